@@ -1,0 +1,91 @@
+//! Measures time to price over time to run. docs/performance.md has the method.
+
+mod chart;
+mod limits;
+mod suites;
+mod timing;
+
+use std::path::PathBuf;
+use std::process::exit;
+
+const USAGE: &str = "usage: make bench BENCH='[suite...] [option...]'
+suites (all by default):
+  tpch ssb dblp world club lookup scaling memory
+options:
+  --scale N       the TPC-H scale factor (1)
+  --neighbors N   the support size, except on world and club (100000)
+  --workers N     max_parallel_workers_per_gather, for both times (2)
+  --queries 1,6   only these queries of each suite
+  --baseline N    neighbors on which to time the paper's baseline (8)
+  --data FOLDER   holds ssb, dblp, world and club, which are skipped without it
+  --chart FILE    draws the TPC-H and SSB ratios as SVG";
+
+const SUITES: [&str; 8] = ["tpch", "ssb", "dblp", "world", "club", "lookup", "scaling", "memory"];
+
+#[derive(Clone)]
+pub struct Options {
+    suites: Vec<String>,
+    scale: f64,
+    neighbors: usize,
+    workers: usize,
+    queries: Option<Vec<usize>>,
+    baseline: usize,
+    data: PathBuf,
+    chart: Option<PathBuf>,
+}
+
+fn parse(mut arguments: impl Iterator<Item = String>) -> Option<Options> {
+    let mut options = Options {
+        suites: Vec::new(),
+        scale: 1.0,
+        neighbors: 100_000,
+        workers: 2,
+        queries: None,
+        baseline: 8,
+        data: pg_test::data::root(),
+        chart: None,
+    };
+    while let Some(argument) = arguments.next() {
+        match argument.as_str() {
+            "--scale" => options.scale = arguments.next()?.parse().ok()?,
+            "--neighbors" => options.neighbors = arguments.next()?.parse().ok()?,
+            "--workers" => options.workers = arguments.next()?.parse().ok()?,
+            "--baseline" => options.baseline = arguments.next()?.parse().ok()?,
+            "--queries" => {
+                options.queries =
+                    Some(arguments.next()?.split(',').map(|n| n.parse().ok()).collect::<Option<_>>()?)
+            }
+            "--data" => options.data = arguments.next()?.into(),
+            "--chart" => options.chart = Some(arguments.next()?.into()),
+            suite if SUITES.contains(&suite) => options.suites.push(argument),
+            _ => return None,
+        }
+    }
+    if options.suites.is_empty() {
+        options.suites = SUITES.map(String::from).to_vec();
+    }
+    Some(options)
+}
+
+fn main() {
+    let Some(options) = parse(std::env::args().skip(1)) else {
+        eprintln!("{USAGE}");
+        exit(2);
+    };
+    let mut charted = Vec::new();
+    for suite in &options.suites {
+        match suite.as_str() {
+            "tpch" => charted.push(suites::tpch(&options)),
+            "ssb" => charted.extend(suites::ssb(&options)),
+            "dblp" => suites::dblp(&options),
+            "world" => suites::world(&options),
+            "club" => suites::club(&options),
+            "lookup" => limits::lookup(&options),
+            "scaling" => limits::scaling(&options),
+            _ => limits::memory(&options),
+        }
+    }
+    if let Some(path) = &options.chart {
+        std::fs::write(path, chart::draw(&charted)).expect("the chart can be written");
+    }
+}

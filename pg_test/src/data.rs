@@ -1,0 +1,30 @@
+//! Public data sets, which are not part of the project. Each is a folder with
+//! a `load.sql` and files of one query a line.
+
+use std::path::{Path, PathBuf};
+
+use crate::database::project_root;
+
+/// Where the sets are: `PG_PRICING_DATA`, or else `../shared/data`.
+pub fn root() -> PathBuf {
+    std::env::var_os("PG_PRICING_DATA").map_or(project_root().join("../shared/data"), PathBuf::from)
+}
+
+pub fn folder(set: &str) -> Option<PathBuf> {
+    folder_in(&root(), set)
+}
+
+pub fn folder_in(root: &Path, set: &str) -> Option<PathBuf> {
+    let folder = root.join(set).canonicalize().ok();
+    if folder.is_none() {
+        // Straight to the terminal, past the test harness's capture.
+        let message = format!("skipped: the data set \"{set}\" is not in {}\n", root.display());
+        std::io::Write::write_all(&mut std::io::stderr(), message.as_bytes()).expect("stderr is open");
+    }
+    folder
+}
+
+pub fn queries(file: &Path) -> Vec<String> {
+    let text = std::fs::read_to_string(file).unwrap_or_else(|error| panic!("{}: {error}", file.display()));
+    text.lines().filter(|line| !line.trim().is_empty()).map(str::to_owned).collect()
+}

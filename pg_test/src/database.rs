@@ -1,0 +1,271 @@
+//! Scratch databases, sessions and servers.
+
+use std::ops::{Deref, DerefMut};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use postgres::error::DbError;
+use postgres::{Client, Config, NoTls, SimpleQueryMessage};
+
+/// A row as the server prints it.
+pub type TextRow = Vec<Option<String>>;
+
+/// A name that no other test of this run has.
+pub fn unique_name(prefix: &str) -> String {
+    static NEXT: AtomicUsize = AtomicUsize::new(0);
+    format!("{prefix}_{}_{}", std::process::id(), NEXT.fetch_add(1, Ordering::Relaxed))
+}
+
+pub fn literal(text: &str) -> String {
+    format!("'{}'", text.replace('\'', "''"))
+}
+
+pub fn project_root() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("the crate is in the project")
+}
+
+/// Runs a command that must succeed, and returns what it printed.
+pub fn output_of(command: &mut Command) -> String {
+    let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8_lossy(&output.stdout).trim_end().to_owned()
+}
+
+/// A server, by the directory of its socket.
+pub struct Server {
+    pub directory: String,
+    is_own: bool,
+}
+
+impl Server {
+    /// The one that `make test` or `make bench` started.
+    pub fn shared() -> Self {
+        Self { directory: std::env::var("PGHOST").expect("run this through make"), is_own: false }
+    }
+
+    /// Another one, removed when it is dropped.
+    pub fn create() -> Self {
+        Self { directory: Self::script(&["create"]), is_own: true }
+    }
+
+    pub fn standby(&self) -> Self {
+        Self { directory: Self::script(&["follow", &self.directory]), is_own: true }
+    }
+
+    pub fn crash_and_recover(&self) {
+        Self::script(&["crash", &self.directory]);
+    }
+
+    fn script(arguments: &[&str]) -> String {
+        output_of(Command::new(project_root().join("scripts/server.sh")).args(arguments))
+    }
+
+    pub fn config(&self, database: &str, user: &str) -> Config {
+        let mut config = Config::new();
+        config.host_path(&self.directory).dbname(database).user(user);
+        config
+    }
+
+    pub fn connect(&self, database: &str, user: &str) -> Session {
+        Session::open(&self.config(database, user))
+    }
+
+    /// Runs a script from its own folder.
+    pub fn load(&self, database: &str, script: &Path) {
+        let mut psql = self.program("psql");
+        psql.current_dir(script.parent().expect("a script is in a folder"));
+        output_of(psql.args(["-Xq", "-v", "ON_ERROR_STOP=1", "-d", database, "-f"]).arg(script));
+    }
+
+    /// One of PostgreSQL's client programs, aimed at this server as a superuser.
+    pub fn program(&self, name: &str) -> Command {
+        let pg_config = std::env::var("PG_CONFIG").expect("run this through make");
+        let mut command =
+            Command::new(PathBuf::from(output_of(Command::new(pg_config).arg("--bindir"))).join(name));
+        command.env("PGHOST", &self.directory).env("PGUSER", "postgres").env("PGPORT", "5432");
+        command
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        if self.is_own {
+            Self::script(&["remove", &self.directory]);
+        }
+    }
+}
+
+/// A database with the extension on the shared server, and a superuser's session in it.
+pub struct Database {
+    pub name: String,
+    session: Session,
+}
+
+impl Database {
+    pub fn new(setup: &str) -> Self {
+        let name = unique_name("test");
+        Server::shared().connect("postgres", "postgres").run(&format!("CREATE DATABASE {name}"));
+        let mut session = Server::shared().connect(&name, "postgres");
+        session.run("CREATE EXTENSION pg_pricing");
+        session.run(setup);
+        Self { name, session }
+    }
+
+    pub fn connect(&self, user: &str) -> Session {
+        Server::shared().connect(&self.name, user)
+    }
+
+    /// A new role that can log in and create objects in schema public.
+    pub fn role(&mut self, prefix: &str) -> String {
+        let role = unique_name(prefix);
+        self.run(&format!("CREATE ROLE {role} LOGIN; GRANT CREATE ON SCHEMA public TO {role}"));
+        role
+    }
+
+    pub fn load(&self, script: &Path) {
+        Server::shared().load(&self.name, script);
+    }
+}
+
+impl Drop for Database {
+    fn drop(&mut self) {
+        // A failed test's database is kept until its server goes.
+        if !std::thread::panicking() {
+            Server::shared()
+                .connect("postgres", "postgres")
+                .run(&format!("DROP DATABASE {} (FORCE)", self.name));
+        }
+    }
+}
+
+impl Deref for Database {
+    type Target = Session;
+
+    fn deref(&self) -> &Session {
+        &self.session
+    }
+}
+
+impl DerefMut for Database {
+    fn deref_mut(&mut self) -> &mut Session {
+        &mut self.session
+    }
+}
+
+/// A connection whose methods panic on an error that was not asked for.
+pub struct Session {
+    pub client: Client,
+}
+
+impl Session {
+    pub fn open(config: &Config) -> Self {
+        Self { client: config.connect(NoTls).expect("the server is up") }
+    }
+
+    pub fn try_rows(&mut self, sql: &str) -> Result<Vec<TextRow>, Box<DbError>> {
+        let messages = self.client.simple_query(sql).map_err(|error| {
+            Box::new(
+                error.as_db_error().unwrap_or_else(|| panic!("{sql}\nlost the server: {error:?}")).clone(),
+            )
+        })?;
+        let text_row = |message: &SimpleQueryMessage| match message {
+            SimpleQueryMessage::Row(row) => {
+                Some((0..row.len()).map(|i| row.get(i).map(str::to_owned)).collect())
+            }
+            _ => None,
+        };
+        Ok(messages.iter().filter_map(text_row).collect())
+    }
+
+    #[track_caller]
+    pub fn rows(&mut self, sql: &str) -> Vec<TextRow> {
+        match self.try_rows(sql) {
+            Ok(rows) => rows,
+            Err(error) => panic!("{sql}\n{}: {error}", error.code().code()),
+        }
+    }
+
+    #[track_caller]
+    pub fn run(&mut self, sql: &str) {
+        self.rows(sql);
+    }
+
+    /// Each row as psql's unaligned format shows it.
+    #[track_caller]
+    pub fn lines(&mut self, sql: &str) -> Vec<String> {
+        let line =
+            |row: TextRow| row.into_iter().map(Option::unwrap_or_default).collect::<Vec<_>>().join("|");
+        self.rows(sql).into_iter().map(line).collect()
+    }
+
+    #[track_caller]
+    pub fn value(&mut self, sql: &str) -> String {
+        let mut lines = self.lines(sql);
+        assert_eq!(lines.len(), 1, "{sql}");
+        lines.remove(0)
+    }
+
+    #[track_caller]
+    pub fn number(&mut self, sql: &str) -> f64 {
+        self.value(sql).parse().expect("the query returns a number")
+    }
+
+    #[track_caller]
+    pub fn holds(&mut self, condition: &str) -> bool {
+        self.value(&format!("SELECT {condition}")) == "t"
+    }
+
+    /// The error of a statement that must fail with `state`.
+    #[track_caller]
+    pub fn fails(&mut self, state: &str, sql: &str) -> DbError {
+        match self.try_rows(sql) {
+            Ok(rows) => panic!("{sql}\nshould fail with {state}, but returned {rows:?}"),
+            Err(error) => {
+                assert_eq!(error.code().code(), state, "{sql}\n{error}");
+                *error
+            }
+        }
+    }
+
+    /// Puts tables on sale at 100 with a fixed seed, and without a minimum price.
+    #[track_caller]
+    pub fn sell(&mut self, dataset: &str, tables: &str, neighbors: usize) {
+        self.run(&format!(
+            "SELECT pricing.create_dataset('{dataset}', {tables});
+             SELECT pricing.use_support_pricing('{dataset}', 100, support_size => {neighbors}, seed => 1);
+             SELECT pricing.alter_dataset('{dataset}', min_price => 0)",
+            tables = literal(&format!("{{{tables}}}")),
+        ));
+    }
+
+    #[track_caller]
+    pub fn price(&mut self, query: &str) -> f64 {
+        self.number(&price_of(query))
+    }
+
+    #[track_caller]
+    pub fn bundle_price(&mut self, queries: &[&str]) -> f64 {
+        let queries: Vec<String> = queries.iter().map(|query| literal(query)).collect();
+        self.number(&format!("SELECT pricing.price_bundle(ARRAY[{}]::text[])", queries.join(", ")))
+    }
+
+    #[track_caller]
+    pub fn conflicts(&mut self, query: &str) -> Vec<i32> {
+        let ids = self.lines(&format!("SELECT * FROM pricing.conflicts({}) ORDER BY 1", literal(query)));
+        ids.iter().map(|id| id.parse().expect("an id is an integer")).collect()
+    }
+
+    #[track_caller]
+    pub fn is_batched(&mut self, query: &str) -> bool {
+        self.holds(&format!(
+            "NOT EXISTS (SELECT FROM pricing.explain_price({}) WHERE method = 'per_neighbor')",
+            literal(query)
+        ))
+    }
+}
+
+/// The statement that prices a query.
+pub fn price_of(query: &str) -> String {
+    format!("SELECT pricing.price_query({})", literal(query))
+}

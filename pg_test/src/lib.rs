@@ -1,0 +1,10 @@
+//! What the server tests and the benchmark share. None of it uses the
+//! extension's code: it talks to a server as any client would.
+
+pub mod data;
+pub mod database;
+pub mod generate;
+pub mod oracle;
+pub mod tpch;
+
+pub use database::{Database, Server, Session};

@@ -1,0 +1,288 @@
+//! Conflict sets by their definition: apply a neighbor with real DML, run the
+//! query again, compare, and roll back.
+
+use std::ops::ControlFlow;
+
+use postgres::types::Type;
+use sqlparser::ast::{
+    self, Expr, OrderByExpr, OrderByKind, SelectItem, SetExpr, Statement, VisitMut, VisitorMut, WindowType,
+};
+use sqlparser::dialect::PostgreSqlDialect;
+use sqlparser::parser::Parser;
+
+use crate::Session;
+use crate::database::{TextRow, literal};
+
+/// A query to price, and one that states its answer with no choice left open.
+pub struct Case {
+    pub query: String,
+    reference: Option<String>,
+}
+
+impl Case {
+    /// For a query whose open choices the tie-break in this file can close.
+    pub fn new(query: impl Into<String>) -> Self {
+        Self { query: query.into(), reference: None }
+    }
+
+    pub fn meaning(query: &str, reference: &str) -> Self {
+        Self { query: query.into(), reference: Some(reference.into()) }
+    }
+}
+
+pub fn cases<T: AsRef<str>>(queries: &[T]) -> Vec<Case> {
+    queries.iter().map(|query| Case::new(query.as_ref())).collect()
+}
+
+/// A neighbor as the statements that turn the database into it.
+pub struct Update {
+    pub id: i32,
+    pub statements: String,
+    /// What the last statement must return: the new rows, as jsonb.
+    pub new_rows: Vec<String>,
+}
+
+pub fn updates(session: &mut Session, dataset: &str) -> Vec<Update> {
+    session
+        .run(&format!("CREATE TEMP TABLE listed AS SELECT * FROM pricing.neighbors({})", literal(dataset)));
+    let mut updates = Vec::new();
+    for table in session.lines("SELECT DISTINCT relation FROM listed") {
+        let columns = session.value(&format!(
+            "SELECT string_agg(quote_ident(attname), ', ') FROM pg_attribute
+             WHERE attrelid = {}::regclass AND attnum > 0 AND NOT attisdropped AND attgenerated = ''",
+            literal(&table)
+        ));
+        // A rolled-back change moves no row, so each is looked up once.
+        let located = session.rows(&format!(
+            "WITH stored AS (SELECT to_jsonb(t.*)::text AS image, min(format('(%s, %L)', tableoid, ctid)) AS address
+                             FROM {table} t GROUP BY 1)
+             SELECT id, (SELECT string_agg(r::text, chr(30)) FROM jsonb_array_elements(new_rows) r), new_rows,
+                    string_agg(address, ', '), count(address) = jsonb_array_length(old_rows)
+             FROM listed, jsonb_array_elements(old_rows) AS old LEFT JOIN stored ON image = old::text
+             WHERE relation = {}::regclass GROUP BY id, old_rows, new_rows",
+            literal(&table)
+        ));
+        for row in located {
+            let [id, listed, json, addresses, found] =
+                [0, 1, 2, 3, 4].map(|i| row[i].clone().unwrap_or_default());
+            assert_eq!(found, "t", "the old rows of neighbor {id} are in {table}");
+            let statements = format!(
+                "DELETE FROM {table} WHERE (tableoid, ctid) IN ({addresses});
+                 INSERT INTO {table} AS t ({columns}) OVERRIDING SYSTEM VALUE
+                 SELECT {columns} FROM jsonb_populate_recordset(NULL::{table}, {json}) RETURNING to_jsonb(t.*)",
+                json = literal(&json),
+            );
+            let new_rows = listed.split('\u{1e}').map(str::to_owned).collect();
+            updates.push(Update { id: id.parse().expect("an id is an integer"), statements, new_rows });
+        }
+    }
+    session.run("DROP TABLE listed");
+    updates.sort_by_key(|update| update.id);
+    updates
+}
+
+impl Update {
+    /// Runs `inspect` on the neighbor. PostgreSQL checks every constraint but
+    /// the foreign keys, which would object to the moment between the statements.
+    pub fn applied<T>(&self, session: &mut Session, inspect: impl FnOnce(&mut Session) -> T) -> T {
+        session.run("BEGIN; SET LOCAL session_replication_role = replica");
+        assert_eq!(session.lines(&self.statements), self.new_rows, "neighbor {}", self.id);
+        session.run("SAVEPOINT applied");
+        let result = inspect(session);
+        session.run("ROLLBACK");
+        result
+    }
+}
+
+/// A query whose answer depends on the data alone.
+struct Reference {
+    text: String,
+    is_sequence: bool,
+    is_number: Vec<bool>,
+}
+
+impl Reference {
+    fn of(session: &mut Session, case: &Case) -> Self {
+        let text = case.reference.as_ref().unwrap_or(&case.query);
+        let described = session.client.prepare(text).unwrap_or_else(|error| panic!("{text}\n{error:?}"));
+        let numbers = [Type::NUMERIC, Type::FLOAT4, Type::FLOAT8];
+        let is_number: Vec<bool> =
+            described.columns().iter().map(|column| numbers.contains(column.type_())).collect();
+        let parsed = Parser::parse_sql(&PostgreSqlDialect {}, text);
+        let Ok([Statement::Query(query)]) = parsed.as_deref() else {
+            // Syntax that the parser lacks is fine where no tie-break is needed.
+            let last_clauses = text.rsplit(')').next().unwrap_or_default();
+            assert!(!last_clauses.contains("ORDER BY") && !text.contains("LIMIT"), "{text}\n{parsed:?}");
+            return Self { text: text.clone(), is_sequence: false, is_number };
+        };
+        let is_sequence = query.order_by.is_some();
+        if case.reference.is_some() {
+            return Self { text: text.clone(), is_sequence, is_number };
+        }
+        let mut query = query.clone();
+        let _ = query.visit(&mut NumberPeers);
+        if is_sequence || query.limit_clause.is_some() {
+            let order = query.order_by.get_or_insert(ast::OrderBy {
+                kind: OrderByKind::Expressions(Vec::new()),
+                interpolate: None,
+            });
+            if let OrderByKind::Expressions(keys) = &mut order.kind {
+                keys.extend(
+                    (1..=is_number.len())
+                        .map(|i| ascending(Expr::value(ast::Value::Number(i.to_string(), false)))),
+                );
+            }
+        }
+        Self { text: query.to_string(), is_sequence, is_number }
+    }
+
+    /// None if the query fails.
+    fn answer(&self, session: &mut Session) -> Option<Vec<TextRow>> {
+        let mut rows = session.try_rows(&self.text).ok()?;
+        for (cell, _) in
+            rows.iter_mut().flat_map(|row| row.iter_mut().zip(&self.is_number)).filter(|(_, number)| **number)
+        {
+            *cell = cell.as_deref().map(by_value);
+        }
+        if !self.is_sequence {
+            rows.sort();
+        }
+        Some(rows)
+    }
+}
+
+fn by_value(number: &str) -> String {
+    let has_zeros_to_trim = number.contains('.') && !number.contains('e');
+    match if has_zeros_to_trim { number.trim_end_matches('0').trim_end_matches('.') } else { number } {
+        "-0" => "0".into(),
+        trimmed => trimmed.into(),
+    }
+}
+
+fn ascending(expr: Expr) -> OrderByExpr {
+    OrderByExpr { expr, options: ast::OrderByOptions::default(), with_fill: None }
+}
+
+/// Has `row_number` and `ntile` take peers in the order of the columns selected beside them.
+struct NumberPeers;
+
+impl VisitorMut for NumberPeers {
+    type Break = ();
+
+    fn post_visit_query(&mut self, query: &mut ast::Query) -> ControlFlow<()> {
+        let SetExpr::Select(select) = &mut *query.body else { return ControlFlow::Continue(()) };
+        let exprs = select.projection.iter_mut().filter_map(|item| match item {
+            SelectItem::UnnamedExpr(expr) | SelectItem::ExprWithAlias { expr, .. } => Some(expr),
+            _ => None,
+        });
+        let (columns, others): (Vec<&mut Expr>, Vec<&mut Expr>) =
+            exprs.partition(|expr| matches!(expr, Expr::Identifier(_) | Expr::CompoundIdentifier(_)));
+        for expr in others {
+            if let Expr::Function(ast::Function { name, over: Some(WindowType::WindowSpec(window)), .. }) =
+                expr
+                && ["row_number", "ntile"].contains(&name.to_string().as_str())
+            {
+                window.order_by.extend(columns.iter().map(|column| ascending((**column).clone())));
+            }
+        }
+        ControlFlow::Continue(())
+    }
+}
+
+/// The conflict set of each case, or None for one that fails on the data as it is.
+pub fn conflict_sets(session: &mut Session, dataset: &str, cases: &[Case]) -> Vec<Option<Vec<i32>>> {
+    let references: Vec<Reference> = cases.iter().map(|case| Reference::of(session, case)).collect();
+    let answers: Vec<Option<Vec<TextRow>>> =
+        references.iter().map(|reference| reference.answer(session)).collect();
+    let mut sets: Vec<Option<Vec<i32>>> =
+        answers.iter().map(|answer| answer.as_ref().map(|_| Vec::new())).collect();
+    for update in updates(session, dataset) {
+        update.applied(session, |session| {
+            for ((reference, expected), set) in references.iter().zip(&answers).zip(&mut sets) {
+                let Some(set) = set else { continue };
+                let found = reference.answer(session);
+                if found.is_none() {
+                    session.run("ROLLBACK TO applied");
+                }
+                if found != *expected {
+                    set.push(update.id);
+                }
+            }
+        });
+    }
+    sets
+}
+
+/// What a comparison with the oracle covered.
+#[derive(Debug, Default)]
+pub struct Coverage {
+    pub with_conflicts: usize,
+    pub without_conflicts: Vec<String>,
+    pub failing: usize,
+    /// The queries that took the general path for some neighbor.
+    pub not_batched: Vec<String>,
+}
+
+/// Panics unless `pricing.conflicts` agrees with the oracle on every case.
+#[track_caller]
+pub fn check(session: &mut Session, dataset: &str, cases: &[Case]) -> Coverage {
+    let mut coverage = Coverage::default();
+    let mut faults = Vec::new();
+    for (Case { query, .. }, expected) in cases.iter().zip(conflict_sets(session, dataset, cases)) {
+        let found =
+            session.try_rows(&format!("SELECT * FROM pricing.conflicts({}) ORDER BY 1", literal(query)));
+        let ids = |rows: Vec<TextRow>| {
+            rows.into_iter().flatten().flatten().flat_map(|id| id.parse()).collect::<Vec<i32>>()
+        };
+        match (found.map(ids), expected) {
+            (Ok(found), Some(expected)) if found == expected => {
+                coverage.with_conflicts += usize::from(!found.is_empty());
+                coverage.without_conflicts.extend(found.is_empty().then(|| query.clone()));
+                if !session.is_batched(query) {
+                    coverage.not_batched.push(query.clone());
+                }
+            }
+            (Ok(found), Some(expected)) => {
+                let only = |a: &[i32], b: &[i32]| {
+                    a.iter().filter(|id| !b.contains(id)).take(8).copied().collect::<Vec<_>>()
+                };
+                faults.push(format!(
+                    "{query}\n  extra {:?}, missing {:?}",
+                    only(&found, &expected),
+                    only(&expected, &found)
+                ));
+            }
+            (Err(error), None) if ["21", "22"].contains(&&error.code().code()[..2]) => coverage.failing += 1,
+            (Err(error), _) => faults.push(format!("{query}\n  {}: {error}", error.code().code())),
+            (Ok(_), None) => faults.push(format!("{query}\n  has a price, but fails on the data")),
+        }
+    }
+    assert!(
+        faults.is_empty(),
+        "{} of {} disagree with the oracle:\n{}",
+        faults.len(),
+        cases.len(),
+        faults.join("\n")
+    );
+    coverage
+}
+
+/// Like [`check`], and every case must be on the batched path.
+#[track_caller]
+pub fn check_batched(session: &mut Session, dataset: &str, cases: &[Case]) -> Coverage {
+    let coverage = check(session, dataset, cases);
+    assert!(coverage.not_batched.is_empty(), "not batched:\n{}", coverage.not_batched.join("\n"));
+    assert_eq!(coverage.failing, 0, "a case fails on the data");
+    coverage
+}
+
+/// Like [`check_batched`], and every case must have a conflict, or it would show little.
+#[track_caller]
+pub fn check_each(session: &mut Session, dataset: &str, cases: &[Case]) {
+    let coverage = check_batched(session, dataset, cases);
+    assert!(
+        coverage.without_conflicts.is_empty(),
+        "no conflicts:\n{}",
+        coverage.without_conflicts.join("\n")
+    );
+}

@@ -1,0 +1,34 @@
+//! Every test that needs a server, in one binary so that it links once.
+
+mod admission;
+mod arbitrage;
+mod benchmarks;
+mod datasets;
+mod generated;
+mod limits;
+mod neighbors;
+mod operations;
+mod operators;
+mod public_data;
+mod rules_of_pricing;
+mod tables;
+
+use pg_test::Database;
+
+/// Staff and teams, with NULLs, ties and an empty team, on sale as dataset `d`.
+fn company(neighbors: usize) -> Database {
+    let mut db = Database::new(
+        "CREATE TABLE team (id int PRIMARY KEY, name text NOT NULL, floor int, budget numeric);
+         CREATE TABLE staff (id int PRIMARY KEY, name text NOT NULL, team int REFERENCES team, boss int REFERENCES staff,
+                             salary int NOT NULL, bonus numeric(6,2), hired date NOT NULL);
+         INSERT INTO team VALUES (1, 'red', 1, 10.0), (2, 'blue', 1, 10.00), (3, 'green', NULL, 2.5), (4, 'grey', 2, NULL);
+         INSERT INTO staff VALUES
+             (1, 'ann', 1, NULL, 50, 1.5, '2020-01-01'), (2, 'bob', 1, 1, 30, NULL, '2020-01-01'),
+             (3, 'cy', 2, 1, 30, 0, '2021-06-15'), (4, 'dee', 2, 3, 20, -1.5, '2022-02-02'),
+             (5, 'ann', NULL, 3, 40, 2, '2022-02-02'), (6, 'fay', 3, 2, 0, NULL, '2023-12-31'),
+             (7, 'gus', 1, 2, 20, 1.5, '2019-03-03'), (8, 'bob', 2, NULL, 30, 0, '2024-05-05');
+         ANALYZE; SET jit = off",
+    );
+    db.sell("d", "team,staff", neighbors);
+    db
+}

@@ -1,0 +1,21 @@
+#!/usr/bin/env bash
+# Checks the format of the Rust code, and lints it and the shell scripts.
+set -euo pipefail
+# shellcheck source=scripts/toolchain.sh
+source "$(dirname "${BASH_SOURCE[0]}")/toolchain.sh"
+
+set_up
+install_packages shellcheck
+if ! cargo fmt --version >/dev/null 2>&1 || ! cargo clippy --version >/dev/null 2>&1; then
+    say "installing rustfmt and clippy"
+    rustup component add rustfmt clippy
+fi
+
+say "rustfmt"
+cargo fmt --all --check
+say "clippy"
+# Apart, and in the profiles that build them, so that no build script runs twice.
+cargo clippy --locked --release --all-targets -p pg_pricing -- -D warnings
+cargo clippy --locked --all-targets -p pg_test -p bench -- -D warnings
+say "shellcheck"
+shellcheck --external-sources .ci/run scripts/*.sh

@@ -1,0 +1,130 @@
+# shellcheck shell=bash
+# Sourced by the other scripts: installs what a build needs, and builds.
+
+readonly PG_MAJOR=15
+readonly PGRX_VERSION=0.18.1
+
+ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+# Outside the checkout, so that a fresh clone finds the compiled dependencies.
+CACHE=${PG_PRICING_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/pg_pricing}
+PACKAGE=$CACHE/package
+export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$CACHE/target}
+# build.rs does the same without changing the flags of every dependency.
+export CARGO_PGRX_DISABLE_GC_SECTIONS_WORKAROUND=1
+cd "$ROOT" || exit
+
+say() { printf '==> %s\n' "$*" >&2; }
+
+die() {
+    printf 'error: %s\n' "$*" >&2
+    exit 1
+}
+
+as_root() {
+    if ((EUID == 0)); then
+        "$@"
+    elif command -v sudo >/dev/null; then
+        sudo "$@"
+    else
+        die "there is no sudo; run this as root and try again: $*"
+    fi
+}
+
+# Upgrades nothing, since upgrading PostgreSQL would restart its clusters.
+install_packages() {
+    local package missing=()
+    if ! command -v dpkg-query >/dev/null; then
+        say "not Debian or Ubuntu, so assuming that you have: $*"
+        return
+    fi
+    for package in "$@"; do
+        [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
+    done
+    ((${#missing[@]})) || return 0
+    say "installing system packages: ${missing[*]}"
+    as_root apt-get update -q
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends --no-upgrade "${missing[@]}"
+}
+
+install_postgresql() {
+    local setting=/etc/postgresql-common/createcluster.d/pg_pricing.conf status=0
+    install_packages postgresql-common ca-certificates
+    as_root apt-get update -q
+    if ! apt-cache show "postgresql-server-dev-$PG_MAJOR" 2>/dev/null | grep -q '^Filename:'; then
+        say "this release has no PostgreSQL $PG_MAJOR: adding the PostgreSQL project's package source"
+        install_packages gnupg
+        as_root /usr/share/postgresql-common/pgdg/apt.postgresql.org.sh -y
+    fi
+    # The package would otherwise create and start a cluster of its own.
+    as_root mkdir -p "${setting%/*}"
+    echo 'create_main_cluster = false' | as_root tee "$setting" >/dev/null
+    install_packages "postgresql-$PG_MAJOR" "postgresql-server-dev-$PG_MAJOR" || status=$?
+    as_root rm "$setting"
+    return "$status"
+}
+
+has_server_and_headers() {
+    [[ -x $1 && -x $("$1" --bindir)/postgres && -f $("$1" --includedir-server)/postgres.h ]]
+}
+
+find_postgresql() {
+    local packaged=/usr/lib/postgresql/$PG_MAJOR/bin/pg_config found version
+    found=$(command -v "${PG_CONFIG:-$packaged}") || found=${PG_CONFIG:-$packaged}
+    if [[ -x $found ]]; then
+        version=$("$found" --version)
+        [[ $version == "PostgreSQL $PG_MAJOR."* ]] || die "$found is for $version; pg_pricing needs PostgreSQL $PG_MAJOR"
+        # One name for each installation, or a second name for it would rebuild pgrx.
+        [[ -x $("$found" --bindir)/pg_config ]] && found=$("$found" --bindir)/pg_config
+    fi
+    if ! has_server_and_headers "$found" && [[ $found == "$packaged" ]] && command -v apt-get >/dev/null; then
+        install_postgresql
+    fi
+    has_server_and_headers "$found" || die "no PostgreSQL $PG_MAJOR server with headers at $found; set PG_CONFIG"
+    export PG_CONFIG=$found PGRX_PG_CONFIG_PATH=$found
+}
+
+install_cargo_pgrx() {
+    local home=$CACHE/cargo-pgrx-$PGRX_VERSION
+    if [[ ! -x $home/bin/cargo-pgrx ]]; then
+        say "installing cargo-pgrx $PGRX_VERSION into $home (a few minutes, once)"
+        env -u CARGO_TARGET_DIR cargo install cargo-pgrx --version "=$PGRX_VERSION" --locked --debug --root "$home"
+    fi
+    PATH=$home/bin:$PATH
+}
+
+# Cargo goes by modification times, which mean nothing between two checkouts.
+forget_other_checkout() {
+    local record=$CARGO_TARGET_DIR/checkout
+    if [[ -f $record && $(<"$record") != "$ROOT" ]]; then
+        cargo clean --quiet --release -p pg_pricing
+        cargo clean --quiet -p pg_test -p bench
+    fi
+    mkdir -p "$CARGO_TARGET_DIR"
+    echo "$ROOT" >"$record"
+}
+
+set_up() {
+    command -v cargo >/dev/null || PATH=$HOME/.cargo/bin:$PATH
+    command -v cargo >/dev/null || die "cargo was not found; install Rust 1.95 or later"
+    mkdir -p "$CACHE"
+    install_packages build-essential clang libclang-dev pkg-config libssl-dev
+    find_postgresql
+    forget_other_checkout
+}
+
+# Leaves the extension's files under $PACKAGE, at the paths that they install to.
+build() {
+    set_up
+    install_cargo_pgrx
+    say "building pg_pricing for $("$PG_CONFIG" --version)"
+    rm -rf "$PACKAGE"
+    cargo pgrx package --package pg_pricing --pg-config "$PG_CONFIG" --out-dir "$PACKAGE"
+    export PG_PRICING_PACKAGE=$PACKAGE
+}
+
+# Starts a server that goes away when the script ends, and points libpq at it.
+start_throwaway_server() {
+    PGHOST=$(scripts/server.sh create "$@")
+    export PGHOST PGUSER=postgres PGPORT=5432
+    trap 'scripts/server.sh remove "$PGHOST"' EXIT
+}

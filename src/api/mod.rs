@@ -1,0 +1,6 @@
+//! The SQL functions: each reads its arguments, calls, and returns.
+//! Their declarations are in sql/functions.sql.
+
+mod arguments;
+mod prices;
+mod sellers;

@@ -1,0 +1,120 @@
+//! Money, as an exact decimal.
+
+use std::fmt;
+use std::iter::Sum;
+use std::ops::{Add, Sub};
+
+/// Prices have six decimals. Weights have twelve, so that a small price still
+/// divides evenly among many neighbors.
+const DECIMALS: usize = 12;
+const ONE: i128 = 10_i128.pow(DECIMALS as u32);
+const SMALLEST_PRICE: i128 = ONE / 1_000_000;
+const MOST_DIGITS: usize = 24;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Amount(i128);
+
+impl Amount {
+    pub const ZERO: Self = Self(0);
+    /// Bounds what users pass in, so that no sum of such amounts overflows.
+    pub const LIMIT: Self = Self(10_i128.pow(15) * ONE);
+
+    /// Reads a finite `numeric` as PostgreSQL prints it, if it fits exactly.
+    pub fn parse(text: &str) -> Option<Self> {
+        let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
+        let fraction = fraction.trim_end_matches('0');
+        if whole.len() > MOST_DIGITS || fraction.len() > DECIMALS {
+            return None;
+        }
+        format!("{whole}{fraction:0<DECIMALS$}").parse().ok().map(Self)
+    }
+
+    pub fn round_up(self) -> Self {
+        Self((self.0 + SMALLEST_PRICE - 1).div_euclid(SMALLEST_PRICE) * SMALLEST_PRICE)
+    }
+
+    /// Part number `index` of `parts` nearly equal ones that add up to the amount.
+    pub fn share(self, index: usize, parts: usize) -> Self {
+        let up_to = |count: usize| self.0 * count as i128 / parts as i128;
+        Self(up_to(index + 1) - up_to(index))
+    }
+
+    /// Rounds the parts so that they add up to their sum rounded up.
+    pub fn round_parts(parts: impl IntoIterator<Item = Amount>) -> impl Iterator<Item = Amount> {
+        parts.into_iter().scan(Self::ZERO, |total, part| {
+            let before = total.round_up();
+            *total = *total + part;
+            Some(total.round_up() - before)
+        })
+    }
+}
+
+impl Add for Amount {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self(self.0 + other.0)
+    }
+}
+
+impl Sub for Amount {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self(self.0 - other.0)
+    }
+}
+
+impl Sum for Amount {
+    fn sum<I: Iterator<Item = Self>>(amounts: I) -> Self {
+        amounts.fold(Self::ZERO, Add::add)
+    }
+}
+
+impl fmt::Display for Amount {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let (sign, whole, fraction) =
+            (if self.0 < 0 { "-" } else { "" }, self.0.abs() / ONE, self.0.abs() % ONE);
+        match fraction % SMALLEST_PRICE {
+            0 => write!(f, "{sign}{whole}.{:06}", fraction / SMALLEST_PRICE),
+            _ => write!(f, "{sign}{whole}.{fraction:012}"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn amount(text: &str) -> Amount {
+        Amount::parse(text).unwrap()
+    }
+
+    #[test]
+    fn prints_what_it_reads() {
+        for text in ["0.000000", "-0.500000", "12.000001", "0.033333333333", "999999999999999.999999"] {
+            assert_eq!(amount(text).to_string(), text);
+        }
+        for text in ["NaN", "Infinity", "-Infinity", "0.0000000000001", &"9".repeat(40)] {
+            assert_eq!(Amount::parse(text), None, "{text}");
+        }
+    }
+
+    #[test]
+    fn shares_add_up_and_differ_by_one_unit_at_most() {
+        for (total, parts) in
+            [("100", 3), ("0.000001", 9_999), ("7.77", 10_000), ("1000000000000000", 77_777)]
+        {
+            let shares: Vec<Amount> = (0..parts).map(|i| amount(total).share(i, parts)).collect();
+            assert_eq!(shares.iter().copied().sum::<Amount>(), amount(total));
+            assert!(shares.iter().max().unwrap().0 - shares.iter().min().unwrap().0 <= 1);
+        }
+    }
+
+    #[test]
+    fn rounded_parts_add_up_to_the_rounded_whole() {
+        let parts = ["0.0000004", "0", "0.0000004", "0.3333333"].map(amount);
+        let rounded: Vec<String> = Amount::round_parts(parts).map(|part| part.to_string()).collect();
+        assert_eq!(rounded, ["0.000001", "0.000000", "0.000000", "0.333334"]);
+    }
+}

@@ -1,0 +1,72 @@
+//! Who may create and change a dataset, and what may be in one.
+
+use crate::catalog::{Dataset, watch};
+use crate::pg::{Oid, Param, Result, Role, SqlState, Table, pinned, with_new_snapshot};
+use crate::query::unique;
+
+const LONGEST_NAME: usize = 200;
+
+pub fn create(name: &str, tables: &[Oid]) -> Result<()> {
+    let invalid = |message: String| SqlState::InvalidArgument.error(message);
+    if name.trim().is_empty() || name.chars().count() > LONGEST_NAME {
+        return Err(invalid(format!(
+            "a dataset's name must have 1 to {LONGEST_NAME} characters, not all blank"
+        )));
+    }
+    let tables: Vec<Table> = unique(tables).into_iter().map(|oid| sellable(*oid)).collect::<Result<_>>()?;
+    let first = tables.first().ok_or_else(|| invalid("a dataset needs at least one table".into()))?;
+    if let Some(other) = tables.iter().find(|table| table.owner != first.owner) {
+        return Err(invalid(format!("tables {first} and {other} have different owners"))
+            .detail("A dataset has one seller."));
+    }
+    Dataset::create(name, &tables)
+}
+
+fn sellable(oid: Oid) -> Result<Table> {
+    let invalid = |message: String| SqlState::InvalidArgument.error(message);
+    let table = Table::open(oid)
+        .ok_or_else(|| invalid(format!("relation with OID {} does not exist", oid.to_u32())))?;
+    if !Role::current().acts_for(table.owner) {
+        return Err(SqlState::NotAllowed.error(format!("must be owner of {table} to sell it")));
+    }
+    if !table.is_table() {
+        return Err(invalid(format!("{table} is not a table"))
+            .hint("Queries may read views over a dataset's tables."));
+    }
+    if table.is_partition {
+        return Err(invalid(format!("{table} is a partition")).hint("Put its partitioned table on sale."));
+    }
+    if table.is_temporary || table.is_system() || table.name().as_str().starts_with("pricing.") {
+        return Err(invalid(format!("{table} is a temporary table or part of a catalog")));
+    }
+    let foreign =
+        sql!("SELECT FROM {family} JOIN pg_foreign_table ON ftrelid = relid", family = watch::family());
+    if foreign.with(&[Param::Oid(oid)]).has_rows() {
+        return Err(SqlState::Unsupported.error(format!("{table} has a foreign table among its partitions")));
+    }
+    Ok(table)
+}
+
+/// The dataset, if the caller is its seller or acts for them.
+pub fn owned(name: &str) -> Result<Dataset> {
+    let dataset = Dataset::named(name)?;
+    require_seller(&dataset)?;
+    Ok(dataset)
+}
+
+pub fn require_seller(dataset: &Dataset) -> Result<()> {
+    match dataset.is_sold_by(Role::current()) {
+        true => Ok(()),
+        false => {
+            Err(SqlState::NotAllowed.error(format!("must be the seller of dataset \"{}\"", dataset.name)))
+        }
+    }
+}
+
+/// Changes a dataset of the caller's, one change at a time.
+pub fn change<T>(name: &str, work: impl FnOnce(&Dataset) -> Result<T>) -> Result<T> {
+    pinned(|| {
+        with_new_snapshot(|| owned(name))?.lock();
+        with_new_snapshot(|| work(&owned(name)?))
+    })
+}

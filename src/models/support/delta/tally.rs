@@ -1,0 +1,100 @@
+//! Adds up the weights of identical rows, so that changes that cancel go no further.
+
+use std::ops::ControlFlow;
+use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
+
+use super::{Delta, Neighbors, Outcome, Staged, check_size};
+use crate::pg::{Cell, Hasher, Likeness, Row, Stage, Statement};
+use crate::query::Column;
+
+/// An odd constant that spreads a neighbor's id over all 128 bits of a row's hash.
+const SPREAD: u128 = 0x9E37_79B9_7F4A_7C15_F39C_C060_5CED_C835;
+
+pub struct Tally {
+    columns: Vec<Column>,
+    hasher: Hasher,
+    /// The first of each set of identical rows, and the set's weight.
+    rows: Stage,
+    weights: Vec<i64>,
+    /// Two words, which pack tighter than a `u128`.
+    index: FxHashMap<[u64; 2], u32>,
+    /// For each neighbor, the sum of weight × hash.
+    pub fingerprints: FxHashMap<i32, u128>,
+}
+
+impl Tally {
+    pub fn new(columns: Vec<Column>, hasher: Hasher) -> Self {
+        let rows = Stage::new(columns.iter().map(|column| column.ty));
+        Self {
+            columns,
+            hasher,
+            rows,
+            weights: Vec::new(),
+            index: FxHashMap::default(),
+            fingerprints: FxHashMap::default(),
+        }
+    }
+
+    pub fn add(&mut self, changes: Statement) -> Outcome<()> {
+        until_stopped(changes, |row| {
+            let (neighbor, weight) = (row.int(0), row.bigint(1));
+            let hash = self.hasher.hash(row.cells(2..), Likeness::Identical);
+            add_weighted(self.fingerprints.entry(neighbor).or_default(), weight, hash);
+            let key = hash.wrapping_add(SPREAD.wrapping_mul(neighbor as u128));
+            let next = self.weights.len() as u32;
+            let index = *self.index.entry([key as u64, (key >> 64) as u64]).or_insert(next);
+            if index == next {
+                self.rows.push(row.cells(0..).iter().copied());
+                self.weights.push(0);
+            }
+            self.weights[index as usize] += weight;
+            check_size(self.weights.len() as f64)
+        })
+    }
+
+    /// The rows that did not cancel, of the neighbors that `keep` accepts.
+    pub fn finish(self, keep: impl Fn(i32) -> bool) -> Delta {
+        drop(self.index);
+        let mut stage = Stage::new(self.rows.types().iter().copied());
+        let mut neighbors = Neighbors::default();
+        let mut weights = self.weights.into_iter();
+        if !self.rows.is_empty() {
+            sql!("SELECT * FROM {rows}", rows = self.rows.name()).statement().for_each(|row| {
+                let (neighbor, weight) = (row.int(0), weights.next().unwrap_or(0));
+                if weight != 0 && keep(neighbor) {
+                    neighbors.insert(neighbor);
+                    stage.push(
+                        [row.cell(0), Cell::bigint(weight)].into_iter().chain(row.cells(2..).iter().copied()),
+                    );
+                }
+            });
+        }
+        Delta { rows: Staged { stage: Rc::new(stage), columns: self.columns }, neighbors }
+    }
+}
+
+/// Stores the rows of the neighbors that `keep` accepts, without adding any up.
+pub fn copy(rows: Statement, columns: Vec<Column>, keep: impl Fn(i32) -> bool) -> Outcome<Delta> {
+    let mut stage = Stage::new(columns.iter().map(|column| column.ty));
+    let mut neighbors = Neighbors::default();
+    until_stopped(rows, |row| {
+        if keep(row.int(0)) {
+            neighbors.insert(row.int(0));
+            stage.push(row.cells(0..).iter().copied());
+        }
+        check_size(stage.len() as f64)
+    })?;
+    Ok(Delta { rows: Staged { stage: Rc::new(stage), columns }, neighbors })
+}
+
+pub fn add_weighted(fingerprint: &mut u128, weight: i64, hash: u128) {
+    *fingerprint = fingerprint.wrapping_add(hash.wrapping_mul(weight as i128 as u128));
+}
+
+fn until_stopped(rows: Statement, mut visit: impl FnMut(Row) -> Outcome<()>) -> Outcome<()> {
+    let stop =
+        rows.scan(|row| visit(row).map_or_else(ControlFlow::Break, ControlFlow::Continue)).break_value();
+    stop.map_or(Ok(()), Err)
+}

@@ -1,0 +1,293 @@
+//! Copies the clauses of a SELECT.
+
+use std::ffi::c_int;
+
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::{is_a, pg_sys};
+
+use super::tree::*;
+use super::{Reader, type_of};
+use crate::pg::memory::{cells, items};
+use crate::pg::types::operator_name;
+use crate::pg::{Error, Result, Sql, Type, check_depth, text};
+
+// pgrx has no bindings for parse_agg.h and rewriteSearchCycle.h.
+unsafe extern "C-unwind" {
+    fn expand_grouping_sets(sets: *mut pg_sys::List, distinct: bool, limit: c_int) -> *mut pg_sys::List;
+    fn rewriteSearchAndCycle(cte: *mut pg_sys::CommonTableExpr) -> *mut pg_sys::CommonTableExpr;
+}
+
+impl Reader {
+    pub(super) unsafe fn query(&mut self, query: *mut pg_sys::Query) -> Result<Query> {
+        check_depth();
+        // SAFETY: see `Reader`.
+        unsafe {
+            if (*query).hasModifyingCTE {
+                return Err(Error::unsupported("a WITH clause that writes"));
+            }
+            if !(*query).rowMarks.is_null() {
+                return Err(Error::unsupported("FOR UPDATE or FOR SHARE"));
+            }
+            self.within(query, |reader| reader.clauses(&*query))
+        }
+    }
+
+    unsafe fn clauses(&mut self, source: &pg_sys::Query) -> Result<Query> {
+        // SAFETY: see `Reader`.
+        unsafe {
+            let mut query = Query {
+                ctes: self.each(source.cteList, Self::cte)?,
+                ranges: self.ranges(source.rtable)?,
+                from: self.each((*source.jointree).fromlist, Self::join_tree)?,
+                filter: self.optional((*source.jointree).quals)?,
+                set_operation: (!source.setOperations.is_null()).then(|| set_tree(source.setOperations)),
+                windows: self.each(source.windowClause, Self::window)?,
+                order: sort_keys(source.sortClause, source.targetList),
+                distinct: match references(source.distinctClause) {
+                    keys if keys.is_empty() => Distinct::No,
+                    keys if source.hasDistinctOn => Distinct::On(keys),
+                    _ => Distinct::Rows,
+                },
+                offset: self.optional(source.limitOffset)?,
+                limit: self.optional(source.limitCount)?,
+                with_ties: source.limitOption == pg_sys::LimitOption::LIMIT_OPTION_WITH_TIES,
+                ..Query::default()
+            };
+            query.grouping = self.grouping(source)?;
+            query.targets = self.each(source.targetList, Self::target)?;
+            for (range, ty) in self.level(0).whole_rows.drain() {
+                query.ranges[range].whole_row = Some(ty);
+            }
+            Ok(query)
+        }
+    }
+
+    /// Reads every node of a list.
+    pub(super) unsafe fn each<N, T>(
+        &mut self,
+        list: *const pg_sys::List,
+        read: unsafe fn(&mut Self, *mut N) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        // SAFETY: see `Reader`.
+        unsafe { items(list).into_iter().map(|node| read(self, node)).collect() }
+    }
+
+    unsafe fn cte(&mut self, mut cte: *mut pg_sys::CommonTableExpr) -> Result<Cte> {
+        // SAFETY: see `Reader`. The rewrite is the one that the rewriter would apply.
+        unsafe {
+            if !(*cte).search_clause.is_null() || !(*cte).cycle_clause.is_null() {
+                cte = pg_guard_ffi_boundary(|| rewriteSearchAndCycle(cte));
+            }
+            Ok(Cte {
+                name: text::from_server((*cte).ctename),
+                query: self.query((*cte).ctequery.cast())?,
+                recursive: (*cte).cterecursive,
+                materialized: match (*cte).ctematerialized {
+                    pg_sys::CTEMaterialize::CTEMaterializeDefault => (*cte).cterefcount > 1,
+                    choice => choice == pg_sys::CTEMaterialize::CTEMaterializeAlways,
+                },
+            })
+        }
+    }
+
+    unsafe fn join_tree(&mut self, node: *mut pg_sys::Node) -> Result<FromItem> {
+        check_depth();
+        // SAFETY: see `Reader`. Before planning, a FROM item is a reference or a join.
+        unsafe {
+            if is_a(node, pg_sys::NodeTag::T_RangeTblRef) {
+                return Ok(FromItem::Range(range_index(node)));
+            }
+            let join = &*node.cast::<pg_sys::JoinExpr>();
+            Ok(FromItem::Join {
+                kind: match join.jointype {
+                    pg_sys::JoinType::JOIN_LEFT => JoinKind::Left,
+                    pg_sys::JoinType::JOIN_RIGHT => JoinKind::Right,
+                    pg_sys::JoinType::JOIN_FULL => JoinKind::Full,
+                    _ => JoinKind::Inner,
+                },
+                sides: Box::new([self.join_tree(join.larg)?, self.join_tree(join.rarg)?]),
+                on: self.optional(join.quals)?,
+            })
+        }
+    }
+
+    /// Also makes the expressions read from here on see the groups.
+    unsafe fn grouping(&mut self, source: &pg_sys::Query) -> Result<Option<Grouping>> {
+        let plain = source.groupingSets.is_null();
+        if !source.hasAggs && source.groupClause.is_null() && plain && source.havingQual.is_null() {
+            return Ok(None);
+        }
+        // SAFETY: see `Reader`. The expansion returns lists of integers.
+        unsafe {
+            let references = references(source.groupClause);
+            let (mut keys, mut nodes) = (Vec::new(), Vec::new());
+            for &reference in &references {
+                let target = pg_sys::get_sortgroupref_tle(reference, source.targetList);
+                let node = self.without_join_aliases((*target).expr.cast());
+                keys.push((reference, self.expr(node)?));
+                nodes.push((reference, node));
+            }
+            self.level(0).group_keys = nodes;
+            let sets = if plain {
+                vec![references]
+            } else {
+                let sets = pg_guard_ffi_boundary(|| {
+                    expand_grouping_sets(source.groupingSets, source.groupDistinct, -1)
+                });
+                items(sets).into_iter().map(|set| integers(set)).collect()
+            };
+            Ok(Some(Grouping { keys, sets, having: self.optional(source.havingQual)? }))
+        }
+    }
+
+    unsafe fn target(&mut self, target: *mut pg_sys::TargetEntry) -> Result<Target> {
+        // SAFETY: see `Reader`.
+        unsafe {
+            let target = &*target;
+            let reference = target.ressortgroupref;
+            let is_group_key = self.level(0).group_keys.iter().any(|(key, _)| *key == reference);
+            Ok(Target {
+                expr: if is_group_key { Expr::GroupKey(reference) } else { self.root(target.expr.cast())? },
+                name: if target.resname.is_null() {
+                    String::new()
+                } else {
+                    text::from_server(target.resname)
+                },
+                hidden: target.resjunk,
+                reference,
+            })
+        }
+    }
+
+    unsafe fn window(&mut self, window: *mut pg_sys::WindowClause) -> Result<Window> {
+        // SAFETY: see `Reader`.
+        unsafe {
+            let window = &*window;
+            let has = |option: u32| window.frameOptions as u32 & option != 0;
+            let offsets: Vec<Expr> = [self.optional(window.startOffset)?, self.optional(window.endOffset)?]
+                .into_iter()
+                .flatten()
+                .collect();
+            let unbounded = has(pg_sys::FRAMEOPTION_START_UNBOUNDED_PRECEDING)
+                && has(pg_sys::FRAMEOPTION_END_UNBOUNDED_FOLLOWING);
+            let all_peers =
+                window.orderClause.is_null() && !has(pg_sys::FRAMEOPTION_ROWS) && offsets.is_empty();
+            Ok(Window {
+                number: window.winref,
+                partition: references(window.partitionClause),
+                order: sort_keys(window.orderClause, (*self.level(0).query).targetList),
+                frame: frame_clause(window.frameOptions as u32, offsets.len()),
+                offsets,
+                counts_rows: has(pg_sys::FRAMEOPTION_ROWS) && !unbounded,
+                spans_partition: (unbounded || all_peers) && !has(pg_sys::FRAMEOPTION_EXCLUSION),
+            })
+        }
+    }
+}
+
+fn frame_clause(options: u32, offsets: usize) -> Sql {
+    let pick = |choices: &[(u32, Sql)]| {
+        choices
+            .iter()
+            .find(|(option, _)| options & option != 0)
+            .map(|(_, text)| text.clone())
+            .unwrap_or_default()
+    };
+    sql!(
+        "{unit} BETWEEN {start} AND {end}{exclusion}",
+        unit = pick(&[
+            (pg_sys::FRAMEOPTION_RANGE, sql!("RANGE")),
+            (pg_sys::FRAMEOPTION_ROWS, sql!("ROWS")),
+            (pg_sys::FRAMEOPTION_GROUPS, sql!("GROUPS")),
+        ]),
+        start = pick(&[
+            (pg_sys::FRAMEOPTION_START_UNBOUNDED_PRECEDING, sql!("UNBOUNDED PRECEDING")),
+            (pg_sys::FRAMEOPTION_START_CURRENT_ROW, sql!("CURRENT ROW")),
+            (pg_sys::FRAMEOPTION_START_OFFSET_PRECEDING, sql!("$1 PRECEDING")),
+            (pg_sys::FRAMEOPTION_START_OFFSET_FOLLOWING, sql!("$1 FOLLOWING")),
+        ]),
+        end = pick(&[
+            (pg_sys::FRAMEOPTION_END_UNBOUNDED_FOLLOWING, sql!("UNBOUNDED FOLLOWING")),
+            (pg_sys::FRAMEOPTION_END_CURRENT_ROW, sql!("CURRENT ROW")),
+            (pg_sys::FRAMEOPTION_END_OFFSET_PRECEDING, sql!("${offsets} PRECEDING", offsets)),
+            (pg_sys::FRAMEOPTION_END_OFFSET_FOLLOWING, sql!("${offsets} FOLLOWING", offsets)),
+        ]),
+        exclusion = pick(&[
+            (pg_sys::FRAMEOPTION_EXCLUDE_CURRENT_ROW, sql!(" EXCLUDE CURRENT ROW")),
+            (pg_sys::FRAMEOPTION_EXCLUDE_GROUP, sql!(" EXCLUDE GROUP")),
+            (pg_sys::FRAMEOPTION_EXCLUDE_TIES, sql!(" EXCLUDE TIES")),
+        ]),
+    )
+}
+
+/// # Safety
+/// `node` must be a RangeTblRef.
+unsafe fn range_index(node: *mut pg_sys::Node) -> usize {
+    // SAFETY: passed on from the caller.
+    unsafe { (*node.cast::<pg_sys::RangeTblRef>()).rtindex as usize - 1 }
+}
+
+/// # Safety
+/// `node` must be a SetOperationStmt or a RangeTblRef.
+unsafe fn set_tree(node: *mut pg_sys::Node) -> SetTree {
+    check_depth();
+    // SAFETY: passed on from the caller. The three lists are parallel.
+    unsafe {
+        if is_a(node, pg_sys::NodeTag::T_RangeTblRef) {
+            return SetTree::Range(range_index(node));
+        }
+        let node = &*node.cast::<pg_sys::SetOperationStmt>();
+        let columns = cells(node.colTypes).iter().zip(cells(node.colTypmods)).zip(cells(node.colCollations));
+        SetTree::Operation {
+            operator: match node.op {
+                pg_sys::SetOperation::SETOP_INTERSECT => SetOperator::Intersect,
+                pg_sys::SetOperation::SETOP_EXCEPT => SetOperator::Except,
+                _ => SetOperator::Union,
+            },
+            all: node.all,
+            sides: Box::new([set_tree(node.larg), set_tree(node.rarg)]),
+            types: columns
+                .map(|((ty, typmod), collation)| {
+                    Type::new(ty.oid_value, typmod.int_value, collation.oid_value)
+                })
+                .collect(),
+        }
+    }
+}
+
+/// # Safety
+/// `list` must be a list of integers.
+pub(super) unsafe fn integers(list: *mut pg_sys::List) -> Vec<TargetRef> {
+    // SAFETY: passed on from the caller.
+    unsafe { cells(list).iter().map(|cell| cell.int_value as TargetRef).collect() }
+}
+
+/// # Safety
+/// `clauses` must be a list of SortGroupClause.
+unsafe fn references(clauses: *mut pg_sys::List) -> Vec<TargetRef> {
+    // SAFETY: passed on from the caller.
+    unsafe { items::<pg_sys::SortGroupClause>(clauses).into_iter().map(|c| (*c).tleSortGroupRef).collect() }
+}
+
+/// # Safety
+/// `clauses` must be a list of SortGroupClause over the list `targets`.
+pub(super) unsafe fn sort_keys(
+    clauses: *mut pg_sys::List,
+    targets: *mut pg_sys::List,
+) -> Vec<(TargetRef, Direction)> {
+    // SAFETY: passed on from the caller.
+    unsafe {
+        let key = |clause: *mut pg_sys::SortGroupClause| {
+            let ty = type_of(pg_sys::get_sortgroupclause_expr(clause, targets));
+            let defaults = ty.cache(pg_sys::TYPECACHE_LT_OPR | pg_sys::TYPECACHE_GT_OPR);
+            let order = match (*clause).sortop {
+                operator if operator == defaults.lt_opr => sql!("ASC"),
+                operator if operator == defaults.gt_opr => sql!("DESC"),
+                operator => sql!("USING {operator}", operator = operator_name(operator)),
+            };
+            let nulls = if (*clause).nulls_first { sql!("FIRST") } else { sql!("LAST") };
+            ((*clause).tleSortGroupRef, Direction(sql!("{order} NULLS {nulls}", order, nulls)))
+        };
+        items(clauses).into_iter().map(key).collect()
+    }
+}

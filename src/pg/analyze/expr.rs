@@ -1,0 +1,365 @@
+//! Copies expressions: operands become holes, and PostgreSQL prints the rest.
+
+use std::ffi::c_void;
+use std::ptr::null_mut;
+use std::rc::Rc;
+
+use pgrx::pg_sys::{Node, NodeTag};
+use pgrx::{is_a, pg_guard, pg_sys};
+
+use super::calls::Traits;
+use super::clauses::{integers, sort_keys};
+use super::tree::*;
+use super::{Reader, strings, type_of};
+use crate::pg::memory::items;
+use crate::pg::types::operator_name;
+use crate::pg::{Error, Result, Sql, Type, check_depth, text};
+
+impl Reader {
+    pub(super) unsafe fn optional(&mut self, node: *mut Node) -> Result<Option<Expr>> {
+        // SAFETY: see `Reader`.
+        (!node.is_null()).then(|| unsafe { self.root(node) }).transpose()
+    }
+
+    /// Reads an expression that stands directly in a clause.
+    pub(super) unsafe fn root(&mut self, node: *mut Node) -> Result<Expr> {
+        // SAFETY: see `Reader`.
+        unsafe {
+            // Only with aliases resolved on both sides can it be matched to a group key.
+            let node =
+                if self.level(0).group_keys.is_empty() { node } else { self.without_join_aliases(node) };
+            self.expr(node)
+        }
+    }
+
+    pub(super) unsafe fn without_join_aliases(&mut self, node: *mut Node) -> *mut Node {
+        // SAFETY: see `Reader`.
+        unsafe { pg_sys::flatten_join_alias_vars(self.level(0).query, node) }
+    }
+
+    pub(super) unsafe fn expr(&mut self, node: *mut Node) -> Result<Expr> {
+        check_depth();
+        // SAFETY: see `Reader`. Each cast follows the node's tag.
+        unsafe {
+            if let Some(operand) = self.operand(node)? {
+                return Ok(operand);
+            }
+            if is_a(node, NodeTag::T_BoolExpr) {
+                return self.boolean(&*node.cast());
+            }
+            if let Some(comparison) = self.comparison(node)? {
+                return Ok(comparison);
+            }
+            let mut args = Vec::new();
+            let (mut text, traits) = self.punch_holes(node, &mut args)?;
+            let mut ty = type_of(node);
+            if ty.oid == pg_sys::UNKNOWNOID {
+                (text, ty) = (Type::TEXT.cast(&text), Type::TEXT);
+            }
+            let form = Form {
+                returns_set: pg_sys::expression_returns_set(node),
+                fallible: traits.fallible,
+                keeps_finite: !traits.makes_special_numbers,
+                ..Form::new(ty, text)
+            };
+            Ok(Expr::Call(Rc::new(form), args))
+        }
+    }
+
+    /// Reads a node that a form cannot contain, and so has a hole for.
+    unsafe fn operand(&mut self, node: *mut Node) -> Result<Option<Expr>> {
+        // SAFETY: see `Reader`. Each cast follows the node's tag.
+        unsafe {
+            let matches = |(_, key): &&(TargetRef, *mut Node)| pg_sys::equal(key.cast(), node.cast());
+            if !is_a(node, NodeTag::T_Const)
+                && let Some((reference, _)) = self.level(0).group_keys.iter().find(matches)
+            {
+                return Ok(Some(Expr::GroupKey(*reference)));
+            }
+            Ok(Some(match (*node).type_ {
+                NodeTag::T_Var => self.var(&*node.cast())?,
+                NodeTag::T_Aggref => self.aggregate(&*node.cast())?,
+                NodeTag::T_WindowFunc => self.window_call(&*node.cast())?,
+                NodeTag::T_SubLink => self.sublink(node.cast())?,
+                NodeTag::T_Param => Expr::SublinkColumn((*node.cast::<pg_sys::Param>()).paramid as usize - 1),
+                NodeTag::T_GroupingFunc => {
+                    let grouping = &*node.cast::<pg_sys::GroupingFunc>();
+                    Expr::Grouping { level: grouping.agglevelsup as usize, keys: integers(grouping.refs) }
+                }
+                NodeTag::T_FieldSelect => return self.anonymous_field(node.cast()),
+                NodeTag::T_RowExpr => return self.row_with_names(node.cast()),
+                _ => return Ok(None),
+            }))
+        }
+    }
+
+    unsafe fn var(&mut self, var: &pg_sys::Var) -> Result<Expr> {
+        let (level, range) = (var.varlevelsup as usize, var.varno as usize - 1);
+        if var.varattno < 0 {
+            return Err(Error::unsupported("a system column")
+                .detail("It depends on where and when a row was stored."));
+        }
+        // SAFETY: see `Reader`. A Var's range is in the query that its level names.
+        unsafe {
+            let query = self.level(level).query;
+            if (*items::<pg_sys::RangeTblEntry>((*query).rtable)[range]).rtekind == pg_sys::RTEKind::RTE_JOIN
+            {
+                let mut local = pg_sys::Var { varlevelsup: 0, ..*var };
+                let resolved = pg_sys::flatten_join_alias_vars(query, (&raw mut local).cast());
+                pg_sys::IncrementVarSublevelsUp(resolved, level as i32, 0);
+                return self.expr(resolved);
+            }
+        }
+        if var.varattno == 0 {
+            self.note_type(var.vartype)?;
+            self.level(level).whole_rows.insert(range, Type::new(var.vartype, -1, pg_sys::Oid::INVALID));
+        }
+        Ok(Expr::Var { level, range, number: var.varattno })
+    }
+
+    /// The deparser can name a field of an anonymous record only from a whole
+    /// query, so the name is looked up here.
+    unsafe fn anonymous_field(&mut self, select: *mut pg_sys::FieldSelect) -> Result<Option<Expr>> {
+        // SAFETY: see `Reader`. The parse states list the range tables around the Var.
+        unsafe {
+            let record = (*select).arg.cast::<Node>();
+            if !is_a(record, NodeTag::T_Var) || pg_sys::exprType(record) != pg_sys::RECORDOID {
+                return Ok(None);
+            }
+            let mut state: *mut pg_sys::ParseState = null_mut();
+            for level in &self.levels {
+                state = pg_sys::make_parsestate(state);
+                (*state).p_rtable = (*level.query).rtable;
+                (*state).p_ctenamespace = (*level.query).cteList;
+            }
+            let fields = &*expand_record(state, record.cast());
+            let field = &fields.attrs.as_slice(fields.natts as usize)[(*select).fieldnum as usize - 1];
+            let name = Sql::identifier(&text::from_server(field.attname.data.as_ptr()));
+            let form = Form::new(type_of(select.cast()), sql!("$1.{name}", name));
+            Ok(Some(Expr::Call(Rc::new(form), vec![self.expr(record)?])))
+        }
+    }
+
+    /// The whole row of a join has field names, which `ROW(...)` would lose.
+    unsafe fn row_with_names(&mut self, row: *mut pg_sys::RowExpr) -> Result<Option<Expr>> {
+        // SAFETY: see `Reader`.
+        unsafe {
+            let names = strings((*row).colnames);
+            let unnamed = names.iter().zip(1..).all(|(name, i): (&String, usize)| *name == format!("f{i}"));
+            if (*row).row_typeid != pg_sys::RECORDOID || unnamed {
+                return Ok(None);
+            }
+            let form = Form::row(Type::RECORD, names.iter().map(String::as_str));
+            Ok(Some(Expr::Call(Rc::new(form), self.each((*row).args, Self::expr)?)))
+        }
+    }
+
+    unsafe fn aggregate(&mut self, node: &pg_sys::Aggref) -> Result<Expr> {
+        // SAFETY: see `Reader`. An aggregate's arguments are target entries.
+        unsafe {
+            let ordered_set = node.aggkind as u8 != b'n';
+            let mut args = self.each(node.aggdirectargs, Self::expr)?;
+            // The rest is evaluated below the grouping.
+            let group_keys = std::mem::take(&mut self.level(0).group_keys);
+            for target in items::<pg_sys::TargetEntry>(node.args) {
+                if !ordered_set && !(*target).resjunk {
+                    args.push(self.expr((*target).expr.cast())?);
+                }
+            }
+            let mut order = Vec::new();
+            for (reference, direction) in sort_keys(node.aggorder, node.args) {
+                order.push((
+                    self.expr((*pg_sys::get_sortgroupref_tle(reference, node.args)).expr.cast())?,
+                    direction,
+                ));
+            }
+            let filter = self.optional(node.aggfilter.cast())?;
+            self.level(0).group_keys = group_keys;
+            let call = Call {
+                function: self.note_function(node.aggfnoid)?,
+                ty: Type::new(node.aggtype, -1, node.aggcollid),
+                args,
+                variadic: node.aggvariadic,
+                distinct: !node.aggdistinct.is_null(),
+                order,
+                ordered_set,
+                filter,
+            };
+            Ok(Expr::Aggregate { level: node.agglevelsup as usize, call: Box::new(call) })
+        }
+    }
+
+    unsafe fn window_call(&mut self, node: &pg_sys::WindowFunc) -> Result<Expr> {
+        // SAFETY: see `Reader`.
+        let (args, filter) =
+            unsafe { (self.each(node.args, Self::expr)?, self.optional(node.aggfilter.cast())?) };
+        let call = Call {
+            function: self.note_function(node.winfnoid)?,
+            ty: Type::new(node.wintype, -1, node.wincollid),
+            args,
+            variadic: false,
+            distinct: false,
+            order: Vec::new(),
+            ordered_set: false,
+            filter,
+        };
+        Ok(Expr::Window { window: node.winref, call: Box::new(call) })
+    }
+
+    unsafe fn sublink(&mut self, node: *mut pg_sys::SubLink) -> Result<Expr> {
+        // SAFETY: see `Reader`. The kinds that have a test are read with it.
+        unsafe {
+            let kind = match (*node).subLinkType {
+                pg_sys::SubLinkType::EXISTS_SUBLINK => SublinkKind::Exists,
+                pg_sys::SubLinkType::ARRAY_SUBLINK => SublinkKind::Array,
+                pg_sys::SubLinkType::ANY_SUBLINK => SublinkKind::Any(self.expr((*node).testexpr)?),
+                pg_sys::SubLinkType::ALL_SUBLINK => {
+                    SublinkKind::NotAny(self.expr(pg_sys::negate_clause((*node).testexpr))?)
+                }
+                pg_sys::SubLinkType::ROWCOMPARE_SUBLINK => {
+                    SublinkKind::RowComparison(self.expr((*node).testexpr)?)
+                }
+                _ => SublinkKind::Scalar,
+            };
+            let query = self.query((*node).subselect.cast())?;
+            Ok(Expr::Sublink(Box::new(Sublink { kind, query, ty: type_of(node.cast()) })))
+        }
+    }
+
+    unsafe fn boolean(&mut self, node: &pg_sys::BoolExpr) -> Result<Expr> {
+        // SAFETY: see `Reader`.
+        let args = unsafe { self.each(node.args, Self::expr)? };
+        let shape = match node.boolop {
+            pg_sys::BoolExprType::AND_EXPR => Shape::And,
+            pg_sys::BoolExprType::OR_EXPR => Shape::Or,
+            _ => Shape::Not,
+        };
+        Ok(Expr::Call(Rc::new(Form::boolean(shape, args.len())), args))
+    }
+
+    unsafe fn comparison(&mut self, node: *mut Node) -> Result<Option<Expr>> {
+        // SAFETY: see `Reader`. The cast follows the node's tag.
+        unsafe {
+            if !is_a(node, NodeTag::T_OpExpr) {
+                return Ok(None);
+            }
+            let operation = &*node.cast::<pg_sys::OpExpr>();
+            let [left, right] = items::<Node>(operation.args)[..] else { return Ok(None) };
+            let strategy_for = |operand: *mut Node| {
+                let ty = type_of(operand);
+                let family = ty.cache(pg_sys::TYPECACHE_BTREE_OPFAMILY).btree_opf;
+                let same_collation = ty.collation == operation.inputcollid && !ty.is_anonymous();
+                if same_collation {
+                    pg_sys::get_op_opfamily_strategy(operation.opno, family) as u32
+                } else {
+                    0
+                }
+            };
+            let comparison = match (strategy_for(left), strategy_for(right)) {
+                (a, b) if a != b || pg_sys::expression_returns_set(node) => return Ok(None),
+                (pg_sys::BTLessStrategyNumber, _) => Comparison::Less,
+                (pg_sys::BTLessEqualStrategyNumber, _) => Comparison::LessOrEqual,
+                (pg_sys::BTEqualStrategyNumber, _) => Comparison::Equal,
+                (pg_sys::BTGreaterEqualStrategyNumber, _) => Comparison::GreaterOrEqual,
+                (pg_sys::BTGreaterStrategyNumber, _) => Comparison::Greater,
+                _ => return Ok(None),
+            };
+            self.note_calls(node)?;
+            let text = sql!("$1 {operator} $2", operator = operator_name(operation.opno));
+            let form =
+                Form { shape: Shape::Compare(comparison), keeps_finite: true, ..Form::new(Type::BOOL, text) };
+            Ok(Some(Expr::Call(Rc::new(form), vec![self.expr(left)?, self.expr(right)?])))
+        }
+    }
+
+    /// Prints a node with holes for its operands, which are added to `args`.
+    pub(super) unsafe fn template(&mut self, node: *mut Node, args: &mut Vec<Expr>) -> Result<Sql> {
+        // SAFETY: see `Reader`.
+        Ok(unsafe { self.punch_holes(node, args)?.0 })
+    }
+
+    unsafe fn punch_holes(&mut self, node: *mut Node, args: &mut Vec<Expr>) -> Result<(Sql, Traits)> {
+        let mut puncher = Puncher { reader: self, args, traits: Traits::default(), error: None };
+        // SAFETY: see `Reader`. With no Var left, the deparser needs no context.
+        unsafe {
+            let copy = punch(node, (&raw mut puncher).cast());
+            if let Some(error) = puncher.error {
+                return Err(error);
+            }
+            let text = text::from_server(pg_sys::deparse_expression(copy, null_mut(), false, true));
+            Ok((Sql::from_deparser(text), puncher.traits))
+        }
+    }
+}
+
+/// # Safety
+/// `var` must be a Var of type record in the scope of `state`.
+unsafe fn expand_record(state: *mut pg_sys::ParseState, var: *mut pg_sys::Var) -> pg_sys::TupleDesc {
+    // pgrx has no bindings for parse_target.h.
+    unsafe extern "C-unwind" {
+        fn expandRecordVariable(
+            state: *mut pg_sys::ParseState,
+            var: *mut pg_sys::Var,
+            levels_up: i32,
+        ) -> pg_sys::TupleDesc;
+    }
+    // SAFETY: passed on from the caller.
+    unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| expandRecordVariable(state, var, 0)) }
+}
+
+struct Puncher<'a> {
+    reader: &'a mut Reader,
+    args: &'a mut Vec<Expr>,
+    traits: Traits,
+    error: Option<Error>,
+}
+
+impl Puncher<'_> {
+    /// The parameter that stands for `node`, if it is an operand.
+    unsafe fn hole_for(&mut self, node: *mut Node) -> Result<Option<*mut Node>> {
+        // SAFETY: see `Reader`.
+        unsafe {
+            let Some(operand) = self.reader.operand(node)? else {
+                self.traits.include(self.reader.note_calls(node)?);
+                return Ok(None);
+            };
+            self.args.push(operand);
+            let ty = type_of(node);
+            let hole = pg_sys::palloc0(size_of::<pg_sys::Param>()).cast::<pg_sys::Param>();
+            *hole = pg_sys::Param {
+                xpr: pg_sys::Expr { type_: NodeTag::T_Param },
+                paramkind: pg_sys::ParamKind::PARAM_EXTERN,
+                paramid: self.args.len() as i32,
+                paramtype: ty.oid,
+                paramtypmod: ty.typmod,
+                paramcollid: ty.collation,
+                location: -1,
+            };
+            Ok(Some(hole.cast()))
+        }
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn punch(node: *mut Node, puncher: *mut c_void) -> *mut Node {
+    type Mutator = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> *mut Node;
+    if node.is_null() {
+        return node;
+    }
+    // SAFETY: the context is the `Puncher`. PostgreSQL 15 declares a mutator
+    // without its arguments, and calls it with these two.
+    unsafe {
+        match (*puncher.cast::<Puncher>()).hole_for(node) {
+            Ok(Some(hole)) => hole,
+            Ok(None) => {
+                let mutator =
+                    std::mem::transmute::<Mutator, unsafe extern "C-unwind" fn() -> *mut Node>(punch);
+                pg_sys::expression_tree_mutator(node, Some(mutator), puncher)
+            }
+            Err(error) => {
+                (*puncher.cast::<Puncher>()).error.get_or_insert(error);
+                node
+            }
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! Lets PostgreSQL parse and analyze a user's text, and copies the result into
+//! a [`tree::Query`] with a list of all that it reads and calls.
+
+mod calls;
+mod clauses;
+mod expr;
+mod ranges;
+pub mod tree;
+
+use std::collections::HashMap;
+use std::ptr::null_mut;
+use std::rc::Rc;
+
+use pgrx::{is_a, pg_sys};
+
+use super::error::locating_errors_in;
+use super::memory::{Arena, items};
+use super::{Error, Function, Result, Role, SqlState, Table, Type, pinned, text};
+
+pub struct Analysis {
+    pub query: tree::Query,
+    /// Every table read, also through views. A partition counts as its root.
+    pub tables: Vec<Rc<Table>>,
+    /// Every function that running the query could call.
+    pub functions: Vec<Function>,
+    /// The types and operators it uses that PostgreSQL does not come with.
+    pub definitions: Vec<Definition>,
+}
+
+/// A type or an operator. Its owner can attach code to it at any time: a
+/// constraint, a cast, a negator.
+pub struct Definition {
+    pub description: String,
+    pub owner: Role,
+}
+
+/// Analyzes one SELECT as the caller, under the caller's settings.
+pub fn analyze(query: &str) -> Result<Analysis> {
+    // A blank in place of the byte-order mark keeps error positions right.
+    let query = query.strip_prefix('\u{feff}').map_or(query.to_owned(), |rest| format!(" {rest}"));
+    // SAFETY: the tree comes from the parser and lives in the arena until it is copied.
+    Arena::new().run(|| unsafe {
+        let analyzed = locating_errors_in(&query, || parse(&query))?;
+        let mut reader = Reader::new();
+        let query = pinned(|| reader.query(analyzed))?;
+        Ok(Analysis {
+            query,
+            tables: reader.tables,
+            functions: reader.functions,
+            definitions: reader.definitions,
+        })
+    })
+}
+
+fn parse(query: &str) -> Result<*mut pg_sys::Query> {
+    let source = text::to_server(query);
+    // SAFETY: the parser returns a list of RawStmt, and the cast follows the tag.
+    unsafe {
+        let raw = match items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(source))[..] {
+            [] => return Err(SqlState::InvalidArgument.error("the query is empty")),
+            [raw] => raw,
+            _ => {
+                return Err(Error::unsupported("several statements")
+                    .hint("Pass one SELECT, or an array of them to pricing.price_bundle."));
+            }
+        };
+        let not_select = |statement| {
+            let tag = text::from_server(pg_sys::GetCommandTagName(pg_sys::CreateCommandTag(statement)));
+            Error::unsupported(&tag).detail("Only a read-only SELECT has a price.")
+        };
+        if !is_a((*raw).stmt, pg_sys::NodeTag::T_SelectStmt) {
+            return Err(not_select((*raw).stmt));
+        }
+        let query = pg_sys::parse_analyze_fixedparams(raw, source, null_mut(), 0, null_mut());
+        match (*query).commandType {
+            pg_sys::CmdType::CMD_SELECT => Ok(query),
+            _ => Err(not_select(query.cast())),
+        }
+    }
+}
+
+/// The state of one copy. Its `unsafe` methods all ask the same of the caller:
+/// that their pointers are nodes of the analyzed tree, of the kind named.
+struct Reader {
+    /// The query being read, last, and those around it.
+    levels: Vec<Level>,
+    /// Whose right to use a view counts: the caller's, or an enclosing view's owner's.
+    view_user: Role,
+    tables: Vec<Rc<Table>>,
+    functions: Vec<Function>,
+    definitions: Vec<Definition>,
+    inspected_types: Vec<pg_sys::Oid>,
+}
+
+struct Level {
+    query: *mut pg_sys::Query,
+    /// The grouping expressions, while the expression being read is above the grouping.
+    group_keys: Vec<(tree::TargetRef, *mut pg_sys::Node)>,
+    whole_rows: HashMap<usize, Type>,
+}
+
+impl Reader {
+    fn new() -> Self {
+        Self {
+            levels: Vec::new(),
+            view_user: Role::current(),
+            tables: Vec::new(),
+            functions: Vec::new(),
+            definitions: Vec::new(),
+            inspected_types: Vec::new(),
+        }
+    }
+
+    /// The query `levels_up` queries out from the current one.
+    fn level(&mut self, levels_up: usize) -> &mut Level {
+        let index = self.levels.len() - 1 - levels_up;
+        &mut self.levels[index]
+    }
+
+    fn within<T>(&mut self, query: *mut pg_sys::Query, read: impl FnOnce(&mut Self) -> T) -> T {
+        self.levels.push(Level { query, group_keys: Vec::new(), whole_rows: HashMap::new() });
+        let result = read(self);
+        self.levels.pop();
+        result
+    }
+}
+
+/// # Safety
+/// `node` must be an expression.
+unsafe fn type_of(node: *const pg_sys::Node) -> Type {
+    // SAFETY: passed on from the caller.
+    unsafe { Type::new(pg_sys::exprType(node), pg_sys::exprTypmod(node), pg_sys::exprCollation(node)) }
+}
+
+/// # Safety
+/// `list` must be a list of String nodes.
+unsafe fn strings(list: *const pg_sys::List) -> Vec<String> {
+    // SAFETY: passed on from the caller.
+    unsafe { items::<pg_sys::String>(list).into_iter().map(|s| text::from_server((*s).sval)).collect() }
+}

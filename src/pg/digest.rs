@@ -1,0 +1,185 @@
+//! Keyed 128-bit hashes of values of any type.
+
+use std::hash::Hasher as _;
+
+use pgrx::pg_sys::{self, Datum};
+use siphasher::sip128::{Hasher128, SipHasher13};
+
+use super::row::{Cell, Layout};
+use super::{Result, check_depth, random_bytes};
+
+/// Which values hash alike.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Likeness {
+    /// Only values that no expression can tell apart.
+    Identical,
+    /// Also numbers that are equal: `1.0` and `1.00`, `0` and `-0`.
+    ByValue,
+}
+
+#[derive(Clone, Copy)]
+pub struct Hasher(SipHasher13);
+
+impl Hasher {
+    /// With a secret key, so that nobody can choose values that collide.
+    pub fn random() -> Result<Self> {
+        Ok(Self(SipHasher13::new_with_key(&random_bytes()?)))
+    }
+
+    pub fn seeded(seed: u64) -> Self {
+        Self(SipHasher13::new_with_keys(seed, 0))
+    }
+
+    /// A hash function independent of this one.
+    pub fn salted(mut self, salt: u128) -> Self {
+        self.0.write_u128(salt);
+        self
+    }
+
+    pub fn finish(self) -> u128 {
+        self.0.finish128().as_u128()
+    }
+
+    pub fn hash<'a>(mut self, cells: impl IntoIterator<Item = &'a Cell<'a>>, likeness: Likeness) -> u128 {
+        for cell in cells {
+            self.write(*cell, likeness);
+        }
+        self.finish()
+    }
+
+    fn write_bytes(&mut self, bytes: &[u8]) {
+        self.0.write_u32(bytes.len() as u32);
+        self.0.write(bytes);
+    }
+
+    fn write(&mut self, cell: Cell, likeness: Likeness) {
+        self.0.write_u8(cell.is_null().into());
+        let Some(datum) = cell.datum else { return };
+        let word = datum.value() as u64;
+        match cell.layout.oid {
+            pg_sys::FLOAT4OID => self.write_float(f32::from_bits(word as u32).into(), likeness),
+            pg_sys::FLOAT8OID => self.write_float(f64::from_bits(word), likeness),
+            pg_sys::NUMERICOID => {
+                let number = Numeric::parse(cell.bytes());
+                self.0.write_u16(number.sign);
+                self.0.write_i16(number.weight);
+                self.0.write_u16(if likeness == Likeness::Identical { number.scale } else { 0 });
+                self.write_bytes(number.digits);
+            }
+            // The bits above the type's length are unspecified.
+            oid if cell.layout.by_value && oid.to_u32() < pg_sys::FirstNormalObjectId => {
+                self.0.write_u64(word << (64 - 8 * cell.layout.length));
+            }
+            pg_sys::TEXTOID
+            | pg_sys::VARCHAROID
+            | pg_sys::BPCHAROID
+            | pg_sys::BYTEAOID
+            | pg_sys::JSONOID
+            | pg_sys::UUIDOID
+            | pg_sys::INTERVALOID => self.write_bytes(cell.bytes()),
+            // SAFETY: the catalog says whether the datum is an array or a row.
+            oid => unsafe {
+                check_depth();
+                if pg_sys::get_element_type(oid) != pg_sys::Oid::INVALID && cell.layout.length == -1 {
+                    self.write_array(datum, likeness);
+                } else if pg_sys::type_is_rowtype(oid) {
+                    self.write_record(datum, likeness);
+                } else {
+                    self.write_bytes(cell.text().unwrap_or_default().as_bytes());
+                }
+            },
+        }
+    }
+
+    fn write_float(&mut self, value: f64, likeness: Likeness) {
+        let value = match value {
+            _ if value.is_nan() => f64::NAN,
+            0.0 if likeness == Likeness::ByValue => 0.0,
+            _ => value,
+        };
+        self.0.write_u64(value.to_bits());
+    }
+
+    /// # Safety
+    /// `datum` must be an array.
+    unsafe fn write_array(&mut self, datum: Datum, likeness: Likeness) {
+        // SAFETY: the bounds follow the header, and the iterator yields the elements.
+        unsafe {
+            let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+            self.write_bytes(std::slice::from_raw_parts(array.add(1).cast(), 8 * (*array).ndim as usize));
+            let layout = Layout::of((*array).elemtype);
+            let elements = pg_sys::array_create_iterator(array, 0, std::ptr::null_mut());
+            let (mut element, mut is_null) = (Datum::null(), false);
+            while pg_sys::array_iterate(elements, &mut element, &mut is_null) {
+                self.write(Cell::new(layout, (!is_null).then_some(element)), likeness);
+            }
+        }
+    }
+
+    /// # Safety
+    /// `datum` must be a row.
+    unsafe fn write_record(&mut self, datum: Datum, likeness: Likeness) {
+        // SAFETY: a row names its own descriptor, which gives each field's type.
+        unsafe {
+            let header = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::HeapTupleHeaderData>();
+            let fields = (*header).t_choice.t_datum;
+            let descriptor = pg_sys::lookup_rowtype_tupdesc_copy(fields.datum_typeid, fields.datum_typmod);
+            let count = (*descriptor).natts as usize;
+            let (mut values, mut nulls) = (vec![Datum::null(); count], vec![true; count]);
+            let mut tuple = pg_sys::HeapTupleData { t_data: header, ..Default::default() };
+            pg_sys::heap_deform_tuple(&mut tuple, descriptor, values.as_mut_ptr(), nulls.as_mut_ptr());
+            for (i, field) in (*descriptor).attrs.as_slice(count).iter().enumerate() {
+                if !field.attisdropped {
+                    self.write(
+                        Cell::new(Layout::of(field.atttypid), (!nulls[i]).then_some(values[i])),
+                        likeness,
+                    );
+                }
+            }
+        }
+    }
+}
+
+/// The stored form of a `numeric`, which pg_upgrade keeps from ever changing.
+/// Its digits have no leading or trailing zeros, so equal numbers differ only
+/// in their scale.
+struct Numeric<'a> {
+    sign: u16,
+    weight: i16,
+    scale: u16,
+    digits: &'a [u8],
+}
+
+impl<'a> Numeric<'a> {
+    const FORM: u16 = 0xC000;
+    const SHORT: u16 = 0x8000;
+    const SPECIAL: u16 = 0xC000;
+
+    fn parse(bytes: &'a [u8]) -> Self {
+        let header = u16::from_ne_bytes([bytes[0], bytes[1]]);
+        match header & Self::FORM {
+            Self::SPECIAL => Self { sign: header & 0xF000, weight: 0, scale: 0, digits: &[] },
+            Self::SHORT => Self {
+                sign: (header & 0x2000) << 1,
+                weight: (header << 9) as i16 >> 9,
+                scale: (header & 0x1F80) >> 7,
+                digits: &bytes[2..],
+            },
+            sign => Self {
+                sign,
+                weight: i16::from_ne_bytes([bytes[2], bytes[3]]),
+                scale: header & 0x3FFF,
+                digits: &bytes[4..],
+            },
+        }
+    }
+}
+
+impl Cell<'_> {
+    /// Whether this is a `numeric` NaN or infinity.
+    pub fn is_special_numeric(self) -> bool {
+        self.layout.oid == pg_sys::NUMERICOID
+            && !self.is_null()
+            && Numeric::parse(self.bytes()).sign & Numeric::FORM == Numeric::SPECIAL
+    }
+}

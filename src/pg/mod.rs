@@ -1,0 +1,38 @@
+//! Safe wrappers around PostgreSQL. Every `unsafe` block and every use of
+//! `pg_sys` in the crate is below this module.
+//!
+//! An error that PostgreSQL raises unwinds the Rust stack, as pgrx arranges.
+//! Errors of our own travel as [`Result`]. [`entry`] reports both.
+
+#[macro_use]
+mod sql;
+
+pub mod analyze;
+mod digest;
+mod error;
+mod function;
+mod memory;
+mod result_set;
+mod role;
+mod row;
+mod session;
+pub mod settings;
+mod stage;
+mod statement;
+mod table;
+mod text;
+mod types;
+
+pub use digest::{Hasher, Likeness};
+pub use error::{Error, Result, SqlState, entry, notice};
+pub use function::{Function, Volatility};
+pub use pgrx::pg_sys::Oid;
+pub use result_set::{Call, ResultSet};
+pub use role::Role;
+pub use row::{Cell, Row, Value};
+pub use session::*;
+pub use sql::{Fragment, Sql};
+pub use stage::Stage;
+pub use statement::{Param, Prepared, Statement};
+pub use table::{Attribute, Table};
+pub use types::Type;

@@ -1,0 +1,208 @@
+//! The values in a result row, borrowed or owned.
+
+use std::marker::PhantomData;
+use std::ops::RangeFrom;
+
+use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::{FromDatum, IntoDatum};
+
+use super::{Role, Sql, text};
+
+/// How values of one type lie in memory.
+#[derive(Clone, Copy)]
+pub(super) struct Layout {
+    pub oid: Oid,
+    pub length: i16,
+    pub by_value: bool,
+}
+
+impl Layout {
+    pub fn of(oid: Oid) -> Self {
+        let (mut length, mut by_value) = (0, false);
+        // SAFETY: catalog lookups.
+        unsafe {
+            pg_sys::get_typlenbyval(oid, &mut length, &mut by_value);
+            Self { oid: pg_sys::getBaseType(oid), length, by_value }
+        }
+    }
+}
+
+/// A value of any type that somebody else owns.
+#[derive(Clone, Copy)]
+pub struct Cell<'a> {
+    pub(super) layout: Layout,
+    pub(super) datum: Option<Datum>,
+    owner: PhantomData<&'a ()>,
+}
+
+impl<'a> Cell<'a> {
+    /// # Safety
+    /// `datum` must be a value of that layout which lives for `'a`.
+    pub(super) unsafe fn new(layout: Layout, datum: Option<Datum>) -> Self {
+        Self { layout, datum, owner: PhantomData }
+    }
+
+    fn integer(oid: Oid, length: i16, value: i64) -> Self {
+        Self { layout: Layout { oid, length, by_value: true }, datum: Some(value.into()), owner: PhantomData }
+    }
+
+    pub fn int(value: i32) -> Self {
+        Self::integer(pg_sys::INT4OID, 4, value.into())
+    }
+
+    pub fn bigint(value: i64) -> Self {
+        Self::integer(pg_sys::INT8OID, 8, value)
+    }
+
+    pub fn is_null(self) -> bool {
+        self.datum.is_none()
+    }
+
+    /// The contents of a value that is passed by reference, without any header.
+    /// They may be detoasted into the current memory context.
+    pub(super) fn bytes(self) -> &'a [u8] {
+        let Some(datum) = self.datum.filter(|_| !self.layout.by_value) else { return &[] };
+        // SAFETY: the layout says what the datum points to.
+        unsafe {
+            match self.layout.length {
+                -1 => {
+                    let mut value = datum.cast_mut_ptr::<pg_sys::varlena>();
+                    if pgrx::varatt_is_1b_e(value)
+                        || (pgrx::varatt_is_4b(value) && !pgrx::varatt_is_4b_u(value))
+                    {
+                        value = pg_sys::pg_detoast_datum_packed(value);
+                    }
+                    pgrx::varlena_to_byte_slice(value)
+                }
+                -2 => std::ffi::CStr::from_ptr(datum.cast_mut_ptr()).to_bytes_with_nul(),
+                length => std::slice::from_raw_parts(datum.cast_mut_ptr(), length as usize),
+            }
+        }
+    }
+
+    /// What the type's output function prints.
+    pub fn text(self) -> Option<String> {
+        let (mut function, mut is_varlena) = (Oid::INVALID, false);
+        // SAFETY: the datum has the type whose output function is called.
+        self.datum.map(|datum| unsafe {
+            pg_sys::getTypeOutputInfo(self.layout.oid, &mut function, &mut is_varlena);
+            text::from_server(pg_sys::OidOutputFunctionCall(function, datum))
+        })
+    }
+
+    fn decode<T: FromDatum + IntoDatum>(self) -> Option<T> {
+        assert!(self.layout.oid == T::type_oid(), "a column has type {:?}", self.layout.oid);
+        // SAFETY: the type was checked above.
+        self.datum.and_then(|datum| unsafe { T::from_datum(datum, false) })
+    }
+
+    pub fn to_value(self) -> Value {
+        let contents = match self.datum {
+            None => Contents::Null,
+            Some(datum) if self.layout.by_value => Contents::Word(datum),
+            Some(_) => {
+                let bytes = self.bytes();
+                let header = if self.layout.length == -1 { pg_sys::VARHDRSZ } else { 0 };
+                let size = header + bytes.len();
+                let mut words = vec![0_u64; size.div_ceil(8)].into_boxed_slice();
+                let start = words.as_mut_ptr().cast::<u8>();
+                // SAFETY: the buffer is aligned for any type and holds `size` bytes.
+                unsafe {
+                    start.add(header).copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
+                    if header > 0 {
+                        pgrx::set_varsize_4b(start.cast(), size as i32);
+                    }
+                }
+                Contents::Boxed(words)
+            }
+        };
+        Value { layout: self.layout, contents }
+    }
+}
+
+/// A value of any type, kept on the Rust heap.
+#[derive(Clone)]
+pub struct Value {
+    layout: Layout,
+    contents: Contents,
+}
+
+#[derive(Clone)]
+enum Contents {
+    Null,
+    Word(Datum),
+    Boxed(Box<[u64]>),
+}
+
+impl Value {
+    /// The memory that it takes.
+    pub fn size(&self) -> usize {
+        size_of::<Self>()
+            + if let Contents::Boxed(words) = &self.contents { size_of_val(&**words) } else { 0 }
+    }
+
+    pub fn cell(&self) -> Cell<'_> {
+        let datum = match &self.contents {
+            Contents::Null => None,
+            Contents::Word(datum) => Some(*datum),
+            Contents::Boxed(words) => Some(Datum::from(words.as_ptr())),
+        };
+        Cell { layout: self.layout, datum, owner: PhantomData }
+    }
+}
+
+/// One row of a result. The typed getters are for columns that the statement
+/// is known to return with that type, and not as NULL.
+#[derive(Clone, Copy)]
+pub struct Row<'a>(pub(super) &'a [Cell<'a>]);
+
+impl<'a> Row<'a> {
+    pub fn cells(self, columns: RangeFrom<usize>) -> &'a [Cell<'a>] {
+        &self.0[columns]
+    }
+
+    pub fn cell(self, column: usize) -> Cell<'a> {
+        self.0[column]
+    }
+
+    fn required<T: FromDatum + IntoDatum>(self, column: usize) -> T {
+        self.0[column].decode().expect("the column is not null")
+    }
+
+    pub fn bool(self, column: usize) -> bool {
+        self.required(column)
+    }
+
+    pub fn int(self, column: usize) -> i32 {
+        self.required(column)
+    }
+
+    pub fn bigint(self, column: usize) -> i64 {
+        self.required(column)
+    }
+
+    pub fn double(self, column: usize) -> f64 {
+        self.required(column)
+    }
+
+    pub fn ints(self, column: usize) -> Vec<i32> {
+        self.required(column)
+    }
+
+    pub fn oid(self, column: usize) -> Oid {
+        self.required(column)
+    }
+
+    pub fn role(self, column: usize) -> Role {
+        Role::of(self.oid(column))
+    }
+
+    pub fn text(self, column: usize) -> String {
+        self.0[column].text().expect("the column is not null")
+    }
+
+    /// A column that one of PostgreSQL's deparsing or quoting functions produced.
+    pub fn deparsed(self, column: usize) -> Sql {
+        Sql::from_deparser(self.text(column))
+    }
+}

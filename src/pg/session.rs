@@ -1,0 +1,133 @@
+//! The state that work runs under: settings, snapshots, subtransactions and interrupts.
+
+use std::ffi::CStr;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
+use pgrx::pg_sys;
+
+use super::memory::Arena;
+use super::{Error, Result, SqlState};
+
+/// Everything that could change what generated SQL means or how a value prints.
+const PINNED_SETTINGS: [(&CStr, &CStr); 14] = [
+    (c"search_path", c"pg_catalog, pg_temp"),
+    (c"standard_conforming_strings", c"on"),
+    (c"transform_null_equals", c"off"),
+    (c"array_nulls", c"on"),
+    (c"DateStyle", c"ISO"),
+    (c"IntervalStyle", c"postgres"),
+    (c"extra_float_digits", c"1"),
+    (c"bytea_output", c"hex"),
+    (c"xmlbinary", c"base64"),
+    (c"xmloption", c"content"),
+    (c"gin_fuzzy_search_limit", c"0"),
+    (c"quote_all_identifiers", c"off"),
+    // A policy that would hide rows is then an error, not a different answer.
+    (c"row_security", c"off"),
+    // Compiling answers no cancel, and costs more than most deltas.
+    (c"jit", c"off"),
+];
+
+/// Runs `work` under the settings that all generated SQL assumes.
+pub fn pinned<T>(work: impl FnOnce() -> T) -> T {
+    with_settings(&PINNED_SETTINGS, work)
+}
+
+/// Runs `work` as if it were the body of a function with these SET clauses.
+pub fn with_settings<T>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> T) -> T {
+    // SAFETY: the level is closed below, or by the abort that follows an error.
+    let level = unsafe {
+        let level = pg_sys::NewGUCNestLevel();
+        for (name, value) in settings {
+            pg_sys::set_config_option(
+                name.as_ptr(),
+                value.as_ptr(),
+                pg_sys::GucContext::PGC_USERSET,
+                pg_sys::GucSource::PGC_S_SESSION,
+                pg_sys::GucAction::GUC_ACTION_SAVE,
+                true,
+                0,
+                false,
+            );
+        }
+        level
+    };
+    let result = work();
+    // SAFETY: `work` closed every level that it opened.
+    unsafe { pg_sys::AtEOXact_GUC(true, level) };
+    result
+}
+
+/// Runs `work` in a subtransaction, which takes no transaction id unless it
+/// writes. An error that a statement or its data caused comes back as `Err`;
+/// any other, such as a cancel, goes on unwinding.
+///
+/// A [`super::Stage`] made inside must not outlive the attempt.
+pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T> {
+    let arena = Arena::new();
+    // SAFETY: this is the protocol of a PL/pgSQL exception block. Either
+    // branch ends the subtransaction and restores the context and the owner.
+    let outcome = unsafe {
+        let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
+        pg_sys::BeginInternalSubTransaction(std::ptr::null());
+        let outcome = catch_unwind(AssertUnwindSafe(|| arena.run(work)));
+        match outcome {
+            Ok(_) => pg_sys::ReleaseCurrentSubTransaction(),
+            Err(_) => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
+        }
+        pg_sys::MemoryContextSwitchTo(context);
+        pg_sys::CurrentResourceOwner = owner;
+        outcome
+    };
+    outcome.map_err(|payload| match Error::from_unwind(&*payload) {
+        Some(error) if error.state.is_caused_by_statement() => {
+            pgrx::debug1!("pg_pricing: recovered from: {}", error.message);
+            error
+        }
+        _ => resume_unwind(payload),
+    })
+}
+
+/// Runs `work` under a new snapshot that shows this transaction's own writes
+/// and, at READ COMMITTED, all that has committed by now.
+pub fn with_new_snapshot<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: the snapshot is popped below, or by the abort that follows an error.
+    unsafe {
+        pg_sys::CommandCounterIncrement();
+        pg_sys::PushCopiedSnapshot(pg_sys::GetTransactionSnapshot());
+        pg_sys::UpdateActiveSnapshotCommandId();
+    }
+    let result = work();
+    // SAFETY: `work` popped every snapshot that it pushed.
+    unsafe { pg_sys::PopActiveSnapshot() };
+    result
+}
+
+/// Whether every statement of this transaction reads its first snapshot.
+pub fn snapshot_is_fixed() -> bool {
+    // SAFETY: a backend has one thread.
+    unsafe { pg_sys::XactIsoLevel >= pg_sys::XACT_REPEATABLE_READ as i32 }
+}
+
+/// Answers a cancel or a timeout. Every long loop calls this.
+pub fn check_interrupts() {
+    pgrx::check_for_interrupts!();
+}
+
+/// Raises an error before recursion can overflow the stack.
+pub fn check_depth() {
+    check_interrupts();
+    // SAFETY: it only compares addresses.
+    unsafe { pg_sys::check_stack_depth() }
+}
+
+/// Bytes from the system's secure generator.
+pub fn random_bytes<const N: usize>() -> Result<[u8; N]> {
+    let mut bytes = [0; N];
+    // SAFETY: the buffer has the length given.
+    if unsafe { pg_sys::pg_strong_random(bytes.as_mut_ptr().cast(), N) } {
+        Ok(bytes)
+    } else {
+        Err(SqlState::WrongState.error("the system's random number generator failed"))
+    }
+}

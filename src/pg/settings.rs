@@ -1,0 +1,40 @@
+//! The extension's configuration parameters.
+
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_guard, pg_sys};
+
+static MAX_RERUN_ROWS: GucSetting<f64> = GucSetting::<f64>::new(250e6);
+static MAX_DELTA_ROWS: GucSetting<i32> = GucSetting::<i32>::new(2_000_000);
+
+pub fn max_rerun_rows() -> f64 {
+    MAX_RERUN_ROWS.get()
+}
+
+pub fn max_delta_rows() -> usize {
+    MAX_DELTA_ROWS.get() as usize
+}
+
+#[pg_guard]
+pub extern "C-unwind" fn _PG_init() {
+    GucRegistry::define_float_guc(
+        c"pricing.max_rerun_rows",
+        c"Limits the rows that pricing one query may reread neighbor by neighbor.",
+        c"Counted as neighbors times rows, before the work begins.",
+        &MAX_RERUN_ROWS,
+        0.0,
+        f64::MAX,
+        GucContext::Suset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_int_guc(
+        c"pricing.max_delta_rows",
+        c"Limits the delta rows that pricing holds in memory at one time.",
+        c"Past it, the neighbors are priced in smaller batches. Prices do not change.",
+        &MAX_DELTA_ROWS,
+        100,
+        i32::MAX,
+        GucContext::Suset,
+        GucFlags::default(),
+    );
+    // SAFETY: the prefix is a static C string.
+    unsafe { pg_sys::MarkGUCPrefixReserved(c"pricing".as_ptr()) };
+}

@@ -1,0 +1,328 @@
+//! Runs generated SQL.
+//!
+//! A SELECT goes straight to the executor and streams its rows to a closure.
+//! It reads the active snapshot, takes no transaction id, and reads each table
+//! with its owner's rights, as a view would: admission has decided what may be
+//! read. Its expressions run as the current role.
+
+use std::ffi::{c_char, c_int, c_void};
+use std::ops::ControlFlow;
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::{IntoDatum, is_a, pg_guard};
+
+use super::memory::{Arena, items};
+use super::row::Layout;
+use super::{Cell, Role, Row, Sql, Stage, Table, text};
+
+/// A value for `$1`, `$2` and so on.
+#[derive(Clone, Copy)]
+pub enum Param<'a> {
+    Bool(bool),
+    Int(i32),
+    BigInt(i64),
+    Double(f64),
+    Oid(Oid),
+    Text(&'a str),
+    /// A NULL of type `text`.
+    Null,
+    Ints(&'a [i32]),
+}
+
+impl Param<'_> {
+    fn encode(self) -> (Oid, Option<Datum>) {
+        match self {
+            Self::Bool(value) => (pg_sys::BOOLOID, value.into_datum()),
+            Self::Int(value) => (pg_sys::INT4OID, value.into_datum()),
+            Self::BigInt(value) => (pg_sys::INT8OID, value.into_datum()),
+            Self::Double(value) => (pg_sys::FLOAT8OID, value.into_datum()),
+            Self::Oid(value) => (pg_sys::OIDOID, Some(value.into())),
+            Self::Text(value) => {
+                // SAFETY: `to_server` returns a C string.
+                let datum = unsafe { pg_sys::cstring_to_text(text::to_server(value)) };
+                (pg_sys::TEXTOID, Some(datum.into()))
+            }
+            Self::Null => (pg_sys::TEXTOID, None),
+            Self::Ints(values) => {
+                let mut datums: Vec<Datum> = values.iter().map(|value| Datum::from(*value)).collect();
+                let (count, align) = (datums.len() as c_int, pg_sys::TYPALIGN_INT as c_char);
+                // SAFETY: the arguments describe int4, and the array copies the values.
+                let array = unsafe {
+                    pg_sys::construct_array(datums.as_mut_ptr(), count, pg_sys::INT4OID, 4, true, align)
+                };
+                (pg_sys::INT4ARRAYOID, Some(array.into()))
+            }
+        }
+    }
+}
+
+/// What the planner expects of a SELECT.
+#[derive(Clone, Copy)]
+pub struct Estimate {
+    pub cost: f64,
+    pub rows: f64,
+}
+
+#[derive(Clone, Copy)]
+pub struct Statement<'a> {
+    text: &'a Sql,
+    params: &'a [Param<'a>],
+}
+
+impl Sql {
+    pub fn with<'a>(&'a self, params: &'a [Param<'a>]) -> Statement<'a> {
+        Statement { text: self, params }
+    }
+
+    pub fn statement(&self) -> Statement<'_> {
+        self.with(&[])
+    }
+}
+
+impl Statement<'_> {
+    /// Streams the rows of a SELECT until `visit` breaks.
+    pub fn scan<B>(self, visit: impl FnMut(Row) -> ControlFlow<B>) -> ControlFlow<B> {
+        let started = std::time::Instant::now();
+        let outcome = self.prepare(true).scan(self.params, visit);
+        pgrx::debug2!("pg_pricing: {:.1?} for {}", started.elapsed(), self.text);
+        outcome
+    }
+
+    pub fn for_each(self, mut visit: impl FnMut(Row)) {
+        let _ = self.scan::<()>(|row| {
+            visit(row);
+            ControlFlow::Continue(())
+        });
+    }
+
+    pub fn map<T>(self, mut convert: impl FnMut(Row) -> T) -> Vec<T> {
+        let mut converted = Vec::new();
+        self.for_each(|row| converted.push(convert(row)));
+        converted
+    }
+
+    pub fn first<T>(self, mut convert: impl FnMut(Row) -> T) -> Option<T> {
+        self.scan(|row| ControlFlow::Break(convert(row))).break_value()
+    }
+
+    pub fn has_rows(self) -> bool {
+        self.first(|_| ()).is_some()
+    }
+
+    pub fn append_to(self, stage: &mut Stage) {
+        self.for_each(|row| stage.push(row.cells(0..).iter().copied()));
+    }
+
+    pub fn estimate(self) -> Estimate {
+        let prepared = self.prepare(true);
+        // SAFETY: the plan lives as long as `prepared`.
+        let root = unsafe { &*(*prepared.plan).planTree };
+        Estimate { cost: root.total_cost, rows: root.plan_rows }
+    }
+
+    /// Plans a SELECT to be run many times, with other values for its parameters.
+    pub fn plan(self) -> Prepared {
+        self.prepare(false)
+    }
+
+    fn prepare(self, for_one_run: bool) -> Prepared {
+        let arena = Arena::new();
+        // SAFETY: these are the steps of exec_simple_query, on one SELECT.
+        // All that they allocate is in the arena, which `Prepared` keeps.
+        let (source, environment, plan) = arena.run(|| unsafe {
+            let source = text::to_server(self.text.as_str());
+            let environment = pg_sys::create_queryEnv();
+            for stage in Stage::live() {
+                pg_sys::register_ENR(environment, stage);
+            }
+            let params = param_list(self.params);
+            let types: Vec<Oid> =
+                (*params).params.as_slice(self.params.len()).iter().map(|p| p.ptype).collect();
+            let raw = items(pg_sys::pg_parse_query(source))[0];
+            // Names resolve whatever schemas the current role may use.
+            let query = Role::extension_owner().run(|| {
+                pg_sys::parse_analyze_fixedparams(
+                    raw,
+                    source,
+                    types.as_ptr(),
+                    types.len() as c_int,
+                    environment,
+                )
+            });
+            assert!((*query).commandType == pg_sys::CmdType::CMD_SELECT);
+            read_as_owners(query.cast(), null_mut());
+            let query = items(pg_sys::QueryRewrite(query))[0];
+            let (options, params) = match for_one_run {
+                true => (pg_sys::CURSOR_OPT_PARALLEL_OK as c_int, params),
+                false => (0, null_mut()),
+            };
+            (source, environment, pg_sys::pg_plan_query(query, source, options, params))
+        });
+        Prepared { source, environment, plan, arena }
+    }
+
+    /// Runs a statement that writes, with the current role's rights.
+    pub fn execute(self) {
+        self.returning(|_| ());
+    }
+
+    /// Like [`Self::execute`], and converts the rows that it returns.
+    pub fn returning<T>(self, mut convert: impl FnMut(Row) -> T) -> Vec<T> {
+        let mut converted = Vec::new();
+        let mut visit = |row: Row| {
+            converted.push(convert(row));
+            true
+        };
+        let mut receiver = Receiver::new(&mut visit);
+        // SAFETY: the connection frees all it allocates when it is finished,
+        // here or by the abort that follows an error.
+        unsafe {
+            pg_sys::SPI_connect();
+            for stage in Stage::live() {
+                pg_sys::SPI_register_relation(stage);
+            }
+            let options = pg_sys::SPIExecuteOptions {
+                params: param_list(self.params),
+                dest: receiver.destination(),
+                ..Default::default()
+            };
+            let status = pg_sys::SPI_execute_extended(text::to_server(self.text.as_str()), &options);
+            assert!(status >= 0, "SPI refused a statement with code {status}");
+            pg_sys::SPI_finish();
+        }
+        converted
+    }
+}
+
+pub struct Prepared {
+    source: *const c_char,
+    environment: *mut pg_sys::QueryEnvironment,
+    plan: *mut pg_sys::PlannedStmt,
+    arena: Arena,
+}
+
+impl Prepared {
+    /// The stages that the statement names must still exist.
+    pub fn scan<B>(&self, params: &[Param], mut visit: impl FnMut(Row) -> ControlFlow<B>) -> ControlFlow<B> {
+        let mut outcome = ControlFlow::Continue(());
+        let mut visit = |row: Row| {
+            outcome = visit(row);
+            outcome.is_continue()
+        };
+        let mut receiver = Receiver::new(&mut visit);
+        // SAFETY: the executor's documented sequence. It checks the parameters' types.
+        self.arena.run(Arena::new).run(|| unsafe {
+            let query = pg_sys::CreateQueryDesc(
+                self.plan,
+                self.source,
+                pg_sys::GetActiveSnapshot(),
+                null_mut(),
+                receiver.destination(),
+                param_list(params),
+                self.environment,
+                0,
+            );
+            pg_sys::ExecutorStart(query, 0);
+            pg_sys::ExecutorRun(query, pg_sys::ScanDirection::ForwardScanDirection, 0, true);
+            pg_sys::ExecutorFinish(query);
+            pg_sys::ExecutorEnd(query);
+            pg_sys::FreeQueryDesc(query);
+        });
+        outcome
+    }
+}
+
+fn param_list(params: &[Param]) -> pg_sys::ParamListInfo {
+    // SAFETY: the list is made with room for every parameter.
+    unsafe {
+        let list = pg_sys::makeParamList(params.len() as c_int);
+        for (slot, param) in (*list).params.as_mut_slice(params.len()).iter_mut().zip(params) {
+            let (ptype, datum) = param.encode();
+            let (value, pflags) = (datum.unwrap_or(Datum::null()), pg_sys::PARAM_FLAG_CONST as u16);
+            *slot = pg_sys::ParamExternData { value, isnull: datum.is_none(), pflags, ptype };
+        }
+        list
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn read_as_owners(node: *mut pg_sys::Node, context: *mut c_void) -> bool {
+    // SAFETY: the walkers pass valid nodes or NULL, and each cast follows its tag.
+    unsafe {
+        if !is_a(node, pg_sys::NodeTag::T_Query) {
+            return !node.is_null() && pg_sys::expression_tree_walker(node, Some(read_as_owners), context);
+        }
+        let query = node.cast::<pg_sys::Query>();
+        for range in items::<pg_sys::RangeTblEntry>((*query).rtable) {
+            if (*range).rtekind == pg_sys::RTEKind::RTE_RELATION {
+                (*range).checkAsUser = Table::locked((*range).relid).owner.oid();
+            }
+        }
+        pg_sys::query_tree_walker(query, Some(read_as_owners), context, 0)
+    }
+}
+
+/// A destination that hands each row to a closure, which returns false to stop.
+#[repr(C)]
+struct Receiver<'a> {
+    callbacks: pg_sys::DestReceiver,
+    visit: &'a mut dyn FnMut(Row) -> bool,
+    cells: Vec<Cell<'a>>,
+    per_row: Arena,
+}
+
+impl<'a> Receiver<'a> {
+    fn new(visit: &'a mut dyn FnMut(Row) -> bool) -> Self {
+        unsafe extern "C-unwind" fn ignore(_: *mut pg_sys::DestReceiver) {}
+        let callbacks = pg_sys::DestReceiver {
+            receiveSlot: Some(receive_row),
+            rStartup: Some(start_receiving),
+            rShutdown: Some(ignore),
+            rDestroy: Some(ignore),
+            // SPI reports a SELECT into DestNone as a utility statement.
+            mydest: pg_sys::CommandDest::DestTuplestore,
+        };
+        Self { callbacks, visit, cells: Vec::new(), per_row: Arena::new() }
+    }
+
+    fn destination(&mut self) -> *mut pg_sys::DestReceiver {
+        std::ptr::from_mut(self).cast()
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn start_receiving(
+    receiver: *mut pg_sys::DestReceiver,
+    _operation: c_int,
+    descriptor: pg_sys::TupleDesc,
+) {
+    // SAFETY: the callbacks are the first field of a `Receiver`.
+    unsafe {
+        let attributes = (*descriptor).attrs.as_slice((*descriptor).natts as usize);
+        (*receiver.cast::<Receiver>()).cells =
+            attributes.iter().map(|a| Cell::new(Layout::of(a.atttypid), None)).collect();
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn receive_row(
+    slot: *mut pg_sys::TupleTableSlot,
+    receiver: *mut pg_sys::DestReceiver,
+) -> bool {
+    // SAFETY: the callbacks are the first field of a `Receiver`, and the slot
+    // has the descriptor that the cells were laid out for.
+    let receiver = unsafe {
+        let receiver = &mut *receiver.cast::<Receiver>();
+        if ((*slot).tts_nvalid as usize) < receiver.cells.len() {
+            pg_sys::slot_getsomeattrs_int(slot, receiver.cells.len() as c_int);
+        }
+        for (i, cell) in receiver.cells.iter_mut().enumerate() {
+            cell.datum = (!*(*slot).tts_isnull.add(i)).then(|| *(*slot).tts_values.add(i));
+        }
+        receiver
+    };
+    let go_on = receiver.per_row.run(|| (receiver.visit)(Row(&receiver.cells)));
+    receiver.per_row.reset();
+    go_on
+}

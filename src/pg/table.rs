@@ -1,0 +1,123 @@
+//! A table's name, owner and columns.
+
+use std::fmt;
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::{Role, Sql, Type, text};
+
+#[derive(Clone, Debug)]
+pub struct Attribute {
+    pub number: i16,
+    pub name: String,
+    pub ty: Type,
+    pub not_null: bool,
+    /// False for a generated column and for `GENERATED ALWAYS AS IDENTITY`.
+    pub assignable: bool,
+}
+
+impl Attribute {
+    pub fn sql(&self) -> Sql {
+        Sql::identifier(&self.name)
+    }
+}
+
+#[derive(Debug)]
+pub struct Table {
+    pub oid: Oid,
+    pub owner: Role,
+    /// Dropped columns are left out, so a position here survives a dump.
+    pub attributes: Vec<Attribute>,
+    pub is_partition: bool,
+    pub is_temporary: bool,
+    kind: u8,
+    name: Sql,
+}
+
+impl Table {
+    /// Describes any relation, and keeps it from DDL until the transaction ends.
+    pub fn open(oid: Oid) -> Option<Self> {
+        // SAFETY: the relation is open and locked while its descriptor is read.
+        unsafe {
+            let relation = pg_sys::try_relation_open(oid, pg_sys::AccessShareLock as i32);
+            if relation.is_null() {
+                return None;
+            }
+            let class = &*(*relation).rd_rel;
+            let descriptor = &*(*relation).rd_att;
+            let attributes = descriptor.attrs.as_slice(descriptor.natts as usize).iter();
+            let schema = pg_sys::get_namespace_name(class.relnamespace);
+            let name = pg_sys::quote_qualified_identifier(schema, class.relname.data.as_ptr());
+            let table = Self {
+                oid,
+                owner: Role::of(class.relowner),
+                attributes: attributes
+                    .filter(|a| !a.attisdropped)
+                    .map(|a| Attribute {
+                        number: a.attnum,
+                        name: text::from_server(a.attname.data.as_ptr()),
+                        ty: Type::new(a.atttypid, a.atttypmod, a.attcollation),
+                        not_null: a.attnotnull,
+                        assignable: a.attgenerated == 0
+                            && a.attidentity as u8 != pg_sys::ATTRIBUTE_IDENTITY_ALWAYS,
+                    })
+                    .collect(),
+                is_partition: class.relispartition,
+                is_temporary: class.relpersistence as u8 == pg_sys::RELPERSISTENCE_TEMP,
+                kind: class.relkind as u8,
+                name: Sql::from_deparser(text::from_server(name)),
+            };
+            pg_sys::relation_close(relation, pg_sys::NoLock as i32);
+            Some(table)
+        }
+    }
+
+    /// For a relation that the parser has locked, so that it cannot be gone.
+    pub(super) fn locked(oid: Oid) -> Self {
+        Self::open(oid).expect("a locked relation exists")
+    }
+
+    /// One of the extension's own tables.
+    pub fn in_catalog(name: &str) -> Option<Self> {
+        // SAFETY: catalog lookups by name. No relation has the invalid id.
+        Self::open(unsafe {
+            pg_sys::get_relname_relid(
+                text::to_server(name),
+                pg_sys::get_namespace_oid(c"pricing".as_ptr(), false),
+            )
+        })
+    }
+
+    pub fn is_partitioned(&self) -> bool {
+        self.kind == pg_sys::RELKIND_PARTITIONED_TABLE
+    }
+
+    /// Whether this is an ordinary or a partitioned table.
+    pub fn is_table(&self) -> bool {
+        self.kind == pg_sys::RELKIND_RELATION || self.is_partitioned()
+    }
+
+    pub fn is_system(&self) -> bool {
+        self.oid.to_u32() < pg_sys::FirstNormalObjectId
+    }
+
+    /// The qualified name.
+    pub fn name(&self) -> &Sql {
+        &self.name
+    }
+
+    /// The table in a FROM clause: with its partitions, without tables that inherit from it.
+    pub fn rows(&self) -> Sql {
+        sql!("{only}{name}", only = Sql::when(!self.is_partitioned(), "ONLY "), name = self.name)
+    }
+
+    pub fn position_of(&self, name: &str) -> Option<usize> {
+        self.attributes.iter().position(|a| a.name == name)
+    }
+}
+
+impl fmt::Display for Table {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.name.fmt(f)
+    }
+}

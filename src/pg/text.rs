@@ -1,0 +1,27 @@
+//! Converts between Rust's UTF-8 and the database's encoding.
+
+use std::ffi::{CStr, c_char};
+
+use pgrx::pg_sys;
+
+const UTF8: i32 = pg_sys::pg_enc::PG_UTF8 as i32;
+
+/// A C string in the current memory context.
+pub(super) fn to_server(text: &str) -> *mut c_char {
+    // SAFETY: pnstrdup reads `len` bytes and terminates its copy, which the
+    // conversion either returns or replaces.
+    unsafe {
+        let copy = pg_sys::pnstrdup(text.as_ptr().cast(), text.len());
+        pg_sys::pg_any_to_server(copy, CStr::from_ptr(copy).count_bytes() as i32, UTF8)
+    }
+}
+
+/// # Safety
+/// `text` must be a C string in the database's encoding.
+pub(super) unsafe fn from_server(text: *const c_char) -> String {
+    // SAFETY: the conversion returns its input or another C string.
+    unsafe {
+        let length = CStr::from_ptr(text).count_bytes() as i32;
+        CStr::from_ptr(pg_sys::pg_server_to_any(text, length, UTF8)).to_string_lossy().into_owned()
+    }
+}

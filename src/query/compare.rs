@@ -1,0 +1,152 @@
+//! SQL that compares and groups values of any type.
+//!
+//! Values are *equal* when GROUP BY puts them together, and *identical* when
+//! no expression can tell them apart. Both hold between two NULLs.
+
+use super::Column;
+use crate::pg::{Sql, Type};
+
+/// The value as its output function prints it, compared byte by byte.
+pub fn printed(column: Column) -> Sql {
+    match column.ty.is(Type::NUMERIC) {
+        true => sql!(r#"({column}::text COLLATE "C")"#, column),
+        false => sql!(
+            r#"(CASE WHEN {column} IS DISTINCT FROM NULL THEN format('%s', {column}) END COLLATE "C")"#,
+            column
+        ),
+    }
+}
+
+/// One text that is the same for identical rows alone.
+pub fn image(columns: &[Column]) -> Sql {
+    sql!(r#"(ROW({columns})::text COLLATE "C")"#, columns = Sql::list(columns))
+}
+
+/// The aggregate that chooses the value whose text is least.
+pub fn pick(column: Column, filter: &Sql) -> Sql {
+    let text = printed(column);
+    match column.ty.is_anonymous() {
+        true => sql!(
+            "(array_agg({column} ORDER BY {text}) FILTER (WHERE {column} IS DISTINCT FROM NULL AND {filter}))[1]",
+            column,
+            text,
+            filter
+        ),
+        false => column.ty.cast(&sql!("min({text}) FILTER (WHERE {filter})", text, filter)),
+    }
+}
+
+/// min or max, with a fixed choice among equal values that look different.
+pub fn extreme(column: Column, greatest: bool, filter: &Sql) -> Sql {
+    let (function, direction) =
+        if greatest { (sql!("max"), sql!("DESC")) } else { (sql!("min"), sql!("ASC")) };
+    let present = sql!("FILTER (WHERE {column} IS DISTINCT FROM NULL AND {filter})", column, filter);
+    let plain = match filter.as_str() {
+        // Without a FILTER clause the planner can answer from an index.
+        "true" => sql!("{function}({column})", function, column),
+        _ => sql!("{function}({column}) FILTER (WHERE {filter})", function, column, filter),
+    };
+    match column.ty {
+        ty if ty.has_unique_form() => plain,
+        // Adding zero turns -0 into 0.
+        ty if ty.is_float() => sql!("({plain} + {zero})", plain, zero = ty.cast(&sql!("0"))),
+        ty if ty.is(Type::NUMERIC) => {
+            sql!("({function}(ARRAY[{column}, scale({column})]) {present})[1]", function, column, present)
+        }
+        ty => ty.cast(&sql!(
+            "(array_agg({text} ORDER BY {column} {direction}, {text}) {present})[1]",
+            text = printed(column),
+            column,
+            direction,
+            present
+        )),
+    }
+}
+
+/// A join condition that can hash. Without `nulls` it can also use an index,
+/// but then one side must be known to have no NULL.
+pub fn equal(a: Column, b: Column, nulls: bool) -> Sql {
+    let Some(operator) = a.ty.equality() else { return same_image(a, b) };
+    let [left, right] = [a, b].map(|c| if c.ty.base() == c.ty { c.sql() } else { c.ty.cast(&c.sql()) });
+    match (nulls, a.ty.element()) {
+        (false, _) => sql!("{left} {operator} {right}", left, operator, right),
+        (true, None) => sql!("ARRAY[{left}] = ARRAY[{right}]", left, right),
+        // ARRAY[...] makes an empty array of a NULL array.
+        (true, Some(_)) => {
+            sql!("ARRAY[{left}] = ARRAY[{right}] AND ({a} IS NULL) = ({b} IS NULL)", left, right, a, b)
+        }
+    }
+}
+
+pub fn identical(a: Column, b: Column, nulls: bool) -> Sql {
+    match a.ty {
+        ty if ty.has_unique_form() => equal(a, b, nulls),
+        ty if ty.is_sortable() => Sql::all([equal(a, b, nulls), same_image(a, b)]),
+        _ => same_image(a, b),
+    }
+}
+
+fn same_image(a: Column, b: Column) -> Sql {
+    sql!("{a} = {b}", a = image(&[a]), b = image(&[b]))
+}
+
+/// Columns to group by, some by equality and some by identity.
+#[derive(Clone, Default)]
+pub struct Key {
+    parts: Vec<(Column, bool)>,
+}
+
+impl Key {
+    pub fn equal(mut self, columns: impl IntoIterator<Item = Column>) -> Self {
+        self.parts.extend(columns.into_iter().map(|column| (column, false)));
+        self
+    }
+
+    pub fn identical(mut self, columns: impl IntoIterator<Item = Column>) -> Self {
+        self.parts.extend(columns.into_iter().map(|column| (column, true)));
+        self
+    }
+
+    pub fn and(mut self, other: &Key) -> Self {
+        self.parts.extend(&other.parts);
+        self
+    }
+
+    pub fn columns(&self) -> Vec<Column> {
+        self.parts.iter().map(|(column, _)| *column).collect()
+    }
+
+    /// The expressions for GROUP BY or PARTITION BY.
+    pub fn grouping(&self) -> Vec<Sql> {
+        let expressions = |&(column, by_identity): &(Column, bool)| match column.ty {
+            ty if !by_identity || ty.has_unique_form() => vec![column.sql()],
+            ty if ty.is_sortable() => vec![column.sql(), printed(column)],
+            _ => vec![printed(column)],
+        };
+        self.parts.iter().flat_map(expressions).collect()
+    }
+
+    /// `SELECT key, aggregates FROM from GROUP BY key`.
+    pub fn group(&self, aggregates: impl IntoIterator<Item = (Column, Sql)>, from: &Sql) -> Sql {
+        let shown = |&(column, by_identity): &(Column, bool)| match by_identity && !column.ty.is_sortable() {
+            true => (column, pick(column, &sql!("true"))),
+            false => (column, column.sql()),
+        };
+        let outputs = self.parts.iter().map(shown).chain(aggregates);
+        sql!(
+            "SELECT {outputs} FROM {from}{grouping}",
+            outputs = Sql::list(outputs.map(|(column, value)| sql!("{value} AS {column}", value, column))),
+            from,
+            grouping = Sql::clause("GROUP BY", self.grouping()).or(sql!(" GROUP BY ()")),
+        )
+    }
+
+    /// The condition that the key's columns match `others`. `nulls` says of
+    /// each column whether it may be NULL on both sides.
+    pub fn matches(&self, others: &[Column], nulls: impl Fn(Column) -> bool) -> Sql {
+        Sql::all(self.parts.iter().zip(others).map(|(&(column, by_identity), &other)| match by_identity {
+            true => identical(column, other, nulls(column)),
+            false => equal(column, other, nulls(column)),
+        }))
+    }
+}

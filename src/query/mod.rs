@@ -1,0 +1,15 @@
+//! The query tree and its rewrites: from a user's text to an algebra in which
+//! every choice that SQL leaves open is closed, and from there back to SQL.
+
+pub mod admit;
+pub mod compare;
+mod expr;
+mod lower;
+mod plan;
+mod render;
+pub mod simplify;
+
+pub use expr::{Column, Expr};
+pub use lower::lower;
+pub use plan::*;
+pub use render::{Render, Tables, order_by, select_from, subquery};
