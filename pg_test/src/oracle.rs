@@ -3,6 +3,7 @@
 
 use std::ops::ControlFlow;
 
+use postgres::error::DbError;
 use postgres::types::Type;
 use sqlparser::ast::{
     self, Expr, OrderByExpr, OrderByKind, SelectItem, SetExpr, Statement, VisitMut, VisitorMut, WindowType,
@@ -189,22 +190,32 @@ impl VisitorMut for NumberPeers {
     }
 }
 
-/// The conflict set of each case, or None for one that fails on the data as it is.
-pub fn conflict_sets(session: &mut Session, dataset: &str, cases: &[Case]) -> Vec<Option<Vec<i32>>> {
+/// The conflict set of each case among the neighbors that `is_checked` accepts
+/// for it, or None for a case that fails on the data as it is.
+fn conflict_sets(
+    session: &mut Session,
+    dataset: &str,
+    cases: &[Case],
+    is_checked: impl Fn(usize, i32) -> bool,
+) -> Vec<Option<Vec<i32>>> {
     let references: Vec<Reference> = cases.iter().map(|case| Reference::of(session, case)).collect();
     let answers: Vec<Option<Vec<TextRow>>> =
         references.iter().map(|reference| reference.answer(session)).collect();
     let mut sets: Vec<Option<Vec<i32>>> =
         answers.iter().map(|answer| answer.as_ref().map(|_| Vec::new())).collect();
     for update in updates(session, dataset) {
+        let checked: Vec<usize> = (0..cases.len()).filter(|case| is_checked(*case, update.id)).collect();
+        if checked.is_empty() {
+            continue;
+        }
         update.applied(session, |session| {
-            for ((reference, expected), set) in references.iter().zip(&answers).zip(&mut sets) {
-                let Some(set) = set else { continue };
-                let found = reference.answer(session);
+            for case in checked {
+                let Some(set) = &mut sets[case] else { continue };
+                let found = references[case].answer(session);
                 if found.is_none() {
                     session.run("ROLLBACK TO applied");
                 }
-                if found != *expected {
+                if found != answers[case] {
                     set.push(update.id);
                 }
             }
@@ -223,18 +234,59 @@ pub struct Coverage {
     pub not_batched: Vec<String>,
 }
 
-/// Panics unless `pricing.conflicts` agrees with the oracle on every case.
+impl Coverage {
+    #[track_caller]
+    pub fn all_batched(self) -> Self {
+        assert!(self.not_batched.is_empty(), "not batched:\n{}", self.not_batched.join("\n"));
+        assert_eq!(self.failing, 0, "a case fails on the data");
+        self
+    }
+
+    /// A case without a conflict would show little.
+    #[track_caller]
+    pub fn all_with_conflicts(self) {
+        assert!(self.without_conflicts.is_empty(), "no conflicts:\n{}", self.without_conflicts.join("\n"));
+    }
+}
+
+/// Panics unless `pricing.conflicts` agrees with the oracle on every case and neighbor.
 #[track_caller]
 pub fn check(session: &mut Session, dataset: &str, cases: &[Case]) -> Coverage {
+    check_sample(session, dataset, cases, 1)
+}
+
+/// Like [`check`], on every `stride`th neighbor and on some that are said to conflict.
+#[track_caller]
+pub fn check_sample(session: &mut Session, dataset: &str, cases: &[Case], stride: i32) -> Coverage {
+    const CONFLICTS_SAMPLED: usize = 20;
+    let claims = |Case { query, .. }: &Case| {
+        let [plain, forced] = ["off", "on"].map(|setting| {
+            session.try_rows(&format!(
+                "SET LOCAL pricing.force_shortcuts = {setting}; SELECT * FROM pricing.conflicts({}) ORDER BY 1",
+                literal(query)
+            ))
+        });
+        assert_eq!(
+            plain.as_ref().ok(),
+            forced.as_ref().ok(),
+            "the shortcuts for large tables change {query}"
+        );
+        Ok(plain?.into_iter().flatten().flatten().flat_map(|id| id.parse()).collect())
+    };
+    let claimed: Vec<Result<Vec<i32>, Box<DbError>>> = cases.iter().map(claims).collect();
+    let is_checked = |case: usize, id: i32| {
+        let ids = claimed[case].as_deref().unwrap_or_default();
+        id % stride == 0
+            || ids.binary_search(&id).is_ok_and(|index| index % ids.len().div_ceil(CONFLICTS_SAMPLED) == 0)
+    };
     let mut coverage = Coverage::default();
     let mut faults = Vec::new();
-    for (Case { query, .. }, expected) in cases.iter().zip(conflict_sets(session, dataset, cases)) {
-        let found =
-            session.try_rows(&format!("SELECT * FROM pricing.conflicts({}) ORDER BY 1", literal(query)));
-        let ids = |rows: Vec<TextRow>| {
-            rows.into_iter().flatten().flatten().flat_map(|id| id.parse()).collect::<Vec<i32>>()
-        };
-        match (found.map(ids), expected) {
+    for (case, expected) in conflict_sets(session, dataset, cases, is_checked).into_iter().enumerate() {
+        let query = &cases[case].query;
+        let found = claimed[case]
+            .as_ref()
+            .map(|ids| ids.iter().copied().filter(|id| is_checked(case, *id)).collect::<Vec<_>>());
+        match (found, expected) {
             (Ok(found), Some(expected)) if found == expected => {
                 coverage.with_conflicts += usize::from(!found.is_empty());
                 coverage.without_conflicts.extend(found.is_empty().then(|| query.clone()));
@@ -267,22 +319,12 @@ pub fn check(session: &mut Session, dataset: &str, cases: &[Case]) -> Coverage {
     coverage
 }
 
-/// Like [`check`], and every case must be on the batched path.
 #[track_caller]
 pub fn check_batched(session: &mut Session, dataset: &str, cases: &[Case]) -> Coverage {
-    let coverage = check(session, dataset, cases);
-    assert!(coverage.not_batched.is_empty(), "not batched:\n{}", coverage.not_batched.join("\n"));
-    assert_eq!(coverage.failing, 0, "a case fails on the data");
-    coverage
+    check(session, dataset, cases).all_batched()
 }
 
-/// Like [`check_batched`], and every case must have a conflict, or it would show little.
 #[track_caller]
 pub fn check_each(session: &mut Session, dataset: &str, cases: &[Case]) {
-    let coverage = check_batched(session, dataset, cases);
-    assert!(
-        coverage.without_conflicts.is_empty(),
-        "no conflicts:\n{}",
-        coverage.without_conflicts.join("\n")
-    );
+    check_batched(session, dataset, cases).all_with_conflicts();
 }

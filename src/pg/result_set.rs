@@ -29,11 +29,6 @@ impl ResultSet {
         entry(|| fill(&mut rows));
     }
 
-    /// The types that the caller expects.
-    pub fn types(&self) -> &[Type] {
-        &self.types
-    }
-
     pub fn push(&mut self, cells: &[Cell]) {
         let fits = |(ty, cell): (&Type, &Cell)| ty.stores(Type::new(cell.layout.oid, -1, Oid::INVALID));
         assert!(

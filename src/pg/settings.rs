@@ -3,7 +3,12 @@
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_guard, pg_sys};
 
 static MAX_RERUN_ROWS: GucSetting<f64> = GucSetting::<f64>::new(250e6);
+static FORCE_SHORTCUTS: GucSetting<bool> = GucSetting::<bool>::new(false);
 static MAX_DELTA_ROWS: GucSetting<i32> = GucSetting::<i32>::new(2_000_000);
+
+pub fn force_shortcuts() -> bool {
+    FORCE_SHORTCUTS.get()
+}
 
 pub fn max_rerun_rows() -> f64 {
     MAX_RERUN_ROWS.get()
@@ -32,6 +37,14 @@ pub extern "C-unwind" fn _PG_init() {
         &MAX_DELTA_ROWS,
         100,
         i32::MAX,
+        GucContext::Suset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_bool_guc(
+        c"pricing.force_shortcuts",
+        c"Takes the shortcuts for large tables on small ones too.",
+        c"For testing them. Prices do not change.",
+        &FORCE_SHORTCUTS,
         GucContext::Suset,
         GucFlags::default(),
     );

@@ -162,12 +162,7 @@ impl Statement<'_> {
         Prepared { source, environment, plan, arena }
     }
 
-    /// Runs a statement that writes, with the current role's rights.
-    pub fn execute(self) {
-        self.returning(|_| ());
-    }
-
-    /// Like [`Self::execute`], and converts the rows that it returns.
+    /// Runs a statement that writes, with the current role's rights, and converts the rows that it returns.
     pub fn returning<T>(self, mut convert: impl FnMut(Row) -> T) -> Vec<T> {
         let mut converted = Vec::new();
         let mut visit = |row: Row| {

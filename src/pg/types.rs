@@ -12,6 +12,8 @@ pub struct Type {
     pub(super) oid: Oid,
     pub(super) typmod: i32,
     pub(super) collation: Oid,
+    /// Set for a `numeric` that has no declared scale and yet always the same one.
+    pub(super) has_fixed_scale: bool,
 }
 
 impl Type {
@@ -30,7 +32,7 @@ impl Type {
     pub const BYTEWISE_TEXT: Self = Self::new(pg_sys::TEXTOID, -1, pg_sys::C_COLLATION_OID);
 
     pub(super) const fn new(oid: Oid, typmod: i32, collation: Oid) -> Self {
-        Self { oid, typmod, collation }
+        Self { oid, typmod, collation, has_fixed_scale: false }
     }
 
     const fn plain(oid: Oid) -> Self {
@@ -120,6 +122,13 @@ impl Type {
         (operator != Oid::INVALID).then(|| operator_name(operator))
     }
 
+    /// The operator that orders the type by default, either way. It is empty if there is none.
+    pub fn ordering(self, descending: bool) -> Sql {
+        let entry = self.cache(pg_sys::TYPECACHE_LT_OPR | pg_sys::TYPECACHE_GT_OPR);
+        let operator = if descending { entry.gt_opr } else { entry.lt_opr };
+        if operator == Oid::INVALID { Sql::default() } else { operator_name(operator) }
+    }
+
     /// An anonymous record might hold a field that does not sort.
     pub fn is_sortable(self) -> bool {
         !self.is_anonymous() && self.cache(pg_sys::TYPECACHE_LT_OPR).lt_opr != Oid::INVALID
@@ -130,8 +139,11 @@ impl Type {
     pub fn has_unique_form(self) -> bool {
         let base = self.base();
         match base.oid {
-            pg_sys::NUMERICOID => return base.typmod >= 0,
-            pg_sys::BPCHAROID if base.typmod < 0 => return false,
+            pg_sys::NUMERICOID => return base.typmod >= 0 || self.has_fixed_scale,
+            // Padded to a declared length, it is as unique as text.
+            pg_sys::BPCHAROID => {
+                return base.typmod >= 0 && Self { oid: pg_sys::TEXTOID, ..base }.has_unique_form();
+            }
             pg_sys::INTERVALOID => return false,
             _ => {}
         }

@@ -8,11 +8,15 @@ use crate::pg::{Sql, Type};
 
 /// The value as its output function prints it, compared byte by byte.
 pub fn printed(column: Column) -> Sql {
-    match column.ty.is(Type::NUMERIC) {
-        true => sql!(r#"({column}::text COLLATE "C")"#, column),
+    printed_as(column.ty, &column.sql())
+}
+
+pub fn printed_as(ty: Type, value: &Sql) -> Sql {
+    match ty.is(Type::NUMERIC) {
+        true => sql!(r#"({value}::text COLLATE "C")"#, value),
         false => sql!(
-            r#"(CASE WHEN {column} IS DISTINCT FROM NULL THEN format('%s', {column}) END COLLATE "C")"#,
-            column
+            r#"(CASE WHEN {value} IS DISTINCT FROM NULL THEN format('%s', {value}) END COLLATE "C")"#,
+            value
         ),
     }
 }
@@ -67,7 +71,7 @@ pub fn extreme(column: Column, greatest: bool, filter: &Sql) -> Sql {
 /// but then one side must be known to have no NULL.
 pub fn equal(a: Column, b: Column, nulls: bool) -> Sql {
     let Some(operator) = a.ty.equality() else { return same_image(a, b) };
-    let [left, right] = [a, b].map(|c| if c.ty.base() == c.ty { c.sql() } else { c.ty.cast(&c.sql()) });
+    let [left, right] = [a, b].map(Column::as_base_type);
     match (nulls, a.ty.element()) {
         (false, _) => sql!("{left} {operator} {right}", left, operator, right),
         (true, None) => sql!("ARRAY[{left}] = ARRAY[{right}]", left, right),
@@ -104,11 +108,6 @@ impl Key {
 
     pub fn identical(mut self, columns: impl IntoIterator<Item = Column>) -> Self {
         self.parts.extend(columns.into_iter().map(|column| (column, true)));
-        self
-    }
-
-    pub fn and(mut self, other: &Key) -> Self {
-        self.parts.extend(&other.parts);
         self
     }
 

@@ -5,7 +5,7 @@ use std::fmt;
 use std::rc::Rc;
 
 use super::Plan;
-use crate::pg::analyze::tree::{Comparison, Form, Shape};
+use crate::pg::analyze::tree::{Comparison, Direction, Form, Shape};
 use crate::pg::{Fragment, Sql, Type, check_depth};
 
 /// A column is known by a number that is unique in the backend, and prints as
@@ -25,6 +25,22 @@ impl Column {
     /// Another column of the same type.
     pub fn twin(self) -> Self {
         Self::new(self.ty)
+    }
+
+    /// The column as its base type, which operators on enums and arrays insist on.
+    pub fn as_base_type(self) -> Sql {
+        if self.ty.base() == self.ty { self.sql() } else { self.ty.cast(&self.sql()) }
+    }
+
+    /// An item of ORDER BY.
+    pub fn sorted_by(self, direction: &Direction) -> Sql {
+        let order = match &direction.operator {
+            operator if *operator == self.ty.ordering(false) => sql!("ASC"),
+            operator if *operator == self.ty.ordering(true) => sql!("DESC"),
+            operator => sql!("USING {operator}", operator),
+        };
+        let nulls = if direction.nulls_first { sql!("FIRST") } else { sql!("LAST") };
+        sql!("{column} {order} NULLS {nulls}", column = self, order, nulls)
     }
 
     pub fn sql(self) -> Sql {

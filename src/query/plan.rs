@@ -12,6 +12,7 @@ use crate::pg::analyze::tree::Direction;
 use crate::pg::{Oid, Sql, Table, Type, check_depth};
 
 /// A whole query: what to compute, and what of it the user gets to see.
+#[derive(Clone)]
 pub struct Answer {
     pub plan: Plan,
     pub columns: Vec<(String, Column)>,
@@ -121,7 +122,6 @@ pub struct Window {
     pub ties: Vec<SortKey>,
     pub frame: Sql,
     pub offsets: Vec<Expr>,
-    pub spans_partition: bool,
     pub measures: Vec<(Column, Measure)>,
 }
 
@@ -259,11 +259,17 @@ impl Measure {
 
 impl SortKey {
     pub fn ascending(column: Column) -> Self {
-        Self { column, by: SortBy::Value(Direction(sql!("ASC NULLS LAST"))) }
+        Self {
+            column,
+            by: SortBy::Value(Direction { operator: column.ty.ordering(false), nulls_first: false }),
+        }
     }
 
     pub fn descending(column: Column) -> Self {
-        Self { column, by: SortBy::Value(Direction(sql!("DESC NULLS LAST"))) }
+        Self {
+            column,
+            by: SortBy::Value(Direction { operator: column.ty.ordering(true), nulls_first: false }),
+        }
     }
 
     /// The one tie-break: `order`, then the columns ascending from left to
@@ -474,15 +480,15 @@ impl Plan {
         op.map_exprs(&mut |expr| expr.substitute(&relevant)).plan()
     }
 
-    /// Rewrites every operator, children first. Shared nodes stay shared.
+    /// Rewrites every operator, children first. Shared nodes stay shared, and untouched ones the same.
     pub fn rewrite(&self, rule: &mut dyn FnMut(Plan) -> Plan) -> Self {
         fn visit(plan: &Plan, rule: &mut dyn FnMut(Plan) -> Plan, done: &mut FxHashMap<Plan, Plan>) -> Plan {
             check_depth();
             if let Some(rewritten) = done.get(plan) {
                 return rewritten.clone();
             }
-            let rebuilt = plan.op.clone().map_children(&mut |child| visit(child, rule, done)).plan();
-            let rewritten = rule(rebuilt);
+            let op = plan.op.clone().map_children(&mut |child| visit(child, rule, done));
+            let rewritten = rule(if op.children() == plan.op.children() { plan.clone() } else { op.plan() });
             done.insert(plan.clone(), rewritten.clone());
             rewritten
         }

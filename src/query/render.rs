@@ -243,9 +243,7 @@ pub fn order_by(order: &[SortKey]) -> Sql {
     Sql::clause(
         "ORDER BY",
         order.iter().map(|key| match &key.by {
-            SortBy::Value(direction) => {
-                sql!("{column} {direction}", column = key.column, direction = direction.0)
-            }
+            SortBy::Value(direction) => key.column.sorted_by(direction),
             SortBy::Text => printed(key.column),
         }),
     )

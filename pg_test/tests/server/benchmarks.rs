@@ -10,18 +10,20 @@ fn small_tpch() -> Database {
     db
 }
 
+/// `STRIDE=1 make test TEST=benchmarks` checks every neighbor.
 #[track_caller]
 fn check(db: &mut Database, queries: &[String]) {
     let is_empty = |query: &&String| db.rows(query).iter().flatten().all(Option::is_none);
     let empty: Vec<&String> = queries.iter().filter(is_empty).collect();
     assert!(empty.is_empty(), "empty answers: {empty:#?}");
-    oracle::check_each(db, "d", &oracle::cases(queries));
+    let stride = std::env::var("STRIDE").map_or(25, |text| text.parse().unwrap());
+    oracle::check_sample(db, "d", &oracle::cases(queries), stride).all_batched().all_with_conflicts();
 }
 
 #[test]
 fn tpch_matches_the_oracle() {
     let mut db = small_tpch();
-    db.sell("d", tpch::TABLES, 320);
+    db.sell("d", tpch::TABLES, 4000);
     // Twenty suppliers cover few nations, so some parameters differ from the specification's.
     let query = |number| match number {
         5 => tpch::query_with(5, "AFRICA|1994-01-01"),
@@ -47,11 +49,11 @@ fn ssb_matches_the_oracle() {
     let mut db = small_tpch();
     db.load(&folder.join("from_tpch.sql"));
     db.run("SET search_path = ssb");
-    db.sell("d", "date,part,supplier,customer,lineorder", 300);
+    db.sell("d", "date,part,supplier,customer,lineorder", 4000);
     let widen = |query: String| {
         query
             .replace("s_region = 'ASIA'", "s_region = 'AFRICA'")
-            .replace("s_nation = 'UNITED STATES'", "s_nation = 'PERU'")
+            .replace("_nation = 'UNITED STATES'", "_nation = 'PERU'")
             .replace("_city='UNITED KI1'", "_city > 'P'")
             .replace("p_brand1 = 'MFGR#2221'", "p_brand1 > 'MFGR#4'")
             .replace("and 'MFGR#2228'", "and 'MFGR#35'")

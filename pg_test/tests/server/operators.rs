@@ -129,7 +129,7 @@ fn outer_joins() {
 fn subqueries() {
     check(&[
         "SELECT name FROM team t WHERE NOT EXISTS (SELECT FROM staff WHERE team = t.id AND salary > 25)",
-        "SELECT id FROM team WHERE id NOT IN (SELECT team FROM staff)",
+        "SELECT id FROM team WHERE id NOT IN (SELECT team FROM staff WHERE salary > 40)",
         "SELECT id, floor IN (SELECT team FROM staff WHERE salary > 35) FROM team",
         "SELECT id FROM staff WHERE (team, salary) NOT IN (SELECT floor, id * 10 FROM team)",
         "SELECT id FROM staff WHERE salary >= ALL (SELECT salary FROM staff WHERE team = 2)",
@@ -138,7 +138,7 @@ fn subqueries() {
         "SELECT id FROM staff WHERE 2 * (SELECT min(budget) FROM team WHERE floor = 2) + 25 >= salary::numeric",
         "SELECT id FROM staff s WHERE salary = (SELECT max(salary) FROM staff WHERE team = s.team)",
         "SELECT id, (SELECT name FROM staff b WHERE b.id = s.boss) FROM staff s",
-        "SELECT (SELECT count(*) FROM staff WHERE bonus::text = t.budget::text OR salary::text = t.budget::int::text) FROM team t",
+        "SELECT (SELECT count(*) FROM staff WHERE (salary / 3 || '.0') = t.budget::text) FROM team t",
         "SELECT salary * 100 / (SELECT sum(salary) FROM staff) FROM staff",
         "SELECT id FROM staff WHERE (team, salary) < (SELECT min(floor) + 1, 25 FROM team)",
         "SELECT id, ARRAY(SELECT name FROM staff WHERE team = t.id ORDER BY salary, id) FROM team t",

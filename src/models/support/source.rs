@@ -82,6 +82,21 @@ impl<'a> Source<'a> {
             .map(|row| row.int(0))
     }
 
+    /// A literal that about this share of a column's values do not exceed, unless far more do not.
+    pub fn quantile(&self, position: usize, share: f64) -> Option<Sql> {
+        // The old rows are a uniform sample of the table.
+        let query = sql!(
+            "WITH sample AS (SELECT {value} AS value FROM {rows} s WHERE sign < 0 AND neighbor % $2 = 0)
+             SELECT quote_literal(value) FROM (SELECT value, cume_dist() OVER (ORDER BY value) AS below FROM sample) ranked
+             WHERE value IS NOT NULL AND below BETWEEN $1 AND greatest(3 * $1, 1.5 / (SELECT count(*) FROM sample))
+             ORDER BY below LIMIT 1",
+            value = value_column(position),
+            rows = self.rows,
+        );
+        let stride = if self.row_count() > 10_000.0 { 7 } else { 1 };
+        query.with(&[Param::Double(share), Param::Int(stride)]).first(|row| row.deparsed(0))
+    }
+
     /// Of the neighbors given, those that change this table.
     pub fn among(&self, neighbors: &[i32]) -> Vec<i32> {
         let query = sql!(

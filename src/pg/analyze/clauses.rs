@@ -5,8 +5,8 @@ use std::ffi::c_int;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::{is_a, pg_sys};
 
+use super::Reader;
 use super::tree::*;
-use super::{Reader, type_of};
 use crate::pg::memory::{cells, items};
 use crate::pg::types::operator_name;
 use crate::pg::{Error, Result, Sql, Type, check_depth, text};
@@ -42,7 +42,7 @@ impl Reader {
                 filter: self.optional((*source.jointree).quals)?,
                 set_operation: (!source.setOperations.is_null()).then(|| set_tree(source.setOperations)),
                 windows: self.each(source.windowClause, Self::window)?,
-                order: sort_keys(source.sortClause, source.targetList),
+                order: sort_keys(source.sortClause),
                 distinct: match references(source.distinctClause) {
                     keys if keys.is_empty() => Distinct::No,
                     keys if source.hasDistinctOn => Distinct::On(keys),
@@ -170,16 +170,13 @@ impl Reader {
                 .collect();
             let unbounded = has(pg_sys::FRAMEOPTION_START_UNBOUNDED_PRECEDING)
                 && has(pg_sys::FRAMEOPTION_END_UNBOUNDED_FOLLOWING);
-            let all_peers =
-                window.orderClause.is_null() && !has(pg_sys::FRAMEOPTION_ROWS) && offsets.is_empty();
             Ok(Window {
                 number: window.winref,
                 partition: references(window.partitionClause),
-                order: sort_keys(window.orderClause, (*self.level(0).query).targetList),
+                order: sort_keys(window.orderClause),
                 frame: frame_clause(window.frameOptions as u32, offsets.len()),
                 offsets,
                 counts_rows: has(pg_sys::FRAMEOPTION_ROWS) && !unbounded,
-                spans_partition: (unbounded || all_peers) && !has(pg_sys::FRAMEOPTION_EXCLUSION),
             })
         }
     }
@@ -270,24 +267,13 @@ unsafe fn references(clauses: *mut pg_sys::List) -> Vec<TargetRef> {
 }
 
 /// # Safety
-/// `clauses` must be a list of SortGroupClause over the list `targets`.
-pub(super) unsafe fn sort_keys(
-    clauses: *mut pg_sys::List,
-    targets: *mut pg_sys::List,
-) -> Vec<(TargetRef, Direction)> {
+/// `clauses` must be a list of SortGroupClause.
+pub(super) unsafe fn sort_keys(clauses: *mut pg_sys::List) -> Vec<(TargetRef, Direction)> {
     // SAFETY: passed on from the caller.
-    unsafe {
-        let key = |clause: *mut pg_sys::SortGroupClause| {
-            let ty = type_of(pg_sys::get_sortgroupclause_expr(clause, targets));
-            let defaults = ty.cache(pg_sys::TYPECACHE_LT_OPR | pg_sys::TYPECACHE_GT_OPR);
-            let order = match (*clause).sortop {
-                operator if operator == defaults.lt_opr => sql!("ASC"),
-                operator if operator == defaults.gt_opr => sql!("DESC"),
-                operator => sql!("USING {operator}", operator = operator_name(operator)),
-            };
-            let nulls = if (*clause).nulls_first { sql!("FIRST") } else { sql!("LAST") };
-            ((*clause).tleSortGroupRef, Direction(sql!("{order} NULLS {nulls}", order, nulls)))
-        };
-        items(clauses).into_iter().map(key).collect()
-    }
+    let clauses = unsafe { items::<pg_sys::SortGroupClause>(clauses).into_iter().map(|clause| *clause) };
+    let direction = |c: pg_sys::SortGroupClause| Direction {
+        operator: operator_name(c.sortop),
+        nulls_first: c.nulls_first,
+    };
+    clauses.map(|clause| (clause.tleSortGroupRef, direction(clause))).collect()
 }

@@ -56,6 +56,9 @@ impl Reader {
             if ty.oid == pg_sys::UNKNOWNOID {
                 (text, ty) = (Type::TEXT.cast(&text), Type::TEXT);
             }
+            // Years and months are common keys, and cheaper to group by when known to look alike.
+            ty.has_fixed_scale =
+                is_a(node, NodeTag::T_FuncExpr) && self.is_extract_of_one_field(&*node.cast())?;
             let form = Form {
                 returns_set: pg_sys::expression_returns_set(node),
                 fallible: traits.fallible,
@@ -64,6 +67,12 @@ impl Reader {
             };
             Ok(Expr::Call(Rc::new(form), args))
         }
+    }
+
+    unsafe fn is_extract_of_one_field(&mut self, call: &pg_sys::FuncExpr) -> Result<bool> {
+        let is_extract = self.note_function(call.funcid)?.builtin_name() == Some("extract");
+        // SAFETY: see `Reader`. The field is the first of its arguments.
+        Ok(is_extract && unsafe { is_a(items::<Node>(call.args)[0], NodeTag::T_Const) })
     }
 
     /// Reads a node that a form cannot contain, and so has a hole for.
@@ -167,7 +176,7 @@ impl Reader {
                 }
             }
             let mut order = Vec::new();
-            for (reference, direction) in sort_keys(node.aggorder, node.args) {
+            for (reference, direction) in sort_keys(node.aggorder) {
                 order.push((
                     self.expr((*pg_sys::get_sortgroupref_tle(reference, node.args)).expr.cast())?,
                     direction,

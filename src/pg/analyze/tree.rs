@@ -111,9 +111,12 @@ pub enum Distinct {
     On(Vec<TargetRef>),
 }
 
-/// What follows a sort key, such as `DESC NULLS FIRST`.
 #[derive(Clone, PartialEq)]
-pub struct Direction(pub Sql);
+pub struct Direction {
+    /// Holds between a value and those that come after it.
+    pub operator: Sql,
+    pub nulls_first: bool,
+}
 
 pub struct Window {
     pub number: u32,
@@ -124,8 +127,6 @@ pub struct Window {
     pub offsets: Vec<Expr>,
     /// The frame counts rows, and so can end between peers.
     pub counts_rows: bool,
-    /// Every row's frame is its whole partition.
-    pub spans_partition: bool,
 }
 
 pub enum Expr {

@@ -55,7 +55,6 @@ fn by_numbering(input: Plan, peers: &[SortKey], total: &[SortKey], offset: Expr,
         ties: total.to_vec(),
         frame: Sql::default(),
         offsets: Vec::new(),
-        spans_partition: false,
         measures: vec![
             (number, Measure::ranking(Ranking::RowNumber)),
             (rank, Measure::ranking(Ranking::Rank)),

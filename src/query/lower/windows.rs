@@ -91,7 +91,6 @@ impl<'q> Lowerer<'q> {
                 ties,
                 frame: clause.frame.clone(),
                 offsets: self.exprs(&clause.offsets)?,
-                spans_partition: clause.spans_partition,
                 measures: calls.measures.list,
             };
             plan = Op::Window(window).plan();

@@ -7,11 +7,12 @@ use rustc_hash::FxHashMap;
 
 use super::tally::Tally;
 use super::{Batch, Engine, Neighbors, Outcome};
+use crate::catalog::support::primary_key;
 use crate::pg::{Param, Sql};
 use crate::query::*;
 
 /// The scan beneath a leaf, and what the leaf does with it.
-fn as_leaf(plan: &Plan) -> Option<(&Plan, Select)> {
+pub fn as_leaf(plan: &Plan) -> Option<(&Plan, Select)> {
     let is_scan = |plan: &Plan| matches!(plan.op, Op::Scan { .. });
     match plan.as_select() {
         None => is_scan(plan).then(|| (plan, Select::join(vec![plan.clone()], Vec::new()))),
@@ -22,6 +23,17 @@ fn as_leaf(plan: &Plan) -> Option<(&Plan, Select)> {
             _ => None,
         },
     }
+}
+
+/// The columns of a leaf that hold its table's primary key, if it shows them all.
+pub fn key_columns(leaf: &Plan) -> Option<Vec<Column>> {
+    let (scan, select) = as_leaf(leaf)?;
+    let Op::Scan { table, columns } = &scan.op else { return None };
+    let shown = |position: usize| {
+        let (column, _) = columns.iter().find(|(_, p)| *p == position)?;
+        select.outputs.iter().find(|(_, expr)| expr.as_column() == Some(*column)).map(|(output, _)| *output)
+    };
+    primary_key(table).into_iter().map(shown).collect::<Option<Vec<_>>>().filter(|key| !key.is_empty())
 }
 
 impl Engine<'_> {

@@ -9,10 +9,13 @@
 mod aggregate;
 mod base;
 mod extremes;
+mod fold;
+mod heavy;
 mod leaves;
 mod moments;
 mod prepare;
 mod recompute;
+mod reduce;
 mod screens;
 mod select;
 mod sequence;
@@ -29,7 +32,7 @@ pub use self::prepare::{construct_without_rule, prepare};
 use self::tally::Tally;
 use self::term::Outer;
 use super::source::Source;
-use crate::pg::{Error, Hasher, Sql, Stage, Type, check_depth, settings};
+use crate::pg::{Error, Hasher, Oid, Sql, Stage, Type, check_depth, settings};
 use crate::query::compare::Key;
 use crate::query::*;
 
@@ -70,6 +73,7 @@ pub fn conflicts(
 ) -> Outcome<Vec<i32>> {
     let mut engine = Engine {
         sources,
+        changing: sources.iter().map(|source| source.table().oid).collect(),
         hasher,
         neighbor: Column::new(Type::INT),
         weight: Column::new(Type::BIGINT),
@@ -78,10 +82,12 @@ pub fn conflicts(
         moments: FxHashMap::default(),
         outers: Vec::new(),
         bases: base::Bases::default(),
+        head: None,
         stages: Vec::new(),
     };
     engine.read_leaves(&answer.plan, batch)?;
-    let conflicts = engine.decide(answer)?;
+    engine.reduce_facts(&answer.plan)?;
+    let conflicts = engine.decide_by_weight(answer)?;
     if engine.is_whole_support {
         engine.raise_failure(&answer.plan);
     }
@@ -89,8 +95,9 @@ pub fn conflicts(
 }
 
 struct Engine<'a> {
-    /// The tables whose neighbors are in the batch. All others are constant.
     sources: &'a [&'a Source<'a>],
+    /// The tables whose neighbors are being decided. All others are constant.
+    changing: Vec<Oid>,
     hasher: Hasher,
     neighbor: Column,
     weight: Column,
@@ -102,6 +109,8 @@ struct Engine<'a> {
     /// The rows that the subqueries around the current operator are evaluated for.
     outers: Vec<Outer>,
     bases: base::Bases,
+    /// The first rows of the answer under its LIMIT, and whether there are more.
+    head: Option<(Staged, bool)>,
     /// Keeps alive what the generated SQL names.
     stages: Vec<Rc<Stage>>,
 }
@@ -168,13 +177,13 @@ fn delta_columns(plan: &Plan) -> Vec<Column> {
     [&plan.free[..], &plan.columns[..]].concat()
 }
 
-impl Engine<'_> {
-    fn source(&self, table: crate::pg::Oid) -> Option<&Source<'_>> {
+impl<'a> Engine<'a> {
+    fn source(&self, table: Oid) -> Option<&'a Source<'a>> {
         self.sources.iter().copied().find(|source| source.table().oid == table)
     }
 
     fn can_change(&self, plan: &Plan) -> bool {
-        plan.tables.iter().any(|table| self.source(*table).is_some())
+        plan.tables.iter().any(|table| self.changing.contains(table))
     }
 
     fn memo_key(&self, plan: &Plan) -> (Plan, Option<Column>) {
@@ -268,13 +277,23 @@ impl Engine<'_> {
         Ok(self.keep(delta))
     }
 
+    /// The neighbors that are still to be decided.
+    fn undecided(&self) -> Neighbors {
+        self.deltas.values().flat_map(|delta| &delta.neighbors).copied().collect()
+    }
+
+    fn drop_decided(&mut self, conflicts: &Neighbors) -> Outcome<()> {
+        if conflicts.is_empty() { Ok(()) } else { self.narrow(&(&self.undecided() - conflicts)) }
+    }
+
     /// Forgets all neighbors but these, once the others are decided.
     fn narrow(&mut self, undecided: &Neighbors) -> Outcome<()> {
         for delta in
             self.deltas.values_mut().chain(self.moments.values_mut().map(|changes| &mut changes.delta))
         {
             if !delta.neighbors.is_subset(undecided) {
-                let rows = delta.rows.rows();
+                let is_wanted = !delta.neighbors.is_disjoint(undecided);
+                let rows = sql!("{rows} WHERE {is_wanted}", rows = delta.rows.rows(), is_wanted);
                 *delta = Rc::new(tally::copy(rows.statement(), delta.rows.columns.clone(), |n| {
                     undecided.contains(&n)
                 })?);
@@ -282,6 +301,11 @@ impl Engine<'_> {
         }
         Ok(())
     }
+}
+
+/// Whether so many rows justify extra statements that avoid them.
+fn is_worth_avoiding(rows: f64) -> bool {
+    rows > 40_000.0 || settings::force_shortcuts()
 }
 
 /// Gives up a batch that is about to hold `rows` rows, if they are too many.

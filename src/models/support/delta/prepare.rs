@@ -20,12 +20,7 @@ pub fn prepare(answer: &Answer) -> Answer {
         }
         _ => plan,
     });
-    Answer {
-        plan: prune(&plan, &needed),
-        columns: answer.columns.clone(),
-        order: answer.order.clone(),
-        ..*answer
-    }
+    Answer { plan: prune(&plan, &needed), ..answer.clone() }
 }
 
 /// What keeps a table's neighbors from the batched path, if anything does.

@@ -4,6 +4,7 @@
 //! one changes the answer. A screen only ever proves disagreement; the neighbors
 //! that it does not settle go on to the rules.
 
+use super::leaves::as_leaf;
 use super::{Engine, Neighbors, Outcome};
 use crate::pg::{Sql, Type};
 use crate::query::compare::Key;
@@ -15,7 +16,7 @@ impl Engine<'_> {
         // Looks through whatever only adds columns to each row.
         let (mut core, mut shown) = (plan.clone(), passed(outputs.to_vec()));
         let mut is_costly = false;
-        while !self.deltas.contains_key(&(core.clone(), None)) {
+        while as_leaf(&core).is_none() {
             core = match &core.op {
                 Op::Select(select) if select.filters.is_empty() && select.inputs.len() == 1 => {
                     is_costly |= select.exprs().any(Expr::reads_tables);

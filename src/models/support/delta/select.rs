@@ -8,8 +8,9 @@
 use std::rc::Rc;
 
 use super::prepare::table_subqueries;
-use super::{Delta, Engine, Neighbors, Outcome};
+use super::{Delta, Engine, Neighbors, Outcome, is_worth_avoiding};
 use crate::pg::{Sql, Type};
+use crate::query::compare::Key;
 use crate::query::*;
 
 /// The inputs that a term takes from their deltas, by position.
@@ -22,6 +23,19 @@ impl Engine<'_> {
         }
         if let Some(changes) = self.ranked_changes(plan, select)? {
             return Ok(changes);
+        }
+        if let [input] = &select.inputs[..]
+            && plan.free == input.free
+            && !select.exprs().any(|expr| expr.has_form(|form| form.fallible))
+        {
+            // Rows that will cancel do no harm here, so the input need not be stored first.
+            let outputs = [passed(self.with_signs(&plan.free)), select.outputs.clone()].concat();
+            let (outputs, filters) = (self.outputs(&outputs), self.exprs(&select.filters));
+            let changes = self.changes(input)?;
+            return Ok(changes
+                .iter()
+                .map(|rows| select_from(outputs.clone(), [subquery(rows)], filters.clone()))
+                .collect());
         }
         let deltas = self.input_deltas(select)?;
         Ok(changed_sets(&deltas)
@@ -68,6 +82,9 @@ impl Engine<'_> {
         let mut changes = Vec::new();
         for changed in changed_sets(&deltas) {
             changes.push(match changed[..] {
+                [0] if let Some(once) = self.with_each_value_once(plan, subquery, &joined, &deltas[0]) => {
+                    once
+                }
                 // As the user wrote it, the planner can make a semi-join of it.
                 [0] => self.join_term(plan, select, &deltas[..1], &changed),
                 [1] if let Some(crossings) = self.crossings(plan, &joined, &deltas[1]) => crossings,
@@ -75,6 +92,40 @@ impl Engine<'_> {
             });
         }
         Ok(changes)
+    }
+}
+
+impl Engine<'_> {
+    /// ΔL ⋈ R for a correlated scalar subquery, which PostgreSQL would run again
+    /// for each row, when the rows are many and their outer values few.
+    fn with_each_value_once(
+        &mut self,
+        plan: &Plan,
+        subquery: &Expr,
+        joined: &Select,
+        rows: &Delta,
+    ) -> Option<Sql> {
+        let Expr::Scalar(inner, _) = subquery else { return None };
+        if inner.free.is_empty()
+            || plan.free != joined.inputs[0].free
+            || !is_worth_avoiding(10.0 * rows.len() as f64)
+        {
+            return None;
+        }
+        let key = Key::default().identical(inner.free.clone());
+        let distinct = self.stage(&key.group([], &rows.rows.item()), key.columns());
+        if 2 * distinct.stage.len() > rows.len() {
+            return None;
+        }
+        let values = select_from([sql!("*"), self.expr(subquery)], [distinct.item()], []);
+        let (values, matches) =
+            self.stage(&values, [&inner.free[..], &joined.inputs[1].columns].concat()).joined_on(&key);
+        let outputs = self.outputs(&[passed(self.with_signs(&plan.free)), joined.outputs.clone()].concat());
+        Some(select_from(
+            outputs,
+            [rows.rows.item(), values],
+            self.exprs(&joined.filters).into_iter().chain([matches]),
+        ))
     }
 }
 

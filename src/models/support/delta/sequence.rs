@@ -42,6 +42,12 @@ impl Sequence {
         (self.hashes[run], self.ends[run] - position)
     }
 
+    /// Drops the edits past the end of a sequence that was cut off, and returns the length of the rest.
+    pub fn known_length(&self, edits: &mut Vec<Edit>) -> i64 {
+        edits.retain(|edit| edit.position < self.len());
+        self.len() + edits.iter().map(|edit| edit.copies.max(edit.position - self.len())).sum::<i64>()
+    }
+
     /// Whether the `edits`, in the order of their positions, change what the `window` holds.
     /// A removal that reaches past the end is of rows that were cut off.
     pub fn differs(&self, edits: &[Edit], window: Range<i64>) -> bool {

@@ -35,10 +35,6 @@ struct Factor<'a> {
 }
 
 impl Term {
-    pub fn neighbor(&self) -> Column {
-        self.neighbor
-    }
-
     pub fn weight(&self) -> Sql {
         Sql::join(&self.weights, " * ")
     }

@@ -1,27 +1,41 @@
 //! From the delta of a query's last operator to the neighbors that disagree.
 
+use std::ops::Range;
+
 use rustc_hash::FxHashMap;
 
 use super::sequence::{Edit, Sequence};
 use super::tally::add_weighted;
-use super::{Engine, Neighbors, Outcome};
-use crate::pg::{Likeness, Sql, check_interrupts};
+use super::{Delta, Engine, Neighbors, Outcome, Staged};
+use crate::pg::{Likeness, Sql, Type, check_interrupts, settings};
 use crate::query::*;
+
+/// Rows read past a LIMIT, so that few neighbors remove more than there are to move up.
+const SPARE_ROWS: i64 = 100;
+
+/// The answer's LIMIT or OFFSET, if the rows that it leaves can be compared as a sequence.
+pub fn final_limit(answer: &Answer) -> Option<&Top> {
+    let Op::Top(top) = &answer.plan.op else { return None };
+    (top.partition.is_empty() && (answer.is_sequence || shows(answer, &top.order))).then_some(top)
+}
+
+/// Sorted by what they show, two bags are the same just when the sequences are.
+pub fn shows(answer: &Answer, order: &[SortKey]) -> bool {
+    sort_columns(order).all(|column| answer.outputs().contains(&column))
+}
 
 impl Engine<'_> {
     pub(super) fn decide(&mut self, answer: &Answer) -> Outcome<Neighbors> {
         let outputs = answer.outputs();
-        let is_shown = |order: &[SortKey]| sort_columns(order).all(|column| outputs.contains(&column));
-        // Sorted by what they show, two bags are the same just when the sequences are.
-        if let Op::Top(top) = &answer.plan.op
-            && top.partition.is_empty()
-            && (answer.is_sequence || is_shown(&top.order))
-        {
-            return self.changed_sequences(&top.input, &top.order, &outputs, top.offset, top.limit);
+        if self.undecided().is_empty() {
+            return Ok(Neighbors::default());
+        }
+        if let Some(top) = final_limit(answer) {
+            return self.changed_heads(top, &outputs);
         }
         let mut conflicts = self.screen(&answer.plan, &outputs)?;
         self.drop_decided(&conflicts)?;
-        if is_shown(&answer.order) {
+        if shows(answer, &answer.order) {
             let changes = self.changes(&answer.plan)?;
             conflicts.extend(self.changed_bags(&changes, &outputs));
             return Ok(conflicts);
@@ -29,17 +43,15 @@ impl Engine<'_> {
         let changes = [self.delta(&answer.plan)?.rows.rows()];
         conflicts.extend(self.changed_bags(&changes, &outputs));
         self.drop_decided(&conflicts)?;
-        conflicts.extend(self.changed_sequences(&answer.plan, &answer.order, &outputs, 0, None)?);
+        let all = Top {
+            input: answer.plan.clone(),
+            partition: Vec::new(),
+            order: answer.order.clone(),
+            offset: 0,
+            limit: None,
+        };
+        conflicts.extend(self.changed_sequences(&all, &outputs)?);
         Ok(conflicts)
-    }
-
-    fn drop_decided(&mut self, conflicts: &Neighbors) -> Outcome<()> {
-        if conflicts.is_empty() {
-            return Ok(());
-        }
-        let all = self.deltas.values().flat_map(|delta| &delta.neighbors);
-        let undecided: Neighbors = all.filter(|neighbor| !conflicts.contains(neighbor)).copied().collect();
-        self.narrow(&undecided)
     }
 
     /// A neighbor's fingerprint is the sum of weight × hash over its changes: zero if they cancel.
@@ -60,41 +72,108 @@ impl Engine<'_> {
             .collect()
     }
 
-    /// Sorts the delta into the head of the base, and compares what each neighbor makes of it.
-    fn changed_sequences(
-        &mut self,
-        plan: &Plan,
-        order: &[SortKey],
-        outputs: &[Column],
-        offset: i64,
-        limit: Option<i64>,
-    ) -> Outcome<Neighbors> {
-        let delta = self.delta(plan)?;
+    /// The base's first rows, with some to spare, and whether there are more.
+    pub(super) fn head(&mut self, top: &Top) -> (Staged, bool) {
+        let depth =
+            positions(top).end.saturating_add(if settings::force_shortcuts() { 1 } else { SPARE_ROWS });
+        if let Some(known) = &self.head {
+            return known.clone();
+        }
+        let first = Op::Top(Top { offset: 0, limit: Some(depth), ..top.clone() }).plan();
+        let query = self.operator(&first);
+        let head = self.stage(&query, first.columns.clone());
+        let is_cut = head.stage.len() as i64 == depth;
+        self.head.insert((head, is_cut)).clone()
+    }
+
+    /// The condition that a row's first sort key comes before that of row `number`
+    /// of the head or, unless `strictly`, ties with it.
+    pub(super) fn ahead_of(&self, top: &Top, head: &Staged, number: i64, strictly: bool) -> Option<Sql> {
+        let SortKey { column, by: SortBy::Value(direction) } = top.order.first()? else { return None };
+        let edge = sql!(
+            "(SELECT {key} FROM {head} OFFSET {skipped} LIMIT 1)",
+            key = column.as_base_type(),
+            head = head.item(),
+            skipped = number - 1
+        );
+        let (key, before) = (column.as_base_type(), &direction.operator);
+        let test = match strictly {
+            true => sql!("{key} {before} {edge}", key, before, edge),
+            false => sql!("NOT ({edge} {before} {key})", key, before, edge),
+        };
+        (!head.has_null(*column))
+            .then(|| sql!("coalesce({test}, {nulls_first})", test, nulls_first = direction.nulls_first))
+    }
+
+    /// Under a LIMIT, changes that sort after the head are never computed. That
+    /// settles every neighbor but those that remove most of the head.
+    fn changed_heads(&mut self, top: &Top, outputs: &[Column]) -> Outcome<Neighbors> {
+        if top.limit.is_none() {
+            return self.changed_sequences(top, outputs);
+        }
+        let mut changes = self.changes(&top.input)?;
+        if changes.is_empty() {
+            return Ok(Neighbors::default());
+        }
+        let (head, is_cut) = self.head(top);
+        if let Some(is_near) = self.ahead_of(top, &head, head.stage.len() as i64, false).filter(|_| is_cut) {
+            changes = changes
+                .iter()
+                .map(|query| select_from([sql!("*")], [subquery(query)], [is_near.clone()]))
+                .collect();
+        }
+        let delta = self.consolidate(&changes, top.input.columns.clone())?;
+        let (base, edits) = self.merge(&head.rows(), &delta, top, outputs);
+        let (mut conflicts, mut short) = (Neighbors::default(), Neighbors::default());
+        for (neighbor, mut edits) in edits {
+            check_interrupts();
+            let known = if is_cut { base.known_length(&mut edits) } else { i64::MAX };
+            if base.differs(&edits, top.offset..positions(top).end.min(known).max(top.offset)) {
+                conflicts.insert(neighbor);
+            } else if known < positions(top).end {
+                short.insert(neighbor);
+            }
+        }
+        if !short.is_empty() {
+            self.narrow(&short)?;
+            conflicts.extend(self.changed_sequences(top, outputs)?);
+        }
+        Ok(conflicts)
+    }
+
+    /// Compares what each neighbor makes of as much of the base as any can need.
+    fn changed_sequences(&mut self, top: &Top, outputs: &[Column]) -> Outcome<Neighbors> {
+        let delta = self.delta(&top.input)?;
         if delta.is_empty() {
             return Ok(Neighbors::default());
         }
-        let end = limit.map_or(i64::MAX, |limit| offset.saturating_add(limit));
-        let (neighbor, weight) = (self.neighbor, self.weight);
-        let mut head = select_from(
-            [sql!("NULL::int, 1::bigint")].into_iter().chain(plan.columns.iter().map(|c| c.sql())),
-            [self.item(plan)],
-            [],
-        );
-        if limit.is_some() {
-            let depth = end.saturating_add(self.most_removed(&delta.rows, &[]));
-            head = sql!("{head}{order} LIMIT {depth}", head, order = order_by(order), depth);
-        }
+        let limit = top.limit.map(|_| positions(top).end.saturating_add(self.most_removed(&delta.rows, &[])));
+        let head = self.operator(&Op::Top(Top { offset: 0, limit, ..top.clone() }).plan());
+        let (base, edits) = self.merge(&head, &delta, top, outputs);
+        let differs = |(_, edits): &(i32, Vec<Edit>)| {
+            check_interrupts();
+            base.differs(edits, positions(top))
+        };
+        Ok(edits.into_iter().filter(differs).map(|(neighbor, _)| neighbor).collect())
+    }
+
+    /// Sorts a delta into base rows. Returns those, and each neighbor's edits to them.
+    fn merge(
+        &mut self,
+        rows: &Sql,
+        delta: &Delta,
+        top: &Top,
+        outputs: &[Column],
+    ) -> (Sequence, FxHashMap<i32, Vec<Edit>>) {
+        let signs =
+            sql!("dense_rank() OVER w, {neighbor}, {weight}", neighbor = self.neighbor, weight = self.weight);
+        let base_rows = select_from([Type::INT.null(), sql!("1"), sql!("*")], [subquery(rows)], []);
         let sorted = sql!(
             "SELECT {list} FROM {both} WINDOW w AS ({order}){order}",
-            list = Sql::list(
-                [sql!("dense_rank() OVER w, {neighbor}, {weight}", neighbor, weight)]
-                    .into_iter()
-                    .chain(outputs.iter().map(|c| c.sql()))
-            ),
-            both = subquery(&Sql::union_all([delta.rows.rows(), head])),
-            order = order_by(order),
+            list = Sql::list([signs].into_iter().chain(outputs.iter().map(|column| column.sql()))),
+            both = subquery(&Sql::union_all([delta.rows.rows(), base_rows])),
+            order = order_by(&top.order),
         );
-
         // Rows of one rank are identical in what they show, so a change joins or leaves their run.
         let mut base = Sequence::default();
         let mut edits: FxHashMap<i32, Vec<Edit>> = FxHashMap::default();
@@ -113,10 +192,10 @@ impl Engine<'_> {
                 _ => edits.push(Edit { rank, position: start, hash, copies: row.bigint(2) }),
             }
         });
-        let differs = |(_, edits): &(i32, Vec<Edit>)| {
-            check_interrupts();
-            base.differs(edits, offset..end)
-        };
-        Ok(edits.into_iter().filter(differs).map(|(neighbor, _)| neighbor).collect())
+        (base, edits)
     }
+}
+
+fn positions(top: &Top) -> Range<i64> {
+    top.offset..top.limit.map_or(i64::MAX, |limit| top.offset.saturating_add(limit))
 }

@@ -1,0 +1,123 @@
+//! Shares one pass over a large table among the terms of a join.
+//!
+//! Without an index on its foreign keys, each term would scan the table again.
+//! One scan, which can be parallel, keeps the rows that join on the base or on
+//! some neighbor, and the terms read those.
+
+use super::leaves::as_leaf;
+use super::select::changed_sets;
+use super::{Engine, Outcome, is_worth_avoiding};
+use crate::pg::analyze::tree::Comparison;
+use crate::pg::{Sql, settings};
+use crate::query::*;
+
+/// A term that costs this share of a scan is taken to make one.
+const COST_OF_A_SCAN: f64 = 0.7;
+/// The most of the table that is worth keeping, as the terms lose its indexes.
+const LARGEST_SHARE: f64 = 0.12;
+/// The most keys to write into a statement.
+const MOST_KEYS: f64 = 100_000.0;
+
+/// What one input of the join says of a column of the large table.
+struct KeyFilter<'a> {
+    input: &'a Plan,
+    in_base: Sql,
+    in_any: Sql,
+    /// The share of its table's rows that `in_any` stands for.
+    share: f64,
+}
+
+impl Engine<'_> {
+    pub(super) fn reduce_facts(&mut self, plan: &Plan) -> Outcome<()> {
+        let nodes = plan.nodes(|_| false);
+        for node in nodes.iter().filter(|node| node.free.is_empty()) {
+            let Some(select) = node.as_select().filter(|select| select.inputs.len() > 1) else { continue };
+            let Some(facts) =
+                select.inputs.iter().max_by(|a, b| self.largest_table(a).total_cmp(&self.largest_table(b)))
+            else {
+                continue;
+            };
+            let readers = nodes.iter().filter(|other| other.op.children().contains(&facts)).count();
+            let is_star = select.inputs.iter().all(|input| as_leaf(input).is_some());
+            if is_star && readers == 1 && is_worth_avoiding(self.largest_table(facts) / 5.0) {
+                self.reduce(node, select, facts)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn reduce(&mut self, plan: &Plan, select: &Select, facts: &Plan) -> Outcome<()> {
+        let deltas = self.input_deltas(select)?;
+        let rows = self.rows(facts);
+        let scan = rows.statement().estimate();
+        let terms = changed_sets(&deltas)
+            .into_iter()
+            .filter(|changed| changed.iter().all(|i| select.inputs[*i] != *facts));
+        let mut scans = terms.filter(|changed| {
+            self.join_term(plan, select, &deltas, changed).statement().estimate().cost
+                >= COST_OF_A_SCAN * scan.cost
+        });
+        if scans.next().is_none() && !settings::force_shortcuts() {
+            return Ok(());
+        }
+        let mut filters: Vec<KeyFilter> =
+            select.filters.iter().filter_map(|filter| self.key_filter(select, facts, filter)).collect();
+        filters.sort_by(|a, b| a.share.total_cmp(&b.share));
+        let share = filters.iter().map(|filter| filter.share).product::<f64>() * scan.rows
+            / self.largest_table(facts);
+        if share > LARGEST_SHARE && !settings::force_shortcuts() {
+            return Ok(());
+        }
+        let mut conditions: Vec<Sql> = filters.iter().map(|filter| filter.in_any.clone()).collect();
+        // A neighbor changes one table, so a row needs the base of all the others.
+        for (i, a) in filters.iter().enumerate() {
+            let others =
+                filters[..i].iter().filter(|b| b.input.tables != a.input.tables).map(|b| b.in_base.clone());
+            conditions.push(Sql::any([a.in_base.clone(), Sql::all(others)]));
+        }
+        let reduced =
+            self.stage(&select_from([sql!("*")], [subquery(&rows)], conditions), facts.columns.clone());
+        self.bases.provide(facts, reduced.rows());
+        Ok(())
+    }
+
+    fn key_filter<'a>(&mut self, select: &'a Select, facts: &Plan, filter: &Expr) -> Option<KeyFilter<'a>> {
+        let (Comparison::Equal, Expr::Column(a), Expr::Column(b)) = filter.as_comparison()? else {
+            return None;
+        };
+        let (foreign, key) = if facts.columns.contains(a) { (*a, *b) } else { (*b, *a) };
+        let input = select.inputs.iter().find(|input| *input != facts && input.columns.contains(&key))?;
+        let has_filter = input.as_select().is_some_and(|leaf| !leaf.filters.is_empty());
+        let base = self.rows(input);
+        let is_plain = foreign.ty == key.ty && key.ty.base() == key.ty && key.ty.element().is_none();
+        if !(has_filter && is_plain && facts.columns.contains(&foreign))
+            || base.statement().estimate().rows > MOST_KEYS
+        {
+            return None;
+        }
+        let changed = self.deltas.get(&(input.clone(), None)).map(|delta| delta.rows.item());
+        let keys = [(sql!("true"), Some(subquery(&base))), (sql!("false"), changed)];
+        let keys = keys
+            .into_iter()
+            .filter_map(|(in_base, rows)| Some(select_from([key.sql(), in_base], [rows?], [])));
+        let lists = sql!(
+            "SELECT quote_literal(coalesce(array_agg(key) FILTER (WHERE in_base), '{{}}')),
+                    quote_literal(coalesce(array_agg(key), '{{}}')), count(*)::float8
+             FROM (SELECT key, bool_or(in_base) AS in_base FROM ({keys}) AS k (key, in_base) WHERE key IS NOT NULL GROUP BY key) AS k",
+            keys = Sql::union_all(keys),
+        );
+        let (in_base, in_any, count) =
+            lists.statement().first(|row| (row.deparsed(0), row.deparsed(1), row.double(2)))?;
+        let equals = key.ty.equality()?;
+        // The executor hashes a constant list.
+        let among = |list: Sql| {
+            sql!("{foreign} {equals} ANY (CAST({list} AS {ty}[]))", foreign, equals, list, ty = key.ty.name())
+        };
+        Some(KeyFilter {
+            input,
+            in_base: among(in_base),
+            in_any: among(in_any),
+            share: (count / self.largest_table(input)).min(1.0),
+        })
+    }
+}
