@@ -107,7 +107,7 @@ set_up() {
     command -v cargo >/dev/null || PATH=$HOME/.cargo/bin:$PATH
     command -v cargo >/dev/null || die "cargo was not found; install Rust 1.95 or later"
     mkdir -p "$CACHE"
-    install_packages build-essential clang libclang-dev pkg-config libssl-dev
+    install_packages build-essential clang cmake libclang-dev pkg-config libssl-dev
     find_postgresql
     forget_other_checkout
 }

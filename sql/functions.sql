@@ -1,24 +1,79 @@
--- The SQL interface. Any role may call these; each checks its caller.
--- None is STRICT, so that a NULL argument is an error and never a NULL price.
+-- The SQL interface. grants.sql says who may call what.
+-- Users' functions are not STRICT, so that a NULL argument is an error and never a NULL price.
+
+-- Sellers
 
 CREATE FUNCTION pricing.create_dataset(name text, tables regclass[], price numeric DEFAULT NULL) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'create_dataset_wrapper';
 COMMENT ON FUNCTION pricing.create_dataset IS 'puts tables on sale; with a price, under support pricing';
 
-CREATE FUNCTION pricing.alter_dataset(dataset text, min_price numeric DEFAULT NULL, quotes text DEFAULT NULL) RETURNS void
+CREATE FUNCTION pricing.alter_dataset(
+    dataset text, min_price numeric DEFAULT NULL, quotes text DEFAULT NULL, price numeric DEFAULT NULL
+) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'alter_dataset_wrapper';
 COMMENT ON FUNCTION pricing.alter_dataset IS 'changes a dataset''s settings; NULL leaves one as it is';
+
+CREATE FUNCTION pricing.refresh_dataset(dataset text) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'refresh_dataset_wrapper';
+COMMENT ON FUNCTION pricing.refresh_dataset IS 'brings a dataset''s prices up to date with its tables';
+
+CREATE FUNCTION pricing.drift(dataset text) RETURNS numeric
+LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'drift_wrapper';
+COMMENT ON FUNCTION pricing.drift IS 'the share of a dataset''s rows inserted, updated or deleted since its last refresh';
 
 CREATE FUNCTION pricing.drop_dataset(dataset text) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'drop_dataset_wrapper';
 COMMENT ON FUNCTION pricing.drop_dataset IS 'takes a dataset off sale, and leaves its tables';
 
+CREATE FUNCTION pricing.allow(dataset text, buyer regrole) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'allow_wrapper';
+COMMENT ON FUNCTION pricing.allow IS 'lets a role and its members buy from a dataset';
+
+CREATE FUNCTION pricing.disallow(dataset text, buyer regrole) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'disallow_wrapper';
+COMMENT ON FUNCTION pricing.disallow IS 'undoes pricing.allow; the role keeps what it has bought';
+
+CREATE FUNCTION pricing.allow_function(dataset text, function regprocedure) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'allow_function_wrapper';
+COMMENT ON FUNCTION pricing.allow_function IS 'lets queries on a dataset call a function of the seller''s';
+
+CREATE FUNCTION pricing.disallow_function(dataset text, function regprocedure) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'disallow_function_wrapper';
+COMMENT ON FUNCTION pricing.disallow_function IS 'undoes pricing.allow_function';
+
 CREATE FUNCTION pricing.use_support_pricing(
     dataset text, price numeric, formula text DEFAULT 'coverage', support_size int DEFAULT 10000,
-    swap_ratio float8 DEFAULT 0.5, sampling text DEFAULT 'neighbors', seed bigint DEFAULT NULL
+    swap_ratio float8 DEFAULT 0.5, sampling text DEFAULT 'neighbors', seed bigint DEFAULT NULL,
+    reset_history boolean DEFAULT false
 ) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'use_support_pricing_wrapper';
 COMMENT ON FUNCTION pricing.use_support_pricing IS 'draws a support set and divides the price among its neighbors';
+
+CREATE FUNCTION pricing.set_domain(relation regclass, attribute text, allowed text[]) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'set_domain_wrapper';
+COMMENT ON FUNCTION pricing.set_domain IS 'lists the values that a column could have';
+
+CREATE FUNCTION pricing.set_domain_range(relation regclass, attribute text, low text, high text) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'set_domain_range_wrapper';
+COMMENT ON FUNCTION pricing.set_domain_range IS 'bounds the values that a column could have';
+
+CREATE FUNCTION pricing.drop_domain(relation regclass, attribute text) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'drop_domain_wrapper';
+COMMENT ON FUNCTION pricing.drop_domain IS 'makes a column''s domain the values present again';
+
+CREATE FUNCTION pricing.set_price_point(dataset text, query text, price numeric, reset_history boolean DEFAULT false)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'set_price_point_wrapper';
+COMMENT ON FUNCTION pricing.set_price_point IS 'reweights a support set so that a query has a price';
+
+CREATE FUNCTION pricing.set_price_points(dataset text, queries text[], prices numeric[], reset_history boolean DEFAULT false)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'set_price_points_wrapper';
+COMMENT ON FUNCTION pricing.set_price_points IS 'sets several price points at once';
+
+CREATE FUNCTION pricing.drop_price_point(dataset text, query text) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'drop_price_point_wrapper';
+COMMENT ON FUNCTION pricing.drop_price_point IS 'undoes pricing.set_price_point';
 
 CREATE FUNCTION pricing.neighbors(dataset text)
 RETURNS TABLE (id int, kind text, relation regclass, weight numeric, old_rows jsonb, new_rows jsonb)
@@ -28,6 +83,8 @@ COMMENT ON FUNCTION pricing.neighbors IS 'the support set of a dataset';
 CREATE FUNCTION pricing.conflicts(query text, dataset text DEFAULT NULL) RETURNS SETOF int
 LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'conflicts_wrapper';
 COMMENT ON FUNCTION pricing.conflicts IS 'the neighbors on which a query has another answer';
+
+-- Buyers
 
 CREATE FUNCTION pricing.price_query(query text) RETURNS numeric
 LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'price_query_wrapper';
@@ -41,3 +98,47 @@ CREATE FUNCTION pricing.explain_price(query text)
 RETURNS TABLE (relation regclass, item text, amount numeric, method text)
 LANGUAGE c STABLE COST 100000 ROWS 10 AS 'MODULE_PATHNAME', 'explain_price_wrapper';
 COMMENT ON FUNCTION pricing.explain_price IS 'the parts of a query''s list price';
+
+CREATE FUNCTION pricing.quote(query text) RETURNS numeric
+LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'quote_wrapper';
+COMMENT ON FUNCTION pricing.quote IS 'what the caller would pay for a query now';
+
+CREATE FUNCTION pricing.buy(query text, max_price numeric DEFAULT NULL) RETURNS bigint
+LANGUAGE c COST 100000 AS 'MODULE_PATHNAME', 'buy_wrapper';
+COMMENT ON FUNCTION pricing.buy IS 'pays for a query and stores its answer; returns the purchase''s id';
+
+CREATE FUNCTION pricing.answer(purchase bigint) RETURNS SETOF record
+LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'answer_wrapper';
+COMMENT ON FUNCTION pricing.answer IS 'the rows of a committed purchase';
+
+CREATE FUNCTION pricing.answer_json(purchase bigint) RETURNS SETOF json
+LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'answer_json_wrapper';
+COMMENT ON FUNCTION pricing.answer_json IS 'the rows of a committed purchase, as one object each';
+
+CREATE FUNCTION pricing.discard_answer(purchase bigint) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'discard_answer_wrapper';
+COMMENT ON FUNCTION pricing.discard_answer IS 'frees the stored answer of a purchase';
+
+-- Operators
+
+CREATE FUNCTION pricing.deposit(buyer regrole, amount numeric) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'deposit_wrapper';
+COMMENT ON FUNCTION pricing.deposit IS 'records a payment into a buyer''s account';
+
+CREATE FUNCTION pricing.withdraw(buyer regrole, amount numeric) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'withdraw_wrapper';
+COMMENT ON FUNCTION pricing.withdraw IS 'records a payment out of a buyer''s account';
+
+CREATE FUNCTION pricing.set_credit_limit(buyer regrole, amount numeric) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'set_credit_limit_wrapper';
+COMMENT ON FUNCTION pricing.set_credit_limit IS 'sets how far below zero a buyer''s balance may go';
+
+CREATE FUNCTION pricing.discard_expired_answers() RETURNS bigint
+LANGUAGE c AS 'MODULE_PATHNAME', 'discard_expired_answers_wrapper';
+COMMENT ON FUNCTION pricing.discard_expired_answers IS 'frees every answer past its retention; returns how many';
+
+-- For the views
+
+CREATE FUNCTION pricing.is_pending(xmin xid) RETURNS boolean
+LANGUAGE c STABLE STRICT AS 'MODULE_PATHNAME', 'is_pending_wrapper';
+COMMENT ON FUNCTION pricing.is_pending IS 'whether the current transaction wrote a row version';

@@ -1,16 +1,127 @@
--- Each view shows a role only what is its own.
+-- Each view shows a role only what is its own. The filter is on the first table
+-- read, so that EXPLAIN ANALYZE counts nobody else's rows past it.
+
+CREATE VIEW pricing.parties AS
+SELECT p.id, r.oid::regrole AS role, coalesce(r.rolname::text, p.name) AS name
+FROM pricing.party AS p
+LEFT JOIN pricing.identity AS i ON i.party = p.id
+LEFT JOIN pg_catalog.pg_roles AS r ON r.oid = i.role::oid;
+COMMENT ON VIEW pricing.parties IS 'every party with its role, which is NULL once dropped';
+
+CREATE VIEW pricing.caller AS
+SELECT (SELECT party FROM pricing.identity WHERE role::oid = r.oid) AS party,
+       ARRAY(SELECT party FROM pricing.identity WHERE pg_catalog.pg_has_role(role::oid, 'USAGE')) AS acts_for,
+       r.rolsuper AS is_superuser,
+       pg_catalog.has_function_privilege('pricing.deposit(regrole, numeric)'::regprocedure, 'EXECUTE') AS is_operator
+FROM pg_catalog.pg_roles AS r
+WHERE r.rolname = current_user;
+COMMENT ON VIEW pricing.caller IS 'who is reading the other views';
+
+CREATE VIEW pricing.own_member AS
+SELECT m.id, m.dataset, m.relation
+FROM pricing.member AS m JOIN pg_catalog.pg_class AS c ON c.oid = m.relation
+WHERE pg_catalog.pg_has_role(c.relowner, 'USAGE');
+COMMENT ON VIEW pricing.own_member IS 'the tables that the current role sells';
 
 CREATE VIEW pricing.datasets WITH (security_barrier) AS
-SELECT d.name, t.seller, t.tables, s.price,
+SELECT d.name, t.seller, t.tables, d.model, s.price,
        coalesce(d.min_price, round(ceil(s.price * 1000000 / s.size) / 1000000, 6)) AS min_price,
-       s.size AS support_size
+       d.quotes, s.formula, s.size AS support_size, s.sampling, s.refreshed_at,
+       CASE WHEN t.is_own THEN pricing.drift(d.name) END AS drift,
+       CASE WHEN t.is_own THEN ARRAY(
+           SELECT p.role FROM pricing.allowance AS a JOIN pricing.parties AS p ON p.id = a.party
+           WHERE a.dataset = d.id AND p.role IS NOT NULL ORDER BY p.name) END AS buyers,
+       ARRAY(SELECT signature FROM pricing.admitted_function WHERE dataset = d.id ORDER BY 1) AS functions
 FROM pricing.dataset AS d
 CROSS JOIN LATERAL (
-    SELECT min(c.relowner)::regrole AS seller, array_agg(m.relation ORDER BY m.id) AS tables
+    SELECT min(c.relowner)::regrole AS seller, array_agg(m.relation ORDER BY m.id) AS tables,
+           bool_and(pg_catalog.pg_has_role(c.relowner, 'USAGE')) AS is_own
     FROM pricing.member AS m JOIN pg_catalog.pg_class AS c ON c.oid = m.relation
     WHERE m.dataset = d.id
 ) AS t
 LEFT JOIN pricing.support AS s ON s.dataset = d.id
-WHERE pg_catalog.pg_has_role(t.seller, 'USAGE');
-GRANT SELECT ON pricing.datasets TO PUBLIC;
-COMMENT ON VIEW pricing.datasets IS 'the datasets that the current role sells';
+WHERE t.is_own OR EXISTS (
+    SELECT FROM pricing.allowance AS a JOIN pricing.identity AS i USING (party)
+    WHERE a.dataset = d.id AND pg_catalog.pg_has_role(i.role::oid, 'MEMBER'));
+COMMENT ON VIEW pricing.datasets IS 'the datasets that the current role sells or may buy from';
+
+CREATE VIEW pricing.price_points WITH (security_barrier) AS
+SELECT d.name AS dataset, p.query, p.price
+FROM pricing.price_point AS p
+JOIN pricing.dataset AS d ON d.id = p.dataset
+WHERE p.dataset = ANY (ARRAY(SELECT dataset FROM pricing.own_member));
+COMMENT ON VIEW pricing.price_points IS 'the price points of the current role''s datasets';
+
+CREATE VIEW pricing.domains WITH (security_barrier) AS
+SELECT m.relation,
+       (SELECT attname::text FROM pg_catalog.pg_attribute WHERE attrelid = m.relation AND attnum > 0 AND NOT attisdropped
+        ORDER BY attnum OFFSET a.position LIMIT 1) AS attribute,
+       CASE WHEN NOT d.is_range THEN d.values END AS allowed,
+       CASE WHEN d.is_range THEN d.values[1] END AS low,
+       CASE WHEN d.is_range THEN d.values[2] END AS high
+FROM pricing.own_member AS m
+JOIN pricing.attribute AS a ON a.member = m.id
+JOIN pricing.domain AS d ON d.attribute = a.id;
+COMMENT ON VIEW pricing.domains IS 'the declared domains of the current role''s tables';
+
+CREATE VIEW pricing.accounts WITH (security_barrier) AS
+SELECT p.role AS buyer, a.balance - CASE WHEN pricing.is_pending(a.xmin) THEN a.held ELSE 0 END AS balance,
+       a.credit_limit, p.name AS buyer_name
+FROM pricing.account AS a
+JOIN pricing.parties AS p ON p.id = a.party
+WHERE a.party = (SELECT party FROM pricing.caller) OR (SELECT is_operator FROM pricing.caller);
+COMMENT ON VIEW pricing.accounts IS 'the current role''s funds; for an operator, everyone''s';
+
+CREATE VIEW pricing.purchases WITH (security_barrier) AS
+SELECT b.id, p.role AS buyer, b.query,
+       CASE WHEN pricing.is_pending(b.xmin) THEN b.quoted ELSE b.amount END AS amount,
+       b.purchased_at, s.expires_at,
+       (SELECT string_agg(format('%I %s', name, type), ', ') FROM unnest(s.names, s.types) AS c (name, type)) AS columns,
+       p.name AS buyer_name
+FROM pricing.purchase AS b
+JOIN pricing.parties AS p ON p.id = b.buyer
+LEFT JOIN pricing.stored_answer AS s ON s.purchase = b.id
+WHERE b.buyer = (SELECT party FROM pricing.caller) OR (SELECT is_superuser FROM pricing.caller);
+COMMENT ON VIEW pricing.purchases IS 'the current role''s purchases; for a superuser, everyone''s';
+
+CREATE VIEW pricing.ledger WITH (security_barrier) AS
+SELECT e.transfer, e.line, e.entered_at, e.kind, e.book, p.role AS party, e.dataset, e.purchase, e.amount,
+       p.name AS party_name, e.party AS party_id
+FROM pricing.entry AS e
+JOIN pricing.parties AS p ON p.id = e.party
+WHERE NOT (e.is_veiled AND pricing.is_pending(e.xmin))
+  AND ((SELECT is_operator FROM pricing.caller)
+       OR e.book = 'account' AND e.party = (SELECT party FROM pricing.caller)
+       OR e.book = 'revenue' AND e.party = ANY ((SELECT acts_for FROM pricing.caller)::int[]));
+COMMENT ON VIEW pricing.ledger IS 'the entries in the current role''s account and revenue; for an operator, all';
+
+-- These read the ledger view, and so show what it shows.
+
+CREATE VIEW pricing.revenue AS
+SELECT dataset, party AS seller, sum(amount) AS amount, party_name AS seller_name
+FROM pricing.ledger
+WHERE book = 'revenue'
+GROUP BY dataset, party_id, party, party_name;
+COMMENT ON VIEW pricing.revenue IS 'what each dataset has earned its seller';
+
+CREATE VIEW pricing.buyer_statements AS
+SELECT party AS buyer, month,
+       sum(sum(amount)) OVER so_far - sum(amount) AS opening_balance,
+       coalesce(sum(amount) FILTER (WHERE kind = 'deposit'), 0.000000) AS deposited,
+       coalesce(-sum(amount) FILTER (WHERE kind = 'withdrawal'), 0.000000) AS withdrawn,
+       coalesce(-sum(amount) FILTER (WHERE kind = 'purchase'), 0.000000) AS spent,
+       sum(sum(amount)) OVER so_far AS closing_balance,
+       count(*) FILTER (WHERE kind = 'purchase') AS purchases,
+       party_name AS buyer_name
+FROM pricing.ledger, LATERAL (SELECT date_trunc('month', entered_at AT TIME ZONE 'UTC')::date) AS m (month)
+WHERE book = 'account'
+GROUP BY party_id, party, party_name, month
+WINDOW so_far AS (PARTITION BY party_id ORDER BY month);
+COMMENT ON VIEW pricing.buyer_statements IS 'an account in each month (UTC) in which it moved';
+
+CREATE VIEW pricing.seller_statements AS
+SELECT party AS seller, month, dataset, count(*) AS sales, sum(amount) AS amount, party_name AS seller_name
+FROM pricing.ledger, LATERAL (SELECT date_trunc('month', entered_at AT TIME ZONE 'UTC')::date) AS m (month)
+WHERE book = 'revenue'
+GROUP BY party_id, party, party_name, month, dataset;
+COMMENT ON VIEW pricing.seller_statements IS 'a dataset''s revenue in each month (UTC)';

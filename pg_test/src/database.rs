@@ -123,6 +123,15 @@ impl Database {
         role
     }
 
+    /// The session of a new role that may buy from a dataset, and has these funds.
+    pub fn buyer(&mut self, dataset: &str, funds: f64) -> Session {
+        let role = self.role("buyer");
+        self.run(&format!(
+            "SELECT pricing.allow('{dataset}', '{role}'); SELECT pricing.deposit('{role}', {funds})"
+        ));
+        self.connect(&role)
+    }
+
     pub fn load(&self, script: &Path) {
         Server::shared().load(&self.name, script);
     }
@@ -242,6 +251,28 @@ impl Session {
     #[track_caller]
     pub fn price(&mut self, query: &str) -> f64 {
         self.number(&price_of(query))
+    }
+
+    #[track_caller]
+    pub fn quote(&mut self, query: &str) -> f64 {
+        self.number(&format!("SELECT pricing.quote({})", literal(query)))
+    }
+
+    /// Returns the purchase's id.
+    #[track_caller]
+    pub fn buy(&mut self, query: &str) -> i64 {
+        self.number(&format!("SELECT pricing.buy({})", literal(query))) as i64
+    }
+
+    /// As json.
+    #[track_caller]
+    pub fn answer(&mut self, purchase: i64) -> Vec<String> {
+        self.lines(&format!("SELECT pricing.answer_json({purchase})"))
+    }
+
+    #[track_caller]
+    pub fn balance(&mut self) -> f64 {
+        self.number("SELECT balance FROM pricing.accounts WHERE buyer_name = current_user")
     }
 
     #[track_caller]

@@ -1,6 +1,7 @@
 //! Conflict sets by their definition: apply a neighbor with real DML, run the
 //! query again, compare, and roll back.
 
+use std::collections::HashMap;
 use std::ops::ControlFlow;
 
 use postgres::error::DbError;
@@ -70,7 +71,7 @@ pub fn updates(session: &mut Session, dataset: &str) -> Vec<Update> {
             let statements = format!(
                 "DELETE FROM {table} WHERE (tableoid, ctid) IN ({addresses});
                  INSERT INTO {table} AS t ({columns}) OVERRIDING SYSTEM VALUE
-                 SELECT {columns} FROM jsonb_populate_recordset(NULL::{table}, {json}) RETURNING to_jsonb(t.*)",
+                 SELECT {columns} FROM jsonb_populate_recordset((SELECT t FROM {table} t LIMIT 0), {json}) RETURNING to_jsonb(t.*)",
                 json = literal(&json),
             );
             let new_rows = listed.split('\u{1e}').map(str::to_owned).collect();
@@ -79,6 +80,15 @@ pub fn updates(session: &mut Session, dataset: &str) -> Vec<Update> {
     }
     session.run("DROP TABLE listed");
     updates.sort_by_key(|update| update.id);
+    // A uniform database is listed once for each table.
+    updates.dedup_by(|next, update| {
+        let is_same = next.id == update.id;
+        if is_same {
+            update.statements += &format!(";\n{}", next.statements);
+            update.new_rows.append(&mut next.new_rows);
+        }
+        is_same
+    });
     updates
 }
 
@@ -135,6 +145,19 @@ impl Reference {
             }
         }
         Self { text: query.to_string(), is_sequence, is_number }
+    }
+
+    /// Like [`Self::answer`], within [`Update::applied`].
+    fn answer_on_neighbor(&self, session: &mut Session) -> Option<Vec<TextRow>> {
+        // A neighbor may close a cycle. A query that does not end has failed.
+        if self.text.to_lowercase().contains("recursive") {
+            session.run("SET LOCAL statement_timeout = '1s'");
+        }
+        let answer = self.answer(session);
+        if answer.is_none() {
+            session.run("ROLLBACK TO applied");
+        }
+        answer
     }
 
     /// None if the query fails.
@@ -211,17 +234,28 @@ fn conflict_sets(
         update.applied(session, |session| {
             for case in checked {
                 let Some(set) = &mut sets[case] else { continue };
-                let found = references[case].answer(session);
-                if found.is_none() {
-                    session.run("ROLLBACK TO applied");
-                }
-                if found != answers[case] {
+                if references[case].answer_on_neighbor(session) != answers[case] {
                     set.push(update.id);
                 }
             }
         });
     }
     sets
+}
+
+/// For each neighbor and each case, a number that stands for the answer there. The true one is 0.
+pub fn answer_labels(session: &mut Session, dataset: &str, cases: &[Case]) -> Vec<Vec<usize>> {
+    let references: Vec<Reference> = cases.iter().map(|case| Reference::of(session, case)).collect();
+    let mut known: Vec<_> =
+        references.iter().map(|reference| HashMap::from([(reference.answer(session), 0)])).collect();
+    let mut labels = |session: &mut Session| {
+        let label = |(reference, known): (&Reference, &mut HashMap<_, _>)| {
+            let next = known.len();
+            *known.entry(reference.answer_on_neighbor(session)).or_insert(next)
+        };
+        references.iter().zip(&mut known).map(label).collect()
+    };
+    updates(session, dataset).iter().map(|update| update.applied(session, &mut labels)).collect()
 }
 
 /// What a comparison with the oracle covered.

@@ -2,10 +2,26 @@
 
 use std::fmt::Display;
 
-use pgrx::AnyNumeric;
+use pgrx::{AnyNumeric, Array};
 
 use crate::catalog::Amount;
-use crate::pg::{Error, Result, SqlState};
+use crate::pg::{Error, Oid, Result, Role, SqlState, decode};
+
+/// A `text` in the database's encoding. pgrx would insist on UTF-8 for a `String`.
+pub type Text = Vec<u8>;
+pub type Texts<'a> = Array<'a, &'a [u8]>;
+
+pub fn text(value: Option<Text>, name: &str) -> Result<String> {
+    required(value, name).map(|bytes| decode(&bytes))
+}
+
+pub fn texts(array: Option<Texts>, name: &str) -> Result<Vec<String>> {
+    elements(array.map(|array| nullable_texts(&array)), name)
+}
+
+pub fn nullable_texts(array: &Texts) -> Vec<Option<String>> {
+    array.iter().map(|element| element.map(decode)).collect()
+}
 
 pub fn required<T>(value: Option<T>, name: &str) -> Result<T> {
     value.ok_or_else(|| SqlState::InvalidArgument.error(format!("{name} must not be null")))
@@ -31,15 +47,26 @@ pub fn money(value: &AnyNumeric, name: &str) -> Result<Amount> {
         })
 }
 
-/// Checks a setting that this version has one value for, and knows of others.
-pub fn only(value: &str, name: &str, supported: &str, known: &[&str]) -> Result<()> {
-    match value {
-        _ if value == supported => Ok(()),
-        _ if known.contains(&value) => Err(SqlState::Unsupported
-            .error(format!("{name} \"{value}\" is not supported"))
-            .hint(format!("Use \"{supported}\"."))),
-        _ => Err(invalid(name, format!("\"{value}\""), &format!("The valid value is \"{supported}\"."))),
+/// The most that a price may be. Prices have six decimals, so later ones change nothing.
+pub fn limit(value: &AnyNumeric, name: &str) -> Result<Amount> {
+    let text = value.to_string();
+    if text.starts_with(['-', 'N']) {
+        return Err(invalid(name, &text, "An amount is at least 0."));
     }
+    let end = text.find('.').map_or(text.len(), |point| text.len().min(point + 7));
+    Ok(Amount::parse(&text[..end]).unwrap_or(Amount::MAX))
+}
+
+pub fn choice<T: Copy>(value: &str, name: &str, choices: &[(&str, T)]) -> Result<T> {
+    choices.iter().find(|(known, _)| *known == value).map(|(_, choice)| *choice).ok_or_else(|| {
+        let known: Vec<String> = choices.iter().map(|(known, _)| format!("\"{known}\"")).collect();
+        invalid(name, format!("\"{value}\""), &format!("The valid values are {}.", known.join(", ")))
+    })
+}
+
+pub fn role(oid: Option<Oid>, name: &str) -> Result<Role> {
+    let role = Role::of(required(oid, name)?);
+    role.name().map(|_| role).ok_or_else(|| invalid(name, role, "No role has this OID."))
 }
 
 pub fn numeric(amount: Amount) -> AnyNumeric {

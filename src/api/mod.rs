@@ -2,5 +2,7 @@
 //! Their declarations are in sql/functions.sql.
 
 mod arguments;
-mod prices;
-mod sellers;
+mod buyers;
+mod datasets;
+mod operators;
+mod support;

@@ -2,7 +2,11 @@
 
 use std::fmt;
 use std::iter::Sum;
-use std::ops::{Add, Sub};
+use std::ops::{Add, Neg, Range, Sub};
+
+use serde::{Deserialize, Serialize};
+
+use crate::pg::Row;
 
 /// Prices have six decimals. Weights have twelve, so that a small price still
 /// divides evenly among many neighbors.
@@ -11,11 +15,13 @@ const ONE: i128 = 10_i128.pow(DECIMALS as u32);
 const SMALLEST_PRICE: i128 = ONE / 1_000_000;
 const MOST_DIGITS: usize = 24;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Amount(i128);
 
 impl Amount {
     pub const ZERO: Self = Self(0);
+    pub const ONE: Self = Self(ONE);
+    pub const MAX: Self = Self(i128::MAX);
     /// Bounds what users pass in, so that no sum of such amounts overflows.
     pub const LIMIT: Self = Self(10_i128.pow(15) * ONE);
 
@@ -29,14 +35,41 @@ impl Amount {
         format!("{whole}{fraction:0<DECIMALS$}").parse().ok().map(Self)
     }
 
+    /// A column of the catalog. NULL, as the sum of no rows, is zero.
+    pub fn in_row(row: Row, column: usize) -> Self {
+        row.cell(column)
+            .text()
+            .map_or(Self::ZERO, |text| Self::parse(&text).expect("the catalog holds amounts"))
+    }
+
+    /// In the smallest unit of a weight.
+    pub fn units(self) -> f64 {
+        self.0 as f64
+    }
+
+    pub fn from_units(units: f64) -> Self {
+        Self(units.round() as i128)
+    }
+
+    /// A price times a ratio. That is rounded to twelve decimals first, so that
+    /// its floating-point error does not round the product up by a millionth.
+    pub fn times(self, ratio: f64) -> Self {
+        Self(self.0 / SMALLEST_PRICE * (ratio * ONE as f64).round() as i128 / (ONE / SMALLEST_PRICE))
+    }
+
     pub fn round_up(self) -> Self {
         Self((self.0 + SMALLEST_PRICE - 1).div_euclid(SMALLEST_PRICE) * SMALLEST_PRICE)
     }
 
     /// Part number `index` of `parts` nearly equal ones that add up to the amount.
     pub fn share(self, index: usize, parts: usize) -> Self {
-        let up_to = |count: usize| self.0 * count as i128 / parts as i128;
-        Self(up_to(index + 1) - up_to(index))
+        self.shares(index..index + 1, parts)
+    }
+
+    /// Several such parts together.
+    pub fn shares(self, indexes: Range<usize>, parts: usize) -> Self {
+        let up_to = |count: usize| self.0 * count as i128 / parts.max(1) as i128;
+        Self(up_to(indexes.end) - up_to(indexes.start))
     }
 
     /// Rounds the parts so that they add up to their sum rounded up.
@@ -62,6 +95,14 @@ impl Sub for Amount {
 
     fn sub(self, other: Self) -> Self {
         Self(self.0 - other.0)
+    }
+}
+
+impl Neg for Amount {
+    type Output = Self;
+
+    fn neg(self) -> Self {
+        Self(-self.0)
     }
 }
 
@@ -109,6 +150,12 @@ mod tests {
             assert_eq!(shares.iter().copied().sum::<Amount>(), amount(total));
             assert!(shares.iter().max().unwrap().0 - shares.iter().min().unwrap().0 <= 1);
         }
+    }
+
+    #[test]
+    fn a_ratio_that_is_nearly_round_gives_a_round_price() {
+        assert_eq!(amount("100").times(0.1 + 0.2).round_up(), amount("30"));
+        assert_eq!(amount("999999999999999.999999").times(1.0), amount("999999999999999.999999"));
     }
 
     #[test]

@@ -2,8 +2,8 @@
 
 use std::rc::Rc;
 
-use super::{Amount, watch, write, write_returning};
-use crate::pg::{Oid, Param, Result, Role, Row, SqlState, Table};
+use super::{Amount, Party, support_rows, watch, write, write_returning};
+use crate::pg::{Function, Oid, Param, Result, Role, Row, SqlState, Table};
 
 pub struct Dataset {
     pub id: i32,
@@ -12,6 +12,12 @@ pub struct Dataset {
     pub min_price: Option<Amount>,
     /// In the order that the seller named them.
     pub members: Vec<Member>,
+}
+
+/// What a seller has granted a role.
+pub struct Terms {
+    pub is_allowed: bool,
+    pub has_ceiling_quotes: bool,
 }
 
 #[derive(Clone)]
@@ -105,15 +111,68 @@ impl Dataset {
         write(&sql!("UPDATE pricing.dataset SET name = name WHERE id = $1"), &[Param::Int(self.id)]);
     }
 
-    pub fn set_min_price(&self, min_price: Amount) {
-        let update = sql!("UPDATE pricing.dataset SET min_price = $2::numeric WHERE id = $1");
-        write(&update, &[Param::Int(self.id), Param::Text(&min_price.to_string())]);
+    /// Keeps the model and the buyers' histories in place until the transaction ends.
+    /// False if the dataset is gone.
+    pub fn hold(&self) -> bool {
+        let lock = sql!("SELECT FROM pricing.dataset WHERE id = $1 FOR KEY SHARE");
+        !write_returning(&lock, &[Param::Int(self.id)], |_| ()).is_empty()
+    }
+
+    /// Waits for the purchases that [`Self::hold`] it, and holds off new ones until the transaction ends.
+    pub fn stop_sales(&self) {
+        write(&sql!("SELECT FROM pricing.dataset WHERE id = $1 FOR UPDATE"), &[Param::Int(self.id)]);
+    }
+
+    /// Changes the settings that are given.
+    pub fn alter(&self, min_price: Option<Amount>, quotes: Option<&str>, model: Option<&str>) {
+        let update = sql!(
+            "UPDATE pricing.dataset
+             SET min_price = coalesce($2::numeric, min_price), quotes = coalesce($3, quotes), model = coalesce($4, model)
+             WHERE id = $1"
+        );
+        let min_price = min_price.map(|amount| amount.to_string());
+        let [min_price, quotes, model] = [min_price.as_deref(), quotes, model].map(Param::optional);
+        write(&update, &[Param::Int(self.id), min_price, quotes, model]);
+    }
+
+    pub fn set_allowed(&self, buyer: Party, is_allowed: bool) {
+        let change = match is_allowed {
+            true => sql!("INSERT INTO pricing.allowance VALUES ($1, $2) ON CONFLICT DO NOTHING"),
+            false => sql!("DELETE FROM pricing.allowance WHERE dataset = $1 AND party = $2"),
+        };
+        write(&change, &[Param::Int(self.id), buyer.param()]);
+    }
+
+    pub fn terms(&self, role: Role) -> Terms {
+        let query = sql!(
+            "SELECT EXISTS (SELECT FROM pricing.allowance JOIN pricing.identity USING (party)
+                            WHERE dataset = $1 AND pg_has_role($2, role::oid, 'MEMBER')),
+                    EXISTS (SELECT FROM pricing.dataset WHERE id = $1 AND quotes = 'ceiling')"
+        );
+        query
+            .with(&[Param::Int(self.id), Param::Oid(role.oid())])
+            .only(|row| Terms { is_allowed: row.bool(0), has_ceiling_quotes: row.bool(1) })
+    }
+
+    pub fn set_admitted(&self, function: &Function, is_admitted: bool) {
+        let change = match is_admitted {
+            true => sql!("INSERT INTO pricing.admitted_function VALUES ($1, $2) ON CONFLICT DO NOTHING"),
+            false => sql!("DELETE FROM pricing.admitted_function WHERE dataset = $1 AND signature = $2"),
+        };
+        write(&change, &[Param::Int(self.id), Param::Text(&function.signature())]);
+    }
+
+    /// The signatures of the seller's functions that queries may call.
+    pub fn admitted(&self) -> Vec<String> {
+        let query = sql!("SELECT signature FROM pricing.admitted_function WHERE dataset = $1");
+        query.with(&[Param::Int(self.id)]).map(|row| row.text(0))
     }
 
     pub fn delete(&self) {
+        self.stop_sales();
         for member in &self.members {
-            watch::stop(&member.table);
-            super::support::drop_rows(member);
+            watch::stop(member);
+            support_rows::drop(member);
         }
         write(&sql!("DELETE FROM pricing.dataset WHERE id = $1"), &[Param::Int(self.id)]);
     }

@@ -1,12 +1,25 @@
 //! Typed access to the tables of sql/.
 
+mod account;
 mod amount;
+pub mod attribute;
 mod dataset;
+pub mod domain;
+pub mod history;
+pub mod keys;
+pub mod ledger;
+pub mod neighbor;
+mod party;
+pub mod price_point;
+pub mod stored_answer;
 pub mod support;
+pub mod support_rows;
 pub mod watch;
 
+pub use account::Account;
 pub use amount::Amount;
 pub use dataset::{Dataset, Member};
+pub use party::Party;
 
 use crate::pg::{Param, Role, Row, Sql};
 

@@ -1,98 +1,137 @@
 //! Notices writes to a table on sale, at the cost of one lookup a statement.
 //!
-//! A trigger on the table and on each partition records the first write after a
-//! draw. Whatever could get past the triggers (a rewrite, a new partition, a
-//! restore) changes the table's signature instead. Either way pricing then
-//! checks the stored rows against the table, so a false alarm costs only time.
+//! A trigger on the table and on each partition leaves a marker for the first
+//! write. Whatever could get past the triggers (a rewrite, a new partition or
+//! constraint, a restore) changes the table's signature instead. Either way
+//! pricing then checks the stored rows against the table, so a false alarm
+//! costs only time.
 
-use super::{Member, write};
-use crate::pg::{Param, Result, Sql, Table, random_bytes, snapshot_is_fixed};
+use super::keys::family;
+use super::{Dataset, Member, write};
+use crate::pg::{Oid, Param, Sql, has_no_writers, snapshot_is_fixed, with_new_snapshot};
 
-#[derive(Clone, Copy, PartialEq)]
+/// What may have happened since a table's neighbors were stored.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Writes {
     None,
+    /// To other tables of the dataset.
+    Elsewhere,
     Inserts,
     Any,
+    /// Also changes to its constraints.
+    Unknown,
 }
 
-/// The table `$1` and its partitions, as `relid`.
-pub fn family() -> Sql {
-    sql!("(SELECT $1::oid UNION SELECT relid::oid FROM pg_partition_tree($1::regclass)) AS family (relid)")
-}
-
-/// NULL where triggers cannot see every write: an unlogged table is emptied by
-/// a crash, and a subscriber fires no statement triggers.
-fn signature() -> Sql {
+/// The condition that trigger `t` reports the writes to member `$2`.
+fn is_watching() -> Sql {
     sql!(
-        "(SELECT CASE WHEN bool_and(c.relpersistence = 'p' AND t.tgenabled IS NOT DISTINCT FROM 'A'
-                                    AND NOT EXISTS (SELECT FROM pg_subscription_rel WHERE srrelid = c.oid))
-                 THEN string_agg(concat_ws(':', c.oid, pg_relation_filenode(c.oid), c.relnatts, t.xmin), ' ' ORDER BY c.oid) END
-          FROM {family} JOIN pg_class c ON c.oid = relid
-          LEFT JOIN pg_trigger t ON t.tgrelid = c.oid AND t.tgname = 'pricing_watch')",
-        family = family(),
+        "t.tgname = 'pricing_watch' AND t.tgfoid = 'pricing.note_write'::regproc
+         AND t.tgargs = textsend($2::text) || '\\x00'::bytea"
     )
 }
 
-fn family_names(table: &Table) -> Vec<Sql> {
-    let query = sql!("SELECT relid::regclass::text FROM {family} ORDER BY relid", family = family());
-    query.with(&[Param::Oid(table.oid)]).map(|row| row.deparsed(0))
+/// NULL where triggers cannot see every write: an unlogged table is emptied by
+/// a crash, and neither a subscriber nor a write through a parent fires them.
+fn signature(member: &Member) -> Sql {
+    sql!(
+        "(SELECT CASE WHEN bool_and(c.relpersistence = 'p' AND t.xmin IS NOT NULL
+                                    AND NOT EXISTS (SELECT FROM pg_subscription_rel WHERE srrelid = c.oid))
+                           AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = $1)
+                 THEN string_agg(concat_ws(':', c.oid, pg_relation_filenode(c.oid), c.relnatts, t.xmin,
+                     ARRAY(SELECT oid FROM pg_constraint WHERE conrelid = c.oid UNION ALL
+                           SELECT indexrelid FROM pg_index WHERE indrelid = c.oid AND indisunique ORDER BY 1),
+                     {not_null}), ' ' ORDER BY c.oid) END
+          FROM {family} JOIN pg_class c ON c.oid = relid
+          LEFT JOIN pg_trigger t ON t.tgrelid = c.oid AND t.tgenabled = 'A' AND {is_watching})",
+        not_null = Sql::ints(member.table.attributes.iter().filter(|a| a.not_null).map(|a| a.number.into())),
+        family = if member.table.is_partitioned() { family() } else { sql!("(SELECT $1) AS family (relid)") },
+        is_watching = is_watching(),
+    )
 }
 
-/// Starts afresh. Writers wait from here until the transaction ends, so a
-/// snapshot taken after this call misses no write.
-pub fn start(member: &Member) -> Result<()> {
-    // In the trigger's argument, where even a writer with an old snapshot reads the current one.
-    let token = i64::from_ne_bytes(random_bytes()?);
-    write(&sql!("LOCK TABLE {table} IN SHARE ROW EXCLUSIVE MODE", table = member.table.rows()), &[]);
-    for table in crate::pg::with_new_snapshot(|| family_names(&member.table)) {
+fn params(member: &Member) -> [Param<'static>; 2] {
+    [Param::Oid(member.table.oid), Param::Int(member.id)]
+}
+
+pub fn writes(dataset: &Dataset, member: &Member) -> Writes {
+    let query = sql!(
+        "SELECT ((SELECT signature FROM pricing.watch WHERE member = $2) = {signature}) IS TRUE,
+                bool_and(is_insert) FILTER (WHERE member = $2), count(*) > 0
+         FROM pricing.write WHERE member = ANY ({members})",
+        signature = signature(member),
+        members = Sql::ints(dataset.members.iter().map(|member| member.id)),
+    );
+    query.with(&params(member)).only(|row| match row.cell(1).is_null() {
+        _ if !row.bool(0) => Writes::Unknown,
+        false if row.bool(1) => Writes::Inserts,
+        false => Writes::Any,
+        true if row.bool(2) => Writes::Elsewhere,
+        true => Writes::None,
+    })
+}
+
+/// Adds the triggers that are missing. Only then do writers wait, until the transaction ends.
+pub fn start(member: &Member) {
+    let unwatched = sql!(
+        "SELECT relid::regclass::text FROM {family}
+         WHERE NOT EXISTS (SELECT FROM pg_trigger t WHERE t.tgrelid = relid AND t.tgenabled = 'A' AND {is_watching})
+         ORDER BY relid",
+        family = family(),
+        is_watching = is_watching(),
+    );
+    for table in unwatched.with(&params(member)).map(|row| row.deparsed(0)) {
         let create = sql!(
             "CREATE OR REPLACE TRIGGER pricing_watch AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON {table}
-             FOR EACH STATEMENT EXECUTE FUNCTION pricing.note_write('{token}');
+             FOR EACH STATEMENT EXECUTE FUNCTION pricing.note_write('{id}');
              ALTER TABLE ONLY {table} ENABLE ALWAYS TRIGGER pricing_watch",
             table,
-            token,
+            id = member.id,
         );
         write(&create, &[]);
     }
-    let record = sql!(
-        "WITH forgotten AS (DELETE FROM pricing.write WHERE token = (SELECT token FROM pricing.member WHERE id = $2))
-         UPDATE pricing.member SET token = $3, signature = CASE WHEN $4 THEN {signature} END WHERE id = $2",
-        signature = signature(),
-    );
-    // A fixed snapshot is older than the lock, and so may have missed a write.
-    let params = [
-        Param::Oid(member.table.oid),
-        Param::Int(member.id),
-        Param::BigInt(token),
-        Param::Bool(!snapshot_is_fixed()),
-    ];
-    write(&record, &params);
-    Ok(())
 }
 
-pub fn stop(table: &Table) {
+/// Also removes the triggers of partitions that were detached.
+pub fn stop(member: &Member) {
     let query = sql!(
-        "SELECT relid::regclass::text FROM {family} JOIN pg_trigger ON tgrelid = relid AND tgname = 'pricing_watch'",
-        family = family(),
+        "SELECT tgrelid::regclass::text FROM pg_trigger t WHERE {is_watching}",
+        is_watching = is_watching()
     );
-    for table in query.with(&[Param::Oid(table.oid)]).map(|row| row.deparsed(0)) {
+    for table in query.with(&params(member)).map(|row| row.deparsed(0)) {
         write(&sql!("DROP TRIGGER pricing_watch ON {table}", table), &[]);
     }
 }
 
-/// What may have been written since [`start`].
-pub fn writes(member: &Member) -> Writes {
-    let query = sql!(
-        "SELECT (signature = {signature}) IS TRUE,
-                (SELECT bool_and(is_insert) FROM pricing.write w WHERE w.token = m.token)
-         FROM pricing.member m WHERE id = $2",
-        signature = signature(),
-    );
-    let params = [Param::Oid(member.table.oid), Param::Int(member.id)];
-    let found = query.with(&params).first(|row| match row.bool(0) {
-        true if row.cell(1).is_null() => Writes::None,
-        true if row.bool(1) => Writes::Inserts,
-        _ => Writes::Any,
-    });
-    found.unwrap_or(Writes::Any)
+/// Watches a dataset afresh, and runs `store` under a snapshot that every
+/// later write will be reported against. It gets the writes until then.
+///
+/// Writers mark the generation that they find. If none is at work once it has
+/// advanced, the snapshot shows all that the older markers stand for.
+pub fn restart<T>(dataset: &Dataset, store: impl FnOnce(Vec<Writes>) -> T) -> T {
+    dataset.members.iter().for_each(start);
+    let generation =
+        super::write_returning(&sql!("SELECT nextval('pricing.generation')"), &[], |row| row.bigint(0))[0];
+    let is_quiet = |member: &Member| {
+        let tables: Vec<Oid> =
+            sql!("SELECT relid FROM {family}", family = family()).with(&params(member)).map(|row| row.oid(0));
+        !snapshot_is_fixed() && tables.into_iter().all(has_no_writers)
+    };
+    let quiet: Vec<bool> = dataset.members.iter().map(is_quiet).collect();
+    with_new_snapshot(|| {
+        let before = dataset.members.iter().map(|member| writes(dataset, member)).collect();
+        for (member, is_quiet) in dataset.members.iter().zip(quiet) {
+            let current = sql!("SELECT {signature}", signature = signature(member))
+                .with(&params(member))
+                .only(|row| row.cell(0).text());
+            write(
+                &sql!(
+                    "WITH forgotten AS (DELETE FROM pricing.write WHERE member = $1 AND generation < $2),
+                          doubted AS (INSERT INTO pricing.write SELECT $1, $2, false WHERE NOT $3)
+                     INSERT INTO pricing.watch VALUES ($1, $4) ON CONFLICT (member) DO UPDATE SET signature = $4"
+                ),
+                &[Param::Int(member.id), Param::BigInt(generation), Param::Bool(is_quiet), Param::optional(current.as_deref())],
+            );
+        }
+        store(before)
+    })
 }

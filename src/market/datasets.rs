@@ -1,7 +1,9 @@
 //! Who may create and change a dataset, and what may be in one.
 
-use crate::catalog::{Dataset, watch};
-use crate::pg::{Oid, Param, Result, Role, SqlState, Table, pinned, with_new_snapshot};
+use crate::catalog::{Dataset, Party, keys, watch};
+use crate::pg::{
+    Function, Oid, Param, Result, Role, SqlState, Table, Volatility, notice, pinned, with_new_snapshot,
+};
 use crate::query::unique;
 
 const LONGEST_NAME: usize = 200;
@@ -19,7 +21,12 @@ pub fn create(name: &str, tables: &[Oid]) -> Result<()> {
         return Err(invalid(format!("tables {first} and {other} have different owners"))
             .detail("A dataset has one seller."));
     }
-    Dataset::create(name, &tables)
+    Dataset::create(name, &tables)?;
+    with_new_snapshot(|| {
+        // Now, so that the first buyers need not wait for each other to do it.
+        Party::enroll(first.owner);
+        Dataset::named(name).map(|dataset| dataset.members.iter().for_each(watch::start))
+    })
 }
 
 fn sellable(oid: Oid) -> Result<Table> {
@@ -40,7 +47,7 @@ fn sellable(oid: Oid) -> Result<Table> {
         return Err(invalid(format!("{table} is a temporary table or part of a catalog")));
     }
     let foreign =
-        sql!("SELECT FROM {family} JOIN pg_foreign_table ON ftrelid = relid", family = watch::family());
+        sql!("SELECT FROM {family} JOIN pg_foreign_table ON ftrelid = relid", family = keys::family());
     if foreign.with(&[Param::Oid(oid)]).has_rows() {
         return Err(SqlState::Unsupported.error(format!("{table} has a foreign table among its partitions")));
     }
@@ -68,5 +75,33 @@ pub fn change<T>(name: &str, work: impl FnOnce(&Dataset) -> Result<T>) -> Result
     pinned(|| {
         with_new_snapshot(|| owned(name))?.lock();
         with_new_snapshot(|| work(&owned(name)?))
+    })
+}
+
+pub fn set_allowed(name: &str, buyer: Role, is_allowed: bool) -> Result<()> {
+    change(name, |dataset| {
+        dataset.set_allowed(Party::enroll(buyer), is_allowed);
+        if let Some(hidden) =
+            dataset.members.iter().find(|member| is_allowed && !buyer.can_use_schema_of(member.table.oid))
+        {
+            notice(format!("{buyer} cannot name {} without USAGE on its schema", hidden.table));
+        }
+        Ok(())
+    })
+}
+
+pub fn set_admitted(name: &str, function: &Function, is_admitted: bool) -> Result<()> {
+    change(name, |dataset| {
+        let (seller, signature) = (dataset.seller()?, function.signature());
+        if is_admitted && (function.owner != seller || function.builtin_name().is_some()) {
+            return Err(SqlState::NotAllowed.error(format!("function {signature} is not the seller's own")));
+        }
+        if is_admitted && function.volatility == Volatility::Volatile {
+            return Err(SqlState::InvalidArgument
+                .error(format!("function {signature} is volatile"))
+                .hint("If its result depends on its arguments alone, declare it IMMUTABLE."));
+        }
+        dataset.set_admitted(function, is_admitted);
+        Ok(())
     })
 }

@@ -1,4 +1,10 @@
 //! Who may sell and ask for what, and what they pay.
 
+pub mod accounts;
 pub mod datasets;
+pub mod delivery;
+pub mod domains;
 pub mod order;
+mod packing;
+pub mod pricing;
+mod sale;

@@ -1,60 +1,152 @@
-//! Queries that a caller may have priced, and their price over all the datasets they read.
+//! Queries that a caller may have priced, and what that caller may get to see.
 
 use super::datasets::require_seller;
 use crate::catalog::{Amount, Dataset};
-use crate::models::{Item, support};
+use crate::models::support::SupportSet;
+use crate::models::{self, Basis, Item, Model};
 use crate::pg::analyze::{Analysis, analyze};
-use crate::pg::{Result, Role, SqlState, Table, pinned};
-use crate::query::{Answer, admit, lower};
+use crate::pg::{
+    Error, Result, Rights, Role, SqlState, Table, pinned, with_latest_snapshot, withholding_values,
+};
+use crate::query::{Answer, admit, lower, unique};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    ListPrice,
+    Purchase,
+    /// What only the seller may see or do.
+    Selling,
+}
 
 pub struct Order {
     queries: Vec<Analysis>,
-    datasets: Vec<Dataset>,
+    /// By ascending id, which is the order that they are locked in.
+    pub(super) datasets: Vec<Dataset>,
+    pub(super) sellers: Vec<Role>,
+    pub(super) caller: Role,
+    /// The caller can read every table of the queries anyway.
+    sees_data: bool,
+    /// One dataset's price in a join depends on the others' data, so one that asks for ceilings decides for all.
+    pub(super) needs_ceilings: bool,
 }
 
 impl Order {
-    pub fn admit(queries: &[String]) -> Result<Self> {
+    pub fn admit(queries: &[String], purpose: Purpose) -> Result<Self> {
         let queries: Vec<Analysis> = queries.iter().map(|query| analyze(query)).collect::<Result<_>>()?;
-        let mut datasets: Vec<Dataset> = Vec::new();
+        let caller = Role::current();
+        let tables: Vec<&Table> =
+            queries.iter().flat_map(|query| &query.tables).map(|table| &**table).collect();
+        let can_read = |table: &&Table| caller.can_select(table.oid);
+        let (mut datasets, mut needs_ceilings) = (Vec::<Dataset>::new(), false);
         pinned(|| {
-            for table in queries.iter().flat_map(|query| &query.tables) {
+            for table in &tables {
+                if let Some(role) =
+                    [caller, table.owner].into_iter().find(|role| role.is_under_row_security(table.oid))
+                {
+                    return Err(SqlState::NotAllowed
+                        .error(format!(
+                            "{table} cannot be priced, since its row-level security applies to {role}"
+                        ))
+                        .detail("A price and an answer cover all of a table's rows."));
+                }
                 if !datasets.iter().any(|dataset| dataset.member(table.oid).is_some()) {
                     datasets.push(dataset_of(table)?);
                 }
             }
-            queries.iter().try_for_each(|query| admit::check(query, &datasets_sellers(&datasets)?))
-        })?;
-        datasets.sort_by_key(|dataset| dataset.id);
-        Ok(Self { queries, datasets })
-    }
-
-    /// Runs `work` on the lowered queries as a seller, so that no code of
-    /// theirs runs with a superuser's rights.
-    fn with_answers<T>(&self, work: impl FnOnce(&[Answer]) -> Result<T>) -> Result<T> {
-        let runner = self.datasets.first().map_or(Ok(Role::current()), Dataset::seller)?;
-        pinned(|| {
-            runner.run(|| work(&self.queries.iter().map(|q| lower(&q.query)).collect::<Result<Vec<_>>>()?))
+            for dataset in &datasets {
+                let is_reader =
+                    tables.iter().filter(|table| dataset.member(table.oid).is_some()).all(can_read);
+                if purpose == Purpose::Selling {
+                    require_seller(dataset)?;
+                } else if !(is_reader && (purpose == Purpose::ListPrice || dataset.is_sold_by(caller))) {
+                    // An old snapshot must not keep alive what the seller has since withdrawn.
+                    let terms = with_latest_snapshot(|| dataset.terms(caller));
+                    if !terms.is_allowed {
+                        return Err(not_allowed(dataset, caller));
+                    }
+                    needs_ceilings |= terms.has_ceiling_quotes && !is_reader;
+                }
+            }
+            datasets.sort_by_key(|dataset| dataset.id);
+            let sellers = unique(datasets.iter().map(Dataset::seller).collect::<Result<Vec<_>>>()?);
+            let calls_own = queries
+                .iter()
+                .flat_map(|query| &query.functions)
+                .any(|function| sellers.contains(&function.owner) && function.builtin_name().is_none());
+            let admitted: Vec<String> =
+                datasets.iter().filter(|_| calls_own).flat_map(Dataset::admitted).collect();
+            queries.iter().try_for_each(|query| admit::check(query, &sellers, &admitted))?;
+            Ok(sellers)
+        })
+        .map(|sellers| (sellers, tables.iter().all(can_read)))
+        .map(|(sellers, sees_data)| Self {
+            queries,
+            datasets,
+            sellers,
+            caller,
+            sees_data,
+            needs_ceilings,
         })
     }
 
+    /// Runs `work` on the lowered queries. It reads the tables with their owners'
+    /// rights, and runs as their seller or, if there are several, as nobody.
+    pub(super) fn run<T>(&self, work: impl FnOnce(&[Answer]) -> Result<T>) -> Result<T> {
+        let (runner, resolver) = match self.sellers[..] {
+            [] => (self.caller, self.caller),
+            [seller] => (seller, seller),
+            _ => (Role::NOBODY, self.caller),
+        };
+        let tables = self.queries.iter().flat_map(|query| &query.tables).map(|table| table.oid).collect();
+        let functions =
+            self.queries.iter().flat_map(|query| &query.functions).map(|function| function.oid).collect();
+        let rights = Rights { runner, resolver, tables, functions: Some(functions) };
+        pinned(|| {
+            rights.run(|| {
+                let answers =
+                    self.queries.iter().map(|analysis| lower(&analysis.query)).collect::<Result<Vec<_>>>()?;
+                if self.sellers.len() > 1 {
+                    self.queries
+                        .iter()
+                        .zip(&answers)
+                        .try_for_each(|(query, answer)| admit::check_across_sellers(query, &answer.plan))?;
+                }
+                if self.sees_data { work(&answers) } else { withholding_values(|| work(&answers)) }
+            })
+        })
+    }
+
+    pub(super) fn min_prices(&self, model: &dyn Model) -> Vec<Amount> {
+        self.datasets
+            .iter()
+            .zip(model.default_min_prices())
+            .map(|(dataset, default)| dataset.min_price.unwrap_or(default))
+            .collect()
+    }
+
+    pub fn list_price(&self) -> Result<Amount> {
+        Ok(self.items(false)?.iter().map(|item| item.amount).sum())
+    }
+
     /// The parts of the list price.
-    pub fn list_price(&self) -> Result<Vec<Item>> {
-        self.with_answers(|answers| {
+    pub fn explain(&self) -> Result<Vec<Item>> {
+        self.items(self.sees_data && self.datasets.iter().all(|dataset| dataset.is_sold_by(self.caller)))
+    }
+
+    fn items(&self, in_detail: bool) -> Result<Vec<Item>> {
+        self.run(|answers| {
+            let model = models::open(&self.datasets)?;
+            let basis = if self.needs_ceilings { Basis::Ceiling } else { Basis::Exact };
             let mut items = Vec::new();
-            for dataset in &self.datasets {
-                let set = support::SupportSet::open(dataset)?;
-                let parts = set.price(answers)?;
-                let price: Amount = parts.iter().map(|item| item.amount).sum();
-                let min_price = dataset.min_price.unwrap_or(set.default_min_price());
+            let priced = model.list_prices(answers, basis, in_detail)?;
+            for ((dataset, min_price), parts) in
+                self.datasets.iter().zip(self.min_prices(&*model)).zip(priced)
+            {
+                let lift = min_price - parts.iter().map(|item| item.amount).sum();
                 items.extend(parts);
-                if price < min_price {
+                if lift > Amount::ZERO {
                     let description = format!("min_price of dataset \"{}\"", dataset.name);
-                    items.push(Item {
-                        relation: None,
-                        description,
-                        amount: min_price - price,
-                        method: "unaffected",
-                    });
+                    items.push(Item { relation: None, description, amount: lift, method: "unaffected" });
                 }
             }
             Ok(items)
@@ -73,20 +165,20 @@ impl Order {
                     .hint("Say whose neighbors to list with the argument \"dataset\"."));
             }
         };
-        self.with_answers(|answers| support::SupportSet::open(dataset)?.conflicts(answers))
+        self.run(|answers| SupportSet::open(dataset)?.conflicts(answers))
     }
 }
 
-fn datasets_sellers(datasets: &[Dataset]) -> Result<Vec<Role>> {
-    datasets.iter().map(Dataset::seller).collect()
-}
-
 fn dataset_of(table: &Table) -> Result<Dataset> {
-    let dataset = Dataset::containing(table.oid)?.ok_or_else(|| {
+    Dataset::containing(table.oid)?.ok_or_else(|| {
         SqlState::NotAllowed
             .error(format!("{table} is not in a dataset"))
             .hint("Its owner can put it on sale with pricing.create_dataset.")
-    })?;
-    require_seller(&dataset)?;
-    Ok(dataset)
+    })
+}
+
+fn not_allowed(dataset: &Dataset, caller: Role) -> Error {
+    SqlState::NotAllowed
+        .error(format!("{caller} is not allowed to buy from dataset \"{}\"", dataset.name))
+        .hint("Its seller can allow it with pricing.allow.")
 }

@@ -5,7 +5,8 @@ use std::hash::Hasher as _;
 use pgrx::pg_sys::{self, Datum};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
-use super::row::{Cell, Layout};
+use super::canonical::fields_of;
+use super::row::{Cell, Layout, Value, for_each_element};
 use super::{Result, check_depth, random_bytes};
 
 /// Which values hash alike.
@@ -47,6 +48,13 @@ impl Hasher {
         self.finish()
     }
 
+    pub fn hash_values(mut self, values: &[Value], likeness: Likeness) -> u128 {
+        for value in values {
+            self.write(value.cell(), likeness);
+        }
+        self.finish()
+    }
+
     fn write_bytes(&mut self, bytes: &[u8]) {
         self.0.write_u32(bytes.len() as u32);
         self.0.write(bytes);
@@ -80,7 +88,7 @@ impl Hasher {
             // SAFETY: the catalog says whether the datum is an array or a row.
             oid => unsafe {
                 check_depth();
-                if pg_sys::get_element_type(oid) != pg_sys::Oid::INVALID && cell.layout.length == -1 {
+                if cell.layout.is_array() {
                     self.write_array(datum, likeness);
                 } else if pg_sys::type_is_rowtype(oid) {
                     self.write_record(datum, likeness);
@@ -103,16 +111,11 @@ impl Hasher {
     /// # Safety
     /// `datum` must be an array.
     unsafe fn write_array(&mut self, datum: Datum, likeness: Likeness) {
-        // SAFETY: the bounds follow the header, and the iterator yields the elements.
+        // SAFETY: the bounds follow the header.
         unsafe {
             let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
             self.write_bytes(std::slice::from_raw_parts(array.add(1).cast(), 8 * (*array).ndim as usize));
-            let layout = Layout::of((*array).elemtype);
-            let elements = pg_sys::array_create_iterator(array, 0, std::ptr::null_mut());
-            let (mut element, mut is_null) = (Datum::null(), false);
-            while pg_sys::array_iterate(elements, &mut element, &mut is_null) {
-                self.write(Cell::new(layout, (!is_null).then_some(element)), likeness);
-            }
+            for_each_element(array.into(), |element| self.write(element, likeness));
         }
     }
 
@@ -121,14 +124,8 @@ impl Hasher {
     unsafe fn write_record(&mut self, datum: Datum, likeness: Likeness) {
         // SAFETY: a row names its own descriptor, which gives each field's type.
         unsafe {
-            let header = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::HeapTupleHeaderData>();
-            let fields = (*header).t_choice.t_datum;
-            let descriptor = pg_sys::lookup_rowtype_tupdesc_copy(fields.datum_typeid, fields.datum_typmod);
-            let count = (*descriptor).natts as usize;
-            let (mut values, mut nulls) = (vec![Datum::null(); count], vec![true; count]);
-            let mut tuple = pg_sys::HeapTupleData { t_data: header, ..Default::default() };
-            pg_sys::heap_deform_tuple(&mut tuple, descriptor, values.as_mut_ptr(), nulls.as_mut_ptr());
-            for (i, field) in (*descriptor).attrs.as_slice(count).iter().enumerate() {
+            let (descriptor, values, nulls) = fields_of(datum);
+            for (i, field) in (*descriptor).attrs.as_slice(values.len()).iter().enumerate() {
                 if !field.attisdropped {
                     self.write(
                         Cell::new(Layout::of(field.atttypid), (!nulls[i]).then_some(values[i])),

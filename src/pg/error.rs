@@ -2,14 +2,15 @@
 
 use std::any::Any;
 use std::cell::RefCell;
-use std::ffi::c_void;
+use std::ffi::{c_char, c_int, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use pgrx::pg_sys::panic::{CaughtError, ErrorReport};
 use pgrx::{PgLogLevel, PgSqlErrorCode, pg_guard, pg_sys};
 
 use super::memory::Arena;
-use super::text;
+use super::rights::without_rights;
+use super::{text, with_settings};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -19,8 +20,12 @@ pub enum SqlState {
     Unsupported,
     InvalidArgument,
     NotAllowed,
+    TooExpensive,
     LimitExceeded,
     WrongState,
+    /// The answer that was bought is that its query fails.
+    FailedQuery,
+    WrongColumns,
     /// Raised by PostgreSQL itself.
     Server(PgSqlErrorCode),
 }
@@ -31,8 +36,11 @@ impl SqlState {
             Self::Unsupported => PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED,
             Self::InvalidArgument => PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE,
             Self::NotAllowed => PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE,
+            Self::TooExpensive => PgSqlErrorCode::ERRCODE_CONFIGURATION_LIMIT_EXCEEDED,
             Self::LimitExceeded => PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED,
             Self::WrongState => PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+            Self::FailedQuery => PgSqlErrorCode::ERRCODE_DATA_EXCEPTION,
+            Self::WrongColumns => PgSqlErrorCode::ERRCODE_DATATYPE_MISMATCH,
             Self::Server(code) => code,
         }
     }
@@ -47,6 +55,10 @@ impl SqlState {
     /// to a cancel, a conflict, a shortage or a fault in the server.
     pub(super) fn is_caused_by_statement(self) -> bool {
         !matches!(&self.class(), b"08" | b"25" | b"40" | b"53" | b"55" | b"57" | b"58" | b"72" | b"XX")
+    }
+
+    pub(super) fn is_internal(self) -> bool {
+        self.code() == PgSqlErrorCode::ERRCODE_INTERNAL_ERROR
     }
 
     pub fn error(self, message: impl Into<String>) -> Error {
@@ -79,14 +91,33 @@ impl Error {
     pub(super) fn from_unwind(payload: &(dyn Any + Send)) -> Option<Self> {
         let CaughtError::PostgresError(report) = payload.downcast_ref()? else { return None };
         Some(Self {
-            state: SqlState::Server(report.sql_error_code()),
+            // PostgreSQL has no SQLSTATE for a value that would exceed 1 GB.
+            state: match report.message().starts_with("invalid memory alloc request size") {
+                true => SqlState::LimitExceeded,
+                false => SqlState::Server(report.sql_error_code()),
+            },
             message: report.message().to_owned(),
             detail: report.detail().map(str::to_owned),
             hint: report.hint().map(str::to_owned),
         })
     }
 
-    fn raise(self) -> ! {
+    /// The same error with nothing that could have come from the data.
+    fn withheld(self) -> Self {
+        // Cancels, lock timeouts and conflicts between transactions.
+        if matches!(&self.state.class(), b"25" | b"40" | b"55" | b"57") {
+            return self;
+        }
+        ErrorReport::new(self.state.code(), format!("withheld from a buyer: {}", self.message), "pg_pricing")
+            .report(PgLogLevel::LOG_SERVER_ONLY);
+        let state = if self.state.is_internal() { SqlState::FailedQuery } else { self.state };
+        state
+            .error("the query fails on the data")
+            .detail("The message is withheld, since it could show values.")
+    }
+
+    pub(super) fn raise(self) -> ! {
+        let is_reworded = reword([Some(&self.message), self.detail.as_ref(), self.hint.as_ref()]);
         let mut report = ErrorReport::new(self.state.code(), self.message, "pg_pricing");
         if let Some(detail) = self.detail {
             report = report.set_detail(detail);
@@ -94,8 +125,9 @@ impl Error {
         if let Some(hint) = self.hint {
             report = report.set_hint(hint);
         }
-        if POSITION.with_borrow(Option::is_some) {
-            restore_position_on_next_error();
+        if is_reworded || POSITION.with_borrow(Option::is_some) {
+            // SAFETY: whoever catches the coming error resets the stack before it frees the current context.
+            unsafe { push_amendment() };
         }
         // Unlike a panic, this skips the hook that would add a Rust backtrace.
         resume_unwind(Box::new(report))
@@ -106,7 +138,7 @@ impl Error {
 /// reports its error if it has one.
 pub fn entry<T>(body: impl FnOnce() -> Result<T>) -> T {
     POSITION.set(None);
-    match catch_unwind(AssertUnwindSafe(|| Arena::new().run(body))) {
+    match catch_unwind(AssertUnwindSafe(|| Arena::new().run(|| without_rights(body)))) {
         Ok(Ok(value)) => value,
         Ok(Err(error)) => error.raise(),
         Err(payload) => match Error::from_unwind(&*payload) {
@@ -116,15 +148,48 @@ pub fn entry<T>(body: impl FnOnce() -> Result<T>) -> T {
     }
 }
 
+/// Runs `work` for a role that may not see the data: no notice reaches it, and
+/// no more of an error of PostgreSQL's than its SQLSTATE.
+pub fn withholding_values<T>(work: impl FnOnce() -> T) -> T {
+    with_settings(&[(c"client_min_messages", c"error")], || {
+        catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|payload| match Error::from_unwind(&*payload) {
+            Some(error) => error.withheld().raise(),
+            None => resume_unwind(payload),
+        })
+    })
+}
+
 pub fn notice(message: impl Into<String>) {
-    ErrorReport::new(PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION, message.into(), "pg_pricing")
-        .report(PgLogLevel::NOTICE);
+    let message = message.into();
+    reword([Some(&message), None, None]);
+    // SAFETY: the callback is off the stack again before the current context can end.
+    unsafe {
+        let previous = pg_sys::error_context_stack;
+        push_amendment();
+        ErrorReport::new(PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION, message, "pg_pricing")
+            .report(PgLogLevel::NOTICE);
+        pg_sys::error_context_stack = previous;
+    }
 }
 
 thread_local! {
     /// pgrx drops an error's cursor position as it unwinds, so it waits here
     /// with the text that it points into.
     static POSITION: RefCell<Option<(String, i32)>> = const { RefCell::new(None) };
+    /// pgrx reports in UTF-8 whatever the database's encoding, so a message, detail and hint wait here to be converted.
+    static WORDING: RefCell<[Option<String>; 3]> = const { RefCell::new([None, None, None]) };
+}
+
+/// Whether the next report has to be put into the database's encoding.
+fn reword(parts: [Option<&String>; 3]) -> bool {
+    let is_needed = !text::is_utf8() && parts.iter().flatten().any(|part| !part.is_ascii());
+    // pgrx has already lost such letters of an error that PostgreSQL raised.
+    WORDING.set(
+        parts.map(|part| {
+            part.filter(|_| is_needed).map(|part| part.replace(char::REPLACEMENT_CHARACTER, "?"))
+        }),
+    );
+    is_needed
 }
 
 /// Runs `parse` so that the position of an error in it points into `query`.
@@ -153,24 +218,40 @@ pub(super) fn locating_errors_in<T>(query: &str, parse: impl FnOnce() -> T) -> T
     })
 }
 
-fn restore_position_on_next_error() {
+// pgrx has no bindings for these.
+unsafe extern "C-unwind" {
+    fn errmsg_internal(format: *const c_char, ...) -> c_int;
+    fn errdetail_internal(format: *const c_char, ...) -> c_int;
+    fn errhint(format: *const c_char, ...) -> c_int;
+}
+
+/// Has the next report take the position and the wording that wait for it.
+///
+/// # Safety
+/// The callback must leave the stack before the current memory context, which holds it, ends.
+unsafe fn push_amendment() {
     #[pg_guard]
-    unsafe extern "C-unwind" fn restore(_argument: *mut c_void) {
-        if let Some((query, position)) = POSITION.take() {
-            // SAFETY: PostgreSQL calls this while it builds a report, and copies the text.
-            unsafe {
+    unsafe extern "C-unwind" fn amend(_argument: *mut c_void) {
+        // SAFETY: PostgreSQL calls this while it builds a report, and copies the texts.
+        unsafe {
+            if let Some((query, position)) = POSITION.take() {
                 pg_sys::internalerrquery(text::to_server(&query));
                 pg_sys::internalerrposition(position);
             }
+            for (set, part) in [errmsg_internal, errdetail_internal, errhint].into_iter().zip(WORDING.take())
+            {
+                if let Some(part) = part {
+                    set(c"%s".as_ptr(), text::to_server(&part));
+                }
+            }
         }
     }
-    // SAFETY: whoever catches the coming error resets the stack before it
-    // frees the current context, which holds the callback.
+    // SAFETY: passed on from the caller.
     unsafe {
         let callback =
             pg_sys::palloc0(size_of::<pg_sys::ErrorContextCallback>()).cast::<pg_sys::ErrorContextCallback>();
         (*callback).previous = pg_sys::error_context_stack;
-        (*callback).callback = Some(restore);
+        (*callback).callback = Some(amend);
         pg_sys::error_context_stack = callback;
     }
 }

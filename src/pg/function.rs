@@ -21,7 +21,7 @@ pub struct Function {
     pub owner: Role,
     pub volatility: Volatility,
     /// Written in C, which only a superuser can install.
-    pub is_compiled: bool,
+    is_compiled: bool,
     pub is_aggregate: bool,
     pub is_leakproof: bool,
     schema: Oid,
@@ -62,6 +62,10 @@ impl Function {
         builtin.then_some(&self.name)
     }
 
+    pub fn is_installed_by_superuser(&self) -> bool {
+        self.is_compiled && self.owner.is_superuser()
+    }
+
     /// The qualified name.
     pub fn sql(&self) -> Sql {
         // SAFETY: a function's schema exists as long as it does.
@@ -69,7 +73,7 @@ impl Function {
         sql!("{schema}.{name}", schema = Sql::identifier(&schema), name = Sql::identifier(&self.name))
     }
 
-    /// The name with the argument types, for messages.
+    /// The name with the argument types, qualified as the search path requires.
     pub fn signature(&self) -> String {
         // SAFETY: it returns a C string for any id.
         unsafe { text::from_server(pg_sys::format_procedure(self.oid)) }

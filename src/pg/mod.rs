@@ -8,11 +8,13 @@
 mod sql;
 
 pub mod analyze;
+mod canonical;
 mod digest;
 mod error;
 mod function;
 mod memory;
 mod result_set;
+mod rights;
 mod role;
 mod row;
 mod session;
@@ -24,15 +26,17 @@ mod text;
 mod types;
 
 pub use digest::{Hasher, Likeness};
-pub use error::{Error, Result, SqlState, entry, notice};
+pub use error::{Error, Result, SqlState, entry, notice, withholding_values};
 pub use function::{Function, Volatility};
 pub use pgrx::pg_sys::Oid;
 pub use result_set::{Call, ResultSet};
+pub use rights::Rights;
 pub use role::Role;
-pub use row::{Cell, Row, Value};
+pub use row::{Cell, Parser, Row, Value};
 pub use session::*;
 pub use sql::{Fragment, Sql};
 pub use stage::Stage;
 pub use statement::{Param, Prepared, Statement};
 pub use table::{Attribute, Table};
+pub use text::decode;
 pub use types::Type;

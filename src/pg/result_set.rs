@@ -1,8 +1,9 @@
 //! The result of a set-returning function, streamed into a tuplestore.
 
+use pgrx::is_a;
 use pgrx::pg_sys::{self, Datum};
 
-use super::{Cell, Oid, Result, Type, entry};
+use super::{Cell, Oid, Result, SqlState, Type, entry};
 
 pub use pgrx::pg_sys::FunctionCallInfo as Call;
 
@@ -16,6 +17,18 @@ impl ResultSet {
     /// Like [`entry`], for a function that returns the rows that `fill` adds.
     /// The store is made first, in memory that outlives the body's.
     pub fn entry(call: Call, fill: impl FnOnce(&mut ResultSet) -> Result<()>) {
+        // SAFETY: `call` is the running function's, and the cast follows the tag.
+        let has_columns = unsafe {
+            let info = (*call).resultinfo;
+            !is_a(info, pg_sys::NodeTag::T_ReturnSetInfo)
+                || !(*info.cast::<pg_sys::ReturnSetInfo>()).expectedDesc.is_null()
+        };
+        if !has_columns {
+            SqlState::WrongColumns
+                .error("a column definition list is required")
+                .hint("Write SELECT * FROM pricing.answer(...) AS t (name type, ...), or call pricing.answer_json.")
+                .raise();
+        }
         // SAFETY: `call` is the running function's, and PostgreSQL checks that
         // its caller accepts a materialized set before the fields are read.
         let mut rows = unsafe {
@@ -27,6 +40,11 @@ impl ResultSet {
             Self { store: info.setResult, descriptor: info.setDesc, types }
         };
         entry(|| fill(&mut rows));
+    }
+
+    /// The types that the caller expects.
+    pub fn types(&self) -> &[Type] {
+        &self.types
     }
 
     pub fn push(&mut self, cells: &[Cell]) {

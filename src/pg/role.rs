@@ -10,7 +10,10 @@ use super::text;
 pub struct Role(pub u32);
 
 impl Role {
-    pub(super) fn of(oid: Oid) -> Self {
+    /// Has PUBLIC's rights alone. PostgreSQL gives this id to nothing in a release.
+    pub const NOBODY: Self = Self(9999);
+
+    pub fn of(oid: Oid) -> Self {
         Self(oid.to_u32())
     }
 
@@ -37,6 +40,21 @@ impl Role {
     pub fn is_superuser(self) -> bool {
         // SAFETY: a catalog lookup that accepts any id.
         unsafe { pg_sys::superuser_arg(self.oid()) }
+    }
+
+    /// Whether the table's policies would decide which rows this role sees.
+    pub fn is_under_row_security(self, table: Oid) -> bool {
+        // SAFETY: a catalog lookup that is told to raise no error.
+        let verdict = unsafe { pg_sys::check_enable_rls(table, self.oid(), true) };
+        verdict == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
+    }
+
+    pub fn can_use_schema_of(self, relation: Oid) -> bool {
+        // SAFETY: catalog lookups that raise an error for an unknown relation.
+        let verdict = unsafe {
+            pg_sys::pg_namespace_aclcheck(pg_sys::get_rel_namespace(relation), self.oid(), pg_sys::ACL_USAGE)
+        };
+        verdict == pg_sys::AclResult::ACLCHECK_OK
     }
 
     pub fn can_select(self, relation: Oid) -> bool {

@@ -6,7 +6,7 @@ use std::ops::RangeFrom;
 use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::{FromDatum, IntoDatum};
 
-use super::{Role, Sql, text};
+use super::{Role, Sql, Type, text};
 
 /// How values of one type lie in memory.
 #[derive(Clone, Copy)]
@@ -24,6 +24,11 @@ impl Layout {
             pg_sys::get_typlenbyval(oid, &mut length, &mut by_value);
             Self { oid: pg_sys::getBaseType(oid), length, by_value }
         }
+    }
+
+    pub fn is_array(self) -> bool {
+        // SAFETY: a catalog lookup.
+        self.length == -1 && unsafe { pg_sys::get_element_type(self.oid) } != Oid::INVALID
     }
 }
 
@@ -120,6 +125,53 @@ impl<'a> Cell<'a> {
     }
 }
 
+/// # Safety
+/// `array` must be an array.
+pub(super) unsafe fn for_each_element(array: Datum, mut visit: impl FnMut(Cell)) {
+    // SAFETY: the iterator yields values of the array's element type.
+    unsafe {
+        let array = pg_sys::pg_detoast_datum(array.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+        let layout = Layout::of((*array).elemtype);
+        let elements = pg_sys::array_create_iterator(array, 0, std::ptr::null_mut());
+        let (mut element, mut is_null) = (Datum::null(), false);
+        while pg_sys::array_iterate(elements, &mut element, &mut is_null) {
+            visit(Cell::new(layout, (!is_null).then_some(element)));
+        }
+    }
+}
+
+/// Reads values of one type from text.
+pub struct Parser {
+    layout: Layout,
+    function: pg_sys::FmgrInfo,
+    argument: Oid,
+    typmod: i32,
+}
+
+impl Parser {
+    /// It must not outlive the current memory context.
+    pub fn of(ty: Type) -> Self {
+        let (mut input, mut argument, mut function) =
+            (Oid::INVALID, Oid::INVALID, pg_sys::FmgrInfo::default());
+        // SAFETY: catalog lookups, which raise an error for a type without input.
+        unsafe {
+            pg_sys::getTypeInputInfo(ty.oid, &mut input, &mut argument);
+            pg_sys::fmgr_info(input, &mut function);
+        }
+        Self { layout: Layout::of(ty.oid), function, argument, typmod: ty.typmod }
+    }
+
+    /// The value lives in the current memory context. A domain gets to check NULL too.
+    pub fn parse<'a>(&mut self, text: Option<&str>) -> Cell<'a> {
+        let input = text.map_or(std::ptr::null_mut(), text::to_server);
+        // SAFETY: the function returns a value of the type, unless it is given NULL.
+        unsafe {
+            let datum = pg_sys::InputFunctionCall(&mut self.function, input, self.argument, self.typmod);
+            Cell::new(self.layout, text.map(|_| datum))
+        }
+    }
+}
+
 /// A value of any type, kept on the Rust heap.
 #[derive(Clone)]
 pub struct Value {
@@ -161,6 +213,10 @@ impl<'a> Row<'a> {
         &self.0[columns]
     }
 
+    pub fn values(self, columns: RangeFrom<usize>) -> Vec<Value> {
+        self.0[columns].iter().map(|cell| cell.to_value()).collect()
+    }
+
     pub fn cell(self, column: usize) -> Cell<'a> {
         self.0[column]
     }
@@ -187,6 +243,24 @@ impl<'a> Row<'a> {
 
     pub fn ints(self, column: usize) -> Vec<i32> {
         self.required(column)
+    }
+
+    /// A `text[]`, whose elements may be NULL.
+    pub fn texts(self, column: usize) -> Vec<Option<String>> {
+        assert!(self.0[column].layout.oid == pg_sys::TEXTARRAYOID, "the column is a text[]");
+        let mut texts = Vec::new();
+        // SAFETY: the type was checked above.
+        unsafe {
+            for_each_element(self.0[column].datum.expect("the column is not null"), |cell| {
+                texts.push(cell.text())
+            })
+        };
+        texts
+    }
+
+    pub fn bytes(self, column: usize) -> &'a [u8] {
+        assert!(self.0[column].layout.oid == pg_sys::BYTEAOID, "the column is a bytea");
+        self.0[column].bytes()
     }
 
     pub fn oid(self, column: usize) -> Oid {

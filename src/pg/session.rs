@@ -4,6 +4,7 @@ use std::ffi::CStr;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use pgrx::pg_sys;
+pub use pgrx::pg_sys::TransactionId;
 
 use super::memory::Arena;
 use super::{Error, Result, SqlState};
@@ -33,7 +34,12 @@ pub fn pinned<T>(work: impl FnOnce() -> T) -> T {
     with_settings(&PINNED_SETTINGS, work)
 }
 
-/// Runs `work` as if it were the body of a function with these SET clauses.
+/// Runs `work` so that, when pinned, a value prints and reads back alike in every session.
+pub fn portable<T>(work: impl FnOnce() -> T) -> T {
+    with_settings(&[(c"TimeZone", c"UTC"), (c"lc_monetary", c"C")], work)
+}
+
+/// Runs `work` under some settings. Any that a user's function changes in there are undone too.
 pub fn with_settings<T>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> T) -> T {
     // SAFETY: the level is closed below, or by the abort that follows an error.
     let level = unsafe {
@@ -54,7 +60,7 @@ pub fn with_settings<T>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> T) -
     };
     let result = work();
     // SAFETY: `work` closed every level that it opened.
-    unsafe { pg_sys::AtEOXact_GUC(true, level) };
+    unsafe { pg_sys::AtEOXact_GUC(false, level) };
     result
 }
 
@@ -64,6 +70,16 @@ pub fn with_settings<T>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> T) -
 ///
 /// A [`super::Stage`] made inside must not outlive the attempt.
 pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T> {
+    recovering(SqlState::is_caused_by_statement, work)
+}
+
+/// Like [`attempt`], for when no error that the data can cause may get out.
+/// Some of those are raised as internal ones.
+pub fn attempt_in_secret<T>(work: impl FnOnce() -> T) -> Result<T> {
+    recovering(|state| state.is_caused_by_statement() || state.is_internal(), work)
+}
+
+fn recovering<T>(is_recoverable: fn(SqlState) -> bool, work: impl FnOnce() -> T) -> Result<T> {
     let arena = Arena::new();
     // SAFETY: this is the protocol of a PL/pgSQL exception block. Either
     // branch ends the subtransaction and restores the context and the owner.
@@ -80,7 +96,7 @@ pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T> {
         outcome
     };
     outcome.map_err(|payload| match Error::from_unwind(&*payload) {
-        Some(error) if error.state.is_caused_by_statement() => {
+        Some(error) if is_recoverable(error.state) => {
             pgrx::debug1!("pg_pricing: recovered from: {}", error.message);
             error
         }
@@ -103,6 +119,41 @@ pub fn with_new_snapshot<T>(work: impl FnOnce() -> T) -> T {
     result
 }
 
+/// Runs `work` under a snapshot of all that has committed, at any isolation level.
+pub fn with_latest_snapshot<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: the snapshot is popped below, or by the abort that follows an error.
+    unsafe { pg_sys::PushCopiedSnapshot(pg_sys::GetLatestSnapshot()) };
+    let result = work();
+    // SAFETY: `work` popped every snapshot that it pushed.
+    unsafe { pg_sys::PopActiveSnapshot() };
+    result
+}
+
+/// Whether this transaction, or a subtransaction of it that stands, has the id.
+pub fn is_current_transaction(id: TransactionId) -> bool {
+    // SAFETY: it only reads this backend's state.
+    unsafe { pg_sys::TransactionIdIsCurrentTransactionId(id) }
+}
+
+/// Has this transaction's commit reach the disk before anyone sees it, whatever `synchronous_commit` says.
+pub fn commit_durably() {
+    // SAFETY: it only sets a flag.
+    unsafe { pg_sys::ForceSyncCommit() }
+}
+
+/// Whether no other transaction is writing to the table at this moment. It never waits.
+pub fn has_no_writers(table: pg_sys::Oid) -> bool {
+    let mode = pg_sys::ShareLock as pg_sys::LOCKMODE;
+    // SAFETY: the lock is released only if it was taken.
+    unsafe {
+        let is_locked = pg_sys::ConditionalLockRelationOid(table, mode);
+        if is_locked {
+            pg_sys::UnlockRelationOid(table, mode);
+        }
+        is_locked
+    }
+}
+
 /// Whether every statement of this transaction reads its first snapshot.
 pub fn snapshot_is_fixed() -> bool {
     // SAFETY: a backend has one thread.
@@ -112,6 +163,15 @@ pub fn snapshot_is_fixed() -> bool {
 /// Answers a cancel or a timeout. Every long loop calls this.
 pub fn check_interrupts() {
     pgrx::check_for_interrupts!();
+}
+
+/// Whether [`check_interrupts`] is about to raise an error, for code that must not unwind.
+pub fn is_interrupted() -> bool {
+    // SAFETY: signal handlers set these flags, and each is read whole.
+    unsafe {
+        (&raw const pg_sys::QueryCancelPending).read_volatile() != 0
+            || (&raw const pg_sys::ProcDiePending).read_volatile() != 0
+    }
 }
 
 /// Raises an error before recursion can overflow the stack.

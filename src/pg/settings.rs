@@ -5,6 +5,12 @@ use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_guard, pg_sys};
 static MAX_RERUN_ROWS: GucSetting<f64> = GucSetting::<f64>::new(250e6);
 static FORCE_SHORTCUTS: GucSetting<bool> = GucSetting::<bool>::new(false);
 static MAX_DELTA_ROWS: GucSetting<i32> = GucSetting::<i32>::new(2_000_000);
+static ANSWER_RETENTION: GucSetting<i32> = GucSetting::<i32>::new(30 * 24 * 60 * 60);
+
+/// In seconds.
+pub fn answer_retention() -> i32 {
+    ANSWER_RETENTION.get()
+}
 
 pub fn force_shortcuts() -> bool {
     FORCE_SHORTCUTS.get()
@@ -39,6 +45,16 @@ pub extern "C-unwind" fn _PG_init() {
         i32::MAX,
         GucContext::Suset,
         GucFlags::default(),
+    );
+    GucRegistry::define_int_guc(
+        c"pricing.answer_retention",
+        c"Sets how long the answer of a new purchase can be delivered.",
+        c"",
+        &ANSWER_RETENTION,
+        1,
+        i32::MAX,
+        GucContext::Suset,
+        GucFlags::UNIT_S,
     );
     GucRegistry::define_bool_guc(
         c"pricing.force_shortcuts",

@@ -4,6 +4,7 @@
 //! deparser, or by quoting. A plain string is not a [`Fragment`], so users'
 //! text cannot reach a statement by mistake.
 
+use std::collections::HashMap;
 use std::fmt::{self, Display};
 
 /// Fills the `{name}` slots of a template with [`Fragment`]s.
@@ -45,6 +46,16 @@ impl Sql {
 
     pub fn identifier(name: &str) -> Self {
         Self(format!("\"{}\"", name.replace('"', "\"\"")))
+    }
+
+    /// A string constant, as read when `standard_conforming_strings` is pinned.
+    pub fn literal(text: &str) -> Self {
+        Self(format!("'{}'", text.replace('\'', "''")))
+    }
+
+    /// An `int[]` constant.
+    pub fn ints(values: impl IntoIterator<Item = i32>) -> Self {
+        sql!("'{{{values}}}'::int[]", values = Self::join(values, ","))
     }
 
     pub fn join<T: Fragment>(parts: impl IntoIterator<Item = T>, separator: &'static str) -> Self {
@@ -118,6 +129,33 @@ impl Sql {
         Self(filled)
     }
 
+    /// The text with its generated names numbered from 0, in the order that they appear.
+    pub fn renumbered(&self) -> Self {
+        let mut numbers: HashMap<&str, usize> = HashMap::new();
+        let mut open_quote: Option<char> = None;
+        let mut text = String::with_capacity(self.0.len());
+        for piece in self.0.split_inclusive(|c: char| !c.is_alphanumeric() && c != '_') {
+            let word = piece.trim_end_matches(|c: char| !c.is_alphanumeric() && c != '_');
+            let (prefix, digits) = word.split_at(word.find(|c: char| c.is_ascii_digit()).unwrap_or(0));
+            if open_quote.is_none() && ["c", "tc"].contains(&prefix) && digits.parse::<u64>().is_ok() {
+                let next = numbers.len();
+                text.push_str(&format!(
+                    "{prefix}{}{}",
+                    numbers.entry(word).or_insert(next),
+                    &piece[word.len()..]
+                ));
+            } else {
+                text.push_str(piece);
+            }
+            open_quote = match (open_quote, piece.chars().last()) {
+                (None, Some(quote @ ('\'' | '"'))) => Some(quote),
+                (Some(quote), Some(last)) if quote == last => None,
+                _ => open_quote,
+            };
+        }
+        Self(text)
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -138,6 +176,13 @@ mod tests {
         let template = sql!(r#"f($2, 'it''s $1 "', "a$1'", $1)"#);
         let filled = template.fill(&[sql!("x"), sql!("'$1'")]);
         assert_eq!(filled.as_str(), r#"f(('$1'), 'it''s $1 "', "a$1'", (x))"#);
+    }
+
+    #[test]
+    fn renumbering_skips_literals_and_quoted_names() {
+        let text =
+            sql!(r#"SELECT c17, 'c17''c9', "c9" FROM (SELECT abc9, c9) AS tc20 WHERE c17"#).renumbered();
+        assert_eq!(text.as_str(), r#"SELECT c0, 'c17''c9', "c9" FROM (SELECT abc9, c1) AS tc2 WHERE c0"#);
     }
 
     #[test]

@@ -1,20 +1,19 @@
 //! Runs generated SQL.
 //!
 //! A SELECT goes straight to the executor and streams its rows to a closure.
-//! It reads the active snapshot, takes no transaction id, and reads each table
-//! with its owner's rights, as a view would: admission has decided what may be
-//! read. Its expressions run as the current role.
+//! It reads the active snapshot, takes no transaction id, and has the current
+//! [`super::Rights`].
 
-use std::ffi::{c_char, c_int, c_void};
+use std::ffi::{c_char, c_int};
 use std::ops::ControlFlow;
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Datum, Oid};
-use pgrx::{IntoDatum, is_a, pg_guard};
+use pgrx::{IntoDatum, pg_guard};
 
 use super::memory::{Arena, items};
 use super::row::Layout;
-use super::{Cell, Role, Row, Sql, Stage, Table, text};
+use super::{Cell, Row, Sql, Stage, rights, text, with_settings};
 
 /// A value for `$1`, `$2` and so on.
 #[derive(Clone, Copy)]
@@ -28,9 +27,14 @@ pub enum Param<'a> {
     /// A NULL of type `text`.
     Null,
     Ints(&'a [i32]),
+    Bytes(&'a [u8]),
+    Texts(&'a [String]),
 }
 
-impl Param<'_> {
+impl<'a> Param<'a> {
+    pub fn optional(text: Option<&'a str>) -> Self {
+        text.map_or(Self::Null, Self::Text)
+    }
     fn encode(self) -> (Oid, Option<Datum>) {
         match self {
             Self::Bool(value) => (pg_sys::BOOLOID, value.into_datum()),
@@ -44,6 +48,17 @@ impl Param<'_> {
                 (pg_sys::TEXTOID, Some(datum.into()))
             }
             Self::Null => (pg_sys::TEXTOID, None),
+            Self::Bytes(value) => (pg_sys::BYTEAOID, value.into_datum()),
+            Self::Texts(values) => {
+                let mut datums: Vec<Datum> =
+                    values.iter().filter_map(|value| Param::Text(value).encode().1).collect();
+                let (count, align) = (datums.len() as c_int, pg_sys::TYPALIGN_INT as c_char);
+                // SAFETY: the arguments describe text, and the array copies the values.
+                let array = unsafe {
+                    pg_sys::construct_array(datums.as_mut_ptr(), count, pg_sys::TEXTOID, -1, false, align)
+                };
+                (pg_sys::TEXTARRAYOID, Some(array.into()))
+            }
             Self::Ints(values) => {
                 let mut datums: Vec<Datum> = values.iter().map(|value| Datum::from(*value)).collect();
                 let (count, align) = (datums.len() as c_int, pg_sys::TYPALIGN_INT as c_char);
@@ -106,6 +121,11 @@ impl Statement<'_> {
         self.scan(|row| ControlFlow::Break(convert(row))).break_value()
     }
 
+    /// For a statement that always returns one row.
+    pub fn only<T>(self, convert: impl FnMut(Row) -> T) -> T {
+        self.first(convert).expect("the statement returns a row")
+    }
+
     pub fn has_rows(self) -> bool {
         self.first(|_| ()).is_some()
     }
@@ -130,7 +150,7 @@ impl Statement<'_> {
         let arena = Arena::new();
         // SAFETY: these are the steps of exec_simple_query, on one SELECT.
         // All that they allocate is in the arena, which `Prepared` keeps.
-        let (source, environment, plan) = arena.run(|| unsafe {
+        let plan = || unsafe {
             let source = text::to_server(self.text.as_str());
             let environment = pg_sys::create_queryEnv();
             for stage in Stage::live() {
@@ -140,8 +160,7 @@ impl Statement<'_> {
             let types: Vec<Oid> =
                 (*params).params.as_slice(self.params.len()).iter().map(|p| p.ptype).collect();
             let raw = items(pg_sys::pg_parse_query(source))[0];
-            // Names resolve whatever schemas the current role may use.
-            let query = Role::extension_owner().run(|| {
+            let query = rights::resolved(|| {
                 pg_sys::parse_analyze_fixedparams(
                     raw,
                     source,
@@ -151,15 +170,15 @@ impl Statement<'_> {
                 )
             });
             assert!((*query).commandType == pg_sys::CmdType::CMD_SELECT);
-            read_as_owners(query.cast(), null_mut());
             let query = items(pg_sys::QueryRewrite(query))[0];
             let (options, params) = match for_one_run {
                 true => (pg_sys::CURSOR_OPT_PARALLEL_OK as c_int, params),
                 false => (0, null_mut()),
             };
-            (source, environment, pg_sys::pg_plan_query(query, source, options, params))
-        });
-        Prepared { source, environment, plan, arena }
+            (environment, pg_sys::pg_plan_query(query, source, options, params))
+        };
+        let (environment, plan) = arena.run(|| with_settings(&[], plan));
+        Prepared { environment, plan, arena }
     }
 
     /// Runs a statement that writes, with the current role's rights, and converts the rows that it returns.
@@ -191,7 +210,6 @@ impl Statement<'_> {
 }
 
 pub struct Prepared {
-    source: *const c_char,
     environment: *mut pg_sys::QueryEnvironment,
     plan: *mut pg_sys::PlannedStmt,
     arena: Arena,
@@ -207,10 +225,11 @@ impl Prepared {
         };
         let mut receiver = Receiver::new(&mut visit);
         // SAFETY: the executor's documented sequence. It checks the parameters' types.
-        self.arena.run(Arena::new).run(|| unsafe {
+        let run = || unsafe {
             let query = pg_sys::CreateQueryDesc(
                 self.plan,
-                self.source,
+                // Parallel workers show this in pg_stat_activity, and the real text may hold data.
+                c"pg_pricing".as_ptr(),
                 pg_sys::GetActiveSnapshot(),
                 null_mut(),
                 receiver.destination(),
@@ -223,7 +242,9 @@ impl Prepared {
             pg_sys::ExecutorFinish(query);
             pg_sys::ExecutorEnd(query);
             pg_sys::FreeQueryDesc(query);
-        });
+        };
+        // A seller's function must not change what the next statement means.
+        self.arena.run(Arena::new).run(|| with_settings(&[], run));
         outcome
     }
 }
@@ -238,23 +259,6 @@ fn param_list(params: &[Param]) -> pg_sys::ParamListInfo {
             *slot = pg_sys::ParamExternData { value, isnull: datum.is_none(), pflags, ptype };
         }
         list
-    }
-}
-
-#[pg_guard]
-unsafe extern "C-unwind" fn read_as_owners(node: *mut pg_sys::Node, context: *mut c_void) -> bool {
-    // SAFETY: the walkers pass valid nodes or NULL, and each cast follows its tag.
-    unsafe {
-        if !is_a(node, pg_sys::NodeTag::T_Query) {
-            return !node.is_null() && pg_sys::expression_tree_walker(node, Some(read_as_owners), context);
-        }
-        let query = node.cast::<pg_sys::Query>();
-        for range in items::<pg_sys::RangeTblEntry>((*query).rtable) {
-            if (*range).rtekind == pg_sys::RTEKind::RTE_RELATION {
-                (*range).checkAsUser = Table::locked((*range).relid).owner.oid();
-            }
-        }
-        pg_sys::query_tree_walker(query, Some(read_as_owners), context, 0)
     }
 }
 

@@ -6,6 +6,11 @@ use pgrx::pg_sys;
 
 const UTF8: i32 = pg_sys::pg_enc::PG_UTF8 as i32;
 
+pub(super) fn is_utf8() -> bool {
+    // SAFETY: it only reads a variable.
+    unsafe { pg_sys::GetDatabaseEncoding() == UTF8 }
+}
+
 /// A C string in the current memory context.
 pub(super) fn to_server(text: &str) -> *mut c_char {
     // SAFETY: pnstrdup reads `len` bytes and terminates its copy, which the
@@ -24,4 +29,10 @@ pub(super) unsafe fn from_server(text: *const c_char) -> String {
         let length = CStr::from_ptr(text).count_bytes() as i32;
         CStr::from_ptr(pg_sys::pg_server_to_any(text, length, UTF8)).to_string_lossy().into_owned()
     }
+}
+
+/// The contents of a `text`.
+pub fn decode(bytes: &[u8]) -> String {
+    // SAFETY: pnstrdup reads `len` bytes and terminates its copy, and the conversion checks them.
+    unsafe { from_server(pg_sys::pnstrdup(bytes.as_ptr().cast(), bytes.len())) }
 }

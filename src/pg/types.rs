@@ -27,6 +27,11 @@ impl Type {
     pub const MONEY: Self = Self::plain(pg_sys::MONEYOID);
     pub const INTERVAL: Self = Self::plain(pg_sys::INTERVALOID);
     pub const RECORD: Self = Self::plain(pg_sys::RECORDOID);
+    pub const DATE: Self = Self::plain(pg_sys::DATEOID);
+    pub const TIME: Self = Self::plain(pg_sys::TIMEOID);
+    pub const TIMESTAMP: Self = Self::plain(pg_sys::TIMESTAMPOID);
+    pub const TIMESTAMPTZ: Self = Self::plain(pg_sys::TIMESTAMPTZOID);
+    pub const JSON: Self = Self::plain(pg_sys::JSONOID);
     pub const TEXT: Self = Self::new(pg_sys::TEXTOID, -1, pg_sys::DEFAULT_COLLATION_OID);
     /// Text that compares byte by byte.
     pub const BYTEWISE_TEXT: Self = Self::new(pg_sys::TEXTOID, -1, pg_sys::C_COLLATION_OID);
@@ -60,6 +65,11 @@ impl Type {
         self.is(Self::SMALLINT) || self.is(Self::INT) || self.is(Self::BIGINT)
     }
 
+    pub fn is_enum(self) -> bool {
+        // SAFETY: a catalog lookup.
+        unsafe { pg_sys::type_is_enum(self.oid) }
+    }
+
     pub fn element(self) -> Option<Self> {
         let base = self.base();
         // SAFETY: a catalog lookup.
@@ -70,6 +80,23 @@ impl Type {
     /// Whether this is an anonymous record or an array of them: it can be printed but not read back.
     pub fn is_anonymous(self) -> bool {
         self.oid == pg_sys::RECORDOID || self.oid == pg_sys::RECORDARRAYOID
+    }
+
+    /// Whether the type comes with PostgreSQL and holds no other's values, so that no user's code reads or analyzes it.
+    pub fn is_builtin(self) -> bool {
+        // SAFETY: a catalog lookup.
+        self.oid.to_u32() < pg_sys::FirstGenbkiObjectId
+            && !unsafe { pg_sys::type_is_rowtype(self.element().unwrap_or(self).oid) }
+    }
+
+    /// The type that [`Self::name`] gave this name.
+    pub fn named(name: &str) -> Self {
+        let (mut oid, mut typmod) = (Oid::INVALID, -1);
+        // SAFETY: it fills in a valid type or raises an error.
+        unsafe {
+            pg_sys::parseTypeString(text::to_server(name), &mut oid, &mut typmod, false);
+            Self::new(oid, typmod, pg_sys::get_typcollation(oid))
+        }
     }
 
     /// Whether a value of `other` can be kept where this type is declared.

@@ -4,6 +4,7 @@
 //! else. A declared volatility is a promise that anyone can break, so it counts
 //! only for code that came with PostgreSQL or that a superuser installed.
 
+use super::{Op, Plan};
 use crate::pg::analyze::Analysis;
 use crate::pg::{Error, Function, Result, Role, SqlState, Volatility};
 
@@ -71,8 +72,17 @@ const IMPURE: &[&str] =
     &["pg_partition_root", "pg_indexam_progress_phasename", "pg_walfile_name", "pg_walfile_name_offset"];
 
 /// Refuses a query that could run code which neither a superuser nor one of the `sellers` vouches for.
-pub fn check(query: &Analysis, sellers: &[Role]) -> Result<()> {
-    if let Some(function) = query.functions.iter().find(|function| !is_safe(function)) {
+/// `admitted` has the signatures of the functions that they do.
+pub fn check(query: &Analysis, sellers: &[Role], admitted: &[String]) -> Result<()> {
+    // With a second seller, the function would get to see that one's data.
+    let is_admitted = |function: &Function| {
+        sellers == [function.owner]
+            && function.volatility != Volatility::Volatile
+            && admitted.contains(&function.signature())
+    };
+    if let Some(function) =
+        query.functions.iter().find(|function| !is_safe(function) && !is_admitted(function))
+    {
         return Err(refusal(function));
     }
     // A seller already trusts whoever owns the types of their columns.
@@ -91,6 +101,29 @@ pub fn check(query: &Analysis, sellers: &[Role]) -> Result<()> {
     }
 }
 
+/// Refuses the types through which one seller's code could run on another's data:
+/// a domain has constraints, and json functions call a type's cast.
+pub fn check_across_sellers(query: &Analysis, plan: &Plan) -> Result<()> {
+    let may_cast = query.functions.iter().any(|function| function.name.contains("json"));
+    let is_inert = |owner: Role, is_enum: bool| owner.is_superuser() || (is_enum && !may_cast);
+    let scanned =
+        |node: Plan| if let Op::Scan { columns, .. } = &node.op { columns.clone() } else { Vec::new() };
+    // A column's domain is read as its base type.
+    let types = plan.nodes(|_| false).into_iter().flat_map(scanned).map(|(column, _)| column.ty.base());
+    let mut types =
+        types.filter(|ty| !ty.is_builtin() && !is_inert(ty.owner(), ty.element().unwrap_or(*ty).is_enum()));
+    let named = query.definitions.iter().find(|definition| !is_inert(definition.owner, definition.is_enum));
+    match named
+        .map(|definition| definition.description.clone())
+        .or_else(|| types.next().map(|ty| format!("type {}", ty.name())))
+    {
+        None => Ok(()),
+        Some(description) => Err(SqlState::NotAllowed
+            .error(format!("{description} is not allowed in a query over several sellers' datasets"))
+            .detail("Its owner could attach code to it, which would see the others' data.")),
+    }
+}
+
 fn is_safe(function: &Function) -> bool {
     match (function.builtin_name(), function.volatility) {
         (_, Volatility::Volatile) => false,
@@ -99,7 +132,7 @@ fn is_safe(function: &Function) -> bool {
             let in_family = STABLE_PREFIXES.iter().any(|prefix| name.starts_with(prefix));
             STABLE.contains(&name) || (in_family && !name.ends_with("_in"))
         }
-        (None, Volatility::Immutable) => function.is_compiled && function.owner.is_superuser(),
+        (None, Volatility::Immutable) => function.is_installed_by_superuser(),
         (None, Volatility::Stable) => false,
     }
 }
@@ -109,6 +142,8 @@ fn refusal(function: &Function) -> Error {
         .error(format!("function {} is not allowed in a priced query", function.signature()));
     match function.volatility {
         Volatility::Volatile => error.detail("It is volatile, so the query has no one answer."),
-        _ => error.detail("It may read tables, files or settings that the price does not cover."),
+        _ => error
+            .detail("It may read tables, files or settings that the price does not cover.")
+            .hint("A seller can admit a function of theirs, for queries on their own tables, with pricing.allow_function."),
     }
 }

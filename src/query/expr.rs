@@ -102,7 +102,7 @@ impl Expr {
     }
 
     /// Unlike IS NULL, this does not look into a row's fields.
-    pub fn is_null(self) -> Self {
+    pub fn null_test(self) -> Self {
         Self::finite_call(Type::BOOL, sql!("$1 IS NOT DISTINCT FROM NULL"), [self])
     }
 

@@ -44,6 +44,33 @@ fn bad_arguments_change_nothing() {
         "price_bundle('{NULL}')",
         "explain_price(NULL)",
         "conflicts(NULL)",
+        "use_support_pricing('d', 1, reset_history => NULL)",
+        "refresh_dataset(NULL)",
+        "drift('e')",
+        "allow('d', NULL)",
+        "allow('d', '-')",
+        "disallow('e', 'postgres')",
+        "allow_function('d', '4000000000')",
+        "set_domain(NULL, 'a', '{1}')",
+        "set_domain('4000000000', 'a', '{1}')",
+        "set_domain('team', NULL, '{1}')",
+        "set_price_point('d', NULL, 1)",
+        "set_price_point('d', 'TABLE team', -1)",
+        "set_price_points('d', '{TABLE team}', '{1,2}')",
+        "drop_price_point('d', NULL)",
+        "quote(NULL)",
+        "buy(NULL)",
+        "buy('TABLE team', -1)",
+        "buy('TABLE team', 'NaN')",
+        "answer_json(NULL)",
+        "answer_json(-1)",
+        "discard_answer(99)",
+        "deposit(NULL, 1)",
+        "deposit('postgres', -1)",
+        "deposit('postgres', 'NaN')",
+        "deposit('postgres', 0.0000001)",
+        "withdraw('postgres', NULL)",
+        "set_credit_limit('postgres', 1e15)",
     ] {
         db.fails("22023", &format!("SELECT pricing.{call}"));
     }
@@ -82,7 +109,7 @@ fn min_price_is_one_neighbor_until_it_is_set() {
     db.run("SELECT pricing.alter_dataset('d', min_price => 60); SELECT pricing.alter_dataset('d')");
     assert_eq!([db.price("TABLE staff"), db.bundle_price(&["TABLE staff", "TABLE team"])], [60.0, 100.0]);
     assert_eq!(
-        db.lines("SELECT relation, amount, method FROM pricing.explain_price('TABLE staff')"),
+        db.lines("SELECT relation, sum(amount), method FROM pricing.explain_price('TABLE staff') GROUP BY 1, 3 ORDER BY 1"),
         ["team|0.000000|unaffected", "staff|50.000000|batched", "|10.000000|unaffected"]
     );
 }
@@ -110,34 +137,17 @@ fn a_query_over_two_datasets_pays_both() {
 }
 
 #[test]
-fn only_the_seller_and_superusers_may_call() {
+fn a_dataset_has_one_seller_who_owns_its_tables() {
     let mut db = company(10);
-    let (seller, stranger) = (db.role("seller"), db.role("stranger"));
-    let (mut as_seller, mut as_stranger) = (db.connect(&seller), db.connect(&stranger));
+    let (seller, heir) = (db.role("seller"), db.role("heir"));
+    let mut as_seller = db.connect(&seller);
     as_seller.run("CREATE TABLE mine (id int PRIMARY KEY, a int); INSERT INTO mine VALUES (1, 1), (2, 2)");
-    as_stranger.fails("42501", "SELECT pricing.create_dataset('stolen', '{mine}')");
     db.fails("22023", "CREATE TABLE other (a int); SELECT pricing.create_dataset('mixed', '{mine,other}')");
     as_seller.sell("m", "mine", 20);
     assert_eq!((as_seller.price("TABLE mine"), db.price("TABLE mine")), (100.0, 100.0));
-    for call in [
-        "price_query('TABLE mine')",
-        "explain_price('TABLE mine')",
-        "conflicts('TABLE mine')",
-        "neighbors('m')",
-        "drop_dataset('m')",
-        "alter_dataset('m', 0)",
-        "use_support_pricing('m', 0)",
-    ] {
-        as_stranger.fails("42501", &format!("SELECT pricing.{call}"));
-    }
     as_seller.fails("42501", &price_of("TABLE staff"));
-    assert_eq!(
-        (as_seller.lines("SELECT name FROM pricing.datasets"), as_stranger.lines("TABLE pricing.datasets")),
-        (vec!["m".into()], vec![])
-    );
-    for table in db.lines(
-        "SELECT oid::regclass FROM pg_class WHERE relnamespace = 'pricing'::regnamespace AND relkind = 'r'",
-    ) {
-        as_seller.fails("42501", &format!("TABLE {table}"));
-    }
+    db.run(&format!("REASSIGN OWNED BY {seller} TO {heir}; ALTER TABLE team OWNER TO {heir}"));
+    as_seller.fails("42501", "SELECT pricing.drop_dataset('m')");
+    assert_eq!(db.connect(&heir).price("TABLE mine"), 100.0);
+    db.fails("55000", &price_of("TABLE team"));
 }

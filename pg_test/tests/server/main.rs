@@ -3,17 +3,31 @@
 mod admission;
 mod arbitrage;
 mod benchmarks;
+mod buying;
+mod ceilings;
+mod changing_data;
+mod concurrency;
 mod datasets;
+mod domains;
+mod formulas;
 mod generated;
 mod limits;
 mod neighbors;
 mod operations;
 mod operators;
+mod price_points;
 mod public_data;
 mod rules_of_pricing;
 mod tables;
+mod trust;
 
 use pg_test::Database;
+
+/// Every transfer adds up to zero, every balance is its entries' sum, and all that was paid is revenue.
+const BOOKS_BALANCE: &str = "NOT EXISTS (SELECT FROM pricing.ledger GROUP BY transfer HAVING sum(amount) <> 0)
+    AND NOT EXISTS (SELECT FROM pricing.accounts a WHERE balance <> (
+        SELECT coalesce(sum(amount), 0) FROM pricing.ledger WHERE book = 'account' AND party_name = a.buyer_name))
+    AND (SELECT sum(amount) FROM pricing.purchases) = (SELECT sum(amount) FROM pricing.revenue)";
 
 /// Staff and teams, with NULLs, ties and an empty team, on sale as dataset `d`.
 fn company(neighbors: usize) -> Database {

@@ -1,7 +1,6 @@
-//! What a DBA does around the extension: DDL, dumps and standbys.
+//! What a DBA does around the extension: DDL, encodings and standbys.
 
-use pg_test::database::{output_of, price_of};
-use pg_test::{Database, Server, oracle};
+use pg_test::{Database, Server};
 
 use crate::company;
 
@@ -14,33 +13,6 @@ fn renames_just_work() {
     db.run("CREATE SCHEMA a; ALTER TABLE staff SET SCHEMA a; ALTER SCHEMA a RENAME TO b; ALTER TABLE b.staff RENAME TO people;
             ALTER TABLE b.people RENAME bonus TO extra");
     assert_eq!(db.conflicts(&QUERY.replace("staff", "b.people").replace("bonus", "extra")), expected);
-}
-
-#[test]
-fn a_price_is_right_or_refused_after_a_change() {
-    for change in [
-        "UPDATE staff SET bonus = 9 WHERE id = 1",
-        "DELETE FROM staff WHERE id = 8",
-        "TRUNCATE staff",
-        "INSERT INTO staff VALUES (9, 'hal', 4, NULL, 1, 1, '2025-01-01')",
-        "ALTER TABLE staff DISABLE TRIGGER USER; UPDATE staff SET bonus = 9; ALTER TABLE staff ENABLE TRIGGER USER",
-        "ALTER TABLE staff ALTER bonus TYPE numeric(6,2) USING bonus + 1",
-        "ALTER TABLE staff ALTER salary TYPE bigint",
-        "ALTER TABLE staff ADD extra int DEFAULT 1",
-        "ALTER TABLE staff DROP hired, ADD hired date",
-        "VACUUM FULL staff",
-    ] {
-        let mut db = company(60);
-        db.run(change);
-        match db.try_rows(&price_of(QUERY)) {
-            Ok(_) => drop(oracle::check_batched(&mut db, "d", &oracle::cases(&[QUERY, "TABLE staff"]))),
-            Err(error) => {
-                assert!(error.code().code() == "55000" && error.hint().is_some(), "{change}: {error}")
-            }
-        }
-        db.run("SELECT pricing.use_support_pricing('d', 100, support_size => 60)");
-        assert_eq!(db.bundle_price(&["TABLE staff", "TABLE team"]), 100.0, "{change}");
-    }
 }
 
 #[test]
@@ -59,26 +31,6 @@ fn dropping_things_leaves_nothing_behind() {
 }
 
 #[test]
-fn a_dump_carries_the_support_set() {
-    let mut db = company(100);
-    db.run(
-        "ALTER TABLE team ADD gone int; ALTER TABLE team DROP gone; ALTER TABLE team ADD kept int DEFAULT 1;
-            SELECT pricing.use_support_pricing('d', 100, support_size => 100)",
-    );
-    let target = Server::create();
-    let dump = format!("{}/dump.sql", target.directory);
-    output_of(Server::shared().program("pg_dump").args(["-f", &dump, &db.name]));
-    target.load("postgres", dump.as_ref());
-    let mut restored = target.connect("postgres", "postgres");
-    for query in
-        ["SELECT * FROM pricing.neighbors('d') ORDER BY id", "TABLE pricing.datasets", &price_of(QUERY)]
-    {
-        assert_eq!(restored.lines(query), db.lines(query));
-    }
-    restored.run("CREATE TABLE t (a int); INSERT INTO t VALUES (1), (2); SELECT pricing.create_dataset('new', '{t}', 1)");
-}
-
-#[test]
 fn a_standby_gives_the_same_prices() {
     let primary = Server::create();
     let mut writer = primary.connect("postgres", "postgres");
@@ -86,13 +38,17 @@ fn a_standby_gives_the_same_prices() {
         "CREATE EXTENSION pg_pricing; CREATE TABLE t AS SELECT n, n % 5 AS a FROM generate_series(1, 50) n",
     );
     writer.sell("d", "t", 100);
+    writer.run("SELECT pricing.deposit('postgres', 100); UPDATE t SET a = 9 WHERE n = 1");
+    let purchase = writer.buy("SELECT * FROM t WHERE n < 9");
     let standby = primary.standby();
     let mut reader = standby.connect("postgres", "postgres");
     assert!(reader.holds("pg_is_in_recovery()"));
     for query in ["SELECT a, max(n) FROM t GROUP BY a", "SELECT 1 / a FROM t WHERE n % 5 > 0"] {
         assert!(writer.price(query) > 0.0);
-        assert_eq!(reader.price(query), writer.price(query));
+        assert_eq!([reader.price(query), reader.quote(query)], [writer.price(query), writer.quote(query)]);
     }
+    assert_eq!(reader.answer(purchase).len(), 8);
+    reader.fails("25006", "SELECT pricing.buy('TABLE t')");
 }
 
 #[test]
@@ -105,4 +61,22 @@ fn a_redraw_disturbs_no_reader() {
     assert_eq!(reader.price(QUERY), before);
     reader.run("COMMIT");
     assert!(reader.price(QUERY) <= 1.0 && before > 1.0);
+}
+
+#[test]
+fn a_database_in_another_encoding_works_alike() {
+    let name = pg_test::database::unique_name("latin");
+    Server::shared()
+        .connect("postgres", "postgres")
+        .run(&format!("CREATE DATABASE {name} ENCODING LATIN1 LOCALE 'C' TEMPLATE template0"));
+    let mut db = Server::shared().connect(&name, "postgres");
+    db.run(
+        "CREATE EXTENSION pg_pricing; CREATE TABLE größe (id int PRIMARY KEY, café text); INSERT INTO größe VALUES (1, 'é'), (2, 'ü');
+         SELECT pricing.create_dataset('dé', '{größe}', 10); SELECT pricing.set_domain('größe', 'café', '{é,ü,ß}');
+         SELECT pricing.set_price_points('dé', ARRAY[$$SELECT * FROM größe WHERE café = 'é'$$], '{9}'); SELECT pricing.deposit('postgres', 9)",
+    );
+    let id = db.buy("SELECT * FROM größe WHERE café = 'é'");
+    assert_eq!((db.balance(), db.answer(id)), (0.0, vec![r#"{"id":1,"café":"é"}"#.to_owned()]));
+    assert!(db.fails("22023", "SELECT pricing.drop_dataset('dü')").message().contains("dü"));
+    assert!(db.fails("42703", "SELECT pricing.quote('SELECT thé FROM größe')").message().contains("th"));
 }

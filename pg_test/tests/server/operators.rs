@@ -211,11 +211,21 @@ fn recursion_takes_the_general_path_for_its_own_tables() {
     let mut db = company(300);
     let coverage = oracle::check(&mut db, "d", &[Case::new(chain), Case::new(cycle)]);
     assert_eq!((coverage.with_conflicts, coverage.not_batched.len()), (2, 2));
-    let methods = db.lines(&format!("SELECT relation, method FROM pricing.explain_price($${chain}$$)"));
+    let methods = db.lines(&format!(
+        "SELECT DISTINCT relation, method FROM pricing.explain_price($${chain}$$) ORDER BY 1"
+    ));
     assert_eq!(methods, ["team|batched", "staff|per_neighbor"]);
 
     let counter = "WITH RECURSIVE n (i) AS (VALUES (1) UNION ALL SELECT i + 1 FROM n WHERE i < 3) SELECT name FROM team JOIN n ON i = floor";
     oracle::check_each(&mut db, "d", &[Case::new(counter)]);
+}
+
+#[test]
+fn a_neighbor_on_which_a_recursion_never_ends_disagrees() {
+    let up = "WITH RECURSIVE up (id) AS (VALUES (4) UNION ALL SELECT boss FROM up JOIN staff USING (id)) SELECT max(id) > 0 FROM up";
+    let long = "WITH RECURSIVE r (n) AS (SELECT 1 FROM team WHERE id = 1 UNION ALL SELECT n + 1 FROM r, team WHERE id = 1 AND n < 3000 * floor) SELECT min(n) FROM r";
+    let coverage = oracle::check(&mut company(100), "d", &oracle::cases(&[up, long]));
+    assert_eq!(coverage.without_conflicts, [long]);
 }
 
 #[test]

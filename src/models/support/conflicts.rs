@@ -8,8 +8,13 @@
 use rustc_hash::FxHashMap;
 
 use super::delta::{self, Batch, Stop};
-use super::general;
+use super::fingerprint::{Differences, Goal, Scheme, residue};
+use super::general::Rerun;
 use super::source::Source;
+use crate::catalog::neighbor;
+use crate::catalog::support::Sampling;
+use crate::catalog::support_rows::column_mask;
+use crate::models::Basis;
 use crate::pg::{Error, Hasher, Oid, Result, SqlState, attempt, settings};
 use crate::query::Answer;
 
@@ -31,82 +36,145 @@ impl Method {
     }
 }
 
-/// The conflicts that one method found among one table's neighbors.
+/// What one method found among one table's neighbors.
 pub struct Verdicts {
     pub table: Oid,
     pub method: Method,
-    pub conflicts: Vec<i32>,
+    pub found: Differences,
 }
 
-pub fn find(answer: &Answer, sources: &[Source]) -> Result<Vec<Verdicts>> {
-    let read: Vec<&Source> =
-        sources.iter().filter(|source| answer.plan.tables.contains(&source.table().oid)).collect();
+pub fn find(answer: &Answer, sources: &[Source], basis: Basis, goal: Goal) -> Result<Vec<Verdicts>> {
+    let read = read_by(answer, sources);
+    let prepared = delta::prepare(answer);
     let mut search = Search {
-        answer,
-        hasher: Hasher::random()?,
-        rows_per_run: read.iter().map(|source| source.row_count()).sum::<f64>().max(1.0),
-        expected: None,
+        rerun: rerun(answer, &prepared, &read, goal)?,
         followers: FxHashMap::default(),
         to_rerun: Vec::new(),
     };
     let mut batched = Vec::new();
     for &source in &read {
-        match delta::construct_without_rule(&answer.plan, source.table().oid) {
+        let failure = (basis == Basis::Failure).then_some("a query that fails");
+        match failure.or_else(|| delta::construct_without_rule(&answer.plan, source.table().oid)) {
             Some(construct) => search.plan_rerun(source.neighbors_affecting(&answer.plan), construct)?,
             None => batched.push(source),
         }
     }
-    let conflicts = search.in_batches(&batched)?;
-    let conflicts = search.with_followers(conflicts);
+    let mut tables = FxHashMap::default();
+    let found = search.in_batches(&prepared, &batched, &mut tables)?;
 
     let mut verdicts = Vec::new();
     for source in batched {
-        let conflicts = if read.len() == 1 { conflicts.clone() } else { source.among(&conflicts) };
-        verdicts.push(Verdicts { table: source.table().oid, method: Method::Batched, conflicts });
+        let own = found.conflicts.iter().filter(|(id, _)| tables[id] == source.table().oid);
+        let found = Differences {
+            conflicts: own.map(|(id, block)| (*id, *block)).collect(),
+            has_lookalike: found.has_lookalike,
+        };
+        verdicts.push(Verdicts {
+            table: source.table().oid,
+            method: Method::Batched,
+            found: search.with_followers(found),
+        });
     }
     for source in read {
         let neighbors = if search.to_rerun.is_empty() { Vec::new() } else { source.among(&search.to_rerun) };
         if !neighbors.is_empty() {
-            let conflicts = general::conflicts(answer, source, &neighbors, search.hasher, search.expected());
-            let conflicts = search.with_followers(conflicts);
-            verdicts.push(Verdicts { table: source.table().oid, method: Method::PerNeighbor, conflicts });
+            if basis == Basis::Exact {
+                search.rerun.expect_answer();
+            }
+            let found = search.with_followers(search.rerun.on_neighbors(source, &neighbors));
+            verdicts.push(Verdicts { table: source.table().oid, method: Method::PerNeighbor, found });
         }
     }
     Ok(verdicts)
 }
 
+/// Like [`find`] under uniform sampling, where a delta would be as large as the data.
+pub fn among_databases(
+    answer: &Answer,
+    sources: &[Source],
+    basis: Basis,
+    goal: Goal,
+) -> Result<Vec<Verdicts>> {
+    let read = read_by(answer, sources);
+    if read.is_empty() {
+        return Ok(Vec::new());
+    }
+    let databases = neighbor::changing(sources[0].member, !0);
+    let mut rerun = rerun(answer, answer, &read, goal)?;
+    check_work(databases.len() as f64 * rerun.table_rows, "a query under uniform sampling")?;
+    if basis == Basis::Exact {
+        rerun.expect_answer();
+    }
+    let found = rerun.on_databases(sources, &databases);
+    Ok(vec![Verdicts { table: sources[0].table().oid, method: Method::PerNeighbor, found }])
+}
+
+/// The most that could be found, whatever the data: every neighbor that changes a column read, each in a block of its own.
+pub fn at_most(answer: &Answer, sources: &[Source], sampling: Sampling) -> Vec<Verdicts> {
+    let bound = |source: &Source| {
+        let mask = column_mask(source.columns_read(&answer.plan));
+        let is_uniform = sampling == Sampling::Uniform;
+        let has_rules =
+            !is_uniform && delta::construct_without_rule(&answer.plan, source.table().oid).is_none();
+        let source = if is_uniform { &sources[0] } else { source };
+        let conflicts =
+            neighbor::changing(source.member, mask).into_iter().map(|id| (id, id as u128)).collect();
+        Verdicts {
+            table: source.table().oid,
+            method: if has_rules { Method::Batched } else { Method::PerNeighbor },
+            found: Differences { conflicts, has_lookalike: false },
+        }
+    };
+    read_by(answer, sources).into_iter().map(bound).collect()
+}
+
+fn read_by<'a>(answer: &Answer, sources: &'a [Source<'a>]) -> Vec<&'a Source<'a>> {
+    sources.iter().filter(|source| answer.plan.tables.contains(&source.table().oid)).collect()
+}
+
+fn rerun<'a>(answer: &'a Answer, prepared: &Answer, read: &[&Source], goal: Goal) -> Result<Rerun<'a>> {
+    let table_rows = read.iter().map(|source| source.row_count()).sum::<f64>().max(1.0);
+    let hasher = Hasher::random()?;
+    let looks = goal.looks && answer.outputs().iter().any(|column| !column.ty.has_unique_form());
+    let ratio = (!delta::compares_bags(prepared))
+        .then(|| if answer.is_sequence { residue(hasher.finish()) } else { 1 });
+    Ok(Rerun {
+        answer,
+        scheme: Scheme { hasher, goal: Goal { looks, ..goal }, ratio },
+        table_rows,
+        expected: None,
+    })
+}
+
 struct Search<'a> {
-    answer: &'a Answer,
-    hasher: Hasher,
-    rows_per_run: f64,
-    /// The fingerprint of the true answer, once it is needed.
-    expected: Option<u128>,
+    rerun: Rerun<'a>,
     /// Neighbors that the query cannot tell from the one they are filed under.
     followers: FxHashMap<i32, Vec<i32>>,
     to_rerun: Vec<i32>,
 }
 
 impl Search<'_> {
-    fn expected(&mut self) -> u128 {
-        *self.expected.get_or_insert_with(|| general::fingerprint(self.answer, self.hasher))
-    }
-
-    fn in_batches(&mut self, sources: &[&Source]) -> Result<Vec<i32>> {
-        if sources.is_empty() {
-            return Ok(Vec::new());
-        }
-        let prepared = delta::prepare(self.answer);
-        let mut conflicts = Vec::new();
-        let mut pending = vec![Batch::default()];
+    /// Notes in `tables` which table each neighbor that it finds belongs to.
+    fn in_batches(
+        &mut self,
+        prepared: &Answer,
+        sources: &[&Source],
+        tables: &mut FxHashMap<i32, Oid>,
+    ) -> Result<Differences> {
+        let mut found = Differences::default();
+        let whole = Batch { is_alone: self.to_rerun.is_empty(), ..Batch::default() };
+        let mut pending = if sources.is_empty() { Vec::new() } else { vec![whole] };
         while let Some(mut batch) = pending.pop() {
-            let outcome = attempt(|| delta::conflicts(&prepared, sources, &mut batch, self.hasher));
+            let outcome = attempt(|| delta::differences(prepared, sources, &mut batch, self.rerun.scheme));
+            tables.extend(batch.tables);
             for (leader, follower) in batch.followers {
                 self.followers.entry(leader).or_default().push(follower);
             }
             let failed = outcome.is_err();
             let (parts, cause) = match outcome {
-                Ok(Ok(found)) => {
-                    conflicts.extend(found);
+                Ok(Ok(more)) => {
+                    found.conflicts.extend(more.conflicts);
+                    found.has_lookalike |= more.has_lookalike;
                     continue;
                 }
                 Ok(Err(Stop::TooMuchWork(error))) => return Err(error),
@@ -115,35 +183,40 @@ impl Search<'_> {
                 }
                 Err(_) => {
                     // A query that fails on the seller's own data has no price.
-                    self.expected();
+                    self.rerun.expect_answer();
                     (4, "neighbors on which the query may fail")
                 }
             };
             let neighbors = batch.neighbors.unwrap_or_else(|| {
-                sources.iter().flat_map(|source| source.neighbors_affecting(&self.answer.plan)).collect()
+                sources
+                    .iter()
+                    .flat_map(|source| source.neighbors_affecting(&self.rerun.answer.plan))
+                    .collect()
             });
-            let is_cheap = failed && neighbors.len() as f64 * self.rows_per_run <= ROWS_WORTH_A_SPLIT;
+            let is_cheap = failed && neighbors.len() as f64 * self.rerun.table_rows <= ROWS_WORTH_A_SPLIT;
             if neighbors.len() <= 1 || is_cheap {
                 self.plan_rerun(neighbors, cause)?;
             } else {
                 pending.extend(neighbors.chunks(neighbors.len().div_ceil(parts)).map(Batch::of));
             }
         }
-        Ok(conflicts)
+        Ok(found)
     }
 
     fn plan_rerun(&mut self, neighbors: Vec<i32>, cause: &str) -> Result<()> {
         self.to_rerun.extend(neighbors);
-        check_work(self.to_rerun.len() as f64 * self.rows_per_run, cause)
+        check_work(self.to_rerun.len() as f64 * self.rerun.table_rows, cause)
     }
 
-    fn with_followers(&self, mut neighbors: Vec<i32>) -> Vec<i32> {
-        let mut next = 0;
-        while let Some(leader) = neighbors.get(next) {
-            neighbors.extend(self.followers.get(leader).into_iter().flatten());
-            next += 1;
+    fn with_followers(&self, mut found: Differences) -> Differences {
+        let mut leaders: Vec<(i32, u128)> = found.conflicts.iter().map(|(id, block)| (*id, *block)).collect();
+        while let Some((leader, block)) = leaders.pop() {
+            for &follower in self.followers.get(&leader).into_iter().flatten() {
+                found.conflicts.insert(follower, block);
+                leaders.push((follower, block));
+            }
         }
-        neighbors
+        found
     }
 }
 

@@ -1,25 +1,37 @@
 //! Support pricing, after Deep and Koutris, *QIRANA: a Framework for Scalable
 //! Query Pricing*.
 //!
-//! A *support set* is a sample of databases that differ from the seller's in
-//! one row or two. A query's *conflict set* is those of them on which it has
-//! another answer, and its price, the *weighted coverage*, is their weight.
+//! A *support set* is a sample of databases that the seller's could have been.
+//! A query's *conflict set* is those of them on which it has another answer,
+//! and they fall into *blocks* by which answer that is. Its price is a formula
+//! over these: by default the *weighted coverage*, the conflict set's weight.
 
 mod conflicts;
+mod constraints;
 mod delta;
 mod draw;
+mod explain;
+mod fingerprint;
+mod formula;
 mod general;
+mod history;
+mod listing;
+pub mod points;
+mod rebase;
 mod source;
 
-use std::collections::BTreeMap;
+use rustc_hash::FxHashMap;
 
 use self::conflicts::Method;
-pub use self::draw::draw;
+pub use self::draw::{draw, refresh};
+use self::fingerprint::{Conflicts, Goal};
+use self::formula::Pricer;
+use self::history::History;
 use self::source::Source;
-use super::Item;
-use crate::catalog::support::{self, Settings, value_column};
-use crate::catalog::{Amount, Dataset};
-use crate::pg::{Param, Result, Row, Sql, SqlState};
+use super::{Basis, Charge, Item, Model};
+use crate::catalog::support::{Formula, Sampling, Settings};
+use crate::catalog::{Amount, Dataset, neighbor};
+use crate::pg::{Hasher, Result, SqlState};
 use crate::query::Answer;
 
 pub struct SupportSet<'a> {
@@ -27,12 +39,37 @@ pub struct SupportSet<'a> {
     settings: Settings,
 }
 
-/// What is known of one table's neighbors.
+/// What a bundle makes of one table's neighbors.
 #[derive(Default)]
 struct Findings {
-    /// The conflict set, with the way in which each neighbor was found.
-    conflicts: BTreeMap<i32, Method>,
+    conflicts: Conflicts,
+    /// The conflicts that the general path found.
+    rerun: Vec<i32>,
     methods: Vec<Method>,
+    has_lookalike: bool,
+}
+
+/// Each dataset has a support set of its own, and so a price of its own.
+impl Model for Vec<SupportSet<'_>> {
+    /// The price of one neighbor.
+    fn default_min_prices(&self) -> Vec<Amount> {
+        self.iter()
+            .map(|SupportSet { settings, .. }| {
+                settings.price.share(settings.size - 1, settings.size).round_up()
+            })
+            .collect()
+    }
+
+    fn list_prices(&self, bundle: &[Answer], basis: Basis, in_detail: bool) -> Result<Vec<Vec<Item>>> {
+        self.iter().map(|set| set.explain(bundle, basis, in_detail)).collect()
+    }
+
+    fn charges(&self, bundle: &[Answer], basis: Basis, histories: &[Option<&[u8]>]) -> Result<Vec<Charge>> {
+        self.iter()
+            .zip(histories)
+            .map(|(set, history)| set.charge(bundle, basis, History::decode(*history)?))
+            .collect()
+    }
 }
 
 impl<'a> SupportSet<'a> {
@@ -45,89 +82,153 @@ impl<'a> SupportSet<'a> {
         Ok(Self { dataset, settings })
     }
 
-    /// The price of one neighbor.
-    pub fn default_min_price(&self) -> Amount {
-        self.settings.price.share(self.settings.size - 1, self.settings.size).round_up()
+    pub fn settings(&self) -> &Settings {
+        &self.settings
     }
 
-    /// The findings on a bundle, for each member of the dataset.
-    fn examine(&self, bundle: &[Answer]) -> Result<Vec<Findings>> {
-        let members = &self.dataset.members;
-        let is_read = |oid| bundle.iter().any(|answer| answer.plan.tables.contains(&oid));
-        let read = members.iter().filter(|member| is_read(member.table.oid));
-        let sources: Vec<Source> =
-            read.map(|member| Source::open(self.dataset, member)).collect::<Result<_>>()?;
-        let mut findings: Vec<Findings> = members.iter().map(|_| Findings::default()).collect();
+    /// The tables that a bundle's price depends on, or without one all.
+    fn sources(&self, bundle: Option<&[Answer]>, basis: Basis) -> Result<Vec<Source<'a>>> {
+        // The other formulas are not sums over tables, and a uniform database changes them all.
+        let is_additive =
+            self.settings.formula == Formula::Coverage && self.settings.sampling == Sampling::Neighbors;
+        let bundle = bundle.filter(|_| is_additive);
+        let is_wanted = |table| {
+            bundle.is_none_or(|bundle| bundle.iter().any(|answer| answer.plan.tables.contains(&table)))
+        };
+        let open = |member| match basis {
+            Basis::Ceiling => Source::as_stored(self.dataset, member),
+            _ => Source::open(self.dataset, member, &self.settings),
+        };
+        let sources: Vec<Source> = self
+            .dataset
+            .members
+            .iter()
+            .filter(|member| is_wanted(member.table.oid))
+            .map(open)
+            .collect::<Result<_>>()?;
+        if self.settings.sampling == Sampling::Uniform && sources[0].neighbor_count() == 0 {
+            return Err(source::out_of_date(self.dataset, "One of its tables was dropped.".into()));
+        }
+        Ok(sources)
+    }
+
+    /// The findings on a bundle, for each source.
+    fn examine(
+        &self,
+        bundle: &[Answer],
+        sources: &[Source],
+        basis: Basis,
+        looks: bool,
+    ) -> Result<Vec<Findings>> {
+        let goal = Goal { blocks: formula::needs_blocks(self.settings.formula), looks };
+        let mut findings: Vec<Findings> = sources.iter().map(|_| Findings::default()).collect();
         for answer in bundle {
-            for verdicts in conflicts::find(answer, &sources)? {
-                let index = members.iter().position(|member| member.table.oid == verdicts.table);
-                let found = &mut findings[index.expect("a source is a member")];
+            let verdicts = match (basis, self.settings.sampling) {
+                (Basis::Ceiling, sampling) => conflicts::at_most(answer, sources, sampling),
+                (_, Sampling::Uniform) => conflicts::among_databases(answer, sources, basis, goal)?,
+                (_, Sampling::Neighbors) => conflicts::find(answer, sources, basis, goal)?,
+            };
+            // Two neighbors share a block of the bundle if they share one of each query.
+            let mixer = Hasher::random()?;
+            for verdicts in verdicts {
+                let index = sources.iter().position(|source| source.table().oid == verdicts.table);
+                let found = &mut findings[index.expect("a verdict is on a source")];
                 found.methods.push(verdicts.method);
-                for id in verdicts.conflicts {
-                    found.conflicts.entry(id).or_insert(verdicts.method);
+                found.has_lookalike |= verdicts.found.has_lookalike;
+                for (id, block) in verdicts.found.conflicts {
+                    if verdicts.method == Method::PerNeighbor && !found.conflicts.contains_key(&id) {
+                        found.rerun.push(id);
+                    }
+                    let blocks = found.conflicts.entry(id).or_default();
+                    *blocks = blocks.wrapping_add(if goal.blocks { mixer.salted(block).finish() } else { 0 });
                 }
             }
         }
         Ok(findings)
     }
 
+    /// The conflict set, by ascending id.
     pub fn conflicts(&self, bundle: &[Answer]) -> Result<Vec<i32>> {
-        let mut ids: Vec<i32> =
-            self.examine(bundle)?.into_iter().flat_map(|found| found.conflicts.into_keys()).collect();
+        let findings =
+            self.examine(bundle, &self.sources(Some(bundle), Basis::Exact)?, Basis::Exact, false)?;
+        let mut ids: Vec<i32> = findings.into_iter().flat_map(|found| found.conflicts.into_keys()).collect();
         ids.sort_unstable();
         Ok(ids)
     }
 
-    /// The weighted coverage, by table and method.
-    pub fn price(&self, bundle: &[Answer]) -> Result<Vec<Item>> {
-        let mut items = Vec::new();
-        for (member, found) in self.dataset.members.iter().zip(self.examine(bundle)?) {
-            let relation = Some(member.table.oid);
-            if found.methods.is_empty() {
-                let description = "no neighbor changes what the query reads".into();
-                items.push(Item { relation, description, amount: Amount::ZERO, method: "unaffected" });
+    /// Section 3.5 of the paper: the price of the history and the bundle together, less that of the history.
+    fn charge(&self, bundle: &[Answer], basis: Basis, mut history: History) -> Result<Charge> {
+        let sources = self.sources(Some(bundle), basis)?;
+        let findings = self.examine(bundle, &sources, basis, true)?;
+        let (mut list_price, mut due) = (Amount::ZERO, Amount::ZERO);
+        let mut held = Vec::new();
+        for (source, found) in sources.iter().zip(&findings) {
+            // Which rows were written is data, and a ceiling must not rest on it.
+            if basis == Basis::Ceiling && source.is_written() {
+                history.forget(source.member);
             }
-            for method in
-                [Method::Batched, Method::PerNeighbor].into_iter().filter(|m| found.methods.contains(m))
-            {
-                let ids: Vec<i32> =
-                    found.conflicts.iter().filter(|(_, m)| **m == method).map(|(id, _)| *id).collect();
-                let description = match ids.len() {
-                    1 => "1 neighbor disagrees".into(),
-                    count => format!("{count} neighbors disagree"),
-                };
-                items.push(Item {
-                    relation,
-                    description,
-                    amount: support::weight(member, &ids),
-                    method: method.name(),
-                });
+            let mut claims = history.claims(source, self.settings.epoch);
+            claims.halves.retain(|(id, _)| found.conflicts.contains_key(id));
+            if !claims.halves.is_empty() {
+                // A swap is paid for again only if its updated row alone changes the answer.
+                for id in
+                    self.examine(bundle, &[source.halves(&claims.halves)], basis, false)?[0].conflicts.keys()
+                {
+                    claims.held.remove(*id as u32);
+                }
+            }
+            let ids: Vec<i32> = found.conflicts.keys().copied().collect();
+            let unpaid: Vec<i32> =
+                ids.iter().copied().filter(|id| !claims.held.contains(*id as u32)).collect();
+            if self.settings.formula == Formula::Coverage {
+                let weight = source.weight(&ids);
+                list_price = list_price + weight;
+                due = due + if unpaid.len() == ids.len() { weight } else { source.weight(&unpaid) };
+            }
+            history.record(source, &unpaid);
+            held.extend(claims.held.iter().map(|id| id as i32));
+        }
+        if self.settings.formula != Formula::Coverage {
+            let pricer = Pricer::new(&self.settings, &sources);
+            let conflicts = merged(&findings);
+            let before = history.blocks(&held);
+            let after = formula::refine(&before, &conflicts);
+            list_price = pricer.price(&conflicts);
+            due = pricer.price(&after) - pricer.price(&before);
+            if pricer.needs_blocks() {
+                history.set_blocks(&after);
             }
         }
-        let rounded: Vec<Amount> = Amount::round_parts(items.iter().map(|item| item.amount)).collect();
-        Ok(items.into_iter().zip(rounded).map(|(item, amount)| Item { amount, ..item }).collect())
+        Ok(Charge {
+            list_price: list_price.round_up(),
+            amount: history.pay(due),
+            history: history.encode(),
+            must_normalize_numbers: findings.iter().any(|found| found.has_lookalike),
+        })
+    }
+
+    /// Gives every neighbor the same weight.
+    fn weigh_evenly(&self) {
+        let entries: Vec<_> = self.dataset.members.iter().map(neighbor::entries).collect();
+        let mut ids: Vec<i32> = entries.iter().flatten().map(|entry| entry.id).collect();
+        ids.sort_unstable();
+        let weights =
+            ids.iter().enumerate().map(|(rank, id)| (*id, self.settings.price.share(rank, ids.len())));
+        self.store_weights(entries, &weights.collect());
+    }
+
+    /// Writes the weights that differ from each member's `entries`. A neighbor without one weighs nothing.
+    fn store_weights(&self, entries: Vec<Vec<neighbor::Entry>>, weights: &FxHashMap<i32, Amount>) {
+        for (member, entries) in self.dataset.members.iter().zip(entries) {
+            let changed = entries.iter().filter_map(|entry| {
+                let weight = weights.get(&entry.id).copied().unwrap_or_default();
+                (weight != entry.weight).then_some((entry.id, weight))
+            });
+            neighbor::reweigh(member, &changed.collect::<Vec<_>>());
+        }
     }
 }
 
-/// Visits the rows of `pricing.neighbors`.
-pub fn list_neighbors(dataset: &Dataset, mut visit: impl FnMut(Row)) -> Result<()> {
-    SupportSet::open(dataset)?;
-    for member in &dataset.members {
-        let source = Source::open(dataset, member)?;
-        let named = member.table.attributes.iter().enumerate().map(|(position, attribute)| {
-            sql!("s.{value} AS {name}", value = value_column(position), name = attribute.sql())
-        });
-        let query = sql!(
-            "SELECT n.id, n.kind, $2::regclass, n.weight,
-                    jsonb_agg(to_jsonb(r.*) ORDER BY s.place) FILTER (WHERE s.sign < 0),
-                    jsonb_agg(to_jsonb(r.*) ORDER BY s.place) FILTER (WHERE s.sign > 0)
-             FROM pricing.neighbor n JOIN {rows} s ON s.neighbor = n.id, LATERAL (SELECT {named}) r
-             WHERE n.member = $1 GROUP BY n.member, n.id ORDER BY n.id",
-            rows = source.rows(),
-            named = Sql::list(named),
-        );
-        let params = [Param::Int(member.id), Param::Oid(member.table.oid)];
-        dataset.seller()?.run(|| query.with(&params).for_each(&mut visit));
-    }
-    Ok(())
+fn merged(findings: &[Findings]) -> Conflicts {
+    findings.iter().flat_map(|found| &found.conflicts).map(|(id, block)| (*id, *block)).collect()
 }

@@ -1,39 +1,128 @@
 //! One table's neighbors, as rows that are known to fit the table as it is now.
 
-use crate::catalog::support::{Census, column_bit, primary_key, rows_table, value_column};
+use rustc_hash::FxHashMap;
+
+use super::rebase::{self, Revision};
+use crate::catalog::keys::row_key;
+use crate::catalog::neighbor::{self, Entry, Versions};
+use crate::catalog::support::{Census, Sampling, Settings};
+use crate::catalog::support_rows::{self, column_mask, value_column};
 use crate::catalog::watch::{self, Writes};
-use crate::catalog::{Dataset, Member};
-use crate::pg::{Error, Param, Result, Sql, SqlState, Table};
+use crate::catalog::{Amount, Dataset, Member};
+use crate::pg::{Error, Param, Result, Sql, SqlState, Stage, Table};
 use crate::query::compare::{equal, image};
-use crate::query::{Column, Op, Plan, subquery, unique};
+use crate::query::{Column, Op, Plan, subquery};
 
 pub struct Source<'a> {
-    member: &'a Member,
+    pub member: &'a Member,
+    pub census: Census,
+    pub writes: Writes,
+    /// How the neighbors differ from those stored.
+    pub revision: Revision,
     rows: Sql,
-    census: Census,
-    writes: Writes,
+    /// The weight that neighbors have taken over from void ones.
+    inherited: FxHashMap<i32, Amount>,
+    /// Keeps alive what `rows` names.
+    _revised_rows: Option<Stage>,
+}
+
+/// FROM items for the neighbors' old rows and for the table. The first has
+/// `neighbor` and `place`, and the second `partition` and `tid`.
+pub struct Pairing {
+    pub old: Sql,
+    pub live: Sql,
+    pub live_columns: Vec<Column>,
+    /// None if only all its values tell which row is which.
+    pub has_same_key: Option<Sql>,
+    pub is_same_row: Sql,
+}
+
+pub fn out_of_date(dataset: &Dataset, detail: String) -> Error {
+    SqlState::WrongState
+        .error(format!("the support set of dataset \"{}\" is out of date", dataset.name))
+        .detail(detail)
+        .hint("Its seller can bring it up to date with pricing.refresh_dataset.")
 }
 
 impl<'a> Source<'a> {
-    pub fn open(dataset: &Dataset, member: &'a Member) -> Result<Self> {
-        let stale = |what: &str| -> Error {
-            SqlState::WrongState
-                .error(format!("the support set of dataset \"{}\" is out of date", dataset.name))
-                .detail(format!("The {what} of {} changed after it was drawn.", member.table))
-                .hint("Its seller can draw a new one with pricing.use_support_pricing.")
-        };
-        let (rows, census) = rows_table(member).zip(Census::load(member)).ok_or_else(|| stale("columns"))?;
-        let source = Self { member, rows: rows.name().clone(), census, writes: watch::writes(member) };
-        if source.writes == Writes::Any {
-            let (old, live, same) = source.old_and_live_rows();
-            if sql!("SELECT FROM {old} WHERE NOT EXISTS (SELECT FROM {live} WHERE {same})", old, live, same)
-                .statement()
-                .has_rows()
-            {
-                return Err(stale("rows"));
-            }
+    /// Reads none of the table's data.
+    pub fn as_stored(dataset: &Dataset, member: &'a Member) -> Result<Self> {
+        let census = Census::load(member)
+            .filter(|_| support_rows::fit(member))
+            .ok_or_else(|| out_of_date(dataset, format!("The columns of {} have changed.", member.table)))?;
+        Ok(Self::new(member, census, watch::writes(dataset, member), support_rows::name(member)))
+    }
+
+    fn new(member: &'a Member, census: Census, writes: Writes, rows: Sql) -> Self {
+        Self {
+            member,
+            census,
+            writes,
+            rows,
+            revision: Revision::default(),
+            inherited: FxHashMap::default(),
+            _revised_rows: None,
         }
+    }
+
+    pub fn open(dataset: &Dataset, member: &'a Member, settings: &Settings) -> Result<Self> {
+        let mut source = Self::as_stored(dataset, member)?;
+        if source.writes == Writes::None {
+            return Ok(source);
+        }
+        let all_rows = sql!("SELECT FROM {table}", table = member.table.rows());
+        rebase::as_seller(member, || {
+            if settings.sampling == Sampling::Uniform {
+                return match source.is_written() && rebase::checksum(&member.table) != source.census.checksum
+                {
+                    true => Err(out_of_date(dataset, format!("The rows of {} have changed.", member.table))),
+                    false => Ok(()),
+                };
+            }
+            source.rebase(rebase::revision(&source, settings.seed));
+            let is_barren = source.census.neighbors == 0 && source.census.rows > 0;
+            if source.neighbor_count() == 0 && !is_barren && all_rows.statement().has_rows() {
+                return Err(out_of_date(
+                    dataset,
+                    format!("It has none of the rows that {} has now.", member.table),
+                ));
+            }
+            // The work limit must not go by the size of a table that has since grown many times over.
+            source.census.rows = source.census.rows.max(all_rows.statement().estimate().rows as i64 / 2);
+            Ok(())
+        })?;
         Ok(source)
+    }
+
+    fn rebase(&mut self, revision: Revision) {
+        if revision.revised.is_empty() && revision.void.is_empty() {
+            return;
+        }
+        let stage = support_rows::stage(
+            self.table(),
+            revision.revised.iter().map(|(id, (neighbor, _))| (*id, neighbor)),
+        );
+        self.rows = sql!(
+            "(SELECT * FROM {stored} WHERE neighbor <> ALL ({replaced}) UNION ALL SELECT * FROM {stage})",
+            stored = self.rows,
+            replaced = Sql::ints(revision.replaced()),
+            stage = stage.name(),
+        );
+        if !revision.void.is_empty() {
+            self.inherited = rebase::inheritances(&neighbor::entries(self.member), &revision.void);
+        }
+        (self.revision, self._revised_rows) = (revision, Some(stage));
+    }
+
+    /// The neighbors that change one row of a swap alone, given as pairs of its id and that row's place.
+    pub fn halves(&self, places: &[(i32, i32)]) -> Self {
+        let wanted = Sql::ints(places.iter().map(|(id, place)| 2 * id + place));
+        let rows = sql!(
+            "(SELECT * FROM {rows} s WHERE 2 * neighbor + place = ANY ({wanted}))",
+            rows = self.rows,
+            wanted
+        );
+        Self::new(self.member, self.census.clone(), self.writes, rows)
     }
 
     pub fn table(&self) -> &Table {
@@ -45,14 +134,41 @@ impl<'a> Source<'a> {
         &self.rows
     }
 
-    /// The table's size when its neighbors were drawn.
+    /// About how many rows the table has.
     pub fn row_count(&self) -> f64 {
         self.census.rows as f64
     }
 
+    pub fn neighbor_count(&self) -> usize {
+        self.census.neighbors - self.revision.void.len() as usize
+    }
+
+    pub fn is_written(&self) -> bool {
+        self.writes > Writes::Elsewhere
+    }
+
+    pub fn versions(&self, id: i32) -> Versions {
+        self.revision.revised.get(&id).map_or([0, 0], |(_, versions)| *versions)
+    }
+
+    pub fn weight(&self, ids: &[i32]) -> Amount {
+        neighbor::weight(self.member, ids) + ids.iter().filter_map(|id| self.inherited.get(id)).copied().sum()
+    }
+
+    /// By ascending id.
+    pub fn entries(&self) -> Vec<Entry> {
+        let revised = |Entry { id, changed, weight }| Entry {
+            id,
+            changed: self.revision.revised.get(&id).map_or(changed, |(neighbor, _)| neighbor.changed),
+            weight: weight + self.inherited.get(&id).copied().unwrap_or_default(),
+        };
+        let stored = neighbor::entries(self.member).into_iter();
+        stored.filter(|entry| !self.revision.void.contains(entry.id as u32)).map(revised).collect()
+    }
+
     /// Whether a column is known to hold no NaN and no infinity.
     pub fn is_finite(&self, position: usize) -> bool {
-        self.writes == Writes::None && !self.census.special_columns.contains(&(position as i32))
+        !self.is_written() && !self.census.special_columns.contains(&(position as i32))
     }
 
     /// `SELECT neighbor, sign, columns`, for the neighbors that change one of the columns.
@@ -64,21 +180,26 @@ impl<'a> Source<'a> {
             "SELECT {list} FROM {rows} s WHERE changed & ({mask})::bigint <> 0 AND {condition}",
             list = Sql::list([sql!("neighbor"), sql!("sign")].into_iter().chain(values)),
             rows = self.rows,
-            mask = columns.iter().fold(0, |mask, (_, position)| mask | column_bit(*position)),
+            mask = column_mask(columns.iter().map(|(_, position)| *position)),
             condition,
         )
     }
 
-    /// The neighbors that change a column which the plan reads.
-    pub fn neighbors_affecting(&self, plan: &Plan) -> Vec<i32> {
+    /// The positions of the columns that a plan reads of the table, with repeats.
+    pub fn columns_read(&self, plan: &Plan) -> Vec<usize> {
         let read = |node: Plan| match &node.op {
-            Op::Scan { table, columns } if table.oid == self.table().oid => columns.clone(),
+            Op::Scan { table, columns } if table.oid == self.table().oid => {
+                columns.iter().map(|(_, position)| *position).collect()
+            }
             _ => Vec::new(),
         };
-        let columns: Vec<(Column, usize)> = plan.nodes(|_| false).into_iter().flat_map(read).collect();
-        let changes = self.changes(&unique(columns), sql!("true"));
-        sql!("SELECT DISTINCT neighbor FROM ({changes}) s ORDER BY 1", changes)
-            .statement()
+        plan.nodes(|_| false).into_iter().flat_map(read).collect()
+    }
+
+    /// The neighbors that change a column which the plan reads.
+    pub fn neighbors_affecting(&self, plan: &Plan) -> Vec<i32> {
+        sql!("SELECT DISTINCT neighbor FROM {rows} s WHERE changed & $1 <> 0 ORDER BY 1", rows = self.rows)
+            .with(&[Param::BigInt(column_mask(self.columns_read(plan)))])
             .map(|row| row.int(0))
     }
 
@@ -105,22 +226,23 @@ impl<'a> Source<'a> {
         query.with(&[Param::Int(self.member.id), Param::Ints(neighbors)]).map(|row| row.int(0))
     }
 
-    /// FROM items for the neighbors' old rows and for the table, and the
-    /// condition that two such rows are identical. The first has `neighbor` and
-    /// `place`, and the second `partition` and `tid`.
-    pub fn old_and_live_rows(&self) -> (Sql, Sql, Sql) {
+    pub fn pairing(&self) -> Pairing {
         let table = self.table();
         let old: Vec<Column> = table.attributes.iter().map(|a| Column::new(a.ty)).collect();
         let live: Vec<Column> = old.iter().map(|column| column.twin()).collect();
-        let mut key = primary_key(table);
+        let equal_in =
+            |positions: &[usize]| Sql::all(positions.iter().map(|p| equal(old[*p], live[*p], false)));
+        let key = row_key(table);
+        let mut joinable = key.clone();
         if key.is_empty() {
-            key = (0..old.len())
+            joinable = (0..old.len())
                 .filter(|p| table.attributes[*p].not_null && old[*p].ty.has_unique_form())
                 .collect();
         }
         let same_image = sql!("{old} = {live}", old = image(&old), live = image(&live));
-        // With a key to join on, only its matches need to be printed.
-        let same_image = if key.is_empty() { same_image } else { sql!("({same_image}) IS TRUE", same_image) };
+        // With columns to join on, only their matches need to be printed.
+        let same_image =
+            if joinable.is_empty() { same_image } else { sql!("({same_image}) IS TRUE", same_image) };
         let item = |own: Sql, values: Vec<Sql>, from: Sql, columns: &[Column]| {
             let named =
                 values.iter().zip(columns).map(|(value, column)| sql!("{value} AS {column}", value, column));
@@ -130,20 +252,22 @@ impl<'a> Source<'a> {
                 from
             ))
         };
-        (
-            item(
+        Pairing {
+            old: item(
                 sql!("neighbor, place"),
                 (0..old.len()).map(value_column).collect(),
                 sql!("{rows} s WHERE sign < 0", rows = self.rows),
                 &old,
             ),
-            item(
+            live: item(
                 sql!("tableoid AS partition, ctid AS tid"),
                 table.attributes.iter().map(|a| a.sql()).collect(),
                 table.rows(),
                 &live,
             ),
-            Sql::all(key.iter().map(|p| equal(old[*p], live[*p], false)).chain([same_image])),
-        )
+            has_same_key: (!key.is_empty()).then(|| equal_in(&key)),
+            is_same_row: Sql::all([equal_in(&joinable), same_image]),
+            live_columns: live,
+        }
     }
 }

@@ -189,15 +189,18 @@ impl Reader {
     }
 
     fn note_operator(&mut self, operator: Oid) {
-        let query = sql!("SELECT 'operator ' || oid::regoperator, oprowner FROM pg_operator WHERE oid = $1");
+        let query =
+            sql!("SELECT 'operator ' || oid::regoperator, oprowner, false FROM pg_operator WHERE oid = $1");
         self.note_definition(&query, operator);
     }
 
     fn note_definition(&mut self, query: &Sql, oid: Oid) {
         if oid.to_u32() >= pg_sys::FirstNormalObjectId {
-            let found = query
-                .with(&[Param::Oid(oid)])
-                .first(|row| Definition { description: row.text(0), owner: row.role(1) });
+            let found = query.with(&[Param::Oid(oid)]).first(|row| Definition {
+                description: row.text(0),
+                owner: row.role(1),
+                is_enum: row.bool(2),
+            });
             self.definitions.extend(found);
         }
     }
@@ -210,7 +213,7 @@ impl Reader {
         check_depth();
         self.inspected_types.push(ty);
         self.note_definition(
-            &sql!("SELECT 'type ' || oid::regtype, typowner FROM pg_type WHERE oid = $1"),
+            &sql!("SELECT 'type ' || oid::regtype, typowner, 'e' IN (typtype, (SELECT e.typtype FROM pg_type e WHERE e.oid = t.typelem)) IS TRUE FROM pg_type t WHERE oid = $1"),
             ty,
         );
         let parts = sql!(

@@ -32,6 +32,7 @@ pub struct Analysis {
 pub struct Definition {
     pub description: String,
     pub owner: Role,
+    pub is_enum: bool,
 }
 
 /// Analyzes one SELECT as the caller, under the caller's settings.
@@ -84,8 +85,6 @@ fn parse(query: &str) -> Result<*mut pg_sys::Query> {
 struct Reader {
     /// The query being read, last, and those around it.
     levels: Vec<Level>,
-    /// Whose right to use a view counts: the caller's, or an enclosing view's owner's.
-    view_user: Role,
     tables: Vec<Rc<Table>>,
     functions: Vec<Function>,
     definitions: Vec<Definition>,
@@ -103,7 +102,6 @@ impl Reader {
     fn new() -> Self {
         Self {
             levels: Vec::new(),
-            view_user: Role::current(),
             tables: Vec::new(),
             functions: Vec::new(),
             definitions: Vec::new(),

@@ -118,15 +118,15 @@ impl<'q> Lowerer<'q> {
                 part.as_comparison().is_some_and(|(_, l, r)| self.is_not_null(l) && self.is_not_null(r))
             };
             let unknown =
-                (!test.split(Shape::And).iter().all(is_certain)).then(|| exists(test.clone().is_null()));
+                (!test.split(Shape::And).iter().all(is_certain)).then(|| exists(test.clone().null_test()));
             return Ok(AnyTest { holds: exists(test), unknown: unknown.into_iter().collect() });
         };
         let mut unknown = Vec::new();
         if !self.is_not_null(right) {
-            unknown.push(exists(right.clone().is_null()));
+            unknown.push(exists(right.clone().null_test()));
         }
         if !self.is_not_null(left) {
-            unknown.push(Expr::all(vec![left.clone().is_null(), Expr::Exists(plan.clone())]));
+            unknown.push(Expr::all(vec![left.clone().null_test(), Expr::Exists(plan.clone())]));
         }
         let (Expr::Call(form, _), false) = (&test, comparison == Comparison::Equal) else {
             return Ok(AnyTest { holds: exists(test), unknown });

@@ -82,7 +82,7 @@ impl Engine<'_> {
                     partials[partials.len() - 1].0.into()
                 }
                 (Measure::Count { .. }, Some(value)) => {
-                    Expr::from(count).only_if(Some(&value.is_null().negated()))
+                    Expr::from(count).only_if(Some(&value.null_test().negated()))
                 }
                 (Measure::Sum { .. }, Some(value)) => {
                     Expr::call(Type::NUMERIC, sql!("$1::numeric * $2"), [value, count.into()])

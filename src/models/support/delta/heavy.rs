@@ -8,6 +8,7 @@
 use super::leaves::as_leaf;
 use super::verdict::{final_limit, shows};
 use super::{Engine, Neighbors, Outcome, is_worth_avoiding};
+use crate::models::support::fingerprint::Conflicts;
 use crate::pg::{Oid, Sql, Table, Type, settings};
 use crate::query::*;
 
@@ -17,11 +18,12 @@ const SLICE_GROWTH: f64 = 8.0;
 const LARGEST_SLICE: f64 = 0.25;
 
 impl Engine<'_> {
-    pub(super) fn decide_by_weight(&mut self, answer: &Answer) -> Outcome<Neighbors> {
+    pub(super) fn decide_by_weight(&mut self, answer: &Answer) -> Outcome<Conflicts> {
         let heavy = self.heavy_tables(&answer.plan);
         if heavy.is_empty() {
             return self.decide(answer);
         }
+        self.may_screen &= !self.scheme.goal.blocks;
         let all = self.deltas.clone();
         let is_heavy = |leaf: &Plan| as_leaf(leaf).is_some() && heavy.contains(&leaf.tables[0]);
         let of_heavy: Neighbors = all
@@ -31,14 +33,16 @@ impl Engine<'_> {
             .copied()
             .collect();
         self.changing.retain(|table| !heavy.contains(table));
-        self.drop_decided(&of_heavy)?;
+        self.narrow(&(&self.undecided() - &of_heavy))?;
         let mut conflicts = self.decide(answer)?;
 
         (self.deltas, self.changing) = (all, heavy);
         self.moments.clear();
         self.narrow(&of_heavy)?;
         let folded = Answer { plan: self.fold(&answer.plan), ..answer.clone() };
-        conflicts.extend(self.decide_on_slices(answer, &folded)?);
+        if self.may_screen {
+            conflicts.extend(self.decide_on_slices(answer, &folded)?);
+        }
         let is_still_heavy = !self.heavy_tables(&answer.plan).is_empty();
         conflicts.extend(self.decide(if is_still_heavy { &folded } else { answer })?);
         Ok(conflicts)
@@ -69,8 +73,8 @@ impl Engine<'_> {
 
     /// Screens the neighbors on the rows of the answer with the least values in
     /// one column. A change to those is a change to the answer.
-    fn decide_on_slices(&mut self, answer: &Answer, folded: &Answer) -> Outcome<Neighbors> {
-        let mut conflicts = Neighbors::default();
+    fn decide_on_slices(&mut self, answer: &Answer, folded: &Answer) -> Outcome<Conflicts> {
+        let mut conflicts = Conflicts::default();
         let outputs = answer.outputs();
         let limit = final_limit(answer);
         if limit.is_some_and(|top| {
@@ -79,17 +83,20 @@ impl Engine<'_> {
             return Ok(conflicts);
         }
         let rows = final_limit(folded).map_or(&folded.plan, |top| &top.input);
-        let candidates = outputs.iter().filter(|column| column.ty.is_sortable()).filter_map(|&column| {
-            let mut origin = None;
-            sliced(rows, column, &mut |table, position, _| {
-                origin = self
-                    .source(table.oid)
-                    .filter(|_| !self.changing.contains(&table.oid))
-                    .zip(Some(position));
-                None
+        let candidates = outputs
+            .iter()
+            .filter(|column| column.ty.is_sortable() && column.ty.base().is_builtin())
+            .filter_map(|&column| {
+                let mut origin = None;
+                sliced(rows, column, &mut |table, position, _| {
+                    origin = self
+                        .source(table.oid)
+                        .filter(|_| !self.changing.contains(&table.oid))
+                        .zip(Some(position));
+                    None
+                });
+                origin.map(|(source, position)| (column, source, position))
             });
-            origin.map(|(source, position)| (column, source, position))
-        });
         let mut candidates: Vec<_> = candidates.collect();
         candidates.sort_by(|a, b| b.1.row_count().total_cmp(&a.1.row_count()));
         if candidates.is_empty() {

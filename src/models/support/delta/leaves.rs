@@ -7,8 +7,8 @@ use rustc_hash::FxHashMap;
 
 use super::tally::Tally;
 use super::{Batch, Engine, Neighbors, Outcome};
-use crate::catalog::support::primary_key;
-use crate::pg::{Param, Sql};
+use crate::catalog::keys::primary_key;
+use crate::pg::{Param, Sql, Table};
 use crate::query::*;
 
 /// The scan beneath a leaf, and what the leaf does with it.
@@ -36,6 +36,22 @@ pub fn key_columns(leaf: &Plan) -> Option<Vec<Column>> {
     primary_key(table).into_iter().map(shown).collect::<Option<Vec<_>>>().filter(|key| !key.is_empty())
 }
 
+/// Conditions on a table's own columns, each met by the rows that one of the plan's leaves keeps.
+pub fn row_conditions(plan: &Plan, table: &Table) -> Vec<Sql> {
+    let condition = |node: Plan| {
+        let (scan, Select { mut filters, .. }) = as_leaf(&node).filter(|_| node.tables == [table.oid])?;
+        let Op::Scan { columns, .. } = &scan.op else { return None };
+        filters.retain(|filter| !filter.has_form(|form| form.fallible));
+        let named = columns
+            .iter()
+            .map(|(column, p)| sql!("{name} AS {column}", name = table.attributes[*p].sql(), column));
+        let row = subquery(&select_from(named, [], []));
+        (!filters.is_empty())
+            .then(|| sql!("EXISTS ({kept})", kept = select_from([], [row], Tables.exprs(&filters))))
+    };
+    plan.nodes(|node| as_leaf(node).is_some()).into_iter().filter_map(condition).collect()
+}
+
 impl Engine<'_> {
     pub(super) fn read_leaves(&mut self, plan: &Plan, batch: &mut Batch) -> Outcome<()> {
         let in_batch = if batch.neighbors.is_some() { sql!("neighbor = ANY ($1)") } else { sql!("true") };
@@ -52,13 +68,16 @@ impl Engine<'_> {
                 Tables.exprs(&select.filters),
             );
             let mut tally =
-                Tally::new(self.with_signs(&leaf.columns), self.hasher.salted(tallies.len() as u128));
+                Tally::new(self.with_signs(&leaf.columns), self.scheme.hasher.salted(tallies.len() as u128));
             if !columns.is_empty() {
                 tally
                     .add(Sql::with(&query, &[Param::Ints(batch.neighbors.as_deref().unwrap_or_default())]))?;
             }
             for (neighbor, fingerprint) in tally.fingerprints.drain() {
-                let effect = effects.entry(neighbor).or_default();
+                let effect = effects.entry(neighbor).or_insert_with(|| {
+                    batch.tables.push((neighbor, table.oid));
+                    0
+                });
                 *effect = effect.wrapping_add(fingerprint);
             }
             tallies.push((leaf, tally));

@@ -28,11 +28,14 @@ use std::rc::Rc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+pub use self::leaves::row_conditions;
 pub use self::prepare::{construct_without_rule, prepare};
 use self::tally::Tally;
 use self::term::Outer;
+pub use self::verdict::compares_bags;
+use super::fingerprint::{Conflicts, Differences, Scheme};
 use super::source::Source;
-use crate::pg::{Error, Hasher, Oid, Sql, Stage, Type, check_depth, settings};
+use crate::pg::{Error, Oid, Sql, Stage, Type, check_depth, settings};
 use crate::query::compare::Key;
 use crate::query::*;
 
@@ -44,11 +47,15 @@ pub struct Batch {
     pub neighbors: Option<Vec<i32>>,
     /// Pairs of a neighbor and another that was dropped for having the same effect.
     pub followers: Vec<(i32, i32)>,
+    /// The table of each neighbor that has an effect.
+    pub tables: Vec<(i32, Oid)>,
+    /// No neighbor outside the batch can disagree, so its blocks may have any numbers.
+    pub is_alone: bool,
 }
 
 impl Batch {
     pub fn of(neighbors: &[i32]) -> Self {
-        Self { neighbors: Some(neighbors.to_vec()), followers: Vec::new() }
+        Self { neighbors: Some(neighbors.to_vec()), ..Self::default() }
     }
 }
 
@@ -64,17 +71,19 @@ pub enum Stop {
 type Outcome<T> = Result<T, Stop>;
 type Neighbors = FxHashSet<i32>;
 
-/// The neighbors of the batch on which a [`prepare`]d answer differs.
-pub fn conflicts(
+/// How a [`prepare`]d answer differs on the neighbors of the batch.
+pub fn differences(
     answer: &Answer,
     sources: &[&Source],
     batch: &mut Batch,
-    hasher: Hasher,
-) -> Outcome<Vec<i32>> {
+    scheme: Scheme,
+) -> Outcome<Differences> {
     let mut engine = Engine {
         sources,
         changing: sources.iter().map(|source| source.table().oid).collect(),
-        hasher,
+        scheme,
+        may_screen: batch.is_alone || !scheme.goal.blocks,
+        lookalikes: Neighbors::default(),
         neighbor: Column::new(Type::INT),
         weight: Column::new(Type::BIGINT),
         is_whole_support: batch.neighbors.is_none(),
@@ -91,14 +100,21 @@ pub fn conflicts(
     if engine.is_whole_support {
         engine.raise_failure(&answer.plan);
     }
-    Ok(conflicts.into_iter().collect())
+    Ok(Differences {
+        has_lookalike: engine.lookalikes.iter().any(|id| !conflicts.contains_key(id)),
+        conflicts,
+    })
 }
 
 struct Engine<'a> {
     sources: &'a [&'a Source<'a>],
     /// The tables whose neighbors are being decided. All others are constant.
     changing: Vec<Oid>,
-    hasher: Hasher,
+    scheme: Scheme,
+    /// A screen tells blocks apart only among neighbors that all pass through it.
+    may_screen: bool,
+    /// Neighbors that change how some number is written, and perhaps more.
+    lookalikes: Neighbors,
     neighbor: Column,
     weight: Column,
     is_whole_support: bool,
@@ -203,7 +219,7 @@ impl<'a> Engine<'a> {
     }
 
     fn consolidate(&mut self, changes: &[Sql], columns: Vec<Column>) -> Outcome<Rc<Delta>> {
-        let mut tally = Tally::new(self.with_signs(&columns), self.hasher);
+        let mut tally = Tally::new(self.with_signs(&columns), self.scheme.hasher);
         for query in changes {
             tally.add(query.statement())?;
         }
@@ -282,8 +298,11 @@ impl<'a> Engine<'a> {
         self.deltas.values().flat_map(|delta| &delta.neighbors).copied().collect()
     }
 
-    fn drop_decided(&mut self, conflicts: &Neighbors) -> Outcome<()> {
-        if conflicts.is_empty() { Ok(()) } else { self.narrow(&(&self.undecided() - conflicts)) }
+    fn drop_decided(&mut self, conflicts: &Conflicts) -> Outcome<()> {
+        if conflicts.is_empty() {
+            return Ok(());
+        }
+        self.narrow(&self.undecided().into_iter().filter(|id| !conflicts.contains_key(id)).collect())
     }
 
     /// Forgets all neighbors but these, once the others are decided.

@@ -89,7 +89,7 @@ impl Engine<'_> {
         let input = select.inputs.iter().find(|input| *input != facts && input.columns.contains(&key))?;
         let has_filter = input.as_select().is_some_and(|leaf| !leaf.filters.is_empty());
         let base = self.rows(input);
-        let is_plain = foreign.ty == key.ty && key.ty.base() == key.ty && key.ty.element().is_none();
+        let is_plain = foreign.ty == key.ty && key.ty.is_builtin() && key.ty.element().is_none();
         if !(has_filter && is_plain && facts.columns.contains(&foreign))
             || base.statement().estimate().rows > MOST_KEYS
         {

@@ -3,16 +3,25 @@
 //! If an answer determines a simpler one, a neighbor that changes the simpler
 //! one changes the answer. A screen only ever proves disagreement; the neighbors
 //! that it does not settle go on to the rules.
+//!
+//! Neighbors that give the simpler answer different values are in different
+//! blocks too, so a screen also settles the block of one that it leaves alone.
+
+use rustc_hash::FxHashMap;
 
 use super::leaves::as_leaf;
-use super::{Engine, Neighbors, Outcome};
-use crate::pg::{Sql, Type};
-use crate::query::compare::Key;
+use super::{Engine, Outcome};
+use crate::models::support::fingerprint::{Conflicts, add_weighted};
+use crate::pg::{Likeness, Sql, Type};
+
 use crate::query::*;
 
 impl Engine<'_> {
     /// Neighbors that are sure to change the bag of `outputs`.
-    pub(super) fn screen(&mut self, plan: &Plan, outputs: &[Column]) -> Outcome<Neighbors> {
+    pub(super) fn screen(&mut self, plan: &Plan, outputs: &[Column]) -> Outcome<Conflicts> {
+        if !self.may_screen {
+            return Ok(Conflicts::default());
+        }
         // Looks through whatever only adds columns to each row.
         let (mut core, mut shown) = (plan.clone(), passed(outputs.to_vec()));
         let mut is_costly = false;
@@ -35,22 +44,57 @@ impl Engine<'_> {
                 _ => break,
             };
         }
-        match &core.op {
+        let found = match &core.op {
             Op::Aggregate(aggregate) if aggregate.measures.iter().all(|(_, measure)| !measure.is_other()) => {
                 let shown: Vec<Column> = shown.iter().filter_map(|(_, expr)| expr.as_column()).collect();
-                self.changed_totals(&core, aggregate, &shown)
+                self.changed_totals(&core, aggregate, &shown)?
             }
             _ if is_costly => {
                 let changes = self.mapped_changes(&core, &core, &shown)?;
-                Ok(self.changed_bags(&changes, &defined(&shown).collect::<Vec<_>>()))
+                self.changed_bags(&changes, &defined(&shown).collect::<Vec<_>>())
             }
-            _ => Ok(Neighbors::default()),
+            _ => Conflicts::default(),
+        };
+        Ok(if self.scheme.goal.blocks {
+            self.whole_blocks(found, (!is_costly).then_some(&core))
+        } else {
+            found
+        })
+    }
+
+    /// Keeps the neighbors that are sure to have the same answer as all others with
+    /// their fingerprint: there are none, or all change the `aggregate`'s moments alike.
+    fn whole_blocks(&self, mut found: Conflicts, aggregate: Option<&Plan>) -> Conflicts {
+        let has_extremes = |plan: &&Plan| matches!(&plan.op, Op::Aggregate(a) if a.measures.iter().any(|(_, m)| matches!(m, Measure::Extreme { .. })));
+        let mut effects = Conflicts::default();
+        if let Some(changes) =
+            aggregate.filter(|plan| !has_extremes(plan)).and_then(|plan| self.moments.get(plan))
+        {
+            changes.delta.rows.rows().statement().for_each(|row| {
+                add_weighted(
+                    effects.entry(row.int(0)).or_default(),
+                    1,
+                    self.scheme.hasher.hash(row.cells(1..), Likeness::Identical),
+                );
+            });
         }
+        let mut shared: FxHashMap<u128, Option<u128>> = FxHashMap::default();
+        for (id, fingerprint) in &found {
+            let effect = effects.get(id).copied().unwrap_or(*id as u128);
+            shared
+                .entry(*fingerprint)
+                .and_modify(|common| *common = common.filter(|c| *c == effect))
+                .or_insert(Some(effect));
+        }
+        found.retain(|_, fingerprint| shared[fingerprint].is_some());
+        // The rules number the other blocks, and must not hit on the same numbers.
+        found.values_mut().for_each(|block| *block = self.scheme.hasher.salted(*block).finish());
+        found
     }
 
     /// The neighbors that change the total of a count or a sum which the answer
     /// shows, over the groups that share the keys it shows. That needs no old state.
-    fn changed_totals(&mut self, plan: &Plan, aggregate: &Aggregate, shown: &[Column]) -> Outcome<Neighbors> {
+    fn changed_totals(&mut self, plan: &Plan, aggregate: &Aggregate, shown: &[Column]) -> Outcome<Conflicts> {
         let measures: Vec<&Measure> =
             aggregate.measures.iter().filter(|(c, _)| shown.contains(c)).map(|(_, m)| m).collect();
         let is_linear = |measure: &Measure| match measure {
@@ -61,29 +105,38 @@ impl Engine<'_> {
         };
         let linear: Vec<&Measure> = measures.iter().copied().filter(|measure| is_linear(measure)).collect();
         if linear.is_empty() {
-            return Ok(Neighbors::default());
+            return Ok(Conflicts::default());
         }
         let changes = self.moment_changes(plan, aggregate)?;
         let (moments, weight) = (&changes.moments, self.weight);
-        let differs = linear.iter().map(|measure| match **measure {
-            Measure::Sum { of, .. } => sql!("sum({sum}) <> 0", sum = moments.sum_of(of)),
-            Measure::Count { of, .. } => sql!(
-                "sum({weight}) FILTER (WHERE {facet} IS NOT NULL) <> 0",
-                weight,
-                facet = moments.facet_of(of)
-            ),
-            _ => sql!("sum({weight}) <> 0", weight),
-        });
-        let keys = aggregate
-            .keys
-            .iter()
-            .copied()
-            .filter(|key| shown.contains(key) || measures.contains(&&Measure::Pick(*key)));
-        let totals = Key::default().equal([self.neighbor]).equal(keys).group([], &changes.delta.rows.item());
-        let query = sql!("{totals} HAVING {differs}", totals, differs = Sql::any(differs));
-        let mut changed = Neighbors::default();
+        let total = |measure: &&Measure| match **measure {
+            Measure::Sum { of, .. } => sql!("sum({sum})", sum = moments.sum_of(of)),
+            Measure::Count { of, .. } => {
+                sql!("sum({weight}) FILTER (WHERE {facet} IS NOT NULL)", weight, facet = moments.facet_of(of))
+            }
+            _ => sql!("sum({weight})", weight),
+        };
+        let totals: Vec<Sql> = linear.iter().map(total).collect();
+        let is_shown = |key: &Column| shown.contains(key) || measures.contains(&&Measure::Pick(*key));
+        let keys: Vec<Column> = aggregate.keys.iter().copied().filter(is_shown).collect();
+        // One group could show under several forms of any other key.
+        let hashed = (keys.iter().filter(|key| key.ty.has_unique_form()).map(|key| key.sql()))
+            .chain(totals.iter().map(|total| sql!("coalesce({total}, 0)", total)))
+            .filter(|_| self.scheme.goal.blocks);
+        let query = sql!(
+            "SELECT {list} FROM {changes} GROUP BY {keys} HAVING {differs}",
+            list = Sql::list([self.neighbor.sql()].into_iter().chain(hashed)),
+            changes = changes.delta.rows.item(),
+            keys = Sql::list([self.neighbor].iter().chain(&keys)),
+            differs = Sql::any(totals.iter().map(|total| sql!("{total} <> 0", total))),
+        );
+        let mut changed = Conflicts::default();
         query.statement().for_each(|row| {
-            changed.insert(row.int(0));
+            add_weighted(
+                changed.entry(row.int(0)).or_default(),
+                1,
+                self.scheme.hasher.hash(row.cells(1..), Likeness::ByValue),
+            );
         });
         Ok(changed)
     }

@@ -3,6 +3,8 @@
 
 use std::ops::Range;
 
+use crate::models::support::fingerprint::Stretch;
+
 /// Copies of a row to put in at a position of the old sequence or, if negative,
 /// to take out from there on.
 pub struct Edit {
@@ -74,6 +76,18 @@ impl Sequence {
             || !self.holds(new..length, &window, |position| self.run_at(position - new + old), old == new)
     }
 
+    pub fn prefixes(&self, ratio: u64) -> Prefixes {
+        let mut prefix = Stretch::EMPTY;
+        let mut values = vec![prefix.value];
+        for (hash, end) in self.hashes.iter().zip(&self.ends) {
+            values.resize_with(*end as usize + 1, || {
+                prefix = prefix.then(Stretch::row(*hash, ratio));
+                prefix.value
+            });
+        }
+        Prefixes { values, ratio }
+    }
+
     /// Whether the part of `stretch` in the window has the runs that `expected` gives.
     fn holds(
         &self,
@@ -97,12 +111,47 @@ impl Sequence {
     }
 }
 
+/// The fingerprint of every prefix of a sequence.
+pub struct Prefixes {
+    values: Vec<u64>,
+    ratio: u64,
+}
+
+impl Prefixes {
+    /// The fingerprint of what the `window` holds after the edits.
+    pub fn edited(&self, edits: &[Edit], window: &Range<i64>) -> Stretch {
+        let length = self.values.len() as i64 - 1;
+        let (mut total, mut old, mut new) = (Stretch::EMPTY, 0, 0);
+        let clip = |position: i64| position.clamp(window.start, window.end);
+        let end = Edit { rank: 0, position: length, hash: 0, copies: 0 };
+        for edit in edits.iter().chain([&end]) {
+            let kept = (edit.position - old).max(0);
+            let (from, to) = (clip(new) - new + old, clip(new + kept) - new + old);
+            if from < to {
+                total = total.then(Stretch::between(
+                    self.values[from as usize],
+                    self.values[to as usize],
+                    to - from,
+                    self.ratio,
+                ));
+            }
+            let added = new + kept..new + kept + edit.copies.max(0);
+            total =
+                total.then(Stretch::row(edit.hash, self.ratio).repeated(clip(added.end) - clip(added.start)));
+            (old, new) = ((old + kept - edit.copies.min(0)).min(length), added.end);
+        }
+        total
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use rand::{Rng, SeedableRng};
     use rand_chacha::ChaCha8Rng;
 
     use super::*;
+
+    const RATIO: u64 = 0x1234_5678_9ABC_DEF1;
 
     #[test]
     fn agrees_with_editing_a_vector() {
@@ -127,6 +176,11 @@ mod tests {
                 sequence.differs(&edits, offset as i64..(offset + limit) as i64),
                 expected,
                 "{old:?} {new:?}"
+            );
+            let shown = new.iter().skip(offset).take(limit);
+            assert_eq!(
+                sequence.prefixes(RATIO).edited(&edits, &(offset as i64..(offset + limit) as i64)),
+                shown.fold(Stretch::EMPTY, |rows, hash| rows.then(Stretch::row(*hash, RATIO))),
             );
             verdicts[usize::from(expected)] += 1;
         }

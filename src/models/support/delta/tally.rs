@@ -6,6 +6,7 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 
 use super::{Delta, Neighbors, Outcome, Staged, check_size};
+use crate::models::support::fingerprint::add_weighted;
 use crate::pg::{Cell, Hasher, Likeness, Row, Stage, Statement};
 use crate::query::Column;
 
@@ -87,10 +88,6 @@ pub fn copy(rows: Statement, columns: Vec<Column>, keep: impl Fn(i32) -> bool) -
         check_size(stage.len() as f64)
     })?;
     Ok(Delta { rows: Staged { stage: Rc::new(stage), columns }, neighbors })
-}
-
-pub fn add_weighted(fingerprint: &mut u128, weight: i64, hash: u128) {
-    *fingerprint = fingerprint.wrapping_add(hash.wrapping_mul(weight as i128 as u128));
 }
 
 fn until_stopped(rows: Statement, mut visit: impl FnMut(Row) -> Outcome<()>) -> Outcome<()> {

@@ -5,8 +5,9 @@ use std::ops::Range;
 use rustc_hash::FxHashMap;
 
 use super::sequence::{Edit, Sequence};
-use super::tally::add_weighted;
+
 use super::{Delta, Engine, Neighbors, Outcome, Staged};
+use crate::models::support::fingerprint::{Conflicts, add_weighted};
 use crate::pg::{Likeness, Sql, Type, check_interrupts, settings};
 use crate::query::*;
 
@@ -24,25 +25,35 @@ pub fn shows(answer: &Answer, order: &[SortKey]) -> bool {
     sort_columns(order).all(|column| answer.outputs().contains(&column))
 }
 
+/// Whether the changes to the answer's rows say all, without sorting them into the others.
+pub fn compares_bags(answer: &Answer) -> bool {
+    final_limit(answer).is_none() && shows(answer, &answer.order)
+}
+
+/// Sorted base rows, and each neighbor's edits to them.
+type Edited = (Sequence, FxHashMap<i32, Vec<Edit>>);
+
 impl Engine<'_> {
-    pub(super) fn decide(&mut self, answer: &Answer) -> Outcome<Neighbors> {
+    pub(super) fn decide(&mut self, answer: &Answer) -> Outcome<Conflicts> {
         let outputs = answer.outputs();
         if self.undecided().is_empty() {
-            return Ok(Neighbors::default());
+            return Ok(Conflicts::default());
         }
         if let Some(top) = final_limit(answer) {
             return self.changed_heads(top, &outputs);
         }
         let mut conflicts = self.screen(&answer.plan, &outputs)?;
         self.drop_decided(&conflicts)?;
-        if shows(answer, &answer.order) {
+        if compares_bags(answer) {
             let changes = self.changes(&answer.plan)?;
             conflicts.extend(self.changed_bags(&changes, &outputs));
             return Ok(conflicts);
         }
-        let changes = [self.delta(&answer.plan)?.rows.rows()];
-        conflicts.extend(self.changed_bags(&changes, &outputs));
-        self.drop_decided(&conflicts)?;
+        if !self.scheme.goal.blocks {
+            let changes = [self.delta(&answer.plan)?.rows.rows()];
+            conflicts.extend(self.changed_bags(&changes, &outputs));
+            self.drop_decided(&conflicts)?;
+        }
         let all = Top {
             input: answer.plan.clone(),
             partition: Vec::new(),
@@ -54,22 +65,28 @@ impl Engine<'_> {
         Ok(conflicts)
     }
 
+    /// The ways in which rows are hashed: by value, and if lookalikes matter also as written.
+    fn likenesses(&self) -> &'static [Likeness] {
+        if self.scheme.goal.looks { &[Likeness::ByValue, Likeness::Identical] } else { &[Likeness::ByValue] }
+    }
+
     /// A neighbor's fingerprint is the sum of weight × hash over its changes: zero if they cancel.
-    pub(super) fn changed_bags(&mut self, changes: &[Sql], outputs: &[Column]) -> Neighbors {
-        let mut fingerprints: FxHashMap<i32, u128> = FxHashMap::default();
+    pub(super) fn changed_bags(&mut self, changes: &[Sql], outputs: &[Column]) -> Conflicts {
+        let mut fingerprints: FxHashMap<i32, [u128; 2]> = FxHashMap::default();
         for query in changes {
             select_from(self.with_signs(outputs).into_iter().map(Column::sql), [subquery(query)], [])
                 .statement()
                 .for_each(|row| {
-                    let hash = self.hasher.hash(row.cells(2..), Likeness::ByValue);
-                    add_weighted(fingerprints.entry(row.int(0)).or_default(), row.bigint(1), hash);
+                    for (sum, likeness) in
+                        fingerprints.entry(row.int(0)).or_default().iter_mut().zip(self.likenesses())
+                    {
+                        add_weighted(sum, row.bigint(1), self.scheme.hasher.hash(row.cells(2..), *likeness));
+                    }
                 });
         }
-        fingerprints
-            .into_iter()
-            .filter(|(_, fingerprint)| *fingerprint != 0)
-            .map(|(neighbor, _)| neighbor)
-            .collect()
+        self.lookalikes
+            .extend(fingerprints.iter().filter(|(_, sums)| sums[0] == 0 && sums[1] != 0).map(|(id, _)| id));
+        fingerprints.into_iter().filter(|(_, sums)| sums[0] != 0).map(|(id, sums)| (id, sums[0])).collect()
     }
 
     /// The base's first rows, with some to spare, and whether there are more.
@@ -107,13 +124,13 @@ impl Engine<'_> {
 
     /// Under a LIMIT, changes that sort after the head are never computed. That
     /// settles every neighbor but those that remove most of the head.
-    fn changed_heads(&mut self, top: &Top, outputs: &[Column]) -> Outcome<Neighbors> {
+    fn changed_heads(&mut self, top: &Top, outputs: &[Column]) -> Outcome<Conflicts> {
         if top.limit.is_none() {
             return self.changed_sequences(top, outputs);
         }
         let mut changes = self.changes(&top.input)?;
         if changes.is_empty() {
-            return Ok(Neighbors::default());
+            return Ok(Conflicts::default());
         }
         let (head, is_cut) = self.head(top);
         if let Some(is_near) = self.ahead_of(top, &head, head.stage.len() as i64, false).filter(|_| is_cut) {
@@ -123,17 +140,8 @@ impl Engine<'_> {
                 .collect();
         }
         let delta = self.consolidate(&changes, top.input.columns.clone())?;
-        let (base, edits) = self.merge(&head.rows(), &delta, top, outputs);
-        let (mut conflicts, mut short) = (Neighbors::default(), Neighbors::default());
-        for (neighbor, mut edits) in edits {
-            check_interrupts();
-            let known = if is_cut { base.known_length(&mut edits) } else { i64::MAX };
-            if base.differs(&edits, top.offset..positions(top).end.min(known).max(top.offset)) {
-                conflicts.insert(neighbor);
-            } else if known < positions(top).end {
-                short.insert(neighbor);
-            }
-        }
+        let edited = self.merge(&head.rows(), &delta, top, outputs);
+        let (mut conflicts, short) = self.compare(edited, positions(top), is_cut);
         if !short.is_empty() {
             self.narrow(&short)?;
             conflicts.extend(self.changed_sequences(top, outputs)?);
@@ -142,29 +150,48 @@ impl Engine<'_> {
     }
 
     /// Compares what each neighbor makes of as much of the base as any can need.
-    fn changed_sequences(&mut self, top: &Top, outputs: &[Column]) -> Outcome<Neighbors> {
+    fn changed_sequences(&mut self, top: &Top, outputs: &[Column]) -> Outcome<Conflicts> {
         let delta = self.delta(&top.input)?;
         if delta.is_empty() {
-            return Ok(Neighbors::default());
+            return Ok(Conflicts::default());
         }
         let limit = top.limit.map(|_| positions(top).end.saturating_add(self.most_removed(&delta.rows, &[])));
         let head = self.operator(&Op::Top(Top { offset: 0, limit, ..top.clone() }).plan());
-        let (base, edits) = self.merge(&head, &delta, top, outputs);
-        let differs = |(_, edits): &(i32, Vec<Edit>)| {
-            check_interrupts();
-            base.differs(edits, positions(top))
-        };
-        Ok(edits.into_iter().filter(differs).map(|(neighbor, _)| neighbor).collect())
+        let edited = self.merge(&head, &delta, top, outputs);
+        Ok(self.compare(edited, positions(top), false).0)
     }
 
-    /// Sorts a delta into base rows. Returns those, and each neighbor's edits to them.
-    fn merge(
-        &mut self,
-        rows: &Sql,
-        delta: &Delta,
-        top: &Top,
-        outputs: &[Column],
-    ) -> (Sequence, FxHashMap<i32, Vec<Edit>>) {
+    /// The neighbors that change the `window` of a sequence and, if that was cut off, those that need more of it.
+    fn compare(&mut self, edited: Vec<Edited>, window: Range<i64>, is_cut: bool) -> (Conflicts, Neighbors) {
+        let (mut conflicts, mut short) = (Conflicts::default(), Neighbors::default());
+        for ((base, edits), likeness) in edited.into_iter().zip(self.likenesses()) {
+            let is_by_value = *likeness == Likeness::ByValue;
+            let prefixes = self
+                .scheme
+                .ratio
+                .filter(|_| self.scheme.goal.blocks && is_by_value)
+                .map(|ratio| base.prefixes(ratio));
+            for (neighbor, mut edits) in edits {
+                check_interrupts();
+                let end = if is_cut { base.known_length(&mut edits).min(window.end) } else { window.end };
+                let differs = base.differs(&edits, window.start..end.max(window.start));
+                if !is_by_value {
+                    self.lookalikes.extend(differs.then_some(neighbor));
+                } else if end < window.end && (!differs || prefixes.is_some()) {
+                    short.insert(neighbor);
+                } else if differs {
+                    conflicts.insert(
+                        neighbor,
+                        prefixes.as_ref().map_or(0, |p| p.edited(&edits, &window).value.into()),
+                    );
+                }
+            }
+        }
+        (conflicts, short)
+    }
+
+    /// Sorts a delta into base rows, and hashes them in each of the [`Self::likenesses`].
+    fn merge(&mut self, rows: &Sql, delta: &Delta, top: &Top, outputs: &[Column]) -> Vec<Edited> {
         let signs =
             sql!("dense_rank() OVER w, {neighbor}, {weight}", neighbor = self.neighbor, weight = self.weight);
         let base_rows = select_from([Type::INT.null(), sql!("1"), sql!("*")], [subquery(rows)], []);
@@ -175,24 +202,26 @@ impl Engine<'_> {
             order = order_by(&top.order),
         );
         // Rows of one rank are identical in what they show, so a change joins or leaves their run.
-        let mut base = Sequence::default();
-        let mut edits: FxHashMap<i32, Vec<Edit>> = FxHashMap::default();
+        let mut edited: Vec<Edited> = self.likenesses().iter().map(|_| Edited::default()).collect();
         let (mut rank, mut start) = (0, 0);
         sorted.statement().for_each(|row| {
             if row.bigint(0) != rank {
-                (rank, start) = (row.bigint(0), base.len());
+                (rank, start) = (row.bigint(0), edited[0].0.len());
             }
-            let hash = self.hasher.hash(row.cells(3..), Likeness::ByValue);
-            if row.cell(1).is_null() {
-                return base.push(hash);
-            }
-            let edits = edits.entry(row.int(1)).or_default();
-            match edits.last_mut() {
-                Some(edit) if edit.rank == rank => edit.copies += row.bigint(2),
-                _ => edits.push(Edit { rank, position: start, hash, copies: row.bigint(2) }),
+            for ((base, edits), likeness) in edited.iter_mut().zip(self.likenesses()) {
+                let hash = self.scheme.hasher.hash(row.cells(3..), *likeness);
+                if row.cell(1).is_null() {
+                    base.push(hash);
+                    continue;
+                }
+                let edits = edits.entry(row.int(1)).or_default();
+                match edits.last_mut() {
+                    Some(edit) if edit.rank == rank => edit.copies += row.bigint(2),
+                    _ => edits.push(Edit { rank, position: start, hash, copies: row.bigint(2) }),
+                }
             }
         });
-        (base, edits)
+        edited
     }
 }
 

@@ -1,13 +1,12 @@
 //! Values from outside a column, for a table that those present cannot change:
 //! one row, say, or a lone key.
 
-use super::sample::Sample;
-use crate::pg::{Attribute, Param, Sql, Table, attempt};
+use crate::pg::{Attribute, Param, Sql, Table, Value, attempt};
 
 const MOST_VALUES: usize = 1000;
 
-pub fn widen_domains(table: &Table, sample: &mut Sample) {
-    for (attribute, domain) in table.attributes.iter().zip(&mut sample.domains) {
+pub fn widen_domains(table: &Table, domains: &mut [Vec<Value>]) {
+    for (attribute, domain) in table.attributes.iter().zip(domains) {
         for variant in variants(attribute) {
             let query = sql!(
                 "SELECT CAST({variant} AS {ty}) FROM (SELECT {name} AS x FROM {table}) t ORDER BY ROW(x)::text COLLATE \"C\" LIMIT $1",

@@ -10,9 +10,8 @@ use rand::Rng;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand_chacha::ChaCha8Rng;
 
-use super::constraints::Constraints;
-use super::sample::Sample;
-use crate::catalog::support::{Kind, Neighbor, column_bit};
+use crate::catalog::support_rows::Neighbor;
+use crate::models::support::constraints::Constraints;
 use crate::pg::{Hasher, Likeness, Value, check_interrupts};
 
 /// The chance that an update goes on to one more column. The paper's 1/2 makes
@@ -32,6 +31,12 @@ const PROBES: usize = 200;
 /// How far down the deck a swap looks for a row that differs.
 const LOOKAHEAD: usize = 32;
 
+#[derive(Clone, Copy)]
+enum Kind {
+    Row,
+    Swap,
+}
+
 struct Slot {
     kind: Kind,
     row: usize,
@@ -40,19 +45,22 @@ struct Slot {
 }
 
 pub struct Proposer<'a> {
-    sample: &'a Sample,
-    /// The columns that may change and have more than one value.
-    columns: Vec<usize>,
-    hasher: Hasher,
+    rows: &'a [&'a Vec<Value>],
+    domains: &'a [Vec<Value>],
+    /// The columns that may change.
+    columns: &'a [usize],
     random: &'a mut ChaCha8Rng,
     deck: VecDeque<usize>,
 }
 
 impl<'a> Proposer<'a> {
-    pub fn new(sample: &'a Sample, columns: &[usize], hasher: Hasher, random: &'a mut ChaCha8Rng) -> Self {
-        let columns =
-            columns.iter().copied().filter(|position| sample.domains[*position].len() > 1).collect();
-        Self { sample, columns, hasher, random, deck: VecDeque::new() }
+    pub fn new(
+        rows: &'a [&'a Vec<Value>],
+        domains: &'a [Vec<Value>],
+        columns: &'a [usize],
+        random: &'a mut ChaCha8Rng,
+    ) -> Self {
+        Self { rows, domains, columns, random, deck: VecDeque::new() }
     }
 
     /// Either `count` valid neighbors or none.
@@ -70,7 +78,7 @@ impl<'a> Proposer<'a> {
                 .filter_map(|&i| Some((i, self.propose(&mut slots[i], round)?)))
                 .collect();
             for (i, neighbor) in constraints.accept(proposals) {
-                filled[i] = self.with_changes(neighbor);
+                filled[i] = neighbor.if_different();
             }
             missing.retain(|i| filled[*i].is_none());
         }
@@ -81,20 +89,20 @@ impl<'a> Proposer<'a> {
     }
 
     fn deal(&mut self, count: usize, swap_ratio: f64) -> Vec<Slot> {
-        let swaps = if self.sample.rows.len() < 2 { 0 } else { (count as f64 * swap_ratio).round() as usize };
+        let swaps = if self.rows.len() < 2 { 0 } else { (count as f64 * swap_ratio).round() as usize };
         let mut kinds: Vec<Kind> =
             (0..count).map(|i| if i < swaps { Kind::Swap } else { Kind::Row }).collect();
         kinds.shuffle(self.random);
-        let mut uses = vec![0; self.sample.rows.len()];
+        let mut uses = vec![0; self.rows.len()];
         let slot = |kind| {
             check_interrupts();
             let row = self.next_row(|_| true);
             let column = self.columns[(row + uses[row]) % self.columns.len()];
             uses[row] += 1;
-            let (rows, hasher) = (&self.sample.rows, self.hasher);
+            let rows = self.rows;
             let partner = match kind {
                 Kind::Row => row,
-                Kind::Swap => self.next_row(|other| differ(hasher, &rows[row][column], &rows[other][column])),
+                Kind::Swap => self.next_row(|other| differ(&rows[row][column], &rows[other][column])),
             };
             Slot { kind, row, partner, column }
         };
@@ -104,7 +112,7 @@ impl<'a> Proposer<'a> {
     /// The next row in the deck, or one close behind it that suits better.
     fn next_row(&mut self, suits: impl Fn(usize) -> bool) -> usize {
         if self.deck.is_empty() {
-            let mut rows: Vec<usize> = (0..self.sample.rows.len()).collect();
+            let mut rows: Vec<usize> = (0..self.rows.len()).collect();
             rows.shuffle(self.random);
             self.deck = rows.into();
         }
@@ -114,7 +122,7 @@ impl<'a> Proposer<'a> {
 
     fn propose(&mut self, slot: &mut Slot, round: usize) -> Option<Neighbor> {
         check_interrupts();
-        let rows = &self.sample.rows;
+        let rows = self.rows;
         if round > 0 {
             slot.partner = self.random.random_range(0..rows.len());
         }
@@ -134,7 +142,7 @@ impl<'a> Proposer<'a> {
         while self.random.random_bool(if together { 0.7 } else { ONE_MORE_COLUMN }) {
             columns.push(*self.columns.choose(self.random)?);
         }
-        let (row, partner) = (&rows[slot.row], &rows[slot.partner]);
+        let (row, partner) = (rows[slot.row], rows[slot.partner]);
         let copied = |to: &[Value], from: &[Value]| {
             let mut new = to.to_vec();
             columns.iter().for_each(|&position| new[position] = from[position].clone());
@@ -153,33 +161,17 @@ impl<'a> Proposer<'a> {
                 (vec![row.clone()], vec![new])
             }
         };
-        self.with_changes(Neighbor { kind: slot.kind, old, new, changed: 0 })
+        Neighbor { old, new, changed: 0 }.if_different()
     }
 
     fn other_value(&mut self, position: usize, current: &Value) -> Value {
-        let domain = &self.sample.domains[position];
+        let domain = &self.domains[position];
         let mut drawn = (0..LOOKAHEAD).map(|_| &domain[self.random.random_range(0..domain.len())]);
-        drawn.find(|value| differ(self.hasher, value, current)).unwrap_or(current).clone()
-    }
-
-    /// Notes the columns that change, unless the table is the same bag of rows as before.
-    fn with_changes(&self, mut neighbor: Neighbor) -> Option<Neighbor> {
-        let bag = |rows: &[Vec<Value>]| {
-            let hash = |row: &Vec<Value>| {
-                self.hasher.hash(&row.iter().map(Value::cell).collect::<Vec<_>>(), Likeness::ByValue)
-            };
-            rows.iter().map(hash).fold(0, u128::wrapping_add)
-        };
-        let image = |value: &Value| self.hasher.hash([&value.cell()], Likeness::Identical);
-        let pairs =
-            neighbor.old.iter().zip(&neighbor.new).flat_map(|(old, new)| old.iter().zip(new).enumerate());
-        neighbor.changed = pairs
-            .filter(|(_, (old, new))| image(old) != image(new))
-            .fold(0, |mask, (p, _)| mask | column_bit(p));
-        (bag(&neighbor.old) != bag(&neighbor.new)).then_some(neighbor)
+        drawn.find(|value| differ(value, current)).unwrap_or(current).clone()
     }
 }
 
-fn differ(hasher: Hasher, a: &Value, b: &Value) -> bool {
-    hasher.hash([&a.cell()], Likeness::ByValue) != hasher.hash([&b.cell()], Likeness::ByValue)
+fn differ(a: &Value, b: &Value) -> bool {
+    let hash = |value: &Value| Hasher::seeded(0).hash([&value.cell()], Likeness::ByValue);
+    hash(a) != hash(b)
 }

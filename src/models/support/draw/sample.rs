@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
 use super::Progress;
+use crate::catalog::keys::primary_key;
 use crate::catalog::support::Census;
 use crate::pg::{Hasher, Likeness, Result, Sql, SqlState, Table, Value};
 
@@ -14,21 +15,24 @@ const LARGEST_DOMAIN_SAMPLE: usize = 10_000;
 const MEMORY_LIMIT: usize = 1 << 30;
 
 pub struct Sample {
-    /// In a random order.
     pub rows: Vec<Vec<Value>>,
+    /// Of each row, ascending. A row keeps its priority for as long as it keeps its key.
+    pub priorities: Vec<u64>,
     /// For each column, distinct values that it may be given.
     pub domains: Vec<Vec<Value>>,
     pub census: Census,
 }
 
 impl Sample {
+    /// Enough for `neighbors` neighbors. Only rows that are `wanted` are sampled, but the values of all.
     pub fn take(
         table: &Table,
-        key: &[usize],
         neighbors: usize,
+        wanted: &Sql,
         hasher: Hasher,
         progress: &mut Progress,
     ) -> Result<Self> {
+        let key = &primary_key(table)[..];
         let width = table.attributes.len();
         let mut rows = Least::new(2 * neighbors + 64);
         let mut domains: Vec<Least> =
@@ -42,18 +46,23 @@ impl Sample {
             [] => sql!("row_number() OVER (PARTITION BY hashtextextended(ROW({columns})::text, 0))", columns),
             _ => sql!("0"),
         };
-        let list =
-            Sql::list([copy].into_iter().chain(table.attributes.iter().map(|attribute| attribute.sql())));
+        let list = Sql::list(
+            [sql!("({wanted}) IS TRUE", wanted), copy]
+                .into_iter()
+                .chain(table.attributes.iter().map(|attribute| attribute.sql())),
+        );
         let outcome =
             sql!("SELECT {list} FROM {table}", list, table = table.rows()).statement().scan(|row| {
-                let cells = row.cells(1..);
+                let cells = row.cells(2..);
                 let priority = match key {
-                    [] => hasher.hash(row.cells(0..), Likeness::Identical),
+                    [] => hasher.hash(row.cells(1..), Likeness::Identical),
                     _ => hasher
                         .salted(1)
                         .hash(key.iter().map(|position| &cells[*position]), Likeness::Identical),
                 };
-                rows.offer(priority, || cells.iter().map(|cell| cell.to_value()).collect());
+                if row.bool(0) {
+                    rows.offer(priority, || row.values(2..));
+                }
                 for (position, cell) in cells.iter().enumerate() {
                     is_special[position] |= cell.is_special_numeric();
                     domains[position]
@@ -74,6 +83,7 @@ impl Sample {
                 .hint("Use a smaller support_size."));
         }
         Ok(Self {
+            priorities: rows.items.keys().map(|priority| (priority >> 64) as u64).collect(),
             rows: rows.items.into_values().collect(),
             domains: domains
                 .into_iter()
@@ -82,6 +92,7 @@ impl Sample {
             census: Census {
                 rows: count,
                 special_columns: (0..).zip(is_special).filter(|(_, s)| *s).map(|(p, _)| p).collect(),
+                ..Census::default()
             },
         })
     }

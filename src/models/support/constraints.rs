@@ -3,8 +3,8 @@
 
 use rustc_hash::FxHashSet;
 
-use crate::catalog::support::{Neighbor, value_column};
-use crate::catalog::watch::family;
+use crate::catalog::keys::family;
+use crate::catalog::support_rows::{Neighbor, value_column};
 use crate::pg::{Cell, Param, Row, Sql, Stage, Table, Type, Value, attempt};
 
 /// The queries read `proposed (slot, place, sign, v1, v2, ...)`.
@@ -49,8 +49,7 @@ impl<'a> Constraints<'a> {
         if let Some(completion) = &self.completion {
             let stage = self.stage(proposals);
             self.over(&stage, completion).statement().for_each(|row| {
-                let values = row.cells(2..).iter().map(|cell| cell.to_value()).collect();
-                proposals[row.int(0) as usize].1.new[row.int(1) as usize] = values;
+                proposals[row.int(0) as usize].1.new[row.int(1) as usize] = row.values(2..);
             });
         }
         let stage = self.stage(proposals);
@@ -148,6 +147,19 @@ impl<'a> Constraints<'a> {
         self.violations.push(sql!("SELECT slot FROM proposed WHERE sign > 0 AND ({condition})", condition));
     }
 
+    /// Lets a neighbor change a column only to values that meet a condition.
+    pub fn restrict(&mut self, position: usize, condition: impl FnOnce(&Sql) -> Sql) {
+        let [new, old] = [sql!("proposed"), sql!("old")]
+            .map(|alias| sql!("{alias}.{value}", alias, value = value_column(position)));
+        self.violations.push(sql!(
+            "SELECT slot FROM proposed JOIN proposed AS old USING (slot, place)
+             WHERE proposed.sign > 0 AND old.sign < 0 AND ROW({new})::text <> ROW({old})::text AND ({holds}) IS NOT TRUE",
+            holds = condition(&new),
+            new,
+            old,
+        ));
+    }
+
     /// NOT NULL, CHECK, and that some partition takes the row.
     fn add_checks(&mut self) {
         let mut broken = self.catalog(
@@ -243,7 +255,9 @@ impl<'a> Constraints<'a> {
                  (SELECT concat(CASE WHEN relkind <> 'p' THEN 'ONLY ' END, oid::regclass) FROM pg_class WHERE oid = confrelid),
                  child.attname, parent.attname,
                  (SELECT format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname) FROM pg_operator WHERE oid = conpfeqop[k]),
-                 coalesce(' COLLATE ' || nullif(parent.attcollation, 0)::regcollation, '')"
+                 coalesce(' COLLATE ' || nullif(parent.attcollation, 0)::regcollation, ''),
+                 (SELECT bool_and(has_schema_privilege(relnamespace, 'USAGE') AND NOT (relrowsecurity AND relforcerowsecurity))
+                  FROM pg_class WHERE oid IN (conrelid, confrelid))"
             ),
             sql!(
                 "JOIN pg_constraint c ON rel.oid IN (conrelid, confrelid), generate_subscripts(conkey, 1) AS k,
@@ -264,9 +278,18 @@ impl<'a> Constraints<'a> {
                 parent: row.text(9),
                 operator: row.deparsed(10),
                 collate: row.deparsed(11),
+                is_readable: row.bool(12),
             },
         );
         for key in parts.chunk_by(|a, b| a.constraint == b.constraint && a.scope.name == b.scope.name) {
+            if !key[0].is_readable {
+                // The other table cannot be asked, so the key stays as it is.
+                for column in key {
+                    let name = if column.is_child { &column.child } else { &column.parent };
+                    self.restrict(self.table.position_of(name).unwrap_or_default(), |_| sql!("false"));
+                }
+                continue;
+            }
             if key[0].is_child {
                 self.add_reference(key);
             }
@@ -356,6 +379,7 @@ struct KeyColumn {
     parent: String,
     operator: Sql,
     collate: Sql,
+    is_readable: bool,
 }
 
 impl KeyColumn {

@@ -1,0 +1,84 @@
+-- Support sets.
+
+CREATE TABLE pricing.support (
+    dataset      int PRIMARY KEY,
+    price        numeric NOT NULL CHECK (price >= 0),
+    formula      text NOT NULL CHECK (formula IN ('coverage', 'entropy_gain', 'shannon_entropy', 'q_entropy')),
+    size         int NOT NULL CHECK (size > 0),
+    swap_ratio   float8 NOT NULL CHECK (swap_ratio BETWEEN 0 AND 1),
+    sampling     text NOT NULL CHECK (sampling IN ('neighbors', 'uniform')),
+    seed         bigint NOT NULL,
+    epoch        int NOT NULL,
+    twins        int[] NOT NULL,
+    refreshed_at timestamptz NOT NULL
+);
+COMMENT ON TABLE pricing.support IS 'the settings of a dataset under support pricing';
+COMMENT ON COLUMN pricing.support.epoch IS 'counts the draws and refreshes';
+COMMENT ON COLUMN pricing.support.twins IS 'the size of each set of neighbors that are the same database, if the formula needs them';
+
+CREATE TABLE pricing.census (
+    member          int PRIMARY KEY,
+    row_count       bigint NOT NULL,
+    neighbor_count  int NOT NULL,
+    special_columns int[] NOT NULL,
+    checksum        bigint NOT NULL,
+    sampled         bytea NOT NULL
+);
+ALTER TABLE pricing.census ALTER sampled SET STORAGE EXTERNAL;
+COMMENT ON TABLE pricing.census IS 'what was true of a table when its neighbors were stored';
+COMMENT ON COLUMN pricing.census.special_columns IS 'the columns with a NaN or an infinity';
+COMMENT ON COLUMN pricing.census.checksum IS 'of all its rows, under uniform sampling';
+COMMENT ON COLUMN pricing.census.sampled IS 'the least hashes of its rows, eight bytes each, which tell new rows from old';
+
+-- A uniform database changes every table, and is filed under the first.
+CREATE TABLE pricing.neighbor (
+    member     int,
+    id         int,
+    changed    bigint NOT NULL,
+    drawn_in   int NOT NULL,
+    is_refill  boolean NOT NULL,
+    weight     numeric NOT NULL CHECK (weight >= 0),
+    revised_in int[],
+    versions   int[],
+    PRIMARY KEY (member, id)
+);
+COMMENT ON TABLE pricing.neighbor IS 'a database of a support set; ids are unique within a dataset';
+COMMENT ON COLUMN pricing.neighbor.changed IS 'one bit for each column that it changes';
+COMMENT ON COLUMN pricing.neighbor.drawn_in IS 'the epoch in which it took its id';
+COMMENT ON COLUMN pricing.neighbor.is_refill IS 'a refresh drew it on rows that were on sale before';
+COMMENT ON COLUMN pricing.neighbor.revised_in IS 'for each old row, the last epoch that stored an update of it';
+COMMENT ON COLUMN pricing.neighbor.versions IS 'for each old row, a digest of that update';
+
+CREATE TABLE pricing.price_point (
+    id         serial PRIMARY KEY,
+    dataset    int NOT NULL,
+    query      text NOT NULL,
+    price      numeric NOT NULL CHECK (price >= 0),
+    definition text NOT NULL,
+    members    int[] NOT NULL,
+    attributes int[] NOT NULL,
+    conflicts  bytea,
+    epoch      int
+);
+CREATE INDEX ON pricing.price_point (dataset);
+COMMENT ON TABLE pricing.price_point IS 'a query whose price the seller has set';
+COMMENT ON COLUMN pricing.price_point.definition IS 'the query over member_<id> and a<attribute id>, which no rename or search path redirects';
+COMMENT ON COLUMN pricing.price_point.conflicts IS 'its conflict set in that epoch, before any write, as a Roaring bitmap';
+
+-- Each member has a child, support_row_<member id>, that adds the member's
+-- columns with their own types. The children are ordinary tables to pg_dump.
+CREATE TABLE pricing.support_row (
+    neighbor int NOT NULL,
+    sign     int NOT NULL,
+    place    int NOT NULL,
+    changed  bigint NOT NULL
+);
+COMMENT ON TABLE pricing.support_row IS 'a row that a neighbor takes out (sign -1) or puts in (sign 1)';
+COMMENT ON COLUMN pricing.support_row.place IS 'pairs an old row with its new one';
+COMMENT ON COLUMN pricing.support_row.changed IS 'one bit for each column that the neighbor changes';
+
+SELECT pg_catalog.pg_extension_config_dump('pricing.support', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.census', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.neighbor', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.price_point', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.price_point_id_seq', '');

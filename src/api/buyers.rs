@@ -1,0 +1,72 @@
+//! Prices, purchases and answers.
+
+use pgrx::{AnyNumeric, pg_extern};
+
+use super::arguments::{Text, Texts, limit, numeric, required, text, texts};
+use crate::catalog::ledger::PurchaseId;
+use crate::market::delivery;
+use crate::market::order::{Order, Purpose};
+use crate::pg::{Call, Param, Result, ResultSet, TransactionId, entry, is_current_transaction, pinned};
+
+fn order(query: Option<Text>, purpose: Purpose) -> Result<Order> {
+    Order::admit(&[text(query, "query")?], purpose)
+}
+
+#[pg_extern(sql = false)]
+fn price_query(query: Option<Text>) -> AnyNumeric {
+    numeric(entry(|| order(query, Purpose::ListPrice)?.list_price()))
+}
+
+#[pg_extern(sql = false)]
+fn price_bundle(queries: Option<Texts<'_>>) -> AnyNumeric {
+    numeric(entry(|| Order::admit(&texts(queries, "queries")?, Purpose::ListPrice)?.list_price()))
+}
+
+#[pg_extern(sql = false)]
+fn explain_price(query: Option<Text>, call: Call) {
+    ResultSet::entry(call, |rows| {
+        for item in order(query, Purpose::ListPrice)?.explain()? {
+            let amount = item.amount.to_string();
+            let relation = item.relation.map_or(Param::Null, Param::Oid);
+            let params =
+                [relation, Param::Text(&item.description), Param::Text(&amount), Param::Text(item.method)];
+            let row = sql!("SELECT $1::regclass, $2, $3::numeric, $4");
+            pinned(|| row.with(&params).for_each(|row| rows.push(row.cells(0..))));
+        }
+        Ok(())
+    });
+}
+
+#[pg_extern(sql = false)]
+fn quote(query: Option<Text>) -> AnyNumeric {
+    numeric(entry(|| order(query, Purpose::Purchase)?.quote()))
+}
+
+#[pg_extern(sql = false)]
+fn buy(query: Option<Text>, max_price: Option<AnyNumeric>) -> i64 {
+    entry(|| {
+        let max_price = max_price.map(|price| limit(&price, "max_price")).transpose()?;
+        let query = text(query, "query")?;
+        Ok(Order::admit(std::slice::from_ref(&query), Purpose::Purchase)?.buy(&query, max_price)?.0)
+    })
+}
+
+#[pg_extern(sql = false)]
+fn answer(purchase: Option<i64>, call: Call) {
+    ResultSet::entry(call, |rows| delivery::rows(PurchaseId(required(purchase, "purchase")?), rows));
+}
+
+#[pg_extern(sql = false)]
+fn answer_json(purchase: Option<i64>, call: Call) {
+    ResultSet::entry(call, |rows| delivery::json(PurchaseId(required(purchase, "purchase")?), rows));
+}
+
+#[pg_extern(sql = false)]
+fn discard_answer(purchase: Option<i64>) {
+    entry(|| delivery::discard(PurchaseId(required(purchase, "purchase")?)));
+}
+
+#[pg_extern(sql = false)]
+fn is_pending(xmin: TransactionId) -> bool {
+    is_current_transaction(xmin)
+}

@@ -1,0 +1,115 @@
+//! What a seller calls under any model.
+
+use pgrx::{AnyNumeric, pg_extern};
+
+use super::arguments::{
+    Text, Texts, choice, elements, invalid, money, nullable_texts, numeric, required, role, text,
+};
+use super::support::default_settings;
+use crate::catalog::Amount;
+use crate::catalog::domain::Domain;
+use crate::market::{datasets, domains, pricing};
+use crate::models::support::{self, SupportSet};
+use crate::pg::{Function, Oid, Result, decode, entry, pinned};
+
+#[pg_extern(sql = false)]
+fn create_dataset(name: Option<Text>, tables: Option<Vec<Option<Oid>>>, price: Option<AnyNumeric>) {
+    entry(|| {
+        let (name, tables) = (text(name, "name")?, elements(tables, "tables")?);
+        let price = price.map(|price| money(&price, "price")).transpose()?;
+        pinned(|| datasets::create(&name, &tables))?;
+        price.map_or(Ok(()), |price| pricing::use_support(&name, default_settings(price)?, false))
+    });
+}
+
+#[pg_extern(sql = false)]
+fn alter_dataset(
+    dataset: Option<Text>,
+    min_price: Option<AnyNumeric>,
+    quotes: Option<Text>,
+    price: Option<AnyNumeric>,
+) {
+    entry(|| {
+        let min_price = min_price.map(|price| money(&price, "min_price")).transpose()?;
+        let price = price.map(|price| money(&price, "price")).transpose()?;
+        let quotes = quotes
+            .map(|quotes| choice(&decode(&quotes), "quotes", &["exact", "ceiling"].map(|name| (name, name))))
+            .transpose()?;
+        datasets::change(&text(dataset, "dataset")?, |dataset| {
+            dataset.alter(min_price, quotes, None);
+            price.map_or(Ok(()), |price| pricing::set_price(dataset, price))
+        })
+    });
+}
+
+#[pg_extern(sql = false)]
+fn refresh_dataset(dataset: Option<Text>) {
+    entry(|| datasets::change(&text(dataset, "dataset")?, support::refresh));
+}
+
+#[pg_extern(sql = false)]
+fn drift(dataset: Option<Text>) -> Option<AnyNumeric> {
+    let drift = entry(|| {
+        pinned(|| {
+            Ok(SupportSet::open(&datasets::owned(&text(dataset, "dataset")?)?).ok().map(|set| set.drift()))
+        })
+    });
+    drift.map(|share| numeric(Amount::ONE.times(share).round_up()))
+}
+
+#[pg_extern(sql = false)]
+fn drop_dataset(dataset: Option<Text>) {
+    entry(|| {
+        datasets::change(&text(dataset, "dataset")?, |dataset| {
+            dataset.delete();
+            Ok(())
+        })
+    });
+}
+
+#[pg_extern(sql = false)]
+fn allow(dataset: Option<Text>, buyer: Option<Oid>) {
+    entry(|| datasets::set_allowed(&text(dataset, "dataset")?, role(buyer, "buyer")?, true));
+}
+
+#[pg_extern(sql = false)]
+fn disallow(dataset: Option<Text>, buyer: Option<Oid>) {
+    entry(|| datasets::set_allowed(&text(dataset, "dataset")?, role(buyer, "buyer")?, false));
+}
+
+fn existing(function: Option<Oid>) -> Result<Function> {
+    let oid = required(function, "function")?;
+    Function::lookup(oid).ok_or_else(|| invalid("function", oid.to_u32(), "No function has this OID."))
+}
+
+#[pg_extern(sql = false)]
+fn allow_function(dataset: Option<Text>, function: Option<Oid>) {
+    entry(|| datasets::set_admitted(&text(dataset, "dataset")?, &existing(function)?, true));
+}
+
+#[pg_extern(sql = false)]
+fn disallow_function(dataset: Option<Text>, function: Option<Oid>) {
+    entry(|| datasets::set_admitted(&text(dataset, "dataset")?, &existing(function)?, false));
+}
+
+fn declare(relation: Option<Oid>, attribute: Option<Text>, domain: Option<Domain>) -> Result<()> {
+    domains::set(required(relation, "relation")?, &text(attribute, "attribute")?, domain)
+}
+
+#[pg_extern(sql = false)]
+fn set_domain(relation: Option<Oid>, attribute: Option<Text>, allowed: Option<Texts<'_>>) {
+    entry(|| match required(allowed, "allowed")? {
+        allowed if allowed.is_empty() => Err(invalid("allowed", "{}", "A domain has at least one value.")),
+        allowed => declare(relation, attribute, Some(Domain::List(nullable_texts(&allowed)))),
+    });
+}
+
+#[pg_extern(sql = false)]
+fn set_domain_range(relation: Option<Oid>, attribute: Option<Text>, low: Option<Text>, high: Option<Text>) {
+    entry(|| declare(relation, attribute, Some(Domain::Range(text(low, "low")?, text(high, "high")?))));
+}
+
+#[pg_extern(sql = false)]
+fn drop_domain(relation: Option<Oid>, attribute: Option<Text>) {
+    entry(|| declare(relation, attribute, None));
+}

@@ -1,0 +1,75 @@
+//! What PostgreSQL's catalogs say about a table's keys and partitions.
+
+use crate::pg::{Oid, Param, Sql, Table};
+
+/// The table `$1` and its partitions, as `relid`.
+pub fn family() -> Sql {
+    sql!("(SELECT $1::oid UNION SELECT relid::oid FROM pg_partition_tree($1::regclass)) AS family (relid)")
+}
+
+/// The positions of the table's primary key, which is empty if it has none.
+pub fn primary_key(table: &Table) -> Vec<usize> {
+    positions(table, &sql!("SELECT conkey::int[] FROM pg_constraint WHERE conrelid = $1 AND contype = 'p'"))
+}
+
+/// The columns that tell which row an updated row was: the primary key, or else
+/// the first unique constraint without NULLs. It is empty if there is neither.
+pub fn row_key(table: &Table) -> Vec<usize> {
+    let query = sql!(
+        "SELECT conkey::int[] FROM pg_constraint WHERE conrelid = $1 AND contype IN ('p', 'u')
+             AND NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = $1 AND attnum = ANY (conkey) AND NOT attnotnull)
+         ORDER BY contype, conkey"
+    );
+    positions(table, &query)
+}
+
+fn positions(table: &Table, numbers: &Sql) -> Vec<usize> {
+    let numbers = numbers.with(&[Param::Oid(table.oid)]).first(|row| row.ints(0)).unwrap_or_default();
+    numbers
+        .iter()
+        .filter_map(|number| table.attributes.iter().position(|a| i32::from(a.number) == *number))
+        .collect()
+}
+
+/// The columns that a unique index or an exclusion constraint reads, or that a
+/// foreign key refers to: those whose values depend on other rows of the table.
+pub fn indexed_columns(table: &Table) -> Vec<usize> {
+    let query = sql!(
+        "SELECT DISTINCT attname FROM {family} JOIN pg_index ON indrelid = relid JOIN pg_attribute ON attrelid = relid
+         WHERE (indisunique OR indisexclusion) AND (attnum = ANY ((indkey::smallint[])[:indnkeyatts - 1])
+             OR (indexprs IS NOT NULL OR indpred IS NOT NULL) AND EXISTS (
+                 SELECT FROM pg_depend WHERE (classid, objid) = ('pg_class'::regclass::oid, indexrelid)
+                     AND (refobjid, refobjsubid) = (relid, attnum::int)))",
+        family = family(),
+    );
+    named(table, &query)
+}
+
+/// The columns of the table's foreign keys.
+pub fn referring_columns(table: &Table) -> Vec<usize> {
+    let query = sql!(
+        "SELECT DISTINCT attname FROM {family} JOIN pg_constraint ON conrelid = relid AND contype = 'f'
+         JOIN pg_attribute ON attrelid = relid AND attnum = ANY (conkey)",
+        family = family(),
+    );
+    named(table, &query)
+}
+
+fn named(table: &Table, names: &Sql) -> Vec<usize> {
+    names
+        .with(&[Param::Oid(table.oid)])
+        .map(|row| table.position_of(&row.text(0)))
+        .into_iter()
+        .flatten()
+        .collect()
+}
+
+/// The table, its partitions, and the tables that foreign keys tie to those.
+pub fn related_tables(table: &Table) -> Vec<Oid> {
+    let query = sql!(
+        "SELECT relid FROM {family} UNION
+         SELECT unnest(ARRAY[conrelid, confrelid]) FROM {family} JOIN pg_constraint ON contype = 'f' AND relid IN (conrelid, confrelid)",
+        family = family(),
+    );
+    query.with(&[Param::Oid(table.oid)]).map(|row| row.oid(0))
+}

@@ -1,0 +1,135 @@
+//! Each neighbor's weight, the columns that it changes, and when it was stored.
+
+use super::{Amount, Member, write};
+use crate::pg::{Param, Sql};
+
+/// For each of a neighbor's old rows, a digest of it if it has been updated and
+/// otherwise 0. A neighbor with one row has the same digest twice.
+pub type Versions = [i32; 2];
+
+pub struct Entry {
+    pub id: i32,
+    pub changed: i64,
+    pub weight: Amount,
+}
+
+/// The epochs in which a neighbor was drawn and its old rows were last updated.
+pub struct Age {
+    pub id: i32,
+    pub changed: i64,
+    pub drawn_in: i32,
+    /// A refresh drew it on rows that were on sale before.
+    pub is_refill: bool,
+    pub revised_in: [i32; 2],
+    pub versions: Versions,
+}
+
+/// Parameters come as text, since `Param` has no arrays of these types.
+fn joined(values: impl Iterator<Item = impl ToString>) -> String {
+    format!("{{{}}}", values.map(|value| value.to_string()).collect::<Vec<_>>().join(","))
+}
+
+pub fn insert(member: &Member, entries: &[Entry], epoch: i32, is_refill: bool) {
+    write(
+        &sql!(
+            "INSERT INTO pricing.neighbor (member, drawn_in, is_refill, id, changed, weight)
+             SELECT $1, $2, $3, * FROM unnest($4::int[], $5::bigint[], $6::numeric[])"
+        ),
+        &[
+            Param::Int(member.id),
+            Param::Int(epoch),
+            Param::Bool(is_refill),
+            Param::Text(&joined(entries.iter().map(|entry| entry.id))),
+            Param::Text(&joined(entries.iter().map(|entry| entry.changed))),
+            Param::Text(&joined(entries.iter().map(|entry| entry.weight))),
+        ],
+    );
+}
+
+/// Deletes some of a member's neighbors, or all.
+pub fn delete(member: &Member, ids: Option<&[i32]>) {
+    let delete = sql!(
+        "DELETE FROM pricing.neighbor WHERE member = $1{some}",
+        some = Sql::when(ids.is_some(), " AND id = ANY ($2)")
+    );
+    write(&delete, &[Param::Int(member.id), Param::Ints(ids.unwrap_or_default())]);
+}
+
+/// Records that neighbors now change other columns or stand on updated rows.
+pub fn revise(member: &Member, epoch: i32, revised: &[(i32, i64, Versions)]) {
+    write(
+        &sql!(
+            "UPDATE pricing.neighbor n SET changed = r.changed,
+                 revised_in = ARRAY[CASE a WHEN 0 THEN coalesce(revised_in[1], 0) ELSE $2 END,
+                                    CASE b WHEN 0 THEN coalesce(revised_in[2], 0) ELSE $2 END],
+                 versions = ARRAY[coalesce(nullif(a, 0), versions[1], 0), coalesce(nullif(b, 0), versions[2], 0)]
+             FROM unnest($3::int[], $4::bigint[], $5::int[], $6::int[]) AS r (id, changed, a, b)
+             WHERE member = $1 AND n.id = r.id"
+        ),
+        &[
+            Param::Int(member.id),
+            Param::Int(epoch),
+            Param::Text(&joined(revised.iter().map(|(id, ..)| id))),
+            Param::Text(&joined(revised.iter().map(|(_, changed, _)| changed))),
+            Param::Text(&joined(revised.iter().map(|(.., versions)| versions[0]))),
+            Param::Text(&joined(revised.iter().map(|(.., versions)| versions[1]))),
+        ],
+    );
+}
+
+pub fn reweigh(member: &Member, weights: &[(i32, Amount)]) {
+    write(
+        &sql!(
+            "UPDATE pricing.neighbor n SET weight = w.weight FROM unnest($2::int[], $3::numeric[]) AS w (id, weight)
+             WHERE member = $1 AND n.id = w.id"
+        ),
+        &[
+            Param::Int(member.id),
+            Param::Text(&joined(weights.iter().map(|(id, _)| id))),
+            Param::Text(&joined(weights.iter().map(|(_, weight)| weight))),
+        ],
+    );
+}
+
+/// By ascending id.
+pub fn entries(member: &Member) -> Vec<Entry> {
+    sql!("SELECT id, changed, weight FROM pricing.neighbor WHERE member = $1 ORDER BY id")
+        .with(&[Param::Int(member.id)])
+        .map(|row| Entry { id: row.int(0), changed: row.bigint(1), weight: Amount::in_row(row, 2) })
+}
+
+/// The neighbors that change a column of the mask.
+pub fn changing(member: &Member, mask: i64) -> Vec<i32> {
+    sql!("SELECT id FROM pricing.neighbor WHERE member = $1 AND changed & $2 <> 0 ORDER BY id")
+        .with(&[Param::Int(member.id), Param::BigInt(mask)])
+        .map(|row| row.int(0))
+}
+
+/// The ages of some of a member's neighbors or of all, the oldest first.
+pub fn ages(member: &Member, ids: Option<&[i32]>) -> Vec<Age> {
+    let query = sql!(
+        "SELECT id, changed, drawn_in, is_refill, coalesce(revised_in[1], 0), coalesce(revised_in[2], 0),
+                coalesce(versions[1], 0), coalesce(versions[2], 0)
+         FROM pricing.neighbor WHERE member = $1{some} ORDER BY drawn_in",
+        some = Sql::when(ids.is_some(), " AND id = ANY ((SELECT $2)::int[])"),
+    );
+    query.with(&[Param::Int(member.id), Param::Ints(ids.unwrap_or_default())]).map(|row| Age {
+        id: row.int(0),
+        changed: row.bigint(1),
+        drawn_in: row.int(2),
+        is_refill: row.bool(3),
+        revised_in: [row.int(4), row.int(5)],
+        versions: [row.int(6), row.int(7)],
+    })
+}
+
+/// The total weight of some of a member's neighbors.
+pub fn weight(member: &Member, ids: &[i32]) -> Amount {
+    if ids.is_empty() {
+        return Amount::ZERO;
+    }
+    // As a subquery the list is opaque to the planner, which would estimate each id.
+    sql!("SELECT sum(weight) FROM pricing.neighbor WHERE member = $1 AND id = ANY ((SELECT $2)::int[])")
+        .with(&[Param::Int(member.id), Param::Ints(ids)])
+        .only(|row| Amount::in_row(row, 0))
+}

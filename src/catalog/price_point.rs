@@ -1,0 +1,73 @@
+//! Queries whose prices the seller has set.
+
+use roaring::RoaringBitmap;
+
+use super::{Amount, Dataset, write};
+use crate::pg::{Param, Sql};
+
+/// A query in terms of ids, which no rename and no search path can redirect.
+pub struct Definition {
+    pub text: Sql,
+    pub members: Vec<i32>,
+    pub attributes: Vec<i32>,
+}
+
+pub struct PricePoint {
+    id: i32,
+    /// As the seller wrote it.
+    pub query: String,
+    pub price: Amount,
+    pub definition: Sql,
+    /// With the epoch in which they were found, before any write.
+    pub conflicts: Option<(i32, RoaringBitmap)>,
+}
+
+/// The points of a dataset, the one that was set last at the end.
+pub fn load(dataset: &Dataset) -> Vec<PricePoint> {
+    let query = sql!(
+        "SELECT id, query, price, definition, epoch, conflicts FROM pricing.price_point WHERE dataset = $1 ORDER BY id"
+    );
+    query.with(&[Param::Int(dataset.id)]).map(|row| PricePoint {
+        id: row.int(0),
+        query: row.text(1),
+        price: Amount::in_row(row, 2),
+        definition: row.deparsed(3),
+        conflicts: RoaringBitmap::deserialize_from(row.bytes(5)).ok().map(|ids| (row.int(4), ids)),
+    })
+}
+
+pub fn add(dataset: &Dataset, query: &str, price: Amount, definition: &Definition) {
+    remove(dataset, None, Some(&definition.text));
+    write(
+        &sql!(
+            "INSERT INTO pricing.price_point (dataset, query, price, definition, members, attributes) VALUES ($1, $2, $3::numeric, $4, $5, $6)"
+        ),
+        &[
+            Param::Int(dataset.id),
+            Param::Text(query),
+            Param::Text(&price.to_string()),
+            Param::Text(definition.text.as_str()),
+            Param::Ints(&definition.members),
+            Param::Ints(&definition.attributes),
+        ],
+    );
+}
+
+/// Removes the points with this text or this definition, and says whether there were any.
+pub fn remove(dataset: &Dataset, query: Option<&str>, definition: Option<&Sql>) -> bool {
+    let delete = sql!(
+        "DELETE FROM pricing.price_point WHERE dataset = $1 AND (query = $2 OR definition = $3) RETURNING 1"
+    );
+    let params =
+        [Param::Int(dataset.id), Param::optional(query), Param::optional(definition.map(Sql::as_str))];
+    !super::write_returning(&delete, &params, |_| ()).is_empty()
+}
+
+impl PricePoint {
+    pub fn remember(&self, epoch: i32, conflicts: &RoaringBitmap) {
+        let mut bytes = Vec::new();
+        conflicts.serialize_into(&mut bytes).expect("a vector takes every write");
+        let update = sql!("UPDATE pricing.price_point SET epoch = $2, conflicts = $3 WHERE id = $1");
+        write(&update, &[Param::Int(self.id), Param::Int(epoch), Param::Bytes(&bytes)]);
+    }
+}

@@ -1,0 +1,78 @@
+//! Answers that wait to be delivered.
+
+use super::ledger::PurchaseId;
+use super::{Party, write, write_returning};
+use crate::pg::{Param, Sql, settings};
+
+#[derive(Default)]
+pub struct Header {
+    pub names: Vec<String>,
+    pub types: Vec<String>,
+    /// The positions of the columns that each row repeats at its end, as json.
+    pub as_json: Vec<i32>,
+    pub is_failure: bool,
+}
+
+impl Header {
+    pub fn save(&self, purchase: PurchaseId, buyer: Party) {
+        write(
+            &sql!(
+                "INSERT INTO pricing.stored_answer VALUES ($1, $2, statement_timestamp() + $3 * interval '1 second', $4, $5, $6, $7)"
+            ),
+            &[
+                purchase.param(),
+                buyer.param(),
+                Param::Int(settings::answer_retention()),
+                Param::Texts(&self.names),
+                Param::Texts(&self.types),
+                Param::Ints(&self.as_json),
+                Param::Bool(self.is_failure),
+            ],
+        );
+    }
+
+    /// None once the answer is discarded or past its retention.
+    pub fn load(purchase: PurchaseId) -> Option<Self> {
+        let query = sql!(
+            "SELECT names, types, as_json, is_failure FROM pricing.stored_answer
+             WHERE purchase = $1 AND expires_at > statement_timestamp()"
+        );
+        query.with(&[purchase.param()]).first(|row| {
+            let [names, types] = [0, 1].map(|column| row.texts(column).into_iter().flatten().collect());
+            Self { names, types, as_json: row.ints(2), is_failure: row.bool(3) }
+        })
+    }
+}
+
+pub fn add_chunk(purchase: PurchaseId, number: i32, cells: &[u8]) {
+    let insert = sql!("INSERT INTO pricing.answer_chunk VALUES ($1, $2, $3)");
+    write(&insert, &[purchase.param(), Param::Int(number), Param::Bytes(cells)]);
+}
+
+pub fn for_each_chunk(purchase: PurchaseId, mut visit: impl FnMut(&[u8])) {
+    let query = sql!("SELECT cells FROM pricing.answer_chunk WHERE purchase = $1 ORDER BY number");
+    query.with(&[purchase.param()]).for_each(|row| visit(row.bytes(0)));
+}
+
+pub fn discard(purchase: PurchaseId) {
+    delete(&sql!("purchase = $1"), purchase.param());
+}
+
+/// Frees one buyer's expired answers, or everyone's, but for those that another transaction is freeing.
+pub fn discard_expired(buyer: Option<Party>) -> i64 {
+    let is_expired = sql!(
+        "purchase = ANY (ARRAY(SELECT purchase FROM pricing.stored_answer
+             WHERE ($1::int IS NULL OR buyer = $1::int) AND expires_at <= statement_timestamp() FOR UPDATE SKIP LOCKED))"
+    );
+    delete(&is_expired, buyer.map_or(Param::Null, Party::param))
+}
+
+fn delete(condition: &Sql, param: Param) -> i64 {
+    let delete = sql!(
+        "WITH answers AS (DELETE FROM pricing.stored_answer WHERE {condition} RETURNING purchase),
+              chunks AS (DELETE FROM pricing.answer_chunk WHERE purchase = ANY (ARRAY(TABLE answers)))
+         SELECT count(*) FROM answers",
+        condition
+    );
+    write_returning(&delete, &[param], |row| row.bigint(0))[0]
+}

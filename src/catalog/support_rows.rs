@@ -1,0 +1,175 @@
+//! The rows that neighbors take out of a table and put in, stored with the table's own types.
+
+use super::keys::primary_key;
+use super::{Member, write};
+use crate::pg::{Cell, Hasher, Likeness, Param, Sql, Stage, Table, Type, Value};
+
+/// Columns of `pricing.support_row`, which every table of support rows starts with.
+pub const OWN_COLUMNS: usize = 4;
+
+/// A database that differs from the seller's in one row or, for a swap, in two.
+#[derive(Clone, Default)]
+pub struct Neighbor {
+    pub old: Vec<Vec<Value>>,
+    pub new: Vec<Vec<Value>>,
+    /// The [`column_bit`] of each column that it changes.
+    pub changed: i64,
+}
+
+impl Neighbor {
+    /// The positions of the columns that it changes.
+    pub fn changed_columns(&self) -> Vec<usize> {
+        let image = |value: &Value| Hasher::seeded(0).hash([&value.cell()], Likeness::Identical);
+        let differs = |position: &usize| {
+            self.old.iter().zip(&self.new).any(|(old, new)| image(&old[*position]) != image(&new[*position]))
+        };
+        (0..self.old[0].len()).filter(differs).collect()
+    }
+
+    /// Notes the columns that change, unless the table is the same bag of rows as before.
+    pub fn if_different(self) -> Option<Self> {
+        let bag = |rows: &[Vec<Value>]| {
+            rows.iter()
+                .map(|row| Hasher::seeded(0).hash_values(row, Likeness::ByValue))
+                .fold(0, u128::wrapping_add)
+        };
+        (bag(&self.old) != bag(&self.new))
+            .then(|| Self { changed: column_mask(self.changed_columns()), ..self })
+    }
+}
+
+/// Columns share bits past the 64th, which makes a mask a superset.
+pub fn column_bit(position: usize) -> i64 {
+    1 << (position % 64)
+}
+
+pub fn column_mask(positions: impl IntoIterator<Item = usize>) -> i64 {
+    positions.into_iter().fold(0, |mask, position| mask | column_bit(position))
+}
+
+/// The name of a table's column in its table of support rows.
+pub fn value_column(position: usize) -> Sql {
+    sql!("v{number}", number = position + 1)
+}
+
+fn bare_name(member: &Member) -> Sql {
+    sql!("support_row_{id}", id = member.id)
+}
+
+pub fn name(member: &Member) -> Sql {
+    sql!("pricing.{name}", name = bare_name(member))
+}
+
+/// Whether the member has a table of support rows with its present column types.
+/// One that is newer than the snapshot would seem empty, and does not count.
+pub fn fit(member: &Member) -> bool {
+    Table::in_catalog(bare_name(member).as_str()).is_some_and(|rows| {
+        let stored = rows.attributes.iter().skip(OWN_COLUMNS).map(|a| a.ty);
+        stored.eq(member.table.attributes.iter().map(|a| a.ty))
+            && sql!("SELECT FROM pg_class WHERE oid = $1").with(&[Param::Oid(rows.oid)]).has_rows()
+    })
+}
+
+pub fn drop(member: &Member) {
+    if let Some(rows) = Table::in_catalog(bare_name(member).as_str()) {
+        write(&sql!("DROP TABLE {rows}", rows = rows.name()), &[]);
+    }
+}
+
+/// Leaves the member with an empty table of support rows. A table that fits is
+/// kept, so that pricing can go on under an older snapshot.
+pub fn clear(member: &Member) {
+    let (rows, attributes) = (name(member), &member.table.attributes);
+    if fit(member) {
+        return write(&sql!("DELETE FROM {rows}", rows), &[]);
+    }
+    drop(member);
+    let columns = attributes.iter().enumerate().map(|(position, a)| {
+        sql!(
+            "{name} {ty}{collate}",
+            name = value_column(position),
+            ty = a.ty.name(),
+            collate = a.ty.collate()
+        )
+    });
+    write(
+        &sql!(
+            "CREATE TABLE {rows} ({columns}) INHERITS (pricing.support_row)",
+            rows,
+            columns = Sql::list(columns)
+        ),
+        &[],
+    );
+    write(&sql!("CREATE INDEX ON {rows} (neighbor)", rows), &[]);
+    let key = primary_key(&member.table);
+    if !key.is_empty() {
+        write(
+            &sql!("CREATE INDEX ON {rows} ({key})", rows, key = Sql::list(key.into_iter().map(value_column))),
+            &[],
+        );
+    }
+    // ANALYZE runs as the catalog's owner, and a seller's range type brings a function for it to call.
+    for position in (0..attributes.len()).filter(|position| !attributes[*position].ty.base().is_builtin()) {
+        write(
+            &sql!(
+                "ALTER TABLE {rows} ALTER {column} SET STATISTICS 0",
+                rows,
+                column = value_column(position)
+            ),
+            &[],
+        );
+    }
+    // ALTER DEFAULT PRIVILEGES may have granted the new table to somebody.
+    let grantees = sql!(
+        "SELECT DISTINCT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END
+         FROM pg_class, aclexplode(relacl) WHERE oid = $1::regclass AND grantee <> relowner"
+    );
+    for grantee in super::write_returning(&grantees, &[Param::Text(rows.as_str())], |row| row.deparsed(0)) {
+        write(&sql!("REVOKE ALL ON {rows} FROM {grantee}", rows, grantee), &[]);
+    }
+}
+
+/// Neighbors and their ids, as rows with the columns of a table of support rows.
+pub fn stage<'a>(table: &Table, neighbors: impl IntoIterator<Item = (i32, &'a Neighbor)>) -> Stage {
+    let values = table.attributes.iter().map(|a| a.ty);
+    let mut stage = Stage::new([Type::INT, Type::INT, Type::INT, Type::BIGINT].into_iter().chain(values));
+    for (id, neighbor) in neighbors {
+        for (sign, rows) in [(-1, &neighbor.old), (1, &neighbor.new)] {
+            for (place, row) in (0..).zip(rows) {
+                let own = [Cell::int(id), Cell::int(sign), Cell::int(place), Cell::bigint(neighbor.changed)];
+                stage.push(own.into_iter().chain(row.iter().map(Value::cell)));
+            }
+        }
+    }
+    stage
+}
+
+pub fn insert<'a>(member: &Member, neighbors: impl IntoIterator<Item = (i32, &'a Neighbor)>) {
+    let stage = stage(&member.table, neighbors);
+    write(&sql!("INSERT INTO {rows} SELECT * FROM {stage}", rows = name(member), stage = stage.name()), &[]);
+}
+
+pub fn delete(member: &Member, ids: &[i32]) {
+    write(&sql!("DELETE FROM {rows} WHERE neighbor = ANY ($1)", rows = name(member)), &[Param::Ints(ids)]);
+}
+
+pub fn analyze(member: &Member) {
+    write(&sql!("ANALYZE {rows}", rows = name(member)), &[]);
+}
+
+/// The neighbors with these ids or that change a column of the mask, by ascending id.
+pub fn load(member: &Member, ids: &[i32], mask: i64) -> Vec<(i32, Neighbor)> {
+    let query = sql!(
+        "SELECT * FROM {rows} WHERE neighbor = ANY ($1) OR ($2 <> 0 AND changed & $2 <> 0) ORDER BY neighbor, place",
+        rows = name(member)
+    );
+    let mut neighbors: Vec<(i32, Neighbor)> = Vec::new();
+    query.with(&[Param::Ints(ids), Param::BigInt(mask)]).for_each(|row| {
+        if neighbors.last().is_none_or(|(id, _)| *id != row.int(0)) {
+            neighbors.push((row.int(0), Neighbor { changed: row.bigint(3), ..Neighbor::default() }));
+        }
+        let (_, neighbor) = neighbors.last_mut().expect("one was just added");
+        (if row.int(1) < 0 { &mut neighbor.old } else { &mut neighbor.new }).push(row.values(OWN_COLUMNS..));
+    });
+    neighbors
+}

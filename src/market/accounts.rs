@@ -1,0 +1,28 @@
+//! What an operator does. The right to call these is the right to execute their SQL functions.
+
+use crate::catalog::{Account, Amount, Party, ledger};
+use crate::pg::{Result, Role, SqlState, pinned, with_new_snapshot};
+
+fn with_account<T>(buyer: Role, work: impl FnOnce(&Account) -> T) -> T {
+    pinned(|| with_new_snapshot(|| work(&Account::lock(Party::enroll(buyer)))))
+}
+
+pub fn deposit(buyer: Role, amount: Amount) {
+    with_account(buyer, |account| ledger::record_payment(account, Party::enroll(Role::current()), amount));
+}
+
+/// Credit is for purchases, and cannot be paid out.
+pub fn withdraw(buyer: Role, amount: Amount) -> Result<()> {
+    with_account(buyer, |account| {
+        if amount > account.balance {
+            return Err(SqlState::TooExpensive
+                .error(format!("cannot withdraw {amount} from a balance of {}", account.balance)));
+        }
+        ledger::record_payment(account, Party::enroll(Role::current()), -amount);
+        Ok(())
+    })
+}
+
+pub fn set_credit_limit(buyer: Role, limit: Amount) {
+    with_account(buyer, |account| account.set_credit_limit(limit));
+}

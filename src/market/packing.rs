@@ -1,0 +1,131 @@
+//! Runs a query that is being sold, and packs its rows into chunks of text that
+//! read back alike in every session, and after a dump.
+
+use sha1::{Digest as _, Sha1};
+
+use crate::catalog::history::Digest;
+use crate::catalog::ledger::PurchaseId;
+use crate::catalog::stored_answer::{self, Header};
+use crate::catalog::{Dataset, Party};
+use crate::pg::{Sql, Stage, Type, portable};
+use crate::query::compare::printed;
+use crate::query::{Answer, Column, Op, Plan, Render, SortKey, Tables, order_by, select_from};
+
+const CHUNK_BYTES: usize = 1 << 20;
+
+/// A chunk is rows of this type, one after another, each in postcard's encoding.
+type TextRow = Vec<Option<String>>;
+
+pub struct Packer<'a> {
+    pub answer: &'a Answer,
+    /// Numbers lose their trailing zeros and the sign of a zero.
+    pub normalizes_numbers: bool,
+    /// `to_json` may call a cast of the seller's.
+    pub may_cast: bool,
+}
+
+impl Packer<'_> {
+    pub fn header(&self) -> Header {
+        let columns = &self.answer.columns;
+        // Only the simplest types are sure to exist, and to read their own text, when the answer is delivered.
+        let is_simple = |ty: Type| ty.is_builtin() && ty.is_sortable();
+        Header {
+            names: columns.iter().map(|(name, _)| name.clone()).collect(),
+            types: columns
+                .iter()
+                .map(|(_, c)| if c.ty.is_anonymous() { Type::TEXT } else { c.ty }.name().to_string())
+                .collect(),
+            as_json: (0..)
+                .zip(columns)
+                .filter(|(_, (_, column))| !is_simple(column.ty))
+                .map(|(position, _)| position)
+                .collect(),
+            is_failure: false,
+        }
+    }
+
+    pub fn store(&self, purchase: PurchaseId, buyer: Party) -> Digest {
+        self.header().save(purchase, buyer);
+        let mut count = 0;
+        self.pack(|chunk| {
+            count += 1;
+            stored_answer::add_chunk(purchase, count, chunk);
+        })
+    }
+
+    /// Hands over the chunks in order, and returns a digest of them all.
+    pub fn pack(&self, mut visit: impl FnMut(&[u8])) -> Digest {
+        let columns: Vec<Column> = self.answer.outputs().into_iter().map(Column::twin).collect();
+        // Staged first, since nothing can be written while a parallel query runs.
+        let mut stage = Stage::new(columns.iter().map(|column| column.ty));
+        let is_sorted = self.answer.is_sequence || !self.normalizes_numbers;
+        Tables.answer(self.answer, is_sorted).statement().for_each(|row| {
+            stage.push(
+                row.cells(0..)
+                    .iter()
+                    .map(|cell| if self.normalizes_numbers { cell.canonical() } else { *cell }),
+            );
+        });
+        let as_json =
+            self.header().as_json.into_iter().map(|position| columns[position as usize]).map(|column| {
+                sql!(
+                    "to_json({value})",
+                    value = if self.may_cast || column.ty.element().unwrap_or(column.ty).base().is_builtin() {
+                        column.sql()
+                    } else {
+                        printed(column)
+                    }
+                )
+            });
+        let rows = select_from(
+            columns.iter().map(|column| column.sql()).chain(as_json),
+            [sql!("{stage} AS {alias}", stage = stage.name(), alias = Sql::alias(sql!("staged"), &columns))],
+            [],
+        );
+        let order = if is_sorted { Vec::new() } else { SortKey::total(&[], &columns) };
+
+        let (mut digest, mut chunk) = (Sha1::new(), Vec::new());
+        let mut flush = |chunk: &mut Vec<u8>| {
+            digest.update(&chunk);
+            visit(chunk);
+            chunk.clear();
+        };
+        portable(|| {
+            sql!("{rows}{order}", rows, order = order_by(&order)).statement().for_each(|row| {
+                let texts: TextRow = row.cells(0..).iter().map(|cell| cell.text()).collect();
+                postcard::to_io(&texts, &mut chunk).expect("a vector takes every write");
+                if chunk.len() >= CHUNK_BYTES {
+                    flush(&mut chunk);
+                }
+            });
+        });
+        if !chunk.is_empty() {
+            flush(&mut chunk);
+        }
+        digest.finalize().into()
+    }
+}
+
+pub fn unpack(mut chunk: &[u8]) -> impl Iterator<Item = Vec<Option<&str>>> {
+    std::iter::from_fn(move || {
+        let row;
+        (row, chunk) = (!chunk.is_empty())
+            .then(|| postcard::take_from_bytes(chunk).expect("a chunk holds whole rows"))?;
+        Some(row)
+    })
+}
+
+/// The same for every spelling of a query, and after its tables and columns are renamed.
+pub fn query_digest(answer: &Answer, datasets: &[Dataset]) -> Digest {
+    struct ByPosition<'a>(&'a [Dataset]);
+    impl Render for ByPosition<'_> {
+        fn substitute(&mut self, plan: &Plan) -> Option<Sql> {
+            let Op::Scan { table, columns } = &plan.op else { return None };
+            let member = self.0.iter().find_map(|dataset| dataset.member(table.oid))?;
+            let named =
+                columns.iter().map(|(column, position)| sql!("{position} AS {column}", position, column));
+            Some(select_from(named, [sql!("{id}", id = member.id)], []))
+        }
+    }
+    Sha1::digest(ByPosition(datasets).answer(answer, answer.is_sequence).renumbered().as_str()).into()
+}

@@ -1,0 +1,105 @@
+//! How a seller sets prices, without taking from buyers what they own.
+
+use super::datasets::change;
+use super::order::{Order, Purpose};
+use crate::catalog::support::Settings;
+use crate::catalog::{Amount, Dataset, history, price_point};
+use crate::models::support::{self, SupportSet, points};
+use crate::pg::{Result, SqlState, notice, with_new_snapshot};
+
+/// Makes way for a change that would void what buyers own.
+fn void_history(dataset: &Dataset, is_confirmed: bool, cause: &str) -> Result<()> {
+    dataset.stop_sales();
+    if crate::pg::with_latest_snapshot(|| history::exists(dataset)) && !is_confirmed {
+        return Err(SqlState::WrongState
+            .error(format!("{cause} would void what buyers own of dataset \"{}\"", dataset.name))
+            .hint("Say reset_history => true to have them pay again. pricing.alter_dataset and pricing.refresh_dataset keep what they own."));
+    }
+    history::clear(dataset);
+    Ok(())
+}
+
+pub fn use_support(name: &str, settings: Settings, reset_history: bool) -> Result<()> {
+    change(name, |dataset| {
+        void_history(dataset, reset_history, "a new support set")?;
+        dataset.alter(None, None, Some("support"));
+        support::draw(dataset, settings)
+    })
+}
+
+/// Draws a support set again with its own seed, unless something has been sold on it.
+pub(super) fn apply_domains(dataset: &Dataset) -> Result<()> {
+    let Some(settings) = Settings::load(dataset) else { return Ok(()) };
+    if void_history(dataset, false, "").is_err() {
+        notice(format!(
+            "dataset \"{}\" has had sales, so the domain applies only to neighbors drawn from now on",
+            dataset.name
+        ));
+        return Ok(());
+    }
+    support::draw(dataset, settings)
+}
+
+/// Divides another price among the same neighbors.
+pub fn set_price(dataset: &Dataset, price: Amount) -> Result<()> {
+    Settings { price, ..SupportSet::open(dataset)?.settings().clone() }.save(dataset);
+    reweigh(dataset, false)
+}
+
+fn reweigh(dataset: &Dataset, reset_history: bool) -> Result<()> {
+    match with_new_snapshot(|| points::reweigh(SupportSet::open(dataset)?))? {
+        true => void_history(dataset, reset_history, "the larger support set that the price points need"),
+        false => Ok(()),
+    }
+}
+
+/// The query in the form that a price point keeps. The dataset is locked.
+fn define(order: &Order, dataset: &Dataset) -> Result<price_point::Definition> {
+    if !order.datasets.iter().map(|read| read.id).eq([dataset.id]) {
+        return Err(SqlState::InvalidArgument.error(format!(
+            "a price point of dataset \"{}\" must read that dataset and no other",
+            dataset.name
+        )));
+    }
+    order.run(|answers| Ok(points::define(dataset, &answers[0])))
+}
+
+pub fn set_price_points(
+    name: &str,
+    queries: &[String],
+    prices: &[Amount],
+    reset_history: bool,
+) -> Result<()> {
+    let orders: Vec<Order> =
+        queries.chunks(1).map(|query| Order::admit(query, Purpose::Selling)).collect::<Result<_>>()?;
+    change(name, |dataset| {
+        for ((order, query), price) in orders.iter().zip(queries).zip(prices) {
+            price_point::add(dataset, query, *price, &define(order, dataset)?);
+        }
+        reweigh(dataset, reset_history)?;
+        with_new_snapshot(|| {
+            let model = crate::models::open(std::slice::from_ref(dataset))?;
+            let min_price = dataset.min_price.unwrap_or(model.default_min_prices()[0]);
+            if let Some(price) = prices.iter().find(|price| **price < min_price) {
+                notice(format!(
+                    "a price point of {price} is below the min_price of {min_price}, which its query will cost"
+                ));
+            }
+            Ok(())
+        })
+    })
+}
+
+pub fn drop_price_point(name: &str, query: &str) -> Result<()> {
+    // By its text first, which serves even if that no longer names a table.
+    if !change(name, |dataset| Ok(price_point::remove(dataset, Some(query), None)))? {
+        let order = Order::admit(&[query.to_owned()], Purpose::Selling)?;
+        if !change(name, |dataset| {
+            Ok(price_point::remove(dataset, None, Some(&define(&order, dataset)?.text)))
+        })? {
+            return Err(SqlState::InvalidArgument
+                .error(format!("dataset \"{name}\" has no price point on this query")));
+        }
+    }
+    change(name, |dataset| reweigh(dataset, false))
+}

@@ -1,0 +1,60 @@
+//! Neighbors that lie in the same conflict sets get the same weight, and so are one unknown.
+
+use roaring::RoaringBitmap;
+use rustc_hash::FxHashMap;
+
+use crate::pg::check_interrupts;
+
+pub struct Class {
+    pub size: usize,
+    /// The points whose conflict sets hold it, ascending.
+    pub points: Vec<u32>,
+}
+
+pub struct Classes(pub Vec<Class>);
+
+impl Classes {
+    /// The classes of some neighbors, and the ids in each.
+    pub fn merge(neighbors: &RoaringBitmap, conflict_sets: &[RoaringBitmap]) -> (Self, Vec<Vec<u32>>) {
+        // Each set moves its part of every class into a new one.
+        let mut labels = vec![0_u32; neighbors.max().map_or(0, |id| id as usize + 1)];
+        let mut label_count = 1;
+        for set in conflict_sets {
+            check_interrupts();
+            let mut moved: FxHashMap<u32, u32> = FxHashMap::default();
+            for id in set {
+                let next = label_count + moved.len() as u32;
+                labels[id as usize] = *moved.entry(labels[id as usize]).or_insert(next);
+            }
+            label_count += moved.len() as u32;
+        }
+        let (mut indexes, mut members) = (FxHashMap::default(), Vec::<Vec<u32>>::new());
+        for id in neighbors {
+            let index = *indexes.entry(labels[id as usize]).or_insert(members.len());
+            members.resize_with(members.len().max(index + 1), Vec::new);
+            members[index].push(id);
+            labels[id as usize] = index as u32;
+        }
+        let mut classes: Vec<Class> =
+            members.iter().map(|ids| Class { size: ids.len(), points: Vec::new() }).collect();
+        let firsts: RoaringBitmap = members.iter().map(|ids| ids[0]).collect();
+        for (point, set) in (0..).zip(conflict_sets) {
+            (set & &firsts).iter().for_each(|id| classes[labels[id as usize] as usize].points.push(point));
+        }
+        (Self(classes), members)
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// The distinct ways of lying in the conflict sets of some points, by their places in `points`.
+    pub fn restricted(&self, points: &[usize]) -> Vec<Vec<usize>> {
+        let own = |class: &Class| {
+            (0..points.len())
+                .filter(|place| class.points.binary_search(&(points[*place] as u32)).is_ok())
+                .collect()
+        };
+        self.0.iter().map(own).collect::<std::collections::BTreeSet<_>>().into_iter().collect()
+    }
+}

@@ -1,0 +1,47 @@
+//! A price point's query in terms of ids. Its text could come to mean something
+//! else, and a view would keep its tables from being altered.
+
+use crate::catalog::price_point::Definition;
+use crate::catalog::{Dataset, attribute};
+use crate::pg::analyze::analyze;
+use crate::pg::{Result, Sql};
+use crate::query::{Answer, Op, Plan, Render, lower, select_from, unique};
+
+/// The query reads tables of this dataset alone.
+pub fn define(dataset: &Dataset, answer: &Answer) -> Definition {
+    let mut by_ids = ByIds { dataset, members: Vec::new(), attributes: Vec::new() };
+    let text = by_ids.answer(answer, answer.is_sequence).renumbered();
+    Definition { text, members: unique(by_ids.members), attributes: unique(by_ids.attributes) }
+}
+
+pub fn resolve(dataset: &Dataset, definition: &Sql) -> Result<Answer> {
+    let tables = dataset.members.iter().map(|member| {
+        let named = |(id, position): (i32, usize)| {
+            sql!("{name} AS a{id}", name = member.table.attributes[position].sql(), id)
+        };
+        let rows = select_from(attribute::list(member).into_iter().map(named), [member.table.rows()], []);
+        sql!("member_{id} AS NOT MATERIALIZED ({rows})", id = member.id, rows)
+    });
+    lower(
+        &analyze(sql!("WITH {tables} {definition}", tables = Sql::list(tables), definition).as_str())?.query,
+    )
+}
+
+struct ByIds<'a> {
+    dataset: &'a Dataset,
+    members: Vec<i32>,
+    attributes: Vec<i32>,
+}
+
+impl Render for ByIds<'_> {
+    fn substitute(&mut self, plan: &Plan) -> Option<Sql> {
+        let Op::Scan { table, columns } = &plan.op else { return None };
+        let member = self.dataset.member(table.oid)?;
+        let ids: Vec<i32> =
+            columns.iter().map(|(_, position)| attribute::enroll(member, *position)).collect();
+        self.members.push(member.id);
+        self.attributes.extend(&ids);
+        let named = ids.iter().zip(columns).map(|(id, (column, _))| sql!("a{id} AS {column}", id, column));
+        Some(select_from(named, [sql!("member_{id}", id = member.id)], []))
+    }
+}

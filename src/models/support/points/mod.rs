@@ -1,0 +1,200 @@
+//! Price points (section 3.3 of the paper): the weights that give some queries
+//! the seller's prices, and are otherwise as even as they can be.
+
+mod classes;
+mod contradiction;
+mod definition;
+mod entropy;
+mod rounding;
+
+use roaring::RoaringBitmap;
+
+use self::classes::Classes;
+pub use self::definition::define;
+use super::draw::Stock;
+use super::source::Source;
+use super::{SupportSet, delta};
+use crate::catalog::price_point::{self, PricePoint};
+use crate::catalog::support::{Formula, LARGEST_SIZE, Sampling};
+use crate::catalog::watch::Writes;
+use crate::catalog::{Amount, neighbor};
+use crate::models::Basis;
+use crate::pg::{Error, Result, Rights, Sql, SqlState, notice, with_new_snapshot};
+use crate::query::Answer;
+
+/// One call doubles a support set at most this often.
+const MOST_DOUBLINGS: usize = 3;
+const MOST_ROUNDS: usize = 12;
+/// The neighbors drawn on the rows that a point selects, for each column.
+const NEIGHBORS_PER_COLUMN: usize = 4;
+
+/// Weighs the support set by its price points, or evenly if it has none.
+/// Says whether it had to be enlarged for them. The snapshot must show both.
+pub fn reweigh(mut set: SupportSet) -> Result<bool> {
+    let points = price_point::load(set.dataset);
+    if points.is_empty() {
+        set.weigh_evenly();
+        return Ok(false);
+    }
+    if set.settings.formula != Formula::Coverage {
+        return Err(SqlState::InvalidArgument
+            .error(format!(
+                "dataset \"{}\" cannot have both price points and another formula than coverage",
+                set.dataset.name
+            ))
+            .detail("Only coverage has weights to fit to them."));
+    }
+    let (original_size, mut doublings) = (set.settings.size, 0);
+    // The points that last contradicted each other, and how finely the support set told them apart.
+    let mut stuck: Option<(Vec<usize>, usize)> = None;
+    let mut was_doubled = false;
+    for round in 1.. {
+        let Some(misfit) = with_new_snapshot(|| fit(&set, &points))? else { break };
+        let state = Some((misfit.points.clone(), misfit.class_count));
+        let has_stalled = std::mem::replace(&mut stuck, state.clone()) == state;
+        let can_double = doublings < MOST_DOUBLINGS && 2 * set.settings.size <= LARGEST_SIZE;
+        // More neighbors of the same kinds resolve no contradiction, but may yet reach a point that has none.
+        let is_hopeless = has_stalled && (!can_double || was_doubled && misfit.unreached.is_empty());
+        let is_above_price = misfit.points.iter().any(|index| points[*index].price > set.settings.price);
+        if is_hopeless || is_above_price || round > MOST_ROUNDS || set.settings.sampling == Sampling::Uniform
+        {
+            return Err(refusal(&set, &points, &misfit));
+        }
+        let aimed_at = misfit.points.iter().chain(&misfit.unreached).map(|index| &points[*index]);
+        with_new_snapshot(|| enlarge(&mut set, (!has_stalled).then(|| aimed_at.collect())))?;
+        (was_doubled, doublings) = (has_stalled, doublings + usize::from(has_stalled));
+    }
+    let is_enlarged = set.settings.size > original_size;
+    if is_enlarged {
+        notice(format!(
+            "the support set of dataset \"{}\" grew from {original_size} to {} neighbors, to fit its price points",
+            set.dataset.name, set.settings.size
+        ));
+    }
+    Ok(is_enlarged)
+}
+
+/// Why no weights fit, with points by their indexes.
+struct Misfit {
+    /// A smallest set of points that cannot hold together.
+    points: Vec<usize>,
+    class_count: usize,
+    /// All that have a price and no conflicts.
+    unreached: Vec<usize>,
+}
+
+/// Stores the weights, if some fit.
+fn fit(set: &SupportSet, points: &[PricePoint]) -> Result<Option<Misfit>> {
+    let sources = set.sources(None, Basis::Exact)?;
+    let entries: Vec<_> = set.dataset.members.iter().map(neighbor::entries).collect();
+    let mut live: RoaringBitmap = entries.iter().flatten().map(|entry| entry.id as u32).collect();
+    sources.iter().for_each(|source| live -= &source.revision.void);
+    let conflicts: Vec<RoaringBitmap> =
+        points.iter().map(|point| conflicts_of(set, &sources, point)).collect::<Result<_>>()?;
+    let prices: Vec<Amount> = points.iter().map(|point| point.price).collect();
+
+    let started = std::time::Instant::now();
+    let (classes, members) = Classes::merge(&live, &conflicts);
+    let Some(totals) = entropy::maximize(&classes, &prices, set.settings.price)? else {
+        let contradiction = contradiction::smallest(&classes, &prices, set.settings.price)?;
+        let unreached =
+            (0..points.len()).filter(|index| conflicts[*index].is_empty() && prices[*index] > Amount::ZERO);
+        return Ok(Some(Misfit {
+            class_count: classes.restricted(&contradiction).len(),
+            points: contradiction,
+            unreached: unreached.collect(),
+        }));
+    };
+    let weights = members.iter().zip(totals).flat_map(|(ids, total)| {
+        ids.iter().enumerate().map(move |(index, id)| (*id as i32, total.share(index, ids.len())))
+    });
+    let weights = weights.collect();
+    pgrx::debug1!(
+        "pg_pricing: solved for {} points and {} classes in {:.1?}",
+        points.len(),
+        classes.len(),
+        started.elapsed()
+    );
+    set.store_weights(entries, &weights);
+    Ok(None)
+}
+
+fn conflicts_of(set: &SupportSet, sources: &[Source], point: &PricePoint) -> Result<RoaringBitmap> {
+    let is_unwritten = sources.iter().all(|source| source.writes == Writes::None);
+    if let Some((_, known)) =
+        point.conflicts.as_ref().filter(|(epoch, _)| is_unwritten && *epoch == set.settings.epoch)
+    {
+        return Ok(known.clone());
+    }
+    let findings = with_answer(set, point, |answer| set.examine(&[answer], sources, Basis::Exact, false))?;
+    let mut conflicts: RoaringBitmap =
+        findings.iter().flat_map(|found| found.conflicts.keys()).map(|id| *id as u32).collect();
+    if is_unwritten {
+        conflicts.optimize();
+        point.remember(set.settings.epoch, &conflicts);
+    }
+    Ok(conflicts)
+}
+
+/// Runs `work` on a point's query, as the seller who wrote it.
+fn with_answer<T>(set: &SupportSet, point: &PricePoint, work: impl FnOnce(Answer) -> Result<T>) -> Result<T> {
+    let rights = Rights::of_seller(set.dataset.seller()?, Vec::new());
+    crate::pg::attempt(|| rights.run(|| work(definition::resolve(set.dataset, &point.definition)?))).map_err(
+        |error| {
+            SqlState::InvalidArgument
+                .error(format!("the query of a price point fails: {}", error.message))
+                .detail(format!("The query is: {}", point.query))
+                .hint("pricing.drop_price_point removes a point.")
+        },
+    )?
+}
+
+/// Adds neighbors on the rows that some points select or, without any, doubles the support set.
+fn enlarge(set: &mut SupportSet, points: Option<Vec<&PricePoint>>) -> Result<()> {
+    set.settings.epoch += 1;
+    let plans = points
+        .iter()
+        .flatten()
+        .map(|point| with_answer(set, point, |answer| Ok(delta::prepare(&answer).plan)));
+    let plans: Vec<_> = plans.collect::<Result<_>>()?;
+    let mut stock = Stock::open(set.dataset, &set.settings, set.settings.epoch);
+    for source in set.sources(None, Basis::Ceiling)? {
+        let conditions: Vec<Sql> =
+            plans.iter().flat_map(|plan| delta::row_conditions(plan, source.table())).collect();
+        let (count, wanted) = match points {
+            Some(_) => (
+                NEIGHBORS_PER_COLUMN * source.table().attributes.len() * conditions.len(),
+                Sql::any(conditions),
+            ),
+            None => (source.neighbor_count(), sql!("true")),
+        };
+        let count = count.min(LARGEST_SIZE.saturating_sub(stock.len()));
+        if count > 0 {
+            stock.extend(source.member, count, &wanted)?;
+        }
+    }
+    set.settings.size = stock.len();
+    set.settings.save(set.dataset);
+    Ok(())
+}
+
+fn refusal(set: &SupportSet, points: &[PricePoint], misfit: &Misfit) -> Error {
+    let (name, price) = (&set.dataset.name, set.settings.price);
+    let listed: Vec<String> = misfit
+        .points
+        .iter()
+        .map(|index| format!("{} for \"{}\"", points[*index].price, points[*index].query))
+        .collect();
+    let error = |problem: &str| SqlState::InvalidArgument.error(format!("{problem}: {}", listed.join(", ")));
+    match misfit.points[..] {
+        [index] if misfit.unreached.contains(&index) && points[index].price <= price => {
+            error("no neighbor changes the answer of a price point")
+                .detail(format!("A support set of {} neighbors was tried.", set.settings.size))
+                .hint("The query may disclose nothing, as a key or a count of rows does not.")
+        }
+        [_] => error("a price point contradicts the price of its dataset")
+            .detail(format!("All of dataset \"{name}\" costs {price}.")),
+        _ => error("price points contradict each other")
+            .detail(format!("No weights give these prices while all of dataset \"{name}\" costs {price}.")),
+    }
+}
