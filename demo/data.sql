@@ -23,3 +23,5 @@ SELECT n, 1 + floor(random() * 40), date '2025-01-01' + floor(random() * 365)::i
        (ARRAY['bike', 'helmet', 'lock', 'repair'])[1 + floor(random() * 4)], 10 + random() * 600
 FROM generate_series(1, 20000) AS n;
 ANALYZE;
+
+CREATE ROLE analyst;

@@ -22,3 +22,21 @@ SELECT query, pricing.price_query(query) FROM (VALUES
 SELECT * FROM pricing.explain_price($$
     SELECT city, sum(amount) FROM sale JOIN shop ON shop.id = sale.shop
     GROUP BY city ORDER BY 2 DESC LIMIT 3 $$);
+
+-- The seller lets a role buy, and the operator records its payment.
+SELECT pricing.allow('bikes', 'analyst'), pricing.deposit('analyst', 60) AS paid \gset
+SET ROLE analyst;
+
+-- The analyst cannot read the tables, but can buy an answer.
+SELECT pricing.buy('SELECT city, round(avg(rent)) AS rent FROM shop GROUP BY city', max_price => 50) AS purchase \gset
+SELECT * FROM pricing.answer(:purchase) AS t (city text, rent numeric);
+
+-- Nothing is paid for twice: what follows from that answer is now free.
+SELECT query, pricing.price_query(query), pricing.quote(query) FROM (VALUES
+    ('SELECT round(avg(rent)) FROM shop WHERE city = ''Oslo''')) AS t (query);
+SELECT buyer, balance FROM pricing.accounts;
+RESET ROLE;
+
+-- The seller can fix one query's price, and the others make room for it.
+SELECT pricing.set_price_point('bikes', 'TABLE sale', 80) \gset
+SELECT pricing.price_query('TABLE sale') AS sale, pricing.price_query('TABLE shop') AS shop;

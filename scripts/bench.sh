@@ -7,5 +7,5 @@ source "$(dirname "${BASH_SOURCE[0]}")/toolchain.sh"
 build
 cargo build --locked -p bench
 start_throwaway_server fsync=off shared_buffers=4GB work_mem=32MB maintenance_work_mem=512MB \
-    max_wal_size=8GB random_page_cost=1.1 jit=off autovacuum=off
+    max_wal_size=8GB jit=off autovacuum=off
 "$CARGO_TARGET_DIR/debug/bench" "$@"

@@ -81,7 +81,6 @@ CREATE TABLE pricing.receipt (
 );
 COMMENT ON TABLE pricing.receipt IS 'digests of a query and its answer, for which the buyer pays no min_price again';
 
--- Written before its purchase, whose amount can depend on the answer.
 CREATE TABLE pricing.stored_answer (
     purchase   bigint PRIMARY KEY,
     buyer      int NOT NULL,

@@ -21,12 +21,14 @@ CREATE TABLE pricing.census (
     row_count       bigint NOT NULL,
     neighbor_count  int NOT NULL,
     special_columns int[] NOT NULL,
+    key             int[] NOT NULL,
     checksum        bigint NOT NULL,
     sampled         bytea NOT NULL
 );
 ALTER TABLE pricing.census ALTER sampled SET STORAGE EXTERNAL;
 COMMENT ON TABLE pricing.census IS 'what was true of a table when its neighbors were stored';
 COMMENT ON COLUMN pricing.census.special_columns IS 'the columns with a NaN or an infinity';
+COMMENT ON COLUMN pricing.census.key IS 'the columns that told its rows apart, if any did';
 COMMENT ON COLUMN pricing.census.checksum IS 'of all its rows, under uniform sampling';
 COMMENT ON COLUMN pricing.census.sampled IS 'the least hashes of its rows, eight bytes each, which tell new rows from old';
 
@@ -37,6 +39,7 @@ CREATE TABLE pricing.neighbor (
     changed    bigint NOT NULL,
     drawn_in   int NOT NULL,
     is_refill  boolean NOT NULL,
+    copy_of    int,
     weight     numeric NOT NULL CHECK (weight >= 0),
     revised_in int[],
     versions   int[],
@@ -45,7 +48,8 @@ CREATE TABLE pricing.neighbor (
 COMMENT ON TABLE pricing.neighbor IS 'a database of a support set; ids are unique within a dataset';
 COMMENT ON COLUMN pricing.neighbor.changed IS 'one bit for each column that it changes';
 COMMENT ON COLUMN pricing.neighbor.drawn_in IS 'the epoch in which it took its id';
-COMMENT ON COLUMN pricing.neighbor.is_refill IS 'a refresh drew it on rows that were on sale before';
+COMMENT ON COLUMN pricing.neighbor.is_refill IS 'it was added on rows that were on sale before';
+COMMENT ON COLUMN pricing.neighbor.copy_of IS 'the neighbor that a refresh made it a copy of';
 COMMENT ON COLUMN pricing.neighbor.revised_in IS 'for each old row, the last epoch that stored an update of it';
 COMMENT ON COLUMN pricing.neighbor.versions IS 'for each old row, a digest of that update';
 

@@ -38,7 +38,7 @@ $$;
 COMMENT ON FUNCTION pricing.note_write() IS 'records the first write to a table on sale';
 
 CREATE FUNCTION pricing.forget_dropped() RETURNS event_trigger
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
 DECLARE
     dropped record;
     gone    int[];
@@ -70,10 +70,13 @@ BEGIN
             WHERE member = dropped.id;
         END IF;
     END LOOP;
+    IF EXISTS (SELECT FROM pg_event_trigger_dropped_objects() WHERE classid = 'pg_proc'::regclass) THEN
+        DELETE FROM pricing.admitted_function WHERE signature NOT IN (SELECT oid::regprocedure::text FROM pg_proc);
+    END IF;
 END
 $$;
-COMMENT ON FUNCTION pricing.forget_dropped() IS 'takes a dropped table or column out of its dataset';
+COMMENT ON FUNCTION pricing.forget_dropped() IS 'takes a dropped table, column or function out of its dataset';
 
 CREATE EVENT TRIGGER pricing_forget_dropped ON sql_drop EXECUTE FUNCTION pricing.forget_dropped();
 ALTER EVENT TRIGGER pricing_forget_dropped ENABLE ALWAYS;
-COMMENT ON EVENT TRIGGER pricing_forget_dropped IS 'takes a dropped table or column out of its dataset';
+COMMENT ON EVENT TRIGGER pricing_forget_dropped IS 'takes a dropped table, column or function out of its dataset';

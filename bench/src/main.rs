@@ -1,7 +1,9 @@
 //! Measures time to price over time to run. docs/performance.md has the method.
 
 mod chart;
+mod figures;
 mod limits;
+mod market;
 mod suites;
 mod timing;
 
@@ -11,6 +13,7 @@ use std::process::exit;
 const USAGE: &str = "usage: make bench BENCH='[suite...] [option...]'
 suites (all by default):
   tpch ssb dblp world club lookup scaling memory
+  purchases writes formulas points figures
 options:
   --scale N       the TPC-H scale factor (1)
   --neighbors N   the support size, except on world and club (100000)
@@ -18,9 +21,23 @@ options:
   --queries 1,6   only these queries of each suite
   --baseline N    neighbors on which to time the paper's baseline (8)
   --data FOLDER   holds ssb, dblp, world and club, which are skipped without it
-  --chart FILE    draws the TPC-H and SSB ratios as SVG";
+  --charts FOLDER draws the ratios and the paper's figures there, as SVG";
 
-const SUITES: [&str; 8] = ["tpch", "ssb", "dblp", "world", "club", "lookup", "scaling", "memory"];
+const SUITES: [&str; 13] = [
+    "tpch",
+    "ssb",
+    "dblp",
+    "world",
+    "club",
+    "lookup",
+    "scaling",
+    "memory",
+    "purchases",
+    "writes",
+    "formulas",
+    "points",
+    "figures",
+];
 
 #[derive(Clone)]
 pub struct Options {
@@ -31,7 +48,19 @@ pub struct Options {
     queries: Option<Vec<usize>>,
     baseline: usize,
     data: PathBuf,
-    chart: Option<PathBuf>,
+    charts: Option<PathBuf>,
+}
+
+impl Options {
+    fn wants(&self, query: usize) -> bool {
+        self.queries.as_ref().is_none_or(|numbers| numbers.contains(&query))
+    }
+
+    fn save_chart(&self, name: &str, svg: &str) {
+        if let Some(folder) = &self.charts {
+            std::fs::write(folder.join(name), svg).expect("the chart can be written");
+        }
+    }
 }
 
 fn parse(mut arguments: impl Iterator<Item = String>) -> Option<Options> {
@@ -43,7 +72,7 @@ fn parse(mut arguments: impl Iterator<Item = String>) -> Option<Options> {
         queries: None,
         baseline: 8,
         data: pg_test::data::root(),
-        chart: None,
+        charts: None,
     };
     while let Some(argument) = arguments.next() {
         match argument.as_str() {
@@ -56,7 +85,7 @@ fn parse(mut arguments: impl Iterator<Item = String>) -> Option<Options> {
                     Some(arguments.next()?.split(',').map(|n| n.parse().ok()).collect::<Option<_>>()?)
             }
             "--data" => options.data = arguments.next()?.into(),
-            "--chart" => options.chart = Some(arguments.next()?.into()),
+            "--charts" => options.charts = Some(arguments.next()?.into()),
             suite if SUITES.contains(&suite) => options.suites.push(argument),
             _ => return None,
         }
@@ -82,10 +111,15 @@ fn main() {
             "club" => suites::club(&options),
             "lookup" => limits::lookup(&options),
             "scaling" => limits::scaling(&options),
-            _ => limits::memory(&options),
+            "memory" => limits::memory(&options),
+            "purchases" => market::purchases(&options),
+            "writes" => market::writes(&options),
+            "formulas" => market::formulas(&options),
+            "points" => market::price_points(&options),
+            _ => figures::draw(&options),
         }
     }
-    if let Some(path) = &options.chart {
-        std::fs::write(path, chart::draw(&charted)).expect("the chart can be written");
+    if !charted.is_empty() {
+        options.save_chart("ratios.svg", &chart::draw(&charted));
     }
 }

@@ -11,7 +11,7 @@ use crate::timing::{Report, Timing, measure, median, milliseconds, print, target
 const DEFAULT_SUPPORT_SIZE: usize = 10_000;
 
 /// A session in a database with the extension, which `fill` fills unless an earlier suite has.
-fn database(name: &str, options: &Options, fill: impl FnOnce(&mut Session)) -> Session {
+pub fn database(name: &str, options: &Options, fill: impl FnOnce(&mut Session)) -> Session {
     let mut admin = Server::shared().connect("postgres", "postgres");
     let is_new = !admin.holds(&format!("EXISTS (SELECT FROM pg_database WHERE datname = '{name}')"));
     if is_new {
@@ -93,7 +93,7 @@ pub fn tpch(options: &Options) -> Report {
     report
 }
 
-pub fn ssb(options: &Options) -> Option<Report> {
+pub fn ssb_database(options: &Options) -> Option<(Session, PathBuf)> {
     let folder = data::folder_in(&options.data, "ssb")?;
     let mut session = tpch_database(options);
     if session.holds("to_regnamespace('ssb') IS NULL") {
@@ -102,6 +102,11 @@ pub fn ssb(options: &Options) -> Option<Report> {
     }
     session.run("SET search_path = ssb");
     sell(&mut session, "ssb", "date,part,supplier,customer,lineorder", options.neighbors);
+    Some((session, folder))
+}
+
+pub fn ssb(options: &Options) -> Option<Report> {
+    let (session, folder) = ssb_database(options)?;
     Some(analytical(session, "ssb", "SSB", &data::queries(&folder.join("queries.sql")), 1.5, options))
 }
 
@@ -123,6 +128,15 @@ pub fn world_database(options: &Options) -> Option<(Session, PathBuf)> {
     let (mut session, folder) = public_database("world", options)?;
     sell(&mut session, "world", "city,country,countrylanguage", DEFAULT_SUPPORT_SIZE);
     Some((session, folder))
+}
+
+/// As the paper has it: each country with a number, and 13 attributes that can change.
+pub fn world_copy(options: &Options) -> Option<Session> {
+    let folder = data::folder_in(&options.data, "world")?;
+    Some(database("figures", options, |session| {
+        Server::shared().load("figures", &folder.join("load.sql"));
+        session.run("ALTER TABLE country DROP code2, ADD id int GENERATED ALWAYS AS IDENTITY");
+    }))
 }
 
 pub fn world(options: &Options) {

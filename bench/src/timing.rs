@@ -30,7 +30,7 @@ pub struct Report {
 
 impl Report {
     pub fn mean_of(&self, figure: impl Fn(&Timing) -> f64) -> f64 {
-        (self.timings.iter().map(|timing| figure(timing).ln()).sum::<f64>() / self.timings.len() as f64).exp()
+        geometric_mean(self.timings.iter().map(figure))
     }
 
     pub fn worst_ratio(&self) -> f64 {
@@ -42,6 +42,11 @@ pub fn milliseconds(work: impl FnOnce()) -> f64 {
     let start = Instant::now();
     work();
     start.elapsed().as_secs_f64() * 1000.0
+}
+
+pub fn geometric_mean(figures: impl ExactSizeIterator<Item = f64>) -> f64 {
+    let count = figures.len() as f64;
+    (figures.map(f64::ln).sum::<f64>() / count).exp()
 }
 
 pub fn median(mut figures: Vec<f64>) -> f64 {
@@ -56,9 +61,8 @@ pub fn target(name: &str, figure: f64, limit: f64) {
 
 /// Runs and prices each query in turn. The extension caches nothing between calls.
 pub fn measure(session: &mut Session, title: &str, queries: &[String], options: &Options) -> Report {
-    let wanted = |number: &usize| options.queries.as_ref().is_none_or(|numbers| numbers.contains(number));
     let mut timings = Vec::new();
-    for (number, query) in (1..).zip(queries).filter(|(number, _)| wanted(number)) {
+    for (number, query) in (1..).zip(queries).filter(|(number, _)| options.wants(*number)) {
         // These two also warm the buffers for the timed calls.
         session.run(query);
         let is_batched = session.is_batched(query);

@@ -225,6 +225,17 @@ impl Session {
         self.value(&format!("SELECT {condition}")) == "t"
     }
 
+    #[track_caller]
+    pub fn wait_until(&mut self, condition: &str) {
+        for _ in 0..3000 {
+            if self.holds(condition) {
+                return;
+            }
+            std::thread::sleep(std::time::Duration::from_millis(20));
+        }
+        panic!("never came true: {condition}");
+    }
+
     /// The error of a statement that must fail with `state`.
     #[track_caller]
     pub fn fails(&mut self, state: &str, sql: &str) -> DbError {

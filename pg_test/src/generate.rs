@@ -94,6 +94,8 @@ impl Generator {
         let order =
             if self.chance(0.8) { format!(" ORDER BY {}", self.sort_key(&scope)) } else { String::new() };
         let limit = if self.chance(0.6) { self.limit() } else { String::new() };
+        // The subquery's order would decide which rows are first, and the oracle's tie-break does not know it.
+        let limit = if order.is_empty() && from.contains("ORDER BY") { "" } else { &limit };
         format!("SELECT {} FROM {from}{order}{limit}", list(shown))
     }
 

@@ -4,8 +4,8 @@ use pgrx::{AnyNumeric, pg_extern};
 
 use super::arguments::{Text, Texts, limit, numeric, required, text, texts};
 use crate::catalog::ledger::PurchaseId;
-use crate::market::delivery;
 use crate::market::order::{Order, Purpose};
+use crate::market::{delivery, sale};
 use crate::pg::{Call, Param, Result, ResultSet, TransactionId, entry, is_current_transaction, pinned};
 
 fn order(query: Option<Text>, purpose: Purpose) -> Result<Order> {
@@ -46,8 +46,7 @@ fn quote(query: Option<Text>) -> AnyNumeric {
 fn buy(query: Option<Text>, max_price: Option<AnyNumeric>) -> i64 {
     entry(|| {
         let max_price = max_price.map(|price| limit(&price, "max_price")).transpose()?;
-        let query = text(query, "query")?;
-        Ok(Order::admit(std::slice::from_ref(&query), Purpose::Purchase)?.buy(&query, max_price)?.0)
+        Ok(sale::buy(&text(query, "query")?, max_price)?.0)
     })
 }
 

@@ -112,10 +112,15 @@ impl Dataset {
     }
 
     /// Keeps the model and the buyers' histories in place until the transaction ends.
-    /// False if the dataset is gone.
-    pub fn hold(&self) -> bool {
-        let lock = sql!("SELECT FROM pricing.dataset WHERE id = $1 FOR KEY SHARE");
-        !write_returning(&lock, &[Param::Int(self.id)], |_| ()).is_empty()
+    pub fn hold(&self) {
+        write(&sql!("SELECT FROM pricing.dataset WHERE id = $1 FOR KEY SHARE"), &[Param::Int(self.id)]);
+    }
+
+    /// Changes whenever the seller changes anything about the dataset.
+    pub fn version(&self) -> Option<String> {
+        sql!("SELECT xmin FROM pricing.dataset WHERE id = $1")
+            .with(&[Param::Int(self.id)])
+            .first(|row| row.text(0))
     }
 
     /// Waits for the purchases that [`Self::hold`] it, and holds off new ones until the transaction ends.
@@ -169,7 +174,7 @@ impl Dataset {
     }
 
     pub fn delete(&self) {
-        self.stop_sales();
+        // The tables first, in the order that a purchase locks them.
         for member in &self.members {
             watch::stop(member);
             support_rows::drop(member);

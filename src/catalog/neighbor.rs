@@ -1,6 +1,6 @@
 //! Each neighbor's weight, the columns that it changes, and when it was stored.
 
-use super::{Amount, Member, write};
+use super::{Amount, Member, support_rows, write};
 use crate::pg::{Param, Sql};
 
 /// For each of a neighbor's old rows, a digest of it if it has been updated and
@@ -18,8 +18,9 @@ pub struct Age {
     pub id: i32,
     pub changed: i64,
     pub drawn_in: i32,
-    /// A refresh drew it on rows that were on sale before.
+    /// It was added on rows that were on sale before.
     pub is_refill: bool,
+    pub copy_of: Option<i32>,
     pub revised_in: [i32; 2],
     pub versions: Versions,
 }
@@ -43,6 +44,23 @@ pub fn insert(member: &Member, entries: &[Entry], epoch: i32, is_refill: bool) {
             Param::Text(&joined(entries.iter().map(|entry| entry.changed))),
             Param::Text(&joined(entries.iter().map(|entry| entry.weight))),
         ],
+    );
+}
+
+/// Gives each of the `ids` a copy of one of the `originals`, and of its rows.
+pub fn copy(member: &Member, epoch: i32, ids: &[i32], originals: &[i32]) {
+    let values = Sql::list((0..member.table.attributes.len()).map(support_rows::value_column));
+    write(
+        &sql!(
+            "WITH copies (id, original) AS (SELECT * FROM unnest($3, $4)),
+                  copied AS (INSERT INTO {rows} SELECT id, sign, place, changed, {values} FROM copies JOIN {rows} ON neighbor = original)
+             INSERT INTO pricing.neighbor (member, id, changed, drawn_in, is_refill, copy_of, weight, revised_in, versions)
+             SELECT member, c.id, changed, $2, false, original, weight, revised_in, versions
+             FROM copies c JOIN pricing.neighbor n ON member = $1 AND n.id = original",
+            rows = support_rows::name(member),
+            values,
+        ),
+        &[Param::Int(member.id), Param::Int(epoch), Param::Ints(ids), Param::Ints(originals)],
     );
 }
 
@@ -105,19 +123,19 @@ pub fn changing(member: &Member, mask: i64) -> Vec<i32> {
         .map(|row| row.int(0))
 }
 
-/// The ages of some of a member's neighbors or of all, the oldest first.
-pub fn ages(member: &Member, ids: Option<&[i32]>) -> Vec<Age> {
+/// The oldest first.
+pub fn ages(member: &Member) -> Vec<Age> {
     let query = sql!(
         "SELECT id, changed, drawn_in, is_refill, coalesce(revised_in[1], 0), coalesce(revised_in[2], 0),
-                coalesce(versions[1], 0), coalesce(versions[2], 0)
-         FROM pricing.neighbor WHERE member = $1{some} ORDER BY drawn_in",
-        some = Sql::when(ids.is_some(), " AND id = ANY ((SELECT $2)::int[])"),
+                coalesce(versions[1], 0), coalesce(versions[2], 0), coalesce(copy_of, 0)
+         FROM pricing.neighbor WHERE member = $1 ORDER BY drawn_in, id"
     );
-    query.with(&[Param::Int(member.id), Param::Ints(ids.unwrap_or_default())]).map(|row| Age {
+    query.with(&[Param::Int(member.id)]).map(|row| Age {
         id: row.int(0),
         changed: row.bigint(1),
         drawn_in: row.int(2),
         is_refill: row.bool(3),
+        copy_of: Some(row.int(8)).filter(|id| *id != 0),
         revised_in: [row.int(4), row.int(5)],
         versions: [row.int(6), row.int(7)],
     })

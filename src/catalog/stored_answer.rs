@@ -2,7 +2,7 @@
 
 use super::ledger::PurchaseId;
 use super::{Party, write, write_returning};
-use crate::pg::{Param, Sql, settings};
+use crate::pg::{Param, Sql, Stage, settings};
 
 #[derive(Default)]
 pub struct Header {
@@ -14,7 +14,12 @@ pub struct Header {
 }
 
 impl Header {
-    pub fn save(&self, purchase: PurchaseId, buyer: Party) {
+    /// `chunks` has a number and the cells of each. One statement stores them, since a buyer can count statements.
+    pub fn save(&self, purchase: PurchaseId, buyer: Party, chunks: &Stage) {
+        write(
+            &sql!("INSERT INTO pricing.answer_chunk SELECT $1, * FROM {chunks}", chunks = chunks.name()),
+            &[purchase.param()],
+        );
         write(
             &sql!(
                 "INSERT INTO pricing.stored_answer VALUES ($1, $2, statement_timestamp() + $3 * interval '1 second', $4, $5, $6, $7)"
@@ -42,11 +47,6 @@ impl Header {
             Self { names, types, as_json: row.ints(2), is_failure: row.bool(3) }
         })
     }
-}
-
-pub fn add_chunk(purchase: PurchaseId, number: i32, cells: &[u8]) {
-    let insert = sql!("INSERT INTO pricing.answer_chunk VALUES ($1, $2, $3)");
-    write(&insert, &[purchase.param(), Param::Int(number), Param::Bytes(cells)]);
 }
 
 pub fn for_each_chunk(purchase: PurchaseId, mut visit: impl FnMut(&[u8])) {

@@ -94,19 +94,22 @@ pub struct Census {
     pub neighbors: usize,
     /// Positions of the columns that held a `numeric` NaN or infinity.
     pub special_columns: Vec<i32>,
+    /// Positions of the columns that told its rows apart, if any did.
+    pub key: Vec<i32>,
     pub checksum: i64,
 }
 
 impl Census {
     pub fn load(member: &Member) -> Option<Self> {
         let query = sql!(
-            "SELECT row_count, neighbor_count, special_columns, checksum FROM pricing.census WHERE member = $1"
+            "SELECT row_count, neighbor_count, special_columns, checksum, key FROM pricing.census WHERE member = $1"
         );
         query.with(&[Param::Int(member.id)]).first(|row| Self {
             rows: row.bigint(0),
             neighbors: row.int(1) as usize,
             special_columns: row.ints(2),
             checksum: row.bigint(3),
+            key: row.ints(4),
         })
     }
 
@@ -122,9 +125,9 @@ impl Census {
         let sampled: Vec<u8> = sampled.iter().flat_map(|priority| priority.to_be_bytes()).collect();
         write(
             &sql!(
-                "INSERT INTO pricing.census VALUES ($1, $2, (SELECT count(*) FROM pricing.neighbor WHERE member = $1), $3, $4, $5)
+                "INSERT INTO pricing.census VALUES ($1, $2, (SELECT count(*) FROM pricing.neighbor WHERE member = $1), $3, $6, $4, $5)
                  ON CONFLICT (member) DO UPDATE
-                 SET (row_count, neighbor_count, special_columns, checksum, sampled) = ($2, excluded.neighbor_count, $3, $4, $5)"
+                 SET (row_count, neighbor_count, special_columns, checksum, sampled, key) = ($2, excluded.neighbor_count, $3, $4, $5, $6)"
             ),
             &[
                 Param::Int(member.id),
@@ -132,6 +135,7 @@ impl Census {
                 Param::Ints(&self.special_columns),
                 Param::BigInt(self.checksum),
                 Param::Bytes(&sampled),
+                Param::Ints(&self.key),
             ],
         );
     }

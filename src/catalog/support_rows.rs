@@ -70,6 +70,31 @@ pub fn fit(member: &Member) -> bool {
     })
 }
 
+/// Follows columns that were added at the table's end, as NULL. A domain's constraints would run here, so none is taken.
+pub fn add_columns(member: &Member) {
+    let Some(rows) = Table::in_catalog(bare_name(member).as_str()) else { return };
+    let (stored, present) = (&rows.attributes[OWN_COLUMNS..], &member.table.attributes);
+    let Some((old, added)) = present.split_at_checked(stored.len()) else { return };
+    if stored.iter().zip(old).all(|(a, b)| a.ty == b.ty)
+        && added.iter().all(|a| a.ty.is_builtin() || a.ty.is_enum())
+    {
+        for (position, attribute) in (stored.len()..).zip(added) {
+            write(
+                &sql!(
+                    "ALTER TABLE {rows} ADD {column}",
+                    rows = rows.name(),
+                    column = definition(position, attribute.ty)
+                ),
+                &[],
+            );
+        }
+    }
+}
+
+fn definition(position: usize, ty: Type) -> Sql {
+    sql!("{name} {ty}{collate}", name = value_column(position), ty = ty.name(), collate = ty.collate())
+}
+
 pub fn drop(member: &Member) {
     if let Some(rows) = Table::in_catalog(bare_name(member).as_str()) {
         write(&sql!("DROP TABLE {rows}", rows = rows.name()), &[]);
@@ -84,14 +109,7 @@ pub fn clear(member: &Member) {
         return write(&sql!("DELETE FROM {rows}", rows), &[]);
     }
     drop(member);
-    let columns = attributes.iter().enumerate().map(|(position, a)| {
-        sql!(
-            "{name} {ty}{collate}",
-            name = value_column(position),
-            ty = a.ty.name(),
-            collate = a.ty.collate()
-        )
-    });
+    let columns = attributes.iter().enumerate().map(|(position, a)| definition(position, a.ty));
     write(
         &sql!(
             "CREATE TABLE {rows} ({columns}) INHERITS (pricing.support_row)",

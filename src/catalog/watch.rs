@@ -37,13 +37,12 @@ fn signature(member: &Member) -> Sql {
         "(SELECT CASE WHEN bool_and(c.relpersistence = 'p' AND t.xmin IS NOT NULL
                                     AND NOT EXISTS (SELECT FROM pg_subscription_rel WHERE srrelid = c.oid))
                            AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = $1)
-                 THEN string_agg(concat_ws(':', c.oid, pg_relation_filenode(c.oid), c.relnatts, t.xmin,
+                 THEN string_agg(concat_ws(':', c.oid, pg_relation_filenode(c.oid), t.xmin,
                      ARRAY(SELECT oid FROM pg_constraint WHERE conrelid = c.oid UNION ALL
                            SELECT indexrelid FROM pg_index WHERE indrelid = c.oid AND indisunique ORDER BY 1),
-                     {not_null}), ' ' ORDER BY c.oid) END
+                     ARRAY(SELECT xmin FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 ORDER BY attnum)), ' ' ORDER BY c.oid) END
           FROM {family} JOIN pg_class c ON c.oid = relid
           LEFT JOIN pg_trigger t ON t.tgrelid = c.oid AND t.tgenabled = 'A' AND {is_watching})",
-        not_null = Sql::ints(member.table.attributes.iter().filter(|a| a.not_null).map(|a| a.number.into())),
         family = if member.table.is_partitioned() { family() } else { sql!("(SELECT $1) AS family (relid)") },
         is_watching = is_watching(),
     )

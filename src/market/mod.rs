@@ -7,4 +7,4 @@ pub mod domains;
 pub mod order;
 mod packing;
 pub mod pricing;
-mod sale;
+pub mod sale;

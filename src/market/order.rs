@@ -1,12 +1,13 @@
 //! Queries that a caller may have priced, and what that caller may get to see.
 
 use super::datasets::require_seller;
-use crate::catalog::{Amount, Dataset};
+use crate::catalog::{Amount, Dataset, keys};
 use crate::models::support::SupportSet;
 use crate::models::{self, Basis, Item, Model};
 use crate::pg::analyze::{Analysis, analyze};
 use crate::pg::{
-    Error, Result, Rights, Role, SqlState, Table, pinned, with_latest_snapshot, withholding_values,
+    Error, Result, Rights, Role, SqlState, Table, has_temporary_objects, pinned, with_latest_snapshot,
+    withholding_values,
 };
 use crate::query::{Answer, admit, lower, unique};
 
@@ -76,6 +77,7 @@ impl Order {
             let admitted: Vec<String> =
                 datasets.iter().filter(|_| calls_own).flat_map(Dataset::admitted).collect();
             queries.iter().try_for_each(|query| admit::check(query, &sellers, &admitted))?;
+            check_sellers_code(&tables, &sellers, caller, calls_own && !admitted.is_empty())?;
             Ok(sellers)
         })
         .map(|sellers| (sellers, tables.iter().all(can_read)))
@@ -167,6 +169,28 @@ impl Order {
         };
         self.run(|answers| SupportSet::open(dataset)?.conflicts(answers))
     }
+}
+
+/// A seller's functions run with the seller's rights, also those in their tables' constraints and indexes.
+fn check_sellers_code(tables: &[&Table], sellers: &[Role], caller: Role, calls_admitted: bool) -> Result<()> {
+    let with_code = |is_meant: fn(&Role) -> bool| {
+        tables.iter().find(|table| keys::owners_of_code(table).iter().any(is_meant))
+    };
+    if sellers.len() > 1
+        && let Some(table) = with_code(|owner| !owner.is_superuser())
+    {
+        return Err(SqlState::NotAllowed
+            .error(format!("{table} cannot be part of a query over several sellers' datasets"))
+            .detail("Its constraints or indexes call a function, which would run amid the others' data."));
+    }
+    let is_stranger = sellers.iter().any(|seller| !caller.acts_for(*seller));
+    if is_stranger && has_temporary_objects() && (calls_admitted || with_code(|_| true).is_some()) {
+        return Err(SqlState::NotAllowed
+            .error("cannot run a seller's functions in a session with temporary objects")
+            .detail("Those could take the place of what the functions name.")
+            .hint("Run DISCARD TEMP first."));
+    }
+    Ok(())
 }
 
 fn dataset_of(table: &Table) -> Result<Dataset> {

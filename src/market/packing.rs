@@ -3,11 +3,10 @@
 
 use sha1::{Digest as _, Sha1};
 
+use crate::catalog::Dataset;
 use crate::catalog::history::Digest;
-use crate::catalog::ledger::PurchaseId;
-use crate::catalog::stored_answer::{self, Header};
-use crate::catalog::{Dataset, Party};
-use crate::pg::{Sql, Stage, Type, portable};
+use crate::catalog::stored_answer::Header;
+use crate::pg::{Cell, Sql, Stage, Type, Value, portable};
 use crate::query::compare::printed;
 use crate::query::{Answer, Column, Op, Plan, Render, SortKey, Tables, order_by, select_from};
 
@@ -15,6 +14,20 @@ const CHUNK_BYTES: usize = 1 << 20;
 
 /// A chunk is rows of this type, one after another, each in postcard's encoding.
 type TextRow = Vec<Option<String>>;
+
+/// An answer that is ready to be stored.
+pub struct Packed {
+    pub header: Header,
+    /// Each with its number.
+    pub chunks: Stage,
+    pub digest: Digest,
+}
+
+impl Packed {
+    pub fn empty(header: Header) -> Self {
+        Self { header, chunks: Stage::new([Type::INT, Type::BYTEA]), digest: Digest::default() }
+    }
+}
 
 pub struct Packer<'a> {
     pub answer: &'a Answer,
@@ -44,19 +57,17 @@ impl Packer<'_> {
         }
     }
 
-    pub fn store(&self, purchase: PurchaseId, buyer: Party) -> Digest {
-        self.header().save(purchase, buyer);
-        let mut count = 0;
-        self.pack(|chunk| {
-            count += 1;
-            stored_answer::add_chunk(purchase, count, chunk);
-        })
+    pub fn pack_into(&self, packed: &mut Packed) {
+        packed.digest = self.pack(|chunk| {
+            let number = Cell::int(packed.chunks.len() as i32);
+            packed.chunks.push([number, Value::bytea(chunk).cell()]);
+        });
     }
 
     /// Hands over the chunks in order, and returns a digest of them all.
     pub fn pack(&self, mut visit: impl FnMut(&[u8])) -> Digest {
         let columns: Vec<Column> = self.answer.outputs().into_iter().map(Column::twin).collect();
-        // Staged first, since nothing can be written while a parallel query runs.
+        // Staged first, since the query runs under the buyer's settings and its rows are printed under ours.
         let mut stage = Stage::new(columns.iter().map(|column| column.ty));
         let is_sorted = self.answer.is_sequence || !self.normalizes_numbers;
         Tables.answer(self.answer, is_sorted).statement().for_each(|row| {

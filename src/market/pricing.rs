@@ -13,7 +13,7 @@ fn void_history(dataset: &Dataset, is_confirmed: bool, cause: &str) -> Result<()
     if crate::pg::with_latest_snapshot(|| history::exists(dataset)) && !is_confirmed {
         return Err(SqlState::WrongState
             .error(format!("{cause} would void what buyers own of dataset \"{}\"", dataset.name))
-            .hint("Say reset_history => true to have them pay again. pricing.alter_dataset and pricing.refresh_dataset keep what they own."));
+            .hint("Say reset_history => true to have them pay again. A new price needs only pricing.alter_dataset."));
     }
     history::clear(dataset);
     Ok(())
@@ -43,14 +43,12 @@ pub(super) fn apply_domains(dataset: &Dataset) -> Result<()> {
 /// Divides another price among the same neighbors.
 pub fn set_price(dataset: &Dataset, price: Amount) -> Result<()> {
     Settings { price, ..SupportSet::open(dataset)?.settings().clone() }.save(dataset);
-    reweigh(dataset, false)
+    reweigh(dataset, false).map(drop)
 }
 
-fn reweigh(dataset: &Dataset, reset_history: bool) -> Result<()> {
-    match with_new_snapshot(|| points::reweigh(SupportSet::open(dataset)?))? {
-        true => void_history(dataset, reset_history, "the larger support set that the price points need"),
-        false => Ok(()),
-    }
+/// Says whether the support set had to grow.
+fn reweigh(dataset: &Dataset, may_grow: bool) -> Result<bool> {
+    with_new_snapshot(|| points::reweigh(SupportSet::open(dataset)?, may_grow))
 }
 
 /// The query in the form that a price point keeps. The dataset is locked.
@@ -76,7 +74,9 @@ pub fn set_price_points(
         for ((order, query), price) in orders.iter().zip(queries).zip(prices) {
             price_point::add(dataset, query, *price, &define(order, dataset)?);
         }
-        reweigh(dataset, reset_history)?;
+        if reweigh(dataset, true)? {
+            void_history(dataset, reset_history, "the larger support set that the price points need")?;
+        }
         with_new_snapshot(|| {
             let model = crate::models::open(std::slice::from_ref(dataset))?;
             let min_price = dataset.min_price.unwrap_or(model.default_min_prices()[0]);
@@ -101,5 +101,9 @@ pub fn drop_price_point(name: &str, query: &str) -> Result<()> {
                 .error(format!("dataset \"{name}\" has no price point on this query")));
         }
     }
-    change(name, |dataset| reweigh(dataset, false))
+    // Or two points that can no longer hold would each keep the other from being dropped.
+    if let Err(error) = change(name, |dataset| reweigh(dataset, false)) {
+        notice(format!("the weights stay as they are until pricing.refresh_dataset: {}", error.message));
+    }
+    Ok(())
 }

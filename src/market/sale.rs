@@ -1,18 +1,21 @@
 //! Quotes and purchases, under any pricing model.
 //!
-//! Under ceiling quotes a purchase is *veiled*: until it commits, nothing that
-//! the buyer can observe depends on the data. It is checked and shown at its
-//! ceiling, it writes the same rows whatever its price, and a failure on the
-//! data is stored as its answer.
+//! Under ceiling quotes a purchase is *veiled*: until it commits, no result,
+//! error or view depends on the data. It is checked and shown at its ceiling, it
+//! runs the same writes whatever its price, and a failure on the data is stored
+//! as its answer. docs/security.md lists the channels that remain.
 
-use super::order::Order;
-use super::packing::{self, Packer};
+use super::order::{Order, Purpose};
+use super::packing::{self, Packed, Packer};
 use crate::catalog::history::{self, Digest, History};
 use crate::catalog::ledger::{self, PurchaseId, Revenue};
 use crate::catalog::stored_answer::{self, Header};
-use crate::catalog::{Account, Amount, Party};
+use crate::catalog::{Account, Amount, Dataset, Party};
 use crate::models::{self, Basis, Charge, Model};
-use crate::pg::{Result, SqlState, attempt_in_secret, pinned, with_new_snapshot};
+use crate::pg::{
+    Result, SqlState, attempt_in_secret, is_restricted, pinned, snapshot_is_fixed, with_latest_snapshot,
+    with_new_snapshot,
+};
 use crate::query::Answer;
 
 /// One query, about to be sold to one buyer.
@@ -38,42 +41,47 @@ impl Order {
             Ok(sale.amounts(&charges, answer_digest.as_ref()).into_iter().sum())
         })
     }
-
-    /// Charges the caller for the order's one query, and stores its answer.
-    pub fn buy(&self, query: &str, max_price: Option<Amount>) -> Result<PurchaseId> {
-        let account = pinned(|| {
-            let account = Account::lock(with_new_snapshot(|| Party::enroll(self.caller)));
-            match self.datasets.iter().find(|dataset| !dataset.hold()) {
-                Some(gone) => {
-                    Err(SqlState::WrongState.error(format!("dataset \"{}\" was dropped", gone.name)))
-                }
-                None => Ok(account),
-            }
-        })?;
-        // Taken after the lock, it shows the buyer's earlier purchases. The price and the answer both read it.
-        with_new_snapshot(|| {
-            self.run(|answers| {
-                let sale = Sale::open(self, &answers[0], Some(account.buyer))?;
-                let check = |price: Amount| check_funds(&account, price, max_price);
-                let sold = if sale.is_veiled() {
-                    sale.close_veiled(&account, check)?
-                } else {
-                    sale.close(&account, check)?
-                };
-                sale.record(&account, query, &sold)?;
-                Ok(sold.id)
-            })
-        })
-    }
 }
 
-/// A stored answer, and what each dataset charges for it.
+/// Charges the caller for a query, and stores its answer.
+pub fn buy(query: &str, max_price: Option<Amount>) -> Result<PurchaseId> {
+    if is_restricted() {
+        // Within another purchase, both would spend the same funds.
+        return Err(SqlState::NotAllowed.error("cannot buy within a security-restricted operation"));
+    }
+    let admit = || Order::admit(&[query.to_owned()], Purpose::Purchase);
+    let intended = admit()?;
+    let account = pinned(|| {
+        let account = Account::lock(with_new_snapshot(|| Party::enroll(intended.caller)));
+        intended.datasets.iter().for_each(Dataset::hold);
+        account
+    });
+    // Taken after the locks, it shows the buyer's earlier purchases and the seller's
+    // present terms. The price and the answer both read it.
+    with_new_snapshot(|| {
+        let order = admit()?;
+        let is_outdated = |dataset: &&Dataset| {
+            !intended.datasets.iter().any(|held| held.id == dataset.id)
+                || snapshot_is_fixed() && dataset.version() != with_latest_snapshot(|| dataset.version())
+        };
+        if let Some(dataset) = pinned(|| order.datasets.iter().find(is_outdated)) {
+            return Err(SqlState::Conflict
+                .error(format!("dataset \"{}\" was changed during this transaction", dataset.name)));
+        }
+        order.run(|answers| {
+            let sale = Sale::open(&order, &answers[0], Some(account.buyer))?;
+            let check = |price: Amount| check_funds(&account, price, max_price);
+            let sold = if sale.is_veiled() { sale.close_veiled(check)? } else { sale.close(check)? };
+            sale.record(&account, query, sold)
+        })
+    })
+}
+
+/// An answer, and what each dataset charges for it.
 struct Sold {
-    id: PurchaseId,
-    answer_digest: Digest,
+    packed: Packed,
+    charges: Vec<Charge>,
     amounts: Vec<Amount>,
-    /// None if they stay as they were.
-    histories: Option<Vec<Vec<u8>>>,
     ceiling: Option<Amount>,
 }
 
@@ -159,76 +167,57 @@ impl<'a> Sale<'a> {
         }
     }
 
-    fn close(&self, account: &Account, check: impl Fn(Amount) -> Result<()>) -> Result<Sold> {
+    fn close(&self, check: impl Fn(Amount) -> Result<()>) -> Result<Sold> {
         let charges = self.charges(Basis::Exact)?;
         if !self.may_be_repeat(&charges) {
             check(self.amounts(&charges, None).into_iter().sum())?;
         }
-        let id = PurchaseId::next();
-        let answer_digest = self.packer(&charges).store(id, account.buyer);
-        let amounts = self.amounts(&charges, Some(&answer_digest));
+        let packer = self.packer(&charges);
+        let mut packed = Packed::empty(packer.header());
+        packer.pack_into(&mut packed);
+        let amounts = self.amounts(&charges, Some(&packed.digest));
         check(amounts.iter().copied().sum())?;
-        Ok(Sold {
-            id,
-            answer_digest,
-            amounts,
-            histories: Some(charges.into_iter().map(|charge| charge.history).collect()),
-            ceiling: None,
-        })
+        Ok(Sold { packed, charges, amounts, ceiling: None })
     }
 
-    fn close_veiled(&self, account: &Account, check: impl Fn(Amount) -> Result<()>) -> Result<Sold> {
+    /// No attempt here may write: anyone can ask whether a transaction id was rolled back.
+    fn close_veiled(&self, check: impl Fn(Amount) -> Result<()>) -> Result<Sold> {
         let ceilings = self.ceilings()?;
         let ceiling = ceilings.iter().copied().sum();
         check(ceiling)?;
-        let id = PurchaseId::next();
         // Whether there is a price within the work limit can depend on the data too.
-        let try_charges = |basis| match attempt_in_secret(|| self.charges(basis)) {
-            Ok(Err(error)) if error.state != SqlState::LimitExceeded => Err(error),
-            outcome => Ok(outcome.ok().and_then(Result::ok)),
-        };
-        let mut charges = try_charges(Basis::Exact)?;
-        let packer = match &charges {
-            Some(charges) => self.packer(charges),
-            None => Packer { normalizes_numbers: true, ..self.packer(&[]) },
-        };
-        let answer_digest = match attempt_in_secret(|| packer.store(id, account.buyer)) {
-            Ok(digest) => digest,
-            Err(_) => {
-                Header { is_failure: true, ..packer.header() }.save(id, account.buyer);
-                charges = try_charges(Basis::Failure)?;
-                Digest::default()
-            }
-        };
-        let amounts = match &charges {
-            Some(charges) => self
-                .amounts(charges, Some(&answer_digest))
-                .into_iter()
-                .zip(ceilings)
-                .map(|(exact, most)| exact.min(most))
-                .collect(),
-            None => ceilings,
-        };
-        let histories = charges.map(|charges| charges.into_iter().map(|charge| charge.history).collect());
-        Ok(Sold { id, answer_digest, amounts, histories, ceiling: Some(ceiling) })
+        let try_charges = |basis| attempt_in_secret(|| self.charges(basis)).ok().and_then(Result::ok);
+        let mut charges = try_charges(Basis::Exact);
+        let packer = charges
+            .as_ref()
+            .map_or(Packer { normalizes_numbers: true, ..self.packer(&[]) }, |charges| self.packer(charges));
+        let mut packed = Packed::empty(packer.header());
+        if attempt_in_secret(|| packer.pack_into(&mut packed)).is_err() {
+            packed = Packed::empty(Header { is_failure: true, ..packer.header() });
+            charges = try_charges(Basis::Failure);
+        }
+        let charges = charges.map_or_else(|| self.charges(Basis::Columns), Ok)?;
+        let amounts = self
+            .amounts(&charges, Some(&packed.digest))
+            .into_iter()
+            .zip(ceilings)
+            .map(|(exact, most)| exact.min(most))
+            .collect();
+        Ok(Sold { packed, charges, amounts, ceiling: Some(ceiling) })
     }
 
-    fn record(&self, account: &Account, query: &str, sold: &Sold) -> Result<()> {
+    fn record(&self, account: &Account, query: &str, sold: Sold) -> Result<PurchaseId> {
+        let id = PurchaseId::next();
+        sold.packed.header.save(id, account.buyer, &sold.packed.chunks);
         let mut revenue = Vec::new();
-        for (index, dataset) in self.order.datasets.iter().enumerate() {
-            let before = self.histories[index].as_ref().map_or(&[][..], |history| &history.owned);
-            let owned = sold.histories.as_ref().map_or(before, |histories| &histories[index]);
-            history::save(dataset, account.buyer, owned, sold.ceiling.is_some());
-            history::add_receipt(dataset, account.buyer, &self.query_digest, &sold.answer_digest);
-            revenue.push(Revenue {
-                dataset,
-                seller: Party::enroll(dataset.seller()?),
-                amount: sold.amounts[index],
-            });
+        for ((dataset, charge), amount) in self.order.datasets.iter().zip(sold.charges).zip(sold.amounts) {
+            history::save(dataset, account.buyer, &charge.history, sold.ceiling.is_some());
+            history::add_receipt(dataset, account.buyer, &self.query_digest, &sold.packed.digest);
+            revenue.push(Revenue { dataset, seller: Party::enroll(dataset.seller()?), amount });
         }
-        ledger::record_purchase(account, sold.id, query, &revenue, sold.ceiling);
+        ledger::record_purchase(account, id, query, &revenue, sold.ceiling);
         stored_answer::discard_expired(Some(account.buyer));
-        Ok(())
+        Ok(id)
     }
 }
 

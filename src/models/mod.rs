@@ -13,6 +13,8 @@ pub enum Basis {
     Exact,
     /// The fact that the queries fail on the data.
     Failure,
+    /// All that the queries read, for when the exact price is out of reach.
+    Columns,
     /// No data at all, only the queries and what the seller has set: an upper bound.
     Ceiling,
 }

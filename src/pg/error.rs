@@ -26,6 +26,8 @@ pub enum SqlState {
     /// The answer that was bought is that its query fails.
     FailedQuery,
     WrongColumns,
+    /// Another transaction got in the way, and this one should be run again.
+    Conflict,
     /// Raised by PostgreSQL itself.
     Server(PgSqlErrorCode),
 }
@@ -41,6 +43,7 @@ impl SqlState {
             Self::WrongState => PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
             Self::FailedQuery => PgSqlErrorCode::ERRCODE_DATA_EXCEPTION,
             Self::WrongColumns => PgSqlErrorCode::ERRCODE_DATATYPE_MISMATCH,
+            Self::Conflict => PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE,
             Self::Server(code) => code,
         }
     }

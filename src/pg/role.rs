@@ -57,6 +57,12 @@ impl Role {
         verdict == pg_sys::AclResult::ACLCHECK_OK
     }
 
+    pub fn can_execute(self, function: Oid) -> bool {
+        // SAFETY: a catalog lookup that raises an error for an unknown function.
+        let verdict = unsafe { pg_sys::pg_proc_aclcheck(function, self.oid(), pg_sys::ACL_EXECUTE) };
+        verdict == pg_sys::AclResult::ACLCHECK_OK
+    }
+
     pub fn can_select(self, relation: Oid) -> bool {
         // SAFETY: a catalog lookup that raises an error for an unknown relation.
         let verdict = unsafe { pg_sys::pg_class_aclcheck(relation, self.oid(), pg_sys::ACL_SELECT) };

@@ -2,6 +2,7 @@
 
 use std::marker::PhantomData;
 use std::ops::RangeFrom;
+use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::{FromDatum, IntoDatum};
@@ -118,7 +119,7 @@ impl<'a> Cell<'a> {
                         pgrx::set_varsize_4b(start.cast(), size as i32);
                     }
                 }
-                Contents::Boxed(words)
+                Contents::Boxed(words.into())
             }
         };
         Value { layout: self.layout, contents }
@@ -183,10 +184,20 @@ pub struct Value {
 enum Contents {
     Null,
     Word(Datum),
-    Boxed(Box<[u64]>),
+    Boxed(Rc<[u64]>),
 }
 
 impl Value {
+    pub fn bytea(bytes: &[u8]) -> Self {
+        // SAFETY: the datum is a bytea in the current memory context, which is copied and then freed.
+        unsafe {
+            let datum = bytes.into_datum();
+            let value = Cell::new(Layout::of(pg_sys::BYTEAOID), datum).to_value();
+            datum.inspect(|datum| pg_sys::pfree(datum.cast_mut_ptr()));
+            value
+        }
+    }
+
     /// The memory that it takes.
     pub fn size(&self) -> usize {
         size_of::<Self>()

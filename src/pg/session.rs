@@ -10,7 +10,7 @@ use super::memory::Arena;
 use super::{Error, Result, SqlState};
 
 /// Everything that could change what generated SQL means or how a value prints.
-const PINNED_SETTINGS: [(&CStr, &CStr); 14] = [
+const PINNED_SETTINGS: [(&CStr, &CStr); 15] = [
     (c"search_path", c"pg_catalog, pg_temp"),
     (c"standard_conforming_strings", c"on"),
     (c"transform_null_equals", c"off"),
@@ -25,6 +25,8 @@ const PINNED_SETTINGS: [(&CStr, &CStr); 14] = [
     (c"quote_all_identifiers", c"off"),
     // A policy that would hide rows is then an error, not a different answer.
     (c"row_security", c"off"),
+    // It would send every error to the client, past all that catches or withholds one.
+    (c"exit_on_error", c"off"),
     // Compiling answers no cancel, and costs more than most deltas.
     (c"jit", c"off"),
 ];
@@ -152,6 +154,22 @@ pub fn has_no_writers(table: pg_sys::Oid) -> bool {
         }
         is_locked
     }
+}
+
+/// Whether this is code that runs for another role, as a seller's does within a price.
+pub fn is_restricted() -> bool {
+    // SAFETY: it only reads a variable.
+    unsafe { pg_sys::InSecurityRestrictedOperation() }
+}
+
+/// Whether this session has temporary tables or types, which come first in most search paths.
+pub fn has_temporary_objects() -> bool {
+    let (mut schema, mut toast_schema) = (pg_sys::Oid::INVALID, pg_sys::Oid::INVALID);
+    // SAFETY: it only reads two variables.
+    unsafe { pg_sys::GetTempNamespaceState(&mut schema, &mut toast_schema) };
+    let objects = sql!("SELECT FROM pg_depend WHERE refclassid = 'pg_namespace'::regclass AND refobjid = $1");
+    schema != pg_sys::Oid::INVALID
+        && with_latest_snapshot(|| objects.with(&[super::Param::Oid(schema)]).has_rows())
 }
 
 /// Whether every statement of this transaction reads its first snapshot.

@@ -80,9 +80,9 @@ pub fn check(query: &Analysis, sellers: &[Role], admitted: &[String]) -> Result<
             && function.volatility != Volatility::Volatile
             && admitted.contains(&function.signature())
     };
-    if let Some(function) =
-        query.functions.iter().find(|function| !is_safe(function) && !is_admitted(function))
-    {
+    if let Some(function) = query.functions.iter().find(|function| {
+        !(is_safe(function) && Role::current().can_execute(function.oid) || is_admitted(function))
+    }) {
         return Err(refusal(function));
     }
     // A seller already trusts whoever owns the types of their columns.
@@ -141,6 +141,7 @@ fn refusal(function: &Function) -> Error {
     let error = SqlState::NotAllowed
         .error(format!("function {} is not allowed in a priced query", function.signature()));
     match function.volatility {
+        _ if is_safe(function) => error.detail("The caller has no right to execute it."),
         Volatility::Volatile => error.detail("It is volatile, so the query has no one answer."),
         _ => error
             .detail("It may read tables, files or settings that the price does not cover.")

@@ -17,7 +17,9 @@ fn observe(buyer: &mut Session, query: &str) -> String {
             "SELECT pricing.buy({query}) > 0; TABLE pricing.accounts; SELECT amount, columns FROM pricing.purchases;
              SELECT amount FROM pricing.ledger; TABLE pricing.buyer_statements;
              SELECT pricing.quote({query}), pricing.quote('TABLE staff'), pricing.quote('TABLE open');
-             SELECT pricing.buy('TABLE staff') > 0; TABLE pricing.accounts"
+             SELECT pricing.buy('TABLE staff') > 0; TABLE pricing.accounts;
+             CREATE TEMP TABLE counted AS SELECT; SELECT cmin FROM counted;
+             SELECT count(*) FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'transactionid'"
         ),
         format!("SELECT pricing.buy({query}) > 0; SELECT pricing.buy('TABLE team'), pricing.buy('TABLE staff')"),
     ];
@@ -125,6 +127,9 @@ fn past_the_work_limit_the_ceiling_is_the_price() {
         (buyer.answer(id).len(), buyer.balance(), buyer.quote("TABLE team")),
         (8, 100.0 - quote, 50.0)
     );
+    buyer.buy(query);
+    buyer.buy("TABLE staff");
+    assert_eq!(buyer.balance(), 50.0);
 }
 
 #[test]
@@ -144,4 +149,20 @@ fn no_price_is_above_its_ceiling() {
         let bundle = db.bundle_price(&bought.iter().map(String::as_str).collect::<Vec<_>>());
         assert_eq!(buyer.number("SELECT sum(amount) FROM pricing.purchases"), bundle, "{formula}");
     }
+}
+
+#[test]
+fn a_failure_rolls_back_no_transaction_id_for_a_buyer_to_find() {
+    // On a server of its own, where every id is this session's.
+    let server = pg_test::Server::create();
+    let mut session = server.connect("postgres", "postgres");
+    session.run(
+        "CREATE EXTENSION pg_pricing; CREATE TABLE t AS SELECT generate_series(0, 3) AS n; CREATE ROLE buyer;
+         SELECT pricing.create_dataset('d', '{t}', 1); SELECT pricing.alter_dataset('d', quotes => 'ceiling');
+         SELECT pricing.allow('d', 'buyer'); SELECT pricing.deposit('buyer', 1); SET ROLE buyer",
+    );
+    let own: u64 = session.value("BEGIN; SELECT pg_current_xact_id()").parse().unwrap();
+    session.buy("SELECT 1 / n FROM t");
+    let next = session.try_rows(&format!("SELECT pg_xact_status('{}')", own + 1));
+    assert!(!format!("{next:?}").contains("aborted"), "{next:?}");
 }

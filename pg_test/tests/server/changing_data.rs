@@ -200,6 +200,64 @@ fn a_snapshot_from_before_a_table_was_redrawn_gets_no_price() {
     let mut db = company(60);
     let mut reader = db.connect("postgres");
     reader.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1");
-    db.run("ALTER TABLE staff ADD extra int; SELECT pricing.refresh_dataset('d')");
+    db.run("ALTER TABLE staff DROP hired; SELECT pricing.refresh_dataset('d')");
     reader.fails("55000", &price_of("TABLE staff"));
+}
+
+#[test]
+fn a_refresh_takes_nothing_from_the_owner_of_rows_that_did_not_change() {
+    for key in ["", "NOT NULL UNIQUE", "PRIMARY KEY"] {
+        let mut db = Database::new(&format!(
+            "CREATE TABLE t (id int {key}, a int); INSERT INTO t SELECT n, n % 9 FROM generate_series(1, 100) n"
+        ));
+        db.sell("d", "t", 1000);
+        let (mut buyer, half) = (db.buyer("d", 1000.0), "SELECT id, a FROM t WHERE id <= 50");
+        buyer.buy(half);
+        db.run("UPDATE t SET a = -1 WHERE id BETWEEN 41 AND 60");
+        assert!(buyer.quote(half) > 5.0, "{key}");
+        buyer.buy(half);
+        for change in [
+            "",
+            "DELETE FROM t WHERE id > 80",
+            "DELETE FROM t WHERE id > 70",
+            "ALTER TABLE t ADD b int",
+            "ALTER TABLE t ADD UNIQUE (a, id)",
+        ] {
+            db.run(&format!("{change}; SELECT pricing.refresh_dataset('d')"));
+            assert_eq!(
+                (buyer.quote(half), db.value(WEIGHTS)),
+                (0.0, "100.000000|1000".into()),
+                "{key}: {change}"
+            );
+        }
+        oracle::check_each(&mut db, "d", &oracle::cases(&[half]));
+    }
+}
+
+#[test]
+fn a_new_key_makes_no_row_new() {
+    let mut db = Database::new(
+        "CREATE TABLE t AS SELECT n / 10 AS a, n % 10 AS b, n % 3 AS c FROM generate_series(0, 99) n",
+    );
+    db.sell("d", "t", 300);
+    let mut buyer = db.buyer("d", 100.0);
+    buyer.buy("TABLE t");
+    db.run("ALTER TABLE t ADD PRIMARY KEY (a, b); SELECT pricing.refresh_dataset('d'); UPDATE t SET c = c; SELECT pricing.refresh_dataset('d')");
+    assert_eq!(buyer.quote("TABLE t"), 0.0);
+}
+
+#[test]
+fn a_column_that_was_constant_gets_its_share_once_it_is_filled() {
+    let mut db = hundred();
+    db.run("ALTER TABLE t ADD salary int; SELECT pricing.refresh_dataset('d'); UPDATE t SET salary = id * 10; SELECT pricing.refresh_dataset('d')");
+    assert_eq!((db.price("SELECT id, salary FROM t"), db.value(WEIGHTS)), (33.3, "100.000000|1000".into()));
+}
+
+#[test]
+fn a_write_through_a_passing_parent_is_noticed() {
+    let mut db = hundred();
+    db.run(
+        "CREATE TABLE p (a int); ALTER TABLE t INHERIT p; UPDATE p SET a = -a; ALTER TABLE t NO INHERIT p",
+    );
+    assert!(db.holds("(SELECT max((old_rows -> 0 ->> 'a')::int) < 0 FROM pricing.neighbors('d'))"));
 }

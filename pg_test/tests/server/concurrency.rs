@@ -40,16 +40,6 @@ fn pgbench(server: &Server, seconds: u32) -> std::process::Command {
     command
 }
 
-fn wait_until(session: &mut Session, condition: &str) {
-    for _ in 0..3000 {
-        if session.holds(condition) {
-            return;
-        }
-        sleep(Duration::from_millis(20));
-    }
-    panic!("never came true: {condition}");
-}
-
 #[test]
 fn concurrent_purchases_never_overdraw_or_charge_twice() {
     for isolation in ["READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"] {
@@ -65,7 +55,7 @@ fn concurrent_purchases_never_overdraw_or_charge_twice() {
             let outcome = scope(|scope| {
                 let waiting =
                     scope.spawn(|| second.try_rows(&format!("SELECT pricing.buy('{second_query}'); COMMIT")));
-                wait_until(&mut db, &format!("pg_blocking_pids({process}) <> '{{}}'"));
+                db.wait_until(&format!("pg_blocking_pids({process}) <> '{{}}'"));
                 first.run("COMMIT");
                 waiting.join().unwrap()
             });
@@ -98,6 +88,20 @@ fn an_open_purchase_holds_up_no_other_buyer_writer_or_refresh() {
     db.run("COMMIT");
     first.run("COMMIT");
     assert!(first.quote("TABLE staff") > 0.0 && first.quote("TABLE staff") == second.quote("TABLE staff"));
+}
+
+#[test]
+fn dropping_a_dataset_waits_for_a_buyer_without_a_deadlock() {
+    let mut db = company(20);
+    let (mut buyer, mut seller) = (db.buyer("d", 100.0), db.connect("postgres"));
+    let process = seller.value("SELECT pg_backend_pid()");
+    buyer.run("BEGIN; SELECT pricing.quote('TABLE staff')");
+    scope(|scope| {
+        scope.spawn(|| seller.run("SELECT pricing.drop_dataset('d')"));
+        db.wait_until(&format!("pg_blocking_pids({process}) <> '{{}}'"));
+        buyer.run("SELECT pricing.buy('TABLE staff'); COMMIT");
+    });
+    assert_eq!(db.value("SELECT count(*) FROM pricing.history"), "0");
 }
 
 #[test]
@@ -148,7 +152,7 @@ fn after_a_crash_each_purchase_is_whole_or_absent() {
     admin.run("ALTER SYSTEM SET wal_writer_delay = '10s'");
     admin.run("SELECT pg_reload_conf()");
     let mut buyers = pgbench(&server, 100).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
-    wait_until(&mut admin, "(SELECT count(*) FROM pricing.purchases) > 40");
+    admin.wait_until("(SELECT count(*) FROM pricing.purchases) > 40");
     server.crash_and_recover();
     buyers.wait().unwrap();
 

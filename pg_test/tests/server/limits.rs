@@ -62,6 +62,15 @@ fn huge_queries_are_refused_and_large_ones_are_priced() {
 }
 
 #[test]
+fn a_support_set_of_huge_rows_is_refused() {
+    let mut db = Database::new(
+        "CREATE TABLE t AS SELECT n, repeat(n::text, 500000) AS body FROM generate_series(1, 9) n",
+    );
+    db.fails("54000", "SELECT pricing.create_dataset('d', '{t}', 10)");
+    db.sell("d", "t", 20);
+}
+
+#[test]
 fn calls_leave_no_memory_behind() {
     let mut db = company(100);
     db.run("BEGIN");

@@ -113,4 +113,6 @@ fn a_table_that_cannot_change_leaves_its_share_to_the_others() {
     );
     db.sell("d", "parent,child", 40);
     assert_eq!((db.price("TABLE parent"), db.price("TABLE child")), (0.0, 100.0));
+    db.run("SELECT pricing.use_support_pricing('d', 7, support_size => 1)");
+    assert_eq!(db.price("TABLE child"), 7.0);
 }

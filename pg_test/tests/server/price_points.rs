@@ -205,3 +205,22 @@ fn points_hold_again_after_writes_renames_and_a_new_support_set() {
         (80.0, "SELECT id, b FROM public.t".into())
     );
 }
+
+#[test]
+fn points_that_can_no_longer_hold_can_be_dropped() {
+    let mut db = company(200);
+    let points = [
+        "SELECT * FROM staff WHERE id = 7 AND name = 'gus'",
+        "SELECT * FROM staff WHERE id = 8 AND name = 'bob'",
+    ];
+    points.iter().for_each(|query| db.run(&point(query, 9.0)));
+    db.run("DELETE FROM staff WHERE id >= 7");
+    for query in points {
+        db.fails("22023", "SELECT pricing.refresh_dataset('d')");
+        db.run(&format!("SELECT pricing.drop_price_point('d', {})", literal(query)));
+    }
+    db.run("SELECT pricing.refresh_dataset('d')");
+    assert_eq!(db.price("TABLE staff"), 50.0);
+    db.run("TRUNCATE staff, team");
+    db.fails("55000", &point("TABLE team", 5.0));
+}

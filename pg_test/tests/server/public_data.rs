@@ -30,5 +30,8 @@ fn club_matches_the_oracle() {
     assert_eq!(queries.len(), 89);
     let coverage = oracle::check(&mut db, "club", &oracle::cases(&queries));
     assert!(coverage.with_conflicts > 60 && coverage.failing == 0, "{coverage:?}");
-    assert!(coverage.not_batched.iter().all(|query| query.starts_with("with recursive")), "{coverage:?}");
+    // Two queries divide by what some neighbors make zero, and those alone are rerun.
+    let has_cause =
+        |query: &String| query.starts_with("with recursive") || query.contains("monthlymaintenance)");
+    assert!(coverage.not_batched.iter().all(has_cause), "{:#?}", coverage.not_batched);
 }

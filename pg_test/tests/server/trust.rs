@@ -176,7 +176,14 @@ fn a_sellers_code_runs_with_the_sellers_rights_and_only_once_admitted() {
     assert!(db.price("SELECT as_me(n) FROM mine") > 0.0);
     db.fails("42501", "SELECT pricing.buy('SELECT steal(n) FROM mine')");
     db.fails("42501", &price_of("SELECT as_me(salary) FROM mine, staff"));
-    seller.run("SELECT pricing.disallow_function('m', 'as_me(int)')");
+    buyer.run("CREATE TEMP VIEW staff AS SELECT 1 AS salary");
+    for query in ["SELECT as_me(n) FROM mine", "TABLE mine"] {
+        assert!(buyer.fails("42501", &price_of(query)).message().contains("temporary"));
+    }
+    buyer.run("DISCARD TEMP");
+    db.fails("42501", &price_of("SELECT mine.n FROM mine, team"));
+    seller.run("DROP FUNCTION steal; SELECT pricing.disallow_function('m', 'as_me(int)')");
+    assert_eq!(seller.value("SELECT functions FROM pricing.datasets"), "{}");
     buyer.fails("42501", &price_of("SELECT as_me(n) FROM mine"));
 }
 
@@ -210,6 +217,10 @@ fn no_value_reaches_a_buyer_through_an_error_a_notice_or_an_explanation() {
             );
         }
     }
+    let fatal = db
+        .connect(&role)
+        .try_rows(&format!("SET exit_on_error = on; {}", price_of("SELECT secret::int FROM mine")));
+    assert!(!format!("{fatal:?}").contains("hush"), "{fatal:?}");
     let heard = heard.lock().unwrap().clone();
     assert!(!heard.is_empty() && !heard.contains("hush"));
     assert!(db.fails("22P02", &price_of("SELECT secret::int FROM mine")).message().contains("hush"));
@@ -235,12 +246,31 @@ fn row_level_security_is_never_bypassed_by_buying() {
 }
 
 #[test]
-fn an_old_snapshot_does_not_outlast_a_disallow() {
+fn neither_an_old_snapshot_nor_a_wait_outlasts_the_sellers_terms() {
     let mut db = company(10);
     let mut buyer = db.buyer("d", 100.0);
     let name = buyer.value("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT current_user");
-    db.run(&format!("SELECT pricing.disallow('d', '{name}')"));
-    buyer.fails("42501", "SELECT pricing.buy('TABLE team')");
+    db.run("SELECT pricing.alter_dataset('d', price => 150)");
+    buyer.fails("40001", "SELECT pricing.buy('TABLE team')");
+
+    let [mut waiting, mut old] = [(); 2].map(|()| db.connect(&name));
+    let process = waiting.value("SELECT pg_backend_pid()");
+    old.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1");
+    buyer.run("ROLLBACK; BEGIN; SELECT pricing.buy('SELECT 1')");
+    std::thread::scope(|scope| {
+        scope.spawn(|| waiting.fails("42501", "SELECT pricing.buy('TABLE team')"));
+        db.wait_until(&format!("pg_blocking_pids({process}) <> '{{}}'"));
+        db.run(&format!("SELECT pricing.disallow('d', '{name}')"));
+        buyer.run("ROLLBACK");
+    });
+    old.fails("42501", &price_of("TABLE team"));
+}
+
+#[test]
+fn a_buyer_calls_no_function_that_they_may_not_execute() {
+    let mut db = company(10);
+    db.run("REVOKE EXECUTE ON FUNCTION md5(text) FROM PUBLIC");
+    db.buyer("d", 100.0).fails("42501", &price_of("SELECT md5(name) FROM team"));
 }
 
 #[test]

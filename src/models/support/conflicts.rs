@@ -81,7 +81,7 @@ pub fn find(answer: &Answer, sources: &[Source], basis: Basis, goal: Goal) -> Re
             if basis == Basis::Exact {
                 search.rerun.expect_answer();
             }
-            let found = search.with_followers(search.rerun.on_neighbors(source, &neighbors));
+            let found = search.with_followers(search.rerun.on_neighbors(source, &neighbors)?);
             verdicts.push(Verdicts { table: source.table().oid, method: Method::PerNeighbor, found });
         }
     }
@@ -117,8 +117,11 @@ pub fn at_most(answer: &Answer, sources: &[Source], sampling: Sampling) -> Vec<V
         let has_rules =
             !is_uniform && delta::construct_without_rule(&answer.plan, source.table().oid).is_none();
         let source = if is_uniform { &sources[0] } else { source };
-        let conflicts =
-            neighbor::changing(source.member, mask).into_iter().map(|id| (id, id as u128)).collect();
+        let conflicts = neighbor::changing(source.member, mask)
+            .into_iter()
+            .filter(|id| !source.revision.void.contains(*id as u32))
+            .map(|id| (id, id as u128))
+            .collect();
         Verdicts {
             table: source.table().oid,
             method: if has_rules { Method::Batched } else { Method::PerNeighbor },

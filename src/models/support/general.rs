@@ -6,7 +6,7 @@ use std::ops::ControlFlow;
 use super::fingerprint::{Differences, Scheme, Stretch};
 use super::source::Source;
 use crate::catalog::support_rows::value_column;
-use crate::pg::{Likeness, Param, Prepared, Sql, Type, attempt};
+use crate::pg::{Likeness, Param, Prepared, Result, Sql, SqlState, Type, attempt};
 use crate::query::{Answer, Column, Op, Plan, Render, Tables, select_from, subquery};
 
 /// The block of the neighbors on which the query fails.
@@ -45,7 +45,7 @@ impl Rerun<'_> {
         }
     }
 
-    pub fn on_neighbors(&self, source: &Source, neighbors: &[i32]) -> Differences {
+    pub fn on_neighbors(&self, source: &Source, neighbors: &[i32]) -> Result<Differences> {
         // Under one snapshot a row stays where it is, and copies of it are interchangeable.
         let pairing = source.pairing();
         let locate = sql!(
@@ -59,7 +59,11 @@ impl Rerun<'_> {
         );
         let located =
             locate.with(&[Param::Ints(neighbors)]).map(|row| (row.int(0), row.text(1), row.text(2)));
-        assert_eq!(located.len(), neighbors.len(), "the source holds only neighbors whose rows exist");
+        if located.len() < neighbors.len() {
+            return Err(SqlState::WrongState
+                .error(format!("{} was written to past its trigger", source.table()))
+                .hint("Its seller can draw a new support set with pricing.use_support_pricing."));
+        }
 
         let query = self.query(World::Neighbor(source), self.most_recursive_rows());
         let plan = query.with(&[Param::Int(0), Param::Null, Param::Null]).plan();
@@ -72,7 +76,7 @@ impl Rerun<'_> {
                 &mut found,
             );
         }
-        found
+        Ok(found)
     }
 
     /// For whole databases, whose rows take the place of all the sources' tables.

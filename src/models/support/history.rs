@@ -49,7 +49,7 @@ pub struct Claims {
 
 impl History {
     pub fn decode(bytes: Option<&[u8]>) -> Result<Self> {
-        match bytes.filter(|bytes| !bytes.is_empty()).map(postcard::from_bytes) {
+        match bytes.map(postcard::from_bytes) {
             None => Ok(Self::default()),
             Some(Ok(Format::First(history))) => Ok(history),
             Some(Err(error)) => {
@@ -78,7 +78,7 @@ impl History {
         let mut claims = Claims { held: &holdings.owned - &source.revision.void, halves: Vec::new() };
         let revised = source.revision.revised.keys().filter(|id| !holdings.sold.contains_key(id));
         for &id in holdings.sold.keys().chain(revised).filter(|id| holdings.owned.contains(**id as u32)) {
-            let (sold, present) = (holdings.sold.get(&id).copied().unwrap_or_default(), source.versions(id));
+            let (sold, present) = (holdings.sold(id), source.versions(id));
             match [0, 1].map(|place| sold[place] == present[place]) {
                 [true, true] => {}
                 [false, false] => drop(claims.held.remove(id as u32)),
@@ -119,6 +119,9 @@ impl History {
 }
 
 impl Holdings {
+    fn sold(&self, id: i32) -> Versions {
+        self.sold.get(&id).copied().unwrap_or_default()
+    }
     fn own(&mut self, id: i32, versions: Versions) {
         self.owned.insert(id as u32);
         match versions {
@@ -132,22 +135,24 @@ impl Holdings {
         let mut later = Self::default();
         // The columns that some neighbor changes which is held, and some which is not.
         let (mut with_held, mut with_others) = (0, 0);
-        for drawn_together in neighbor::ages(source.member, None).chunk_by(|a, b| a.drawn_in == b.drawn_in) {
+        for drawn_together in neighbor::ages(source.member).chunk_by(|a, b| a.drawn_in == b.drawn_in) {
             // Whoever holds all of a column has seen the rows that a refill stands on.
             let whole_columns = with_held & !with_others;
             for age in drawn_together {
-                let is_new = age.drawn_in > self.epoch;
-                let is_owned = if is_new {
-                    age.is_refill && age.changed & whole_columns != 0
-                } else {
-                    self.owned.contains(age.id as u32)
+                let since = |sold: Versions| {
+                    [0, 1].map(|place| match sold[place] {
+                        0 if age.revised_in[place] > self.epoch => SUPERSEDED,
+                        version if version == age.versions[place] => 0,
+                        version => version,
+                    })
                 };
-                let sold = self.sold.get(&age.id).filter(|_| !is_new).copied().unwrap_or_default();
-                let versions = [0, 1].map(|place| match sold[place] {
-                    0 if age.revised_in[place] > self.epoch => SUPERSEDED,
-                    version if version == age.versions[place] => 0,
-                    version => version,
-                });
+                let (is_owned, versions) = match age.copy_of {
+                    _ if age.drawn_in <= self.epoch => {
+                        (self.owned.contains(age.id as u32), since(self.sold(age.id)))
+                    }
+                    Some(original) => (later.owned.contains(original as u32), later.sold(original)),
+                    None => (age.is_refill && age.changed & whole_columns != 0, since([0, 0])),
+                };
                 if is_owned {
                     later.own(age.id, versions);
                 }

@@ -124,7 +124,7 @@ impl<'a> SupportSet<'a> {
         let mut findings: Vec<Findings> = sources.iter().map(|_| Findings::default()).collect();
         for answer in bundle {
             let verdicts = match (basis, self.settings.sampling) {
-                (Basis::Ceiling, sampling) => conflicts::at_most(answer, sources, sampling),
+                (Basis::Columns | Basis::Ceiling, sampling) => conflicts::at_most(answer, sources, sampling),
                 (_, Sampling::Uniform) => conflicts::among_databases(answer, sources, basis, goal)?,
                 (_, Sampling::Neighbors) => conflicts::find(answer, sources, basis, goal)?,
             };

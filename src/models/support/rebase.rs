@@ -17,6 +17,7 @@ use crate::catalog::support_rows::{self, Neighbor, column_mask};
 use crate::catalog::watch::Writes;
 use crate::catalog::{Amount, Member};
 use crate::pg::{Hasher, Likeness, Rights, Sql, Table, Value, check_interrupts, portable};
+use crate::query::compare::image;
 
 #[derive(Default)]
 pub struct Revision {
@@ -55,6 +56,17 @@ pub fn written_rows(source: &Source) -> WrittenRows {
     let pairing = source.pairing();
     let (old, live, same) = (pairing.old, pairing.live, pairing.is_same_row);
     let query = match pairing.has_same_key {
+        Some(has_same_key) if pairing.may_repeat_key => sql!(
+            "SELECT DISTINCT ON (neighbor, place) neighbor, place, tid IS NOT NULL, {columns}
+             FROM {old} LEFT JOIN {live} ON {has_same_key} WHERE NOT EXISTS (SELECT FROM {live} WHERE {same})
+             ORDER BY neighbor, place, {image}",
+            columns = Sql::list(&pairing.live_columns),
+            image = image(&pairing.live_columns),
+            old,
+            live,
+            has_same_key,
+            same,
+        ),
         Some(has_same_key) => sql!(
             "SELECT neighbor, place, tid IS NOT NULL, {columns} FROM {old} LEFT JOIN {live} ON {has_same_key} WHERE ({same}) IS NOT TRUE",
             columns = Sql::list(pairing.live_columns),

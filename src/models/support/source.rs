@@ -34,6 +34,8 @@ pub struct Pairing {
     pub live_columns: Vec<Column>,
     /// None if only all its values tell which row is which.
     pub has_same_key: Option<Sql>,
+    /// No constraint keeps a second row from taking the key.
+    pub may_repeat_key: bool,
     pub is_same_row: Sql,
 }
 
@@ -232,9 +234,13 @@ impl<'a> Source<'a> {
         let live: Vec<Column> = old.iter().map(|column| column.twin()).collect();
         let equal_in =
             |positions: &[usize]| Sql::all(positions.iter().map(|p| equal(old[*p], live[*p], false)));
-        let key = row_key(table);
+        let mut key = row_key(table);
+        let may_repeat_key = key.is_empty();
+        if may_repeat_key {
+            key.extend(self.census.key.iter().map(|position| *position as usize));
+        }
         let mut joinable = key.clone();
-        if key.is_empty() {
+        if may_repeat_key {
             joinable = (0..old.len())
                 .filter(|p| table.attributes[*p].not_null && old[*p].ty.has_unique_form())
                 .collect();
@@ -266,6 +272,7 @@ impl<'a> Source<'a> {
                 &live,
             ),
             has_same_key: (!key.is_empty()).then(|| equal_in(&key)),
+            may_repeat_key,
             is_same_row: Sql::all([equal_in(&joinable), same_image]),
             live_columns: live,
         }

@@ -242,6 +242,8 @@ pub enum Shape {
     Not,
     /// `$1 op $2`, where `op` agrees with how both operands sort by default.
     Compare(Comparison),
+    /// The number `$1` as another type, or 0 in place of NULL.
+    SameTotal,
     Other,
 }
 

@@ -3,14 +3,21 @@
 //! A join can look up a few rows of a scan, but gets the whole of an aggregate
 //! or a window. Those are computed once, for all the rules that read them.
 
+use std::ffi::CStr;
+
 use rustc_hash::FxHashMap;
 
 use super::Engine;
-use crate::pg::Sql;
+use crate::pg::{Sql, with_settings};
 use crate::query::*;
+
+/// The planner overestimates the groups of a computed key. It would then sort them, or shun workers.
+const FOR_FEW_GROUPS: [(&CStr, &CStr); 2] = [(c"parallel_tuple_cost", c"0.01"), (c"enable_sort", c"off")];
 
 #[derive(Default)]
 pub struct Bases {
+    /// What is stored from now on are the sums of [`super::fold`].
+    pub has_partial_sums: bool,
     stored: FxHashMap<Plan, Sql>,
     /// An operator to write out, because the one above it is being stored.
     inline: Option<Plan>,
@@ -46,7 +53,8 @@ impl Render for Engine<'_> {
         let outer_inline = std::mem::replace(&mut self.bases.inline, inline);
         let query = self.operator(plan);
         self.bases.inline = outer_inline;
-        let rows = self.stage(&query, plan.columns.clone()).rows();
+        let settings: &[_] = if self.bases.has_partial_sums { &FOR_FEW_GROUPS } else { &[] };
+        let rows = with_settings(settings, || self.stage(&query, plan.columns.clone()).rows());
         self.bases.provide(plan, rows.clone());
         Some(rows)
     }

@@ -5,7 +5,7 @@
 use super::Engine;
 use super::leaves::key_columns;
 use crate::pg::Type;
-use crate::pg::analyze::tree::Comparison;
+use crate::pg::analyze::tree::{Comparison, Form, Shape};
 use crate::query::compare::printed_as;
 use crate::query::*;
 
@@ -85,7 +85,7 @@ impl Engine<'_> {
                     Expr::from(count).only_if(Some(&value.null_test().negated()))
                 }
                 (Measure::Sum { .. }, Some(value)) => {
-                    Expr::call(Type::NUMERIC, sql!("$1::numeric * $2"), [value, count.into()])
+                    Expr::finite_call(Type::NUMERIC, sql!("$1::numeric * $2"), [value, count.into()])
                 }
                 (_, Some(value)) => value,
             };
@@ -98,14 +98,21 @@ impl Engine<'_> {
                 _ => (Column::new(Measure::sum_type(of)), Measure::Sum { of, distinct: false }),
             };
             let is_count = matches!(measure, Measure::CountRows | Measure::Count { .. });
-            let result = if is_count {
-                Expr::call(total.ty, sql!("coalesce($1, 0)"), [total.into()])
-            } else {
-                total.into()
+            let result = match combined {
+                Measure::Sum { .. } => {
+                    let value = if is_count { sql!("coalesce($1, 0)") } else { sql!("$1") };
+                    let form = Form {
+                        shape: Shape::SameTotal,
+                        keeps_finite: true,
+                        ..Form::new(column.ty, column.ty.cast(&value))
+                    };
+                    Expr::Call(form.into(), vec![total.into()])
+                }
+                _ => Expr::from(total).cast(column.ty),
             };
             outputs.push((of, partial));
             measures.push((total, combined));
-            results.push((*column, result.cast(column.ty)));
+            results.push((*column, result));
         }
 
         let read = filters.iter().chain(outputs.iter().map(|(_, expr)| expr)).flat_map(Expr::columns);

@@ -44,6 +44,7 @@ impl Engine<'_> {
             conflicts.extend(self.decide_on_slices(answer, &folded)?);
         }
         let is_still_heavy = !self.heavy_tables(&answer.plan).is_empty();
+        self.bases.has_partial_sums = is_still_heavy;
         conflicts.extend(self.decide(if is_still_heavy { &folded } else { answer })?);
         Ok(conflicts)
     }
@@ -114,8 +115,9 @@ impl Engine<'_> {
             None => Tables.rows(&answer.plan),
         });
         let mut share = ROWS_PER_HEAVY_ROW * heavy_rows / expected_rows;
-        if settings::force_shortcuts() {
-            share = share.min(LARGEST_SLICE);
+        // A full head shows that there are rows to slice, whatever the planner expects.
+        if settings::force_shortcuts() || limit.is_some_and(|top| self.head(top).1) {
+            share = share.min(LARGEST_SLICE / 2.0);
         }
         while share <= LARGEST_SLICE && !self.heavy_tables(&answer.plan).is_empty() {
             let slice = candidates.iter().take(3).find_map(|(column, source, position)| {

@@ -12,6 +12,7 @@ use rustc_hash::FxHashMap;
 use super::leaves::as_leaf;
 use super::{Engine, Outcome};
 use crate::models::support::fingerprint::{Conflicts, add_weighted};
+use crate::pg::analyze::tree::Shape;
 use crate::pg::{Likeness, Sql, Type};
 
 use crate::query::*;
@@ -46,7 +47,11 @@ impl Engine<'_> {
         }
         let found = match &core.op {
             Op::Aggregate(aggregate) if aggregate.measures.iter().all(|(_, measure)| !measure.is_other()) => {
-                let shown: Vec<Column> = shown.iter().filter_map(|(_, expr)| expr.as_column()).collect();
+                let as_column = |(_, expr): &(Column, Expr)| match expr {
+                    Expr::Call(form, args) if form.shape == Shape::SameTotal => args[0].as_column(),
+                    _ => expr.as_column(),
+                };
+                let shown: Vec<Column> = shown.iter().filter_map(as_column).collect();
                 self.changed_totals(&core, aggregate, &shown)?
             }
             _ if is_costly => {
@@ -172,6 +177,9 @@ impl Engine<'_> {
                 }
                 select.outputs.iter().any(|(c, expr)| *c == column && is_finite(expr, &in_input))
             }
+            Op::Aggregate(aggregate) => aggregate.measures.iter().any(|(c, measure)| {
+                *c == column && matches!(measure, Measure::Sum { of, .. } if in_input(*of))
+            }),
             Op::Union { branches, .. } => branches.iter().all(|branch| self.is_finite(branch, column)),
             Op::Fence(_) | Op::OuterJoin { .. } | Op::Top(_) | Op::Window(_) | Op::Unnest { .. } => {
                 in_input(column)

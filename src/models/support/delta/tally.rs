@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 
 use super::{Delta, Neighbors, Outcome, Staged, check_size};
 use crate::models::support::fingerprint::add_weighted;
-use crate::pg::{Cell, Hasher, Likeness, Row, Stage, Statement};
+use crate::pg::{Cell, Hasher, Likeness, Row, Stage, Statement, with_settings};
 use crate::query::Column;
 
 /// An odd constant that spreads a neighbor's id over all 128 bits of a row's hash.
@@ -90,8 +90,15 @@ pub fn copy(rows: Statement, columns: Vec<Column>, keep: impl Fn(i32) -> bool) -
     Ok(Delta { rows: Staged { stage: Rc::new(stage), columns }, neighbors })
 }
 
+/// A delta joins few rows, the same ones at every call, so their pages are likely to be cached.
+pub fn favoring_lookups<T>(work: impl FnOnce() -> T) -> T {
+    with_settings(&[(c"random_page_cost", c"1.1")], work)
+}
+
 fn until_stopped(rows: Statement, mut visit: impl FnMut(Row) -> Outcome<()>) -> Outcome<()> {
-    let stop =
-        rows.scan(|row| visit(row).map_or_else(ControlFlow::Break, ControlFlow::Continue)).break_value();
+    let stop = favoring_lookups(|| {
+        rows.scan(|row| visit(row).map_or_else(ControlFlow::Break, ControlFlow::Continue))
+    })
+    .break_value();
     stop.map_or(Ok(()), Err)
 }

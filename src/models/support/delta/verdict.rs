@@ -6,6 +6,7 @@ use rustc_hash::FxHashMap;
 
 use super::sequence::{Edit, Sequence};
 
+use super::tally::favoring_lookups;
 use super::{Delta, Engine, Neighbors, Outcome, Staged};
 use crate::models::support::fingerprint::{Conflicts, add_weighted};
 use crate::pg::{Likeness, Sql, Type, check_interrupts, settings};
@@ -74,15 +75,17 @@ impl Engine<'_> {
     pub(super) fn changed_bags(&mut self, changes: &[Sql], outputs: &[Column]) -> Conflicts {
         let mut fingerprints: FxHashMap<i32, [u128; 2]> = FxHashMap::default();
         for query in changes {
-            select_from(self.with_signs(outputs).into_iter().map(Column::sql), [subquery(query)], [])
-                .statement()
-                .for_each(|row| {
+            let rows =
+                select_from(self.with_signs(outputs).into_iter().map(Column::sql), [subquery(query)], []);
+            favoring_lookups(|| {
+                rows.statement().for_each(|row| {
                     for (sum, likeness) in
                         fingerprints.entry(row.int(0)).or_default().iter_mut().zip(self.likenesses())
                     {
                         add_weighted(sum, row.bigint(1), self.scheme.hasher.hash(row.cells(2..), *likeness));
                     }
-                });
+                })
+            });
         }
         self.lookalikes
             .extend(fingerprints.iter().filter(|(_, sums)| sums[0] == 0 && sums[1] != 0).map(|(id, _)| id));

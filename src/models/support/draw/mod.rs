@@ -8,6 +8,7 @@ mod sample;
 mod stock;
 mod table;
 mod uniform;
+mod update;
 
 use std::time::{Duration, Instant};
 
@@ -32,6 +33,7 @@ pub fn draw(dataset: &Dataset, settings: Settings) -> Result<()> {
 pub fn refresh(dataset: &Dataset) -> Result<()> {
     let stored = SupportSet::open(dataset)?.settings;
     let settings = Settings { epoch: stored.epoch + 1, ..stored };
+    dataset.members.iter().for_each(support_rows::add_columns);
     watch::restart(dataset, |writes| {
         let open = |(member, writes)| {
             let mut source =
@@ -48,6 +50,7 @@ pub fn refresh(dataset: &Dataset) -> Result<()> {
             if is_filed && sources.iter().all(|source| source.as_ref().is_some_and(is_intact)) {
                 return Ok(());
             }
+            notice("uniform databases cannot follow a change: all are drawn anew, and no buyer owns those");
             sources.fill_with(|| None);
         }
         restock(dataset, &settings, sources)
@@ -97,12 +100,11 @@ fn share_out(stock: &mut Stock, tables: Vec<(&Member, Option<Source>)>) -> Resul
     let quota = |rank: usize, count: usize| size / count + usize::from(rank < size % count);
     let (count, mut fertile) = (tables.len(), Vec::new());
     for (rank, (member, source)) in tables.into_iter().enumerate() {
+        let share = quota(rank, count).max(usize::from(stock.len() == 0));
         match source {
             Some(source) => fertile.push((member, source.neighbor_count(), Some(source))),
-            None if stock.fill(member, quota(rank, count))? => {
-                fertile.push((member, quota(rank, count), None))
-            }
-            None if quota(rank, count) == 0 => {}
+            None if stock.fill(member, share)? => fertile.push((member, share, None)),
+            None if share == 0 => {}
             None => notice(format!(
                 "table {} has no neighbors: its constraints allow no change that was tried",
                 member.table
@@ -130,7 +132,7 @@ fn finish(dataset: &Dataset, settings: Settings) -> Result<()> {
     with_new_snapshot(|| {
         set.settings.twins = formula::count_twins(set.settings.formula, &set.sources(None, Basis::Ceiling)?);
         set.settings.save(dataset);
-        points::reweigh(set).map(drop)
+        points::reweigh(set, true).map(drop)
     })
 }
 

@@ -7,11 +7,12 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
 use super::Progress;
-use crate::catalog::keys::primary_key;
+use crate::catalog::keys::row_key;
 use crate::catalog::support::Census;
-use crate::pg::{Hasher, Likeness, Result, Sql, SqlState, Table, Value};
+use crate::pg::{Attribute, Hasher, Likeness, Result, Sql, SqlState, Table, Value};
 
 const LARGEST_DOMAIN_SAMPLE: usize = 10_000;
+const KEY_CANDIDATES: usize = 3;
 const MEMORY_LIMIT: usize = 1 << 30;
 
 pub struct Sample {
@@ -23,16 +24,45 @@ pub struct Sample {
     pub census: Census,
 }
 
+/// The columns that tell a table's rows apart: a declared key, or else one of the first columns whose values all differ.
+pub fn identifying_columns(table: &Table) -> Vec<i32> {
+    let declared = row_key(table);
+    if !declared.is_empty() {
+        return declared.into_iter().map(|position| position as i32).collect();
+    }
+    let is_distinct = |attribute: &Attribute| {
+        // The first rows rule out most columns, at no cost.
+        let repeats = |limit: Sql| {
+            let rows = sql!(
+                "SELECT {name} AS x FROM {table} LIMIT {limit}",
+                name = attribute.sql(),
+                table = table.rows(),
+                limit
+            );
+            sql!("SELECT FROM ({rows}) t GROUP BY x HAVING count(x) <> 1", rows).statement().has_rows()
+        };
+        attribute.ty.has_unique_form() && !repeats(sql!("1000")) && !repeats(sql!("ALL"))
+    };
+    table
+        .attributes
+        .iter()
+        .take(KEY_CANDIDATES)
+        .position(is_distinct)
+        .into_iter()
+        .map(|position| position as i32)
+        .collect()
+}
+
 impl Sample {
     /// Enough for `neighbors` neighbors. Only rows that are `wanted` are sampled, but the values of all.
     pub fn take(
         table: &Table,
+        key: &[i32],
         neighbors: usize,
         wanted: &Sql,
         hasher: Hasher,
         progress: &mut Progress,
     ) -> Result<Self> {
-        let key = &primary_key(table)[..];
         let width = table.attributes.len();
         let mut rows = Least::new(2 * neighbors + 64);
         let mut domains: Vec<Least> =
@@ -55,10 +85,14 @@ impl Sample {
             sql!("SELECT {list} FROM {table}", list, table = table.rows()).statement().scan(|row| {
                 let cells = row.cells(2..);
                 let priority = match key {
-                    [] => hasher.hash(row.cells(1..), Likeness::Identical),
+                    [] => {
+                        // Without the NULLs at its end, so that a new column does not make it a new row.
+                        let last = row.cells(1..).iter().rposition(|cell| !cell.is_null()).unwrap_or(0);
+                        hasher.hash(&row.cells(1..)[..=last], Likeness::Identical)
+                    }
                     _ => hasher
                         .salted(1)
-                        .hash(key.iter().map(|position| &cells[*position]), Likeness::Identical),
+                        .hash(key.iter().map(|position| &cells[*position as usize]), Likeness::Identical),
                 };
                 if row.bool(0) {
                     rows.offer(priority, || row.values(2..));
@@ -77,9 +111,10 @@ impl Sample {
                     false => ControlFlow::Continue(()),
                 }
             });
-        if outcome.is_break() {
+        // A neighbor stores three rows on average, however few the table has.
+        if outcome.is_break() || 3 * neighbors * rows.bytes / rows.items.len().max(1) > 2 * MEMORY_LIMIT {
             return Err(SqlState::LimitExceeded
-                .error(format!("the rows of {neighbors} neighbors of {table} take more than 1 GB"))
+                .error(format!("the rows of {neighbors} neighbors of {table} take too much space"))
                 .hint("Use a smaller support_size."));
         }
         Ok(Self {
@@ -92,6 +127,7 @@ impl Sample {
             census: Census {
                 rows: count,
                 special_columns: (0..).zip(is_special).filter(|(_, s)| *s).map(|(p, _)| p).collect(),
+                key: key.to_vec(),
                 ..Census::default()
             },
         })

@@ -5,12 +5,13 @@ use rand_chacha::ChaCha8Rng;
 
 use super::propose::Proposer;
 use super::sample::Sample;
-use super::{Progress, domains, invent};
+use super::{domains, invent};
 use crate::catalog::keys::primary_key;
 use crate::catalog::support_rows::Neighbor;
 use crate::catalog::{Member, domain};
 use crate::models::support::constraints::Constraints;
-use crate::pg::{Hasher, Result, Sql, Table, Value};
+use crate::pg::{Hasher, Result, SqlState, Table, Value, attempt};
+use crate::query::unique;
 
 pub struct TableDraw<'a> {
     table: &'a Table,
@@ -22,37 +23,28 @@ pub struct TableDraw<'a> {
 }
 
 impl<'a> TableDraw<'a> {
-    /// The `seed` decides the sample, and together with `turn` what is drawn from it.
-    pub fn new(
-        member: &'a Member,
-        size: usize,
-        wanted: &Sql,
-        seed: Hasher,
-        turn: u128,
-        progress: &mut Progress,
-    ) -> Result<Self> {
+    pub fn new(member: &'a Member, sample: Sample, seed: Hasher) -> Result<Self> {
         let table = &*member.table;
         let mut draw = Self {
             table,
-            sample: Sample::take(table, size, wanted, seed, progress)?,
+            sample,
             constraints: Constraints::of(table),
-            random: ChaCha8Rng::seed_from_u64(seed.salted(turn).finish() as u64),
+            random: ChaCha8Rng::seed_from_u64(seed.finish() as u64),
             declared: Vec::new(),
         };
         for (position, domain) in domain::load(member) {
             let ty = table.attributes[position].ty;
-            let values = crate::pg::attempt(|| {
-                domains::values(&domain, ty, &draw.sample.domains[position], &mut draw.random)
-            })
-            .map_err(|error| {
-                crate::pg::SqlState::WrongState
-                    .error(format!(
-                        "the domain of column {} of {table} no longer suits its type",
-                        table.attributes[position].sql()
-                    ))
-                    .detail(error.message)
-                    .hint("Set it again, or call pricing.drop_domain.")
-            })?;
+            let values =
+                attempt(|| domains::values(&domain, ty, &draw.sample.domains[position], &mut draw.random))
+                    .map_err(|error| {
+                        SqlState::WrongState
+                            .error(format!(
+                                "the domain of column {} of {table} no longer suits its type",
+                                table.attributes[position].sql()
+                            ))
+                            .detail(error.message)
+                            .hint("Set it again, or call pricing.drop_domain.")
+                    })?;
             if values.iter().any(|value| value.cell().is_special_numeric()) {
                 draw.sample.census.special_columns.push(position as i32);
             }
@@ -87,16 +79,31 @@ impl<'a> TableDraw<'a> {
             }
             let all = self.variable_columns();
             let others: Vec<usize> = all.iter().copied().filter(|position| !key.contains(position)).collect();
-            let rows: Vec<&Vec<Value>> = rows.iter().map(|index| &self.sample.rows[*index]).collect();
-            for columns in crate::query::unique([others, all]) {
-                let proposer = Proposer::new(&rows, &self.sample.domains, &columns, &mut self.random);
-                let neighbors = proposer.fill(count, swap_ratio, &self.constraints);
+
+            for columns in unique([others, all]) {
+                let neighbors = self.changing(&columns, rows, count, swap_ratio);
                 if !neighbors.is_empty() {
                     return neighbors;
                 }
             }
         }
         Vec::new()
+    }
+
+    /// Either `count` neighbors that change only these columns of these rows, or none.
+    pub fn changing(
+        &mut self,
+        columns: &[usize],
+        rows: &[usize],
+        count: usize,
+        swap_ratio: f64,
+    ) -> Vec<Neighbor> {
+        let rows: Vec<&Vec<Value>> = rows.iter().map(|index| &self.sample.rows[*index]).collect();
+        Proposer::new(&rows, &self.sample.domains, columns, &mut self.random).fill(
+            count,
+            swap_ratio,
+            &self.constraints,
+        )
     }
 
     pub fn all_rows(&self) -> Vec<usize> {

@@ -37,10 +37,10 @@ pub fn fill(dataset: &Dataset, stock: &mut Stock) -> Result<bool> {
             .detail(format!("Its rows times support_size may be at most {MOST_ROWS}."))
             .hint("Use a smaller support_size, or sampling => 'neighbors'."));
     }
-    let ids = stock.enter(&dataset.members[0], std::iter::repeat_n(!0, size), false);
+    let ids = stock.enter(&dataset.members[0], &vec![!0; size], false);
     let mut is_different = false;
     for (member, rows) in dataset.members.iter().zip(counts) {
-        let mut draw = as_seller(member, || stock.start(member, rows.max(64)))?;
+        let mut draw = stock.start(member, rows.max(64))?;
         let fixed = indexed_columns(&member.table);
         let columns: Vec<usize> =
             draw.variable_columns().into_iter().filter(|position| !fixed.contains(position)).collect();

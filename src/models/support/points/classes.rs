@@ -55,6 +55,12 @@ impl Classes {
                 .filter(|place| class.points.binary_search(&(points[*place] as u32)).is_ok())
                 .collect()
         };
-        self.0.iter().map(own).collect::<std::collections::BTreeSet<_>>().into_iter().collect()
+        self.0
+            .iter()
+            .inspect(|_| check_interrupts())
+            .map(own)
+            .collect::<std::collections::BTreeSet<_>>()
+            .into_iter()
+            .collect()
     }
 }

@@ -12,7 +12,7 @@ use roaring::RoaringBitmap;
 use self::classes::Classes;
 pub use self::definition::define;
 use super::draw::Stock;
-use super::source::Source;
+use super::source::{Source, out_of_date};
 use super::{SupportSet, delta};
 use crate::catalog::price_point::{self, PricePoint};
 use crate::catalog::support::{Formula, LARGEST_SIZE, Sampling};
@@ -22,6 +22,8 @@ use crate::models::Basis;
 use crate::pg::{Error, Result, Rights, Sql, SqlState, notice, with_new_snapshot};
 use crate::query::Answer;
 
+/// A step of the solver takes cubic time in their number, and answers no cancel.
+const MOST_POINTS: usize = 1000;
 /// One call doubles a support set at most this often.
 const MOST_DOUBLINGS: usize = 3;
 const MOST_ROUNDS: usize = 12;
@@ -29,12 +31,17 @@ const MOST_ROUNDS: usize = 12;
 const NEIGHBORS_PER_COLUMN: usize = 4;
 
 /// Weighs the support set by its price points, or evenly if it has none.
-/// Says whether it had to be enlarged for them. The snapshot must show both.
-pub fn reweigh(mut set: SupportSet) -> Result<bool> {
+/// Says whether it had to grow for them. The snapshot must show both.
+pub fn reweigh(mut set: SupportSet, may_grow: bool) -> Result<bool> {
     let points = price_point::load(set.dataset);
     if points.is_empty() {
         set.weigh_evenly();
         return Ok(false);
+    }
+    if points.len() > MOST_POINTS {
+        return Err(
+            SqlState::LimitExceeded.error(format!("a dataset can have at most {MOST_POINTS} price points"))
+        );
     }
     if set.settings.formula != Formula::Coverage {
         return Err(SqlState::InvalidArgument
@@ -56,7 +63,11 @@ pub fn reweigh(mut set: SupportSet) -> Result<bool> {
         // More neighbors of the same kinds resolve no contradiction, but may yet reach a point that has none.
         let is_hopeless = has_stalled && (!can_double || was_doubled && misfit.unreached.is_empty());
         let is_above_price = misfit.points.iter().any(|index| points[*index].price > set.settings.price);
-        if is_hopeless || is_above_price || round > MOST_ROUNDS || set.settings.sampling == Sampling::Uniform
+        if !may_grow
+            || is_hopeless
+            || is_above_price
+            || round > MOST_ROUNDS
+            || set.settings.sampling == Sampling::Uniform
         {
             return Err(refusal(&set, &points, &misfit));
         }
@@ -89,6 +100,12 @@ fn fit(set: &SupportSet, points: &[PricePoint]) -> Result<Option<Misfit>> {
     let entries: Vec<_> = set.dataset.members.iter().map(neighbor::entries).collect();
     let mut live: RoaringBitmap = entries.iter().flatten().map(|entry| entry.id as u32).collect();
     sources.iter().for_each(|source| live -= &source.revision.void);
+    if live.is_empty() {
+        return Err(out_of_date(
+            set.dataset,
+            "Its tables have none of the rows that it was drawn on.".into(),
+        ));
+    }
     let conflicts: Vec<RoaringBitmap> =
         points.iter().map(|point| conflicts_of(set, &sources, point)).collect::<Result<_>>()?;
     let prices: Vec<Amount> = points.iter().map(|point| point.price).collect();
