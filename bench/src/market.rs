@@ -47,7 +47,8 @@ pub fn formulas(options: &Options) {
             "SELECT pricing.use_support_pricing('tpch', 100, '{formula}', {}, seed => 1)",
             options.neighbors
         ));
-        for table in session.lines("SELECT oid::regclass FROM pg_class WHERE relnamespace = 'pricing'::regnamespace AND relkind = 'r'") {
+        let catalog = "SELECT oid::regclass FROM pg_class WHERE relnamespace = 'pricing'::regnamespace AND relkind = 'r'";
+        for table in session.lines(catalog) {
             session.run(&format!("VACUUM FULL ANALYZE {table}"));
         }
         queries.iter().map(|(_, query)| undone(session, &price_of(query))).collect::<Vec<f64>>()
@@ -65,7 +66,8 @@ pub fn formulas(options: &Options) {
     }
 }
 
-const MILLION_ROWS: &str = "SELECT n AS id, n % 1000 AS a, n % 77 AS b, md5(n::text) AS c, n % 7 AS d FROM generate_series(1, 1000000) n";
+const MILLION_ROWS: &str = "SELECT n AS id, n % 1000 AS a, n % 77 AS b, md5(n::text) AS c, n % 7 AS d
+    FROM generate_series(1, 1000000) n";
 
 /// Two tables of a million rows, of which `sold` is on sale.
 fn twins(options: &Options) -> Session {
@@ -119,7 +121,8 @@ pub fn price_points(options: &Options) {
     let queries = format!("ARRAY[{}]", (0..200).map(|i| literal(&query(i))).collect::<Vec<_>>().join(", "));
     session.run(&format!(
         "BEGIN; SELECT pricing.set_price_points('twins', {queries}, ARRAY(
-             SELECT round(pricing.price_query(query) * (1 + sin(n / 20.0)::numeric / 10), 6) FROM unnest({queries}) WITH ORDINALITY q (query, n)))"
+             SELECT round(pricing.price_query(query) * (1 + sin(n / 20.0)::numeric / 10), 6)
+             FROM unnest({queries}) WITH ORDINALITY q (query, n)))"
     ));
     // The conflict sets are stored by now, so a new price for the dataset only solves and stores the weights again.
     let time = milliseconds(|| session.run("SELECT pricing.alter_dataset('twins', price => 101)"));

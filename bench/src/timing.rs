@@ -106,8 +106,10 @@ fn sampled_updates(session: &mut Session, dataset: &str, count: usize) -> (Vec<S
     session.run(&format!("CREATE TEMP TABLE listed AS SELECT * FROM pricing.neighbors('{dataset}')"));
     let neighbors = session.number("SELECT count(*) FROM listed");
     let updates = session.lines(&format!(
-        "SELECT format('DELETE FROM %1$s WHERE (%2$s) IN (SELECT %2$s FROM jsonb_populate_recordset((SELECT t FROM %1$s t LIMIT 0), %3$L));
-                        INSERT INTO %1$s SELECT * FROM jsonb_populate_recordset((SELECT t FROM %1$s t LIMIT 0), %4$L)', relation, key, old_rows, new_rows)
+        "SELECT format('DELETE FROM %1$s WHERE (%2$s) IN (
+                            SELECT %2$s FROM jsonb_populate_recordset((SELECT t FROM %1$s t LIMIT 0), %3$L));
+                        INSERT INTO %1$s SELECT * FROM jsonb_populate_recordset((SELECT t FROM %1$s t LIMIT 0), %4$L)',
+                       relation, key, old_rows, new_rows)
          FROM listed, LATERAL (SELECT string_agg(quote_ident(attname), ', ') FROM pg_constraint JOIN pg_attribute
                                ON attrelid = conrelid AND attnum = ANY (conkey) WHERE conrelid = relation AND contype = 'p') k (key)
          WHERE id % {step} = 1",

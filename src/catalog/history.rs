@@ -2,7 +2,7 @@
 //! and a receipt for each answer.
 
 use super::{Dataset, Party, write};
-use crate::pg::Param;
+use crate::pg::{Param, Sql};
 
 pub type Digest = [u8; 20];
 
@@ -40,7 +40,7 @@ pub fn clear(dataset: &Dataset) {
 
 /// Whether the buyer has bought the query with this answer or, without one, at all.
 pub fn has_receipt(dataset: &Dataset, buyer: Party, query: &Digest, answer: Option<&Digest>) -> bool {
-    let same_answer = crate::pg::Sql::when(answer.is_some(), " AND answer = $4");
+    let same_answer = Sql::when(answer.is_some(), " AND answer = $4");
     sql!(
         "SELECT FROM pricing.receipt WHERE dataset = $1 AND buyer = $2 AND query = $3{same_answer}",
         same_answer

@@ -68,7 +68,8 @@ fn named(table: &Table, names: &Sql) -> Vec<usize> {
 pub fn related_tables(table: &Table) -> Vec<Oid> {
     let query = sql!(
         "SELECT relid FROM {family} UNION
-         SELECT unnest(ARRAY[conrelid, confrelid]) FROM {family} JOIN pg_constraint ON contype = 'f' AND relid IN (conrelid, confrelid)",
+         SELECT unnest(ARRAY[conrelid, confrelid])
+         FROM {family} JOIN pg_constraint ON contype = 'f' AND relid IN (conrelid, confrelid)",
         family = family(),
     );
     query.with(&[Param::Oid(table.oid)]).map(|row| row.oid(0))

@@ -53,7 +53,8 @@ pub fn copy(member: &Member, epoch: i32, ids: &[i32], originals: &[i32]) {
     write(
         &sql!(
             "WITH copies (id, original) AS (SELECT * FROM unnest($3, $4)),
-                  copied AS (INSERT INTO {rows} SELECT id, sign, place, changed, {values} FROM copies JOIN {rows} ON neighbor = original)
+                  copied AS (INSERT INTO {rows}
+                             SELECT id, sign, place, changed, {values} FROM copies JOIN {rows} ON neighbor = original)
              INSERT INTO pricing.neighbor (member, id, changed, drawn_in, is_refill, copy_of, weight, revised_in, versions)
              SELECT member, c.id, changed, $2, false, original, weight, revised_in, versions
              FROM copies c JOIN pricing.neighbor n ON member = $1 AND n.id = original",

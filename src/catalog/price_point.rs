@@ -2,7 +2,7 @@
 
 use roaring::RoaringBitmap;
 
-use super::{Amount, Dataset, write};
+use super::{Amount, Dataset, write, write_returning};
 use crate::pg::{Param, Sql};
 
 /// A query in terms of ids, which no rename and no search path can redirect.
@@ -40,7 +40,8 @@ pub fn add(dataset: &Dataset, query: &str, price: Amount, definition: &Definitio
     remove(dataset, None, Some(&definition.text));
     write(
         &sql!(
-            "INSERT INTO pricing.price_point (dataset, query, price, definition, members, attributes) VALUES ($1, $2, $3::numeric, $4, $5, $6)"
+            "INSERT INTO pricing.price_point (dataset, query, price, definition, members, attributes)
+             VALUES ($1, $2, $3::numeric, $4, $5, $6)"
         ),
         &[
             Param::Int(dataset.id),
@@ -60,7 +61,7 @@ pub fn remove(dataset: &Dataset, query: Option<&str>, definition: Option<&Sql>) 
     );
     let params =
         [Param::Int(dataset.id), Param::optional(query), Param::optional(definition.map(Sql::as_str))];
-    !super::write_returning(&delete, &params, |_| ()).is_empty()
+    !write_returning(&delete, &params, |_| ()).is_empty()
 }
 
 impl PricePoint {

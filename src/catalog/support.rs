@@ -127,7 +127,8 @@ impl Census {
             &sql!(
                 "INSERT INTO pricing.census VALUES ($1, $2, (SELECT count(*) FROM pricing.neighbor WHERE member = $1), $3, $6, $4, $5)
                  ON CONFLICT (member) DO UPDATE
-                 SET (row_count, neighbor_count, special_columns, checksum, sampled, key) = ($2, excluded.neighbor_count, $3, $4, $5, $6)"
+                 SET (row_count, neighbor_count, special_columns, checksum, sampled, key)
+                   = ($2, excluded.neighbor_count, $3, $4, $5, $6)"
             ),
             &[
                 Param::Int(member.id),

@@ -1,8 +1,8 @@
 //! The rows that neighbors take out of a table and put in, stored with the table's own types.
 
 use super::keys::primary_key;
-use super::{Member, write};
-use crate::pg::{Cell, Hasher, Likeness, Param, Sql, Stage, Table, Type, Value};
+use super::{Member, write, write_returning};
+use crate::pg::{Cell, Hasher, Likeness, Param, Sql, Stage, Table, Type, Value, check_interrupts};
 
 /// Columns of `pricing.support_row`, which every table of support rows starts with.
 pub const OWN_COLUMNS: usize = 4;
@@ -28,6 +28,7 @@ impl Neighbor {
 
     /// Notes the columns that change, unless the table is the same bag of rows as before.
     pub fn if_different(self) -> Option<Self> {
+        check_interrupts();
         let bag = |rows: &[Vec<Value>]| {
             rows.iter()
                 .map(|row| Hasher::seeded(0).hash_values(row, Likeness::ByValue))
@@ -118,6 +119,7 @@ pub fn clear(member: &Member) {
         ),
         &[],
     );
+    Table::in_catalog(bare_name(member).as_str()).expect("it was just made").drop_with_extension();
     write(&sql!("CREATE INDEX ON {rows} (neighbor)", rows), &[]);
     let key = primary_key(&member.table);
     if !key.is_empty() {
@@ -142,7 +144,7 @@ pub fn clear(member: &Member) {
         "SELECT DISTINCT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END
          FROM pg_class, aclexplode(relacl) WHERE oid = $1::regclass AND grantee <> relowner"
     );
-    for grantee in super::write_returning(&grantees, &[Param::Text(rows.as_str())], |row| row.deparsed(0)) {
+    for grantee in write_returning(&grantees, &[Param::Text(rows.as_str())], |row| row.deparsed(0)) {
         write(&sql!("REVOKE ALL ON {rows} FROM {grantee}", rows, grantee), &[]);
     }
 }

@@ -7,7 +7,7 @@
 //! costs only time.
 
 use super::keys::family;
-use super::{Dataset, Member, write};
+use super::{Dataset, Member, write, write_returning};
 use crate::pg::{Oid, Param, Sql, has_no_writers, snapshot_is_fixed, with_new_snapshot};
 
 /// What may have happened since a table's neighbors were stored.
@@ -40,7 +40,8 @@ fn signature(member: &Member) -> Sql {
                  THEN string_agg(concat_ws(':', c.oid, pg_relation_filenode(c.oid), t.xmin,
                      ARRAY(SELECT oid FROM pg_constraint WHERE conrelid = c.oid UNION ALL
                            SELECT indexrelid FROM pg_index WHERE indrelid = c.oid AND indisunique ORDER BY 1),
-                     ARRAY(SELECT xmin FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 ORDER BY attnum)), ' ' ORDER BY c.oid) END
+                     ARRAY(SELECT xmin FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 ORDER BY attnum)
+                 ), ' ' ORDER BY c.oid) END
           FROM {family} JOIN pg_class c ON c.oid = relid
           LEFT JOIN pg_trigger t ON t.tgrelid = c.oid AND t.tgenabled = 'A' AND {is_watching})",
         family = if member.table.is_partitioned() { family() } else { sql!("(SELECT $1) AS family (relid)") },
@@ -82,7 +83,8 @@ pub fn start(member: &Member) {
         let create = sql!(
             "CREATE OR REPLACE TRIGGER pricing_watch AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON {table}
              FOR EACH STATEMENT EXECUTE FUNCTION pricing.note_write('{id}');
-             ALTER TABLE ONLY {table} ENABLE ALWAYS TRIGGER pricing_watch",
+             ALTER TABLE ONLY {table} ENABLE ALWAYS TRIGGER pricing_watch;
+             ALTER TRIGGER pricing_watch ON {table} DEPENDS ON EXTENSION pg_pricing",
             table,
             id = member.id,
         );
@@ -109,7 +111,7 @@ pub fn stop(member: &Member) {
 pub fn restart<T>(dataset: &Dataset, store: impl FnOnce(Vec<Writes>) -> T) -> T {
     dataset.members.iter().for_each(start);
     let generation =
-        super::write_returning(&sql!("SELECT nextval('pricing.generation')"), &[], |row| row.bigint(0))[0];
+        write_returning(&sql!("SELECT nextval('pricing.generation')"), &[], |row| row.bigint(0))[0];
     let is_quiet = |member: &Member| {
         let tables: Vec<Oid> =
             sql!("SELECT relid FROM {family}", family = family()).with(&params(member)).map(|row| row.oid(0));

@@ -5,8 +5,8 @@ use crate::catalog::Dataset;
 use crate::catalog::domain::{self, Domain};
 use crate::catalog::keys::related_tables;
 use crate::pg::{
-    Attribute, Error, Oid, Param, Parser, Result, Rights, Sql, SqlState, Stage, Table, Type, attempt, pinned,
-    portable,
+    Attribute, Cell, Error, Oid, Param, Parser, Result, Rights, Sql, SqlState, Stage, Table, Type, attempt,
+    pinned, portable,
 };
 
 /// Declares a column's domain or, without one, goes back to the values present.
@@ -50,7 +50,7 @@ fn checked(table: &Table, attribute: &Attribute, domain: &Domain) -> Result<Doma
         }
         let value =
             attempt(|| parser.parse(*text).to_value()).map_err(|error| rejected(*text, error.message))?;
-        stage.push([crate::pg::Cell::int(index), value.cell()]);
+        stage.push([Cell::int(index), value.cell()]);
         printed.push(portable(|| value.cell().text()));
     }
     let is_range = matches!(domain, Domain::Range(..));

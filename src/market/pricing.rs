@@ -4,13 +4,14 @@ use super::datasets::change;
 use super::order::{Order, Purpose};
 use crate::catalog::support::Settings;
 use crate::catalog::{Amount, Dataset, history, price_point};
+use crate::models;
 use crate::models::support::{self, SupportSet, points};
-use crate::pg::{Result, SqlState, notice, with_new_snapshot};
+use crate::pg::{Result, SqlState, notice, with_latest_snapshot, with_new_snapshot};
 
 /// Makes way for a change that would void what buyers own.
 fn void_history(dataset: &Dataset, is_confirmed: bool, cause: &str) -> Result<()> {
     dataset.stop_sales();
-    if crate::pg::with_latest_snapshot(|| history::exists(dataset)) && !is_confirmed {
+    if with_latest_snapshot(|| history::exists(dataset)) && !is_confirmed {
         return Err(SqlState::WrongState
             .error(format!("{cause} would void what buyers own of dataset \"{}\"", dataset.name))
             .hint("Say reset_history => true to have them pay again. A new price needs only pricing.alter_dataset."));
@@ -78,7 +79,7 @@ pub fn set_price_points(
             void_history(dataset, reset_history, "the larger support set that the price points need")?;
         }
         with_new_snapshot(|| {
-            let model = crate::models::open(std::slice::from_ref(dataset))?;
+            let model = models::open(std::slice::from_ref(dataset))?;
             let min_price = dataset.min_price.unwrap_or(model.default_min_prices()[0]);
             if let Some(price) = prices.iter().find(|price| **price < min_price) {
                 notice(format!(

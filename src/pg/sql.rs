@@ -131,13 +131,21 @@ impl Sql {
 
     /// The text with its generated names numbered from 0, in the order that they appear.
     pub fn renumbered(&self) -> Self {
+        // Anywhere else, a name of the user's is quoted or follows a dot.
+        if self.0.contains("XML") || self.0.contains(" => ") {
+            return self.clone();
+        }
         let mut numbers: HashMap<&str, usize> = HashMap::new();
         let mut open_quote: Option<char> = None;
         let mut text = String::with_capacity(self.0.len());
         for piece in self.0.split_inclusive(|c: char| !c.is_alphanumeric() && c != '_') {
             let word = piece.trim_end_matches(|c: char| !c.is_alphanumeric() && c != '_');
             let (prefix, digits) = word.split_at(word.find(|c: char| c.is_ascii_digit()).unwrap_or(0));
-            if open_quote.is_none() && ["c", "tc"].contains(&prefix) && digits.parse::<u64>().is_ok() {
+            if open_quote.is_none()
+                && !text.ends_with('.')
+                && ["c", "tc"].contains(&prefix)
+                && digits.parse::<u64>().is_ok()
+            {
                 let next = numbers.len();
                 text.push_str(&format!(
                     "{prefix}{}{}",
@@ -183,6 +191,13 @@ mod tests {
         let text =
             sql!(r#"SELECT c17, 'c17''c9', "c9" FROM (SELECT abc9, c9) AS tc20 WHERE c17"#).renumbered();
         assert_eq!(text.as_str(), r#"SELECT c0, 'c17''c9', "c9" FROM (SELECT abc9, c1) AS tc2 WHERE c0"#);
+    }
+
+    #[test]
+    fn renumbering_leaves_users_names_alone() {
+        for text in [sql!("SELECT (c0).c7 FROM public.c8"), sql!("SELECT XMLELEMENT(NAME c7), f(c8 => 1)")] {
+            assert_eq!(text.renumbered(), text);
+        }
     }
 
     #[test]

@@ -9,7 +9,7 @@ use std::cell::{Cell as Counter, RefCell};
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::memory::Arena;
-use super::{Cell, Sql, Type, text};
+use super::{Cell, Sql, Type, check_interrupts, text};
 
 /// Kilobytes that a stage holds before it moves to a temporary file.
 const MEMORY_LIMIT: i32 = 16 * 1024;
@@ -68,6 +68,7 @@ impl Stage {
     }
 
     pub fn push<'a>(&mut self, cells: impl IntoIterator<Item = Cell<'a>>) {
+        check_interrupts();
         let mut count = 0;
         for (i, cell) in cells.into_iter().enumerate() {
             if cell.layout.oid != self.accepted[i] {

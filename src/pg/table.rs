@@ -88,6 +88,19 @@ impl Table {
         })
     }
 
+    /// What DEPENDS ON EXTENSION does, which ALTER TABLE lacks. Unlike a member, the table is still dumped.
+    pub fn drop_with_extension(&self) {
+        let object =
+            |class: Oid, id: Oid| pg_sys::ObjectAddress { classId: class, objectId: id, objectSubId: 0 };
+        // SAFETY: both objects exist, and the addresses are copied.
+        unsafe {
+            let extension =
+                object(pg_sys::ExtensionRelationId, pg_sys::get_extension_oid(c"pg_pricing".as_ptr(), false));
+            let table = object(pg_sys::RelationRelationId, self.oid);
+            pg_sys::recordDependencyOn(&table, &extension, pg_sys::DependencyType::DEPENDENCY_AUTO_EXTENSION);
+        }
+    }
+
     pub fn is_partitioned(&self) -> bool {
         self.kind == pg_sys::RELKIND_PARTITIONED_TABLE
     }

@@ -139,3 +139,13 @@ fn equal_values_that_look_different() {
     ];
     oracle::check_each(&mut db, "d", &cases);
 }
+
+#[test]
+fn names_like_the_generated_ones() {
+    check(
+        "CREATE TABLE c1 (tc1 int, c2 int); INSERT INTO c1 VALUES (1, 1), (2, 5), (3, 5);
+         CREATE TABLE c2 (tc1 int, c2 int); INSERT INTO c2 VALUES (1, 9), (2, 2), (3, 4)",
+        &["c1", "c2"],
+        &["SELECT (SELECT max(c2) FROM c1) < (SELECT max(c2) FROM c2)"],
+    );
+}

@@ -232,7 +232,8 @@ impl<'a> Constraints<'a> {
             self.violations.push(sql!(
                 r#", keys AS (SELECT slot, place, sign, {keys} FROM proposed WHERE {indexed})
                  SELECT slot FROM (
-                     SELECT slot, place, (SELECT count(*) FROM {rows} WHERE {predicate} AND {in_table}) FROM keys AS "new key" WHERE sign > 0
+                     SELECT slot, place, (SELECT count(*) FROM {rows} WHERE {predicate} AND {in_table})
+                     FROM keys AS "new key" WHERE sign > 0
                      UNION ALL
                      SELECT slot, "new key".place, own.sign FROM keys AS "new key" JOIN keys AS own USING (slot)
                      WHERE "new key".sign > 0 AND (own.sign < 0 OR own.place <> "new key".place) AND {in_proposal}

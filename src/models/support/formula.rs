@@ -5,10 +5,11 @@ use std::collections::BTreeMap;
 
 use rustc_hash::FxHashMap;
 
-use super::fingerprint::Conflicts;
+use super::fingerprint::{Conflicts, add_weighted};
 use super::source::Source;
 use crate::catalog::Amount;
 use crate::catalog::support::{Formula, Settings};
+use crate::catalog::support_rows::OWN_COLUMNS;
 use crate::pg::{Hasher, Likeness};
 
 /// For each size of block, how many blocks have it.
@@ -100,12 +101,8 @@ pub fn count_twins(formula: Formula, sources: &[Source]) -> Vec<i32> {
     for source in sources.iter().filter(|_| needs_blocks(formula)) {
         let hasher = Hasher::seeded(source.member.id as u64);
         sql!("SELECT * FROM {rows} s", rows = source.rows()).statement().for_each(|row| {
-            let hash = hasher.hash(row.cells(crate::catalog::support_rows::OWN_COLUMNS..), Likeness::ByValue);
-            super::fingerprint::add_weighted(
-                databases.entry(row.int(0)).or_default(),
-                row.int(1).into(),
-                hash,
-            );
+            let hash = hasher.hash(row.cells(OWN_COLUMNS..), Likeness::ByValue);
+            add_weighted(databases.entry(row.int(0)).or_default(), row.int(1).into(), hash);
         });
     }
     block_sizes(databases.values()).filter(|size| *size > 1).map(|size| size as i32).collect()

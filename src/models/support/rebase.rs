@@ -68,7 +68,8 @@ pub fn written_rows(source: &Source) -> WrittenRows {
             same,
         ),
         Some(has_same_key) => sql!(
-            "SELECT neighbor, place, tid IS NOT NULL, {columns} FROM {old} LEFT JOIN {live} ON {has_same_key} WHERE ({same}) IS NOT TRUE",
+            "SELECT neighbor, place, tid IS NOT NULL, {columns}
+             FROM {old} LEFT JOIN {live} ON {has_same_key} WHERE ({same}) IS NOT TRUE",
             columns = Sql::list(pairing.live_columns),
             old,
             live,

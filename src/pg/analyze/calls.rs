@@ -213,7 +213,11 @@ impl Reader {
         check_depth();
         self.inspected_types.push(ty);
         self.note_definition(
-            &sql!("SELECT 'type ' || oid::regtype, typowner, 'e' IN (typtype, (SELECT e.typtype FROM pg_type e WHERE e.oid = t.typelem)) IS TRUE FROM pg_type t WHERE oid = $1"),
+            &sql!(
+                "SELECT 'type ' || oid::regtype, typowner,
+                        'e' IN (typtype, (SELECT e.typtype FROM pg_type e WHERE e.oid = t.typelem)) IS TRUE
+                 FROM pg_type t WHERE oid = $1"
+            ),
             ty,
         );
         let parts = sql!(

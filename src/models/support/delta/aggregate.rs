@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use super::moments::Moments;
+use super::tally::favoring_lookups;
 use super::{Delta, Engine, Outcome, Staged, delta_columns};
 use crate::pg::{Sql, Type};
 use crate::query::compare::{Key, extreme};
@@ -166,13 +167,14 @@ impl Engine<'_> {
             moments.columns().into_iter().chain([count]).chain(extrema.iter().map(|e| e.old)).collect();
         let restricted = state(&self.rows_in_groups(&aggregate.input, &aggregate.keys, touched));
         if !plan.free.is_empty() {
-            return self.stage(&restricted, columns);
+            return favoring_lookups(|| self.stage(&restricted, columns));
         }
         let whole = state(&self.rows(&aggregate.input));
         if !aggregate.keys.is_empty()
-            && whole.statement().estimate().cost > WHOLE_STATE_FACTOR * restricted.statement().estimate().cost
+            && whole.statement().estimate().cost
+                > WHOLE_STATE_FACTOR * favoring_lookups(|| restricted.statement().estimate().cost)
         {
-            return self.stage(&restricted, columns);
+            return favoring_lookups(|| self.stage(&restricted, columns));
         }
         let old = self.stage(&whole, columns);
         let finished = aggregate.measures.iter().map(|(output, measure)| {

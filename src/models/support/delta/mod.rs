@@ -92,6 +92,7 @@ pub fn differences(
         outers: Vec::new(),
         bases: base::Bases::default(),
         head: None,
+        results: FxHashMap::default(),
         stages: Vec::new(),
     };
     engine.read_leaves(&answer.plan, batch)?;
@@ -127,7 +128,9 @@ struct Engine<'a> {
     bases: base::Bases,
     /// The first rows of the answer under its LIMIT, and whether there are more.
     head: Option<(Staged, bool)>,
-    /// Keeps alive what the generated SQL names.
+    /// By their queries and types.
+    results: FxHashMap<(Sql, Vec<Type>), Rc<Stage>>,
+    /// Keeps alive the deltas that the generated SQL names.
     stages: Vec<Rc<Stage>>,
 }
 
@@ -278,13 +281,15 @@ impl<'a> Engine<'a> {
         [&[self.neighbor, self.weight], columns].concat()
     }
 
-    /// Stores a query's rows as they are.
+    /// Stores a query's rows as they are. A view or a CTE that is read twice runs once.
     fn stage(&mut self, query: &Sql, columns: Vec<Column>) -> Staged {
-        let mut stage = Stage::new(columns.iter().map(|column| column.ty));
-        query.statement().append_to(&mut stage);
-        let stage = Rc::new(stage);
-        self.stages.push(stage.clone());
-        Staged { stage, columns }
+        let types: Vec<Type> = columns.iter().map(|column| column.ty).collect();
+        let stage = self.results.entry((query.renumbered(), types.clone())).or_insert_with(|| {
+            let mut stage = Stage::new(types);
+            query.statement().append_to(&mut stage);
+            Rc::new(stage)
+        });
+        Staged { stage: stage.clone(), columns }
     }
 
     /// Stores rows that start with a neighbor and a weight, as they are.

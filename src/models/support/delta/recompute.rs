@@ -306,7 +306,9 @@ impl Engine<'_> {
                     ),
                 ]);
                 let placed = sql!(
-                    "SELECT *, count(*) FILTER (WHERE {neighbor} IS NULL) OVER (PARTITION BY {id}{order}, {neighbor} NULLS LAST) AS behind FROM {both}",
+                    "SELECT *, count(*) FILTER (WHERE {neighbor} IS NULL)
+                                   OVER (PARTITION BY {id}{order}, {neighbor} NULLS LAST) AS behind
+                     FROM {both}",
                     neighbor,
                     id,
                     order = order_by(head.order).or(sql!(" ORDER BY {id}", id)),

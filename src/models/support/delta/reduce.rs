@@ -6,6 +6,7 @@
 
 use super::leaves::as_leaf;
 use super::select::changed_sets;
+use super::tally::favoring_lookups;
 use super::{Engine, Outcome, is_worth_avoiding};
 use crate::pg::analyze::tree::Comparison;
 use crate::pg::{Sql, settings};
@@ -54,8 +55,8 @@ impl Engine<'_> {
             .into_iter()
             .filter(|changed| changed.iter().all(|i| select.inputs[*i] != *facts));
         let mut scans = terms.filter(|changed| {
-            self.join_term(plan, select, &deltas, changed).statement().estimate().cost
-                >= COST_OF_A_SCAN * scan.cost
+            let term = self.join_term(plan, select, &deltas, changed);
+            favoring_lookups(|| term.statement().estimate().cost) >= COST_OF_A_SCAN * scan.cost
         });
         if scans.next().is_none() && !settings::force_shortcuts() {
             return Ok(());

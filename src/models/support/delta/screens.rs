@@ -70,7 +70,9 @@ impl Engine<'_> {
     /// Keeps the neighbors that are sure to have the same answer as all others with
     /// their fingerprint: there are none, or all change the `aggregate`'s moments alike.
     fn whole_blocks(&self, mut found: Conflicts, aggregate: Option<&Plan>) -> Conflicts {
-        let has_extremes = |plan: &&Plan| matches!(&plan.op, Op::Aggregate(a) if a.measures.iter().any(|(_, m)| matches!(m, Measure::Extreme { .. })));
+        let is_extreme = |(_, measure): &(Column, Measure)| matches!(measure, Measure::Extreme { .. });
+        let has_extremes =
+            |plan: &&Plan| matches!(&plan.op, Op::Aggregate(a) if a.measures.iter().any(is_extreme));
         let mut effects = Conflicts::default();
         if let Some(changes) =
             aggregate.filter(|plan| !has_extremes(plan)).and_then(|plan| self.moments.get(plan))

@@ -19,7 +19,7 @@ use crate::catalog::support::{Formula, LARGEST_SIZE, Sampling};
 use crate::catalog::watch::Writes;
 use crate::catalog::{Amount, neighbor};
 use crate::models::Basis;
-use crate::pg::{Error, Result, Rights, Sql, SqlState, notice, with_new_snapshot};
+use crate::pg::{Error, Result, Rights, Sql, SqlState, attempt, notice, with_new_snapshot};
 use crate::query::Answer;
 
 /// A step of the solver takes cubic time in their number, and answers no cancel.
@@ -156,7 +156,7 @@ fn conflicts_of(set: &SupportSet, sources: &[Source], point: &PricePoint) -> Res
 /// Runs `work` on a point's query, as the seller who wrote it.
 fn with_answer<T>(set: &SupportSet, point: &PricePoint, work: impl FnOnce(Answer) -> Result<T>) -> Result<T> {
     let rights = Rights::of_seller(set.dataset.seller()?, Vec::new());
-    crate::pg::attempt(|| rights.run(|| work(definition::resolve(set.dataset, &point.definition)?))).map_err(
+    attempt(|| rights.run(|| work(definition::resolve(set.dataset, &point.definition)?))).map_err(
         |error| {
             SqlState::InvalidArgument
                 .error(format!("the query of a price point fails: {}", error.message))
