@@ -23,7 +23,8 @@ GRANT USAGE ON SCHEMA pricing TO PUBLIC;
 CREATE TABLE pricing.dataset (
     id        serial PRIMARY KEY,
     name      text NOT NULL UNIQUE,
-    model     text CHECK (model IN ('support')),
+    model     text CHECK (model IN ('support', 'views')),
+    history   text NOT NULL DEFAULT 'none' CHECK (history IN ('none', 'neighbors', 'views', 'bundle')),
     min_price numeric CHECK (min_price >= 0),
     quotes    text NOT NULL DEFAULT 'exact' CHECK (quotes IN ('exact', 'ceiling'))
 );
@@ -42,10 +43,12 @@ CREATE TABLE pricing.attribute (
     id       serial PRIMARY KEY,
     member   int NOT NULL,
     position int NOT NULL,
+    distinct_count bigint,
     UNIQUE (member, position) DEFERRABLE
 );
 COMMENT ON TABLE pricing.attribute IS 'a column that a seller''s settings refer to';
 COMMENT ON COLUMN pricing.attribute.position IS 'how many columns of the table come before it';
+COMMENT ON COLUMN pricing.attribute.distinct_count IS 'its values at the last refresh, which ceilings on view prices rest on';
 
 CREATE TABLE pricing.domain (
     attribute int PRIMARY KEY,

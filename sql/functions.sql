@@ -99,6 +99,10 @@ RETURNS TABLE (relation regclass, item text, amount numeric, method text)
 LANGUAGE c STABLE COST 100000 ROWS 10 AS 'MODULE_PATHNAME', 'explain_price_wrapper';
 COMMENT ON FUNCTION pricing.explain_price IS 'the parts of a query''s list price';
 
+CREATE FUNCTION pricing.revenue_shares(query text) RETURNS TABLE (dataset text, seller regrole, amount numeric)
+LANGUAGE c STABLE COST 100000 ROWS 2 AS 'MODULE_PATHNAME', 'revenue_shares_wrapper';
+COMMENT ON FUNCTION pricing.revenue_shares IS 'what each dataset would earn from a query at its list price';
+
 CREATE FUNCTION pricing.quote(query text) RETURNS numeric
 LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'quote_wrapper';
 COMMENT ON FUNCTION pricing.quote IS 'what the caller would pay for a query now';

@@ -18,7 +18,8 @@ BEGIN
 END $$;
 
 GRANT SELECT ON pricing.datasets, pricing.accounts, pricing.purchases, pricing.ledger, pricing.revenue,
-    pricing.buyer_statements, pricing.seller_statements, pricing.price_points, pricing.domains TO PUBLIC;
+    pricing.buyer_statements, pricing.seller_statements, pricing.price_points, pricing.domains,
+    pricing.view_prices TO PUBLIC;
 
 -- Each function checks its caller, but for these: the operator's, and those of the triggers.
 GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA pricing TO PUBLIC;

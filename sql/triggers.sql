@@ -16,7 +16,7 @@ COMMENT ON FUNCTION pricing.cascade() IS 'deletes what refers to a deleted row, 
 CREATE TRIGGER cascade AFTER DELETE ON pricing.dataset FOR EACH ROW
 EXECUTE FUNCTION pricing.cascade(member, admitted_function, support, price_point, allowance, history, receipt);
 CREATE TRIGGER cascade AFTER DELETE ON pricing.member FOR EACH ROW
-EXECUTE FUNCTION pricing.cascade(attribute, watch, write, census, neighbor);
+EXECUTE FUNCTION pricing.cascade(attribute, watch, write, census, neighbor, view_price);
 CREATE TRIGGER cascade AFTER DELETE ON pricing.attribute FOR EACH ROW EXECUTE FUNCTION pricing.cascade(domain);
 ALTER TABLE pricing.dataset ENABLE ALWAYS TRIGGER cascade;
 ALTER TABLE pricing.member ENABLE ALWAYS TRIGGER cascade;
@@ -64,7 +64,8 @@ BEGIN
                 FROM (SELECT attnum, row_number() OVER (ORDER BY attnum) - 1 AS position FROM pg_attribute
                       WHERE attrelid = dropped.relation AND attnum > 0 AND (NOT attisdropped OR attnum = ANY (dropped.numbers))) AS a
                 WHERE a.attnum = ANY (dropped.numbers));
-            WITH deleted AS (DELETE FROM pricing.attribute AS a WHERE member = dropped.id AND a.position = ANY (gone) RETURNING id)
+            WITH deleted AS (DELETE FROM pricing.attribute AS a WHERE member = dropped.id AND a.position = ANY (gone) RETURNING id),
+                 views AS (DELETE FROM pricing.view_price WHERE member = dropped.id AND attributes && ARRAY(TABLE deleted))
             DELETE FROM pricing.price_point WHERE attributes && ARRAY(TABLE deleted);
             UPDATE pricing.attribute AS a SET position = a.position - (SELECT count(*) FROM unnest(gone) AS g WHERE g < a.position)
             WHERE member = dropped.id;

@@ -25,13 +25,14 @@ COMMENT ON VIEW pricing.own_member IS 'the tables that the current role sells';
 
 CREATE VIEW pricing.datasets WITH (security_barrier) AS
 SELECT d.name, t.seller, t.tables, d.model, s.price,
-       coalesce(d.min_price, round(ceil(s.price * 1000000 / s.size) / 1000000, 6)) AS min_price,
+       coalesce(d.min_price, round(ceil(s.price * 1000000 / s.size) / 1000000, 6), 0.000000) AS min_price,
        d.quotes, s.formula, s.size AS support_size, s.sampling, s.refreshed_at,
        CASE WHEN t.is_own THEN pricing.drift(d.name) END AS drift,
        CASE WHEN t.is_own THEN ARRAY(
            SELECT p.role FROM pricing.allowance AS a JOIN pricing.parties AS p ON p.id = a.party
            WHERE a.dataset = d.id AND p.role IS NOT NULL ORDER BY p.name) END AS buyers,
-       ARRAY(SELECT signature FROM pricing.admitted_function WHERE dataset = d.id ORDER BY 1) AS functions
+       ARRAY(SELECT signature FROM pricing.admitted_function WHERE dataset = d.id ORDER BY 1) AS functions,
+       d.history
 FROM pricing.dataset AS d
 CROSS JOIN LATERAL (
     SELECT min(c.relowner)::regrole AS seller, array_agg(m.relation ORDER BY m.id) AS tables,
@@ -52,15 +53,32 @@ JOIN pricing.dataset AS d ON d.id = p.dataset
 WHERE p.dataset = ANY (ARRAY(SELECT dataset FROM pricing.own_member));
 COMMENT ON VIEW pricing.price_points IS 'the price points of the current role''s datasets';
 
-CREATE VIEW pricing.domains WITH (security_barrier) AS
-SELECT m.relation,
+CREATE VIEW pricing.own_attribute AS
+SELECT a.id, a.member, m.relation,
        (SELECT attname::text FROM pg_catalog.pg_attribute WHERE attrelid = m.relation AND attnum > 0 AND NOT attisdropped
-        ORDER BY attnum OFFSET a.position LIMIT 1) AS attribute,
+        ORDER BY attnum OFFSET a.position LIMIT 1) AS name
+FROM pricing.own_member AS m JOIN pricing.attribute AS a ON a.member = m.id;
+COMMENT ON VIEW pricing.own_attribute IS 'the columns that the current role''s settings refer to';
+
+CREATE VIEW pricing.view_prices WITH (security_barrier) AS
+SELECT m.relation,
+       ARRAY(SELECT a.name FROM unnest(v.attributes) WITH ORDINALITY AS listed (id, place)
+             JOIN pricing.own_attribute AS a USING (id) ORDER BY place) AS attributes,
+       v.selection, CASE WHEN v.selection IN ('value', 'group') THEN v.values END AS value,
+       CASE WHEN v.selection = 'range' THEN v.values[1] END AS low,
+       CASE WHEN v.selection = 'range' THEN v.values[2] END AS high,
+       v.price, v.update_price
+FROM pricing.view_price AS v
+JOIN pricing.member AS m ON m.id = v.member
+WHERE v.member = ANY (ARRAY(SELECT id FROM pricing.own_member));
+COMMENT ON VIEW pricing.view_prices IS 'the view prices of the current role''s tables';
+
+CREATE VIEW pricing.domains WITH (security_barrier) AS
+SELECT a.relation, a.name AS attribute,
        CASE WHEN NOT d.is_range THEN d.values END AS allowed,
        CASE WHEN d.is_range THEN d.values[1] END AS low,
        CASE WHEN d.is_range THEN d.values[2] END AS high
-FROM pricing.own_member AS m
-JOIN pricing.attribute AS a ON a.member = m.id
+FROM pricing.own_attribute AS a
 JOIN pricing.domain AS d ON d.attribute = a.id;
 COMMENT ON VIEW pricing.domains IS 'the declared domains of the current role''s tables';
 

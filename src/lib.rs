@@ -16,7 +16,12 @@ pgrx::pg_module_magic!(name, version);
 pgrx::extension_sql_file!("../sql/catalog.sql", name = "catalog", bootstrap);
 pgrx::extension_sql_file!("../sql/support.sql", name = "support");
 pgrx::extension_sql_file!("../sql/market.sql", name = "market");
+pgrx::extension_sql_file!("../sql/view_pricing.sql", name = "view_pricing");
 pgrx::extension_sql_file!("../sql/triggers.sql", name = "triggers", requires = ["support", "market"]);
 pgrx::extension_sql_file!("../sql/functions.sql", name = "functions");
-pgrx::extension_sql_file!("../sql/views.sql", name = "views", requires = ["support", "market", "functions"]);
+pgrx::extension_sql_file!(
+    "../sql/views.sql",
+    name = "views",
+    requires = ["support", "market", "functions", "view_pricing"]
+);
 pgrx::extension_sql_file!("../sql/grants.sql", name = "grants", finalize);

@@ -6,6 +6,8 @@ mod limits;
 mod market;
 mod suites;
 mod timing;
+mod views;
+mod whole_program;
 
 use std::path::PathBuf;
 use std::process::exit;
@@ -14,16 +16,18 @@ const USAGE: &str = "usage: make bench BENCH='[suite...] [option...]'
 suites (all by default):
   tpch ssb dblp world club lookup scaling memory
   purchases writes formulas points figures
+  views
 options:
   --scale N       the TPC-H scale factor (1)
   --neighbors N   the support size, except on world and club (100000)
+  --values 100,1000  the sizes of the columns under view pricing (100 to 1000000)
   --workers N     max_parallel_workers_per_gather, for both times (2)
   --queries 1,6   only these queries of each suite
   --baseline N    neighbors on which to time the paper's baseline (8)
   --data FOLDER   holds ssb, dblp, world and club, which are skipped without it
   --charts FOLDER draws the ratios and the paper's figures there, as SVG";
 
-const SUITES: [&str; 13] = [
+const SUITES: [&str; 14] = [
     "tpch",
     "ssb",
     "dblp",
@@ -37,6 +41,7 @@ const SUITES: [&str; 13] = [
     "formulas",
     "points",
     "figures",
+    "views",
 ];
 
 #[derive(Clone)]
@@ -45,6 +50,7 @@ pub struct Options {
     scale: f64,
     neighbors: usize,
     workers: usize,
+    values: Vec<usize>,
     queries: Option<Vec<usize>>,
     baseline: usize,
     data: PathBuf,
@@ -63,12 +69,17 @@ impl Options {
     }
 }
 
+fn numbers(list: &str) -> Option<Vec<usize>> {
+    list.split(',').map(|number| number.parse().ok()).collect()
+}
+
 fn parse(mut arguments: impl Iterator<Item = String>) -> Option<Options> {
     let mut options = Options {
         suites: Vec::new(),
         scale: 1.0,
         neighbors: 100_000,
         workers: 2,
+        values: vec![100, 1_000, 100_000, 1_000_000],
         queries: None,
         baseline: 8,
         data: pg_test::data::root(),
@@ -80,10 +91,8 @@ fn parse(mut arguments: impl Iterator<Item = String>) -> Option<Options> {
             "--neighbors" => options.neighbors = arguments.next()?.parse().ok()?,
             "--workers" => options.workers = arguments.next()?.parse().ok()?,
             "--baseline" => options.baseline = arguments.next()?.parse().ok()?,
-            "--queries" => {
-                options.queries =
-                    Some(arguments.next()?.split(',').map(|n| n.parse().ok()).collect::<Option<_>>()?)
-            }
+            "--queries" => options.queries = Some(numbers(&arguments.next()?)?),
+            "--values" => options.values = numbers(&arguments.next()?)?,
             "--data" => options.data = arguments.next()?.into(),
             "--charts" => options.charts = Some(arguments.next()?.into()),
             suite if SUITES.contains(&suite) => options.suites.push(argument),
@@ -116,10 +125,11 @@ fn main() {
             "writes" => market::writes(&options),
             "formulas" => market::formulas(&options),
             "points" => market::price_points(&options),
+            "views" => views::run(&options),
             _ => figures::draw(&options),
         }
-    }
-    if !charted.is_empty() {
-        options.save_chart("ratios.svg", &chart::draw(&charted));
+        if !charted.is_empty() {
+            options.save_chart("ratios.svg", &chart::draw(&charted));
+        }
     }
 }

@@ -118,3 +118,9 @@ fn sampled_updates(session: &mut Session, dataset: &str, count: usize) -> (Vec<S
     session.run("DROP TABLE listed");
     (updates, neighbors)
 }
+
+/// The median time of some runs, after one that warms the buffers.
+pub fn typical(runs: usize, mut work: impl FnMut()) -> f64 {
+    work();
+    median((0..runs).map(|_| milliseconds(&mut work)).collect())
+}

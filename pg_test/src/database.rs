@@ -259,6 +259,15 @@ impl Session {
         ));
     }
 
+    /// Puts tables on sale under a model, such as `view`. `arguments` follow the dataset's name.
+    #[track_caller]
+    pub fn sell_by(&mut self, model: &str, dataset: &str, tables: &str, arguments: &str) {
+        self.run(&format!(
+            "SELECT pricing.create_dataset('{dataset}', {tables}); SELECT pricing.use_{model}_pricing('{dataset}'{arguments})",
+            tables = literal(&format!("{{{tables}}}")),
+        ));
+    }
+
     #[track_caller]
     pub fn price(&mut self, query: &str) -> f64 {
         self.number(&price_of(query))

@@ -39,11 +39,15 @@ pub fn invalid(name: &str, value: impl Display, rule: &str) -> Error {
 }
 
 pub fn money(value: &AnyNumeric, name: &str) -> Result<Amount> {
-    let text = value.to_string();
-    Amount::parse(&text)
+    money_in(&value.to_string(), name)
+}
+
+/// An amount as `numeric` prints it.
+pub fn money_in(text: &str, name: &str) -> Result<Amount> {
+    Amount::parse(text)
         .filter(|amount| (Amount::ZERO..Amount::LIMIT).contains(amount) && amount.round_up() == *amount)
         .ok_or_else(|| {
-            invalid(name, &text, "An amount is at least 0, below 10^15, and has at most six decimals.")
+            invalid(name, text, "An amount is at least 0, below 10^15, and has at most six decimals.")
         })
 }
 

@@ -6,7 +6,7 @@ use super::arguments::{Text, Texts, limit, numeric, required, text, texts};
 use crate::catalog::ledger::PurchaseId;
 use crate::market::order::{Order, Purpose};
 use crate::market::{delivery, sale};
-use crate::pg::{Call, Param, Result, ResultSet, TransactionId, entry, is_current_transaction, pinned};
+use crate::pg::{Call, Result, ResultSet, TransactionId, entry, is_current_transaction};
 
 fn order(query: Option<Text>, purpose: Purpose) -> Result<Order> {
     Order::admit(&[text(query, "query")?], purpose)
@@ -26,12 +26,25 @@ fn price_bundle(queries: Option<Texts<'_>>) -> AnyNumeric {
 fn explain_price(query: Option<Text>, call: Call) {
     ResultSet::entry(call, |rows| {
         for item in order(query, Purpose::ListPrice)?.explain()? {
-            let amount = item.amount.to_string();
-            let relation = item.relation.map_or(Param::Null, Param::Oid);
-            let params =
-                [relation, Param::Text(&item.description), Param::Text(&amount), Param::Text(item.method)];
-            let row = sql!("SELECT $1::regclass, $2, $3::numeric, $4");
-            pinned(|| row.with(&params).for_each(|row| rows.push(row.cells(0..))));
+            let relation = item.relation.map(|oid| oid.to_u32().to_string());
+            rows.push_texts([
+                relation,
+                Some(item.description),
+                Some(item.amount.to_string()),
+                Some(item.method.into()),
+            ]);
+        }
+        Ok(())
+    });
+}
+
+#[pg_extern(sql = false)]
+fn revenue_shares(query: Option<Text>, call: Call) {
+    ResultSet::entry(call, |rows| {
+        for (dataset, amount) in order(query, Purpose::Shares)?.revenue_shares()? {
+            rows.push_texts(
+                [dataset.name.clone(), dataset.seller()?.0.to_string(), amount.to_string()].map(Some),
+            );
         }
         Ok(())
     });

@@ -6,10 +6,10 @@ use super::arguments::{
     Text, Texts, choice, elements, invalid, money, nullable_texts, numeric, required, role, text,
 };
 use super::support::default_settings;
-use crate::catalog::Amount;
 use crate::catalog::domain::Domain;
+use crate::catalog::{Amount, ModelName};
 use crate::market::{datasets, domains, pricing};
-use crate::models::support::{self, SupportSet};
+use crate::models::support::SupportSet;
 use crate::pg::{Function, Oid, Result, decode, entry, pinned};
 
 #[pg_extern(sql = false)]
@@ -36,7 +36,10 @@ fn alter_dataset(
             .map(|quotes| choice(&decode(&quotes), "quotes", &["exact", "ceiling"].map(|name| (name, name))))
             .transpose()?;
         datasets::change(&text(dataset, "dataset")?, |dataset| {
-            dataset.alter(min_price, quotes, None);
+            dataset.alter(min_price, quotes);
+            if quotes == Some("ceiling") && dataset.model.is_some_and(|model| model != ModelName::Support) {
+                pricing::refresh(dataset)?;
+            }
             price.map_or(Ok(()), |price| pricing::set_price(dataset, price))
         })
     });
@@ -44,7 +47,7 @@ fn alter_dataset(
 
 #[pg_extern(sql = false)]
 fn refresh_dataset(dataset: Option<Text>) {
-    entry(|| datasets::change(&text(dataset, "dataset")?, support::refresh));
+    entry(|| datasets::change(&text(dataset, "dataset")?, pricing::refresh));
 }
 
 #[pg_extern(sql = false)]

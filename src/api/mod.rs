@@ -6,3 +6,4 @@ mod buyers;
 mod datasets;
 mod operators;
 mod support;
+mod views;

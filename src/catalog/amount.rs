@@ -42,6 +42,34 @@ impl Amount {
             .map_or(Self::ZERO, |text| Self::parse(&text).expect("the catalog holds amounts"))
     }
 
+    /// Of a price, which has no finer part.
+    pub fn millionths(self) -> i128 {
+        self.0 / SMALLEST_PRICE
+    }
+
+    pub fn from_millionths(millionths: i128) -> Self {
+        Self(millionths.saturating_mul(SMALLEST_PRICE))
+    }
+
+    /// The amount `count` times, but no more than can be added up and stored.
+    pub fn repeated(self, count: usize) -> Self {
+        Self(self.0.saturating_mul(count as i128).min(Self::LIMIT.0 * 1_000_000))
+    }
+
+    /// Divides a price into prices that add up to it, in proportion to the weights.
+    pub fn apportion(self, weights: &[Amount]) -> Vec<Amount> {
+        let (total, sum) = (self.millionths(), weights.iter().copied().sum::<Amount>().0.max(1));
+        // Huge weights lose their last digits, so that no product overflows.
+        let shift = (total.max(1).ilog2() + sum.ilog2()).saturating_sub(124);
+        let (mut weighed, mut given) = (0, 0);
+        let part = |weight: &Amount| {
+            weighed += weight.0;
+            let due = total * (weighed >> shift) / (sum >> shift);
+            Self::from_millionths(due - std::mem::replace(&mut given, due))
+        };
+        weights.iter().map(part).collect()
+    }
+
     /// In the smallest unit of a weight.
     pub fn units(self) -> f64 {
         self.0 as f64
@@ -150,6 +178,17 @@ mod tests {
             assert_eq!(shares.iter().copied().sum::<Amount>(), amount(total));
             assert!(shares.iter().max().unwrap().0 - shares.iter().min().unwrap().0 <= 1);
         }
+    }
+
+    #[test]
+    fn apportioned_parts_add_up() {
+        let parts = |total, weights: &[&str]| {
+            let weights: Vec<Amount> = weights.iter().map(|weight| amount(weight)).collect();
+            amount(total).apportion(&weights).iter().map(Amount::to_string).collect::<Vec<_>>()
+        };
+        assert_eq!(parts("1", &["2", "0", "2", "2"]), ["0.333333", "0.000000", "0.333333", "0.333334"]);
+        let huge = "999999999999999";
+        assert_eq!(parts(huge, &[huge, huge]), ["499999999999999.500000"; 2]);
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! Ids for columns, which stay the same through renames, dropped columns and dumps.
 
-use super::{Member, write_returning};
+use super::{Member, write, write_returning};
 use crate::pg::Param;
 
 /// The id of a column, which is made if it has none. The caller has locked the dataset.
@@ -19,4 +19,17 @@ pub fn list(member: &Member) -> Vec<(i32, usize)> {
     query
         .with(&[Param::Int(member.id), Param::Int(member.table.attributes.len() as i32)])
         .map(|row| (row.int(0), row.int(1) as usize))
+}
+
+/// How many values some columns had when they were last counted, by their positions.
+pub fn distinct_counts(member: &Member) -> Vec<(usize, usize)> {
+    let query = sql!(
+        "SELECT a.position, distinct_count FROM pricing.attribute a WHERE member = $1 AND distinct_count IS NOT NULL"
+    );
+    query.with(&[Param::Int(member.id)]).map(|row| (row.int(0) as usize, row.bigint(1) as usize))
+}
+
+pub fn set_distinct_count(member: &Member, position: usize, count: i64) {
+    let update = sql!("UPDATE pricing.attribute SET distinct_count = $2 WHERE id = $1");
+    write(&update, &[Param::Int(enroll(member, position)), Param::BigInt(count)]);
 }

@@ -2,12 +2,14 @@
 
 use std::rc::Rc;
 
-use super::{Amount, Party, support_rows, watch, write, write_returning};
+use super::{Amount, Memory, ModelName, Party, support_rows, watch, write, write_returning};
 use crate::pg::{Function, Oid, Param, Result, Role, Row, SqlState, Table};
 
 pub struct Dataset {
     pub id: i32,
     pub name: String,
+    pub model: Option<ModelName>,
+    pub memory: Memory,
     /// None until the seller sets it: the model then supplies one.
     pub min_price: Option<Amount>,
     /// In the order that the seller named them.
@@ -45,7 +47,7 @@ impl Dataset {
     }
 
     pub fn named(name: &str) -> Result<Self> {
-        let query = sql!("SELECT id, name, min_price FROM pricing.dataset WHERE name = $1");
+        let query = sql!("SELECT id, name, min_price, model, history FROM pricing.dataset WHERE name = $1");
         let found = query.with(&[Param::Text(name)]).first(Self::from_row);
         found
             .ok_or_else(|| SqlState::InvalidArgument.error(format!("dataset \"{name}\" does not exist")))?
@@ -54,7 +56,7 @@ impl Dataset {
 
     pub fn containing(table: Oid) -> Result<Option<Self>> {
         let query = sql!(
-            "SELECT id, name, min_price FROM pricing.dataset
+            "SELECT id, name, min_price, model, history FROM pricing.dataset
              WHERE id = (SELECT dataset FROM pricing.member WHERE relation = $1::regclass)"
         );
         query.with(&[Param::Oid(table)]).first(Self::from_row).map(Self::with_members).transpose()
@@ -62,7 +64,9 @@ impl Dataset {
 
     fn from_row(row: Row) -> Self {
         let min_price = row.cell(2).text().and_then(|text| Amount::parse(&text));
-        Self { id: row.int(0), name: row.text(1), min_price, members: Vec::new() }
+        let model = row.cell(3).text().and_then(|name| ModelName::parse(&name));
+        let memory = Memory::parse(&row.text(4)).expect("the catalog checks it");
+        Self { id: row.int(0), name: row.text(1), model, memory, min_price, members: Vec::new() }
     }
 
     fn with_members(mut self) -> Result<Self> {
@@ -97,6 +101,14 @@ impl Dataset {
         }
     }
 
+    pub fn priced_by(&self) -> Result<ModelName> {
+        self.model.ok_or_else(|| {
+            SqlState::WrongState
+                .error(format!("dataset \"{}\" has no price", self.name))
+                .hint("Its seller can choose a model, for one with pricing.use_support_pricing.")
+        })
+    }
+
     pub fn is_sold_by(&self, role: Role) -> bool {
         self.members.iter().all(|member| role.acts_for(member.table.owner))
     }
@@ -129,15 +141,20 @@ impl Dataset {
     }
 
     /// Changes the settings that are given.
-    pub fn alter(&self, min_price: Option<Amount>, quotes: Option<&str>, model: Option<&str>) {
+    pub fn alter(&self, min_price: Option<Amount>, quotes: Option<&str>) {
         let update = sql!(
-            "UPDATE pricing.dataset
-             SET min_price = coalesce($2::numeric, min_price), quotes = coalesce($3, quotes), model = coalesce($4, model)
-             WHERE id = $1"
+            "UPDATE pricing.dataset SET min_price = coalesce($2::numeric, min_price), quotes = coalesce($3, quotes) WHERE id = $1"
         );
         let min_price = min_price.map(|amount| amount.to_string());
-        let [min_price, quotes, model] = [min_price.as_deref(), quotes, model].map(Param::optional);
-        write(&update, &[Param::Int(self.id), min_price, quotes, model]);
+        write(
+            &update,
+            &[Param::Int(self.id), Param::optional(min_price.as_deref()), Param::optional(quotes)],
+        );
+    }
+
+    pub fn set_model(&self, model: ModelName, memory: Memory) {
+        let update = sql!("UPDATE pricing.dataset SET model = $2, history = $3 WHERE id = $1");
+        write(&update, &[Param::Int(self.id), Param::Text(model.stored()), Param::Text(memory.stored())]);
     }
 
     pub fn set_allowed(&self, buyer: Party, is_allowed: bool) {

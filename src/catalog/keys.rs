@@ -23,8 +23,21 @@ pub fn row_key(table: &Table) -> Vec<usize> {
     positions(table, &query)
 }
 
+/// The sets of columns on which no two rows agree, unless in a NULL.
+pub fn unique_keys(table: &Table) -> Vec<Vec<usize>> {
+    let query = sql!(
+        "SELECT DISTINCT (indkey::smallint[])[:indnkeyatts - 1]::int[] FROM pg_index
+         WHERE indrelid = $1 AND indisunique AND indisvalid AND indimmediate AND indexprs IS NULL AND indpred IS NULL
+         ORDER BY 1"
+    );
+    query.with(&[Param::Oid(table.oid)]).map(|row| numbered(table, &row.ints(0)))
+}
+
 fn positions(table: &Table, numbers: &Sql) -> Vec<usize> {
-    let numbers = numbers.with(&[Param::Oid(table.oid)]).first(|row| row.ints(0)).unwrap_or_default();
+    numbered(table, &numbers.with(&[Param::Oid(table.oid)]).first(|row| row.ints(0)).unwrap_or_default())
+}
+
+fn numbered(table: &Table, numbers: &[i32]) -> Vec<usize> {
     numbers
         .iter()
         .filter_map(|number| table.attributes.iter().position(|a| i32::from(a.number) == *number))

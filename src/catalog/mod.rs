@@ -8,17 +8,20 @@ pub mod domain;
 pub mod history;
 pub mod keys;
 pub mod ledger;
+mod model;
 pub mod neighbor;
 mod party;
 pub mod price_point;
 pub mod stored_answer;
 pub mod support;
 pub mod support_rows;
+pub mod view_price;
 pub mod watch;
 
 pub use account::Account;
 pub use amount::Amount;
 pub use dataset::{Dataset, Member};
+pub use model::{Memory, ModelName};
 pub use party::Party;
 
 use crate::pg::{Param, Role, Row, Sql};

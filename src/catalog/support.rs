@@ -141,3 +141,16 @@ impl Census {
         );
     }
 }
+
+/// Deletes a dataset's support set. Its price points stay, for the next one.
+pub fn discard(dataset: &Dataset) {
+    dataset.members.iter().for_each(super::support_rows::drop);
+    let delete = sql!(
+        "WITH members AS (SELECT id FROM pricing.member WHERE dataset = $1),
+              neighbors AS (DELETE FROM pricing.neighbor WHERE member IN (TABLE members)),
+              censuses AS (DELETE FROM pricing.census WHERE member IN (TABLE members)),
+              points AS (UPDATE pricing.price_point SET conflicts = NULL, epoch = NULL WHERE dataset = $1)
+         DELETE FROM pricing.support WHERE dataset = $1"
+    );
+    write(&delete, &[Param::Int(dataset.id)]);
+}

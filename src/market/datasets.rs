@@ -1,6 +1,6 @@
 //! Who may create and change a dataset, and what may be in one.
 
-use crate::catalog::{Dataset, Party, keys, watch};
+use crate::catalog::{Dataset, Member, Party, keys, watch};
 use crate::pg::{
     Function, Oid, Param, Result, Role, SqlState, Table, Volatility, notice, pinned, with_new_snapshot,
 };
@@ -76,6 +76,22 @@ pub fn change<T>(name: &str, work: impl FnOnce(&Dataset) -> Result<T>) -> Result
         with_new_snapshot(|| owned(name))?.lock();
         with_new_snapshot(|| work(&owned(name)?))
     })
+}
+
+/// Changes the dataset that a table of the caller's is in.
+pub fn change_table<T>(relation: Oid, work: impl FnOnce(&Dataset, &Member) -> Result<T>) -> Result<T> {
+    let invalid = |message: String| SqlState::InvalidArgument.error(message);
+    let table = Table::open(relation)
+        .ok_or_else(|| invalid(format!("relation with OID {} does not exist", relation.to_u32())))?;
+    let missing = || invalid(format!("{table} is not in a dataset"));
+    let dataset = pinned(|| with_new_snapshot(|| Dataset::containing(relation)))?.ok_or_else(missing)?;
+    change(&dataset.name, |dataset| work(dataset, dataset.member(relation).ok_or_else(missing)?))
+}
+
+pub fn position(table: &Table, name: &str) -> Result<usize> {
+    table
+        .position_of(name)
+        .ok_or_else(|| SqlState::InvalidArgument.error(format!("{table} has no column \"{name}\"")))
 }
 
 pub fn set_allowed(name: &str, buyer: Role, is_allowed: bool) -> Result<()> {

@@ -1,33 +1,25 @@
 //! Checks the values that a seller declares for a column.
 
 use super::{datasets, pricing};
-use crate::catalog::Dataset;
+
 use crate::catalog::domain::{self, Domain};
 use crate::catalog::keys::related_tables;
 use crate::pg::{
     Attribute, Cell, Error, Oid, Param, Parser, Result, Rights, Sql, SqlState, Stage, Table, Type, attempt,
-    pinned, portable,
+    portable,
 };
 
 /// Declares a column's domain or, without one, goes back to the values present.
 pub fn set(relation: Oid, name: &str, domain: Option<Domain>) -> Result<()> {
-    let invalid = |message: String| SqlState::InvalidArgument.error(message);
-    let table = Table::open(relation)
-        .ok_or_else(|| invalid(format!("relation with OID {} does not exist", relation.to_u32())))?;
-    let dataset = pinned(|| Dataset::containing(relation))?
-        .ok_or_else(|| invalid(format!("{table} is not in a dataset")))?;
-    pinned(|| datasets::require_seller(&dataset))?;
-    let position =
-        table.position_of(name).ok_or_else(|| invalid(format!("{table} has no column \"{name}\"")))?;
-    let attribute = &table.attributes[position];
-    if !attribute.assignable {
-        return Err(invalid(format!("column \"{name}\" of {table} is generated")));
-    }
-    let as_seller = Rights::of_seller(table.owner, pinned(|| related_tables(&table)));
-    let domain =
-        domain.map(|domain| pinned(|| as_seller.run(|| checked(&table, attribute, &domain)))).transpose()?;
-    datasets::change(&dataset.name, |dataset| {
-        domain::save(dataset.member(relation).expect("the table is locked"), position, domain.as_ref());
+    datasets::change_table(relation, |dataset, member| {
+        let (table, position) = (&member.table, datasets::position(&member.table, name)?);
+        let attribute = &table.attributes[position];
+        if !attribute.assignable {
+            return Err(SqlState::InvalidArgument.error(format!("column \"{name}\" of {table} is generated")));
+        }
+        let as_seller = Rights::of_seller(table.owner, related_tables(table));
+        let domain = domain.map(|domain| as_seller.run(|| checked(table, attribute, &domain))).transpose()?;
+        domain::save(member, position, domain.as_ref());
         pricing::apply_domains(dataset)
     })
 }

@@ -8,3 +8,4 @@ pub mod order;
 mod packing;
 pub mod pricing;
 pub mod sale;
+pub mod view_prices;

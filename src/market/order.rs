@@ -1,15 +1,16 @@
 //! Queries that a caller may have priced, and what that caller may get to see.
 
+use super::accounts::is_operator;
 use super::datasets::require_seller;
-use crate::catalog::{Amount, Dataset, keys};
+use crate::catalog::{Amount, Dataset, ModelName, keys};
 use crate::models::support::SupportSet;
-use crate::models::{self, Basis, Item, Model};
+use crate::models::{self, Basis, Detail, Item, Listing, Model};
 use crate::pg::analyze::{Analysis, analyze};
 use crate::pg::{
     Error, Result, Rights, Role, SqlState, Table, has_temporary_objects, pinned, with_latest_snapshot,
     withholding_values,
 };
-use crate::query::{Answer, admit, lower, unique};
+use crate::query::{Answer, Refusal, admit, lower, unique};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
@@ -17,6 +18,8 @@ pub enum Purpose {
     Purchase,
     /// What only the seller may see or do.
     Selling,
+    /// What the operator may see, and a seller of their own part.
+    Shares,
 }
 
 pub struct Order {
@@ -59,7 +62,9 @@ impl Order {
                     tables.iter().filter(|table| dataset.member(table.oid).is_some()).all(can_read);
                 if purpose == Purpose::Selling {
                     require_seller(dataset)?;
-                } else if !(is_reader && (purpose == Purpose::ListPrice || dataset.is_sold_by(caller))) {
+                } else if purpose == Purpose::Shares && is_operator(caller) {
+                    // The ledger shows an operator every price anyway.
+                } else if !(is_reader && (purpose != Purpose::Purchase || dataset.is_sold_by(caller))) {
                     // An old snapshot must not keep alive what the seller has since withdrawn.
                     let terms = with_latest_snapshot(|| dataset.terms(caller));
                     if !terms.is_allowed {
@@ -68,7 +73,15 @@ impl Order {
                     needs_ceilings |= terms.has_ceiling_quotes && !is_reader;
                 }
             }
+            if purpose == Purpose::Shares
+                && !is_operator(caller)
+                && !datasets.iter().any(|dataset| dataset.is_sold_by(caller))
+            {
+                return Err(SqlState::NotAllowed
+                    .error("must be an operator, or the seller of a dataset that the query reads"));
+            }
             datasets.sort_by_key(|dataset| dataset.id);
+            models::common_model(&datasets)?;
             let sellers = unique(datasets.iter().map(Dataset::seller).collect::<Result<Vec<_>>>()?);
             let calls_own = queries
                 .iter()
@@ -105,8 +118,18 @@ impl Order {
         let rights = Rights { runner, resolver, tables, functions: Some(functions) };
         pinned(|| {
             rights.run(|| {
-                let answers =
-                    self.queries.iter().map(|analysis| lower(&analysis.query)).collect::<Result<Vec<_>>>()?;
+                let is_positive = self
+                    .datasets
+                    .first()
+                    .and_then(|dataset| dataset.model)
+                    .is_some_and(|model| model != ModelName::Support);
+                let refuse = |construct: &str| models::refusal(&self.datasets[0], construct);
+                let refusal = is_positive.then_some(&refuse as Refusal);
+                let answers = self
+                    .queries
+                    .iter()
+                    .map(|analysis| lower(&analysis.query, refusal))
+                    .collect::<Result<Vec<_>>>()?;
                 if self.sellers.len() > 1 {
                     self.queries
                         .iter()
@@ -119,39 +142,60 @@ impl Order {
     }
 
     pub(super) fn min_prices(&self, model: &dyn Model) -> Vec<Amount> {
-        self.datasets
-            .iter()
-            .zip(model.default_min_prices())
-            .map(|(dataset, default)| dataset.min_price.unwrap_or(default))
-            .collect()
+        let min_price = |(index, dataset): (usize, &Dataset)| {
+            dataset.min_price.unwrap_or_else(|| model.default_min_price(index))
+        };
+        self.datasets.iter().enumerate().map(min_price).collect()
     }
 
     pub fn list_price(&self) -> Result<Amount> {
-        Ok(self.items(false)?.iter().map(|item| item.amount).sum())
+        Ok(self.listings(Detail::Summary)?.iter().map(|listing| listing.share).sum())
     }
 
     /// The parts of the list price.
     pub fn explain(&self) -> Result<Vec<Item>> {
-        self.items(self.sees_data && self.datasets.iter().all(|dataset| dataset.is_sold_by(self.caller)))
+        let detail = match self.sees_data {
+            true if self.datasets.iter().all(|dataset| dataset.is_sold_by(self.caller)) => Detail::Seller,
+            true => Detail::Data,
+            false => Detail::Summary,
+        };
+        Ok(self.listings(detail)?.into_iter().flat_map(|listing| listing.items).collect())
     }
 
-    fn items(&self, in_detail: bool) -> Result<Vec<Item>> {
+    /// What each dataset would earn at the list price, as far as the caller may know.
+    pub fn revenue_shares(&self) -> Result<Vec<(&Dataset, Amount)>> {
+        let shares = self
+            .datasets
+            .iter()
+            .zip(self.listings(Detail::Shares)?)
+            .map(|(dataset, listing)| (dataset, listing.share));
+        Ok(pinned(|| {
+            shares
+                .filter(|(dataset, _)| is_operator(self.caller) || dataset.is_sold_by(self.caller))
+                .collect()
+        }))
+    }
+
+    fn listings(&self, detail: Detail) -> Result<Vec<Listing>> {
         self.run(|answers| {
             let model = models::open(&self.datasets)?;
             let basis = if self.needs_ceilings { Basis::Ceiling } else { Basis::Exact };
-            let mut items = Vec::new();
-            let priced = model.list_prices(answers, basis, in_detail)?;
-            for ((dataset, min_price), parts) in
-                self.datasets.iter().zip(self.min_prices(&*model)).zip(priced)
+            let mut listings = model.list_prices(answers, basis, detail)?;
+            for ((dataset, min_price), listing) in
+                self.datasets.iter().zip(self.min_prices(&*model)).zip(&mut listings)
             {
-                let lift = min_price - parts.iter().map(|item| item.amount).sum();
-                items.extend(parts);
-                if lift > Amount::ZERO {
+                if min_price > listing.share {
                     let description = format!("min_price of dataset \"{}\"", dataset.name);
-                    items.push(Item { relation: None, description, amount: lift, method: "unaffected" });
+                    listing.items.push(Item {
+                        relation: None,
+                        description,
+                        amount: min_price - listing.share,
+                        method: "unaffected",
+                    });
+                    listing.share = min_price;
                 }
             }
-            Ok(items)
+            Ok(listings)
         })
     }
 

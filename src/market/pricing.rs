@@ -2,8 +2,9 @@
 
 use super::datasets::change;
 use super::order::{Order, Purpose};
+use super::view_prices;
 use crate::catalog::support::Settings;
-use crate::catalog::{Amount, Dataset, history, price_point};
+use crate::catalog::{self, Amount, Dataset, Memory, ModelName, history, price_point};
 use crate::models;
 use crate::models::support::{self, SupportSet, points};
 use crate::pg::{Result, SqlState, notice, with_latest_snapshot, with_new_snapshot};
@@ -23,9 +24,37 @@ fn void_history(dataset: &Dataset, is_confirmed: bool, cause: &str) -> Result<()
 pub fn use_support(name: &str, settings: Settings, reset_history: bool) -> Result<()> {
     change(name, |dataset| {
         void_history(dataset, reset_history, "a new support set")?;
-        dataset.alter(None, None, Some("support"));
+        dataset.set_model(ModelName::Support, Memory::Neighbors);
         support::draw(dataset, settings)
     })
+}
+
+/// Puts a dataset under a model other than support pricing. `configure` saves that model's own settings.
+pub fn use_model(
+    name: &str,
+    model: ModelName,
+    memory: Memory,
+    reset_history: bool,
+    configure: impl FnOnce(&Dataset) -> Result<()>,
+) -> Result<()> {
+    change(name, |dataset| {
+        if reset_history || (dataset.model, dataset.memory) != (Some(model), memory) {
+            void_history(dataset, reset_history, "another model, or another kind of history,")?;
+        }
+        catalog::support::discard(dataset);
+        dataset.set_model(model, memory);
+        configure(dataset)?;
+        with_new_snapshot(|| refresh(&Dataset::named(name)?))
+    })
+}
+
+/// Brings what a model has stored of the tables up to date.
+pub fn refresh(dataset: &Dataset) -> Result<()> {
+    match dataset.priced_by()? {
+        ModelName::Support => return support::refresh(dataset),
+        ModelName::Views => dataset.members.iter().for_each(view_prices::recount),
+    }
+    Ok(())
 }
 
 /// Draws a support set again with its own seed, unless something has been sold on it.
@@ -72,6 +101,7 @@ pub fn set_price_points(
     let orders: Vec<Order> =
         queries.chunks(1).map(|query| Order::admit(query, Purpose::Selling)).collect::<Result<_>>()?;
     change(name, |dataset| {
+        SupportSet::open(dataset)?;
         for ((order, query), price) in orders.iter().zip(queries).zip(prices) {
             price_point::add(dataset, query, *price, &define(order, dataset)?);
         }
@@ -80,7 +110,7 @@ pub fn set_price_points(
         }
         with_new_snapshot(|| {
             let model = models::open(std::slice::from_ref(dataset))?;
-            let min_price = dataset.min_price.unwrap_or(model.default_min_prices()[0]);
+            let min_price = dataset.min_price.unwrap_or(model.default_min_price(0));
             if let Some(price) = prices.iter().find(|price| **price < min_price) {
                 notice(format!(
                     "a price point of {price} is below the min_price of {min_price}, which its query will cost"

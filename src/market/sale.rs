@@ -212,7 +212,9 @@ impl<'a> Sale<'a> {
         let mut revenue = Vec::new();
         for ((dataset, charge), amount) in self.order.datasets.iter().zip(sold.charges).zip(sold.amounts) {
             history::save(dataset, account.buyer, &charge.history, sold.ceiling.is_some());
-            history::add_receipt(dataset, account.buyer, &self.query_digest, &sold.packed.digest);
+            if dataset.memory.keeps_receipts() {
+                history::add_receipt(dataset, account.buyer, &self.query_digest, &sold.packed.digest);
+            }
             revenue.push(Revenue { dataset, seller: Party::enroll(dataset.seller()?), amount });
         }
         ledger::record_purchase(account, id, query, &revenue, sold.ceiling);

@@ -36,7 +36,7 @@ pub use row::{Cell, Parser, Row, Value};
 pub use session::*;
 pub use sql::{Fragment, Sql};
 pub use stage::Stage;
-pub use statement::{Param, Prepared, Statement};
+pub use statement::{Param, Prepared, Statement, for_each_row_of};
 pub use table::{Attribute, Table};
 pub use text::decode;
 pub use types::Type;

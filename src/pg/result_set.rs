@@ -3,7 +3,8 @@
 use pgrx::is_a;
 use pgrx::pg_sys::{self, Datum};
 
-use super::{Cell, Oid, Result, SqlState, Type, entry};
+use super::memory::Arena;
+use super::{Cell, Oid, Parser, Result, SqlState, Type, check_interrupts, entry};
 
 pub use pgrx::pg_sys::FunctionCallInfo as Call;
 
@@ -45,6 +46,20 @@ impl ResultSet {
     /// The types that the caller expects.
     pub fn types(&self) -> &[Type] {
         &self.types
+    }
+
+    /// Adds a row, with each value read as its column's type.
+    pub fn push_texts(&mut self, texts: impl IntoIterator<Item = Option<String>>) {
+        check_interrupts();
+        Arena::new().run(|| {
+            let cells: Vec<Cell> = self
+                .types
+                .iter()
+                .zip(texts)
+                .map(|(ty, text)| Parser::of(*ty).parse(text.as_deref()))
+                .collect();
+            self.push(&cells);
+        });
     }
 
     pub fn push(&mut self, cells: &[Cell]) {

@@ -7,6 +7,7 @@ use std::rc::Rc;
 use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::{FromDatum, IntoDatum};
 
+use super::memory::Arena;
 use super::{Role, Sql, Type, text};
 
 /// How values of one type lie in memory.
@@ -188,6 +189,19 @@ enum Contents {
 }
 
 impl Value {
+    pub fn text(text: &str) -> Self {
+        Arena::new().run(|| {
+            // SAFETY: `to_server` returns a C string, and the result is copied before its arena ends.
+            unsafe {
+                Cell::new(
+                    Layout::of(pg_sys::TEXTOID),
+                    Some(pg_sys::cstring_to_text(text::to_server(text)).into()),
+                )
+                .to_value()
+            }
+        })
+    }
+
     pub fn bytea(bytes: &[u8]) -> Self {
         // SAFETY: the datum is a bytea in the current memory context, which is copied and then freed.
         unsafe {

@@ -1,11 +1,23 @@
 //! The extension's configuration parameters.
 
+use std::time::Duration;
+
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_guard, pg_sys};
 
 static MAX_RERUN_ROWS: GucSetting<f64> = GucSetting::<f64>::new(250e6);
 static FORCE_SHORTCUTS: GucSetting<bool> = GucSetting::<bool>::new(false);
 static MAX_DELTA_ROWS: GucSetting<i32> = GucSetting::<i32>::new(2_000_000);
 static ANSWER_RETENTION: GucSetting<i32> = GucSetting::<i32>::new(30 * 24 * 60 * 60);
+static MAX_WITNESSES: GucSetting<i32> = GucSetting::<i32>::new(10_000_000);
+static SOLVER_TIME_LIMIT: GucSetting<i32> = GucSetting::<i32>::new(30_000);
+
+pub fn max_witnesses() -> usize {
+    MAX_WITNESSES.get() as usize
+}
+
+pub fn solver_time_limit() -> Duration {
+    Duration::from_millis(SOLVER_TIME_LIMIT.get() as u64)
+}
 
 /// In seconds.
 pub fn answer_retention() -> i32 {
@@ -55,6 +67,26 @@ pub extern "C-unwind" fn _PG_init() {
         i32::MAX,
         GucContext::Suset,
         GucFlags::UNIT_S,
+    );
+    GucRegistry::define_int_guc(
+        c"pricing.max_witnesses",
+        c"Limits the combinations of rows or values that one price may rest on.",
+        c"Each takes up to about 200 bytes of memory.",
+        &MAX_WITNESSES,
+        1,
+        500_000_000,
+        GucContext::Suset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_int_guc(
+        c"pricing.solver_time_limit",
+        c"Limits the time that one price may spend in the search for the cheapest views or rows.",
+        c"",
+        &SOLVER_TIME_LIMIT,
+        1,
+        i32::MAX,
+        GucContext::Suset,
+        GucFlags::UNIT_MS,
     );
     GucRegistry::define_bool_guc(
         c"pricing.force_shortcuts",

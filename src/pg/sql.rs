@@ -53,6 +53,14 @@ impl Sql {
         Self(format!("'{}'", text.replace('\'', "''")))
     }
 
+    /// A `text[]` as its input function reads it.
+    pub fn array_literal(values: &[Option<String>]) -> String {
+        let quoted = |text: &String| format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""));
+        let elements: Vec<String> =
+            values.iter().map(|value| value.as_ref().map_or("NULL".into(), quoted)).collect();
+        format!("{{{}}}", elements.join(","))
+    }
+
     /// An `int[]` constant.
     pub fn ints(values: impl IntoIterator<Item = i32>) -> Self {
         sql!("'{{{values}}}'::int[]", values = Self::join(values, ","))

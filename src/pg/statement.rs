@@ -13,7 +13,7 @@ use pgrx::{IntoDatum, pg_guard};
 
 use super::memory::{Arena, items};
 use super::row::Layout;
-use super::{Cell, Row, Sql, Stage, rights, text, with_settings};
+use super::{Cell, Result, Row, Sql, Stage, rights, text, with_settings};
 
 /// A value for `$1`, `$2` and so on.
 #[derive(Clone, Copy)]
@@ -184,8 +184,13 @@ impl Statement<'_> {
     /// Runs a statement that writes, with the current role's rights, and converts the rows that it returns.
     pub fn returning<T>(self, mut convert: impl FnMut(Row) -> T) -> Vec<T> {
         let mut converted = Vec::new();
+        self.execute(false, |row| converted.push(convert(row)));
+        converted
+    }
+
+    fn execute(self, read_only: bool, mut visit: impl FnMut(Row)) {
         let mut visit = |row: Row| {
-            converted.push(convert(row));
+            visit(row);
             true
         };
         let mut receiver = Receiver::new(&mut visit);
@@ -198,6 +203,7 @@ impl Statement<'_> {
             }
             let options = pg_sys::SPIExecuteOptions {
                 params: param_list(self.params),
+                read_only,
                 dest: receiver.destination(),
                 ..Default::default()
             };
@@ -205,8 +211,14 @@ impl Statement<'_> {
             assert!(status >= 0, "SPI refused a statement with code {status}");
             pg_sys::SPI_finish();
         }
-        converted
     }
+}
+
+/// Runs a user's own SELECT as they wrote it, with their rights and settings.
+pub fn for_each_row_of(query: &str, visit: impl FnMut(Row)) -> Result<()> {
+    super::analyze::check_select(query)?;
+    Sql::from_deparser(query.to_owned()).statement().execute(true, visit);
+    Ok(())
 }
 
 pub struct Prepared {

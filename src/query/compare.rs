@@ -70,14 +70,21 @@ pub fn extreme(column: Column, greatest: bool, filter: &Sql) -> Sql {
 /// A join condition that can hash. Without `nulls` it can also use an index,
 /// but then one side must be known to have no NULL.
 pub fn equal(a: Column, b: Column, nulls: bool) -> Sql {
-    let Some(operator) = a.ty.equality() else { return same_image(a, b) };
-    let [left, right] = [a, b].map(Column::as_base_type);
-    match (nulls, a.ty.element()) {
-        (false, _) => sql!("{left} {operator} {right}", left, operator, right),
-        (true, None) => sql!("ARRAY[{left}] = ARRAY[{right}]", left, right),
+    if a.ty.equality().is_none() {
+        same_image(a, b)
+    } else {
+        equal_as(a.ty, [a, b].map(Column::as_base_type), nulls)
+    }
+}
+
+/// The same for two values of a type that has an equality.
+pub(super) fn equal_as(ty: Type, [left, right]: [Sql; 2], nulls: bool) -> Sql {
+    match (ty.equality().filter(|_| !nulls), ty.element()) {
+        (Some(operator), _) => sql!("{left} {operator} {right}", left, operator, right),
+        (None, None) => sql!("ARRAY[{left}] = ARRAY[{right}]", left, right),
         // ARRAY[...] makes an empty array of a NULL array.
-        (true, Some(_)) => {
-            sql!("ARRAY[{left}] = ARRAY[{right}] AND ({a} IS NULL) = ({b} IS NULL)", left, right, a, b)
+        (None, Some(_)) => {
+            sql!("ARRAY[{left}] = ARRAY[{right}] AND ({left} IS NULL) = ({right} IS NULL)", left, right)
         }
     }
 }

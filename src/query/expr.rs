@@ -103,7 +103,12 @@ impl Expr {
 
     /// Unlike IS NULL, this does not look into a row's fields.
     pub fn null_test(self) -> Self {
-        Self::finite_call(Type::BOOL, sql!("$1 IS NOT DISTINCT FROM NULL"), [self])
+        let form = Form {
+            shape: Shape::IsNull,
+            keeps_finite: true,
+            ..Form::new(Type::BOOL, sql!("$1 IS NOT DISTINCT FROM NULL"))
+        };
+        Self::Call(Rc::new(form), vec![self])
     }
 
     /// `a <= b`, of integers.
@@ -113,6 +118,15 @@ impl Expr {
             ..Form::new(Type::BOOL, sql!("$1 <= $2"))
         };
         Self::Call(Rc::new(form), vec![a, b])
+    }
+
+    /// The two are equal, as GROUP BY sees it.
+    pub fn same(a: Column, b: Column) -> Self {
+        let text = super::compare::equal_as(a.ty, [sql!("$1"), sql!("$2")], true);
+        Self::Call(
+            Rc::new(Form { shape: Shape::Same, ..Form::new(Type::BOOL, text) }),
+            vec![a.into(), b.into()],
+        )
     }
 
     pub fn negated(self) -> Self {
@@ -144,6 +158,14 @@ impl Expr {
 
     pub fn as_column(&self) -> Option<Column> {
         if let Self::Column(column) = self { Some(*column) } else { None }
+    }
+
+    /// The column whose very value this is, perhaps as another type.
+    pub fn as_relabelled(&self) -> Option<Column> {
+        match self {
+            Self::Call(form, args) if form.shape == Shape::Relabelled => args.first()?.as_column(),
+            _ => self.as_column(),
+        }
     }
 
     pub fn as_comparison(&self) -> Option<(Comparison, &Expr, &Expr)> {

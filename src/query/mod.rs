@@ -10,6 +10,6 @@ mod render;
 pub mod simplify;
 
 pub use expr::{Column, Expr};
-pub use lower::lower;
+pub use lower::{Refusal, lower};
 pub use plan::*;
 pub use render::{Render, Tables, order_by, select_from, subquery};

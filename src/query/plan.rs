@@ -112,6 +112,13 @@ pub struct Aggregate {
     pub measures: Vec<(Column, Measure)>,
 }
 
+impl Aggregate {
+    /// Whether it only removes duplicates.
+    pub fn is_distinct(&self) -> bool {
+        !self.keys.is_empty() && self.measures.iter().all(|(_, measure)| matches!(measure, Measure::Pick(_)))
+    }
+}
+
 /// The calls over one window, added to the input's columns.
 #[derive(Clone)]
 pub struct Window {

@@ -1,18 +1,11 @@
 //! Random schemas and queries against the oracle.
 
-use std::ops::Range;
-
 use pg_test::generate::Generator;
 use pg_test::{Database, oracle};
 
-const QUERIES_PER_SCHEMA: usize = 40;
+use crate::seeds;
 
-/// `SEEDS=100..200 make test TEST=generated` tries other schemas.
-fn seeds(default: Range<u64>) -> Range<u64> {
-    let parse =
-        |text: String| text.split_once("..").map(|(from, to)| from.parse().unwrap()..to.parse().unwrap());
-    std::env::var("SEEDS").ok().and_then(parse).unwrap_or(default)
-}
+const QUERIES_PER_SCHEMA: usize = 40;
 
 fn generate(seed: u64) -> (Database, Vec<String>) {
     let mut generator = Generator::new(seed);

@@ -20,6 +20,10 @@ mod public_data;
 mod rules_of_pricing;
 mod tables;
 mod trust;
+mod view_determinacy;
+mod view_pricing;
+
+use std::ops::Range;
 
 use pg_test::Database;
 
@@ -28,6 +32,13 @@ const BOOKS_BALANCE: &str = "NOT EXISTS (SELECT FROM pricing.ledger GROUP BY tra
     AND NOT EXISTS (SELECT FROM pricing.accounts a WHERE balance <> (
         SELECT coalesce(sum(amount), 0) FROM pricing.ledger WHERE book = 'account' AND party_name = a.buyer_name))
     AND (SELECT sum(amount) FROM pricing.purchases) = (SELECT sum(amount) FROM pricing.revenue)";
+
+/// `SEEDS=100..200 make test` tries other random cases.
+fn seeds(default: Range<u64>) -> Range<u64> {
+    let parse =
+        |text: String| text.split_once("..").map(|(from, to)| from.parse().unwrap()..to.parse().unwrap());
+    std::env::var("SEEDS").ok().and_then(parse).unwrap_or(default)
+}
 
 /// Staff and teams, with NULLs, ties and an empty team, on sale as dataset `d`.
 fn company(neighbors: usize) -> Database {

@@ -11,16 +11,10 @@ use super::fingerprint::Conflicts;
 use super::source::Source;
 use crate::catalog::neighbor::{self, Versions};
 use crate::catalog::{Amount, Member};
-use crate::pg::{Result, SqlState};
+use crate::models::encode_history;
 
 /// A version that no row has, since digests are odd.
 const SUPERSEDED: i32 = 2;
-
-/// The stored form, in postcard's encoding. A new layout is a new variant.
-#[derive(Serialize, Deserialize)]
-enum Format<T> {
-    First(T),
-}
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct History {
@@ -48,21 +42,11 @@ pub struct Claims {
 }
 
 impl History {
-    pub fn decode(bytes: Option<&[u8]>) -> Result<Self> {
-        match bytes.map(postcard::from_bytes) {
-            None => Ok(Self::default()),
-            Some(Ok(Format::First(history))) => Ok(history),
-            Some(Err(error)) => {
-                Err(SqlState::WrongState.error(format!("a buyer's history cannot be read: {error}")))
-            }
-        }
-    }
-
     pub fn encode(mut self) -> Vec<u8> {
         for holdings in self.tables.values_mut() {
             holdings.owned.optimize();
         }
-        postcard::to_stdvec(&Format::First(&self)).expect("a vector takes every write")
+        encode_history(&self)
     }
 
     pub fn forget(&mut self, member: &Member) {

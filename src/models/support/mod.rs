@@ -28,7 +28,7 @@ use self::fingerprint::{Conflicts, Goal};
 use self::formula::Pricer;
 use self::history::History;
 use self::source::Source;
-use super::{Basis, Charge, Item, Model};
+use super::{Basis, Charge, Detail, Listing, Model, decode_history};
 use crate::catalog::support::{Formula, Sampling, Settings};
 use crate::catalog::{Amount, Dataset, neighbor};
 use crate::pg::{Hasher, Result, SqlState};
@@ -52,22 +52,19 @@ struct Findings {
 /// Each dataset has a support set of its own, and so a price of its own.
 impl Model for Vec<SupportSet<'_>> {
     /// The price of one neighbor.
-    fn default_min_prices(&self) -> Vec<Amount> {
-        self.iter()
-            .map(|SupportSet { settings, .. }| {
-                settings.price.share(settings.size - 1, settings.size).round_up()
-            })
-            .collect()
+    fn default_min_price(&self, dataset: usize) -> Amount {
+        let Settings { price, size, .. } = self[dataset].settings;
+        price.share(size - 1, size).round_up()
     }
 
-    fn list_prices(&self, bundle: &[Answer], basis: Basis, in_detail: bool) -> Result<Vec<Vec<Item>>> {
-        self.iter().map(|set| set.explain(bundle, basis, in_detail)).collect()
+    fn list_prices(&self, bundle: &[Answer], basis: Basis, detail: Detail) -> Result<Vec<Listing>> {
+        self.iter().map(|set| set.explain(bundle, basis, detail == Detail::Seller).map(Listing::of)).collect()
     }
 
     fn charges(&self, bundle: &[Answer], basis: Basis, histories: &[Option<&[u8]>]) -> Result<Vec<Charge>> {
         self.iter()
             .zip(histories)
-            .map(|(set, history)| set.charge(bundle, basis, History::decode(*history)?))
+            .map(|(set, history)| set.charge(bundle, basis, decode_history(*history)?))
             .collect()
     }
 }
@@ -76,8 +73,8 @@ impl<'a> SupportSet<'a> {
     pub fn open(dataset: &'a Dataset) -> Result<Self> {
         let settings = Settings::load(dataset).ok_or_else(|| {
             SqlState::WrongState
-                .error(format!("dataset \"{}\" has no price", dataset.name))
-                .hint("Its seller can set one with pricing.use_support_pricing.")
+                .error(format!("dataset \"{}\" is not under support pricing", dataset.name))
+                .hint("Its seller can choose that with pricing.use_support_pricing.")
         })?;
         Ok(Self { dataset, settings })
     }

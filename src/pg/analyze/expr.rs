@@ -59,7 +59,10 @@ impl Reader {
             // Years and months are common keys, and cheaper to group by when known to look alike.
             ty.has_fixed_scale =
                 is_a(node, NodeTag::T_FuncExpr) && self.is_extract_of_one_field(&*node.cast())?;
+            let is_relabelled = is_a(node, NodeTag::T_RelabelType)
+                && is_a((*node.cast::<pg_sys::RelabelType>()).arg.cast(), NodeTag::T_Var);
             let form = Form {
+                shape: if is_relabelled { Shape::Relabelled } else { Shape::Other },
                 returns_set: pg_sys::expression_returns_set(node),
                 fallible: traits.fallible,
                 keeps_finite: !traits.makes_special_numbers,
@@ -254,29 +257,27 @@ impl Reader {
             }
             let operation = &*node.cast::<pg_sys::OpExpr>();
             let [left, right] = items::<Node>(operation.args)[..] else { return Ok(None) };
-            let strategy_for = |operand: *mut Node| {
+            let strategy_for = |operator, operand: *mut Node| {
                 let ty = type_of(operand);
                 let family = ty.cache(pg_sys::TYPECACHE_BTREE_OPFAMILY).btree_opf;
                 let same_collation = ty.collation == operation.inputcollid && !ty.is_anonymous();
-                if same_collation {
-                    pg_sys::get_op_opfamily_strategy(operation.opno, family) as u32
-                } else {
-                    0
-                }
+                if same_collation { pg_sys::get_op_opfamily_strategy(operator, family) as u32 } else { 0 }
             };
-            let comparison = match (strategy_for(left), strategy_for(right)) {
+            let strategies = |operator| (strategy_for(operator, left), strategy_for(operator, right));
+            let equality = (pg_sys::BTEqualStrategyNumber, pg_sys::BTEqualStrategyNumber);
+            let shape = match strategies(operation.opno) {
                 (a, b) if a != b || pg_sys::expression_returns_set(node) => return Ok(None),
-                (pg_sys::BTLessStrategyNumber, _) => Comparison::Less,
-                (pg_sys::BTLessEqualStrategyNumber, _) => Comparison::LessOrEqual,
-                (pg_sys::BTEqualStrategyNumber, _) => Comparison::Equal,
-                (pg_sys::BTGreaterEqualStrategyNumber, _) => Comparison::GreaterOrEqual,
-                (pg_sys::BTGreaterStrategyNumber, _) => Comparison::Greater,
+                (pg_sys::BTLessStrategyNumber, _) => Shape::Compare(Comparison::Less),
+                (pg_sys::BTLessEqualStrategyNumber, _) => Shape::Compare(Comparison::LessOrEqual),
+                (pg_sys::BTEqualStrategyNumber, _) => Shape::Compare(Comparison::Equal),
+                (pg_sys::BTGreaterEqualStrategyNumber, _) => Shape::Compare(Comparison::GreaterOrEqual),
+                (pg_sys::BTGreaterStrategyNumber, _) => Shape::Compare(Comparison::Greater),
+                _ if strategies(pg_sys::get_negator(operation.opno)) == equality => Shape::Differs,
                 _ => return Ok(None),
             };
             self.note_calls(node)?;
             let text = sql!("$1 {operator} $2", operator = operator_name(operation.opno));
-            let form =
-                Form { shape: Shape::Compare(comparison), keeps_finite: true, ..Form::new(Type::BOOL, text) };
+            let form = Form { shape, keeps_finite: true, ..Form::new(Type::BOOL, text) };
             Ok(Some(Expr::Call(Rc::new(form), vec![self.expr(left)?, self.expr(right)?])))
         }
     }

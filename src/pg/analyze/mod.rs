@@ -53,6 +53,11 @@ pub fn analyze(query: &str) -> Result<Analysis> {
     })
 }
 
+/// Refuses all but one valid SELECT.
+pub(super) fn check_select(query: &str) -> Result<()> {
+    Arena::new().run(|| locating_errors_in(query, || parse(query)).map(drop))
+}
+
 fn parse(query: &str) -> Result<*mut pg_sys::Query> {
     let source = text::to_server(query);
     // SAFETY: the parser returns a list of RawStmt, and the cast follows the tag.

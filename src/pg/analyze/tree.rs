@@ -242,9 +242,24 @@ pub enum Shape {
     Not,
     /// `$1 op $2`, where `op` agrees with how both operands sort by default.
     Compare(Comparison),
+    /// `$1 <> $2`, the opposite of such an equality.
+    Differs,
+    /// `$1` and `$2` are equal or both NULL.
+    Same,
+    /// `$1` is NULL.
+    IsNull,
+    /// The column `$1` as a type that stores it alike.
+    Relabelled,
     /// The number `$1` as another type, or 0 in place of NULL.
     SameTotal,
     Other,
+}
+
+impl Shape {
+    /// Whether only the order of its two operands matters.
+    pub fn compares(self) -> bool {
+        matches!(self, Self::Compare(_) | Self::Differs | Self::Same)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]

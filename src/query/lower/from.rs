@@ -152,10 +152,25 @@ impl<'q> Lowerer<'q> {
             SetOperator::Union => {
                 distinct(Op::Union { branches, columns: columns.clone() }.plan(), &columns, Vec::new())
             }
-            _ => by_counting(operator == SetOperator::Intersect, all, branches, &columns),
+            SetOperator::Intersect if !all && self.refusal.is_some() => by_joining(&branches, &columns),
+            SetOperator::Intersect => by_counting(true, all, branches, &columns),
+            SetOperator::Except => {
+                self.allow_negation("EXCEPT")?;
+                by_counting(false, all, branches, &columns)
+            }
         };
         Ok(Relation { plan, outputs: columns, order: Vec::new() })
     }
+}
+
+/// INTERSECT: the distinct rows of one side that the other has too.
+fn by_joining(branches: &[Plan], columns: &[Column]) -> Plan {
+    let twins: Vec<Column> = columns.iter().map(|column| column.twin()).collect();
+    let other = branches[1]
+        .clone()
+        .project(twins.iter().zip(columns).map(|(twin, column)| (*twin, (*column).into())).collect());
+    let same = columns.iter().zip(twins).map(|(column, twin)| Expr::same(*column, twin)).collect();
+    distinct(branches[0].clone().filter(vec![Expr::Exists(other.filter(same))]), columns, Vec::new())
 }
 
 /// INTERSECT or EXCEPT: counts each row on both sides, and keeps the copies due.

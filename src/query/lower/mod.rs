@@ -18,8 +18,12 @@ use crate::pg::{Error, Result, SqlState, check_depth};
 /// Bounds the SQL that a query grows to, with its views and CTEs written out at each use.
 const MOST_OPERATORS: usize = 20_000;
 
-pub fn lower(query: &tree::Query) -> Result<Answer> {
-    let relation = Lowerer::default().query(query)?;
+/// Words the error for a construct that negates.
+pub type Refusal<'a> = &'a dyn Fn(&str) -> Error;
+
+/// With a `refusal` the query must be positive, and its plan keeps to joins wherever they can say the same.
+pub fn lower(query: &tree::Query, refusal: Option<Refusal>) -> Result<Answer> {
+    let relation = Lowerer { refusal, ..Lowerer::default() }.query(query)?;
     let is_sequence = !query.order.is_empty();
     let names = query.targets.iter().filter(|target| !target.hidden).map(|target| target.name.clone());
     let mut answer = Answer {
@@ -49,6 +53,7 @@ struct Lowerer<'q> {
     /// Columns known to hold no NULL.
     not_null: Vec<Column>,
     queries_lowered: usize,
+    refusal: Option<Refusal<'q>>,
 }
 
 struct Scope<'q> {
@@ -183,6 +188,10 @@ impl<'q> Lowerer<'q> {
 
     fn optional(&mut self, expr: &'q Option<tree::Expr>) -> Result<Option<Expr>> {
         expr.as_ref().map(|expr| self.expr(expr)).transpose()
+    }
+
+    fn allow_negation(&self, construct: &str) -> Result<()> {
+        self.refusal.map_or(Ok(()), |refuse| Err(refuse(construct)))
     }
 
     fn is_not_null(&self, expr: &Expr) -> bool {

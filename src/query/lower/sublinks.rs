@@ -53,7 +53,13 @@ impl<'q> Lowerer<'q> {
                 if let SublinkKind::Any(test) | SublinkKind::NotAny(test) = &sublink.kind {
                     let any = self.any(&sublink.query, test)?;
                     let must_hold = matches!(sublink.kind, SublinkKind::Any(_)) == wanted;
+                    if !must_hold {
+                        self.allow_negation(if wanted { "ALL" } else { "NOT IN" })?;
+                    }
                     return Ok(if must_hold { any.holds } else { any.fails() });
+                }
+                if !wanted && matches!(sublink.kind, SublinkKind::Exists) {
+                    self.allow_negation("NOT EXISTS")?;
                 }
             }
             _ => {}
@@ -128,7 +134,8 @@ impl<'q> Lowerer<'q> {
         if !self.is_not_null(left) {
             unknown.push(Expr::all(vec![left.clone().null_test(), Expr::Exists(plan.clone())]));
         }
-        let (Expr::Call(form, _), false) = (&test, comparison == Comparison::Equal) else {
+        let (Expr::Call(form, _), false) = (&test, comparison == Comparison::Equal || self.refusal.is_some())
+        else {
             return Ok(AnyTest { holds: exists(test), unknown });
         };
         // An inequality holds for some row if it holds for the most favourable.

@@ -24,6 +24,7 @@ pub fn resolve(dataset: &Dataset, definition: &Sql) -> Result<Answer> {
     });
     lower(
         &analyze(sql!("WITH {tables} {definition}", tables = Sql::list(tables), definition).as_str())?.query,
+        None,
     )
 }
 

@@ -1,0 +1,63 @@
+//! An upper bound on the price that rests on no data: for each atom, the price of
+//! covering all of its tuples, save where an equality fixes a priced attribute.
+
+use super::columns::Declared;
+use super::determinacy::pinned_by;
+use super::program::prepare;
+use super::rules::Source;
+use super::stall::Terms;
+use crate::catalog::view_price::{PriceList, Selection};
+use crate::catalog::{Amount, Dataset, Member, attribute};
+use crate::pg::Result;
+use crate::query::{Answer, unique};
+
+/// For each table that the bundle reads: its dataset's place, itself, and its bound.
+pub fn ceilings<'a>(datasets: &'a [Dataset], bundle: &[Answer]) -> Result<Vec<(usize, &'a Member, Amount)>> {
+    let (terms, unions) = prepare(datasets, bundle)?;
+    let ceiling = |terms: &Terms<'a>| {
+        let counted = attribute::distinct_counts(terms.member);
+        let size = |position: usize| match terms.declared(position) {
+            // NULL may be present without being declared.
+            Some(Declared::Values(values)) => {
+                values.len() + usize::from(!terms.member.table.attributes[position].not_null)
+            }
+            _ => counted.iter().find(|(own, _)| *own == position).map_or(0, |(_, count)| *count),
+        };
+        let mut atoms = Amount::ZERO;
+        for rule in unions.iter().flatten() {
+            let pinned = pinned_by(&rule.conditions, Vec::new());
+            let is_own = |source: &Source| matches!(source, Source::Table(table) if table.oid == terms.member.table.oid);
+            for atom in rule.atoms.iter().filter(|atom| is_own(&atom.source)) {
+                let positions = atom
+                    .columns
+                    .iter()
+                    .filter(|(column, _)| pinned.contains(column))
+                    .map(|(_, position)| *position);
+                atoms = atoms + cover(&terms.lists, &unique(positions), &size);
+            }
+        }
+        (terms.dataset, terms.member, atoms.min(cover(&terms.lists, &[], &size)))
+    };
+    Ok(terms.iter().map(ceiling).collect())
+}
+
+/// Only a uniform price is sure to cover every value. Without one, all that is for sale may be needed.
+fn cover(lists: &[PriceList], pinned: &[usize], size: &dyn Fn(usize) -> usize) -> Amount {
+    let cost = |list: &PriceList| {
+        let free = list.positions.iter().filter(|position| !pinned.contains(position));
+        let views = free.clone().fold(1_usize, |views, position| views.saturating_mul(size(*position)));
+        let uniform = list.uniform().map_or(Amount::ZERO, |point| point.price);
+        let is_extra = |selection: Selection| selection == Selection::Value || list.uniform().is_none();
+        let mut extras: Vec<Amount> = list
+            .points
+            .iter()
+            .filter(|point| is_extra(point.selection))
+            .map(|point| (point.price - uniform).max(Amount::ZERO))
+            .collect();
+        extras.sort_unstable_by(|a, b| b.cmp(a));
+        let extras = extras.into_iter().take(if free.count() == 0 { 1 } else { usize::MAX });
+        uniform.repeated(views) + extras.sum()
+    };
+    let complete = lists.iter().filter(|list| list.uniform().is_some()).map(cost).min();
+    complete.unwrap_or_else(|| lists.iter().map(cost).sum())
+}

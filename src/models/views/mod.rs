@@ -1,0 +1,157 @@
+//! View pricing, after Koutris et al., *Toward Practical Query Pricing with QueryMarket*.
+//!
+//! A seller's *price points* are selections on a table's attributes. A set of
+//! these views *determines* a query if every database with the same views has
+//! the same answer, and the *arbitrage-price* is that of the cheapest such set.
+
+mod binding;
+mod ceiling;
+pub mod columns;
+mod continuum;
+mod determinacy;
+mod eliminate;
+mod fair_share;
+mod history;
+mod offer;
+mod program;
+mod range_sums;
+mod relation;
+mod rules;
+mod stall;
+mod undercut;
+mod values;
+
+use self::history::History;
+use self::program::{Bought, Program};
+pub use self::undercut::undercuts;
+use super::{Basis, Charge, Detail, Item, Listing, Model, decode_history, encode_history};
+use crate::catalog::{Amount, Dataset, Memory};
+use crate::pg::Result;
+use crate::query::Answer;
+
+pub struct ViewPricing<'a>(pub &'a [Dataset]);
+
+impl Model for ViewPricing<'_> {
+    fn list_prices(&self, bundle: &[Answer], basis: Basis, detail: Detail) -> Result<Vec<Listing>> {
+        let mut items: Vec<Vec<Item>> = self.0.iter().map(|_| Vec::new()).collect();
+        if basis != Basis::Exact {
+            for (dataset, member, amount) in ceiling::ceilings(self.0, bundle)? {
+                let description = "at most, for the views that could be needed".into();
+                items[dataset].push(Item {
+                    relation: Some(member.table.oid),
+                    description,
+                    amount,
+                    method: "ceiling",
+                });
+            }
+            return Ok(items.into_iter().map(Listing::of).collect());
+        }
+        let mut program = Program::of(self.0, bundle, false)?;
+        let prices = program.list_prices();
+        let bought = program.cheapest(program.goal, &prices)?;
+        itemize(&program, &bought, detail, &mut items);
+        let mut listings: Vec<Listing> = items.into_iter().map(Listing::of).collect();
+        if detail == Detail::Shares || self.has_min_price() {
+            let shares = program.fair_shares(self.0, &prices, &bought, bought.price)?;
+            listings.iter_mut().zip(shares).for_each(|(listing, share)| listing.share = share);
+        }
+        Ok(listings)
+    }
+
+    fn charges(&self, bundle: &[Answer], basis: Basis, histories: &[Option<&[u8]>]) -> Result<Vec<Charge>> {
+        if basis != Basis::Exact {
+            return Ok(Charge::without_history(self.list_prices(bundle, basis, Detail::Shares)?, histories));
+        }
+        let mut histories: Vec<History> =
+            histories.iter().map(|history| decode_history(*history)).collect::<Result<_>>()?;
+        let keeps =
+            |memory: Memory| self.0.iter().map(|dataset| dataset.memory == memory).collect::<Vec<bool>>();
+        let (keeps_views, is_bundled) = (keeps(Memory::Views), keeps(Memory::Bundle));
+        let has_history = keeps_views.contains(&true) || is_bundled.contains(&true);
+        let mut program = Program::of(self.0, bundle, has_history)?;
+        let (list_prices, contents) =
+            (program.list_prices(), if has_history { program.contents() } else { Vec::new() });
+
+        // Section 5.2: a view that the buyer owns is free until its rows change, and then costs its update price.
+        let price = |(view, list_price): (usize, &Amount)| match histories[program.dataset_of(view)]
+            .views
+            .get(&program.view(view).2.key)
+        {
+            Some(owned) if *owned == contents[view] => Amount::ZERO,
+            Some(_) => program.point(view).update_price,
+            None => *list_price,
+        };
+        let prices: Vec<Amount> = list_prices.iter().enumerate().map(price).collect();
+        let bought = program.cheapest(program.goal, &prices)?;
+        let (mut amount, mut owned) = (bought.price, Vec::new());
+        if is_bundled.contains(&true) {
+            let past: Vec<_> = histories.iter().filter_map(|history| history.bundle.as_ref()).collect();
+            let increase = program.increase(&past, &is_bundled, &prices, &contents)?;
+            (amount, owned) = (increase.price.min(amount), increase.other_views);
+            for (history, _) in histories.iter_mut().zip(&is_bundled).filter(|(_, is_bundled)| **is_bundled) {
+                history.bundle = Some(increase.bundle.clone());
+            }
+        } else if has_history {
+            owned = program.needed(&bought.views, &prices);
+        }
+        for view in owned.into_iter().filter(|view| keeps_views[program.dataset_of(*view)]) {
+            histories[program.dataset_of(view)].views.insert(program.view(view).2.key, contents[view]);
+        }
+
+        let amounts = program.fair_shares(self.0, &prices, &bought, amount)?;
+        let mut listed = amounts.clone();
+        if self.has_min_price() {
+            let bought =
+                if prices == list_prices { bought } else { program.cheapest(program.goal, &list_prices)? };
+            listed = program.fair_shares(self.0, &list_prices, &bought, bought.price)?;
+        }
+        let charge = |((amount, list_price), history)| Charge {
+            list_price,
+            amount,
+            history: encode_history(&history),
+            must_normalize_numbers: program.has_lookalikes,
+        };
+        Ok(amounts.into_iter().zip(listed).zip(histories).map(charge).collect())
+    }
+}
+
+impl ViewPricing<'_> {
+    /// Without one, nobody needs each dataset's share of the list price.
+    fn has_min_price(&self) -> bool {
+        self.0.iter().any(|dataset| dataset.min_price.is_some_and(|price| price > Amount::ZERO))
+    }
+}
+
+/// Which views are needed depends on the data, so a buyer is told only how many.
+fn itemize(program: &Program, bought: &Bought, detail: Detail, items: &mut [Vec<Item>]) {
+    let method = program.solver.method.name();
+    for stall in &program.stalls {
+        let item = |description, amount| Item {
+            relation: Some(stall.member.table.oid),
+            description,
+            amount,
+            method,
+        };
+        let mut own = Vec::new();
+        for offer in &stall.offers {
+            let views =
+                bought.views.iter().copied().filter(|view| std::ptr::eq(program.view(*view).1, offer));
+            if detail >= Detail::Data {
+                own.extend(views.map(|view| item(program.describe(view), program.point(view).price)));
+            } else if let count @ 1.. = views.clone().count() {
+                let names: Vec<&str> = offer
+                    .list
+                    .positions
+                    .iter()
+                    .map(|p| &stall.member.table.attributes[*p].name[..])
+                    .collect();
+                let description =
+                    format!("{count} {} on {}", if count == 1 { "view" } else { "views" }, names.join(", "));
+                own.push(item(description, views.map(|view| program.point(view).price).sum()));
+            }
+        }
+        own.sort_by(|a, b| a.description.cmp(&b.description));
+        own.extend(own.is_empty().then(|| item("no view needs to be paid for".into(), Amount::ZERO)));
+        items[stall.dataset].extend(own);
+    }
+}

@@ -1,0 +1,161 @@
+//! The pricing problem of a bundle: its circuit, and the view behind each leaf.
+
+use super::determinacy::Builder;
+use super::offer::{Offer, View};
+use super::rules;
+use super::stall::{self, Stall, Terms};
+use crate::catalog::view_price::ViewPrice;
+use crate::catalog::{Amount, Dataset};
+use crate::models::refusal;
+use crate::pg::{Result, SqlState, Table};
+use crate::query::{Answer, unique};
+use crate::solver::{Circuit, Cost, Gate, Solution, Solver, Unsolved};
+
+pub struct Program<'a> {
+    pub stalls: Vec<Stall<'a>>,
+    pub circuit: Circuit,
+    pub goal: Gate,
+    pub has_lookalikes: bool,
+    pub solver: Solver,
+    /// Views are known by their places here. Each is a place among the stalls, its offers, and its views.
+    views: Vec<(u32, u32, u32)>,
+    /// For each gate.
+    view_of_leaf: Vec<Option<u32>>,
+}
+
+pub struct Bought {
+    pub views: Vec<usize>,
+    pub price: Amount,
+}
+
+/// What a seller has set for each table of a bundle, and the bundle's rules.
+pub fn prepare<'a>(
+    datasets: &'a [Dataset],
+    bundle: &[Answer],
+) -> Result<(Vec<Terms<'a>>, Vec<Vec<rules::Rule>>)> {
+    let tables = unique(bundle.iter().flat_map(|answer| answer.plan.tables.clone()));
+    let mut terms: Vec<Terms> =
+        tables.into_iter().map(|table| Terms::load(datasets, table)).collect::<Result<_>>()?;
+    terms.sort_by_key(|terms| terms.member.id);
+    let is_continuous = |table: &Table, position: usize| {
+        terms.iter().any(|terms| terms.member.table.oid == table.oid && terms.is_continuous(position))
+    };
+    let unions = rules::unions(bundle, &is_continuous, &|construct| refusal(&datasets[0], construct))?;
+    Ok((terms, unions))
+}
+
+impl<'a> Program<'a> {
+    pub fn of(datasets: &'a [Dataset], bundle: &[Answer], with_digests: bool) -> Result<Self> {
+        let (terms, unions) = prepare(datasets, bundle)?;
+        let stalls = stall::open(terms, &unions, with_digests)?;
+        let mut builder = Builder { stalls, circuit: Circuit::default(), has_lookalikes: false };
+        let gates: Vec<Gate> = unions.iter().map(|union| builder.determines(union)).collect::<Result<_>>()?;
+        let goal = builder.circuit.all(gates);
+        Ok(Self::new(builder, goal))
+    }
+
+    pub fn new(Builder { stalls, circuit, has_lookalikes }: Builder<'a>, goal: Gate) -> Self {
+        let (mut views, mut view_of_leaf) = (Vec::new(), vec![None; circuit.len()]);
+        for (stall, Stall { offers, .. }) in (0..).zip(&stalls) {
+            for (offer, Offer { views: own, .. }) in (0..).zip(offers) {
+                for (place, view) in (0..).zip(own) {
+                    view_of_leaf[view.leaf.index()] = Some(views.len() as u32);
+                    views.push((stall, offer, place));
+                }
+            }
+        }
+        Self { stalls, circuit, goal, has_lookalikes, solver: Solver::new(), views, view_of_leaf }
+    }
+
+    pub fn view_of(&self, leaf: Gate) -> Option<usize> {
+        self.view_of_leaf[leaf.index()].map(|view| view as usize)
+    }
+
+    pub fn view(&self, view: usize) -> (&Stall<'a>, &Offer, &View) {
+        let (stall, offer, place) = self.views[view];
+        let stall = &self.stalls[stall as usize];
+        (stall, &stall.offers[offer as usize], &stall.offers[offer as usize].views[place as usize])
+    }
+
+    pub fn point(&self, view: usize) -> &ViewPrice {
+        let (_, offer, view) = self.view(view);
+        offer.point(view)
+    }
+
+    pub fn dataset_of(&self, view: usize) -> usize {
+        self.view(view).0.dataset
+    }
+
+    pub fn describe(&self, view: usize) -> String {
+        let (stall, offer, view) = self.view(view);
+        offer.describe(stall.member, view)
+    }
+
+    /// For each view.
+    pub fn list_prices(&self) -> Vec<Amount> {
+        (0..self.views.len()).map(|view| self.point(view).price).collect()
+    }
+
+    /// For each view, a digest of its rows.
+    pub fn contents(&self) -> Vec<u64> {
+        let mut contents = Vec::new();
+        for (stall, offer) in
+            self.stalls.iter().flat_map(|stall| stall.offers.iter().map(move |offer| (stall, offer)))
+        {
+            let mut own = vec![0_u64; offer.views.len()];
+            stall.rows.for_each(&offer.list.positions, |numbers, digest| {
+                offer.made(numbers).for_each(|place| own[place] = own[place].wrapping_add(digest));
+            });
+            contents.extend(own);
+        }
+        contents
+    }
+
+    fn solve(&mut self, goal: Gate, cost: impl Fn(usize) -> Cost) -> Result<Solution> {
+        let cost = |leaf: Gate| self.view_of_leaf[leaf.index()].map(|view| cost(view as usize));
+        settled(self.solver.cheapest(&self.circuit, goal, cost)?)
+    }
+
+    /// The cheapest views that make a gate hold, less those that cost nothing.
+    pub fn cheapest(&mut self, goal: Gate, prices: &[Amount]) -> Result<Bought> {
+        let solution = self.solve(goal, |view| Cost::of(prices[view].millionths()))?;
+        let views = solution.leaves.iter().filter_map(|leaf| self.view_of(*leaf));
+        Ok(Bought {
+            views: views.filter(|view| prices[*view] > Amount::ZERO).collect(),
+            price: Amount::from_millionths(solution.cost.price),
+        })
+    }
+
+    /// The least that any cheapest set of views pays to other datasets than these.
+    pub fn least_for_others(&mut self, prices: &[Amount], datasets: &[usize]) -> Result<Amount> {
+        let is_own: Vec<bool> =
+            (0..prices.len()).map(|view| datasets.contains(&self.dataset_of(view))).collect();
+        let solution = self.solve(self.goal, |view| {
+            let price = prices[view].millionths();
+            Cost { price, tiebreak: if is_own[view] { 0 } else { price } }
+        })?;
+        Ok(Amount::from_millionths(solution.cost.tiebreak))
+    }
+
+    /// The views that the answer rests on, among those that are bought or cost nothing.
+    pub fn needed(&self, bought: &[usize], prices: &[Amount]) -> Vec<usize> {
+        let mut is_held: Vec<bool> = prices.iter().map(|price| *price == Amount::ZERO).collect();
+        bought.iter().for_each(|view| is_held[*view] = true);
+        let weight =
+            |leaf| if self.view_of(leaf).is_some_and(|view| is_held[view]) { 1.0 } else { f64::INFINITY };
+        let leaves = self.circuit.lightest(&[self.goal], weight);
+        leaves.into_iter().filter_map(|leaf| self.view_of(leaf)).chain(bought.iter().copied()).collect()
+    }
+}
+
+pub fn settled(outcome: Result<Solution, Unsolved>) -> Result<Solution> {
+    outcome.map_err(|unsolved| match unsolved {
+        Unsolved::Infeasible => SqlState::WrongState
+            .error("the views that are for sale do not determine the query")
+            .detail("It needs a value of a priced column that has no price.")
+            .hint("The seller can give every value one with pricing.set_view_price."),
+        Unsolved::Late(lower, upper) => {
+            Unsolved::late(Amount::from_millionths(lower), Amount::from_millionths(upper))
+        }
+    })
+}

@@ -1,0 +1,213 @@
+//! Reads what a price rests on: each table's rows, columns, keys and views.
+
+use super::columns::{Declared, Reading, Rows, parse};
+use super::continuum::{self, Anchors};
+use super::offer::Offer;
+use super::rules::{Rule, Source};
+use crate::catalog::view_price::{self, PriceList, Selection};
+use crate::catalog::{Dataset, Member, domain, keys};
+use crate::pg::{Oid, Result, Sql, SqlState, Type};
+use crate::query::{Column, Expr, select_from, unique};
+
+/// What the seller has set for a table.
+pub struct Terms<'a> {
+    /// Its dataset's place among the query's.
+    pub dataset: usize,
+    pub member: &'a Member,
+    pub lists: Vec<PriceList>,
+    pub declared: Vec<(usize, Declared)>,
+}
+
+/// One table on sale.
+pub struct Stall<'a> {
+    pub dataset: usize,
+    pub member: &'a Member,
+    pub rows: Rows,
+    pub offers: Vec<Offer>,
+    /// The unique keys that a buyer can reason with.
+    pub keys: Vec<Vec<usize>>,
+}
+
+impl<'a> Terms<'a> {
+    pub fn load(datasets: &'a [Dataset], table: Oid) -> Result<Self> {
+        let (dataset, member) = (datasets.iter().enumerate())
+            .find_map(|(index, dataset)| Some((index, dataset.member(table)?)))
+            .expect("every table is in a dataset");
+        let (table, lists) = (&member.table, view_price::load(member));
+        if lists.is_empty() {
+            return Err(SqlState::WrongState
+                .error(format!("{table} has no view prices"))
+                .hint("Its seller can set some with pricing.set_view_price."));
+        }
+        let declare = |(position, domain)| Ok((position, Declared::of(table, position, &domain)?));
+        let declared = domain::load(member).into_iter().map(declare).collect::<Result<_>>()?;
+        let terms = Self { dataset, member, lists, declared };
+        let uniform = terms.lists.iter().filter(|list| list.uniform().is_some());
+        if let Some(position) =
+            uniform.flat_map(|list| &list.positions).find(|position| terms.is_continuous(**position))
+        {
+            let name = &table.attributes[*position].name;
+            return Err(SqlState::WrongState
+                .error(format!(
+                    "column \"{name}\" of {table} has a price for each value, and too many values"
+                ))
+                .hint("Its seller can price ranges with pricing.set_range_price, or narrow its domain."));
+        }
+        Ok(terms)
+    }
+
+    pub fn declared(&self, position: usize) -> Option<&Declared> {
+        self.declared.iter().find(|(own, _)| *own == position).map(|(_, declared)| declared)
+    }
+
+    pub fn is_continuous(&self, position: usize) -> bool {
+        matches!(self.declared(position), Some(Declared::Continuum(_)))
+    }
+
+    fn priced(&self) -> impl Iterator<Item = usize> {
+        self.lists.iter().flat_map(|list| list.positions.clone())
+    }
+
+    /// A key tells a buyer something only if its columns are public: priced, or declared.
+    fn keys(&self) -> Vec<Vec<usize>> {
+        let is_public = |position: &usize| {
+            self.priced().any(|own| own == *position) || self.declared(*position).is_some()
+        };
+        let mut keys = keys::unique_keys(&self.member.table);
+        // One that holds every priced attribute says nothing that the views do not.
+        keys.retain(|key| {
+            key.iter().all(is_public) && !self.priced().all(|position| key.contains(&position))
+        });
+        keys
+    }
+
+    fn read(&self, positions: &[usize], with_digests: bool) -> Result<Reading> {
+        let table = &self.member.table;
+        let whole = table.attributes.iter().filter(|_| with_digests);
+        let attributes = positions.iter().map(|position| &table.attributes[*position]).chain(whole);
+        let mut reading = Reading::of(
+            &select_from(attributes.map(|a| a.sql()), [table.rows()], Vec::<Sql>::new()),
+            positions,
+        );
+        for (position, declared) in self.declared.iter().filter(|(position, _)| positions.contains(position))
+        {
+            declared.widen(table, *position, reading.column(*position))?;
+        }
+        Ok(reading)
+    }
+}
+
+/// The columns that a rule's conditions read and, with `has_head`, its head.
+pub fn columns_read(rule: &Rule, has_head: bool) -> Vec<Column> {
+    let head = rule.head.iter().map(|(expr, _)| expr).filter(|_| has_head);
+    unique(rule.conditions.iter().chain(head).flat_map(Expr::columns))
+}
+
+/// A full query's answers are its rows, so nothing need be known of its head.
+pub fn has_head(union: &[Rule]) -> bool {
+    let offers_choice = |rule: &Rule| {
+        rule.atoms.iter().any(|atom| !atom.is_counted && matches!(atom.source, Source::Table(_)))
+    };
+    union.iter().any(offers_choice)
+}
+
+/// Reads each table once, for all that the unions need of it.
+pub fn open<'a>(terms: Vec<Terms<'a>>, unions: &[Vec<Rule>], with_digests: bool) -> Result<Vec<Stall<'a>>> {
+    let mut readings = Vec::new();
+    for terms in &terms {
+        let keys = terms.keys();
+        let mut positions: Vec<usize> = terms.priced().chain(keys.concat()).collect();
+        for (rule, has_head) in
+            unions.iter().flat_map(|union| union.iter().map(|rule| (rule, has_head(union))))
+        {
+            let read = columns_read(rule, has_head);
+            let is_own = |source: &Source| matches!(source, Source::Table(table) if table.oid == terms.member.table.oid);
+            let columns =
+                rule.atoms.iter().filter(|atom| is_own(&atom.source)).flat_map(|atom| &atom.columns);
+            positions
+                .extend(columns.filter(|(column, _)| read.contains(column)).map(|(_, position)| position));
+        }
+        positions.sort_unstable();
+        positions.dedup();
+        readings.push((terms.read(&positions, with_digests)?, keys));
+    }
+    fill_continua(&terms, &mut readings, unions)?;
+    let stall = |(terms, (reading, keys)): (Terms<'a>, (Reading, _))| {
+        let (Terms { dataset, member, lists, .. }, rows) = (terms, reading.finish());
+        let offers = lists.into_iter().map(|list| Offer::new(member, &rows, list)).collect::<Result<_>>()?;
+        Ok(Stall { dataset, member, rows, offers, keys })
+    };
+    terms.into_iter().zip(readings).map(stall).collect()
+}
+
+fn fill_continua<T>(terms: &[Terms], readings: &mut [(Reading, T)], unions: &[Vec<Rule>]) -> Result<()> {
+    let type_of = |index: usize, position: usize| terms[index].member.table.attributes[position].ty.base();
+    let read: Vec<(usize, usize)> = (readings.iter().enumerate())
+        .flat_map(|(index, (reading, _))| reading.columns.iter().map(move |(position, _)| (index, *position)))
+        .collect();
+    let continua = || read.iter().copied().filter(|(index, position)| terms[*index].is_continuous(*position));
+    // Columns of one type share their anchors, so that a point of one is a point of the others.
+    for ty in unique(continua().map(|(index, position)| type_of(index, position))) {
+        let mut anchors = anchors_in(unions, ty);
+        for &(index, position) in read.iter().filter(|(index, position)| type_of(*index, *position) == ty) {
+            anchors.values.extend(readings[index].0.column(position).values.iter().cloned());
+            if let Some(Declared::Continuum(ends)) = terms[index].declared(position) {
+                anchors.values.extend(ends.iter().cloned());
+            }
+            for list in &terms[index].lists {
+                let Some(place) = list.positions.iter().position(|own| *own == position) else { continue };
+                let texts = list.points.iter().flat_map(|point| match point.selection {
+                    Selection::Value => &point.values[place..=place],
+                    _ => &point.values[..],
+                });
+                anchors.values.extend(parse(
+                    &terms[index].member.table,
+                    position,
+                    texts.map(Option::as_deref),
+                )?);
+            }
+        }
+        for (index, position) in continua().filter(|(index, position)| type_of(*index, *position) == ty) {
+            if let Some(Declared::Continuum(ends)) = terms[index].declared(position) {
+                continuum::fill(
+                    &terms[index].member.table,
+                    position,
+                    ends,
+                    &anchors,
+                    readings[index].0.column(position),
+                )?;
+            }
+        }
+    }
+    Ok(())
+}
+
+/// What the queries themselves compare columns of a type with.
+fn anchors_in(unions: &[Vec<Rule>], ty: Type) -> Anchors {
+    let mut anchors = Anchors { values: Vec::new(), constants: Vec::new(), points_per_gap: 1 };
+    let is_typed = |column: &Column| column.ty.base() == ty;
+    for rule in unions.iter().flatten() {
+        anchors.points_per_gap =
+            anchors.points_per_gap.max(columns_read(rule, true).into_iter().filter(is_typed).count());
+        for part in rule.conditions.iter().flat_map(Expr::parts) {
+            if let Expr::Call(form, args) = part
+                && form.shape.compares()
+                && args.iter().any(|arg| arg.as_column().as_ref().is_some_and(is_typed))
+            {
+                anchors.constants.extend(args.iter().filter(|arg| arg.columns().is_empty()).cloned());
+            }
+        }
+        let heads = rule.head.iter().map(|(expr, _)| expr);
+        anchors.constants.extend(heads.filter(|expr| expr.columns().is_empty() && expr.ty().is(ty)).cloned());
+        for atom in &rule.atoms {
+            if let Source::Constant(plan) = &atom.source {
+                for (_, position) in atom.columns.iter().filter(|(column, _)| is_typed(column)) {
+                    anchors.values.extend(
+                        super::binding::constant_rows(plan, &[*position]).column(*position).iter().cloned(),
+                    );
+                }
+            }
+        }
+    }
+    anchors
+}
