@@ -23,8 +23,8 @@ GRANT USAGE ON SCHEMA pricing TO PUBLIC;
 CREATE TABLE pricing.dataset (
     id        serial PRIMARY KEY,
     name      text NOT NULL UNIQUE,
-    model     text CHECK (model IN ('support', 'views')),
-    history   text NOT NULL DEFAULT 'none' CHECK (history IN ('none', 'neighbors', 'views', 'bundle')),
+    model     text CHECK (model IN ('support', 'views', 'provenance', 'tuples')),
+    history   text NOT NULL DEFAULT 'none' CHECK (history IN ('none', 'neighbors', 'views', 'bundle', 'rows', 'bitmap', 'coupons')),
     min_price numeric CHECK (min_price >= 0),
     quotes    text NOT NULL DEFAULT 'exact' CHECK (quotes IN ('exact', 'ceiling'))
 );

@@ -32,13 +32,14 @@ COMMENT ON COLUMN pricing.account.held IS 'what the last transaction''s ceiling 
 CREATE TABLE pricing.purchase (
     id           bigserial PRIMARY KEY,
     buyer        int NOT NULL,
-    query        text NOT NULL,
+    query        text,
     quoted       numeric NOT NULL,
     amount       numeric NOT NULL CHECK (amount BETWEEN 0 AND quoted),
     purchased_at timestamptz NOT NULL DEFAULT pg_catalog.statement_timestamp()
 );
 CREATE INDEX ON pricing.purchase (buyer);
 COMMENT ON TABLE pricing.purchase IS 'a query that was bought';
+COMMENT ON COLUMN pricing.purchase.query IS 'NULL under coupons, where it is kept with the answer';
 COMMENT ON COLUMN pricing.purchase.quoted IS 'what the buyer sees until the purchase commits';
 
 CREATE SEQUENCE pricing.transfer;
@@ -48,7 +49,7 @@ CREATE TABLE pricing.entry (
     transfer   bigint,
     line       int,
     entered_at timestamptz NOT NULL DEFAULT pg_catalog.statement_timestamp(),
-    kind       text NOT NULL CHECK (kind IN ('deposit', 'withdrawal', 'purchase')),
+    kind       text NOT NULL CHECK (kind IN ('deposit', 'withdrawal', 'purchase', 'refund')),
     book       text NOT NULL CHECK (book IN ('cash', 'account', 'revenue')),
     party      int NOT NULL,
     dataset    text CHECK ((dataset IS NOT NULL) = (book = 'revenue')),
@@ -58,6 +59,7 @@ CREATE TABLE pricing.entry (
     PRIMARY KEY (transfer, line)
 );
 CREATE INDEX ON pricing.entry (party);
+CREATE INDEX ON pricing.entry (purchase) WHERE book = 'revenue';
 COMMENT ON TABLE pricing.entry IS 'a line of the ledger';
 COMMENT ON COLUMN pricing.entry.party IS 'the operator for cash, the buyer for an account, the seller for revenue';
 COMMENT ON COLUMN pricing.entry.is_veiled IS 'no view shows it until it commits';
@@ -88,7 +90,8 @@ CREATE TABLE pricing.stored_answer (
     names      text[] NOT NULL,
     types      text[] NOT NULL,
     as_json    int[] NOT NULL,
-    is_failure boolean NOT NULL
+    is_failure boolean NOT NULL,
+    query      text
 );
 CREATE INDEX ON pricing.stored_answer (buyer, expires_at);
 COMMENT ON TABLE pricing.stored_answer IS 'an answer that can be delivered';

@@ -14,9 +14,10 @@ $$;
 COMMENT ON FUNCTION pricing.cascade() IS 'deletes what refers to a deleted row, from the tables named';
 
 CREATE TRIGGER cascade AFTER DELETE ON pricing.dataset FOR EACH ROW
-EXECUTE FUNCTION pricing.cascade(member, admitted_function, support, price_point, allowance, history, receipt);
+EXECUTE FUNCTION pricing.cascade(member, admitted_function, support, price_point, allowance, history, receipt,
+                                 row_model, buyer_norm, coupon_key, coupon_stock);
 CREATE TRIGGER cascade AFTER DELETE ON pricing.member FOR EACH ROW
-EXECUTE FUNCTION pricing.cascade(attribute, watch, write, census, neighbor, view_price);
+EXECUTE FUNCTION pricing.cascade(attribute, watch, write, census, neighbor, view_price, row_terms, row_change);
 CREATE TRIGGER cascade AFTER DELETE ON pricing.attribute FOR EACH ROW EXECUTE FUNCTION pricing.cascade(domain);
 ALTER TABLE pricing.dataset ENABLE ALWAYS TRIGGER cascade;
 ALTER TABLE pricing.member ENABLE ALWAYS TRIGGER cascade;

@@ -32,7 +32,10 @@ SELECT d.name, t.seller, t.tables, d.model, s.price,
            SELECT p.role FROM pricing.allowance AS a JOIN pricing.parties AS p ON p.id = a.party
            WHERE a.dataset = d.id AND p.role IS NOT NULL ORDER BY p.name) END AS buyers,
        ARRAY(SELECT signature FROM pricing.admitted_function WHERE dataset = d.id ORDER BY 1) AS functions,
-       d.history
+       d.history,
+       CASE WHEN d.model = 'provenance' THEN r.norm END AS norm,
+       CASE WHEN d.model = 'provenance' THEN r.method END AS method,
+       CASE WHEN d.history = 'coupons' THEN r.fanout END AS fanout
 FROM pricing.dataset AS d
 CROSS JOIN LATERAL (
     SELECT min(c.relowner)::regrole AS seller, array_agg(m.relation ORDER BY m.id) AS tables,
@@ -41,6 +44,7 @@ CROSS JOIN LATERAL (
     WHERE m.dataset = d.id
 ) AS t
 LEFT JOIN pricing.support AS s ON s.dataset = d.id
+LEFT JOIN pricing.row_model AS r ON r.dataset = d.id
 WHERE t.is_own OR EXISTS (
     SELECT FROM pricing.allowance AS a JOIN pricing.identity AS i USING (party)
     WHERE a.dataset = d.id AND pg_catalog.pg_has_role(i.role::oid, 'MEMBER'));
@@ -73,6 +77,33 @@ JOIN pricing.member AS m ON m.id = v.member
 WHERE v.member = ANY (ARRAY(SELECT id FROM pricing.own_member));
 COMMENT ON VIEW pricing.view_prices IS 'the view prices of the current role''s tables';
 
+CREATE VIEW pricing.row_prices WITH (security_barrier) AS
+SELECT m.relation, t.price, n.names[1]::text[] AS key, (n.names[2]::text[])[1] AS owner, n.names[3]::text[] AS dimensions
+FROM pricing.row_terms AS t
+JOIN pricing.member AS m ON m.id = t.member
+CROSS JOIN LATERAL (
+    SELECT array_agg(ARRAY(SELECT a.name FROM unnest(ids) WITH ORDINALITY AS listed (id, place)
+                           JOIN pricing.own_attribute AS a USING (id) ORDER BY place)::text ORDER BY list)
+    FROM (VALUES (1, t.key), (2, t.owner), (3, t.dimensions)) AS lists (list, ids)
+) AS n (names)
+WHERE t.member = ANY (ARRAY(SELECT id FROM pricing.own_member));
+COMMENT ON VIEW pricing.row_prices IS 'the row prices of the current role''s tables';
+
+CREATE VIEW pricing.buyer_norms WITH (security_barrier) AS
+SELECT d.name AS dataset, p.role AS buyer, n.norm
+FROM pricing.buyer_norm AS n
+JOIN pricing.dataset AS d ON d.id = n.dataset
+JOIN pricing.parties AS p ON p.id = n.party
+WHERE n.dataset = ANY (ARRAY(SELECT dataset FROM pricing.own_member)) OR n.party = ANY ((SELECT acts_for FROM pricing.caller)::int[]);
+COMMENT ON VIEW pricing.buyer_norms IS 'the discounts that the current role gives or gets';
+
+CREATE VIEW pricing.owner_revenue WITH (security_barrier) AS
+SELECT e.dataset, e.owner, sum(e.amount) AS amount
+FROM pricing.earning AS e
+WHERE e.seller = ANY ((SELECT acts_for FROM pricing.caller)::int[]) AND NOT pricing.is_pending(e.xmin)
+GROUP BY e.dataset, e.owner;
+COMMENT ON VIEW pricing.owner_revenue IS 'the committed revenue of the current role''s datasets, by whose rows earned it';
+
 CREATE VIEW pricing.domains WITH (security_barrier) AS
 SELECT a.relation, a.name AS attribute,
        CASE WHEN NOT d.is_range THEN d.values END AS allowed,
@@ -91,11 +122,13 @@ WHERE a.party = (SELECT party FROM pricing.caller) OR (SELECT is_operator FROM p
 COMMENT ON VIEW pricing.accounts IS 'the current role''s funds; for an operator, everyone''s';
 
 CREATE VIEW pricing.purchases WITH (security_barrier) AS
-SELECT b.id, p.role AS buyer, b.query,
+SELECT b.id, p.role AS buyer, coalesce(b.query, s.query) AS query,
        CASE WHEN pricing.is_pending(b.xmin) THEN b.quoted ELSE b.amount END AS amount,
        b.purchased_at, s.expires_at,
        (SELECT string_agg(format('%I %s', name, type), ', ') FROM unnest(s.names, s.types) AS c (name, type)) AS columns,
-       p.name AS buyer_name
+       p.name AS buyer_name,
+       (SELECT coalesce(-sum(amount), 0.000000) FROM pricing.entry
+        WHERE purchase = b.id AND book = 'revenue' AND kind = 'refund') AS refunded
 FROM pricing.purchase AS b
 JOIN pricing.parties AS p ON p.id = b.buyer
 LEFT JOIN pricing.stored_answer AS s ON s.purchase = b.id
@@ -130,7 +163,8 @@ SELECT party AS buyer, month,
        coalesce(-sum(amount) FILTER (WHERE kind = 'purchase'), 0.000000) AS spent,
        sum(sum(amount)) OVER so_far AS closing_balance,
        count(*) FILTER (WHERE kind = 'purchase') AS purchases,
-       party_name AS buyer_name
+       party_name AS buyer_name,
+       coalesce(sum(amount) FILTER (WHERE kind = 'refund'), 0.000000) AS refunded
 FROM pricing.ledger, LATERAL (SELECT date_trunc('month', entered_at AT TIME ZONE 'UTC')::date) AS m (month)
 WHERE book = 'account'
 GROUP BY party_id, party, party_name, month
@@ -138,7 +172,8 @@ WINDOW so_far AS (PARTITION BY party_id ORDER BY month);
 COMMENT ON VIEW pricing.buyer_statements IS 'an account in each month (UTC) in which it moved';
 
 CREATE VIEW pricing.seller_statements AS
-SELECT party AS seller, month, dataset, count(*) AS sales, sum(amount) AS amount, party_name AS seller_name
+SELECT party AS seller, month, dataset, count(*) FILTER (WHERE kind = 'purchase') AS sales, sum(amount) AS amount,
+       party_name AS seller_name
 FROM pricing.ledger, LATERAL (SELECT date_trunc('month', entered_at AT TIME ZONE 'UTC')::date) AS m (month)
 WHERE book = 'revenue'
 GROUP BY party_id, party, party_name, month, dataset;

@@ -6,6 +6,7 @@ mod pg;
 
 mod api;
 mod catalog;
+mod lineage;
 mod market;
 mod models;
 mod query;
@@ -17,11 +18,14 @@ pgrx::extension_sql_file!("../sql/catalog.sql", name = "catalog", bootstrap);
 pgrx::extension_sql_file!("../sql/support.sql", name = "support");
 pgrx::extension_sql_file!("../sql/market.sql", name = "market");
 pgrx::extension_sql_file!("../sql/view_pricing.sql", name = "view_pricing");
+pgrx::extension_sql_file!("../sql/row_pricing.sql", name = "row_pricing");
+pgrx::extension_sql_file!("../sql/tracing.sql", name = "tracing");
+pgrx::extension_sql_file!("../sql/coupons.sql", name = "coupons");
 pgrx::extension_sql_file!("../sql/triggers.sql", name = "triggers", requires = ["support", "market"]);
 pgrx::extension_sql_file!("../sql/functions.sql", name = "functions");
 pgrx::extension_sql_file!(
     "../sql/views.sql",
     name = "views",
-    requires = ["support", "market", "functions", "view_pricing"]
+    requires = ["support", "market", "functions", "view_pricing", "row_pricing"]
 );
 pgrx::extension_sql_file!("../sql/grants.sql", name = "grants", finalize);

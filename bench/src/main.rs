@@ -4,8 +4,10 @@ mod chart;
 mod figures;
 mod limits;
 mod market;
+mod provenance;
 mod suites;
 mod timing;
+mod tuples;
 mod views;
 mod whole_program;
 
@@ -16,7 +18,7 @@ const USAGE: &str = "usage: make bench BENCH='[suite...] [option...]'
 suites (all by default):
   tpch ssb dblp world club lookup scaling memory
   purchases writes formulas points figures
-  views
+  views provenance tuples savings
 options:
   --scale N       the TPC-H scale factor (1)
   --neighbors N   the support size, except on world and club (100000)
@@ -27,7 +29,7 @@ options:
   --data FOLDER   holds ssb, dblp, world and club, which are skipped without it
   --charts FOLDER draws the ratios and the paper's figures there, as SVG";
 
-const SUITES: [&str; 14] = [
+const SUITES: [&str; 17] = [
     "tpch",
     "ssb",
     "dblp",
@@ -42,6 +44,9 @@ const SUITES: [&str; 14] = [
     "points",
     "figures",
     "views",
+    "provenance",
+    "tuples",
+    "savings",
 ];
 
 #[derive(Clone)]
@@ -126,6 +131,9 @@ fn main() {
             "formulas" => market::formulas(&options),
             "points" => market::price_points(&options),
             "views" => views::run(&options),
+            "provenance" => provenance::run(&options),
+            "tuples" => tuples::overheads(&options),
+            "savings" => tuples::savings(),
             _ => figures::draw(&options),
         }
         if !charted.is_empty() {

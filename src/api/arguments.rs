@@ -68,6 +68,13 @@ pub fn choice<T: Copy>(value: &str, name: &str, choices: &[(&str, T)]) -> Result
     })
 }
 
+pub fn fanout(value: Option<i32>) -> Result<i32> {
+    match required(value, "fanout")? {
+        fanout @ 1.. => Ok(fanout),
+        fanout => Err(invalid("fanout", fanout, "A fan-out is at least 1, which means row coupons only.")),
+    }
+}
+
 pub fn role(oid: Option<Oid>, name: &str) -> Result<Role> {
     let role = Role::of(required(oid, name)?);
     role.name().map(|_| role).ok_or_else(|| invalid(name, role, "No role has this OID."))

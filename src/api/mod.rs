@@ -3,7 +3,10 @@
 
 mod arguments;
 mod buyers;
+mod coupons;
 mod datasets;
 mod operators;
+mod rows;
 mod support;
+mod tracing;
 mod views;

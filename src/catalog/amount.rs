@@ -51,6 +51,14 @@ impl Amount {
         Self(millionths.saturating_mul(SMALLEST_PRICE))
     }
 
+    pub fn trillionths(self) -> i128 {
+        self.0
+    }
+
+    pub fn from_trillionths(trillionths: i128) -> Self {
+        Self(trillionths)
+    }
+
     /// The amount `count` times, but no more than can be added up and stored.
     pub fn repeated(self, count: usize) -> Self {
         Self(self.0.saturating_mul(count as i128).min(Self::LIMIT.0 * 1_000_000))
@@ -87,6 +95,10 @@ impl Amount {
 
     pub fn round_up(self) -> Self {
         Self((self.0 + SMALLEST_PRICE - 1).div_euclid(SMALLEST_PRICE) * SMALLEST_PRICE)
+    }
+
+    pub fn round_down(self) -> Self {
+        -(-self).round_up()
     }
 
     /// Part number `index` of `parts` nearly equal ones that add up to the amount.

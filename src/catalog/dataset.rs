@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::{Amount, Memory, ModelName, Party, support_rows, watch, write, write_returning};
+use super::{Amount, Memory, ModelName, Party, row_change, support_rows, watch, write, write_returning};
 use crate::pg::{Function, Oid, Param, Result, Role, Row, SqlState, Table};
 
 pub struct Dataset {
@@ -52,6 +52,11 @@ impl Dataset {
         found
             .ok_or_else(|| SqlState::InvalidArgument.error(format!("dataset \"{name}\" does not exist")))?
             .with_members()
+    }
+
+    pub fn with_id(id: i32) -> Result<Option<Self>> {
+        let query = sql!("SELECT id, name, min_price, model, history FROM pricing.dataset WHERE id = $1");
+        query.with(&[Param::Int(id)]).first(Self::from_row).map(Self::with_members).transpose()
     }
 
     pub fn containing(table: Oid) -> Result<Option<Self>> {
@@ -155,6 +160,9 @@ impl Dataset {
     pub fn set_model(&self, model: ModelName, memory: Memory) {
         let update = sql!("UPDATE pricing.dataset SET model = $2, history = $3 WHERE id = $1");
         write(&update, &[Param::Int(self.id), Param::Text(model.stored()), Param::Text(memory.stored())]);
+        if !memory.counts_changes() {
+            self.members.iter().for_each(row_change::stop_counting);
+        }
     }
 
     pub fn set_allowed(&self, buyer: Party, is_allowed: bool) {
@@ -194,6 +202,7 @@ impl Dataset {
         // The tables first, in the order that a purchase locks them.
         for member in &self.members {
             watch::stop(member);
+            row_change::stop_counting(member);
             support_rows::drop(member);
         }
         write(&sql!("DELETE FROM pricing.dataset WHERE id = $1"), &[Param::Int(self.id)]);

@@ -33,7 +33,12 @@ pub fn exists(dataset: &Dataset) -> bool {
 }
 
 pub fn clear(dataset: &Dataset) {
-    for table in [sql!("pricing.history"), sql!("pricing.receipt")] {
+    for table in [
+        sql!("pricing.history"),
+        sql!("pricing.receipt"),
+        sql!("pricing.coupon_key"),
+        sql!("pricing.coupon_stock"),
+    ] {
         write(&sql!("DELETE FROM {table} WHERE dataset = $1", table), &[Param::Int(dataset.id)]);
     }
 }

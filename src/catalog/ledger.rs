@@ -60,7 +60,7 @@ pub fn record_payment(account: &Account, operator: Party, amount: Amount) {
 pub fn record_purchase(
     account: &Account,
     id: PurchaseId,
-    query: &str,
+    query: Option<&str>,
     revenue: &[Revenue],
     ceiling: Option<Amount>,
 ) {
@@ -70,7 +70,13 @@ pub fn record_purchase(
         &sql!(
             "INSERT INTO pricing.purchase (id, buyer, query, quoted, amount) VALUES ($1, $2, $3, $4::numeric, $5::numeric)"
         ),
-        &[id.param(), account.buyer.param(), Param::Text(query), Param::Text(&quoted), Param::Text(&charged)],
+        &[
+            id.param(),
+            account.buyer.param(),
+            Param::optional(query),
+            Param::Text(&quoted),
+            Param::Text(&charged),
+        ],
     );
     let entries = revenue.iter().map(|share| Entry {
         book: "revenue",
@@ -79,6 +85,27 @@ pub fn record_purchase(
         amount: share.amount,
     });
     post(account, "purchase", Some(id), entries.collect(), ceiling.map(|ceiling| ceiling - amount));
+}
+
+/// Gives back up to `amount` of what a dataset earned from a purchase, and returns how much that was.
+pub fn record_refund(account: &Account, id: PurchaseId, dataset: &Dataset, amount: Amount) -> Amount {
+    let query = sql!(
+        "SELECT party, amount FROM pricing.entry WHERE purchase = $1 AND book = 'revenue' AND kind = 'purchase' AND dataset = $2"
+    );
+    let earned = query
+        .with(&[id.param(), Param::Text(&dataset.name)])
+        .first(|row| (Party(row.int(0)), Amount::in_row(row, 1)));
+    let Some((party, earned)) = earned else { return Amount::ZERO };
+    // A ceiling may have held the price below that of the rows.
+    let amount = amount.min(earned);
+    post(
+        account,
+        "refund",
+        Some(id),
+        vec![Entry { book: "revenue", party, dataset: Some(&dataset.name), amount: -amount }],
+        None,
+    );
+    amount
 }
 
 fn post(

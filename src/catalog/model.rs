@@ -6,10 +6,17 @@ use std::fmt;
 pub enum ModelName {
     Support,
     Views,
+    Provenance,
+    Tuples,
 }
 
 impl ModelName {
-    const ALL: [(&str, Self); 2] = [("support", Self::Support), ("views", Self::Views)];
+    const ALL: [(&str, Self); 4] = [
+        ("support", Self::Support),
+        ("views", Self::Views),
+        ("provenance", Self::Provenance),
+        ("tuples", Self::Tuples),
+    ];
 
     pub(super) fn parse(name: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|(known, _)| *known == name).map(|(_, model)| model)
@@ -33,14 +40,20 @@ pub enum Memory {
     Neighbors,
     Views,
     Bundle,
+    Rows,
+    Bitmap,
+    Coupons,
 }
 
 impl Memory {
-    const ALL: [(&str, Self); 4] = [
+    const ALL: [(&str, Self); 7] = [
         ("none", Self::None),
         ("neighbors", Self::Neighbors),
         ("views", Self::Views),
         ("bundle", Self::Bundle),
+        ("rows", Self::Rows),
+        ("bitmap", Self::Bitmap),
+        ("coupons", Self::Coupons),
     ];
 
     /// Those that a seller may choose from.
@@ -48,6 +61,8 @@ impl Memory {
         let choices: &[Self] = match model {
             ModelName::Support => &[Self::Neighbors],
             ModelName::Views => &[Self::Views, Self::Bundle, Self::None],
+            ModelName::Provenance => &[Self::Rows, Self::None],
+            ModelName::Tuples => &[Self::Bitmap, Self::Coupons, Self::None],
         };
         choices.iter().map(|memory| Self::ALL[*memory as usize]).collect()
     }
@@ -62,6 +77,11 @@ impl Memory {
 
     /// Whether a purchase leaves digests of its query and its answer.
     pub fn keeps_receipts(self) -> bool {
-        self != Self::None
+        self != Self::None && self != Self::Coupons
+    }
+
+    /// Whether every update and delete gives a row another version.
+    pub fn counts_changes(self) -> bool {
+        self == Self::Bitmap || self == Self::Coupons
     }
 }

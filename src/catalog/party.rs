@@ -4,7 +4,7 @@ use super::{write, write_returning};
 use crate::pg::{Param, Role, with_new_snapshot};
 
 #[derive(Clone, Copy, PartialEq)]
-pub struct Party(pub(super) i32);
+pub struct Party(pub i32);
 
 impl Party {
     pub fn of(role: Role) -> Option<Self> {

@@ -15,14 +15,14 @@ pub struct Header {
 
 impl Header {
     /// `chunks` has a number and the cells of each. One statement stores them, since a buyer can count statements.
-    pub fn save(&self, purchase: PurchaseId, buyer: Party, chunks: &Stage) {
+    pub fn save(&self, purchase: PurchaseId, buyer: Party, chunks: &Stage, private_query: Option<&str>) {
         write(
             &sql!("INSERT INTO pricing.answer_chunk SELECT $1, * FROM {chunks}", chunks = chunks.name()),
             &[purchase.param()],
         );
         write(
             &sql!(
-                "INSERT INTO pricing.stored_answer VALUES ($1, $2, statement_timestamp() + $3 * interval '1 second', $4, $5, $6, $7)"
+                "INSERT INTO pricing.stored_answer VALUES ($1, $2, statement_timestamp() + $3 * interval '1 second', $4, $5, $6, $7, $8)"
             ),
             &[
                 purchase.param(),
@@ -32,6 +32,7 @@ impl Header {
                 Param::Texts(&self.types),
                 Param::Ints(&self.as_json),
                 Param::Bool(self.is_failure),
+                Param::optional(private_query),
             ],
         );
     }
@@ -70,7 +71,8 @@ pub fn discard_expired(buyer: Option<Party>) -> i64 {
 fn delete(condition: &Sql, param: Param) -> i64 {
     let delete = sql!(
         "WITH answers AS (DELETE FROM pricing.stored_answer WHERE {condition} RETURNING purchase),
-              chunks AS (DELETE FROM pricing.answer_chunk WHERE purchase = ANY (ARRAY(TABLE answers)))
+              chunks AS (DELETE FROM pricing.answer_chunk WHERE purchase = ANY (ARRAY(TABLE answers))),
+              stocks AS (DELETE FROM pricing.coupon_stock WHERE purchase = ANY (ARRAY(TABLE answers)))
          SELECT count(*) FROM answers",
         condition
     );

@@ -94,6 +94,19 @@ pub fn position(table: &Table, name: &str) -> Result<usize> {
         .ok_or_else(|| SqlState::InvalidArgument.error(format!("{table} has no column \"{name}\"")))
 }
 
+pub fn positions(table: &Table, names: &[String]) -> Result<Vec<usize>> {
+    let mut positions = Vec::new();
+    for name in names {
+        match position(table, name)? {
+            known if positions.contains(&known) => {
+                return Err(SqlState::InvalidArgument.error(format!("column \"{name}\" is named twice")));
+            }
+            new => positions.push(new),
+        }
+    }
+    Ok(positions)
+}
+
 pub fn set_allowed(name: &str, buyer: Role, is_allowed: bool) -> Result<()> {
     change(name, |dataset| {
         dataset.set_allowed(Party::enroll(buyer), is_allowed);

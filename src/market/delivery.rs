@@ -4,6 +4,7 @@ use super::packing::unpack;
 use crate::catalog::Party;
 use crate::catalog::ledger::PurchaseId;
 use crate::catalog::stored_answer::{self, Header};
+use crate::models::tuples;
 use crate::pg::{
     Cell, Parser, Result, ResultSet, Role, Sql, SqlState, Stage, Type, check_interrupts, pinned, portable,
 };
@@ -111,6 +112,16 @@ pub fn json(purchase: PurchaseId, result: &mut ResultSet) -> Result<()> {
                 .for_each(|row| result.push(row.cells(0..)));
         });
         Ok(())
+    })
+}
+
+/// There are none unless the purchase was from a dataset that hands out coupons.
+pub fn coupons(purchase: PurchaseId, result: &mut ResultSet) -> Result<()> {
+    pinned(|| {
+        deliverable(purchase)?;
+        purchase
+            .find()
+            .map_or(Ok(()), |(buyer, _)| tuples::issue(purchase, buyer, |coupon| result.push_bytes(coupon)))
     })
 }
 

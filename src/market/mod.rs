@@ -7,5 +7,7 @@ pub mod domains;
 pub mod order;
 mod packing;
 pub mod pricing;
+pub mod refunds;
+pub mod row_prices;
 pub mod sale;
 pub mod view_prices;

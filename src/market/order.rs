@@ -3,8 +3,9 @@
 use super::accounts::is_operator;
 use super::datasets::require_seller;
 use crate::catalog::{Amount, Dataset, ModelName, keys};
+use crate::models::provenance::{self, RowProvenance};
 use crate::models::support::SupportSet;
-use crate::models::{self, Basis, Detail, Item, Listing, Model};
+use crate::models::{self, Basis, Customer, Detail, Item, Listing, Model};
 use crate::pg::analyze::{Analysis, analyze};
 use crate::pg::{
     Error, Result, Rights, Role, SqlState, Table, has_temporary_objects, pinned, with_latest_snapshot,
@@ -178,7 +179,7 @@ impl Order {
 
     fn listings(&self, detail: Detail) -> Result<Vec<Listing>> {
         self.run(|answers| {
-            let model = models::open(&self.datasets)?;
+            let model = models::open(&self.datasets, Customer { role: self.caller, is_buying: false })?;
             let basis = if self.needs_ceilings { Basis::Ceiling } else { Basis::Exact };
             let mut listings = model.list_prices(answers, basis, detail)?;
             for ((dataset, min_price), listing) in
@@ -197,6 +198,12 @@ impl Order {
             }
             Ok(listings)
         })
+    }
+
+    /// Each row of the answer, with the rows behind it.
+    pub fn provenance(&self) -> Result<Vec<RowProvenance>> {
+        pinned(|| self.datasets.iter().try_for_each(super::row_prices::require_row_model))?;
+        self.run(|answers| provenance::provenance(&self.datasets, &answers[0], self.caller))
     }
 
     /// The ids of the neighbors that disagree. Each dataset numbers its own.

@@ -2,12 +2,12 @@
 
 use super::datasets::change;
 use super::order::{Order, Purpose};
-use super::view_prices;
+use super::{row_prices, view_prices};
 use crate::catalog::support::Settings;
 use crate::catalog::{self, Amount, Dataset, Memory, ModelName, history, price_point};
-use crate::models;
 use crate::models::support::{self, SupportSet, points};
-use crate::pg::{Result, SqlState, notice, with_latest_snapshot, with_new_snapshot};
+use crate::models::{self, Customer};
+use crate::pg::{Result, Role, SqlState, notice, with_latest_snapshot, with_new_snapshot};
 
 /// Makes way for a change that would void what buyers own.
 fn void_history(dataset: &Dataset, is_confirmed: bool, cause: &str) -> Result<()> {
@@ -53,6 +53,7 @@ pub fn refresh(dataset: &Dataset) -> Result<()> {
     match dataset.priced_by()? {
         ModelName::Support => return support::refresh(dataset),
         ModelName::Views => dataset.members.iter().for_each(view_prices::recount),
+        ModelName::Provenance | ModelName::Tuples => return row_prices::refresh(dataset),
     }
     Ok(())
 }
@@ -109,7 +110,10 @@ pub fn set_price_points(
             void_history(dataset, reset_history, "the larger support set that the price points need")?;
         }
         with_new_snapshot(|| {
-            let model = models::open(std::slice::from_ref(dataset))?;
+            let model = models::open(
+                std::slice::from_ref(dataset),
+                Customer { role: Role::current(), is_buying: false },
+            )?;
             let min_price = dataset.min_price.unwrap_or(model.default_min_price(0));
             if let Some(price) = prices.iter().find(|price| **price < min_price) {
                 notice(format!(

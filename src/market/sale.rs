@@ -10,8 +10,8 @@ use super::packing::{self, Packed, Packer};
 use crate::catalog::history::{self, Digest, History};
 use crate::catalog::ledger::{self, PurchaseId, Revenue};
 use crate::catalog::stored_answer::{self, Header};
-use crate::catalog::{Account, Amount, Dataset, Party};
-use crate::models::{self, Basis, Charge, Model};
+use crate::catalog::{Account, Amount, Dataset, Memory, ModelName, Party, coupon, owner};
+use crate::models::{self, Basis, Charge, Customer, Model};
 use crate::pg::{
     Result, SqlState, attempt_in_secret, is_restricted, pinned, snapshot_is_fixed, with_latest_snapshot,
     with_new_snapshot,
@@ -32,7 +32,7 @@ impl Order {
     /// What the caller would pay now.
     pub fn quote(&self) -> Result<Amount> {
         self.run(|answers| {
-            let sale = Sale::open(self, &answers[0], Party::of(self.caller))?;
+            let sale = Sale::open(self, &answers[0], Party::of(self.caller), false)?;
             if sale.is_veiled() {
                 return Ok(sale.ceilings()?.into_iter().sum());
             }
@@ -69,7 +69,7 @@ pub fn buy(query: &str, max_price: Option<Amount>) -> Result<PurchaseId> {
                 .error(format!("dataset \"{}\" was changed during this transaction", dataset.name)));
         }
         order.run(|answers| {
-            let sale = Sale::open(&order, &answers[0], Some(account.buyer))?;
+            let sale = Sale::open(&order, &answers[0], Some(account.buyer), true)?;
             let check = |price: Amount| check_funds(&account, price, max_price);
             let sold = if sale.is_veiled() { sale.close_veiled(check)? } else { sale.close(check)? };
             sale.record(&account, query, sold)
@@ -86,11 +86,11 @@ struct Sold {
 }
 
 impl<'a> Sale<'a> {
-    fn open(order: &'a Order, answer: &'a Answer, buyer: Option<Party>) -> Result<Self> {
+    fn open(order: &'a Order, answer: &'a Answer, buyer: Option<Party>, is_buying: bool) -> Result<Self> {
         Ok(Self {
             order,
             answer,
-            model: models::open(&order.datasets)?,
+            model: models::open(&order.datasets, Customer { role: order.caller, is_buying })?,
             buyer,
             histories: order.datasets.iter().map(|dataset| history::load(dataset, buyer?)).collect(),
             query_digest: packing::query_digest(answer, &order.datasets),
@@ -208,16 +208,25 @@ impl<'a> Sale<'a> {
 
     fn record(&self, account: &Account, query: &str, sold: Sold) -> Result<PurchaseId> {
         let id = PurchaseId::next();
-        sold.packed.header.save(id, account.buyer, &sold.packed.chunks);
+        // With coupons the seller keeps amounts alone, so the query's text goes when its answer does.
+        let is_private = self.order.datasets.iter().any(|dataset| dataset.memory == Memory::Coupons);
+        sold.packed.header.save(id, account.buyer, &sold.packed.chunks, is_private.then_some(query));
         let mut revenue = Vec::new();
         for ((dataset, charge), amount) in self.order.datasets.iter().zip(sold.charges).zip(sold.amounts) {
             history::save(dataset, account.buyer, &charge.history, sold.ceiling.is_some());
             if dataset.memory.keeps_receipts() {
                 history::add_receipt(dataset, account.buyer, &self.query_digest, &sold.packed.digest);
             }
-            revenue.push(Revenue { dataset, seller: Party::enroll(dataset.seller()?), amount });
+            if dataset.memory == Memory::Coupons {
+                coupon::save_stock(id, dataset, &charge.coupon_stock);
+            }
+            let earned = Revenue { dataset, seller: Party::enroll(dataset.seller()?), amount };
+            if dataset.model == Some(ModelName::Provenance) {
+                owner::record_earnings(id, &earned, &charge.owners);
+            }
+            revenue.push(earned);
         }
-        ledger::record_purchase(account, id, query, &revenue, sold.ceiling);
+        ledger::record_purchase(account, id, (!is_private).then_some(query), &revenue, sold.ceiling);
         stored_answer::discard_expired(Some(account.buyer));
         Ok(id)
     }

@@ -24,12 +24,10 @@ fn invalid(message: String) -> Error {
 }
 
 fn positions(table: &Table, names: &[String]) -> Result<Vec<usize>> {
-    let positions: Vec<usize> =
-        names.iter().map(|name| datasets::position(table, name)).collect::<Result<_>>()?;
-    match (0..names.len()).find(|index| positions[..*index].contains(&positions[*index])) {
-        Some(index) => Err(invalid(format!("column \"{}\" is named twice", names[index]))),
-        None if names.is_empty() => Err(invalid("a view price needs at least one attribute".into())),
-        None => Ok(positions),
+    if names.is_empty() {
+        Err(invalid("a view price needs at least one attribute".into()))
+    } else {
+        datasets::positions(table, names)
     }
 }
 

@@ -1,13 +1,16 @@
 //! The pricing models, and all that the market knows of them.
 
+pub mod provenance;
+mod rows;
 pub mod support;
+pub mod tuples;
 pub mod views;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::catalog::{Amount, Dataset, ModelName};
-use crate::pg::{Error, Oid, Result, SqlState};
+use crate::pg::{Error, Oid, Result, Role, SqlState};
 use crate::query::Answer;
 
 /// The first byte of a stored history.
@@ -69,6 +72,10 @@ pub struct Charge {
     pub history: Vec<u8>,
     /// The way that some number is written would disclose more than the amount pays for.
     pub must_normalize_numbers: bool,
+    /// Whose rows the amount is for, with their weights. None stands for rows that are nobody's.
+    pub owners: Vec<(Option<String>, Amount)>,
+    /// What the purchase's coupons are made from.
+    pub coupon_stock: Vec<u8>,
 }
 
 impl Charge {
@@ -97,13 +104,23 @@ pub trait Model {
     fn charges(&self, bundle: &[Answer], basis: Basis, histories: &[Option<&[u8]>]) -> Result<Vec<Charge>>;
 }
 
+/// Who is asking for a price.
+#[derive(Clone, Copy)]
+pub struct Customer {
+    pub role: Role,
+    /// The charges are about to be recorded, and are not only for a quote.
+    pub is_buying: bool,
+}
+
 /// The model that prices these datasets.
-pub fn open(datasets: &[Dataset]) -> Result<Box<dyn Model + '_>> {
+pub fn open(datasets: &[Dataset], customer: Customer) -> Result<Box<dyn Model + '_>> {
     Ok(match common_model(datasets)? {
         ModelName::Support => {
             Box::new(datasets.iter().map(support::SupportSet::open).collect::<Result<Vec<_>>>()?)
         }
         ModelName::Views => Box::new(views::ViewPricing(datasets)),
+        ModelName::Provenance => Box::new(provenance::ProvenancePricing { datasets, customer }),
+        ModelName::Tuples => Box::new(tuples::TuplePricing { datasets, customer }),
     })
 }
 

@@ -6,8 +6,9 @@ use pgrx::pg_sys::{self, Datum};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::canonical::fields_of;
+use super::number::Numeric;
 use super::row::{Cell, Layout, Value, for_each_element};
-use super::{Result, check_depth, random_bytes};
+use super::{Result, check_depth, pinned, portable, random_bytes};
 
 /// Which values hash alike.
 #[derive(Clone, Copy, PartialEq)]
@@ -46,6 +47,12 @@ impl Hasher {
             self.write(*cell, likeness);
         }
         self.finish()
+    }
+
+    /// The same in every session, and after a dump.
+    pub fn hash_portably(self, cells: &[Cell]) -> u128 {
+        let hash = || self.hash(cells, Likeness::Identical);
+        if cells.iter().all(|cell| ignores_settings(*cell)) { hash() } else { pinned(|| portable(hash)) }
     }
 
     pub fn hash_values(mut self, values: &[Value], likeness: Likeness) -> u128 {
@@ -137,46 +144,15 @@ impl Hasher {
     }
 }
 
-/// The stored form of a `numeric`, which pg_upgrade keeps from ever changing.
-/// Its digits have no leading or trailing zeros, so equal numbers differ only
-/// in their scale.
-struct Numeric<'a> {
-    sign: u16,
-    weight: i16,
-    scale: u16,
-    digits: &'a [u8],
-}
-
-impl<'a> Numeric<'a> {
-    const FORM: u16 = 0xC000;
-    const SHORT: u16 = 0x8000;
-    const SPECIAL: u16 = 0xC000;
-
-    fn parse(bytes: &'a [u8]) -> Self {
-        let header = u16::from_ne_bytes([bytes[0], bytes[1]]);
-        match header & Self::FORM {
-            Self::SPECIAL => Self { sign: header & 0xF000, weight: 0, scale: 0, digits: &[] },
-            Self::SHORT => Self {
-                sign: (header & 0x2000) << 1,
-                weight: (header << 9) as i16 >> 9,
-                scale: (header & 0x1F80) >> 7,
-                digits: &bytes[2..],
-            },
-            sign => Self {
-                sign,
-                weight: i16::from_ne_bytes([bytes[2], bytes[3]]),
-                scale: header & 0x3FFF,
-                digits: &bytes[4..],
-            },
-        }
-    }
-}
-
-impl Cell<'_> {
-    /// Whether this is a `numeric` NaN or infinity.
-    pub fn is_special_numeric(self) -> bool {
-        self.layout.oid == pg_sys::NUMERICOID
-            && !self.is_null()
-            && Numeric::parse(self.bytes()).sign & Numeric::FORM == Numeric::SPECIAL
-    }
+/// Whether the value is of a common type that is hashed as it is stored, or prints one way only.
+fn ignores_settings(cell: Cell) -> bool {
+    use pg_sys::{
+        BPCHAROID, BYTEAOID, INTERVALOID, JSONBOID, JSONOID, NUMERICOID, TEXTOID, UUIDOID, VARCHAROID,
+    };
+    let common =
+        [TEXTOID, VARCHAROID, NUMERICOID, BPCHAROID, UUIDOID, BYTEAOID, INTERVALOID, JSONOID, JSONBOID];
+    cell.is_null()
+        || cell.layout.by_value && cell.layout.oid.to_u32() < pg_sys::FirstNormalObjectId
+        || common.contains(&cell.layout.oid)
+        || cell.ty().is_enum()
 }

@@ -114,8 +114,13 @@ impl Error {
         ErrorReport::new(self.state.code(), format!("withheld from a buyer: {}", self.message), "pg_pricing")
             .report(PgLogLevel::LOG_SERVER_ONLY);
         let state = if self.state.is_internal() { SqlState::FailedQuery } else { self.state };
+        let is_limit = &self.state.class() == b"54";
         state
-            .error("the query fails on the data")
+            .error(if is_limit {
+                "the query is past a limit of size or work"
+            } else {
+                "the query fails on the data"
+            })
             .detail("The message is withheld, since it could show values.")
     }
 

@@ -8,11 +8,13 @@
 mod sql;
 
 pub mod analyze;
+pub mod call;
 mod canonical;
 mod digest;
 mod error;
 mod function;
 mod memory;
+mod number;
 mod result_set;
 mod rights;
 mod role;
@@ -25,11 +27,12 @@ mod table;
 mod text;
 mod types;
 
+pub use call::Call;
 pub use digest::{Hasher, Likeness};
 pub use error::{Error, Result, SqlState, entry, notice, withholding_values};
 pub use function::{Function, Volatility};
 pub use pgrx::pg_sys::Oid;
-pub use result_set::{Call, ResultSet};
+pub use result_set::ResultSet;
 pub use rights::Rights;
 pub use role::Role;
 pub use row::{Cell, Parser, Row, Value};

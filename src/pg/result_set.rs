@@ -4,14 +4,14 @@ use pgrx::is_a;
 use pgrx::pg_sys::{self, Datum};
 
 use super::memory::Arena;
-use super::{Cell, Oid, Parser, Result, SqlState, Type, check_interrupts, entry};
-
-pub use pgrx::pg_sys::FunctionCallInfo as Call;
+use super::row::Layout;
+use super::{Call, Cell, Oid, Parser, Result, SqlState, Type, Value, check_interrupts, entry};
 
 pub struct ResultSet {
     store: *mut pg_sys::Tuplestorestate,
     descriptor: pg_sys::TupleDesc,
     types: Vec<Type>,
+    only_layout: Option<Layout>,
 }
 
 impl ResultSet {
@@ -38,7 +38,7 @@ impl ResultSet {
             let attributes = (*info.setDesc).attrs.as_slice((*info.setDesc).natts as usize);
             let types =
                 attributes.iter().map(|a| Type::new(a.atttypid, a.atttypmod, a.attcollation)).collect();
-            Self { store: info.setResult, descriptor: info.setDesc, types }
+            Self { store: info.setResult, descriptor: info.setDesc, types, only_layout: None }
         };
         entry(|| fill(&mut rows));
     }
@@ -60,6 +60,15 @@ impl ResultSet {
                 .collect();
             self.push(&cells);
         });
+    }
+
+    /// Adds a row of one value, whose type stores any bytes as `bytea` does.
+    pub fn push_bytes(&mut self, bytes: &[u8]) {
+        let (value, layout) =
+            (Value::bytea(bytes), *self.only_layout.get_or_insert_with(|| Layout::of(self.types[0].oid)));
+        assert!(layout.length == -1, "the type has a variable length");
+        // SAFETY: the layouts agree, and the value outlives the push.
+        self.push(&[unsafe { Cell::new(layout, value.cell().datum) }]);
     }
 
     pub fn push(&mut self, cells: &[Cell]) {

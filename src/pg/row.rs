@@ -67,7 +67,7 @@ impl<'a> Cell<'a> {
 
     /// The contents of a value that is passed by reference, without any header.
     /// They may be detoasted into the current memory context.
-    pub(super) fn bytes(self) -> &'a [u8] {
+    pub fn bytes(self) -> &'a [u8] {
         let Some(datum) = self.datum.filter(|_| !self.layout.by_value) else { return &[] };
         // SAFETY: the layout says what the datum points to.
         unsafe {
@@ -95,6 +95,41 @@ impl<'a> Cell<'a> {
             pg_sys::getTypeOutputInfo(self.layout.oid, &mut function, &mut is_varlena);
             text::from_server(pg_sys::OidOutputFunctionCall(function, datum))
         })
+    }
+
+    /// Visits the elements of an array. NULL has none.
+    pub fn for_each_element(self, visit: impl FnMut(Cell)) {
+        assert!(self.layout.is_array(), "the value is an array");
+        if let Some(array) = self.datum {
+            // SAFETY: the type was checked above.
+            unsafe { for_each_element(array, visit) }
+        }
+    }
+
+    /// The fields of a row value, which live in the current memory context. Any other value is its own one field.
+    pub fn fields(self) -> Vec<Cell<'a>> {
+        // SAFETY: the catalog says that the datum is a row, whose descriptor gives each field's type.
+        unsafe {
+            let Some(row) =
+                self.datum.filter(|_| self.layout.length == -1 && pg_sys::type_is_rowtype(self.layout.oid))
+            else {
+                return vec![self];
+            };
+            let (descriptor, values, nulls) = super::canonical::fields_of(row);
+            let fields = (*descriptor)
+                .attrs
+                .as_slice(values.len())
+                .iter()
+                .enumerate()
+                .filter(|(_, field)| !field.attisdropped);
+            fields
+                .map(|(i, field)| Cell::new(Layout::of(field.atttypid), (!nulls[i]).then_some(values[i])))
+                .collect()
+        }
+    }
+
+    pub fn ty(self) -> Type {
+        Type::new(self.layout.oid, -1, Oid::INVALID)
     }
 
     fn decode<T: FromDatum + IntoDatum>(self) -> Option<T> {
@@ -267,6 +302,10 @@ impl<'a> Row<'a> {
     }
 
     pub fn ints(self, column: usize) -> Vec<i32> {
+        self.required(column)
+    }
+
+    pub fn doubles(self, column: usize) -> Vec<f64> {
         self.required(column)
     }
 

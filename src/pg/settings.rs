@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_guard, pg_sys};
 
+use super::{Error, SqlState};
+
 static MAX_RERUN_ROWS: GucSetting<f64> = GucSetting::<f64>::new(250e6);
 static FORCE_SHORTCUTS: GucSetting<bool> = GucSetting::<bool>::new(false);
 static MAX_DELTA_ROWS: GucSetting<i32> = GucSetting::<i32>::new(2_000_000);
@@ -13,6 +15,12 @@ static SOLVER_TIME_LIMIT: GucSetting<i32> = GucSetting::<i32>::new(30_000);
 
 pub fn max_witnesses() -> usize {
     MAX_WITNESSES.get() as usize
+}
+
+pub fn too_many_witnesses() -> Error {
+    SqlState::LimitExceeded
+        .error(format!("the price rests on more than {} combinations of rows or values", max_witnesses()))
+        .hint("Narrow the query, or have a superuser raise pricing.max_witnesses.")
 }
 
 pub fn solver_time_limit() -> Duration {

@@ -27,6 +27,8 @@ pub enum Param<'a> {
     /// A NULL of type `text`.
     Null,
     Ints(&'a [i32]),
+    BigInts(&'a [i64]),
+    Doubles(&'a [f64]),
     Bytes(&'a [u8]),
     Texts(&'a [String]),
 }
@@ -48,6 +50,9 @@ impl<'a> Param<'a> {
                 (pg_sys::TEXTOID, Some(datum.into()))
             }
             Self::Null => (pg_sys::TEXTOID, None),
+            Self::Ints(values) => (pg_sys::INT4ARRAYOID, values.into_datum()),
+            Self::BigInts(values) => (pg_sys::INT8ARRAYOID, values.into_datum()),
+            Self::Doubles(values) => (pg_sys::FLOAT8ARRAYOID, values.into_datum()),
             Self::Bytes(value) => (pg_sys::BYTEAOID, value.into_datum()),
             Self::Texts(values) => {
                 let mut datums: Vec<Datum> =
@@ -58,15 +63,6 @@ impl<'a> Param<'a> {
                     pg_sys::construct_array(datums.as_mut_ptr(), count, pg_sys::TEXTOID, -1, false, align)
                 };
                 (pg_sys::TEXTARRAYOID, Some(array.into()))
-            }
-            Self::Ints(values) => {
-                let mut datums: Vec<Datum> = values.iter().map(|value| Datum::from(*value)).collect();
-                let (count, align) = (datums.len() as c_int, pg_sys::TYPALIGN_INT as c_char);
-                // SAFETY: the arguments describe int4, and the array copies the values.
-                let array = unsafe {
-                    pg_sys::construct_array(datums.as_mut_ptr(), count, pg_sys::INT4OID, 4, true, align)
-                };
-                (pg_sys::INT4ARRAYOID, Some(array.into()))
             }
         }
     }

@@ -32,6 +32,7 @@ impl Type {
     pub const TIMESTAMP: Self = Self::plain(pg_sys::TIMESTAMPOID);
     pub const TIMESTAMPTZ: Self = Self::plain(pg_sys::TIMESTAMPTZOID);
     pub const BYTEA: Self = Self::plain(pg_sys::BYTEAOID);
+    pub const UUID: Self = Self::plain(pg_sys::UUIDOID);
     pub const JSON: Self = Self::plain(pg_sys::JSONOID);
     pub const TEXT: Self = Self::new(pg_sys::TEXTOID, -1, pg_sys::DEFAULT_COLLATION_OID);
     /// Text that compares byte by byte.

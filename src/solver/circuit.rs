@@ -89,7 +89,7 @@ impl Circuit {
     }
 
     /// Adds a gate just as it is given.
-    pub(super) fn push(&mut self, kind: Kind, children: impl IntoIterator<Item = Gate>) -> Gate {
+    pub fn push(&mut self, kind: Kind, children: impl IntoIterator<Item = Gate>) -> Gate {
         self.children.extend(children);
         self.gates.push((kind, self.children.len() as u32));
         Gate(self.gates.len() as u32 - 1)

@@ -22,6 +22,8 @@ const HUB_SHARE: usize = 40;
 const PATIENCE: usize = 40;
 const LEAST_PATIENCE: usize = 30_000;
 
+const MORE_TIME: &str = "Ask for less, or have a superuser raise pricing.solver_time_limit.";
+
 /// The hardest means that a solution needed.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub enum Method {
@@ -53,7 +55,7 @@ impl Unsolved {
     pub fn late(lower: impl std::fmt::Display, upper: impl std::fmt::Display) -> Error {
         SqlState::LimitExceeded
             .error(format!("the solver reached its time limit, with the price between {lower} and {upper}"))
-            .hint("Ask for less, or have a superuser raise pricing.solver_time_limit.")
+            .hint(MORE_TIME)
     }
 }
 
@@ -121,6 +123,14 @@ impl Solver {
                 Ok(Solution { leaves: leaves.iter().map(|leaf| gates[leaf.index() - 2]).collect(), cost })
             }
         })
+    }
+
+    /// For a caller with many small solves, none of which may look at the clock.
+    pub fn check_time(&self) -> Result<()> {
+        match self.time_left().is_zero() {
+            true => Err(SqlState::LimitExceeded.error("the solver reached its time limit").hint(MORE_TIME)),
+            false => Ok(()),
+        }
     }
 
     fn time_left(&self) -> Duration {

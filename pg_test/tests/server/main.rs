@@ -7,6 +7,7 @@ mod buying;
 mod ceilings;
 mod changing_data;
 mod concurrency;
+mod coupons;
 mod datasets;
 mod domains;
 mod formulas;
@@ -16,10 +17,13 @@ mod neighbors;
 mod operations;
 mod operators;
 mod price_points;
+mod provenance_oracle;
+mod provenance_pricing;
 mod public_data;
 mod rules_of_pricing;
 mod tables;
 mod trust;
+mod tuple_pricing;
 mod view_determinacy;
 mod view_pricing;
 
@@ -31,7 +35,7 @@ use pg_test::Database;
 const BOOKS_BALANCE: &str = "NOT EXISTS (SELECT FROM pricing.ledger GROUP BY transfer HAVING sum(amount) <> 0)
     AND NOT EXISTS (SELECT FROM pricing.accounts a WHERE balance <> (
         SELECT coalesce(sum(amount), 0) FROM pricing.ledger WHERE book = 'account' AND party_name = a.buyer_name))
-    AND (SELECT sum(amount) FROM pricing.purchases) = (SELECT sum(amount) FROM pricing.revenue)";
+    AND (SELECT sum(amount - refunded) FROM pricing.purchases) = (SELECT sum(amount) FROM pricing.revenue)";
 
 /// `SEEDS=100..200 make test` tries other random cases.
 fn seeds(default: Range<u64>) -> Range<u64> {

@@ -201,6 +201,7 @@ impl<'a> SupportSet<'a> {
             amount: history.pay(due),
             history: history.encode(),
             must_normalize_numbers: findings.iter().any(|found| found.has_lookalike),
+            ..Charge::default()
         })
     }
 

@@ -110,6 +110,7 @@ impl Model for ViewPricing<'_> {
             amount,
             history: encode_history(&history),
             must_normalize_numbers: program.has_lookalikes,
+            ..Charge::default()
         };
         Ok(amounts.into_iter().zip(listed).zip(histories).map(charge).collect())
     }

@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
-use crate::pg::{Result, SqlState, check_interrupts, settings};
+use crate::pg::{Result, check_interrupts, settings};
 use crate::solver::{Circuit, Gate, Kind};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -219,8 +219,6 @@ pub fn check_size(rows: usize) -> Result<()> {
     if rows <= settings::max_witnesses() {
         return Ok(());
     }
-    Err(SqlState::LimitExceeded
-        .error(format!("the price rests on more than {} combinations of values", settings::max_witnesses()))
-        .detail("A condition or a price on several columns ranges over the product of those columns.")
-        .hint("Narrow the query, or have a superuser raise pricing.max_witnesses."))
+    Err(settings::too_many_witnesses()
+        .detail("A condition or a price on several columns ranges over the product of those columns."))
 }

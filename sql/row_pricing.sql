@@ -1,0 +1,145 @@
+-- Provenance pricing and tuple pricing, which both put a price on each row.
+
+CREATE TABLE pricing.row_model (
+    dataset int PRIMARY KEY,
+    norm    float8 NOT NULL CHECK (norm >= 1),
+    method  text NOT NULL CHECK (method IN ('exact', 'approximate', 'lineage')),
+    fanout  int NOT NULL CHECK (fanout >= 1)
+);
+COMMENT ON TABLE pricing.row_model IS 'the settings of a dataset under provenance pricing or tuple pricing';
+
+CREATE TABLE pricing.buyer_norm (
+    dataset int,
+    party   int,
+    norm    float8 NOT NULL CHECK (norm >= 1),
+    PRIMARY KEY (dataset, party)
+);
+COMMENT ON TABLE pricing.buyer_norm IS 'a norm that a role and its members pay by, in place of the dataset''s';
+
+CREATE TABLE pricing.row_terms (
+    member           int PRIMARY KEY,
+    salt             bigint NOT NULL,
+    key              int[] NOT NULL DEFAULT '{}',
+    is_key_declared  boolean NOT NULL DEFAULT false,
+    price            text NOT NULL DEFAULT '1',
+    definition       text NOT NULL DEFAULT '1',
+    price_attributes int[] NOT NULL DEFAULT '{}',
+    owner            int[] NOT NULL DEFAULT '{}',
+    dimensions       int[] NOT NULL DEFAULT '{}',
+    generation       bigint NOT NULL DEFAULT 0,
+    total            numeric NOT NULL DEFAULT 0,
+    dearest          numeric NOT NULL DEFAULT 0,
+    bounds           float8[] NOT NULL DEFAULT '{}',
+    is_watched       boolean NOT NULL DEFAULT false
+);
+COMMENT ON TABLE pricing.row_terms IS 'the key, price, owner and dimensions of a table''s rows, as lists of attributes, and its census at the last refresh';
+COMMENT ON COLUMN pricing.row_terms.salt IS 'a secret that keys the hashes of its rows';
+COMMENT ON COLUMN pricing.row_terms.definition IS 'the price over $1, $2 and so on, which no rename or search path redirects';
+COMMENT ON COLUMN pricing.row_terms.generation IS 'counts the events that made every row a new one';
+COMMENT ON COLUMN pricing.row_terms.bounds IS 'the least and the greatest value of each dimension in turn';
+COMMENT ON COLUMN pricing.row_terms.is_watched IS 'triggers see every change to its rows';
+
+CREATE TABLE pricing.row_change (
+    member int,
+    id     bigint,
+    count  bigint NOT NULL,
+    PRIMARY KEY (member, id)
+) WITH (fillfactor = 80);
+COMMENT ON TABLE pricing.row_change IS 'how often the row with an id was updated or deleted';
+
+CREATE TABLE pricing.earning (
+    purchase bigint NOT NULL,
+    dataset  text NOT NULL,
+    seller   int NOT NULL,
+    owner    text,
+    amount   numeric NOT NULL
+);
+CREATE INDEX ON pricing.earning (seller);
+COMMENT ON TABLE pricing.earning IS 'the part of a dataset''s revenue from a purchase that one owner''s rows earned';
+
+SELECT pg_catalog.pg_extension_config_dump('pricing.row_model', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.buyer_norm', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.row_terms', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.row_change', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.earning', '');
+
+-- An insert needs no count: whatever row had its key before was counted when it went.
+CREATE FUNCTION pricing.count_changes() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+DECLARE
+    watched int := TG_ARGV[0];
+    terms   record;
+BEGIN
+    SELECT t.salt, cardinality(t.key) AS width, ARRAY(
+               SELECT (SELECT format('o.%I', attname) FROM pg_attribute WHERE attrelid = m.relation AND attnum > 0 AND NOT attisdropped
+                       ORDER BY attnum OFFSET a.position LIMIT 1)
+               FROM unnest(t.key) WITH ORDINALITY AS listed (id, place) JOIN pricing.attribute AS a USING (id) ORDER BY place) AS key
+    INTO terms
+    FROM pricing.row_terms AS t JOIN pricing.member AS m ON m.id = t.member
+    -- A partition that was detached keeps its triggers.
+    WHERE t.member = watched AND m.relation IN (TG_RELID, pg_partition_root(TG_RELID));
+    IF NOT FOUND THEN
+        RETURN NULL;
+    ELSIF TG_OP = 'TRUNCATE' OR cardinality(terms.key) < terms.width THEN
+        UPDATE pricing.row_terms SET generation = generation + 1 WHERE member = watched;
+    ELSE
+        EXECUTE format(
+            'INSERT INTO pricing.row_change AS c SELECT DISTINCT $1, pricing.row_id($2, %s), 1 FROM old_rows AS o
+             ON CONFLICT (member, id) DO UPDATE SET count = c.count + 1', array_to_string(terms.key, ', '))
+        USING watched, terms.salt;
+    END IF;
+    RETURN NULL;
+END
+$$;
+COMMENT ON FUNCTION pricing.count_changes() IS 'gives updated, deleted and truncated rows another version';
+
+CREATE FUNCTION pricing.note_rewrite() RETURNS event_trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    -- AT_REWRITE_DEFAULT_VAL and AT_REWRITE_COLUMN_REWRITE. The other reasons only move the rows.
+    UPDATE pricing.row_terms SET generation = generation + 1
+    WHERE member = (SELECT id FROM pricing.member WHERE relation = pg_event_trigger_table_rewrite_oid()::regclass)
+      AND pg_event_trigger_table_rewrite_reason() & 6 <> 0;
+END
+$$;
+COMMENT ON FUNCTION pricing.note_rewrite() IS 'gives every row another version when ALTER TABLE computes new values';
+
+CREATE EVENT TRIGGER pricing_note_rewrite ON table_rewrite EXECUTE FUNCTION pricing.note_rewrite();
+ALTER EVENT TRIGGER pricing_note_rewrite ENABLE ALWAYS;
+COMMENT ON EVENT TRIGGER pricing_note_rewrite IS 'gives every row another version when ALTER TABLE computes new values';
+
+CREATE FUNCTION pricing.use_provenance_pricing(
+    dataset text, norm float8 DEFAULT 1, method text DEFAULT 'exact', history text DEFAULT 'rows',
+    reset_history boolean DEFAULT false
+)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'use_provenance_pricing_wrapper';
+COMMENT ON FUNCTION pricing.use_provenance_pricing IS 'prices a dataset''s queries by the cheapest rows that produce their answers';
+
+CREATE FUNCTION pricing.use_tuple_pricing(
+    dataset text, history text DEFAULT 'bitmap', fanout int DEFAULT 2, reset_history boolean DEFAULT false
+)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'use_tuple_pricing_wrapper';
+COMMENT ON FUNCTION pricing.use_tuple_pricing IS 'prices a dataset''s queries by all the rows behind their answers';
+
+CREATE FUNCTION pricing.set_row_price(relation regclass, expression text) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'set_row_price_wrapper';
+COMMENT ON FUNCTION pricing.set_row_price IS 'prices each row of a table by an expression over it';
+
+CREATE FUNCTION pricing.set_row_key(relation regclass, attributes text[]) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'set_row_key_wrapper';
+COMMENT ON FUNCTION pricing.set_row_key IS 'names the columns that tell a table''s rows apart; none stand for its primary key';
+
+CREATE FUNCTION pricing.set_row_owner(relation regclass, attribute text) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'set_row_owner_wrapper';
+COMMENT ON FUNCTION pricing.set_row_owner IS 'names the column that says whose row it is; NULL for none';
+
+CREATE FUNCTION pricing.set_buyer_norm(dataset text, buyer regrole, norm float8) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'set_buyer_norm_wrapper';
+COMMENT ON FUNCTION pricing.set_buyer_norm IS 'has a role and its members pay by another norm; NULL for the dataset''s';
+
+CREATE FUNCTION pricing.provenance(query text)
+RETURNS TABLE (answer json, lineage text[], why_provenance jsonb, how_provenance text, where_provenance json)
+LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'provenance_wrapper';
+COMMENT ON FUNCTION pricing.provenance IS 'each row of an answer, with the rows behind it';

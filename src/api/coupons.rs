@@ -1,0 +1,130 @@
+//! The type `coupon`, and what buyers and sellers do with coupons.
+
+use std::ffi::{CStr, CString};
+
+use pgrx::{AnyNumeric, pg_extern};
+
+use super::arguments::{Text, fanout, numeric, required, text};
+use crate::catalog::ledger::PurchaseId;
+use crate::market::{delivery, refunds};
+use crate::models::tuples::tree::branching_nodes;
+use crate::models::tuples::{Coupon, Extent, Tree, fewest_pairs};
+use crate::pg::call::{self, AnyValue, accumulate, conclude, per_row, with_arguments};
+use crate::pg::{Call, Cell, Error, Result, ResultSet, SqlState, check_interrupts, entry};
+
+fn malformed() -> Error {
+    SqlState::InvalidArgument.error("invalid coupon").detail("It is altered, cut short, or no coupon at all.")
+}
+
+fn decoded(bytes: &[u8]) -> Result<Coupon> {
+    Coupon::decode(bytes).ok_or_else(malformed)
+}
+
+#[pg_extern(sql = false)]
+fn coupon_in(text: &CStr) -> Vec<u8> {
+    per_row(|| Coupon::from_text(text.to_bytes()).ok_or_else(malformed))
+}
+
+#[pg_extern(sql = false)]
+fn coupon_out(coupon: &[u8]) -> CString {
+    CString::new(Coupon::to_text(coupon)).expect("base 64 has no zero byte")
+}
+
+#[pg_extern(sql = false)]
+fn coupons(purchase: Option<i64>, call: Call) {
+    ResultSet::entry(call, |rows| delivery::coupons(PurchaseId(required(purchase, "purchase")?), rows));
+}
+
+#[pg_extern(sql = false)]
+fn describe_coupon(coupon: &[u8], call: Call) -> AnyValue {
+    let Coupon { purchase, extent, amount, .. } = per_row(|| decoded(coupon));
+    let (tree, height, id, rows) = match extent {
+        Extent::Row { id, .. } => ("row", 0, id, 1),
+        Extent::Group { tree, height, index, rows, .. } => {
+            (if tree == Tree::Key { "key" } else { "box" }, height, index, rows)
+        }
+    };
+    call::result(call, &format!("({purchase},{tree},{height},{id},{rows},{amount})"))
+}
+
+/// An empty wallet aggregates to NULL, and has no coupons.
+fn listed(array: Cell) -> Result<(Vec<Coupon>, Vec<Vec<u8>>)> {
+    let mut all = Vec::new();
+    array.for_each_element(|coupon| all.extend((!coupon.is_null()).then(|| coupon.bytes().to_vec())));
+    Ok((all.iter().map(|bytes| decoded(bytes)).collect::<Result<_>>()?, all))
+}
+
+#[pg_extern(sql = false)]
+fn match_coupons(call: Call) -> AnyValue {
+    let pairs = with_arguments(call, |arguments| {
+        let ((held, held_bytes), (latest, latest_bytes)) =
+            (listed(arguments.cell(0))?, listed(arguments.cell(1))?);
+        let pair = |(a, b): (usize, usize)| {
+            format!("\"({},{})\"", Coupon::to_text(&held_bytes[a]), Coupon::to_text(&latest_bytes[b]))
+        };
+        Ok(fewest_pairs(&held, &latest)?.into_iter().map(pair).collect::<Vec<String>>())
+    });
+    call::result(call, &format!("{{{}}}", pairs.join(",")))
+}
+
+#[pg_extern(sql = false)]
+fn refund(call: Call) -> AnyNumeric {
+    let pairs = with_arguments(call, |arguments| {
+        let mut pairs: Vec<Option<[Vec<u8>; 2]>> = Vec::new();
+        required(Some(arguments.cell(0)).filter(|array| !array.is_null()), "pairs")?.for_each_element(
+            |pair| {
+                check_interrupts();
+                pairs.push(match pair.fields()[..] {
+                    [held, latest] if !held.is_null() && !latest.is_null() => {
+                        Some([held, latest].map(|coupon| coupon.bytes().to_vec()))
+                    }
+                    _ => None,
+                });
+            },
+        );
+        required(pairs.into_iter().collect::<Option<Vec<_>>>(), "a coupon of a pair")
+    });
+    numeric(entry(|| refunds::refund(&pairs)))
+}
+
+#[pg_extern(sql = false)]
+fn rotate_coupon_key(dataset: Option<Text>, void_coupons: Option<bool>) {
+    entry(|| refunds::rotate_key(&text(dataset, "dataset")?, required(void_coupons, "void_coupons")?));
+}
+
+#[derive(Default)]
+struct Leaves {
+    ids: Vec<i64>,
+    fanout: i32,
+}
+
+#[pg_extern(sql = false)]
+fn coupon_tree_step(call: Call) -> AnyValue {
+    accumulate(call, |leaves: &mut Leaves, arguments| {
+        let given = fanout(arguments.cell(1).as_integer().map(|fanout| fanout as i32))?;
+        if leaves.fanout != 0 && leaves.fanout != given {
+            return Err(SqlState::InvalidArgument.error("fanout must be the same for every row"));
+        }
+        leaves.fanout = given;
+        leaves.ids.extend(arguments.cell(0).as_integer());
+        Ok(())
+    })
+}
+
+#[pg_extern(sql = false)]
+fn coupon_tree_result(call: Call) -> AnyValue {
+    let nodes = conclude(call, |leaves: Option<&Leaves>| {
+        let (mut ids, fanout) = leaves.map_or((Vec::new(), 1), |leaves| (leaves.ids.clone(), leaves.fanout));
+        ids.sort_unstable();
+        ids.dedup();
+        let mut nodes: Vec<String> = ids.iter().map(|id| format!("\"(0,{id})\"")).collect();
+        branching_nodes(ids, fanout, |node| {
+            check_interrupts();
+            if i128::from(fanout).pow(node.height) == node.rows.len() as i128 {
+                nodes.push(format!("\"({},{})\"", node.height, node.index));
+            }
+        });
+        Ok(nodes)
+    });
+    call::result(call, &format!("{{{}}}", nodes.join(",")))
+}

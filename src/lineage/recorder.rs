@@ -1,0 +1,164 @@
+//! Builds the graph while a rewritten query runs. The SQL functions `pricing.trace_*` end here.
+
+use std::cell::RefCell;
+use std::collections::hash_map::Entry;
+
+use rustc_hash::FxHashMap;
+
+use super::graph::Term;
+use super::{BaseRow, Details, Grid, Lineage, Node, RowId, Source, label, row_id, row_price};
+use crate::pg::{Cell, Hasher, Result, Role, SqlState, settings};
+
+/// A witness of a three-way join takes about this many nodes: two products and a sum.
+const NODES_PER_WITNESS: usize = 3;
+
+thread_local! {
+    static CURRENT: RefCell<Option<Recorder>> = const { RefCell::new(None) };
+}
+
+#[derive(Default)]
+pub struct Recorder {
+    lineage: Lineage,
+    /// For each source.
+    known: Vec<FxHashMap<RowId, Node>>,
+    owners: FxHashMap<String, u32>,
+    /// The rows without a valid price, each with its label and that price. They matter only if an answer rests on them.
+    unpriced: FxHashMap<u32, (String, Option<String>)>,
+    /// For the first nodes, the list price of their cheapest witness and a digest of its rows.
+    ranks: Vec<(f64, u64)>,
+    has_details: bool,
+    has_labels: bool,
+    most_witnesses: usize,
+}
+
+/// Records what `run` traces, and takes the nodes of the answers' rows from it.
+pub(super) fn record(
+    sources: Vec<Source>,
+    caller: Role,
+    run: impl FnOnce(&mut Vec<Node>),
+) -> Result<Lineage> {
+    struct Restore(Option<Recorder>);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            CURRENT.set(self.0.take());
+        }
+    }
+    let readings = || sources.iter().map(|source| source.reading);
+    let recorder = Recorder {
+        known: vec![FxHashMap::default(); sources.len()],
+        has_details: readings().any(|reading| reading.owner || reading.cell || reading.contents),
+        has_labels: readings().any(|reading| reading.label),
+        most_witnesses: settings::max_witnesses(),
+        lineage: Lineage { sources, ..Lineage::default() },
+        ..Recorder::default()
+    };
+    let (_restore, mut roots) = (Restore(CURRENT.replace(Some(recorder))), Vec::new());
+    run(&mut roots);
+    let Recorder { lineage, unpriced, .. } = CURRENT.take().expect("a nested recording puts this one back");
+    let lineage = Lineage { roots, ..lineage };
+    let mut broken = if unpriced.is_empty() { Vec::new() } else { lineage.contributing() };
+    broken.retain(|row| unpriced.contains_key(row));
+    lineage.sort(&mut broken);
+    match broken.first() {
+        Some(row) => {
+            Err(lineage.source_of(*row).invalid_price(&unpriced[row].0, unpriced[row].1.as_deref(), caller))
+        }
+        None => Ok(lineage),
+    }
+}
+
+pub fn with_current<T>(work: impl FnOnce(&mut Recorder) -> Result<T>) -> Result<T> {
+    CURRENT.with_borrow_mut(|current| current.as_mut().map_or_else(|| Err(misuse()), work))
+}
+
+fn misuse() -> crate::pg::Error {
+    SqlState::WrongState.error("this function is only for the queries that pg_pricing writes")
+}
+
+impl Recorder {
+    pub fn node(&self, number: i32) -> Result<Node> {
+        if (number as usize) < self.lineage.graph.0.len() { Ok(Node(number as u32)) } else { Err(misuse()) }
+    }
+
+    fn push(&mut self, term: Term) -> Result<Node> {
+        let terms = &mut self.lineage.graph.0;
+        let rows = self.lineage.rows.len();
+        if rows > self.most_witnesses || terms.len() - rows > self.most_witnesses * NODES_PER_WITNESS {
+            return Err(settings::too_many_witnesses());
+        }
+        terms.push(term);
+        Ok(Node(terms.len() as u32 - 1))
+    }
+
+    /// `arguments` has the source's place, and then [`Source::arguments`].
+    pub fn row(&mut self, arguments: &[Cell]) -> Result<Node> {
+        let Lineage { sources, graph, rows, details, labels, owners, .. } = &mut self.lineage;
+        let place = arguments[0].as_integer().unwrap_or(-1) as usize;
+        let source = sources.get(place).ok_or_else(misuse)?;
+        let values = source.values(&arguments[1..]).ok_or_else(misuse)?;
+        let id = row_id(source.terms.salt, values.key);
+        match self.known[place].entry(id) {
+            Entry::Occupied(known) => return Ok(*known.get()),
+            Entry::Vacant(unknown) => unknown.insert(Node(graph.0.len() as u32)),
+        };
+        let (row, price) = (rows.len() as u32, row_price(values.price));
+        if price.is_none() {
+            self.unpriced.insert(row, (label(&source.member.table, values.key), values.price.text()));
+        }
+        if self.has_labels {
+            labels.push(label(&source.member.table, values.key));
+        }
+        if self.has_details {
+            // Without its last NULLs, so that adding an empty column changes no row.
+            let filled = values.contents.iter().rposition(|cell| !cell.is_null()).map_or(0, |last| last + 1);
+            let owner = |name: String| {
+                *self.owners.entry(name).or_insert_with_key(|name| {
+                    owners.push(name.clone());
+                    owners.len() as u32 - 1
+                })
+            };
+            details.push(Details {
+                contents: Hasher::seeded(source.terms.salt as u64).hash_portably(&values.contents[..filled])
+                    as u64,
+                cell: Grid(&source.terms.census.bounds).cell(values.point),
+                owner: values.owner.and_then(Cell::text).map(owner),
+            });
+        }
+        rows.push(BaseRow { id, price: price.unwrap_or_default(), source: place as u32 });
+        self.push(Term::Row(row))
+    }
+
+    pub fn cell(&mut self, row: Node, position: i32) -> Result<Node> {
+        self.push(Term::Cell(row, position as u32))
+    }
+
+    pub fn product(&mut self, a: Node, b: Node) -> Result<Node> {
+        if a.min(b) == Node::ONE { Ok(a.max(b)) } else { self.push(Term::Product(a, b)) }
+    }
+
+    pub fn sum(&mut self, a: Node, b: Node) -> Result<Node> {
+        self.push(Term::Sum(a, b))
+    }
+
+    /// Orders rows that a LIMIT cannot tell apart: the cheapest first, and then in a way that no plan changes.
+    pub fn rank(&mut self, node: Node) -> [u8; 16] {
+        for term in self.lineage.graph.0.iter().take(node.0 as usize + 1).skip(self.ranks.len()) {
+            let of = |part: Node| self.ranks[part.0 as usize];
+            self.ranks.push(match *term {
+                Term::Row(row) => (self.lineage.rows[row as usize].price.units(), self.lineage.digest(row)),
+                Term::Product(a, b) if a == b => of(a),
+                Term::Product(a, b) => (of(a).0 + of(b).0, of(a).1.wrapping_add(of(b).1)),
+                Term::Sum(a, b) => {
+                    if of(a) < of(b) {
+                        of(a)
+                    } else {
+                        of(b)
+                    }
+                }
+                Term::One | Term::Cell(..) => (0.0, 0),
+            });
+        }
+        let (price, digest) = self.ranks[node.0 as usize];
+        (u128::from(price.to_bits()) << 64 | u128::from(digest)).to_be_bytes()
+    }
+}

@@ -1,0 +1,271 @@
+//! Adds to each operator the column that says which rows its result rests on.
+//!
+//! Only DISTINCT, and what lowers to it, offers a choice. All other operators need every row that feeds them.
+
+use rustc_hash::FxHashMap;
+
+use super::Source;
+use crate::pg::{Result, Sql, SqlState, Type, check_depth};
+use crate::query::simplify::prune;
+use crate::query::*;
+
+/// The window functions that look at the whole partition, whatever the frame.
+const READ_PAST_FRAME: [&str; 5] = ["lag", "lead", "ntile", "percent_rank", "cume_dist"];
+
+pub(super) struct Tracer<'a> {
+    sources: &'a [Source],
+    done: FxHashMap<Plan, (Plan, Column)>,
+    /// Present if where-provenance is tracked: for each column, the one with the cells that it copies.
+    origins: Option<FxHashMap<Column, Column>>,
+    pub(super) joins_subqueries: bool,
+    pub has_joined_subquery: bool,
+}
+
+pub(super) struct Traced {
+    pub plan: Plan,
+    pub node: Column,
+    origins: Vec<Column>,
+}
+
+impl Traced {
+    /// The query for each row's node, its values as json, and its origins.
+    pub fn shown(&self, answer: &Answer) -> Sql {
+        let named = answer
+            .columns
+            .iter()
+            .map(|(name, column)| sql!("{column} AS {name}", column, name = Sql::identifier(name)));
+        let json = sql!("(SELECT to_json(r.*) FROM (SELECT {named}) AS r)", named = Sql::list(named));
+        let outputs =
+            [self.node.sql(), json].into_iter().chain(self.origins.iter().map(|origin| origin.sql()));
+        let rows = prune(&self.plan, &[&answer.needed()[..], &[self.node], &self.origins].concat());
+        sql!(
+            "{rows}{order}",
+            rows = select_from(outputs, [Tables.item(&rows)], []),
+            order = order_by(&answer.order)
+        )
+    }
+}
+
+pub(super) fn call(ty: Type, function: Sql, args: Vec<Expr>) -> Expr {
+    let holes = Sql::list((1..=args.len()).map(|i: usize| sql!("${i}", i)));
+    Expr::call(ty, sql!("{function}({holes})", function, holes), args)
+}
+
+pub(super) fn one() -> Expr {
+    Expr::int(0)
+}
+
+/// NULL stands for zero: what does not hold.
+pub(super) fn product(factors: impl IntoIterator<Item = Expr>) -> Expr {
+    factors
+        .into_iter()
+        .reduce(|a, b| call(Type::INT, sql!("pricing.trace_both"), vec![a, b]))
+        .unwrap_or_else(one)
+}
+
+pub(super) fn one_if_null(node: Expr) -> Expr {
+    call(Type::INT, sql!("coalesce"), vec![node, one()])
+}
+
+pub(super) fn product_of(node: Column) -> Measure {
+    Measure::Other(Box::new(OtherCall::new(sql!("pricing.trace_every"), vec![node])))
+}
+
+pub(super) fn sum_of(node: Column) -> Measure {
+    Measure::Other(Box::new(OtherCall::new(sql!("pricing.trace_some"), vec![node])))
+}
+
+fn with_node(plan: Plan, node: Expr) -> (Plan, Column) {
+    match node.as_column() {
+        Some(column) => (plan, column),
+        None => {
+            let column = Column::new(Type::INT);
+            (plan.extend(vec![(column, node)]), column)
+        }
+    }
+}
+
+impl<'a> Tracer<'a> {
+    pub fn new(sources: &'a [Source], tracks_origins: bool, joins_subqueries: bool) -> Self {
+        let origins = tracks_origins.then(FxHashMap::default);
+        Self { sources, done: FxHashMap::default(), origins, joins_subqueries, has_joined_subquery: false }
+    }
+
+    pub fn answer(&mut self, answer: &Answer) -> Result<Traced> {
+        let (plan, node) = self.trace(&answer.plan)?;
+        Ok(Traced { plan, node, origins: self.origins_of(&answer.outputs()) })
+    }
+
+    fn origins_of(&mut self, columns: &[Column]) -> Vec<Column> {
+        let Some(origins) = &mut self.origins else { return Vec::new() };
+        columns
+            .iter()
+            .map(|column| *origins.entry(*column).or_insert_with(|| Column::new(Type::INT)))
+            .collect()
+    }
+
+    /// A plan with the same rows and at least the same columns, and its column of nodes.
+    pub(super) fn trace(&mut self, plan: &Plan) -> Result<(Plan, Column)> {
+        check_depth();
+        if let Some(done) = self.done.get(plan) {
+            return Ok(done.clone());
+        }
+        let (traced, mut node) =
+            if plan.reads_tables() { self.operator(plan)? } else { (plan.clone(), one()) };
+        if plan.as_select().is_none() {
+            let fed = plan
+                .op
+                .exprs()
+                .into_iter()
+                .map(|expr| self.feeding(expr, &mut None))
+                .collect::<Result<Vec<_>>>()?;
+            node = product([node].into_iter().chain(fed.into_iter().flatten()));
+        }
+        let computed =
+            self.origins_of(&plan.columns).into_iter().filter(|origin| !traced.columns.contains(origin));
+        let computed = computed.map(|origin| (origin, Expr::null(Type::INT))).collect();
+        let done = with_node(traced.extend(computed), node);
+        self.done.insert(plan.clone(), done.clone());
+        Ok(done)
+    }
+
+    fn operator(&mut self, plan: &Plan) -> Result<(Plan, Expr)> {
+        if let Op::Recursion { .. } = plan.op {
+            return Err(SqlState::Unsupported
+                .error("cannot trace the rows behind WITH RECURSIVE")
+                .hint("Support pricing covers every SELECT: see pricing.use_support_pricing."));
+        }
+        let inputs: Vec<(Plan, Column)> =
+            plan.op.inputs().into_iter().map(|input| self.trace(input)).collect::<Result<_>>()?;
+        let mut traced = inputs.iter().map(|(input, _)| input.clone());
+        let mut op = plan.op.clone().map_inputs(&mut |input| traced.next().unwrap_or_else(|| input.clone()));
+        let nodes: Vec<Column> = inputs.iter().map(|(_, node)| *node).collect();
+        let own = Column::new(Type::INT);
+        let node = match &mut op {
+            Op::Scan { table, columns } => return self.scan(table, columns),
+            Op::Select(select) => {
+                let reading =
+                    plan.op.inputs().into_iter().zip(nodes).filter(|(input, _)| input.reads_tables());
+                return self.select(select, reading.map(|(_, node)| node.into()).collect());
+            }
+            Op::Window(window) => return Ok(traced_window(window.clone(), nodes[0])),
+            Op::Union { branches, columns } => {
+                *branches = inputs
+                    .into_iter()
+                    .map(|(branch, node)| branch.extend(vec![(own, node.into())]))
+                    .collect();
+                columns.extend(self.origins_of(columns).into_iter().chain([own]));
+                own.into()
+            }
+            Op::Aggregate(Aggregate { keys, measures, .. }) if keys.is_empty() && measures.is_empty() => {
+                one()
+            }
+            Op::Aggregate(aggregate) => {
+                self.aggregate(aggregate, nodes[0], own);
+                if aggregate.keys.is_empty() { one_if_null(own.into()) } else { own.into() }
+            }
+            Op::Top(top) => {
+                let rank = Column::new(Type::UUID);
+                top.input = top.input.clone().extend(vec![(
+                    rank,
+                    call(Type::UUID, sql!("pricing.trace_rank"), vec![nodes[0].into()]),
+                )]);
+                top.order.push(SortKey::ascending(rank));
+                nodes[0].into()
+            }
+            Op::OuterJoin { .. } => product(nodes.into_iter().map(|node| one_if_null(node.into()))),
+            _ => product(nodes.into_iter().map(Expr::from)),
+        };
+        Ok((op.plan(), node))
+    }
+
+    fn scan(
+        &mut self,
+        table: &std::rc::Rc<crate::pg::Table>,
+        read: &[(Column, usize)],
+    ) -> Result<(Plan, Expr)> {
+        let place = self
+            .sources
+            .iter()
+            .position(|source| source.member.table.oid == table.oid)
+            .expect("every table is a source");
+        let whole: Vec<Column> = table.attributes.iter().map(|attribute| Column::new(attribute.ty)).collect();
+        let arguments = [vec![Expr::int(place as i32)], self.sources[place].arguments(&whole)?].concat();
+        let node = Column::new(Type::INT);
+        let row = call(Type::INT, sql!("pricing.trace_row"), arguments);
+        let cell = |(_, position): &(Column, usize)| {
+            call(Type::INT, sql!("pricing.trace_cell"), vec![row.clone(), Expr::int(*position as i32)])
+        };
+        let origins =
+            self.origins_of(&defined(read).collect::<Vec<_>>()).into_iter().zip(read.iter().map(cell));
+        let values = read.iter().map(|(column, position)| (*column, whole[*position].into()));
+        let outputs = values.chain(origins).chain([(node, row.clone())]).collect();
+        let scan = Op::Scan { table: table.clone(), columns: whole.iter().copied().zip(0..).collect() };
+        Ok((scan.plan().project(outputs), node.into()))
+    }
+
+    /// The filters stay as they are, so that the planner still sees semi-joins in them.
+    fn select(&mut self, select: &Select, mut factors: Vec<Expr>) -> Result<(Plan, Expr)> {
+        let mut rows = Some(Select::join(select.inputs.clone(), select.filters.clone()).plan());
+        for filter in select.filters.iter().filter(|filter| filter.reads_tables()) {
+            factors.push(self.witness(filter, &mut rows)?);
+        }
+        let mut outputs = select.outputs.clone();
+        for (column, expr) in &select.outputs {
+            factors.extend(self.feeding(expr, &mut rows)?);
+            if let [to, from] =
+                self.origins_of(&Vec::from_iter([*column].into_iter().chain(expr.as_relabelled())))[..]
+            {
+                outputs.push((to, from.into()));
+            }
+        }
+        let node = Column::new(Type::INT);
+        outputs.push((node, product(factors)));
+        Ok((rows.expect("subqueries only add to them").project(outputs), node.into()))
+    }
+
+    fn aggregate(&mut self, aggregate: &mut Aggregate, input: Column, own: Column) {
+        let fold = if aggregate.is_distinct() { sum_of(input) } else { product_of(input) };
+        let picked = aggregate.measures.iter().filter_map(|(to, measure)| {
+            if let Measure::Pick(from) = measure { Some([*to, *from]) } else { None }
+        });
+        for copy in aggregate.keys.iter().map(|key| [*key; 2]).chain(picked).collect::<Vec<_>>() {
+            if let [to, from] = self.origins_of(&copy)[..] {
+                aggregate.measures.push((to, sum_of(from)));
+            }
+        }
+        aggregate.measures.push((own, fold));
+    }
+}
+
+/// A row rests on itself and on what its calls can read: its frame, or else its whole partition.
+fn traced_window(mut window: Window, input: Column) -> (Plan, Expr) {
+    let reads_past_frame = |(_, measure): &(Column, Measure)| match measure {
+        Measure::Other(call) => {
+            let name = call.function.as_str().trim_start_matches(r#""pg_catalog"."#).trim_matches('"');
+            READ_PAST_FRAME.contains(&name) || call.ranking.is_some() && !is_running(&window.frame)
+        }
+        _ => false,
+    };
+    let read = Column::new(Type::INT);
+    if window.measures.iter().any(reads_past_frame) {
+        let (partition, frame) = (window.partition.clone(), Sql::default());
+        let (order, ties, offsets) = Default::default();
+        window = Window {
+            input: Op::Window(window).plan(),
+            partition,
+            order,
+            ties,
+            frame,
+            offsets,
+            measures: Vec::new(),
+        };
+    }
+    window.measures.push((read, product_of(input)));
+    (Op::Window(window).plan(), product([input.into(), one_if_null(read.into())]))
+}
+
+/// Whether the frame is SQL's default: all rows up to the current one's last peer.
+fn is_running(frame: &Sql) -> bool {
+    ["", "RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW"].contains(&frame.as_str().trim())
+}

@@ -1,0 +1,164 @@
+//! A table whose rows are traced, and what is read of each.
+
+use crate::catalog::row_terms::{self, RowTerms};
+use crate::catalog::{Amount, Dataset, Member, keys};
+use crate::pg::{Cell, Error, Result, Role, SqlState, Type};
+use crate::query::{Answer, Column, Expr};
+
+/// A function takes 100 arguments, and a key up to 32 of them.
+const MOST_LOOSE_COLUMNS: usize = 50;
+
+/// What is wanted of a row, beyond its id and its price.
+#[derive(Clone, Copy, Default)]
+pub struct Reading {
+    pub label: bool,
+    pub owner: bool,
+    pub cell: bool,
+    pub contents: bool,
+}
+
+#[derive(Clone)]
+pub struct Source {
+    /// The place of its dataset among those being priced.
+    pub dataset: usize,
+    pub member: Member,
+    pub terms: RowTerms,
+    pub key: Vec<usize>,
+    pub reading: Reading,
+}
+
+/// The arguments that [`Source::arguments`] made.
+pub(super) struct Values<'a> {
+    pub price: Cell<'a>,
+    pub key: &'a [Cell<'a>],
+    pub owner: Option<Cell<'a>>,
+    pub point: &'a [Cell<'a>],
+    pub contents: &'a [Cell<'a>],
+}
+
+/// The columns that tell the table's rows apart now.
+pub fn present_key(member: &Member, terms: &RowTerms) -> Result<Vec<usize>> {
+    let key =
+        terms.key.clone().filter(|_| terms.is_key_declared).unwrap_or_else(|| keys::row_key(&member.table));
+    if key.is_empty() {
+        return Err(SqlState::WrongState
+            .error(format!("{} has no primary key, and so its rows cannot be priced", member.table))
+            .hint(format!(
+                "Add one with ALTER TABLE {} ADD PRIMARY KEY (...), or name the columns that tell its rows apart with pricing.set_row_key.",
+                member.table
+            )));
+    }
+    Ok(key)
+}
+
+/// None for what is no price: NULL, or a number that is negative, too large or not finite.
+pub fn row_price(value: Cell) -> Option<Amount> {
+    value
+        .as_trillionths()
+        .map(Amount::from_trillionths)
+        .filter(|price| (Amount::ZERO..Amount::LIMIT).contains(price))
+}
+
+impl Source {
+    /// As many as an index can have.
+    pub const MOST_KEY_COLUMNS: usize = 32;
+
+    /// The tables that a bundle reads, in the order of their datasets.
+    pub fn list(datasets: &[Dataset], bundle: &[Answer]) -> Result<Vec<Self>> {
+        let is_read =
+            |member: &&Member| bundle.iter().any(|answer| answer.plan.tables.contains(&member.table.oid));
+        let mut sources = Vec::new();
+        for (place, dataset) in datasets.iter().enumerate() {
+            for member in dataset.members.iter().filter(is_read) {
+                let outdated = || {
+                    SqlState::WrongState.error(format!("the key of {} has changed", member.table)).hint(
+                        format!(
+                            "The seller must call pricing.refresh_dataset for dataset \"{}\".",
+                            dataset.name
+                        ),
+                    )
+                };
+                let terms = row_terms::load(member).ok_or_else(outdated)?;
+                let key = present_key(member, &terms)?;
+                if terms.key.as_ref() != Some(&key) {
+                    return Err(outdated());
+                }
+                sources.push(Self {
+                    dataset: place,
+                    member: member.clone(),
+                    terms,
+                    key,
+                    reading: Reading::default(),
+                });
+            }
+        }
+        Ok(sources)
+    }
+
+    /// Whether a row's id is the value of its key.
+    pub fn has_integer_key(&self) -> bool {
+        matches!(self.key[..], [only] if self.member.table.attributes[only].ty.is_integer())
+    }
+
+    /// The price of a row, given a column for each of the table's.
+    pub fn price(&self, columns: &[Column]) -> Result<Expr> {
+        let read = self.terms.price_columns.as_ref().ok_or_else(|| {
+            SqlState::WrongState
+                .error(format!("the row price of {} reads a column that was dropped", self.member.table))
+                .hint("The seller must call pricing.set_row_price again.")
+        })?;
+        Ok(Expr::call(
+            Type::NUMERIC,
+            self.terms.price.clone(),
+            read.iter().map(|position| columns[*position].into()),
+        ))
+    }
+
+    /// Only the seller is told which row it is.
+    pub fn invalid_price(&self, label: &str, price: Option<&str>, caller: Role) -> Error {
+        let message = match caller.acts_for(self.member.table.owner) {
+            true => format!("row {label} has the invalid price {}", price.unwrap_or("NULL")),
+            false => {
+                format!("a row of {} has an invalid price, which its seller must correct", self.member.table)
+            }
+        };
+        SqlState::InvalidArgument.error(message).detail("A row's price is at least 0 and below 10^15.")
+    }
+
+    fn owner(&self) -> Option<usize> {
+        self.terms.owner.filter(|_| self.reading.owner)
+    }
+
+    fn dimensions(&self) -> &[usize] {
+        if self.reading.cell { &self.terms.dimensions } else { &[] }
+    }
+
+    /// What the recorder gets to see of a row.
+    pub(super) fn arguments(&self, columns: &[Column]) -> Result<Vec<Expr>> {
+        let positions = self.key.iter().copied().chain(self.owner()).chain(self.dimensions().iter().copied());
+        let mut arguments: Vec<Expr> = [self.price(columns)?]
+            .into_iter()
+            .chain(positions.map(|position| columns[position].into()))
+            .collect();
+        if self.reading.contents {
+            let (loose, rest) = columns.split_at(columns.len().min(MOST_LOOSE_COLUMNS));
+            arguments.extend(loose.iter().copied().map(Expr::from));
+            if !rest.is_empty() {
+                arguments.push(super::rewrite::call(
+                    Type::RECORD,
+                    sql!("ROW"),
+                    rest.iter().copied().map(Expr::from).collect(),
+                ));
+            }
+        }
+        Ok(arguments)
+    }
+
+    pub(super) fn values<'a>(&self, arguments: &'a [Cell<'a>]) -> Option<Values<'a>> {
+        let (price, rest) = arguments.split_first()?;
+        let (key, rest) = rest.split_at_checked(self.key.len())?;
+        let (owner, rest) = rest.split_at_checked(self.owner().iter().len())?;
+        let (point, contents) = rest.split_at_checked(self.dimensions().len())?;
+        Some(Values { price: *price, key, owner: owner.first().copied(), point, contents })
+    }
+}

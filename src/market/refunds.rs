@@ -1,0 +1,50 @@
+//! Pays back repeated rows against coupons, and looks after the keys that sign those.
+
+use super::datasets::change;
+use crate::catalog::coupon::Key;
+use crate::catalog::{Account, Amount, Dataset, Memory, Party, history, ledger};
+use crate::models::tuples::claims;
+use crate::pg::{Result, Role, SqlState, is_restricted, pinned, with_new_snapshot};
+
+/// All or nothing. Returns what was credited.
+pub fn refund(pairs: &[[Vec<u8>; 2]]) -> Result<Amount> {
+    if is_restricted() {
+        // Within a purchase, that one would then write back the history that it read before.
+        return Err(SqlState::NotAllowed.error("cannot refund within a security-restricted operation"));
+    }
+    pinned(|| {
+        let buyer = with_new_snapshot(|| Party::of(Role::current()));
+        let claims = with_new_snapshot(|| claims(pairs, buyer))?;
+        let Some(buyer) = buyer.filter(|_| !claims.is_empty()) else { return Ok(Amount::ZERO) };
+        let account = Account::lock(buyer);
+        let mut credited = Amount::ZERO;
+        for claim in claims {
+            let void = || SqlState::InvalidArgument.error("the refund is refused: its coupons are void");
+            let dataset = with_new_snapshot(|| Dataset::with_id(claim.dataset))?.ok_or_else(void)?;
+            dataset.hold();
+            // Taken after the locks, it shows the buyer's other refunds, and a reset that voided the coupons meanwhile.
+            with_new_snapshot(|| {
+                Key::find(claim.key).ok_or_else(void)?;
+                let history = history::load(&dataset, buyer).ok_or_else(void)?;
+                history::save(&dataset, buyer, &claim.settle(&history.owned)?, history.is_secret);
+                credited = credited + ledger::record_refund(&account, claim.purchase, &dataset, claim.amount);
+                Ok(())
+            })?;
+        }
+        Ok(credited)
+    })
+}
+
+/// Has a new key sign from now on.
+pub fn rotate_key(name: &str, void_coupons: bool) -> Result<()> {
+    change(name, |dataset| {
+        if dataset.memory != Memory::Coupons {
+            return Err(SqlState::WrongState.error(format!("dataset \"{name}\" hands out no coupons")));
+        }
+        if void_coupons {
+            dataset.stop_sales();
+            Key::void_all(dataset);
+        }
+        Key::add(dataset)
+    })
+}

@@ -1,0 +1,167 @@
+//! The cheapest minimal provenance (Definition 13). The paper lists every
+//! combination of witnesses; here they are a circuit for the solver.
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::{Norm, Search};
+use crate::catalog::Amount;
+use crate::lineage::{Formulas, mix};
+use crate::pg::{Result, check_interrupts};
+use crate::solver::{Circuit, Cost, Gate, Kind, Solver, Unsolved};
+
+/// Powers become whole costs, with this for those of some known provenance together.
+const RESOLUTION: f64 = (1_u64 << 50) as f64;
+
+/// The choices that are left once the forced rows are bought.
+struct Choices {
+    circuit: Circuit,
+    goal: Gate,
+    /// For each gate that is a leaf, its base row.
+    rows: Vec<u32>,
+}
+
+impl Search<'_> {
+    /// The cheapest rows that make all of the roots hold.
+    pub(super) fn cheapest(
+        &self,
+        formulas: &Formulas,
+        roots: &[Gate],
+        solver: &mut Solver,
+    ) -> Result<Vec<u32>> {
+        let (mut required, mut waiting) = (FxHashSet::default(), roots.to_vec());
+        let (mut rows, mut clauses) = (Vec::new(), Vec::new());
+        while let Some(gate) = waiting.pop() {
+            check_interrupts();
+            match formulas.circuit.kind(gate) {
+                _ if !required.insert(gate) => {}
+                Kind::Leaf => rows.push(formulas.row(gate)),
+                Kind::All => waiting.extend(formulas.circuit.children(gate)),
+                Kind::Any => clauses.push(gate),
+            }
+        }
+        let choices = self.choices(formulas, clauses, &required);
+        let leaves = self.solve(&choices, solver)?.map_err(|bounds| {
+            let forced = self.price(&rows).units();
+            let [lower, upper] = bounds.map(|bound| Amount::from_units(self.norm.join(forced, bound)));
+            Unsolved::late(lower.round_down(), upper.round_up())
+        })?;
+        rows.extend(leaves.into_iter().map(|leaf| choices.rows[leaf.index()]));
+        Ok(rows)
+    }
+
+    /// Numbers the gates by what they are made of, so that the plan cannot sway the choice among equal prices.
+    fn choices(&self, formulas: &Formulas, clauses: Vec<Gate>, required: &FxHashSet<Gate>) -> Choices {
+        let from = &formulas.circuit;
+        let is_settled =
+            |gate: Gate| gate == Gate::TRUE || from.kind(gate) != Kind::Any && required.contains(&gate);
+        let (mut places, mut waiting) = (FxHashMap::<Gate, (u32, u64, Gate)>::default(), clauses.clone());
+        while let Some(gate) = waiting.pop() {
+            check_interrupts();
+            if !is_settled(gate) && places.insert(gate, (0, 0, gate)).is_none() {
+                waiting.extend(from.children(gate));
+            }
+        }
+        let mut gates: Vec<Gate> = places.keys().copied().collect();
+        gates.sort_unstable();
+        let mut order = Vec::with_capacity(gates.len());
+        for gate in gates {
+            let children = from.children(gate).iter().filter_map(|child| places.get(child));
+            let (height, digest) = match from.kind(gate) {
+                Kind::Leaf => (0, self.lineage.digest(formulas.row(gate))),
+                kind => children.fold((1, kind as u64), |(height, sum), child| {
+                    (height.max(child.0 + 1), sum.wrapping_add(mix(child.1)))
+                }),
+            };
+            places.insert(gate, (height, digest, gate));
+            order.push((height, digest, gate));
+        }
+        order.sort_unstable();
+        let (mut circuit, mut rows) = (Circuit::default(), vec![0; 2]);
+        let copy = |places: &FxHashMap<Gate, (u32, u64, Gate)>, gate: &Gate| {
+            places.get(gate).map_or(Gate::TRUE, |place| place.2)
+        };
+        for (.., gate) in order {
+            let made = match from.kind(gate) {
+                Kind::Leaf => {
+                    rows.push(formulas.row(gate));
+                    circuit.leaf()
+                }
+                kind => circuit.combine(kind, from.children(gate).iter().map(|child| copy(&places, child))),
+            };
+            places.insert(gate, (0, 0, made));
+        }
+        Choices { goal: circuit.all(clauses.iter().map(|clause| copy(&places, clause))), circuit, rows }
+    }
+
+    /// The leaves to buy or, if the time runs out, bounds on their norm.
+    fn solve(
+        &self,
+        Choices { circuit, goal, rows }: &Choices,
+        solver: &mut Solver,
+    ) -> Result<Result<Vec<Gate>, [f64; 2]>> {
+        let price = |leaf: Gate| self.prices[rows[leaf.index()] as usize];
+        // Every provenance has a row at least this dear, and some provenance has none dearer.
+        let bottleneck = circuit.fold(|gate, kind, children| match kind {
+            Kind::Leaf => price(gate),
+            Kind::All => children.max().unwrap_or_default(),
+            Kind::Any => children.min().unwrap_or_default(),
+        })[goal.index()];
+        let within = circuit.lightest(&[*goal], |leaf| {
+            if price(leaf) <= bottleneck { price(leaf).units() } else { f64::INFINITY }
+        });
+        if self.norm.0.is_infinite() || bottleneck == Amount::ZERO {
+            return Ok(Ok(within));
+        }
+        let power = |leaf: Gate| self.norm.power(price(leaf).units() / bottleneck.units());
+        let known: f64 = within.iter().map(|leaf| power(*leaf)).sum();
+        let whole = |leaf: Gate| match self.norm {
+            Norm::SUM => Some(price(leaf).trillionths()),
+            _ => (power(leaf) <= known).then(|| (power(leaf) / known * RESOLUTION).ceil() as i128),
+        };
+        let mut costs: Vec<Option<i128>> =
+            circuit.fold(|gate, kind, _| (kind == Kind::Leaf).then(|| whole(gate)).flatten());
+        let unavoidable = take_unavoidable(circuit, *goal, &mut costs);
+        let cost = |leaf: Gate| costs[leaf.index()].map(Cost::of);
+        let norm = |cost: i128| match self.norm {
+            Norm::SUM => cost as f64,
+            norm => bottleneck.units() * norm.root(cost as f64 / RESOLUTION * known),
+        };
+        Ok(match solver.cheapest(circuit, *goal, cost)? {
+            // The solver leaves out the free rows that it counts on, and the buyer is to own those too.
+            Ok(solution) => {
+                let is_held = |leaf: Gate| {
+                    cost(leaf) == Some(Cost::ZERO) || solution.leaves.binary_search(&leaf).is_ok()
+                };
+                Ok(circuit.lightest(&[*goal], |leaf| {
+                    if is_held(leaf) { price(leaf).units() } else { f64::INFINITY }
+                }))
+            }
+            Err(Unsolved::Late(lower, upper)) => Err([lower, upper].map(|bound| norm(bound + unavoidable))),
+            Err(Unsolved::Infeasible) => unreachable!("the rows within the bottleneck are for sale"),
+        })
+    }
+}
+
+/// Where each witness of an answer row has a row of its own, one of those is paid whichever is chosen.
+/// Taking the least of their costs off them all frees some, and the solver then has fewer gates to weigh.
+fn take_unavoidable(circuit: &Circuit, goal: Gate, costs: &mut [Option<i128>]) -> i128 {
+    let mut parents = vec![0_u32; circuit.len()];
+    circuit.gates().flat_map(|gate| circuit.children(gate)).for_each(|child| parents[child.index()] += 1);
+    let is_own_leaf = |gate: &Gate| parents[gate.index()] == 1 && circuit.kind(*gate) == Kind::Leaf;
+    let own_leaf = |witness: &Gate| match circuit.kind(*witness) {
+        Kind::All if parents[witness.index()] == 1 => {
+            circuit.children(*witness).iter().copied().find(is_own_leaf)
+        }
+        _ => Some(*witness).filter(is_own_leaf),
+    };
+    let clauses = if circuit.kind(goal) == Kind::All { circuit.children(goal) } else { &[goal] };
+    let mut total = 0;
+    for clause in clauses.iter().filter(|clause| circuit.kind(**clause) == Kind::Any) {
+        let leaves: Vec<Gate> =
+            circuit.children(*clause).iter().map(own_leaf).collect::<Option<_>>().unwrap_or_default();
+        let least = leaves.iter().filter_map(|leaf| costs[leaf.index()]).min().unwrap_or(0);
+        leaves.iter().for_each(|leaf| costs[leaf.index()] = costs[leaf.index()].map(|cost| cost - least));
+        total += least;
+    }
+    total
+}

@@ -1,0 +1,178 @@
+//! Provenance pricing, after Shen et al., *Pricing Personal Data Based on Data Provenance*.
+//!
+//! A *provenance* of an answer is a set of rows on which the query gives that
+//! answer or more. The price is the least p-norm of such a set's row prices.
+
+mod approximate;
+mod display;
+mod exact;
+mod norm;
+
+use std::collections::BTreeMap;
+
+pub use self::display::{RowProvenance, provenance};
+use self::norm::Norm;
+use super::rows::{self, Holdings, Mark, ceiling};
+use super::{Basis, Charge, Customer, Detail, Listing, Model, decode_history, encode_history};
+use crate::catalog::row_model::{Method, RowModel, buyer_norm};
+use crate::catalog::{Amount, Dataset, Memory};
+use crate::lineage::{Lineage, Reading, Source};
+use crate::pg::Result;
+use crate::query::Answer;
+use crate::solver::Solver;
+
+pub struct ProvenancePricing<'a> {
+    pub datasets: &'a [Dataset],
+    pub customer: Customer,
+}
+
+/// The search for a cheap provenance.
+struct Search<'a> {
+    lineage: &'a Lineage,
+    /// For each base row. Those that the buyer owns are free.
+    prices: Vec<Amount>,
+    norm: Norm,
+}
+
+impl Search<'_> {
+    fn rows(&self, method: Method, solver: &mut Solver) -> Result<Vec<u32>> {
+        if method == Method::Lineage || !self.lineage.graph.has_choice() {
+            return Ok(self.lineage.contributing());
+        }
+        let formulas = self.lineage.graph.formulas(&self.lineage.roots);
+        match method {
+            Method::Exact => self.cheapest(&formulas, &formulas.roots, solver),
+            _ => self.union_of_cheapest(&formulas, solver),
+        }
+    }
+
+    fn price(&self, rows: &[u32]) -> Amount {
+        self.norm.of(rows.iter().map(|row| self.prices[*row as usize]))
+    }
+
+    /// The price, divided among the datasets in proportion to what their rows cost.
+    fn shares(&self, rows: &[u32], datasets: usize) -> Vec<Amount> {
+        self.price(rows).apportion(&rows::totals(self.lineage, self.paid(rows), datasets))
+    }
+
+    fn paid(&self, rows: &[u32]) -> impl Iterator<Item = u32> {
+        rows.iter().copied().filter(|row| self.prices[*row as usize] > Amount::ZERO)
+    }
+
+    /// What each owner's rows of a dataset cost.
+    fn owners(&self, rows: &[u32], dataset: usize) -> Vec<(Option<String>, Amount)> {
+        let Lineage { details, owners, .. } = self.lineage;
+        let mut weights = BTreeMap::<Option<&String>, Amount>::new();
+        for row in self.paid(rows).filter(|row| self.lineage.source_of(*row).dataset == dataset) {
+            let owner = details.get(row as usize).and_then(|details| details.owner);
+            let weight = weights.entry(owner.map(|owner| &owners[owner as usize])).or_default();
+            *weight = *weight + self.prices[row as usize];
+        }
+        weights.into_iter().map(|(owner, weight)| (owner.cloned(), weight)).collect()
+    }
+}
+
+impl ProvenancePricing<'_> {
+    /// Over several datasets, no seller gives more of a discount than they have offered.
+    fn terms(&self, with_discount: bool) -> (Norm, Method) {
+        let own = |dataset: &Dataset| {
+            let RowModel { norm, method, .. } = RowModel::load(dataset);
+            (with_discount.then(|| buyer_norm(dataset, self.customer.role)).flatten().unwrap_or(norm), method)
+        };
+        let (norm, method) = self
+            .datasets
+            .iter()
+            .map(own)
+            .fold((f64::INFINITY, Method::Exact), |a, b| (a.0.min(b.0), a.1.max(b.1)));
+        (Norm(norm), method)
+    }
+
+    fn lineage(&self, bundle: &[Answer], reading: impl Fn(&Source) -> Reading) -> Result<Lineage> {
+        let mut sources = Source::list(self.datasets, bundle)?;
+        sources.iter_mut().for_each(|source| source.reading = reading(source));
+        Lineage::of(sources, bundle, self.customer.role)
+    }
+}
+
+fn at_list_prices(lineage: &Lineage, norm: Norm) -> Search<'_> {
+    Search { lineage, prices: lineage.rows.iter().map(|row| row.price).collect(), norm }
+}
+
+impl Model for ProvenancePricing<'_> {
+    fn list_prices(&self, bundle: &[Answer], basis: Basis, detail: Detail) -> Result<Vec<Listing>> {
+        if basis != Basis::Exact {
+            return ceiling::listings(self.datasets, bundle);
+        }
+        let (norm, method) = self.terms(false);
+        let lineage =
+            self.lineage(bundle, |_| Reading { label: detail >= Detail::Data, ..Reading::default() })?;
+        let (search, mut solver) = (at_list_prices(&lineage, norm), Solver::new());
+        let chosen = search.rows(method, &mut solver)?;
+        let shares = search.shares(&chosen, self.datasets.len());
+        let name = if method == Method::Exact { solver.method.name() } else { method.name() };
+        Ok(rows::listings(&lineage, chosen, &shares, detail, name))
+    }
+
+    fn charges(&self, bundle: &[Answer], basis: Basis, histories: &[Option<&[u8]>]) -> Result<Vec<Charge>> {
+        if basis != Basis::Exact {
+            return Ok(Charge::without_history(ceiling::listings(self.datasets, bundle)?, histories));
+        }
+        let (norm, method) = self.terms(true);
+        let (count, is_buying) = (self.datasets.len(), self.customer.is_buying);
+        let holdings: Vec<Holdings> =
+            histories.iter().map(|history| decode_history(*history)).collect::<Result<_>>()?;
+        let lineage = self.lineage(bundle, |source| Reading {
+            contents: self.datasets[source.dataset].memory == Memory::Rows
+                && (is_buying || histories[source.dataset].is_some()),
+            owner: is_buying && source.terms.owner.is_some(),
+            ..Reading::default()
+        })?;
+        let mark = |row: u32| {
+            let source = lineage.source_of(row);
+            source
+                .reading
+                .contents
+                .then(|| Mark::of_contents(source.member.id, lineage.details[row as usize].contents))
+        };
+        let is_owned =
+            |row: u32| mark(row).is_some_and(|mark| holdings[lineage.source_of(row).dataset].has(mark));
+        let prices =
+            (0..).zip(&lineage.rows).map(|(row, base)| if is_owned(row) { Amount::ZERO } else { base.price });
+        let (search, listed) =
+            (Search { lineage: &lineage, prices: prices.collect(), norm }, at_list_prices(&lineage, norm));
+
+        let mut solver = Solver::new();
+        let mut chosen = search.rows(method, &mut solver)?;
+        let has_min_price = self.datasets.iter().any(|dataset| dataset.min_price > Some(Amount::ZERO));
+        let mut list_prices = listed.shares(&chosen, count);
+        if search.prices != listed.prices && (has_min_price || method == Method::Approximate) {
+            let at_list = listed.rows(method, &mut solver)?;
+            list_prices = listed.shares(&at_list, count);
+            // A free row can lure the approximation away from rows that many answers share.
+            if search.price(&at_list) < search.price(&chosen) {
+                chosen = at_list;
+            }
+        }
+        let charge =
+            |(dataset, ((amount, list_price), mut holdings)): (usize, ((Amount, Amount), Holdings))| {
+                let own =
+                    chosen.iter().filter(|row| is_buying && lineage.source_of(**row).dataset == dataset);
+                holdings.add(own.filter_map(|row| mark(*row)).collect());
+                Charge {
+                    list_price,
+                    amount,
+                    history: encode_history(&holdings),
+                    owners: search.owners(&chosen, dataset),
+                    ..Charge::default()
+                }
+            };
+        Ok(search
+            .shares(&chosen, count)
+            .into_iter()
+            .zip(list_prices)
+            .zip(holdings)
+            .enumerate()
+            .map(charge)
+            .collect())
+    }
+}

@@ -1,0 +1,139 @@
+//! Tuple pricing, after Upadhyaya et al., *Price-Optimal Querying with Data APIs*.
+//!
+//! A query costs the sum of the prices of the rows behind it. A buyer pays for
+//! each version of a row once: the seller keeps a bitmap of what they own, or
+//! else charges in full and hands out coupons that prove a repeat.
+
+mod coupon;
+mod refund;
+mod stock;
+pub mod tree;
+mod wallet;
+
+use serde::{Deserialize, Serialize};
+
+pub use self::coupon::{Coupon, Extent, Tree};
+pub use self::refund::claims;
+pub use self::stock::issue;
+use self::stock::{Entry, Stock, TableStock};
+pub use self::wallet::fewest_pairs;
+use super::rows::{self, Holdings, Mark, ceiling};
+use super::{Basis, Charge, Customer, Detail, Listing, Model, decode_history, encode_history};
+use crate::catalog::row_model::RowModel;
+use crate::catalog::{Amount, Dataset, Memory, row_change};
+use crate::lineage::{Lineage, Reading, Source, mix};
+use crate::pg::Result;
+use crate::query::Answer;
+
+pub struct TuplePricing<'a> {
+    pub datasets: &'a [Dataset],
+    pub customer: Customer,
+}
+
+/// A dataset uses one of the two.
+#[derive(Default, Serialize, Deserialize)]
+struct History {
+    holdings: Holdings,
+    /// The latest purchase that has had its refund. The paper keeps the one after it, as τ_exp.
+    refunded: i64,
+}
+
+impl Model for TuplePricing<'_> {
+    fn list_prices(&self, bundle: &[Answer], basis: Basis, detail: Detail) -> Result<Vec<Listing>> {
+        if basis != Basis::Exact {
+            return ceiling::listings(self.datasets, bundle);
+        }
+        let mut sources = Source::list(self.datasets, bundle)?;
+        sources.iter_mut().for_each(|source| source.reading.label = detail >= Detail::Data);
+        let lineage = Lineage::of(sources, bundle, self.customer.role)?;
+        let behind = lineage.contributing();
+        let totals = rows::totals(&lineage, behind.iter().copied(), self.datasets.len());
+        let shares: Vec<Amount> = totals.into_iter().map(Amount::round_up).collect();
+        Ok(rows::listings(&lineage, behind, &shares, detail, "lineage"))
+    }
+
+    fn charges(&self, bundle: &[Answer], basis: Basis, histories: &[Option<&[u8]>]) -> Result<Vec<Charge>> {
+        if basis != Basis::Exact {
+            return Ok(Charge::without_history(ceiling::listings(self.datasets, bundle)?, histories));
+        }
+        let mut sources = Source::list(self.datasets, bundle)?;
+        for source in &mut sources {
+            let memory = self.memory(source.dataset);
+            let contents = memory.counts_changes() && !source.terms.census.is_watched;
+            let cell = memory == Memory::Coupons && !source.terms.dimensions.is_empty();
+            source.reading = Reading { contents, cell, ..Reading::default() };
+        }
+        let lineage = Lineage::of(sources, bundle, self.customer.role)?;
+        let mut behind = lineage.contributing();
+        lineage.sort(&mut behind);
+        let totals = rows::totals(&lineage, behind.iter().copied(), self.datasets.len());
+        let by_table =
+            behind.chunk_by(|a, b| lineage.rows[*a as usize].source == lineage.rows[*b as usize].source);
+        let charge = |(dataset, total): (usize, Amount)| {
+            let tables = by_table
+                .clone()
+                .map(|rows| (lineage.source_of(rows[0]), rows))
+                .filter(|(source, _)| source.dataset == dataset);
+            let mut charge =
+                Charge { list_price: total.round_up(), amount: total.round_up(), ..Charge::default() };
+            let mut history: History = decode_history(histories[dataset])?;
+            match self.memory(dataset) {
+                Memory::Bitmap => {
+                    let due = tables.map(|(source, rows)| {
+                        acquire(&mut history.holdings, source, entries(&lineage, source, rows))
+                    });
+                    charge.amount = due.sum::<Amount>().round_up();
+                }
+                Memory::Coupons => {
+                    let fanout = RowModel::load(&self.datasets[dataset]).fanout;
+                    let tables = tables.map(|(source, rows)| {
+                        TableStock::new(source, entries(&lineage, source, rows), fanout)
+                    });
+                    charge.coupon_stock = encode_history(&Stock {
+                        fanout,
+                        slack: charge.amount - total,
+                        tables: tables.collect(),
+                    });
+                }
+                _ => {}
+            }
+            Ok(Charge { history: encode_history(&history), ..charge })
+        };
+        totals.into_iter().enumerate().map(charge).collect()
+    }
+}
+
+impl TuplePricing<'_> {
+    /// A quote needs no coupons.
+    fn memory(&self, dataset: usize) -> Memory {
+        match self.datasets[dataset].memory {
+            Memory::Coupons if !self.customer.is_buying => Memory::None,
+            memory => memory,
+        }
+    }
+}
+
+/// Some rows of one table, by ascending id, with their versions. A version never comes back:
+/// its counts only grow. Where triggers can miss a change, the row's values are part of it.
+fn entries(lineage: &Lineage, source: &Source, rows: &[u32]) -> Vec<Entry> {
+    let ids: Vec<i64> = rows.iter().map(|row| lineage.rows[*row as usize].id).collect();
+    let entry = |(row, count): (&u32, i64)| {
+        let (base, details) =
+            (&lineage.rows[*row as usize], lineage.details.get(*row as usize).copied().unwrap_or_default());
+        let counted = ((source.terms.generation as u64) << 40) + count as u64;
+        let version = if source.reading.contents { mix(counted) ^ details.contents } else { counted };
+        Entry { id: base.id, version, price: base.price, cell: details.cell }
+    };
+    rows.iter().zip(row_change::counts(&source.member, &ids)).map(entry).collect()
+}
+
+/// Adds the rows to what the buyer owns, and returns the price of the new ones.
+fn acquire(holdings: &mut Holdings, source: &Source, mut rows: Vec<Entry>) -> Amount {
+    let mark = |&Entry { id, version, .. }: &Entry| match source.reading.contents {
+        true => Mark::of_contents(source.member.id, version),
+        false => Mark { member: source.member.id, version, id },
+    };
+    rows.retain(|row| !holdings.has(mark(row)));
+    holdings.add(rows.iter().map(mark).collect());
+    rows.iter().map(|row| row.price).sum()
+}

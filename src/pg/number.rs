@@ -1,0 +1,113 @@
+//! Reads numbers straight from their stored forms.
+
+use pgrx::pg_sys;
+
+use super::Cell;
+
+/// The stored form of a `numeric`, which pg_upgrade keeps from ever changing.
+/// Its digits have no leading or trailing zeros, so equal numbers differ only
+/// in their scale.
+pub(super) struct Numeric<'a> {
+    pub sign: u16,
+    pub weight: i16,
+    pub scale: u16,
+    pub digits: &'a [u8],
+}
+
+impl<'a> Numeric<'a> {
+    const FORM: u16 = 0xC000;
+    const SHORT: u16 = 0x8000;
+    const SPECIAL: u16 = 0xC000;
+    const INFINITY: u16 = 0xD000;
+
+    pub fn parse(bytes: &'a [u8]) -> Self {
+        let header = u16::from_ne_bytes([bytes[0], bytes[1]]);
+        match header & Self::FORM {
+            Self::SPECIAL => Self { sign: header & 0xF000, weight: 0, scale: 0, digits: &[] },
+            Self::SHORT => Self {
+                sign: (header & 0x2000) << 1,
+                weight: (header << 9) as i16 >> 9,
+                scale: (header & 0x1F80) >> 7,
+                digits: &bytes[2..],
+            },
+            sign => Self {
+                sign,
+                weight: i16::from_ne_bytes([bytes[2], bytes[3]]),
+                scale: header & 0x3FFF,
+                digits: &bytes[4..],
+            },
+        }
+    }
+
+    /// Each digit, in base 10,000, with the power of ten that it counts.
+    fn terms(&self) -> impl Iterator<Item = (i16, i32)> {
+        let digits = self.digits.as_chunks().0.iter().map(|digit| i16::from_ne_bytes(*digit));
+        digits.zip(0..).map(|(digit, place): (i16, i32)| (digit, 4 * (i32::from(self.weight) - place)))
+    }
+
+    fn signum(&self) -> i8 {
+        if self.sign == 0 { 1 } else { -1 }
+    }
+}
+
+impl Cell<'_> {
+    /// The value of an integer of any width.
+    pub fn as_integer(self) -> Option<i64> {
+        let word = self.datum?.value() as i64;
+        match self.layout.oid {
+            pg_sys::INT2OID => Some((word as i16).into()),
+            pg_sys::INT4OID => Some((word as i32).into()),
+            pg_sys::INT8OID => Some(word),
+            _ => None,
+        }
+    }
+
+    /// An integer or a finite `numeric` as the nearest number of trillionths, if that fits. A negative one stays so.
+    pub fn as_trillionths(self) -> Option<i128> {
+        if self.layout.oid != pg_sys::NUMERICOID || self.is_null() || self.is_special_numeric() {
+            return self.as_integer().map(|whole| i128::from(whole) * 1_000_000_000_000);
+        }
+        let (number, mut total) = (Numeric::parse(self.bytes()), 0_i128);
+        for (digit, power) in number.terms() {
+            total = total.checked_add(match power + 12 {
+                power @ 0.. => i128::from(digit).checked_mul(10_i128.checked_pow(power as u32)?)?,
+                -4 => (digit >= 5_000).into(),
+                _ => break,
+            })?;
+        }
+        Some(if number.signum() < 0 { -total.max(1) } else { total })
+    }
+
+    /// A number as the nearest double or next to it. A date counts days, and a time microseconds.
+    pub fn as_double(self) -> Option<f64> {
+        let word = self.datum?.value() as u64;
+        Some(match self.layout.oid {
+            pg_sys::FLOAT4OID => f32::from_bits(word as u32).into(),
+            pg_sys::FLOAT8OID => f64::from_bits(word),
+            pg_sys::DATEOID => (word as i32).into(),
+            pg_sys::TIMEOID | pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID | pg_sys::MONEYOID => {
+                word as i64 as f64
+            }
+            pg_sys::NUMERICOID => match Numeric::parse(self.bytes()) {
+                Numeric { sign: Numeric::SPECIAL, .. } => f64::NAN,
+                Numeric { sign: Numeric::INFINITY, .. } => f64::INFINITY,
+                _ if self.is_special_numeric() => f64::NEG_INFINITY,
+                number => {
+                    let sizes = number
+                        .terms()
+                        .take(6)
+                        .map(|(digit, power)| f64::from(digit) * 10_f64.powi(power.min(305)));
+                    sizes.sum::<f64>() * f64::from(number.signum())
+                }
+            },
+            _ => self.as_integer()? as f64,
+        })
+    }
+
+    /// Whether this is a `numeric` NaN or infinity.
+    pub fn is_special_numeric(self) -> bool {
+        self.layout.oid == pg_sys::NUMERICOID
+            && !self.is_null()
+            && Numeric::parse(self.bytes()).sign & Numeric::FORM == Numeric::SPECIAL
+    }
+}
