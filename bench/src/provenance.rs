@@ -138,7 +138,7 @@ fn enumerate(db: &mut Session, from: &str, rows: usize) -> Option<f64> {
         })
     }
     let listed = db.lines(&format!(
-        "SELECT string_agg(format('u%s=%s r%1$s/%s=%s', userid, u.price, movieid, r.price), ',') {from} GROUP BY userid ORDER BY userid LIMIT {rows}"
+        "SELECT string_agg(format('u%s=%s r%1$s/%3$s=%4$s', userid, u.price, movieid, r.price), ',') {from} GROUP BY userid ORDER BY userid LIMIT {rows}"
     ));
     let row = |text: &str| {
         text.split_once('=').and_then(|(row, price)| Some((row.to_owned(), price.parse().ok()?)))
