@@ -48,10 +48,15 @@ fn describe_coupon(coupon: &[u8], call: Call) -> AnyValue {
 }
 
 /// An empty wallet aggregates to NULL, and has no coupons.
-fn listed(array: Cell) -> Result<(Vec<Coupon>, Vec<Vec<u8>>)> {
-    let mut all = Vec::new();
-    array.for_each_element(|coupon| all.extend((!coupon.is_null()).then(|| coupon.bytes().to_vec())));
-    Ok((all.iter().map(|bytes| decoded(bytes)).collect::<Result<_>>()?, all))
+fn listed(array: Cell<'_>) -> Result<(Vec<Coupon>, Vec<&[u8]>)> {
+    let all: Vec<&[u8]> =
+        array.elements().into_iter().filter(|coupon| !coupon.is_null()).map(Cell::bytes).collect();
+    let mut coupons = Vec::with_capacity(all.len());
+    for bytes in &all {
+        check_interrupts();
+        coupons.push(decoded(bytes)?);
+    }
+    Ok((coupons, all))
 }
 
 #[pg_extern(sql = false)]
@@ -60,7 +65,7 @@ fn match_coupons(call: Call) -> AnyValue {
         let ((held, held_bytes), (latest, latest_bytes)) =
             (listed(arguments.cell(0))?, listed(arguments.cell(1))?);
         let pair = |(a, b): (usize, usize)| {
-            format!("\"({},{})\"", Coupon::to_text(&held_bytes[a]), Coupon::to_text(&latest_bytes[b]))
+            format!("\"({},{})\"", Coupon::to_text(held_bytes[a]), Coupon::to_text(latest_bytes[b]))
         };
         Ok(fewest_pairs(&held, &latest)?.into_iter().map(pair).collect::<Vec<String>>())
     });
@@ -70,19 +75,14 @@ fn match_coupons(call: Call) -> AnyValue {
 #[pg_extern(sql = false)]
 fn refund(call: Call) -> AnyNumeric {
     let pairs = with_arguments(call, |arguments| {
-        let mut pairs: Vec<Option<[Vec<u8>; 2]>> = Vec::new();
-        required(Some(arguments.cell(0)).filter(|array| !array.is_null()), "pairs")?.for_each_element(
-            |pair| {
-                check_interrupts();
-                pairs.push(match pair.fields()[..] {
-                    [held, latest] if !held.is_null() && !latest.is_null() => {
-                        Some([held, latest].map(|coupon| coupon.bytes().to_vec()))
-                    }
-                    _ => None,
-                });
-            },
-        );
-        required(pairs.into_iter().collect::<Option<Vec<_>>>(), "a coupon of a pair")
+        let coupons = |pair: Cell| match pair.fields()[..] {
+            [held, latest] if !held.is_null() && !latest.is_null() => {
+                Ok([held, latest].map(|coupon| coupon.bytes().to_vec()))
+            }
+            _ => required(None, "a coupon of a pair"),
+        };
+        let pairs = required(Some(arguments.cell(0)).filter(|array| !array.is_null()), "pairs")?;
+        pairs.elements().into_iter().map(coupons).collect::<Result<Vec<_>>>()
     });
     numeric(entry(|| refunds::refund(&pairs)))
 }

@@ -5,7 +5,7 @@ use pgrx::{Uuid, pg_extern};
 use crate::lineage::recorder::with_current;
 use crate::lineage::{self, Node};
 use crate::pg::Call;
-use crate::pg::call::{per_row, with_arguments};
+use crate::pg::call::with_arguments;
 
 fn number(node: Node) -> i32 {
     node.0 as i32
@@ -13,28 +13,28 @@ fn number(node: Node) -> i32 {
 
 #[pg_extern(sql = false)]
 fn trace_row(call: Call) -> i32 {
-    number(with_arguments(call, |arguments| with_current(|recorder| recorder.row(arguments.cells(0..)))))
+    number(with_arguments(call, |arguments| Ok(with_current(|recorder| recorder.row(arguments.cells(0..))))))
 }
 
 #[pg_extern(sql = false)]
 fn trace_cell(row: i32, position: i32) -> i32 {
-    number(per_row(|| with_current(|recorder| recorder.cell(recorder.node(row)?, position))))
+    number(with_current(|recorder| recorder.cell(recorder.node(row), position)))
 }
 
 #[pg_extern(sql = false)]
 fn trace_both(a: i32, b: i32) -> i32 {
-    number(per_row(|| with_current(|recorder| recorder.product(recorder.node(a)?, recorder.node(b)?))))
+    number(with_current(|recorder| recorder.product(recorder.node(a), recorder.node(b))))
 }
 
 #[pg_extern(sql = false)]
 fn trace_either(a: Option<i32>, b: Option<i32>) -> Option<i32> {
     let Some((a, b)) = a.zip(b) else { return a.or(b) };
-    Some(number(per_row(|| with_current(|recorder| recorder.sum(recorder.node(a)?, recorder.node(b)?)))))
+    Some(number(with_current(|recorder| recorder.sum(recorder.node(a), recorder.node(b)))))
 }
 
 #[pg_extern(sql = false)]
 fn trace_rank(node: i32) -> Uuid {
-    Uuid::from_bytes(per_row(|| with_current(|recorder| Ok(recorder.rank(recorder.node(node)?)))))
+    Uuid::from_bytes(with_current(|recorder| recorder.rank(recorder.node(node))))
 }
 
 #[pg_extern(sql = false)]

@@ -1,7 +1,6 @@
 //! Builds the graph while a rewritten query runs. The SQL functions `pricing.trace_*` end here.
 
 use std::cell::RefCell;
-use std::collections::hash_map::Entry;
 
 use rustc_hash::FxHashMap;
 
@@ -20,7 +19,7 @@ thread_local! {
 pub struct Recorder {
     lineage: Lineage,
     /// For each source.
-    known: Vec<FxHashMap<RowId, Node>>,
+    known: Vec<Known>,
     owners: FxHashMap<String, u32>,
     /// The rows without a valid price, each with its label and that price. They matter only if an answer rests on them.
     unpriced: FxHashMap<u32, (String, Option<String>)>,
@@ -45,7 +44,7 @@ pub(super) fn record(
     }
     let readings = || sources.iter().map(|source| source.reading);
     let recorder = Recorder {
-        known: vec![FxHashMap::default(); sources.len()],
+        known: vec![Known::default(); sources.len()],
         has_details: readings().any(|reading| reading.owner || reading.cell || reading.contents),
         has_labels: readings().any(|reading| reading.label),
         most_witnesses: settings::max_witnesses(),
@@ -67,40 +66,66 @@ pub(super) fn record(
     }
 }
 
-pub fn with_current<T>(work: impl FnOnce(&mut Recorder) -> Result<T>) -> Result<T> {
-    CURRENT.with_borrow_mut(|current| current.as_mut().map_or_else(|| Err(misuse()), work))
+/// These functions run for every row, so their errors are raised where they occur.
+pub fn with_current<T>(work: impl FnOnce(&mut Recorder) -> T) -> T {
+    CURRENT.with_borrow_mut(|current| work(current.as_mut().unwrap_or_else(|| misuse())))
 }
 
-fn misuse() -> crate::pg::Error {
-    SqlState::WrongState.error("this function is only for the queries that pg_pricing writes")
+#[cold]
+fn misuse() -> ! {
+    SqlState::WrongState.error("this function is only for the queries that pg_pricing writes").raise()
+}
+
+/// The nodes of the rows of one table that were met.
+#[derive(Clone, Default)]
+struct Known {
+    /// For as long as ids only ascend, as in most scans, nothing is looked up.
+    ascending: Vec<(RowId, Node)>,
+    hashed: FxHashMap<RowId, Node>,
+}
+
+impl Known {
+    fn get_or_insert(&mut self, id: RowId, next: Node) -> Node {
+        match self.ascending.last() {
+            Some(&(last, node)) if last == id => node,
+            last if self.hashed.is_empty() && last.is_none_or(|(last, _)| *last < id) => {
+                self.ascending.push_mut((id, next)).1
+            }
+            _ => {
+                self.hashed.extend(std::mem::take(&mut self.ascending));
+                *self.hashed.entry(id).or_insert(next)
+            }
+        }
+    }
 }
 
 impl Recorder {
-    pub fn node(&self, number: i32) -> Result<Node> {
-        if (number as usize) < self.lineage.graph.0.len() { Ok(Node(number as u32)) } else { Err(misuse()) }
+    pub fn node(&self, number: i32) -> Node {
+        if (number as usize) < self.lineage.graph.0.len() { Node(number as u32) } else { misuse() }
     }
 
-    fn push(&mut self, term: Term) -> Result<Node> {
+    fn push(&mut self, term: Term) -> Node {
         let terms = &mut self.lineage.graph.0;
         let rows = self.lineage.rows.len();
         if rows > self.most_witnesses || terms.len() - rows > self.most_witnesses * NODES_PER_WITNESS {
-            return Err(settings::too_many_witnesses());
+            settings::too_many_witnesses().raise();
         }
         terms.push(term);
-        Ok(Node(terms.len() as u32 - 1))
+        Node(terms.len() as u32 - 1)
     }
 
     /// `arguments` has the source's place, and then [`Source::arguments`].
-    pub fn row(&mut self, arguments: &[Cell]) -> Result<Node> {
+    pub fn row(&mut self, arguments: &[Cell]) -> Node {
         let Lineage { sources, graph, rows, details, labels, owners, .. } = &mut self.lineage;
         let place = arguments[0].as_integer().unwrap_or(-1) as usize;
-        let source = sources.get(place).ok_or_else(misuse)?;
-        let values = source.values(&arguments[1..]).ok_or_else(misuse)?;
+        let source = sources.get(place).unwrap_or_else(|| misuse());
+        let values = source.values(&arguments[1..]).unwrap_or_else(|| misuse());
         let id = row_id(source.terms.salt, values.key);
-        match self.known[place].entry(id) {
-            Entry::Occupied(known) => return Ok(*known.get()),
-            Entry::Vacant(unknown) => unknown.insert(Node(graph.0.len() as u32)),
-        };
+        let next = Node(graph.0.len() as u32);
+        let known = self.known[place].get_or_insert(id, next);
+        if known != next {
+            return known;
+        }
         let (row, price) = (rows.len() as u32, row_price(values.price));
         if price.is_none() {
             self.unpriced.insert(row, (label(&source.member.table, values.key), values.price.text()));
@@ -128,15 +153,15 @@ impl Recorder {
         self.push(Term::Row(row))
     }
 
-    pub fn cell(&mut self, row: Node, position: i32) -> Result<Node> {
+    pub fn cell(&mut self, row: Node, position: i32) -> Node {
         self.push(Term::Cell(row, position as u32))
     }
 
-    pub fn product(&mut self, a: Node, b: Node) -> Result<Node> {
-        if a.min(b) == Node::ONE { Ok(a.max(b)) } else { self.push(Term::Product(a, b)) }
+    pub fn product(&mut self, a: Node, b: Node) -> Node {
+        if a.min(b) == Node::ONE { a.max(b) } else { self.push(Term::Product(a, b)) }
     }
 
-    pub fn sum(&mut self, a: Node, b: Node) -> Result<Node> {
+    pub fn sum(&mut self, a: Node, b: Node) -> Node {
         self.push(Term::Sum(a, b))
     }
 

@@ -44,13 +44,44 @@ unsafe fn canonical_all(values: &mut [Datum], nulls: &[bool], layout: impl Fn(us
 unsafe fn canonical_array(datum: Datum) -> Datum {
     // SAFETY: the dimensions and then the lower bounds follow the header.
     unsafe {
-        let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+        let (array, layout, values, nulls) = elements_of(datum);
+        canonical_all(values, nulls, |_| layout);
         let (element, dimensions, sizes) = ((*array).elemtype, (*array).ndim, array.add(1).cast::<i32>());
-        let layout = Layout::of(element);
-        let (mut length, mut by_value, mut align) = (0, false, 0);
-        pg_sys::get_typlenbyvalalign(element, &mut length, &mut by_value, &mut align);
-        let (mut values, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
-        let length = length.into();
+        let (bounds, (length, by_value, align)) = (sizes.add(dimensions as usize), storage(element));
+        pg_sys::construct_md_array(
+            values.as_mut_ptr(),
+            nulls.as_mut_ptr(),
+            dimensions,
+            sizes,
+            bounds,
+            element,
+            length,
+            by_value,
+            align,
+        )
+        .into()
+    }
+}
+
+fn storage(ty: pg_sys::Oid) -> (i32, bool, std::ffi::c_char) {
+    let (mut length, mut by_value, mut align) = (0, false, 0);
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::get_typlenbyvalalign(ty, &mut length, &mut by_value, &mut align) };
+    (length.into(), by_value, align)
+}
+
+/// An array, the layout of its elements, their values, and which of them are NULL, all in the current memory context.
+///
+/// # Safety
+/// `datum` must be an array.
+pub(super) unsafe fn elements_of<'a>(
+    datum: Datum,
+) -> (*mut pg_sys::ArrayType, Layout, &'a mut [Datum], &'a mut [bool]) {
+    let (mut values, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
+    // SAFETY: an array names the type of its elements.
+    unsafe {
+        let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+        let (element, (length, by_value, align)) = ((*array).elemtype, storage((*array).elemtype));
         pg_sys::deconstruct_array(
             array,
             element,
@@ -61,14 +92,13 @@ unsafe fn canonical_array(datum: Datum) -> Datum {
             &mut nulls,
             &mut count,
         );
-        canonical_all(
-            std::slice::from_raw_parts_mut(values, count as usize),
-            std::slice::from_raw_parts(nulls, count as usize),
-            |_| layout,
-        );
-        let bounds = sizes.add(dimensions as usize);
-        pg_sys::construct_md_array(values, nulls, dimensions, sizes, bounds, element, length, by_value, align)
-            .into()
+        let count = count as usize;
+        (
+            array,
+            Layout::of(element),
+            std::slice::from_raw_parts_mut(values, count),
+            std::slice::from_raw_parts_mut(nulls, count),
+        )
     }
 }
 

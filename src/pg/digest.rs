@@ -5,9 +5,9 @@ use std::hash::Hasher as _;
 use pgrx::pg_sys::{self, Datum};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
-use super::canonical::fields_of;
+use super::canonical::{elements_of, fields_of};
 use super::number::Numeric;
-use super::row::{Cell, Layout, Value, for_each_element};
+use super::row::{Cell, Layout, Value};
 use super::{Result, check_depth, pinned, portable, random_bytes};
 
 /// Which values hash alike.
@@ -120,9 +120,11 @@ impl Hasher {
     unsafe fn write_array(&mut self, datum: Datum, likeness: Likeness) {
         // SAFETY: the bounds follow the header.
         unsafe {
-            let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+            let (array, layout, values, nulls) = elements_of(datum);
             self.write_bytes(std::slice::from_raw_parts(array.add(1).cast(), 8 * (*array).ndim as usize));
-            for_each_element(array.into(), |element| self.write(element, likeness));
+            for (value, is_null) in values.iter().zip(nulls) {
+                self.write(Cell::new(layout, (!*is_null).then_some(*value)), likeness);
+            }
         }
     }
 

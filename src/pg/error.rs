@@ -124,7 +124,7 @@ impl Error {
             .detail("The message is withheld, since it could show values.")
     }
 
-    pub(super) fn raise(self) -> ! {
+    pub fn raise(self) -> ! {
         let is_reworded = reword([Some(&self.message), self.detail.as_ref(), self.hint.as_ref()]);
         let mut report = ErrorReport::new(self.state.code(), self.message, "pg_pricing");
         if let Some(detail) = self.detail {

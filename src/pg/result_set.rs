@@ -1,11 +1,11 @@
 //! The result of a set-returning function, streamed into a tuplestore.
 
-use pgrx::is_a;
 use pgrx::pg_sys::{self, Datum};
+use pgrx::{IntoDatum, is_a};
 
 use super::memory::Arena;
 use super::row::Layout;
-use super::{Call, Cell, Oid, Parser, Result, SqlState, Type, Value, check_interrupts, entry};
+use super::{Call, Cell, Oid, Parser, Result, SqlState, Type, check_interrupts, entry};
 
 pub struct ResultSet {
     store: *mut pg_sys::Tuplestorestate,
@@ -64,11 +64,14 @@ impl ResultSet {
 
     /// Adds a row of one value, whose type stores any bytes as `bytea` does.
     pub fn push_bytes(&mut self, bytes: &[u8]) {
-        let (value, layout) =
-            (Value::bytea(bytes), *self.only_layout.get_or_insert_with(|| Layout::of(self.types[0].oid)));
-        assert!(layout.length == -1, "the type has a variable length");
-        // SAFETY: the layouts agree, and the value outlives the push.
-        self.push(&[unsafe { Cell::new(layout, value.cell().datum) }]);
+        let layout = *self.only_layout.get_or_insert_with(|| Layout::of(self.types[0].oid));
+        assert!(self.types.len() == 1 && layout.length == -1, "the result is one value of variable length");
+        let mut value = bytes.into_datum().expect("bytes are a value");
+        // SAFETY: the layouts agree, and the store copies the value before it is freed.
+        unsafe {
+            pg_sys::tuplestore_putvalues(self.store, self.descriptor, &mut value, &mut false);
+            pg_sys::pfree(value.cast_mut_ptr());
+        }
     }
 
     pub fn push(&mut self, cells: &[Cell]) {

@@ -97,13 +97,18 @@ impl<'a> Cell<'a> {
         })
     }
 
-    /// Visits the elements of an array. NULL has none.
-    pub fn for_each_element(self, visit: impl FnMut(Cell)) {
+    /// The elements of an array, which live in the current memory context. NULL has none.
+    pub fn elements(self) -> Vec<Cell<'a>> {
         assert!(self.layout.is_array(), "the value is an array");
-        if let Some(array) = self.datum {
-            // SAFETY: the type was checked above.
-            unsafe { for_each_element(array, visit) }
-        }
+        // SAFETY: the type was checked above, and the elements point into the array or its detoasted copy.
+        self.datum.map_or(Vec::new(), |array| unsafe {
+            let (_, layout, values, nulls) = super::canonical::elements_of(array);
+            values
+                .iter()
+                .zip(nulls)
+                .map(|(value, is_null)| Cell::new(layout, (!*is_null).then_some(*value)))
+                .collect()
+        })
     }
 
     /// The fields of a row value, which live in the current memory context. Any other value is its own one field.
@@ -159,21 +164,6 @@ impl<'a> Cell<'a> {
             }
         };
         Value { layout: self.layout, contents }
-    }
-}
-
-/// # Safety
-/// `array` must be an array.
-pub(super) unsafe fn for_each_element(array: Datum, mut visit: impl FnMut(Cell)) {
-    // SAFETY: the iterator yields values of the array's element type.
-    unsafe {
-        let array = pg_sys::pg_detoast_datum(array.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
-        let layout = Layout::of((*array).elemtype);
-        let elements = pg_sys::array_create_iterator(array, 0, std::ptr::null_mut());
-        let (mut element, mut is_null) = (Datum::null(), false);
-        while pg_sys::array_iterate(elements, &mut element, &mut is_null) {
-            visit(Cell::new(layout, (!is_null).then_some(element)));
-        }
     }
 }
 
@@ -312,14 +302,7 @@ impl<'a> Row<'a> {
     /// A `text[]`, whose elements may be NULL.
     pub fn texts(self, column: usize) -> Vec<Option<String>> {
         assert!(self.0[column].layout.oid == pg_sys::TEXTARRAYOID, "the column is a text[]");
-        let mut texts = Vec::new();
-        // SAFETY: the type was checked above.
-        unsafe {
-            for_each_element(self.0[column].datum.expect("the column is not null"), |cell| {
-                texts.push(cell.text())
-            })
-        };
-        texts
+        self.0[column].elements().into_iter().map(Cell::text).collect()
     }
 
     pub fn bytes(self, column: usize) -> &'a [u8] {

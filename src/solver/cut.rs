@@ -132,70 +132,94 @@ impl<T: Copy + Default> Lists<T> {
 
 /// Dinic's algorithm. A library's would answer no cancel.
 struct Network {
-    /// Each arc's head and what it can still carry. Arc `2i + 1` runs against arc `2i`.
-    arcs: Vec<(usize, Cost)>,
-    leaving: Lists<usize>,
+    /// The arcs that leave each node. Searches read these alone, so they are small and side by side.
+    leaving: Lists<Arc>,
+    /// For each arc, the place of the one that runs against it, and what it can still carry.
+    opposites: Vec<u32>,
+    rooms: Vec<Cost>,
 }
 
+#[derive(Clone, Copy, Default)]
+struct Arc {
+    head: u32,
+    has_room: bool,
+}
+
+const UNREACHED: u32 = u32::MAX;
+
 impl Network {
-    fn new(count: usize, edges: impl Iterator<Item = (usize, usize, Cost)>) -> Self {
-        let arcs: Vec<(usize, Cost)> =
-            edges.flat_map(|(from, to, most)| [(to, most), (from, Cost::ZERO)]).collect();
-        Self { leaving: Lists::new(count, (0..arcs.len()).map(|arc| (arcs[arc ^ 1].0, arc))), arcs }
+    fn new(count: usize, edges: impl Iterator<Item = (usize, usize, Cost)> + Clone) -> Self {
+        let ends = edges.clone().flat_map(|(from, to, _)| [from, to]);
+        let mut leaving = Lists::new(count, ends.map(|node| (node, Arc::default())));
+        let (mut opposites, mut rooms) =
+            (vec![0; leaving.items.len()], vec![Cost::ZERO; leaving.items.len()]);
+        let mut free = leaving.starts.clone();
+        for (from, to, most) in edges {
+            let [forth, back] = [from, to].map(|node| {
+                free[node] += 1;
+                free[node] - 1
+            });
+            leaving.items[forth] = Arc { head: to as u32, has_room: most > Cost::ZERO };
+            leaving.items[back].head = from as u32;
+            (opposites[forth], opposites[back], rooms[forth]) = (back as u32, forth as u32, most);
+        }
+        Self { leaving, opposites, rooms }
     }
 
     /// For each node, whether it is on the source's side.
     fn minimum_cut(mut self) -> Vec<bool> {
         loop {
             let levels = self.levels();
-            if levels[SINK].is_none() {
-                return levels.iter().map(Option::is_some).collect();
+            if levels[SINK] == UNREACHED {
+                return levels.iter().map(|level| *level != UNREACHED).collect();
             }
-            self.saturate(&levels);
+            self.saturate(levels);
         }
     }
 
-    fn levels(&self) -> Vec<Option<u32>> {
-        let mut levels = vec![None; self.leaving.starts.len() - 1];
-        let mut waiting = std::collections::VecDeque::from([(SOURCE, 0)]);
-        levels[SOURCE] = Some(0);
-        while let Some((node, level)) = waiting.pop_front() {
-            for (head, room) in self.leaving.of(node).iter().map(|arc| self.arcs[*arc]) {
-                if room > Cost::ZERO && levels[head].is_none() {
-                    levels[head] = Some(level + 1);
-                    waiting.push_back((head, level + 1));
+    fn levels(&self) -> Vec<u32> {
+        let mut levels = vec![UNREACHED; self.leaving.starts.len() - 1];
+        let mut waiting = std::collections::VecDeque::from([SOURCE]);
+        levels[SOURCE] = 0;
+        while let Some(node) = waiting.pop_front() {
+            for arc in self.leaving.of(node).iter().filter(|arc| arc.has_room && node != SINK) {
+                if levels[arc.head as usize] == UNREACHED {
+                    levels[arc.head as usize] = levels[node] + 1;
+                    waiting.push_back(arc.head as usize);
                 }
             }
         }
         levels
     }
 
-    /// Sends flow along shortest paths until none has room.
-    fn saturate(&mut self, levels: &[Option<u32>]) {
-        let (mut tried, mut path) = (vec![0; levels.len()], Vec::<usize>::new());
+    /// Sends flow along paths that rise by levels until none has room. They may end at any level, which saves most rounds.
+    fn saturate(&mut self, mut levels: Vec<u32>) {
+        let (mut next, mut path) = (self.leaving.starts.clone(), Vec::<usize>::new());
         loop {
             check_interrupts();
-            let node = path.last().map_or(SOURCE, |arc| self.arcs[*arc].0);
+            let node = path.last().map_or(SOURCE, |arc| self.leaving.items[*arc].head as usize);
             if node == SINK {
-                let flow = path.iter().map(|arc| self.arcs[*arc].1).min().unwrap_or_default();
-                for arc in &path {
-                    self.arcs[*arc].1 = self.arcs[*arc].1 - flow;
-                    self.arcs[arc ^ 1].1 = self.arcs[arc ^ 1].1 + flow;
+                let flow = path.iter().map(|arc| self.rooms[*arc]).min().unwrap_or_default();
+                for &arc in &path {
+                    let opposite = self.opposites[arc] as usize;
+                    (self.rooms[arc], self.rooms[opposite]) =
+                        (self.rooms[arc] - flow, self.rooms[opposite] + flow);
+                    self.leaving.items[arc].has_room = self.rooms[arc] > Cost::ZERO;
+                    self.leaving.items[opposite].has_room = true;
                 }
-                path.truncate(path.iter().take_while(|arc| self.arcs[**arc].1 > Cost::ZERO).count());
+                path.truncate(path.iter().take_while(|arc| self.leaving.items[**arc].has_room).count());
                 continue;
             }
-            match self.leaving.of(node).get(tried[node]).map(|arc| (*arc, self.arcs[*arc])) {
-                Some((arc, (head, room)))
-                    if room > Cost::ZERO && levels[head] == levels[node].map(|level| level + 1) =>
-                {
-                    path.push(arc);
+            let leads_on = |arc: &Arc| {
+                arc.has_room && (arc.head as usize == SINK || levels[arc.head as usize] == levels[node] + 1)
+            };
+            match self.leaving.items[next[node]..self.leaving.starts[node + 1]].iter().position(leads_on) {
+                Some(skipped) => {
+                    next[node] += skipped;
+                    path.push(next[node]);
                 }
-                Some(_) => tried[node] += 1,
-                None => match path.pop() {
-                    Some(arc) => tried[self.arcs[arc ^ 1].0] += 1,
-                    None => return,
-                },
+                None if path.pop().is_some() => levels[node] = UNREACHED,
+                None => return,
             }
         }
     }

@@ -232,8 +232,8 @@ fn a_row_price_is_one_immutable_expression() {
     db.run(
         "CREATE FUNCTION own(int) RETURNS int LANGUAGE sql IMMUTABLE RETURN 1; CREATE DOMAIN cents AS int",
     );
-let stranger = db.role("stranger");
-db.run(&format!("ALTER DOMAIN cents OWNER TO {stranger}"));
+    let stranger = db.role("stranger");
+    db.run(&format!("ALTER DOMAIN cents OWNER TO {stranger}"));
     for (state, expression) in [
         ("22023", ""),
         ("22023", "course"),

@@ -36,7 +36,10 @@ impl Search<'_> {
                 _ if !required.insert(gate) => {}
                 Kind::Leaf => rows.push(formulas.row(gate)),
                 Kind::All => waiting.extend(formulas.circuit.children(gate)),
-                Kind::Any => clauses.push(gate),
+                Kind::Any => {
+                    clauses.push(gate);
+                    waiting.extend(common_factors(&formulas.circuit, gate));
+                }
             }
         }
         let choices = self.choices(formulas, clauses, &required);
@@ -164,4 +167,15 @@ fn take_unavoidable(circuit: &Circuit, goal: Gate, costs: &mut [Option<i128>]) -
         total += least;
     }
     total
+}
+
+/// What all of a clause's witnesses have, such as the one user behind several ratings.
+fn common_factors(circuit: &Circuit, clause: Gate) -> impl Iterator<Item = Gate> {
+    let factors = |witness: &'_ Gate| {
+        if circuit.kind(*witness) == Kind::All { circuit.children(*witness) } else { &[] }
+    };
+    let witnesses = circuit.children(clause);
+    let is_common =
+        move |factor: &Gate| witnesses.iter().all(|witness| factors(witness).binary_search(factor).is_ok());
+    witnesses.first().map_or(&[][..], factors).iter().copied().filter(is_common)
 }

@@ -17,12 +17,14 @@ pub fn fewest_pairs(held: &[Coupon], latest: &[Coupon]) -> Result<Vec<(usize, us
             .error(format!("the latest coupons are from purchases {} and {}", first.purchase, other.purchase))
             .hint("Claim the refund of one purchase at a time."));
     }
-    let earlier = held
+    let mut earlier = FxHashMap::with_capacity_and_hasher(held.len(), Default::default());
+    for (place, coupon) in held
         .iter()
         .enumerate()
-        .filter(|(_, coupon)| coupon.purchase < first.purchase && coupon.buyer == first.buyer);
-    let earlier: FxHashMap<(i32, [u8; 16]), usize> =
-        earlier.map(|(place, coupon)| ((coupon.member, coupon.contents), place)).collect();
+        .filter(|(_, coupon)| coupon.purchase < first.purchase && coupon.buyer == first.buyer)
+    {
+        earlier.insert((coupon.member, coupon.contents), place);
+    }
     let pair =
         |(place, coupon): (usize, &Coupon)| Some((*earlier.get(&(coupon.member, coupon.contents))?, place));
     let mut matches: Vec<(usize, usize)> = latest.iter().enumerate().filter_map(pair).collect();
