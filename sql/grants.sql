@@ -19,10 +19,11 @@ END $$;
 
 GRANT SELECT ON pricing.datasets, pricing.accounts, pricing.purchases, pricing.ledger, pricing.revenue,
     pricing.buyer_statements, pricing.seller_statements, pricing.price_points, pricing.domains,
-    pricing.view_prices, pricing.row_prices, pricing.buyer_norms, pricing.owner_revenue TO PUBLIC;
+    pricing.view_prices, pricing.row_prices, pricing.buyer_norms, pricing.owner_revenue, pricing.join_tables,
+    pricing.join_edges TO PUBLIC;
 
 -- Each function checks its caller, but for these: the operator's, and those of the triggers.
 GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA pricing TO PUBLIC;
 REVOKE ALL ON FUNCTION pricing.deposit, pricing.withdraw, pricing.set_credit_limit, pricing.discard_expired_answers,
     pricing.cascade, pricing.note_write, pricing.forget_dropped, pricing.refuse_change,
-    pricing.count_changes, pricing.note_rewrite FROM PUBLIC;
+    pricing.count_changes, pricing.note_rewrite, pricing.forget_joins FROM PUBLIC;

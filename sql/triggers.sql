@@ -15,10 +15,10 @@ COMMENT ON FUNCTION pricing.cascade() IS 'deletes what refers to a deleted row, 
 
 CREATE TRIGGER cascade AFTER DELETE ON pricing.dataset FOR EACH ROW
 EXECUTE FUNCTION pricing.cascade(member, admitted_function, support, price_point, allowance, history, receipt,
-                                 row_model, buyer_norm, coupon_key, coupon_stock);
+                                 row_model, buyer_norm, coupon_key, coupon_stock, graph_terms);
 CREATE TRIGGER cascade AFTER DELETE ON pricing.member FOR EACH ROW
-EXECUTE FUNCTION pricing.cascade(attribute, watch, write, census, neighbor, view_price, row_terms, row_change);
-CREATE TRIGGER cascade AFTER DELETE ON pricing.attribute FOR EACH ROW EXECUTE FUNCTION pricing.cascade(domain);
+EXECUTE FUNCTION pricing.cascade(attribute, watch, write, census, neighbor, view_price, row_terms, row_change, sample);
+CREATE TRIGGER cascade AFTER DELETE ON pricing.attribute FOR EACH ROW EXECUTE FUNCTION pricing.cascade(domain, sample_column);
 ALTER TABLE pricing.dataset ENABLE ALWAYS TRIGGER cascade;
 ALTER TABLE pricing.member ENABLE ALWAYS TRIGGER cascade;
 ALTER TABLE pricing.attribute ENABLE ALWAYS TRIGGER cascade;

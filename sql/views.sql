@@ -57,11 +57,15 @@ JOIN pricing.dataset AS d ON d.id = p.dataset
 WHERE p.dataset = ANY (ARRAY(SELECT dataset FROM pricing.own_member));
 COMMENT ON VIEW pricing.price_points IS 'the price points of the current role''s datasets';
 
-CREATE VIEW pricing.own_attribute AS
+CREATE VIEW pricing.named_attribute AS
 SELECT a.id, a.member, m.relation,
        (SELECT attname::text FROM pg_catalog.pg_attribute WHERE attrelid = m.relation AND attnum > 0 AND NOT attisdropped
         ORDER BY attnum OFFSET a.position LIMIT 1) AS name
-FROM pricing.own_member AS m JOIN pricing.attribute AS a ON a.member = m.id;
+FROM pricing.member AS m JOIN pricing.attribute AS a ON a.member = m.id;
+COMMENT ON VIEW pricing.named_attribute IS 'every column that has an id, with its present name';
+
+CREATE VIEW pricing.own_attribute AS
+SELECT a.id, a.member, a.relation, a.name FROM pricing.own_member AS m JOIN pricing.named_attribute AS a ON a.member = m.id;
 COMMENT ON VIEW pricing.own_attribute IS 'the columns that the current role''s settings refer to';
 
 CREATE VIEW pricing.view_prices WITH (security_barrier) AS

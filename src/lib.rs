@@ -4,6 +4,7 @@
 #[macro_use]
 mod pg;
 
+mod acquire;
 mod api;
 mod catalog;
 mod lineage;
@@ -28,4 +29,6 @@ pgrx::extension_sql_file!(
     name = "views",
     requires = ["support", "market", "functions", "view_pricing", "row_pricing"]
 );
+pgrx::extension_sql_file!("../sql/measures.sql", name = "measures");
+pgrx::extension_sql_file!("../sql/acquisition.sql", name = "acquisition", requires = ["views"]);
 pgrx::extension_sql_file!("../sql/grants.sql", name = "grants", finalize);

@@ -1,6 +1,7 @@
 //! Checks arguments, and converts amounts on their way in and out.
 
 use std::fmt::Display;
+use std::ops::RangeInclusive;
 
 use pgrx::{AnyNumeric, Array};
 
@@ -52,10 +53,9 @@ pub fn money_in(text: &str, name: &str) -> Result<Amount> {
 }
 
 /// The most that a price may be. Prices have six decimals, so later ones change nothing.
-pub fn limit(value: &AnyNumeric, name: &str) -> Result<Amount> {
-    let text = value.to_string();
+pub fn limit_in(text: &str, name: &str) -> Result<Amount> {
     if text.starts_with(['-', 'N']) {
-        return Err(invalid(name, &text, "An amount is at least 0."));
+        return Err(invalid(name, text, "An amount is at least 0."));
     }
     let end = text.find('.').map_or(text.len(), |point| text.len().min(point + 7));
     Ok(Amount::parse(&text[..end]).unwrap_or(Amount::MAX))
@@ -66,6 +66,17 @@ pub fn choice<T: Copy>(value: &str, name: &str, choices: &[(&str, T)]) -> Result
         let known: Vec<String> = choices.iter().map(|(known, _)| format!("\"{known}\"")).collect();
         invalid(name, format!("\"{value}\""), &format!("The valid values are {}.", known.join(", ")))
     })
+}
+
+pub fn share(value: f64, name: &str) -> Result<f64> {
+    Some(value)
+        .filter(|value| (0.0..=1.0).contains(value))
+        .ok_or_else(|| invalid(name, value, "It is from 0 to 1."))
+}
+
+pub fn count(value: i32, name: &str, range: RangeInclusive<i32>) -> Result<usize> {
+    let rule = format!("It is from {} to {}.", range.start(), range.end());
+    range.contains(&value).then_some(value as usize).ok_or_else(|| invalid(name, value, &rule))
 }
 
 pub fn fanout(value: Option<i32>) -> Result<i32> {

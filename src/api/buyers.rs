@@ -2,7 +2,7 @@
 
 use pgrx::{AnyNumeric, pg_extern};
 
-use super::arguments::{Text, Texts, limit, numeric, required, text, texts};
+use super::arguments::{Text, Texts, limit_in, numeric, required, text, texts};
 use crate::catalog::ledger::PurchaseId;
 use crate::market::order::{Order, Purpose};
 use crate::market::{delivery, sale};
@@ -58,7 +58,7 @@ fn quote(query: Option<Text>) -> AnyNumeric {
 #[pg_extern(sql = false)]
 fn buy(query: Option<Text>, max_price: Option<AnyNumeric>) -> i64 {
     entry(|| {
-        let max_price = max_price.map(|price| limit(&price, "max_price")).transpose()?;
+        let max_price = max_price.map(|price| limit_in(&price.to_string(), "max_price")).transpose()?;
         Ok(sale::buy(&text(query, "query")?, max_price)?.0)
     })
 }

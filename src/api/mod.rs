@@ -1,10 +1,12 @@
 //! The SQL functions: each reads its arguments, calls, and returns.
-//! Their declarations are in sql/functions.sql.
+//! Their declarations are in sql/.
 
+mod acquisition;
 mod arguments;
 mod buyers;
 mod coupons;
 mod datasets;
+mod measures;
 mod operators;
 mod rows;
 mod support;

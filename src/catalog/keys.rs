@@ -33,6 +33,16 @@ pub fn unique_keys(table: &Table) -> Vec<Vec<usize>> {
     query.with(&[Param::Oid(table.oid)]).map(|row| numbered(table, &row.ints(0)))
 }
 
+/// The positions of the columns of a table that have some numbers, as an `int[]`.
+pub fn positions_of(table: &Sql, numbers: &Sql) -> Sql {
+    sql!(
+        "ARRAY(SELECT (SELECT count(*)::int FROM pg_attribute WHERE attrelid = {table} AND attnum BETWEEN 1 AND number - 1 AND NOT attisdropped)
+               FROM unnest({numbers}) WITH ORDINALITY AS listed (number, place) ORDER BY place)",
+        table,
+        numbers
+    )
+}
+
 fn positions(table: &Table, numbers: &Sql) -> Vec<usize> {
     numbered(table, &numbers.with(&[Param::Oid(table.oid)]).first(|row| row.ints(0)).unwrap_or_default())
 }

@@ -7,6 +7,7 @@ pub mod coupon;
 mod dataset;
 pub mod domain;
 pub mod history;
+pub mod join_graph;
 pub mod keys;
 pub mod ledger;
 mod model;

@@ -103,36 +103,73 @@ pub fn stop(member: &Member) {
     }
 }
 
-/// Watches a dataset afresh, and runs `store` under a snapshot that every
-/// later write will be reported against. It gets the writes until then.
+/// What tells later whether a table was written to after some snapshot.
+pub struct Mark {
+    pub generation: i64,
+    pub signature: Option<String>,
+    /// Some were at work, and may commit after the snapshot with a marker of an older generation.
+    pub has_writers: bool,
+}
+
+/// Runs `work` under a snapshot that every later write will be reported against. It gets a mark for each table.
 ///
 /// Writers mark the generation that they find. If none is at work once it has
 /// advanced, the snapshot shows all that the older markers stand for.
-pub fn restart<T>(dataset: &Dataset, store: impl FnOnce(Vec<Writes>) -> T) -> T {
+pub fn marking<T>(dataset: &Dataset, work: impl FnOnce(Vec<Mark>) -> T) -> T {
     dataset.members.iter().for_each(start);
     let generation =
         write_returning(&sql!("SELECT nextval('pricing.generation')"), &[], |row| row.bigint(0))[0];
-    let is_quiet = |member: &Member| {
+    let has_writers = |member: &Member| {
         let tables: Vec<Oid> =
             sql!("SELECT relid FROM {family}", family = family()).with(&params(member)).map(|row| row.oid(0));
-        !snapshot_is_fixed() && tables.into_iter().all(has_no_writers)
+        snapshot_is_fixed() || !tables.into_iter().all(has_no_writers)
     };
-    let quiet: Vec<bool> = dataset.members.iter().map(is_quiet).collect();
+    let busy: Vec<bool> = dataset.members.iter().map(has_writers).collect();
     with_new_snapshot(|| {
+        let mark = |(member, has_writers): (&Member, bool)| {
+            let query = sql!("SELECT {signature}", signature = signature(member));
+            Mark {
+                generation,
+                signature: query.with(&params(member)).only(|row| row.cell(0).text()),
+                has_writers,
+            }
+        };
+        work(dataset.members.iter().zip(busy).map(mark).collect())
+    })
+}
+
+/// Watches a dataset afresh for its support set, and runs `store` as [`marking`] does. It gets the writes until then.
+pub fn restart<T>(dataset: &Dataset, store: impl FnOnce(Vec<Writes>) -> T) -> T {
+    marking(dataset, |marks| {
         let before = dataset.members.iter().map(|member| writes(dataset, member)).collect();
-        for (member, is_quiet) in dataset.members.iter().zip(quiet) {
-            let current = sql!("SELECT {signature}", signature = signature(member))
-                .with(&params(member))
-                .only(|row| row.cell(0).text());
+        for (member, Mark { generation, signature, has_writers }) in dataset.members.iter().zip(marks) {
             write(
                 &sql!(
-                    "WITH forgotten AS (DELETE FROM pricing.write WHERE member = $1 AND generation < $2),
-                          doubted AS (INSERT INTO pricing.write SELECT $1, $2, false WHERE NOT $3)
+                    "WITH forgotten AS (DELETE FROM pricing.write WHERE member = $1 AND generation < $2 RETURNING generation),
+                          kept AS (UPDATE pricing.sample SET is_written = true WHERE member = $1 AND generation <= ANY (TABLE forgotten)),
+                          doubted AS (INSERT INTO pricing.write SELECT $1, $2, false WHERE $3)
                      INSERT INTO pricing.watch VALUES ($1, $4) ON CONFLICT (member) DO UPDATE SET signature = $4"
                 ),
-                &[Param::Int(member.id), Param::BigInt(generation), Param::Bool(is_quiet), Param::optional(current.as_deref())],
+                &[Param::Int(member.id), Param::BigInt(generation), Param::Bool(has_writers), Param::optional(signature.as_deref())],
             );
         }
         store(before)
     })
+}
+
+/// Why a table may differ from its sample in the join graph. None if it does not.
+pub fn since_sample(member: &Member) -> Option<&'static str> {
+    let query = sql!(
+        "SELECT is_written OR EXISTS (SELECT FROM pricing.write w WHERE w.member = $2 AND w.generation >= s.generation),
+                signature IS NULL, signature IS DISTINCT FROM {signature}
+         FROM pricing.sample s WHERE member = $2",
+        signature = signature(member),
+    );
+    let reasons =
+        ["it was written to", "its writes cannot be noticed", "it was altered, rewritten or restored"];
+    query
+        .with(&params(member))
+        .first(|row| (0..3).find(|reason| row.bool(*reason)))
+        .flatten()
+        .map(|reason| reasons[reason])
 }

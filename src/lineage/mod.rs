@@ -20,7 +20,7 @@ pub use source::{Reading, Source, present_key, row_price};
 
 use self::rewrite::{Traced, Tracer};
 use crate::catalog::Amount;
-use crate::pg::{Result, Role, Row, Sql};
+use crate::pg::{Result, Role, Row, Sql, mix};
 use crate::query::simplify::prune;
 use crate::query::{Answer, Column, Plan, Render, Tables};
 
@@ -120,13 +120,6 @@ impl Lineage {
             (source, (!is_in_order[source as usize]).then_some(&self.labels[*row as usize]), id)
         });
     }
-}
-
-/// The finalizer of SplitMix64.
-pub fn mix(bits: u64) -> u64 {
-    let bits = (bits ^ bits >> 30).wrapping_mul(0xBF58_476D_1CE4_E5B9);
-    let bits = (bits ^ bits >> 27).wrapping_mul(0x94D0_49BB_1331_11EB);
-    bits ^ bits >> 31
 }
 
 fn rendered(plan: &Plan, columns: &[Column]) -> Sql {

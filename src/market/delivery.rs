@@ -24,7 +24,7 @@ fn is_pending(purchase: PurchaseId) -> Result<bool> {
     }
 }
 
-fn deliverable(purchase: PurchaseId) -> Result<Header> {
+pub(super) fn deliverable(purchase: PurchaseId) -> Result<Header> {
     let id = purchase.0;
     if is_pending(purchase)? {
         return Err(SqlState::WrongState

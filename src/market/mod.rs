@@ -8,6 +8,7 @@ pub mod order;
 mod packing;
 pub mod pricing;
 pub mod refunds;
+pub mod reports;
 pub mod row_prices;
 pub mod sale;
 pub mod view_prices;

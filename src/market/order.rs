@@ -142,6 +142,11 @@ impl Order {
         })
     }
 
+    /// Runs statements of ours on the queries' tables, with the rights that the queries would have.
+    pub fn reading<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.run(|_| work())
+    }
+
     pub(super) fn min_prices(&self, model: &dyn Model) -> Vec<Amount> {
         let min_price = |(index, dataset): (usize, &Dataset)| {
             dataset.min_price.unwrap_or_else(|| model.default_min_price(index))

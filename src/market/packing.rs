@@ -27,6 +27,14 @@ impl Packed {
     pub fn empty(header: Header) -> Self {
         Self { header, chunks: Stage::new([Type::INT, Type::BYTEA]), digest: Digest::default() }
     }
+
+    /// A few rows that are text already.
+    pub fn of_texts(header: Header, rows: Vec<Vec<String>>) -> Self {
+        let (mut packed, mut chunk) = (Self::empty(header), Vec::new());
+        rows.into_iter().for_each(|row| append(&row.into_iter().map(Some).collect(), &mut chunk));
+        packed.chunks.push([Cell::int(0), Value::bytea(&chunk).cell()]);
+        packed
+    }
 }
 
 pub struct Packer<'a> {
@@ -103,8 +111,7 @@ impl Packer<'_> {
         };
         portable(|| {
             sql!("{rows}{order}", rows, order = order_by(&order)).statement().for_each(|row| {
-                let texts: TextRow = row.cells(0..).iter().map(|cell| cell.text()).collect();
-                postcard::to_io(&texts, &mut chunk).expect("a vector takes every write");
+                append(&row.cells(0..).iter().map(|cell| cell.text()).collect(), &mut chunk);
                 if chunk.len() >= CHUNK_BYTES {
                     flush(&mut chunk);
                 }
@@ -115,6 +122,10 @@ impl Packer<'_> {
         }
         digest.finalize().into()
     }
+}
+
+fn append(row: &TextRow, chunk: &mut Vec<u8>) {
+    postcard::to_io(row, chunk).expect("a vector takes every write");
 }
 
 pub fn unpack(mut chunk: &[u8]) -> impl Iterator<Item = Vec<Option<&str>>> {

@@ -5,6 +5,8 @@
 //! runs the same writes whatever its price, and a failure on the data is stored
 //! as its answer. docs/security.md lists the channels that remain.
 
+use rustc_hash::FxHashMap;
+
 use super::order::{Order, Purpose};
 use super::packing::{self, Packed, Packer};
 use crate::catalog::history::{self, Digest, History};
@@ -13,8 +15,8 @@ use crate::catalog::stored_answer::{self, Header};
 use crate::catalog::{Account, Amount, Dataset, Memory, ModelName, Party, coupon, owner};
 use crate::models::{self, Basis, Charge, Customer, Model};
 use crate::pg::{
-    Result, SqlState, attempt_in_secret, is_restricted, pinned, snapshot_is_fixed, with_latest_snapshot,
-    with_new_snapshot,
+    Result, Role, SqlState, attempt_in_secret, is_restricted, pinned, snapshot_is_fixed,
+    with_latest_snapshot, with_new_snapshot,
 };
 use crate::query::Answer;
 
@@ -28,34 +30,60 @@ struct Sale<'a> {
     query_digest: Digest,
 }
 
+/// The histories that the queries quoted so far would leave, by their datasets' ids.
+#[derive(Default)]
+pub struct Forecast(FxHashMap<i32, Vec<u8>>);
+
 impl Order {
     /// What the caller would pay now.
     pub fn quote(&self) -> Result<Amount> {
+        self.quote_after(&mut Forecast::default())
+    }
+
+    /// What the caller would pay once they have bought the queries of the forecast, which this one joins.
+    pub fn quote_after(&self, forecast: &mut Forecast) -> Result<Amount> {
         self.run(|answers| {
-            let sale = Sale::open(self, &answers[0], Party::of(self.caller), false)?;
+            let mut sale = Sale::open(self, &answers[0], Party::of(self.caller), false)?;
             if sale.is_veiled() {
                 return Ok(sale.ceilings()?.into_iter().sum());
             }
+            for (dataset, history) in self.datasets.iter().zip(&mut sale.histories) {
+                if let Some(owned) = forecast.0.remove(&dataset.id) {
+                    *history = Some(History { owned, is_secret: false });
+                }
+            }
             let charges = sale.charges(Basis::Exact)?;
             let answer_digest = sale.may_be_repeat(&charges).then(|| sale.packer(&charges).pack(|_| ()));
-            Ok(sale.amounts(&charges, answer_digest.as_ref()).into_iter().sum())
+            let amount = sale.amounts(&charges, answer_digest.as_ref()).into_iter().sum();
+            forecast.0.extend(
+                self.datasets.iter().zip(charges).map(|(dataset, charge)| (dataset.id, charge.history)),
+            );
+            Ok(amount)
         })
     }
 }
 
-/// Charges the caller for a query, and stores its answer.
-pub fn buy(query: &str, max_price: Option<Amount>) -> Result<PurchaseId> {
+/// Locks a buyer's account, and keeps some datasets' models and histories in place, until the transaction ends.
+pub(super) fn open_account<'a>(
+    buyer: Role,
+    datasets: impl IntoIterator<Item = &'a Dataset>,
+) -> Result<Account> {
     if is_restricted() {
         // Within another purchase, both would spend the same funds.
         return Err(SqlState::NotAllowed.error("cannot buy within a security-restricted operation"));
     }
+    Ok(pinned(|| {
+        let account = Account::lock(with_new_snapshot(|| Party::enroll(buyer)));
+        datasets.into_iter().for_each(Dataset::hold);
+        account
+    }))
+}
+
+/// Charges the caller for a query, and stores its answer.
+pub fn buy(query: &str, max_price: Option<Amount>) -> Result<PurchaseId> {
     let admit = || Order::admit(&[query.to_owned()], Purpose::Purchase);
     let intended = admit()?;
-    let account = pinned(|| {
-        let account = Account::lock(with_new_snapshot(|| Party::enroll(intended.caller)));
-        intended.datasets.iter().for_each(Dataset::hold);
-        account
-    });
+    let account = open_account(intended.caller, &intended.datasets)?;
     // Taken after the locks, it shows the buyer's earlier purchases and the seller's
     // present terms. The price and the answer both read it.
     with_new_snapshot(|| {
@@ -70,7 +98,8 @@ pub fn buy(query: &str, max_price: Option<Amount>) -> Result<PurchaseId> {
         }
         order.run(|answers| {
             let sale = Sale::open(&order, &answers[0], Some(account.buyer), true)?;
-            let check = |price: Amount| check_funds(&account, price, max_price);
+            let check =
+                |price: Amount| check_funds(&account, price, max_price.map(|limit| ("max_price", limit)));
             let sold = if sale.is_veiled() { sale.close_veiled(check)? } else { sale.close(check)? };
             sale.record(&account, query, sold)
         })
@@ -232,10 +261,12 @@ impl<'a> Sale<'a> {
     }
 }
 
-fn check_funds(account: &Account, price: Amount, max_price: Option<Amount>) -> Result<()> {
-    if let Some(max_price) = max_price.filter(|max_price| price > *max_price) {
-        return Err(SqlState::TooExpensive
-            .error(format!("the price of {price} is above the max_price of {max_price}")));
+/// `limit` is the buyer's own, with its argument's name.
+pub(super) fn check_funds(account: &Account, price: Amount, limit: Option<(&str, Amount)>) -> Result<()> {
+    if let Some((name, limit)) = limit.filter(|(_, limit)| price > *limit) {
+        return Err(
+            SqlState::TooExpensive.error(format!("the price of {price} is above the {name} of {limit}"))
+        );
     }
     if price > Amount::ZERO && price > account.balance + account.credit_limit {
         return Err(SqlState::TooExpensive

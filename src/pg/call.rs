@@ -74,3 +74,16 @@ pub fn conclude<S, T>(call: Call, body: impl FnOnce(Option<&S>) -> Result<T>) ->
         body(arguments.cell(0).datum.map(|state| unsafe { &*state.cast_mut_ptr() }))
     })
 }
+
+/// The collation of an argument of the running aggregate. Over a window, all arguments have the same.
+pub fn aggregated_collation(call: Call, index: usize) -> Oid {
+    // SAFETY: `call` is the running function's, and an aggregate's arguments are target entries.
+    unsafe {
+        match pg_sys::AggGetAggref(call).as_ref() {
+            Some(aggregate) => pg_sys::exprCollation(
+                (*super::memory::items::<pg_sys::TargetEntry>(aggregate.args)[index]).expr.cast(),
+            ),
+            None => (*call).fncollation,
+        }
+    }
+}

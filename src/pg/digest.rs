@@ -146,6 +146,13 @@ impl Hasher {
     }
 }
 
+/// The finalizer of SplitMix64.
+pub fn mix(bits: u64) -> u64 {
+    let bits = (bits ^ bits >> 30).wrapping_mul(0xBF58_476D_1CE4_E5B9);
+    let bits = (bits ^ bits >> 27).wrapping_mul(0x94D0_49BB_1331_11EB);
+    bits ^ bits >> 31
+}
+
 /// Whether the value is of a common type that is hashed as it is stored, or prints one way only.
 fn ignores_settings(cell: Cell) -> bool {
     use pg_sys::{

@@ -73,7 +73,7 @@ impl SqlState {
 pub struct Error {
     pub state: SqlState,
     pub message: String,
-    detail: Option<String>,
+    pub detail: Option<String>,
     hint: Option<String>,
 }
 

@@ -62,6 +62,23 @@ impl Cell<'_> {
         }
     }
 
+    /// An integer, or a `numeric` that is one.
+    pub fn as_whole(self) -> Option<i64> {
+        if self.layout.oid != pg_sys::NUMERICOID || self.is_null() || self.is_special_numeric() {
+            return self.as_integer();
+        }
+        let number = Numeric::parse(self.bytes());
+        let add = |total: i128, (digit, power): (i16, i32)| {
+            total.checked_add(10_i128.checked_pow(power.try_into().ok()?)?.checked_mul(digit.into())?)
+        };
+        (number.terms().try_fold(0, add)? * i128::from(number.signum())).try_into().ok()
+    }
+
+    /// The value of an `oid`, or of a type such as `regclass`.
+    pub fn as_oid(self) -> Option<pg_sys::Oid> {
+        self.datum.map(|datum| (datum.value() as u32).into())
+    }
+
     /// An integer or a finite `numeric` as the nearest number of trillionths, if that fits. A negative one stays so.
     pub fn as_trillionths(self) -> Option<i128> {
         if self.layout.oid != pg_sys::NUMERICOID || self.is_null() || self.is_special_numeric() {

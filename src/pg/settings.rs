@@ -11,7 +11,12 @@ static FORCE_SHORTCUTS: GucSetting<bool> = GucSetting::<bool>::new(false);
 static MAX_DELTA_ROWS: GucSetting<i32> = GucSetting::<i32>::new(2_000_000);
 static ANSWER_RETENTION: GucSetting<i32> = GucSetting::<i32>::new(30 * 24 * 60 * 60);
 static MAX_WITNESSES: GucSetting<i32> = GucSetting::<i32>::new(10_000_000);
+static MAX_SAMPLE_VALUES: GucSetting<i32> = GucSetting::<i32>::new(100_000_000);
 static SOLVER_TIME_LIMIT: GucSetting<i32> = GucSetting::<i32>::new(30_000);
+
+pub fn max_sample_values() -> usize {
+    MAX_SAMPLE_VALUES.get() as usize
+}
 
 pub fn max_witnesses() -> usize {
     MAX_WITNESSES.get() as usize
@@ -95,6 +100,16 @@ pub extern "C-unwind" fn _PG_init() {
         i32::MAX,
         GucContext::Suset,
         GucFlags::UNIT_MS,
+    );
+    GucRegistry::define_int_guc(
+        c"pricing.max_sample_values",
+        c"Limits the values that a sample, a recommendation or a search for dependencies may hold in memory.",
+        c"Each takes 8 to 16 bytes.",
+        &MAX_SAMPLE_VALUES,
+        1,
+        i32::MAX,
+        GucContext::Suset,
+        GucFlags::default(),
     );
     GucRegistry::define_bool_guc(
         c"pricing.force_shortcuts",

@@ -48,6 +48,11 @@ impl Sql {
         Self(format!("\"{}\"", name.replace('"', "\"\"")))
     }
 
+    /// In quotes only if it needs them, for text that people read.
+    pub fn plain_identifier(name: &str) -> Self {
+        Self(super::text::quoted(name))
+    }
+
     /// A string constant, as read when `standard_conforming_strings` is pinned.
     pub fn literal(text: &str) -> Self {
         Self(format!("'{}'", text.replace('\'', "''")))

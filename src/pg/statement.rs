@@ -212,7 +212,7 @@ impl Statement<'_> {
 
 /// Runs a user's own SELECT as they wrote it, with their rights and settings.
 pub fn for_each_row_of(query: &str, visit: impl FnMut(Row)) -> Result<()> {
-    super::analyze::check_select(query)?;
+    super::columns_of(query)?;
     Sql::from_deparser(query.to_owned()).statement().execute(true, visit);
     Ok(())
 }

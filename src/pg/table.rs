@@ -30,6 +30,8 @@ pub struct Table {
     pub attributes: Vec<Attribute>,
     pub is_partition: bool,
     pub is_temporary: bool,
+    /// Tables inherit from it, or once did.
+    pub has_children: bool,
     kind: u8,
     name: Sql,
 }
@@ -64,6 +66,7 @@ impl Table {
                     .collect(),
                 is_partition: class.relispartition,
                 is_temporary: class.relpersistence as u8 == pg_sys::RELPERSISTENCE_TEMP,
+                has_children: class.relhassubclass,
                 kind: class.relkind as u8,
                 name: Sql::from_deparser(text::from_server(name)),
             };

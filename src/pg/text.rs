@@ -36,3 +36,21 @@ pub fn decode(bytes: &[u8]) -> String {
     // SAFETY: pnstrdup reads `len` bytes and terminates its copy, and the conversion checks them.
     unsafe { from_server(pg_sys::pnstrdup(bytes.as_ptr().cast(), bytes.len())) }
 }
+
+/// The parts of a name such as `sales."Order".id`, read as SQL reads them. None if it is not one.
+pub fn identifiers(name: &str) -> Option<Vec<String>> {
+    let mut parts = std::ptr::null_mut();
+    // SAFETY: it splits our copy of the text, and makes a list of C strings within that.
+    unsafe {
+        let is_valid = pg_sys::SplitIdentifierString(to_server(name), b'.' as c_char, &mut parts);
+        let parts: Vec<String> =
+            super::memory::items(parts).into_iter().map(|part| from_server(part)).collect();
+        (is_valid && !parts.is_empty()).then_some(parts)
+    }
+}
+
+/// A name in quotes only if it needs them.
+pub(super) fn quoted(name: &str) -> String {
+    // SAFETY: it returns its argument or another C string.
+    unsafe { from_server(pg_sys::quote_identifier(to_server(name))) }
+}

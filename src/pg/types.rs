@@ -204,3 +204,19 @@ pub(super) fn operator_name(operator: Oid) -> Sql {
         sql!("OPERATOR({schema}.{name})", schema, name)
     }
 }
+
+/// The columns of a row type, dropped ones too.
+///
+/// # Safety
+/// The descriptor must outlive the result.
+pub(super) unsafe fn attributes_of<'a>(descriptor: pg_sys::TupleDesc) -> &'a [pg_sys::FormData_pg_attribute] {
+    // SAFETY: passed on from the caller. From PostgreSQL 18 on they follow an array of their compact forms.
+    unsafe {
+        let count = (*descriptor).natts as usize;
+        #[cfg(not(feature = "pg18"))]
+        let first = (*descriptor).attrs.as_ptr();
+        #[cfg(feature = "pg18")]
+        let first = (*descriptor).compact_attrs.as_ptr().add(count).cast();
+        std::slice::from_raw_parts(first, count)
+    }
+}

@@ -5,7 +5,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{Norm, Search};
 use crate::catalog::Amount;
-use crate::lineage::{Formulas, mix};
+use crate::lineage::Formulas;
+use crate::pg::mix;
 use crate::pg::{Result, check_interrupts};
 use crate::solver::{Circuit, Cost, Gate, Kind, Solver, Unsolved};
 

@@ -21,8 +21,9 @@ use super::rows::{self, Holdings, Mark, ceiling};
 use super::{Basis, Charge, Customer, Detail, Listing, Model, decode_history, encode_history};
 use crate::catalog::row_model::RowModel;
 use crate::catalog::{Amount, Dataset, Memory, row_change};
-use crate::lineage::{Lineage, Reading, Source, mix};
+use crate::lineage::{Lineage, Reading, Source};
 use crate::pg::Result;
+use crate::pg::mix;
 use crate::query::Answer;
 
 pub struct TuplePricing<'a> {

@@ -53,9 +53,14 @@ pub fn analyze(query: &str) -> Result<Analysis> {
     })
 }
 
-/// Refuses all but one valid SELECT.
-pub(super) fn check_select(query: &str) -> Result<()> {
-    Arena::new().run(|| locating_errors_in(query, || parse(query)).map(drop))
+/// The names and types of the columns of a user's SELECT. It refuses any other statement.
+pub fn columns_of(query: &str) -> Result<Vec<(String, Type)>> {
+    // SAFETY: the tree comes from the parser, which names every column that a query returns.
+    Arena::new().run(|| unsafe {
+        let targets = items::<pg_sys::TargetEntry>((*locating_errors_in(query, || parse(query))?).targetList);
+        let shown = targets.into_iter().map(|target| &*target).filter(|target| !target.resjunk);
+        Ok(shown.map(|target| (text::from_server(target.resname), type_of(target.expr.cast()))).collect())
+    })
 }
 
 fn parse(query: &str) -> Result<*mut pg_sys::Query> {

@@ -1,0 +1,161 @@
+//! Chooses which strata of some samples to join, so that every row of the
+//! tables' join has the same chance to be among the result, and the best one.
+
+use itertools::Itertools;
+use rustc_hash::FxHashMap;
+
+use super::measures::{self, Entropy};
+use super::sample::Sample;
+use crate::pg::check_interrupts;
+use crate::pg::code::{self, Code, NULL};
+
+/// Two tables, and the columns of each that are equal to the other's.
+#[derive(Clone)]
+pub struct Condition {
+    pub tables: [usize; 2],
+    pub columns: [Vec<usize>; 2],
+}
+
+impl Condition {
+    /// The other table and its columns, if some columns of one table are all joined on.
+    pub fn counterpart(&self, table: usize, key: &[usize]) -> Option<(usize, Vec<usize>)> {
+        let side = self.tables.iter().position(|end| *end == table)?;
+        let other = |column: &usize| {
+            Some(self.columns[1 - side][self.columns[side].iter().position(|c| c == column)?])
+        };
+        let columns: Vec<usize> = key.iter().map(other).collect::<Option<_>>()?;
+        Some((self.tables[1 - side], columns.into_iter().sorted().collect()))
+    }
+}
+
+/// A table's columns, and all others that the conditions of a tree make equal to them.
+pub fn equals(conditions: &[Condition], table: usize, key: &[usize]) -> Vec<(usize, Vec<usize>)> {
+    let (mut found, mut next) = (vec![(table, key.to_vec())], 0);
+    while let Some((table, key)) = found.get(next).cloned() {
+        for other in conditions.iter().filter_map(|condition| condition.counterpart(table, &key)) {
+            if found.iter().all(|(known, _)| *known != other.0) {
+                found.push(other);
+            }
+        }
+        next += 1;
+    }
+    found
+}
+
+/// One chance that a row of the join takes, independent of the other steps.
+pub struct Step {
+    pub rate: f64,
+    /// Each table with the key of its stratum, which is empty for the rows drawn one by one.
+    pub strata: Vec<(usize, Vec<usize>)>,
+}
+
+/// Each table that is not sampled whole is in one step. Tables that share a key
+/// share one, and so lose rows of their join once and not each.
+pub fn steps(samples: &[&Sample], conditions: &[Condition]) -> Vec<Step> {
+    let mut open = (0..samples.len()).filter(|table| !samples[*table].is_whole()).collect_vec();
+    let rate = |table: usize| samples[table].layout.rate;
+    let mut steps = Vec::new();
+    loop {
+        let shared = |(table, key): (usize, &Vec<usize>)| {
+            let mut strata = equals(conditions, table, key);
+            strata.retain(|(other, key)| {
+                open.contains(other)
+                    && samples[*other].seed == samples[table].seed
+                    && samples[*other].layout.strata.contains(key)
+            });
+            Step { rate: strata.iter().map(|(table, _)| rate(*table)).fold(1.0, f64::min), strata }
+        };
+        let gain =
+            |step: &Step| step.rate / step.strata.iter().map(|(table, _)| rate(*table)).product::<f64>();
+        let keys =
+            open.iter().flat_map(|table| samples[*table].layout.strata.iter().map(|key| (*table, key)));
+        let best =
+            keys.map(shared).filter(|step| step.strata.len() > 1).max_by(|a, b| gain(a).total_cmp(&gain(b)));
+        let Some(best) = best else { break };
+        open.retain(|table| best.strata.iter().all(|(covered, _)| covered != table));
+        steps.push(best);
+    }
+    steps.extend(open.into_iter().map(|table| Step { rate: rate(table), strata: vec![(table, Vec::new())] }));
+    steps
+}
+
+/// A table's part in a step, or in none if it is sampled whole.
+#[derive(Clone, Copy)]
+pub struct Part<'a> {
+    pub step: Option<usize>,
+    pub key: &'a [usize],
+    pub rate: f64,
+}
+
+impl<'a> Part<'a> {
+    pub fn of(table: usize, steps: &'a [Step]) -> Self {
+        let within = |(index, step): (usize, &'a Step)| {
+            let (_, key) = step.strata.iter().find(|(covered, _)| *covered == table)?;
+            Some(Self { step: Some(index), key, rate: step.rate })
+        };
+        steps.iter().enumerate().find_map(within).unwrap_or(Self { step: None, key: &[], rate: 1.0 })
+    }
+
+    pub fn rows(self, sample: &Sample) -> Vec<u32> {
+        match self.key {
+            [] => (0..sample.layout.drawn as u32).collect(),
+            key => sample.stratum(key, self.rate),
+        }
+    }
+}
+
+/// The code of a row's key, and whether that has a NULL and so matches nothing.
+pub fn keys<'a>(sample: &'a Sample, columns: &[usize]) -> impl Fn(u32) -> (Code, bool) + use<'a> {
+    let columns = columns.iter().map(|column| sample.codes(*column)).collect_vec();
+    move |row| {
+        let codes = || columns.iter().map(|codes| codes[row as usize]);
+        let key = if codes().all(|code| code == NULL) {
+            NULL
+        } else {
+            codes().reduce(code::extend).unwrap_or(NULL)
+        };
+        (key, codes().any(|code| code == NULL))
+    }
+}
+
+/// Estimates Definition 2.4. A key of a stratum stands for as many as were left
+/// out, and so does a row that was drawn by itself.
+pub fn informativeness(samples: [&Sample; 2], columns: &[Vec<usize>; 2]) -> f64 {
+    let steps = steps(&samples, &[Condition { tables: [0, 1], columns: columns.clone() }]);
+    let parts = [0, 1].map(|side| Part::of(side, &steps));
+    let mut counts: FxHashMap<(Code, bool), [f64; 2]> = FxHashMap::default();
+    for (side, (part, sample)) in parts.into_iter().zip(samples).enumerate() {
+        check_interrupts();
+        let key = keys(sample, &columns[side]);
+        let mut add = |row: u32, rate: f64| counts.entry(key(row)).or_default()[side] += 1.0 / rate;
+        if part.key.is_empty() {
+            part.rows(sample).into_iter().for_each(|row| add(row, part.rate));
+        } else {
+            part.rows(sample).into_iter().for_each(|row| add(row, if key(row).1 { part.rate } else { 1.0 }));
+            let hash = sample.key_hashes(part.key);
+            let without_key = (0..sample.layout.drawn as u32).filter(|row| hash(*row).is_none());
+            without_key.for_each(|row| add(row, sample.layout.rate));
+        }
+    }
+    let (mut joint, mut sides, mut nulls) = (Entropy::default(), [Entropy::default(); 2], [0.0; 2]);
+    for ((key, has_null), count) in counts {
+        let copies = if has_null || parts[0].key.is_empty() { 1.0 } else { 1.0 / parts[0].rate };
+        if key == NULL {
+            joint.add(count[0] + count[1], 1.0);
+            nulls = nulls.map(|rows| rows + count[0] + count[1]);
+        } else if !has_null && count[0] * count[1] > 0.0 {
+            [&mut joint]
+                .into_iter()
+                .chain(&mut sides)
+                .for_each(|entropy| entropy.add(count[0] * count[1], copies));
+        } else {
+            for side in [0, 1] {
+                joint.add(count[side], copies);
+                sides[side].add(count[side], copies);
+                nulls[1 - side] += count[side] * copies;
+            }
+        }
+    }
+    sides.iter_mut().zip(nulls).for_each(|(side, rows)| side.add(rows, 1.0));
+    measures::informativeness(joint, sides)
+}

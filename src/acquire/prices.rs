@@ -1,0 +1,98 @@
+//! What the market would charge the buyer for a target graph's projections.
+
+use itertools::Itertools;
+
+use super::graph::{Graph, Tree};
+use super::statements;
+use crate::catalog::{Amount, ModelName};
+use crate::market::order::{Order, Purpose};
+use crate::market::sale::Forecast;
+use crate::pg::{Result, notice};
+
+/// Prices take longer than estimates, so it asks for few: more columns never cost less.
+pub struct Prices<'a> {
+    graph: &'a Graph<'a>,
+    /// For each node, the projections that were quoted. None is not for sale.
+    quoted: Vec<Vec<(Vec<usize>, Option<Amount>)>>,
+}
+
+impl<'a> Prices<'a> {
+    pub fn new(graph: &'a Graph<'a>) -> Self {
+        Self { graph, quoted: vec![Vec::new(); graph.nodes.len()] }
+    }
+
+    /// The nodes that must be bought, each with its columns.
+    pub fn projections(&self, tree: &Tree) -> Vec<(usize, Vec<usize>)> {
+        let bought = tree.nodes.iter().enumerate().filter(|(_, node)| !self.graph.nodes[**node].is_own());
+        bought.map(|(table, node)| (*node, tree.projection(table))).collect()
+    }
+
+    fn order(&self, node: usize, columns: &[usize]) -> Result<Order> {
+        Order::admit(&[statements::projection(&self.graph.nodes[node].table, columns)], Purpose::Purchase)
+    }
+
+    fn quote(&mut self, node: usize, columns: &[usize]) -> Option<Amount> {
+        if let Some((_, price)) = self.quoted[node].iter().find(|(known, _)| known == columns) {
+            return *price;
+        }
+        let price = self.order(node, columns).and_then(|order| order.quote());
+        if let (Err(error), true) = (&price, self.quoted[node].iter().all(|(_, price)| price.is_some())) {
+            notice(format!("{} has no price: {}", self.graph.nodes[node].table, error.message));
+        }
+        self.quoted[node].push((columns.to_vec(), price.ok()));
+        self.quote(node, columns)
+    }
+
+    /// The least and the most that a projection can cost, by what is known. [`Amount::LIMIT`] stands for no price.
+    fn bounds(&self, node: usize, columns: &[usize]) -> [Amount; 2] {
+        let is_within = |some: &[usize], all: &[usize]| some.iter().all(|column| all.contains(column));
+        let known = || self.quoted[node].iter().map(|(known, price)| (known, price.unwrap_or(Amount::LIMIT)));
+        [
+            known()
+                .filter(|(known, _)| is_within(known, columns))
+                .map(|(_, price)| price)
+                .max()
+                .unwrap_or_default(),
+            known()
+                .filter(|(known, _)| is_within(columns, known))
+                .map(|(_, price)| price)
+                .min()
+                .unwrap_or(Amount::LIMIT),
+        ]
+    }
+
+    pub fn is_affordable(&mut self, tree: &Tree, budget: Amount) -> bool {
+        let projections = self.projections(tree);
+        for (node, _) in &projections {
+            self.quote(*node, &self.graph.columns(*node));
+        }
+        loop {
+            let bounds = projections.iter().map(|(node, columns)| self.bounds(*node, columns)).collect_vec();
+            let [least, most] = [0, 1].map(|end| bounds.iter().map(|bounds| bounds[end]).sum::<Amount>());
+            match bounds.iter().position_max_by_key(|[least, most]| *most - *least) {
+                Some(vaguest) if least <= budget && budget < most => {
+                    self.quote(projections[vaguest].0, &projections[vaguest].1)
+                }
+                _ => return least <= budget && least < Amount::LIMIT,
+            };
+        }
+    }
+
+    /// The price of each projection on its own. None if one is not for sale.
+    pub fn apart(&mut self, tree: &Tree) -> Option<Vec<Amount>> {
+        self.projections(tree).iter().map(|(node, columns)| self.quote(*node, columns)).collect()
+    }
+
+    /// The price of each projection once those before it are bought. Only support pricing ties two tables' prices together.
+    pub fn in_turn(&mut self, tree: &Tree) -> Option<Vec<Amount>> {
+        let (mut forecast, projections) = (Forecast::default(), self.projections(tree));
+        let price = |(node, columns): &(usize, Vec<usize>)| match self.graph.nodes[*node].offer?.dataset.model
+        {
+            Some(ModelName::Support) => {
+                self.order(*node, columns).and_then(|order| order.quote_after(&mut forecast)).ok()
+            }
+            _ => self.quote(*node, columns),
+        };
+        projections.iter().map(price).collect()
+    }
+}

@@ -1,0 +1,66 @@
+//! The SQL that a buyer runs: the projections to buy, and the join of their answers.
+
+use itertools::Itertools;
+
+use super::graph::{Graph, Tree};
+use crate::pg::code::Family;
+use crate::pg::{Sql, Table};
+
+pub fn projection(table: &Table, columns: &[usize]) -> String {
+    let names = columns.iter().map(|column| Sql::plain_identifier(&table.attributes[*column].name));
+    let from = if table.has_children { table.rows() } else { table.name().clone() };
+    sql!("SELECT {names} FROM {from}", names = Sql::list(names), from).to_string()
+}
+
+/// Its one parameter is an array of the purchases' ids, in the order of the tree.
+pub fn join(graph: &Graph, tree: &Tree) -> String {
+    let attribute = |table: usize, column: usize| &graph.nodes[tree.nodes[table]].table.attributes[column];
+    let name = |table: usize, column: usize| Sql::plain_identifier(&attribute(table, column).name);
+    let qualified = |table: usize, column: usize| {
+        sql!("t{number}.{name}", number = table + 1, name = name(table, column))
+    };
+    let mut purchases = 0_usize;
+    let mut item = |table: usize| {
+        let node = &graph.nodes[tree.nodes[table]];
+        if node.is_own() {
+            return sql!("{name} AS t{number}", name = node.table.name(), number = table + 1);
+        }
+        purchases += 1;
+        let definition = |column: usize| {
+            let ty = attribute(table, column).ty.base();
+            // Two collations that differ only in their order would keep the columns from being joined.
+            let collate = if ty.family() == Some(Family::Text) { Sql::default() } else { ty.collate() };
+            sql!("{name} {ty}{collate}", name = name(table, column), ty = ty.name(), collate)
+        };
+        let columns = Sql::list(tree.projection(table).into_iter().map(definition));
+        sql!(
+            "pricing.answer(($1::bigint[])[{purchases}]) AS t{number} ({columns})",
+            purchases,
+            number = table + 1,
+            columns
+        )
+    };
+    let mut from = vec![item(0)];
+    for condition in &tree.conditions {
+        let [parent, child] = condition.tables;
+        let equal =
+            |(a, b): (&usize, &usize)| sql!("{a} = {b}", a = qualified(parent, *a), b = qualified(child, *b));
+        let equalities =
+            Sql::join(condition.columns[0].iter().zip(&condition.columns[1]).map(equal), " AND ");
+        from.push(sql!("JOIN {item} ON {equalities}", item = item(child), equalities));
+    }
+    let mut taken: Vec<String> = Vec::new();
+    let output = |(table, column): (usize, usize)| {
+        let own = &attribute(table, column).name;
+        let mut names = [own.clone()]
+            .into_iter()
+            .chain((2..).map(|number| format!("{}_{number}", &own[..own.floor_char_boundary(50)])));
+        let free = names.find(|name| !taken.contains(name)).unwrap_or_default();
+        let alias = Sql::clause("AS", (free != *own).then(|| Sql::plain_identifier(&free)));
+        taken.push(free);
+        sql!("{value}{alias}", value = qualified(table, column), alias)
+    };
+    let outputs = tree.columns().into_iter().map(output).collect_vec();
+    sql!("SELECT {outputs} FROM {from}", outputs = Sql::list(outputs), from = Sql::join(from, " "))
+        .to_string()
+}

@@ -1,0 +1,94 @@
+//! Sells what is not a query's answer, for fees that the sellers have set. As with
+//! an answer, nothing of it shows until the purchase commits.
+
+use super::packing::Packed;
+use super::{delivery, sale};
+use crate::catalog::ledger::{self, PurchaseId, Revenue};
+use crate::catalog::stored_answer::{self, Header};
+use crate::catalog::{Amount, Dataset, ModelName, Party, owner};
+use crate::pg::{Error, Result, ResultSet, Role, SqlState, pinned, with_new_snapshot};
+
+/// The columns in which a refusal is stored.
+const REFUSAL: [(&str, &str); 3] = [("is_too_expensive", "boolean"), ("message", "text"), ("detail", "text")];
+
+pub enum Report {
+    /// The names and types of the columns, and the rows as text.
+    Rows(&'static [(&'static str, &'static str)], Vec<Vec<String>>),
+    /// An error that tells something of the data.
+    Refusal(Error),
+}
+
+pub fn sell(
+    fees: &[(&Dataset, Amount)],
+    max_fee: Option<Amount>,
+    description: &str,
+    produce: impl FnOnce() -> Result<Report>,
+) -> Result<PurchaseId> {
+    let account = sale::open_account(Role::current(), fees.iter().map(|(dataset, _)| *dataset))?;
+    sale::check_funds(
+        &account,
+        fees.iter().map(|(_, fee)| *fee).sum(),
+        max_fee.map(|limit| ("max_fee", limit)),
+    )?;
+    with_new_snapshot(|| {
+        let (columns, rows) = match produce()? {
+            Report::Rows(columns, rows) => (columns, rows),
+            Report::Refusal(Error { state, message, detail, .. }) => (
+                &REFUSAL[..],
+                vec![vec![
+                    (state == SqlState::TooExpensive).to_string(),
+                    message,
+                    detail.unwrap_or_default(),
+                ]],
+            ),
+        };
+        let (names, types) = columns.iter().map(|(name, ty)| (name.to_string(), ty.to_string())).unzip();
+        pinned(|| {
+            let (id, packed) =
+                (PurchaseId::next(), Packed::of_texts(Header { names, types, ..Header::default() }, rows));
+            packed.header.save(id, account.buyer, &packed.chunks, None);
+            let mut revenue = Vec::new();
+            for (dataset, amount) in fees.iter().copied().filter(|(_, fee)| *fee > Amount::ZERO) {
+                let earned = Revenue { dataset, seller: Party::enroll(dataset.seller()?), amount };
+                if dataset.model == Some(ModelName::Provenance) {
+                    owner::record_earnings(id, &earned, &[]);
+                }
+                revenue.push(earned);
+            }
+            ledger::record_purchase(&account, id, Some(description), &revenue, None);
+            stored_answer::discard_expired(Some(account.buyer));
+            Ok(id)
+        })
+    })
+}
+
+/// Hands out the rows of a report with these columns, or raises its refusal.
+pub fn deliver(purchase: PurchaseId, columns: &[(&str, &str)], result: &mut ResultSet) -> Result<()> {
+    let header = pinned(|| delivery::deliverable(purchase))?;
+    let has = |columns: &[(&str, &str)]| {
+        header.names.iter().zip(&header.types).map(|(name, ty)| (&**name, &**ty)).eq(columns.iter().copied())
+    };
+    if has(columns) {
+        return delivery::rows(purchase, result);
+    }
+    let mut error =
+        SqlState::InvalidArgument.error(format!("purchase {} is not a recommendation", purchase.0));
+    if has(&REFUSAL) {
+        pinned(|| {
+            stored_answer::for_each_chunk(purchase, |chunk| {
+                if let Some([Some(is_too_expensive), Some(message), Some(detail)]) =
+                    super::packing::unpack(chunk).next().as_deref()
+                {
+                    let state = if *is_too_expensive == "true" {
+                        SqlState::TooExpensive
+                    } else {
+                        SqlState::InvalidArgument
+                    };
+                    error = state.error(*message);
+                    error.detail = Some(detail.to_string()).filter(|detail| !detail.is_empty());
+                }
+            });
+        });
+    }
+    Err(error)
+}
