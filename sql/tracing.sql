@@ -17,6 +17,18 @@ CREATE FUNCTION pricing.trace_either(a int, b int) RETURNS int
 LANGUAGE c STABLE PARALLEL RESTRICTED AS 'MODULE_PATHNAME', 'trace_either_wrapper';
 COMMENT ON FUNCTION pricing.trace_either IS 'internal: the sum of two nodes';
 
+CREATE FUNCTION pricing.trace_mark() RETURNS int
+LANGUAGE c STABLE PARALLEL RESTRICTED AS 'MODULE_PATHNAME', 'trace_mark_wrapper';
+COMMENT ON FUNCTION pricing.trace_mark IS 'internal: an expression with branches is about to be evaluated';
+
+CREATE FUNCTION pricing.trace_branch(value anyelement, node int) RETURNS anyelement
+LANGUAGE c STABLE PARALLEL RESTRICTED AS 'MODULE_PATHNAME', 'trace_branch_wrapper';
+COMMENT ON FUNCTION pricing.trace_branch IS 'internal: notes the node of a subquery that was evaluated, and returns its value';
+
+CREATE FUNCTION pricing.trace_branches(mark int, value "any") RETURNS int
+LANGUAGE c STABLE PARALLEL RESTRICTED AS 'MODULE_PATHNAME', 'trace_branches_wrapper';
+COMMENT ON FUNCTION pricing.trace_branches IS 'internal: the product of the nodes noted since a mark';
+
 CREATE FUNCTION pricing.trace_rank(node int) RETURNS uuid
 LANGUAGE c STABLE PARALLEL RESTRICTED STRICT AS 'MODULE_PATHNAME', 'trace_rank_wrapper';
 COMMENT ON FUNCTION pricing.trace_rank IS 'internal: puts the cheapest of identical rows first';

@@ -1,9 +1,11 @@
 //! Measures time to price over time to run. docs/performance.md has the method.
 
+mod acquisition;
 mod chart;
 mod figures;
 mod limits;
 mod market;
+mod markets;
 mod provenance;
 mod suites;
 mod timing;
@@ -18,7 +20,7 @@ const USAGE: &str = "usage: make bench BENCH='[suite...] [option...]'
 suites (all by default):
   tpch ssb dblp world club lookup scaling memory
   purchases writes formulas points figures
-  views provenance tuples savings
+  views provenance tuples savings acquisition
 options:
   --scale N       the TPC-H scale factor (1)
   --neighbors N   the support size, except on world and club (100000)
@@ -29,7 +31,7 @@ options:
   --data FOLDER   holds ssb, dblp, world and club, which are skipped without it
   --charts FOLDER draws the ratios and the paper's figures there, as SVG";
 
-const SUITES: [&str; 17] = [
+const SUITES: [&str; 18] = [
     "tpch",
     "ssb",
     "dblp",
@@ -47,6 +49,7 @@ const SUITES: [&str; 17] = [
     "provenance",
     "tuples",
     "savings",
+    "acquisition",
 ];
 
 #[derive(Clone)]
@@ -134,6 +137,7 @@ fn main() {
             "provenance" => provenance::run(&options),
             "tuples" => tuples::overheads(&options),
             "savings" => tuples::savings(),
+            "acquisition" => acquisition::run(&options),
             _ => figures::draw(&options),
         }
         if !charted.is_empty() {

@@ -60,7 +60,7 @@ fn draw(member: &Member, terms: &Terms, stated: &[Link], on_sale: &[Rc<Table>]) 
             columns: &columns,
             quantities: &quantities,
         };
-        draw.from_table(rows)
+        draw.of_table(rows)
     })
 }
 

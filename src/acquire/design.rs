@@ -10,7 +10,7 @@ use crate::pg::check_interrupts;
 use crate::pg::code::{self, Code, NULL};
 
 /// Two tables, and the columns of each that are equal to the other's.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Condition {
     pub tables: [usize; 2],
     pub columns: [Vec<usize>; 2],
@@ -82,18 +82,17 @@ pub fn steps(samples: &[&Sample], conditions: &[Condition]) -> Vec<Step> {
 /// A table's part in a step, or in none if it is sampled whole.
 #[derive(Clone, Copy)]
 pub struct Part<'a> {
-    pub step: Option<usize>,
     pub key: &'a [usize],
     pub rate: f64,
 }
 
 impl<'a> Part<'a> {
     pub fn of(table: usize, steps: &'a [Step]) -> Self {
-        let within = |(index, step): (usize, &'a Step)| {
+        let within = |step: &'a Step| {
             let (_, key) = step.strata.iter().find(|(covered, _)| *covered == table)?;
-            Some(Self { step: Some(index), key, rate: step.rate })
+            Some(Self { key, rate: step.rate })
         };
-        steps.iter().enumerate().find_map(within).unwrap_or(Self { step: None, key: &[], rate: 1.0 })
+        steps.iter().find_map(within).unwrap_or(Self { key: &[], rate: 1.0 })
     }
 
     pub fn rows(self, sample: &Sample) -> Vec<u32> {

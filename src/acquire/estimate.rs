@@ -110,7 +110,7 @@ impl<'a> Estimator<'a> {
                 (sample::rate_for(rows, terms.rate, terms.min_rows) * self.boost).min(1.0),
                 !(node as u64),
             );
-            return draw.from(rows, |visit| for_each_row_of(draw.query(table.name()).as_str(), visit));
+            return draw.of(rows, |visit| for_each_row_of(draw.query(table.name()).as_str(), visit));
         };
         let rate = rate(offer, self.boost);
         if self.boost.is_finite() && rate == self::rate(offer, 1.0) {
@@ -118,7 +118,7 @@ impl<'a> Estimator<'a> {
         }
         Order::admit(&[statements::projection(table, columns)], Purpose::Purchase)?.reading(|| {
             let rows = sample::count_query(&table.rows()).statement().only(|row| row.bigint(0));
-            draw(offer.terms, rate, offer.member.id as u64).from_table(rows)
+            draw(offer.terms, rate, offer.member.id as u64).of_table(rows)
         })
     }
 
@@ -245,15 +245,15 @@ impl<'a> Estimator<'a> {
             None => {
                 let chosen = self.resample(join);
                 rates.push(chosen[0].len() as f64 / join.len().max(1) as f64);
-                let halves = |step: &Step| {
-                    let (table, key) = &step.strata[0];
+                let halves = |step: usize| {
+                    let (table, key) = &steps[step].strata[0];
                     let (rows, hash, is_keyed) =
                         (&chosen[*table], samples[*table].key_hashes(key), !key.is_empty());
                     move |index: usize| {
                         (if is_keyed { hash(rows[index]).unwrap_or(0) } else { mix(rows[index].into()) }) & 1
                     }
                 };
-                let halves = steps.iter().map(halves).collect_vec();
+                let halves = (0..steps.len()).map(halves).collect_vec();
                 let tally = |index: usize| {
                     let mut own = parts.iter().zip(&chosen).map(|(part, rows)| part(rows[index]));
                     let [x, y] = own.try_fold([0_u64; 2], |sum, part| {

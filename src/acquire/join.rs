@@ -9,6 +9,9 @@ use crate::pg::check_interrupts;
 /// A row's key, if it has no partner.
 pub const UNMATCHED: u32 = u32::MAX;
 
+/// Pairs of codes, each with how often it occurs.
+type Counts = Vec<([u64; 2], f64)>;
+
 /// The join keys of the rows of two samples, numbered from 0.
 pub struct Keys {
     pub count: usize,
@@ -127,12 +130,8 @@ impl<'a> Join<'a> {
 
     /// How many results have each sum of their rows' `part`s, leaving out those with a row that has none.
     /// It passes counts up the tree, and gives up after `work` steps.
-    pub fn tally(
-        &self,
-        part: impl Fn(usize, u32) -> Option<[u64; 2]>,
-        mut work: usize,
-    ) -> Option<Vec<([u64; 2], f64)>> {
-        let mut tallies: Vec<Vec<Vec<([u64; 2], f64)>>> = vec![Vec::new(); self.groups.len()];
+    pub fn tally(&self, part: impl Fn(usize, u32) -> Option<[u64; 2]>, mut work: usize) -> Option<Counts> {
+        let mut tallies: Vec<Vec<Counts>> = vec![Vec::new(); self.groups.len()];
         let mut sums: FxHashMap<[u64; 2], f64> = FxHashMap::default();
         for (table, groups) in self.groups.iter().enumerate().rev() {
             for key in 0..groups.starts.len() as u32 - 2 {

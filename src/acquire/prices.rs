@@ -2,23 +2,34 @@
 
 use itertools::Itertools;
 
-use super::graph::{Graph, Tree};
+use super::graph::{Graph, Node, Tree};
 use super::statements;
+use crate::catalog::support::Settings;
 use crate::catalog::{Amount, ModelName};
 use crate::market::order::{Order, Purpose};
 use crate::market::sale::Forecast;
-use crate::pg::{Result, notice};
+use crate::pg::{Result, notice, pinned};
 
 /// Prices take longer than estimates, so it asks for few: more columns never cost less.
 pub struct Prices<'a> {
     graph: &'a Graph<'a>,
     /// For each node, the projections that were quoted. None is not for sale.
     quoted: Vec<Vec<(Vec<usize>, Option<Amount>)>>,
+    /// For each node, its dataset if that prices two tables together below their sum.
+    tangled_in: Vec<Option<i32>>,
 }
 
 impl<'a> Prices<'a> {
     pub fn new(graph: &'a Graph<'a>) -> Self {
-        Self { graph, quoted: vec![Vec::new(); graph.nodes.len()] }
+        let tangled_in = |node: &Node| {
+            let dataset = node.offer?.dataset;
+            Settings::load(dataset).filter(|settings| !settings.is_additive()).map(|_| dataset.id)
+        };
+        Self {
+            graph,
+            quoted: vec![Vec::new(); graph.nodes.len()],
+            tangled_in: pinned(|| graph.nodes.iter().map(tangled_in).collect()),
+        }
     }
 
     /// The nodes that must be bought, each with its columns.
@@ -61,21 +72,28 @@ impl<'a> Prices<'a> {
         ]
     }
 
+    /// It may say so of one that rounding then puts a few millionths above the budget.
     pub fn is_affordable(&mut self, tree: &Tree, budget: Amount) -> bool {
         let projections = self.projections(tree);
         for (node, _) in &projections {
             self.quote(*node, &self.graph.columns(*node));
         }
+        let most_apart =
+            budget.min(Amount::LIMIT - Amount::ONE) + Amount::from_millionths(projections.len() as i128);
         loop {
             let bounds = projections.iter().map(|(node, columns)| self.bounds(*node, columns)).collect_vec();
             let [least, most] = [0, 1].map(|end| bounds.iter().map(|bounds| bounds[end]).sum::<Amount>());
             match bounds.iter().position_max_by_key(|[least, most]| *most - *least) {
-                Some(vaguest) if least <= budget && budget < most => {
+                Some(vaguest) if least <= most_apart && most_apart < most => {
                     self.quote(projections[vaguest].0, &projections[vaguest].1)
                 }
-                _ => return least <= budget && least < Amount::LIMIT,
+                _ if least <= most_apart => return true,
+                _ => break,
             };
         }
+        let mut tangled = projections.iter().filter_map(|(node, _)| self.tangled_in[*node]);
+        !tangled.all_unique()
+            && self.in_turn(tree).is_some_and(|prices| prices.into_iter().sum::<Amount>() <= budget)
     }
 
     /// The price of each projection on its own. None if one is not for sale.

@@ -210,11 +210,7 @@ fn qualified(search: &mut Search, request: &Request) -> Result<Vec<Candidate>> {
         }
         // A foreign key of two columns asks for the same as the two names that they share.
         let tree = search.tree(&target);
-        let join = (
-            tree.nodes.clone(),
-            tree.attributes.clone(),
-            tree.conditions.iter().map(|on| on.columns.clone()).collect_vec(),
-        );
+        let join = (tree.nodes.clone(), tree.attributes.clone(), tree.conditions.clone());
         if joins.contains(&join) || !search.has_quality(&target)? {
             continue;
         }

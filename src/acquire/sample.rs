@@ -100,15 +100,15 @@ impl Draw<'_> {
     }
 
     /// Of a table on sale, under the rights in force.
-    pub fn from_table(&self, table_rows: i64) -> Result<Sample> {
-        self.from(table_rows, |visit| {
+    pub fn of_table(&self, table_rows: i64) -> Result<Sample> {
+        self.of(table_rows, |visit| {
             self.query(&self.table.rows()).statement().for_each(visit);
             Ok(())
         })
     }
 
     /// `scan` visits the rows of [`Self::query`], of which there are `table_rows`.
-    pub fn from(
+    pub fn of(
         &self,
         table_rows: i64,
         scan: impl FnOnce(&mut dyn FnMut(Row)) -> Result<()>,

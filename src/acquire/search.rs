@@ -141,7 +141,7 @@ impl<'a, 'p> Search<'a, 'p> {
     }
 
     fn run_chains(&mut self) -> Result<()> {
-        let (graph, Request { max_tables, steps, .. }) = (self.graph, *self.request);
+        let (graph, &Request { max_tables, steps, .. }) = (self.graph, self.request);
         // The weight of an I-edge is that of its lightest link. Only the useful part of the graph is read.
         let useful = graph.useful_nodes();
         let mut lightest = vec![(0, f64::INFINITY); graph.edges.len()];

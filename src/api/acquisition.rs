@@ -65,7 +65,12 @@ fn drop_join_graph(dataset: Option<Text>) {
     entry(|| build::withdraw(&text(dataset, "dataset")?));
 }
 
-fn declare(tables: [Option<Oid>; 2], [own, other]: [Option<Texts>; 2], is_declared: bool) -> Result<()> {
+fn declare(
+    tables: [Option<Oid>; 2],
+    own: Option<Texts>,
+    other: Option<Texts>,
+    is_declared: bool,
+) -> Result<()> {
     let tables = [required(tables[0], "relation")?, required(tables[1], "other")?];
     build::declare(tables, [texts(own, "attributes")?, texts(other, "other_attributes")?], is_declared)
 }
@@ -77,7 +82,7 @@ fn declare_join(
     other: Option<Oid>,
     other_attributes: Option<Texts<'_>>,
 ) {
-    entry(|| declare([relation, other], [attributes, other_attributes], true));
+    entry(|| declare([relation, other], attributes, other_attributes, true));
 }
 
 #[pg_extern(sql = false)]
@@ -87,7 +92,7 @@ fn drop_join(
     other: Option<Oid>,
     other_attributes: Option<Texts<'_>>,
 ) {
-    entry(|| declare([relation, other], [attributes, other_attributes], false));
+    entry(|| declare([relation, other], attributes, other_attributes, false));
 }
 
 #[pg_extern(sql = false)]

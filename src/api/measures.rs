@@ -141,7 +141,7 @@ fn dependency(written: &str, names: &[String]) -> Result<Dependency> {
         let places = text
             .match_indices(separator)
             .map(|(place, _)| place)
-            .filter(|place| text[..*place].matches('"').count() % 2 == 0);
+            .filter(|place| text[..*place].matches('"').count().is_multiple_of(2));
         let ends = places.chain([text.len()]).collect_vec();
         let starts = [0].into_iter().chain(ends.iter().map(|end| end + separator.len()));
         starts.zip(&ends).map(|(start, end)| text[start..*end].to_owned()).collect_vec()

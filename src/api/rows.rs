@@ -144,16 +144,9 @@ fn provenance(query: Option<Text>, call: Call) {
                 .iter()
                 .map(|(column, cells)| format!("{}:{}", json!(column), json!(cells)))
                 .collect();
-            rows.push_texts(
-                [
-                    row.answer,
-                    lineage,
-                    json!(row.why).to_string(),
-                    row.how,
-                    format!("{{{}}}", origins.join(",")),
-                ]
-                .map(Some),
-            );
+            let (why, origins) =
+                (row.why.map(|why| json!(why).to_string()), format!("{{{}}}", origins.join(",")));
+            rows.push_texts([Some(row.answer), Some(lineage), why, row.how, Some(origins)]);
         }
         Ok(())
     });

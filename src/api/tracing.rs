@@ -5,7 +5,7 @@ use pgrx::{Uuid, pg_extern};
 use crate::lineage::recorder::with_current;
 use crate::lineage::{self, Node};
 use crate::pg::Call;
-use crate::pg::call::with_arguments;
+use crate::pg::call::{AnyValue, with_arguments};
 
 fn number(node: Node) -> i32 {
     node.0 as i32
@@ -30,6 +30,22 @@ fn trace_both(a: i32, b: i32) -> i32 {
 fn trace_either(a: Option<i32>, b: Option<i32>) -> Option<i32> {
     let Some((a, b)) = a.zip(b) else { return a.or(b) };
     Some(number(with_current(|recorder| recorder.sum(recorder.node(a), recorder.node(b)))))
+}
+
+#[pg_extern(sql = false)]
+fn trace_mark() -> i32 {
+    with_current(|recorder| recorder.mark() as i32)
+}
+
+#[pg_extern(sql = false)]
+fn trace_branch(value: AnyValue, node: Option<i32>) -> AnyValue {
+    with_current(|recorder| recorder.note_evaluated(recorder.node(node.unwrap_or(-1))));
+    value
+}
+
+#[pg_extern(sql = false)]
+fn trace_branches(mark: Option<i32>) -> i32 {
+    number(with_current(|recorder| recorder.evaluated_since(mark.unwrap_or(-1) as usize)))
 }
 
 #[pg_extern(sql = false)]

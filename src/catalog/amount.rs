@@ -67,12 +67,10 @@ impl Amount {
     /// Divides a price into prices that add up to it, in proportion to the weights.
     pub fn apportion(self, weights: &[Amount]) -> Vec<Amount> {
         let (total, sum) = (self.millionths(), weights.iter().copied().sum::<Amount>().0.max(1));
-        // Huge weights lose their last digits, so that no product overflows.
-        let shift = (total.max(1).ilog2() + sum.ilog2()).saturating_sub(124);
         let (mut weighed, mut given) = (0, 0);
         let part = |weight: &Amount| {
             weighed += weight.0;
-            let due = total * (weighed >> shift) / (sum >> shift);
+            let due = scaled(total, weighed, sum);
             Self::from_millionths(due - std::mem::replace(&mut given, due))
         };
         weights.iter().map(part).collect()
@@ -120,6 +118,18 @@ impl Amount {
             Some(total.round_up() - before)
         })
     }
+}
+
+/// `value * part / whole`, rounded down, even where the product overflows.
+fn scaled(value: i128, part: i128, whole: i128) -> i128 {
+    let long_division = || {
+        let step = |(quotient, rest): (i128, i128), bit: u32| {
+            let rest = 2 * rest + part * (value >> bit & 1);
+            (2 * quotient + rest / whole, rest % whole)
+        };
+        (0..i128::BITS - 1).rev().fold((0, 0), step).0
+    };
+    value.checked_mul(part).map_or_else(long_division, |product| product / whole)
 }
 
 impl Add for Amount {

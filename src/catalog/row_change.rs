@@ -11,8 +11,9 @@ fn triggers() -> [(Sql, Sql); 3] {
     [(sql!("update"), old_rows.clone()), (sql!("delete"), old_rows), (sql!("truncate"), Sql::default())]
 }
 
-/// Adds the triggers that are missing. Only then do writers wait, until the transaction ends.
-pub fn start_counting(member: &Member) {
+/// Adds the triggers that are missing, and says whether any were. Only then do writers wait, until the transaction ends.
+pub fn start_counting(member: &Member) -> bool {
+    let mut was_missing = false;
     for (event, transition) in triggers() {
         // Truncating one partition must not renew the rows of the others.
         let unwatched = sql!(
@@ -36,8 +37,10 @@ pub fn start_counting(member: &Member) {
                 id = member.id,
             );
             write(&create, &[]);
+            was_missing = true;
         }
     }
+    was_missing
 }
 
 pub fn stop_counting(member: &Member) {

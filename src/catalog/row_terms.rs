@@ -92,6 +92,11 @@ pub fn set_columns(member: &Member, columns: Columns, positions: &[usize]) {
     update(member, &assignments, &[Param::Ints(&ids)]);
 }
 
+/// Gives every row another version.
+pub fn renew_rows(member: &Member) {
+    update(member, &sql!("generation = generation + 1"), &[]);
+}
+
 pub fn set_key_declared(member: &Member, is_declared: bool) {
     update(member, &sql!("is_key_declared = $2"), &[Param::Bool(is_declared)]);
 }

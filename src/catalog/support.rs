@@ -43,6 +43,11 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// Whether a price is a sum over the tables. Under the other formulas it is not, and a uniform database changes them all.
+    pub fn is_additive(&self) -> bool {
+        self.formula == Formula::Coverage && self.sampling == Sampling::Neighbors
+    }
+
     pub fn load(dataset: &Dataset) -> Option<Self> {
         fn named<T: Copy>(choices: &[(&str, T)], name: String) -> T {
             choices.iter().find(|(known, _)| *known == name).expect("a constraint checks the name").1

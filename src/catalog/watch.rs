@@ -10,7 +10,7 @@ use super::keys::family;
 use super::{Dataset, Member, write, write_returning};
 use crate::pg::{Oid, Param, Sql, has_no_writers, snapshot_is_fixed, with_new_snapshot};
 
-/// What may have happened since a table's neighbors were stored.
+/// What may have happened since a table's last refresh.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Writes {
     None,
@@ -68,6 +68,11 @@ pub fn writes(dataset: &Dataset, member: &Member) -> Writes {
         true if row.bool(2) => Writes::Elsewhere,
         true => Writes::None,
     })
+}
+
+/// Whether what the last refresh found of a table may be out of date.
+pub fn is_written(dataset: &Dataset, member: &Member) -> bool {
+    writes(dataset, member) > Writes::Elsewhere
 }
 
 /// Adds the triggers that are missing. Only then do writers wait, until the transaction ends.
@@ -138,7 +143,7 @@ pub fn marking<T>(dataset: &Dataset, work: impl FnOnce(Vec<Mark>) -> T) -> T {
     })
 }
 
-/// Watches a dataset afresh for its support set, and runs `store` as [`marking`] does. It gets the writes until then.
+/// Watches a dataset afresh, and runs `store` as [`marking`] does. It gets the writes until then.
 pub fn restart<T>(dataset: &Dataset, store: impl FnOnce(Vec<Writes>) -> T) -> T {
     marking(dataset, |marks| {
         let before = dataset.members.iter().map(|member| writes(dataset, member)).collect();

@@ -65,7 +65,7 @@ impl Graph {
         self.0.iter().any(|term| matches!(term, Term::Sum(..)))
     }
 
-    pub(super) fn rows_beneath(&self, roots: &[Node]) -> Vec<u32> {
+    pub fn rows_beneath(&self, roots: &[Node]) -> Vec<u32> {
         let (mut is_reached, mut rows) = (vec![false; self.0.len()], Vec::new());
         roots.iter().for_each(|root| is_reached[root.index()] = true);
         for (index, term) in self.0.iter().enumerate().rev() {

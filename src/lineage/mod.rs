@@ -5,6 +5,7 @@
 //! A join multiplies its inputs' nodes and DISTINCT adds them up, by functions
 //! and aggregates that end in [`recorder`].
 
+mod census;
 mod graph;
 mod grid;
 mod identity;

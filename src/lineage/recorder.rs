@@ -25,6 +25,10 @@ pub struct Recorder {
     unpriced: FxHashMap<u32, (String, Option<String>)>,
     /// For the first nodes, the list price of their cheapest witness and a digest of its rows.
     ranks: Vec<(f64, u64)>,
+    /// A source in which two rows were met with one key, which no constraint keeps unique.
+    with_repeated_key: Option<usize>,
+    /// The nodes of the subqueries that the expressions being evaluated have come to so far.
+    evaluated: Vec<Node>,
     has_details: bool,
     has_labels: bool,
     most_witnesses: usize,
@@ -45,7 +49,8 @@ pub(super) fn record(
     let readings = || sources.iter().map(|source| source.reading);
     let recorder = Recorder {
         known: vec![Known::default(); sources.len()],
-        has_details: readings().any(|reading| reading.owner || reading.cell || reading.contents),
+        has_details: readings().any(|reading| reading.owner || reading.cell || reading.contents)
+            || sources.iter().any(|source| source.terms.is_key_declared),
         has_labels: readings().any(|reading| reading.label),
         most_witnesses: settings::max_witnesses(),
         lineage: Lineage { sources, ..Lineage::default() },
@@ -53,7 +58,11 @@ pub(super) fn record(
     };
     let (_restore, mut roots) = (Restore(CURRENT.replace(Some(recorder))), Vec::new());
     run(&mut roots);
-    let Recorder { lineage, unpriced, .. } = CURRENT.take().expect("a nested recording puts this one back");
+    let Recorder { lineage, unpriced, with_repeated_key, .. } =
+        CURRENT.take().expect("a nested recording puts this one back");
+    if let Some(source) = with_repeated_key {
+        return Err(lineage.sources[source].repeated_key());
+    }
     let lineage = Lineage { roots, ..lineage };
     let mut broken = if unpriced.is_empty() { Vec::new() } else { lineage.contributing() };
     broken.retain(|row| unpriced.contains_key(row));
@@ -123,7 +132,17 @@ impl Recorder {
         let id = row_id(source.terms.salt, values.key);
         let next = Node(graph.0.len() as u32);
         let known = self.known[place].get_or_insert(id, next);
+        let contents = || {
+            // Without its last NULLs, so that adding an empty column changes no row.
+            let filled = values.contents.iter().rposition(|cell| !cell.is_null()).map_or(0, |last| last + 1);
+            Hasher::seeded(source.terms.salt as u64).hash_portably(&values.contents[..filled]) as u64
+        };
         if known != next {
+            if source.terms.is_key_declared
+                && matches!(graph.0[known.0 as usize], Term::Row(row) if details[row as usize].contents != contents())
+            {
+                self.with_repeated_key = Some(place);
+            }
             return known;
         }
         let (row, price) = (rows.len() as u32, row_price(values.price));
@@ -134,8 +153,6 @@ impl Recorder {
             labels.push(label(&source.member.table, values.key));
         }
         if self.has_details {
-            // Without its last NULLs, so that adding an empty column changes no row.
-            let filled = values.contents.iter().rposition(|cell| !cell.is_null()).map_or(0, |last| last + 1);
             let owner = |name: String| {
                 *self.owners.entry(name).or_insert_with_key(|name| {
                     owners.push(name.clone());
@@ -143,8 +160,7 @@ impl Recorder {
                 })
             };
             details.push(Details {
-                contents: Hasher::seeded(source.terms.salt as u64).hash_portably(&values.contents[..filled])
-                    as u64,
+                contents: contents(),
                 cell: Grid(&source.terms.census.bounds).cell(values.point),
                 owner: values.owner.and_then(Cell::text).map(owner),
             });
@@ -163,6 +179,21 @@ impl Recorder {
 
     pub fn sum(&mut self, a: Node, b: Node) -> Node {
         self.push(Term::Sum(a, b))
+    }
+
+    /// Where the subqueries of an expression that is about to be evaluated will start.
+    pub fn mark(&self) -> usize {
+        self.evaluated.len()
+    }
+
+    pub fn note_evaluated(&mut self, subquery: Node) {
+        self.evaluated.push(subquery);
+    }
+
+    /// The product of the subqueries that were evaluated since a mark.
+    pub fn evaluated_since(&mut self, mark: usize) -> Node {
+        let evaluated = self.evaluated.split_off(mark.min(self.evaluated.len()));
+        evaluated.into_iter().fold(Node::ONE, |a, b| self.product(a, b))
     }
 
     /// Orders rows that a LIMIT cannot tell apart: the cheapest first, and then in a way that no plan changes.

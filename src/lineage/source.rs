@@ -125,6 +125,12 @@ impl Source {
         SqlState::InvalidArgument.error(message).detail("A row's price is at least 0 and below 10^15.")
     }
 
+    pub(super) fn repeated_key(&self) -> Error {
+        SqlState::WrongState
+            .error(format!("several rows of {} have the same values in its declared key", self.member.table))
+            .hint("Its seller can find them with pricing.refresh_dataset.")
+    }
+
     fn owner(&self) -> Option<usize> {
         self.terms.owner.filter(|_| self.reading.owner)
     }
@@ -140,7 +146,7 @@ impl Source {
             .into_iter()
             .chain(positions.map(|position| columns[position].into()))
             .collect();
-        if self.reading.contents {
+        if self.reading.contents || self.terms.is_key_declared {
             let (loose, rest) = columns.split_at(columns.len().min(MOST_LOOSE_COLUMNS));
             arguments.extend(loose.iter().copied().map(Expr::from));
             if !rest.is_empty() {

@@ -32,16 +32,30 @@ impl Tracer<'_> {
 
     /// The rows that a value needs, if it reads tables: one witness of each EXISTS, and all that feeds the other subqueries.
     pub(super) fn feeding(&mut self, value: &Expr, outer: &mut Option<Plan>) -> Result<Option<Expr>> {
+        // A branch that is not taken needs no rows, and its subquery may fail if it is run.
+        let is_lazy = value
+            .has_form(|form| ["CASE", "COALESCE("].iter().any(|word| form.text.as_str().contains(word)))
+            && !value.has_form(|form| form.returns_set);
         let mut factors = Vec::new();
         for part in value.parts() {
             let Some(plan) = part.as_subquery().filter(|plan| plan.reads_tables()) else { continue };
-            factors.push(one_if_null(self.folded(
-                plan,
-                if matches!(part, Expr::Exists(_)) { sum_of } else { product_of },
-                outer,
-            )?));
+            let fold = if matches!(part, Expr::Exists(_)) { sum_of } else { product_of };
+            let node =
+                if is_lazy { self.folded(plan, fold, &mut None)? } else { self.folded(plan, fold, outer)? };
+            factors.push((part, one_if_null(node)));
         }
-        Ok((!factors.is_empty()).then(|| product(factors)))
+        if factors.is_empty() || !is_lazy {
+            return Ok((!factors.is_empty()).then(|| product(factors.into_iter().map(|(_, node)| node))));
+        }
+        let noted = value.replace(&mut |part| {
+            let (_, node) = factors.iter().find(|(subquery, _)| *subquery == part)?;
+            Some(call(part.ty(), sql!("pricing.trace_branch"), vec![part.clone(), node.clone()]))
+        });
+        Ok(Some(call(
+            Type::INT,
+            sql!("pricing.trace_branches"),
+            vec![call(Type::INT, sql!("pricing.trace_mark"), Vec::new()), noted],
+        )))
     }
 
     /// The sum or the product of a subquery's rows, or NULL if it has none.

@@ -36,7 +36,7 @@ pub(super) fn deliverable(purchase: PurchaseId) -> Result<Header> {
             .error(format!("the answer of purchase {id} was discarded or has expired"))
             .hint("Buy the query again: you pay only for what has changed.")),
         Some(header) if header.is_failure => Err(SqlState::FailedQuery
-            .error(format!("the query of purchase {id} fails on the data"))
+            .error(format!("the query of purchase {id} fails on the data, or needs what is not for sale"))
             .detail("That it fails is the answer that was bought.")),
         Some(header) => Ok(header),
     }

@@ -4,7 +4,7 @@ use super::datasets::change;
 use super::order::{Order, Purpose};
 use super::{row_prices, view_prices};
 use crate::catalog::support::Settings;
-use crate::catalog::{self, Amount, Dataset, Memory, ModelName, history, price_point};
+use crate::catalog::{self, Amount, Dataset, Memory, ModelName, history, price_point, watch};
 use crate::models::support::{self, SupportSet, points};
 use crate::models::{self, Customer};
 use crate::pg::{Result, Role, SqlState, notice, with_latest_snapshot, with_new_snapshot};
@@ -51,11 +51,15 @@ pub fn use_model(
 /// Brings what a model has stored of the tables up to date.
 pub fn refresh(dataset: &Dataset) -> Result<()> {
     match dataset.priced_by()? {
-        ModelName::Support => return support::refresh(dataset),
-        ModelName::Views => dataset.members.iter().for_each(view_prices::recount),
-        ModelName::Provenance | ModelName::Tuples => return row_prices::refresh(dataset),
+        ModelName::Support => support::refresh(dataset),
+        ModelName::Views => watch::restart(dataset, |_| {
+            dataset.members.iter().for_each(view_prices::recount);
+            Ok(())
+        }),
+        ModelName::Provenance | ModelName::Tuples => {
+            watch::restart(dataset, |_| row_prices::refresh(dataset))
+        }
     }
-    Ok(())
 }
 
 /// Draws a support set again with its own seed, unless something has been sold on it.

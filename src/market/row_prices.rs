@@ -1,14 +1,12 @@
 //! Checks and stores what a seller says about a table's rows, and takes its census.
 
-use std::ops::ControlFlow;
-
 use super::datasets::{self, change, change_table};
 use super::pricing;
 use crate::catalog::coupon::Key;
 use crate::catalog::row_model::{self, RowModel};
-use crate::catalog::row_terms::{self, Census, Columns};
-use crate::catalog::{Amount, Dataset, Member, Memory, ModelName, Party, row_change};
-use crate::lineage::{Grid, Reading, Source, label, present_key, row_price};
+use crate::catalog::row_terms::{self, Columns};
+use crate::catalog::{Dataset, Member, Memory, ModelName, Party, row_change};
+use crate::lineage::{Grid, Reading, Source, label, present_key};
 use crate::pg::analyze::analyze;
 use crate::pg::{Error, Oid, Result, Rights, Role, Sql, SqlState, Type, Volatility, with_new_snapshot};
 use crate::query::{Column, Expr, Op, Render, Tables, admit, lower};
@@ -150,14 +148,18 @@ fn survey(dataset: &Dataset, member: &Member) -> Result<()> {
         row_terms::set_key_declared(member, false);
     }
     row_terms::set_columns(member, Columns::Key, &key);
-    if dataset.memory.counts_changes() {
-        with_new_snapshot(|| row_change::start_counting(member));
+    // Any row may have changed while a trigger was disabled or gone.
+    if dataset.memory.counts_changes()
+        && with_new_snapshot(|| row_change::start_counting(member))
+        && terms.census.is_watched
+    {
+        row_terms::renew_rows(member);
     }
     let source = Source { dataset: 0, member: member.clone(), terms, key, reading: Reading::default() };
     let (caller, as_seller) =
         (Role::current(), Rights::of_seller(member.table.owner, vec![member.table.oid]));
     let census = with_new_snapshot(|| {
-        as_seller.run(|| check_declared_key(&source).and_then(|()| census(&source, caller)))
+        as_seller.run(|| check_declared_key(&source).and_then(|()| source.census(caller)))
     })?;
     row_terms::set_census(member, &census);
     Ok(())
@@ -177,35 +179,4 @@ fn check_declared_key(source: &Source) -> Result<()> {
         Some(row) => Err(invalid(format!("several rows have the key of {row}"))),
         None => Ok(()),
     }
-}
-
-fn census(source: &Source, caller: Role) -> Result<Census> {
-    let (table, dimensions) = (&source.member.table, &source.terms.dimensions);
-    let columns: Vec<Column> = table.attributes.iter().map(|attribute| Column::new(attribute.ty)).collect();
-    let read = source.key.iter().chain(dimensions).map(|position| columns[*position].into());
-    let outputs =
-        [source.price(&columns)?].into_iter().chain(read).map(|value| (Column::new(value.ty()), value));
-    let rows = Op::Scan { table: table.clone(), columns: columns.iter().copied().zip(0..).collect() }
-        .plan()
-        .project(outputs.collect());
-    let mut census = Census {
-        bounds: Grid::empty(dimensions.len()),
-        is_watched: row_change::sees_all(&source.member),
-        ..Census::default()
-    };
-    let outcome = Tables.rows(&rows).statement().scan(|row| {
-        let (key, point) = row.cells(1..).split_at(source.key.len());
-        let Some(price) = row_price(row.cell(0)) else {
-            return ControlFlow::Break(source.invalid_price(
-                &label(table, key),
-                row.cell(0).text().as_deref(),
-                caller,
-            ));
-        };
-        (census.total, census.dearest) =
-            ((census.total + price).min(Amount::LIMIT.repeated(1_000_000)), census.dearest.max(price));
-        Grid::widen(&mut census.bounds, point);
-        ControlFlow::Continue(())
-    });
-    outcome.break_value().map_or(Ok(census), Err)
 }

@@ -215,15 +215,22 @@ impl<'a> Sale<'a> {
         let ceiling = ceilings.iter().copied().sum();
         check(ceiling)?;
         // Whether there is a price within the work limit can depend on the data too.
-        let try_charges = |basis| attempt_in_secret(|| self.charges(basis)).ok().and_then(Result::ok);
-        let mut charges = try_charges(Basis::Exact);
+        let try_charges = |basis| attempt_in_secret(|| self.charges(basis)).flatten();
+        let exact = try_charges(Basis::Exact);
+        if exact
+            .as_ref()
+            .is_err_and(|error| error.state == SqlState::WrongState || !self.model.sells_at_ceiling())
+        {
+            return Ok(self.unsold(ceiling));
+        }
+        let mut charges = exact.ok();
         let packer = charges
             .as_ref()
             .map_or(Packer { normalizes_numbers: true, ..self.packer(&[]) }, |charges| self.packer(charges));
         let mut packed = Packed::empty(packer.header());
         if attempt_in_secret(|| packer.pack_into(&mut packed)).is_err() {
             packed = Packed::empty(Header { is_failure: true, ..packer.header() });
-            charges = try_charges(Basis::Failure);
+            charges = try_charges(Basis::Failure).ok();
         }
         let charges = charges.map_or_else(|| self.charges(Basis::Columns), Ok)?;
         let amounts = self
@@ -233,6 +240,20 @@ impl<'a> Sale<'a> {
             .map(|(exact, most)| exact.min(most))
             .collect();
         Ok(Sold { packed, charges, amounts, ceiling: Some(ceiling) })
+    }
+
+    /// What is not for sale is withheld. To learn that costs `min_price`, as any query does.
+    fn unsold(&self, ceiling: Amount) -> Sold {
+        let kept = |history: &Option<History>| Charge {
+            history: history.as_ref().map(|history| history.owned.clone()).unwrap_or_default(),
+            ..Charge::default()
+        };
+        Sold {
+            packed: Packed::empty(Header { is_failure: true, ..self.packer(&[]).header() }),
+            charges: self.histories.iter().map(kept).collect(),
+            amounts: self.order.min_prices(&*self.model),
+            ceiling: Some(ceiling),
+        }
     }
 
     fn record(&self, account: &Account, query: &str, sold: Sold) -> Result<PurchaseId> {

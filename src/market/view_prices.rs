@@ -5,6 +5,7 @@ use rustc_hash::FxHashSet;
 use super::datasets::{self, change_table};
 use crate::catalog::view_price::{self, Selection, ViewPrice};
 use crate::catalog::{Amount, Member, attribute, domain};
+use crate::models::views::ceiling::distinct_count;
 use crate::models::views::columns::Declared;
 use crate::pg::{
     Cell, Error, Oid, Parser, Result, Rights, SqlState, Stage, Table, Type, Value, attempt, portable,
@@ -69,21 +70,10 @@ fn as_seller<T>(member: &Member, work: impl FnOnce() -> T) -> T {
 }
 
 fn count_values(member: &Member, position: usize) {
-    let attribute = &member.table.attributes[position];
-    let value = if attribute.ty.is_sortable() {
-        attribute.sql()
-    } else {
-        sql!("{name}::text", name = attribute.sql())
-    };
-    let query = sql!(
-        "SELECT count(*) FROM (SELECT DISTINCT {value} FROM {table}) AS present",
-        value,
-        table = member.table.rows()
-    );
     attribute::set_distinct_count(
         member,
         position,
-        as_seller(member, || query.statement().only(|row| row.bigint(0))),
+        as_seller(member, || distinct_count(&member.table, position)) as i64,
     );
 }
 

@@ -98,6 +98,11 @@ pub trait Model {
         Amount::ZERO
     }
 
+    /// Whether an answer whose exact price is out of reach may be sold on [`Basis::Columns`].
+    fn sells_at_ceiling(&self) -> bool {
+        true
+    }
+
     fn list_prices(&self, bundle: &[Answer], basis: Basis, detail: Detail) -> Result<Vec<Listing>>;
 
     /// The price to a buyer with these histories, each from an earlier [`Charge`].

@@ -81,6 +81,11 @@ impl Hasher {
                 self.0.write_u16(if likeness == Likeness::Identical { number.scale } else { 0 });
                 self.write_bytes(number.digits);
             }
+            // Alike in any width, so that widening a column changes no row.
+            pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID => {
+                let value = cell.as_integer().unwrap_or_default();
+                self.0.write_u64((value.wrapping_add(1 << 31) as u64).rotate_left(32) ^ 1 << 63);
+            }
             // The bits above the type's length are unspecified.
             oid if cell.layout.by_value && oid.to_u32() < pg_sys::FirstNormalObjectId => {
                 self.0.write_u64(word << (64 - 8 * cell.layout.length));

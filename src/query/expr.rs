@@ -168,6 +168,19 @@ impl Expr {
         }
     }
 
+    /// The same, if that type tells all of the column's values apart. `char` takes `'a '` for `'a'`.
+    pub fn as_same_value(&self) -> Option<Column> {
+        self.as_relabelled().filter(|column| self.ty().is(column.ty) || self.ty().is(Type::TEXT))
+    }
+
+    /// The column that a comparison with this sorts as it does itself.
+    pub fn as_compared(&self) -> Option<Column> {
+        match self {
+            Self::Call(form, args) if form.shape == Shape::Widened => args.first()?.as_column(),
+            _ => self.as_column(),
+        }
+    }
+
     pub fn as_comparison(&self) -> Option<(Comparison, &Expr, &Expr)> {
         match self {
             Self::Call(form, args) => match form.shape {

@@ -224,12 +224,13 @@ fn coupons_come_after_commit_and_leave_only_amounts_behind() {
 }
 
 #[test]
-fn a_refund_is_never_more_than_a_ceiling_let_the_purchase_cost() {
+fn rows_written_since_a_refresh_are_within_the_ceiling_and_paid_for_once() {
     let mut db = paper_table(", 'coupons'");
     db.run("SELECT pricing.alter_dataset('d', quotes => 'ceiling'); INSERT INTO test SELECT n, n FROM generate_series(64, 99) n");
     let mut buyer = db.buyer("d", 1000.0);
-    let [first, second] = [buyer.buy("TABLE test"), buyer.buy("TABLE test")];
-    assert_eq!((claim(&mut buyer, &[first], second).1, buyer.balance()), (64.0, 936.0));
+    assert_eq!(buyer.quote("TABLE test"), 100.0);
+    let [first, second] = [buyer.buy("SELECT * FROM test WHERE tid < 64"), buyer.buy("TABLE test")];
+    assert_eq!((claim(&mut buyer, &[first], second).1, buyer.balance()), (64.0, 900.0));
 }
 
 /// Twin tables, one sold by bitmap and one by coupons, under one random sequence of writes and purchases.

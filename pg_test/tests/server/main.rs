@@ -1,5 +1,7 @@
 //! Every test that needs a server, in one binary so that it links once.
 
+mod acquisition;
+mod acquisition_search;
 mod admission;
 mod arbitrage;
 mod benchmarks;
@@ -13,6 +15,7 @@ mod domains;
 mod formulas;
 mod generated;
 mod limits;
+mod measures;
 mod neighbors;
 mod operations;
 mod operators;

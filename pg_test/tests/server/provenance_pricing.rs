@@ -249,7 +249,7 @@ fn a_row_price_is_one_immutable_expression() {
         ("42501", "own(grade)"),
         ("42703", "points"),
         ("42601", "1 +"),
-        ("22012", "1 / (credit - 1)"),
+        ("22023", "1 / (credit - 1)"),
         ("0A000", "1); DROP TABLE r; SELECT (1"),
     ] {
         db.fails(state, &format!("SELECT pricing.set_row_price('s', $${expression}$$)"));
@@ -378,4 +378,61 @@ fn a_hard_problem_ends_in_its_bounds_and_the_plan_never_moves_a_purchase() {
         db.fails("55000", &format!("SELECT pricing.{call}"));
     }
     db.fails("42501", &price_of("SELECT pricing.trace_some(v) FROM vertex"));
+}
+
+#[test]
+fn a_branch_that_is_not_taken_needs_no_rows_and_cannot_fail() {
+    let mut db = school();
+    for (value, price) in [
+        ("CASE WHEN name = 'Tom' THEN (SELECT sum(grade) FROM s) END", 1.0),
+        ("CASE WHEN name = 'John' THEN (SELECT sum(grade) FROM s) END", 27.0),
+        ("coalesce(name, (SELECT max(course) FROM s))", 1.0),
+        ("CASE WHEN name ~ '^[0-9]+$' THEN (SELECT id FROM s WHERE grade = name::int) END", 1.0),
+        (
+            "CASE WHEN EXISTS (SELECT FROM s WHERE s.course = r.course) THEN 0 ELSE (SELECT count(*) FROM s) END",
+            6.0,
+        ),
+        (
+            "coalesce((SELECT CASE WHEN grade > 0 THEN (SELECT name FROM r WHERE id = 't2') END FROM s WHERE id = 't7'), (SELECT min(id) FROM s))",
+            10.0,
+        ),
+    ] {
+        assert_eq!(db.price(&format!("SELECT {value} FROM r WHERE id = 't1'")), price, "{value}");
+    }
+}
+
+#[test]
+fn negation_is_refused_in_any_spelling_unless_it_negates_no_table() {
+    let mut db = school();
+    let test = "EXISTS (SELECT FROM s WHERE s.course = r.course)";
+    for negated in [
+        format!("{test} IS FALSE"),
+        format!("{test} = false"),
+        "(course IN (SELECT course FROM s)) IS NOT TRUE".into(),
+    ] {
+        db.fails("0A000", &price_of(&format!("SELECT * FROM r WHERE {negated}")));
+    }
+    db.fails("0A000", &price_of(&format!("SELECT NOT {test} FROM r")));
+    assert_eq!(db.price("SELECT * FROM r WHERE name NOT IN (VALUES ('Tom'), ('Ann'))"), 4.0);
+}
+
+#[test]
+fn a_price_that_fails_names_its_row_and_a_wider_column_changes_none() {
+    let mut db = school();
+    let error = db.fails("22023", "SELECT pricing.set_row_price('s', 'abs(100 / (grade - 95))')");
+    assert!(error.message().contains("s(t7)") && error.message().contains("division by zero"), "{error}");
+    let mut buyer = db.buyer("d", 100.0);
+    buyer.buy("TABLE s");
+    db.run("ALTER TABLE s ALTER grade TYPE bigint, ALTER credit TYPE smallint");
+    assert_eq!(buyer.quote("TABLE s"), 0.0);
+}
+
+#[test]
+fn a_polynomial_that_is_too_long_leaves_the_lineage() {
+    let mut db = Database::new(
+        "CREATE TABLE t (id int PRIMARY KEY, g int); INSERT INTO t SELECT n, n / 2 FROM generate_series(0, 79) n",
+    );
+    db.sell_by("provenance", "d", "t", "");
+    let shown = "SELECT cardinality(lineage), why_provenance, how_provenance FROM pricing.provenance('SELECT count(*) FROM (SELECT DISTINCT g FROM t) s')";
+    assert_eq!(db.value(shown), "80||");
 }

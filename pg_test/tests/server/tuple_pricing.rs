@@ -164,3 +164,35 @@ fn a_ceiling_counts_the_keys_that_a_query_could_touch() {
         [10.0, 3.0, 0.0, 64.0, 64.0, 64.0]
     );
 }
+
+#[test]
+fn a_refresh_renews_the_rows_that_were_out_of_the_triggers_sight() {
+    let mut db = paper_table("");
+    let mut buyer = db.buyer("d", 1000.0);
+    buyer.buy("TABLE test");
+    db.run("SELECT pricing.refresh_dataset('d')");
+    assert_eq!(buyer.quote("TABLE test"), 0.0);
+    db.run("ALTER TABLE test DISABLE TRIGGER USER; UPDATE test SET val = -1; ALTER TABLE test ENABLE TRIGGER USER;
+            SELECT pricing.refresh_dataset('d')");
+    assert_eq!(buyer.quote("TABLE test"), 64.0);
+}
+
+#[test]
+fn a_declared_key_that_repeats_sells_no_row_for_another() {
+    let mut db = Database::new("CREATE TABLE t (k int, p int); INSERT INTO t VALUES (1, 1)");
+    db.run("SELECT pricing.create_dataset('d', '{t}'); SELECT pricing.set_row_key('t', '{k}'), pricing.set_row_price('t', 'p');
+            SELECT pricing.use_tuple_pricing('d'); INSERT INTO t VALUES (1, 100)");
+    let mut buyer = db.buyer("d", 1000.0);
+    buyer.fails("55000", &price_of("TABLE t"));
+    buyer.buy("SELECT * FROM t WHERE p = 1");
+    assert_eq!(buyer.quote("SELECT * FROM t WHERE p = 100"), 100.0);
+}
+
+#[test]
+fn a_ceiling_counts_the_keys_in_a_list() {
+    let mut db = paper_table("");
+    db.run("SELECT pricing.alter_dataset('d', quotes => 'ceiling')");
+    let mut buyer = db.buyer("d", 0.0);
+    assert_eq!(buyer.quote("SELECT * FROM test WHERE tid IN (1, 2, 1000)"), 3.0);
+    assert_eq!(buyer.quote("SELECT * FROM test WHERE tid NOT IN (1, 2)"), 64.0);
+}

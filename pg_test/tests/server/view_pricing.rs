@@ -334,7 +334,7 @@ fn under_ceilings_a_buyer_sees_no_data_and_pays_the_exact_price() {
     buyer.run("COMMIT");
     assert_eq!(buyer.balance(), 0.82);
     db.run("INSERT INTO uf VALUES ('jazz', 'music', 1, 9)");
-    assert_eq!(queries.map(|query| buyer.quote(query)), before);
+    assert_eq!(queries.map(|query| buyer.quote(query)), [0.36, 0.05, 0.05]);
     db.run("SELECT pricing.refresh_dataset('d')");
     assert_eq!(buyer.quote(Q4), 0.36);
 }
@@ -411,4 +411,85 @@ fn comparisons_and_exclusions_cost_what_their_listed_pairs_do() {
             );
         }
     }
+}
+
+/// Tables `a` and `b` of two sellers, each with one value, and a buyer of both.
+fn two_bundles(prices: [u32; 2]) -> (Database, pg_test::Session) {
+    let mut db = Database::new("");
+    for (table, price) in ["a", "b"].into_iter().zip(prices) {
+        let seller = db.role("seller");
+        db.run(&format!("CREATE TABLE {table} AS SELECT 1 AS x; ALTER TABLE {table} OWNER TO {seller}"));
+        db.sell_by("view", table, table, ", 'bundle'");
+        db.run(&format!("SELECT pricing.set_view_price('{table}', '{{x}}', {price})"));
+    }
+    let mut buyer = db.buyer("a", 1000.0);
+    db.run(&format!("SELECT pricing.allow('b', '{}')", buyer.value("SELECT current_user")));
+    (db, buyer)
+}
+
+#[test]
+fn bundles_at_two_datasets_spend_no_payment_twice_and_pay_the_right_seller() {
+    const REVENUE: &str = "SELECT amount::int FROM pricing.revenue ORDER BY dataset";
+    let (mut db, mut buyer) = two_bundles([10, 10]);
+    ["TABLE a UNION TABLE b", "TABLE a", "TABLE b"].into_iter().for_each(|query| _ = buyer.buy(query));
+    assert_eq!(buyer.balance(), 980.0);
+    assert!(db.holds(BOOKS_BALANCE));
+    let (mut db, mut buyer) = two_bundles([90, 10]);
+    ["TABLE a", "SELECT * FROM a JOIN b USING (x)"].into_iter().for_each(|query| _ = buyer.buy(query));
+    assert_eq!(db.lines(REVENUE), ["90", "10"]);
+}
+
+#[test]
+fn a_ceiling_gives_nothing_away() {
+    let mut db =
+        Database::new("CREATE TABLE t (k varchar); CREATE TABLE u AS SELECT generate_series(1, 9) AS k");
+    db.sell_by("view", "d", "t,u", "");
+    db.run("SELECT pricing.set_view_price('t', '{k}', 10), pricing.set_view_price('u', '{k}', 1, '{1}');
+            SELECT pricing.alter_dataset('d', quotes => 'ceiling'); INSERT INTO t VALUES ('a'), ('a '), ('a  '), ('b')");
+    let mut buyer = db.buyer("d", 100.0);
+    assert_eq!([buyer.quote("TABLE t"), buyer.quote("SELECT * FROM t WHERE k = 'a'")], [40.0, 10.0]);
+    buyer.buy("SELECT * FROM t WHERE k = 'a'::bpchar");
+    assert_eq!(buyer.balance(), 70.0);
+    let unpriced = buyer.buy("TABLE u");
+    buyer.fails("22000", &format!("SELECT pricing.answer_json({unpriced})"));
+    assert_eq!(buyer.balance(), 70.0);
+}
+
+#[test]
+fn a_continuum_takes_lists_and_constants_of_any_size_and_says_when_it_gives_a_bound() {
+    let mut db = Database::new(
+        "CREATE TABLE t (x int); INSERT INTO t VALUES (5), (70000000); CREATE TABLE u (x numeric(3,1)); INSERT INTO u VALUES (1.5)",
+    );
+    db.sell_by("view", "d", "t,u", "");
+    db.run("SELECT pricing.set_domain_range('t', 'x', '0', '100000000'), pricing.set_domain_range('u', 'x', '0', '99.9');
+            SELECT pricing.set_range_price(t, 'x', NULL, '50', 1), pricing.set_range_price(t, 'x', '50', NULL, 100) FROM unnest('{t,u}'::regclass[]) t");
+    for (query, price, is_bound) in [
+        ("t WHERE x IN (5, 6)", 1.0, false),
+        ("t WHERE x IN (6, 777)", 101.0, false),
+        ("t WHERE x NOT IN (5, 6) AND x < 50", 1.0, false),
+        ("t WHERE x > ALL ('{3, 60}')", 100.0, false),
+        ("t WHERE x < 49.5", 1.0, false),
+        ("t WHERE x < 50.4", 101.0, false),
+        ("t WHERE x > 48.6 AND x < 49.4", 1.0, false),
+        ("t WHERE x < 3000000000", 101.0, false),
+        ("u WHERE x < 1000", 101.0, false),
+        ("u WHERE x > 99.95", 0.0, false),
+        ("t WHERE x * 2 < 20", 101.0, true),
+    ] {
+        let explained = format!(
+            "SELECT sum(amount)::float8, bool_or(item LIKE 'an upper bound%')::text FROM pricing.explain_price($$SELECT * FROM {query}$$)"
+        );
+        assert_eq!(db.value(&explained), format!("{price}|{is_bound}"), "{query}");
+    }
+}
+
+#[test]
+fn a_wider_column_has_the_same_views() {
+    let mut db = Database::new("CREATE TABLE t AS SELECT generate_series(-1, 1) AS x");
+    db.sell_by("view", "d", "t", "");
+    db.run("SELECT pricing.set_view_price('t', '{x}', 10, update_price => 1)");
+    let mut buyer = db.buyer("d", 100.0);
+    buyer.buy("TABLE t");
+    db.run("ALTER TABLE t ALTER x TYPE bigint; INSERT INTO t VALUES (4294967296)");
+    assert_eq!(buyer.quote("TABLE t"), 10.0);
 }

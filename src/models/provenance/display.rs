@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 
 use crate::catalog::Dataset;
 use crate::lineage::{Formulas, Lineage, Node, Source};
-use crate::pg::{Result, Role, SqlState, check_depth, check_interrupts};
+use crate::pg::{Result, Role, check_depth, check_interrupts};
 use crate::query::Answer;
 use crate::solver::{Gate, Kind};
 
@@ -20,9 +20,9 @@ pub struct RowProvenance {
     /// As json.
     pub answer: String,
     pub lineage: Vec<String>,
-    /// The minimal witnesses.
-    pub why: Vec<Vec<String>>,
-    pub how: String,
+    /// The minimal witnesses. Like the polynomial, None if that is too long to write out.
+    pub why: Option<Vec<Vec<String>>>,
+    pub how: Option<String>,
     /// For each column, the cells that its value is a copy of.
     pub origins: Vec<(String, Vec<String>)>,
 }
@@ -52,13 +52,20 @@ pub fn provenance(datasets: &[Dataset], answer: &Answer, caller: Role) -> Result
             .map(|(place, position)| format!("{}.{}", label(&place), name(place, position)))
             .collect()
     };
-    let describe = |((values, origins), root): ((String, Vec<Option<Node>>), &Gate)| {
-        let polynomial = expand(&formulas, *root, &places)?;
+    let describe = |(index, (values, origins)): (usize, (String, Vec<Option<Node>>))| {
+        let polynomial = expand(&formulas, formulas.roots[index], &places);
+        let rows: BTreeSet<u32> = match &polynomial {
+            Some(polynomial) => polynomial.keys().flatten().copied().collect(),
+            None => {
+                lineage.graph.rows_beneath(&[lineage.roots[index]]).iter().map(|row| places[row]).collect()
+            }
+        };
+        let labels = |rows: &BTreeSet<u32>| rows.iter().map(label).collect();
         Ok(RowProvenance {
             answer: values,
-            lineage: polynomial.keys().flatten().collect::<BTreeSet<&u32>>().into_iter().map(label).collect(),
-            why: minimal(&polynomial).iter().map(|witness| witness.iter().map(label).collect()).collect(),
-            how: written(&polynomial, label),
+            lineage: labels(&rows),
+            why: polynomial.as_ref().map(|polynomial| minimal(polynomial).iter().map(labels).collect()),
+            how: polynomial.as_ref().map(|polynomial| written(polynomial, label)),
             origins: answer
                 .columns
                 .iter()
@@ -67,10 +74,10 @@ pub fn provenance(datasets: &[Dataset], answer: &Answer, caller: Role) -> Result
                 .collect(),
         })
     };
-    shown.into_iter().zip(&formulas.roots).map(describe).collect()
+    shown.into_iter().enumerate().map(describe).collect()
 }
 
-fn expand(formulas: &Formulas, gate: Gate, places: &FxHashMap<u32, u32>) -> Result<Polynomial> {
+fn expand(formulas: &Formulas, gate: Gate, places: &FxHashMap<u32, u32>) -> Option<Polynomial> {
     check_depth();
     let kind = formulas.circuit.kind(gate);
     let mut terms: Vec<(Vec<u32>, u128)> = match kind {
@@ -84,9 +91,7 @@ fn expand(formulas: &Formulas, gate: Gate, places: &FxHashMap<u32, u32>) -> Resu
         let own: usize = part.keys().map(|rows| rows.len().max(1)).sum();
         size = if kind == Kind::Any { size + own } else { size * part.len() + own * terms.len() };
         if size > MOST_FACTORS {
-            return Err(SqlState::LimitExceeded.error(format!(
-                "the provenance of a row has over {MOST_FACTORS} factors when it is written out"
-            )));
+            return None;
         }
         if kind == Kind::Any {
             terms.extend(part);
@@ -107,7 +112,7 @@ fn expand(formulas: &Formulas, gate: Gate, places: &FxHashMap<u32, u32>) -> Resu
         let total = polynomial.entry(rows).or_default();
         *total = total.saturating_add(count);
     }
-    Ok(polynomial)
+    Some(polynomial)
 }
 
 /// The sets of rows that have no other of them as a subset.

@@ -101,7 +101,7 @@ fn at_list_prices(lineage: &Lineage, norm: Norm) -> Search<'_> {
 impl Model for ProvenancePricing<'_> {
     fn list_prices(&self, bundle: &[Answer], basis: Basis, detail: Detail) -> Result<Vec<Listing>> {
         if basis != Basis::Exact {
-            return ceiling::listings(self.datasets, bundle);
+            return ceiling::listings(self.datasets, bundle, self.customer.role);
         }
         let (norm, method) = self.terms(false);
         let lineage =
@@ -115,7 +115,10 @@ impl Model for ProvenancePricing<'_> {
 
     fn charges(&self, bundle: &[Answer], basis: Basis, histories: &[Option<&[u8]>]) -> Result<Vec<Charge>> {
         if basis != Basis::Exact {
-            return Ok(Charge::without_history(ceiling::listings(self.datasets, bundle)?, histories));
+            return Ok(Charge::without_history(
+                ceiling::listings(self.datasets, bundle, self.customer.role)?,
+                histories,
+            ));
         }
         let (norm, method) = self.terms(true);
         let (count, is_buying) = (self.datasets.len(), self.customer.is_buying);

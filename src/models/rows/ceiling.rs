@@ -1,19 +1,22 @@
-//! An upper bound on the price of a bundle's rows that rests on no data: each
-//! table's total at its last refresh, unless the query can only touch a few rows.
+//! An upper bound on the price of a bundle's rows that rests on nothing that its conditions find:
+//! each table's total, unless the query can only touch a few rows.
 
-use crate::catalog::Dataset;
+use crate::catalog::{Dataset, watch};
 use crate::lineage::Source;
 use crate::models::{Item, Listing};
-use crate::pg::Result;
-use crate::pg::analyze::tree::Comparison;
+use crate::pg::analyze::tree::{Comparison, Shape};
+use crate::pg::{Result, Role};
 use crate::query::{Answer, Column, Expr, Op, Plan, Render, Tables};
 
-pub fn listings(datasets: &[Dataset], bundle: &[Answer]) -> Result<Vec<Listing>> {
+pub fn listings(datasets: &[Dataset], bundle: &[Answer], caller: Role) -> Result<Vec<Listing>> {
     let mut items: Vec<Vec<Item>> = datasets.iter().map(|_| Vec::new()).collect();
     for source in Source::list(datasets, bundle)? {
         let rows =
             bundle.iter().map(|answer| most_rows(&answer.plan, &source)).fold(0, usize::saturating_add);
-        let census = &source.terms.census;
+        let census = match watch::is_written(&datasets[source.dataset], &source.member) {
+            true => source.census(caller)?,
+            false => source.terms.census.clone(),
+        };
         items[source.dataset].push(Item {
             relation: Some(source.member.table.oid),
             description: "at most, for the rows that could be needed".into(),
@@ -63,7 +66,7 @@ fn limit_on_join(plan: &Plan) -> Option<usize> {
 fn most_values(column: Column, filters: &[Expr]) -> usize {
     let (mut low, mut high) = (i128::from(i64::MIN), i128::from(i64::MAX));
     for (comparison, left, right) in filters.iter().filter_map(Expr::as_comparison) {
-        let (comparison, value) = match (left.as_relabelled(), right.as_relabelled()) {
+        let (comparison, value) = match (left.as_same_value(), right.as_same_value()) {
             (Some(own), _) if own == column => (comparison, right),
             (_, Some(own)) if own == column => (comparison.mirrored(), left),
             _ => continue,
@@ -85,5 +88,20 @@ fn most_values(column: Column, filters: &[Expr]) -> usize {
             (_, None) => {}
         }
     }
-    usize::try_from((high - low + 1).max(0)).unwrap_or(usize::MAX)
+    let listed = |filter: &Expr| match filter {
+        Expr::Call(form, args)
+            if form.shape == Shape::Among
+                && args[0].as_same_value() == Some(column)
+                && args[1].columns().is_empty()
+                && !args[1].reads_tables() =>
+        {
+            let count = sql!("SELECT coalesce(cardinality({list}), 0)", list = Tables.expr(&args[1]));
+            Some(count.statement().only(|row| row.int(0)) as usize)
+        }
+        _ => None,
+    };
+    filters
+        .iter()
+        .filter_map(listed)
+        .fold(usize::try_from((high - low + 1).max(0)).unwrap_or(usize::MAX), usize::min)
 }

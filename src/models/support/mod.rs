@@ -85,10 +85,7 @@ impl<'a> SupportSet<'a> {
 
     /// The tables that a bundle's price depends on, or without one all.
     fn sources(&self, bundle: Option<&[Answer]>, basis: Basis) -> Result<Vec<Source<'a>>> {
-        // The other formulas are not sums over tables, and a uniform database changes them all.
-        let is_additive =
-            self.settings.formula == Formula::Coverage && self.settings.sampling == Sampling::Neighbors;
-        let bundle = bundle.filter(|_| is_additive);
+        let bundle = bundle.filter(|_| self.settings.is_additive());
         let is_wanted = |table| {
             bundle.is_none_or(|bundle| bundle.iter().any(|answer| answer.plan.tables.contains(&table)))
         };

@@ -42,7 +42,7 @@ struct History {
 impl Model for TuplePricing<'_> {
     fn list_prices(&self, bundle: &[Answer], basis: Basis, detail: Detail) -> Result<Vec<Listing>> {
         if basis != Basis::Exact {
-            return ceiling::listings(self.datasets, bundle);
+            return ceiling::listings(self.datasets, bundle, self.customer.role);
         }
         let mut sources = Source::list(self.datasets, bundle)?;
         sources.iter_mut().for_each(|source| source.reading.label = detail >= Detail::Data);
@@ -55,7 +55,10 @@ impl Model for TuplePricing<'_> {
 
     fn charges(&self, bundle: &[Answer], basis: Basis, histories: &[Option<&[u8]>]) -> Result<Vec<Charge>> {
         if basis != Basis::Exact {
-            return Ok(Charge::without_history(ceiling::listings(self.datasets, bundle)?, histories));
+            return Ok(Charge::without_history(
+                ceiling::listings(self.datasets, bundle, self.customer.role)?,
+                histories,
+            ));
         }
         let mut sources = Source::list(self.datasets, bundle)?;
         for source in &mut sources {

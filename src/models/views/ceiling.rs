@@ -1,4 +1,5 @@
-//! An upper bound on the price that rests on no data: for each atom, the price of
+//! An upper bound on the price that rests on no more of the data than how many values
+//! a column has: for each atom, the price of
 //! covering all of its tuples, save where an equality fixes a priced attribute.
 
 use super::columns::Declared;
@@ -7,15 +8,20 @@ use super::program::prepare;
 use super::rules::Source;
 use super::stall::Terms;
 use crate::catalog::view_price::{PriceList, Selection};
-use crate::catalog::{Amount, Dataset, Member, attribute};
-use crate::pg::Result;
+use crate::catalog::{Amount, Dataset, Member, attribute, watch};
+use crate::pg::{Result, Table};
 use crate::query::{Answer, unique};
 
 /// For each table that the bundle reads: its dataset's place, itself, and its bound.
 pub fn ceilings<'a>(datasets: &'a [Dataset], bundle: &[Answer]) -> Result<Vec<(usize, &'a Member, Amount)>> {
     let (terms, unions) = prepare(datasets, bundle)?;
     let ceiling = |terms: &Terms<'a>| {
-        let counted = attribute::distinct_counts(terms.member);
+        let mut counted = attribute::distinct_counts(terms.member);
+        if watch::is_written(&datasets[terms.dataset], terms.member) {
+            counted
+                .iter_mut()
+                .for_each(|(position, count)| *count = distinct_count(&terms.member.table, *position));
+        }
         let size = |position: usize| match terms.declared(position) {
             // NULL may be present without being declared.
             Some(Declared::Values(values)) => {
@@ -39,6 +45,21 @@ pub fn ceilings<'a>(datasets: &'a [Dataset], bundle: &[Answer]) -> Result<Vec<(u
         (terms.dataset, terms.member, atoms.min(cover(&terms.lists, &[], &size)))
     };
     Ok(terms.iter().map(ceiling).collect())
+}
+
+pub fn distinct_count(table: &Table, position: usize) -> usize {
+    let attribute = &table.attributes[position];
+    let value = if attribute.ty.is_sortable() {
+        attribute.sql()
+    } else {
+        sql!("{name}::text", name = attribute.sql())
+    };
+    let query = sql!(
+        "SELECT count(*) FROM (SELECT DISTINCT {value} FROM {table}) AS present",
+        value,
+        table = table.rows()
+    );
+    query.statement().only(|row| row.bigint(0)) as usize
 }
 
 /// Only a uniform price is sure to cover every value. Without one, all that is for sale may be needed.

@@ -140,7 +140,7 @@ pub fn parse<'a>(
                 "a value that was set for column \"{}\" of {table} does not fit its type",
                 attribute.name
             ))
-            .hint("Its seller can set its domain and its prices again.")
+            .hint("Its seller can drop its view prices with pricing.drop_view_prices, and set them and its domain again.")
     })
 }
 

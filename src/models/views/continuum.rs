@@ -9,11 +9,14 @@ use super::values;
 use crate::pg::{Param, Result, Sql, SqlState, Table, Type, Value};
 use crate::query::{Expr, Render, Tables};
 
+#[derive(Default)]
 pub struct Anchors {
     /// Of the column's own type.
     pub values: Vec<Value>,
     /// Expressions without columns.
     pub constants: Vec<Expr>,
+    /// Arrays of those.
+    pub lists: Vec<Expr>,
     /// How many continuous variables one rule has at most.
     pub points_per_gap: usize,
 }
@@ -52,9 +55,13 @@ pub fn fill(
         bounds = bounds.name()
     );
     let fitted = working.cast(&ty.cast(&sql!("v")));
-    let candidates =
-        anchors.constants.iter().map(|constant| sql!("SELECT {value}", value = Tables.expr(constant)));
-    let candidates = candidates.chain([
+    // OFFSET keeps the planner from casting a constant that is outside the column.
+    let candidates = anchors
+        .constants
+        .iter()
+        .map(|constant| sql!("SELECT {value} OFFSET 0", value = Tables.expr(constant)));
+    let lists = anchors.lists.iter().map(|list| sql!("SELECT unnest({list})", list = Tables.expr(list)));
+    let candidates = candidates.chain(lists).chain([
         sql!("SELECT f2 FROM {known}", known = known.name()),
         sql!("SELECT {origin}", origin = working.cast(&origin)),
     ]);
@@ -63,8 +70,8 @@ pub fn fill(
     let query = sql!(
         "WITH given (v) AS ({given}),
               finite AS (SELECT v FROM given WHERE v::text !~ 'nfinity|NaN'),
-              beyond (v) AS ((SELECT v - {step} FROM finite ORDER BY finite.v LIMIT 1) UNION ALL
-                             (SELECT v + {step} FROM finite ORDER BY finite.v DESC LIMIT 1)),
+              beyond (v) AS ((SELECT v - {step} FROM finite WHERE EXISTS (SELECT FROM given WHERE v::text ~ '^-.nfinity') ORDER BY finite.v LIMIT 1) UNION ALL
+                             (SELECT v + {step} FROM finite WHERE EXISTS (SELECT FROM given WHERE v::text ~ '^.nfinity|NaN') ORDER BY finite.v DESC LIMIT 1)),
               anchors AS (TABLE finite UNION SELECT v FROM beyond WHERE {is_inside}),
               gaps AS (SELECT v AS low, lead(v) OVER (ORDER BY v) AS high FROM anchors)
          SELECT DISTINCT {value} FROM (

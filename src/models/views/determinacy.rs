@@ -352,10 +352,10 @@ pub fn pinned_by(conditions: &[Expr], mut pinned: Vec<Column>) -> Vec<Column> {
         conditions.iter().filter_map(Expr::as_comparison).filter(|(how, ..)| *how == Comparison::Equal);
     let pairs: Vec<(&Expr, &Expr)> = equalities.flat_map(|(_, a, b)| [(a, b), (b, a)]).collect();
     let is_fixed = |expr: &Expr, pinned: &[Column]| {
-        expr.columns().is_empty() || expr.as_relabelled().is_some_and(|column| pinned.contains(&column))
+        expr.columns().is_empty() || expr.as_same_value().is_some_and(|column| pinned.contains(&column))
     };
     while let Some(column) = (pairs.iter().filter(|(_, other)| is_fixed(other, &pinned)))
-        .find_map(|(side, _)| side.as_relabelled().filter(|column| !pinned.contains(column)))
+        .find_map(|(side, _)| side.as_same_value().filter(|column| !pinned.contains(column)))
     {
         pinned.push(column);
     }

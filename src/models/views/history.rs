@@ -1,7 +1,7 @@
 //! What a buyer owns (section 5 of the paper): the views that they have bought,
 //! or the constraints of all their queries as one bundle.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
@@ -43,32 +43,37 @@ struct Merger {
     by_key: FxHashMap<ViewKey, Gate>,
 }
 
-/// What a query adds to a bundle.
+/// What a query adds to the bundles.
 pub struct Increase {
     pub price: Amount,
+    /// Each view's price to a buyer who holds the cheapest views for the past bundles.
+    pub prices: Vec<Amount>,
     /// The views that it needs of datasets without such a history.
     pub other_views: Vec<usize>,
-    pub bundle: Bundle,
+    /// For each dataset that keeps one.
+    pub bundles: Vec<Option<Bundle>>,
 }
 
 impl Merger {
+    /// The first contents of a view stay, and its latest price counts.
+    fn gate(&mut self, circuit: &mut Circuit, stake: &Stake) -> Gate {
+        let gate = *self.by_key.entry(stake.key).or_insert_with(|| circuit.leaf());
+        self.leaves.entry(gate).or_insert(*stake).price = stake.price;
+        gate
+    }
+
+    /// Each leaf becomes all of its stakes. Without a list of them it is false.
     fn import(
         &mut self,
         from: &Circuit,
         goal: Gate,
-        mut stakes: impl FnMut(&Self, Gate) -> Vec<Stake>,
+        mut stakes: impl FnMut(&Self, Gate) -> Option<Vec<Stake>>,
     ) -> Gate {
         let mut circuit = std::mem::take(&mut self.circuit);
         let goal = circuit.import(from, goal, |circuit, leaf| {
-            let stakes = stakes(self, leaf);
-            let mut gate = |stake: &Stake| {
-                let gate = *self.by_key.entry(stake.key).or_insert_with(|| circuit.leaf());
-                // The first contents stay, and the latest price counts.
-                self.leaves.entry(gate).or_insert(*stake).price = stake.price;
-                gate
-            };
-            let gates: Vec<Gate> = stakes.iter().map(&mut gate).collect();
-            if gates.is_empty() { Gate::FALSE } else { circuit.all(gates) }
+            let Some(stakes) = stakes(self, leaf) else { return Gate::FALSE };
+            let gates: Vec<Gate> = stakes.iter().map(|stake| self.gate(circuit, stake)).collect();
+            circuit.all(gates)
         });
         self.circuit = circuit;
         goal
@@ -77,58 +82,84 @@ impl Merger {
 
 impl Program<'_> {
     /// The price of the past bundles and the query together, less that of the bundles.
-    /// `is_bundled` says of each dataset whether it keeps such a history.
+    /// `past` has each dataset's, and `is_bundled` says whether it keeps such a history.
     pub fn increase(
         &mut self,
-        past: &[&Bundle],
+        past: &[Option<&Bundle>],
         is_bundled: &[bool],
         prices: &[Amount],
         contents: &[u64],
     ) -> Result<Increase> {
         let mut merger = Merger::default();
-        let goals: Vec<Gate> =
-            past.iter().map(|b| merger.import(&b.circuit, b.goal, |_, leaf| vec![b.leaves[&leaf]])).collect();
-        let before = merger.circuit.all(goals);
-        let mut others: FxHashMap<ViewKey, usize> = FxHashMap::default();
+        let mut import = |bundle: &Bundle| {
+            merger.import(&bundle.circuit, bundle.goal, |_, leaf| Some(vec![bundle.leaves[&leaf]]))
+        };
+        let goals: Vec<Gate> = past.iter().map(|bundle| bundle.map_or(Gate::TRUE, &mut import)).collect();
+        let before = merger.circuit.all(goals.clone());
+        let mut views: FxHashMap<ViewKey, usize> = FxHashMap::default();
         let added = merger.import(&self.circuit, self.goal, |merger, leaf| {
-            let Some(view) = self.view_of(leaf) else { return Vec::new() };
+            let view = self.view_of(leaf)?;
             let own = Stake { key: self.view(view).2.key, contents: contents[view], price: prices[view] };
-            others.extend((!is_bundled[self.dataset_of(view)]).then_some((own.key, view)));
             let has_changed =
                 merger.by_key.get(&own.key).is_some_and(|gate| merger.leaves[gate].contents != own.contents);
             let update = || {
                 let key = Hasher::seeded(own.contents).salted(own.key).finish();
                 Stake { key, price: self.point(view).update_price, ..own }
             };
-            [own].into_iter().chain(has_changed.then(update)).collect()
+            let stakes: Vec<Stake> = [own].into_iter().chain(has_changed.then(update)).collect();
+            views.extend(stakes.iter().map(|stake| (stake.key, view)));
+            Some(stakes)
         });
         let after = merger.circuit.all([before, added]);
-        let Merger { circuit, leaves, .. } = merger;
+        let Merger { mut circuit, leaves, .. } = merger;
         let mut solve = |goal| {
             settled(
                 self.solver
                     .cheapest(&circuit, goal, |leaf| Some(Cost::of(leaves[&leaf].price.millionths())))?,
             )
         };
-        let (paid, solution) = (solve(before)?.cost, solve(after)?);
+        let (paid, solution) = (solve(before)?, solve(after)?);
 
-        // Other datasets' views are settled now, and stay out of the bundle.
+        let mut prices = prices.to_vec();
+        for stake in paid.leaves.iter().map(|leaf| leaves[leaf]) {
+            if let Some(&view) = views.get(&stake.key) {
+                let due = if stake.contents == contents[view] {
+                    Amount::ZERO
+                } else {
+                    self.point(view).update_price
+                };
+                prices[view] = prices[view].min(due);
+            }
+        }
         let is_held =
             |leaf: Gate| leaves[&leaf].price == Amount::ZERO || solution.leaves.binary_search(&leaf).is_ok();
-        let (mut kept, mut kept_leaves, mut other_views) = (Circuit::default(), BTreeMap::new(), Vec::new());
-        let goal = kept.import(&circuit, after, |kept, leaf| match others.get(&leaves[&leaf].key) {
-            Some(view) if is_held(leaf) => {
-                other_views.push(*view);
-                Gate::TRUE
-            }
-            Some(_) => Gate::FALSE,
-            None => {
-                let copy = kept.leaf();
-                kept_leaves.insert(copy, leaves[&leaf]);
-                copy
-            }
-        });
-        let bundle = Bundle { circuit: kept, goal, leaves: kept_leaves };
-        Ok(Increase { price: Amount::from_millionths((solution.cost - paid).price), other_views, bundle })
+        let used: BTreeSet<Gate> = circuit
+            .lightest(&[added], |leaf| if is_held(leaf) { 1.0 } else { f64::INFINITY })
+            .into_iter()
+            .collect();
+        let view_of = |leaf: Gate| views[&leaves[&leaf].key];
+        // A choice between two datasets' views is made now, or each of their bundles would count on the other's.
+        let keeps_choice = is_bundled.iter().filter(|is_bundled| **is_bundled).count() == 1;
+        let needed = if keeps_choice { added } else { circuit.all(used.clone()) };
+        let bundle = |dataset: usize| {
+            let mut kept = Merger::default();
+            let earlier = kept.import(&circuit, goals[dataset], |_, leaf| Some(vec![leaves[&leaf]]));
+            let latest =
+                kept.import(&circuit, needed, |_, leaf| match self.dataset_of(view_of(leaf)) == dataset {
+                    true => Some(vec![leaves[&leaf]]),
+                    false => used.contains(&leaf).then(Vec::new),
+                });
+            Bundle { goal: kept.circuit.all([earlier, latest]), circuit: kept.circuit, leaves: kept.leaves }
+        };
+        Ok(Increase {
+            price: Amount::from_millionths((solution.cost - paid.cost).price),
+            prices,
+            other_views: used
+                .iter()
+                .map(|leaf| view_of(*leaf))
+                .filter(|view| !is_bundled[self.dataset_of(*view)])
+                .collect(),
+            bundles: (0..past.len()).map(|dataset| is_bundled[dataset].then(|| bundle(dataset))).collect(),
+        })
     }
 }

@@ -5,7 +5,7 @@
 //! the same answer, and the *arbitrage-price* is that of the cheapest such set.
 
 mod binding;
-mod ceiling;
+pub mod ceiling;
 pub mod columns;
 mod continuum;
 mod determinacy;
@@ -21,7 +21,7 @@ mod stall;
 mod undercut;
 mod values;
 
-use self::history::History;
+use self::history::{History, Increase};
 use self::program::{Bought, Program};
 pub use self::undercut::undercuts;
 use super::{Basis, Charge, Detail, Item, Listing, Model, decode_history, encode_history};
@@ -32,6 +32,11 @@ use crate::query::Answer;
 pub struct ViewPricing<'a>(pub &'a [Dataset]);
 
 impl Model for ViewPricing<'_> {
+    /// A ceiling does not show whether all that a query needs is for sale.
+    fn sells_at_ceiling(&self) -> bool {
+        false
+    }
+
     fn list_prices(&self, bundle: &[Answer], basis: Basis, detail: Detail) -> Result<Vec<Listing>> {
         let mut items: Vec<Vec<Item>> = self.0.iter().map(|_| Vec::new()).collect();
         if basis != Basis::Exact {
@@ -50,6 +55,16 @@ impl Model for ViewPricing<'_> {
         let prices = program.list_prices();
         let bought = program.cheapest(program.goal, &prices)?;
         itemize(&program, &bought, detail, &mut items);
+        if program.is_blurred {
+            let description =
+                "an upper bound: a condition on a continuous column is more than a comparison".into();
+            items[0].push(Item {
+                relation: None,
+                description,
+                amount: Amount::ZERO,
+                method: program.solver.method.name(),
+            });
+        }
         let mut listings: Vec<Listing> = items.into_iter().map(Listing::of).collect();
         if detail == Detail::Shares || self.has_min_price() {
             let shares = program.fair_shares(self.0, &prices, &bought, bought.price)?;
@@ -81,19 +96,22 @@ impl Model for ViewPricing<'_> {
             Some(_) => program.point(view).update_price,
             None => *list_price,
         };
-        let prices: Vec<Amount> = list_prices.iter().enumerate().map(price).collect();
-        let bought = program.cheapest(program.goal, &prices)?;
-        let (mut amount, mut owned) = (bought.price, Vec::new());
+        let mut prices: Vec<Amount> = list_prices.iter().enumerate().map(price).collect();
+        let mut increase = None;
         if is_bundled.contains(&true) {
-            let past: Vec<_> = histories.iter().filter_map(|history| history.bundle.as_ref()).collect();
-            let increase = program.increase(&past, &is_bundled, &prices, &contents)?;
-            (amount, owned) = (increase.price.min(amount), increase.other_views);
-            for (history, _) in histories.iter_mut().zip(&is_bundled).filter(|(_, is_bundled)| **is_bundled) {
-                history.bundle = Some(increase.bundle.clone());
-            }
-        } else if has_history {
-            owned = program.needed(&bought.views, &prices);
+            let past: Vec<_> = histories.iter().map(|history| history.bundle.as_ref()).collect();
+            let Increase { price, prices: lowered, other_views, bundles } =
+                program.increase(&past, &is_bundled, &prices, &contents)?;
+            histories.iter_mut().zip(bundles).for_each(|(history, bundle)| history.bundle = bundle);
+            (prices, increase) = (lowered, Some((price, other_views)));
         }
+        let bought = program.cheapest(program.goal, &prices)?;
+        let (amount, owned) = match increase {
+            Some((price, other_views)) => (price.min(bought.price), other_views),
+            None => {
+                (bought.price, if has_history { program.needed(&bought.views, &prices) } else { Vec::new() })
+            }
+        };
         for view in owned.into_iter().filter(|view| keeps_views[program.dataset_of(*view)]) {
             histories[program.dataset_of(view)].views.insert(program.view(view).2.key, contents[view]);
         }

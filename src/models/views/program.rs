@@ -16,6 +16,8 @@ pub struct Program<'a> {
     pub circuit: Circuit,
     pub goal: Gate,
     pub has_lookalikes: bool,
+    /// A condition on a continuum was left out, so the price is an upper bound.
+    pub is_blurred: bool,
     pub solver: Solver,
     /// Views are known by their places here. Each is a place among the stalls, its offers, and its views.
     views: Vec<(u32, u32, u32)>,
@@ -51,7 +53,10 @@ impl<'a> Program<'a> {
         let mut builder = Builder { stalls, circuit: Circuit::default(), has_lookalikes: false };
         let gates: Vec<Gate> = unions.iter().map(|union| builder.determines(union)).collect::<Result<_>>()?;
         let goal = builder.circuit.all(gates);
-        Ok(Self::new(builder, goal))
+        Ok(Self {
+            is_blurred: unions.iter().flatten().any(|rule| rule.is_blurred),
+            ..Self::new(builder, goal)
+        })
     }
 
     pub fn new(Builder { stalls, circuit, has_lookalikes }: Builder<'a>, goal: Gate) -> Self {
@@ -64,7 +69,16 @@ impl<'a> Program<'a> {
                 }
             }
         }
-        Self { stalls, circuit, goal, has_lookalikes, solver: Solver::new(), views, view_of_leaf }
+        Self {
+            stalls,
+            circuit,
+            goal,
+            has_lookalikes,
+            is_blurred: false,
+            solver: Solver::new(),
+            views,
+            view_of_leaf,
+        }
     }
 
     pub fn view_of(&self, leaf: Gate) -> Option<usize> {

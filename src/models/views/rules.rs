@@ -48,6 +48,8 @@ pub struct Rule {
     /// The columns that range over a continuum.
     continuous: Vec<Column>,
     is_loose: bool,
+    /// It lacks a condition on a continuum.
+    pub is_blurred: bool,
 }
 
 impl Rule {
@@ -71,11 +73,13 @@ impl Rule {
             Expr::Call(form, args) => match (form.shape, &args[..]) {
                 (Shape::IsNull, [Expr::Column(_)]) => true,
                 (Shape::And | Shape::Or | Shape::Not, _) => args.iter().all(|arg| self.can_decide(arg)),
-                (Shape::Compare(_) | Shape::Differs | Shape::Same, [a, b]) => match (a, b) {
-                    (Expr::Column(a), Expr::Column(b)) => a.ty.base() == b.ty.base(),
-                    (Expr::Column(_), other) | (other, Expr::Column(_)) => other.columns().is_empty(),
-                    _ => false,
-                },
+                (Shape::Among | Shape::CompareEach, [a, list]) => {
+                    a.as_compared().is_some() && list.columns().is_empty()
+                }
+                (shape, [Expr::Column(a), Expr::Column(b)]) if shape.compares() => a.ty.base() == b.ty.base(),
+                (shape, [a, b]) if shape.compares() => [(a, b), (b, a)]
+                    .iter()
+                    .any(|(own, other)| own.as_compared().is_some() && other.columns().is_empty()),
                 _ => false,
             },
             _ => false,
@@ -271,6 +275,7 @@ impl Writer<'_> {
             _ => {}
         }
         let Some(resolved) = resolved else {
+            rule.is_blurred |= rule.resolve(condition).is_some();
             if let Expr::Call(_, args) = condition {
                 args.iter().try_for_each(|arg| self.value_apart(&rule, arg))?;
             } else {

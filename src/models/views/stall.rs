@@ -6,6 +6,7 @@ use super::offer::Offer;
 use super::rules::{Rule, Source};
 use crate::catalog::view_price::{self, PriceList, Selection};
 use crate::catalog::{Dataset, Member, domain, keys};
+use crate::pg::analyze::tree::Shape;
 use crate::pg::{Oid, Result, Sql, SqlState, Type};
 use crate::query::{Column, Expr, select_from, unique};
 
@@ -184,17 +185,20 @@ fn fill_continua<T>(terms: &[Terms], readings: &mut [(Reading, T)], unions: &[Ve
 
 /// What the queries themselves compare columns of a type with.
 fn anchors_in(unions: &[Vec<Rule>], ty: Type) -> Anchors {
-    let mut anchors = Anchors { values: Vec::new(), constants: Vec::new(), points_per_gap: 1 };
+    let mut anchors = Anchors { points_per_gap: 1, ..Anchors::default() };
     let is_typed = |column: &Column| column.ty.base() == ty;
     for rule in unions.iter().flatten() {
         anchors.points_per_gap =
             anchors.points_per_gap.max(columns_read(rule, true).into_iter().filter(is_typed).count());
         for part in rule.conditions.iter().flat_map(Expr::parts) {
-            if let Expr::Call(form, args) = part
-                && form.shape.compares()
-                && args.iter().any(|arg| arg.as_column().as_ref().is_some_and(is_typed))
-            {
-                anchors.constants.extend(args.iter().filter(|arg| arg.columns().is_empty()).cloned());
+            let Expr::Call(form, args) = part else { continue };
+            if args.iter().any(|arg| arg.as_compared().as_ref().is_some_and(is_typed)) {
+                let constants = args.iter().filter(|arg| arg.columns().is_empty()).cloned();
+                match form.shape {
+                    Shape::Among | Shape::CompareEach => anchors.lists.extend(constants),
+                    shape if shape.compares() => anchors.constants.extend(constants),
+                    _ => {}
+                }
             }
         }
         let heads = rule.head.iter().map(|(expr, _)| expr);

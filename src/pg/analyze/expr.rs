@@ -59,10 +59,8 @@ impl Reader {
             // Years and months are common keys, and cheaper to group by when known to look alike.
             ty.has_fixed_scale =
                 is_a(node, NodeTag::T_FuncExpr) && self.is_extract_of_one_field(&*node.cast())?;
-            let is_relabelled = is_a(node, NodeTag::T_RelabelType)
-                && is_a((*node.cast::<pg_sys::RelabelType>()).arg.cast(), NodeTag::T_Var);
             let form = Form {
-                shape: if is_relabelled { Shape::Relabelled } else { Shape::Other },
+                shape: shape_of(node),
                 returns_set: pg_sys::expression_returns_set(node),
                 fallible: traits.fallible,
                 keeps_finite: !traits.makes_special_numbers,
@@ -252,31 +250,52 @@ impl Reader {
     unsafe fn comparison(&mut self, node: *mut Node) -> Result<Option<Expr>> {
         // SAFETY: see `Reader`. The cast follows the node's tag.
         unsafe {
-            if !is_a(node, NodeTag::T_OpExpr) {
+            let (operator, collation, args, quantifier) = match (*node).type_ {
+                NodeTag::T_OpExpr => {
+                    let operation = &*node.cast::<pg_sys::OpExpr>();
+                    (operation.opno, operation.inputcollid, operation.args, None)
+                }
+                NodeTag::T_ScalarArrayOpExpr => {
+                    let operation = &*node.cast::<pg_sys::ScalarArrayOpExpr>();
+                    (operation.opno, operation.inputcollid, operation.args, Some(operation.useOr))
+                }
+                _ => return Ok(None),
+            };
+            let [left, right] = items::<Node>(args)[..] else { return Ok(None) };
+            let is_listed = [NodeTag::T_Const, NodeTag::T_ArrayExpr, NodeTag::T_ArrayCoerceExpr]
+                .contains(&(*right).type_);
+            let Some(compared) =
+                quantifier.map_or(Some(type_of(right)), |_| type_of(right).element().filter(|_| is_listed))
+            else {
                 return Ok(None);
-            }
-            let operation = &*node.cast::<pg_sys::OpExpr>();
-            let [left, right] = items::<Node>(operation.args)[..] else { return Ok(None) };
-            let strategy_for = |operator, operand: *mut Node| {
-                let ty = type_of(operand);
+            };
+            let strategy_for = |operator, ty: Type| {
                 let family = ty.cache(pg_sys::TYPECACHE_BTREE_OPFAMILY).btree_opf;
-                let same_collation = ty.collation == operation.inputcollid && !ty.is_anonymous();
+                let same_collation = ty.collation == collation && !ty.is_anonymous();
                 if same_collation { pg_sys::get_op_opfamily_strategy(operator, family) as u32 } else { 0 }
             };
-            let strategies = |operator| (strategy_for(operator, left), strategy_for(operator, right));
+            let strategies =
+                |operator| (strategy_for(operator, type_of(left)), strategy_for(operator, compared));
             let equality = (pg_sys::BTEqualStrategyNumber, pg_sys::BTEqualStrategyNumber);
-            let shape = match strategies(operation.opno) {
+            let shape = match strategies(operator) {
                 (a, b) if a != b || pg_sys::expression_returns_set(node) => return Ok(None),
                 (pg_sys::BTLessStrategyNumber, _) => Shape::Compare(Comparison::Less),
                 (pg_sys::BTLessEqualStrategyNumber, _) => Shape::Compare(Comparison::LessOrEqual),
                 (pg_sys::BTEqualStrategyNumber, _) => Shape::Compare(Comparison::Equal),
                 (pg_sys::BTGreaterEqualStrategyNumber, _) => Shape::Compare(Comparison::GreaterOrEqual),
                 (pg_sys::BTGreaterStrategyNumber, _) => Shape::Compare(Comparison::Greater),
-                _ if strategies(pg_sys::get_negator(operation.opno)) == equality => Shape::Differs,
+                _ if strategies(pg_sys::get_negator(operator)) == equality => Shape::Differs,
                 _ => return Ok(None),
             };
             self.note_calls(node)?;
-            let text = sql!("$1 {operator} $2", operator = operator_name(operation.opno));
+            let (shape, operand) = match quantifier {
+                None => (shape, sql!("$2")),
+                Some(true) if shape == Shape::Compare(Comparison::Equal) => (Shape::Among, sql!("ANY ($2)")),
+                Some(is_any) => {
+                    (Shape::CompareEach, if is_any { sql!("ANY ($2)") } else { sql!("ALL ($2)") })
+                }
+            };
+            let text = sql!("$1 {operator} {operand}", operator = operator_name(operator), operand);
             let form = Form { shape, keeps_finite: true, ..Form::new(Type::BOOL, text) };
             Ok(Some(Expr::Call(Rc::new(form), vec![self.expr(left)?, self.expr(right)?])))
         }
@@ -298,6 +317,36 @@ impl Reader {
             }
             let text = text::from_server(pg_sys::deparse_expression(copy, null_mut(), false, true));
             Ok((Sql::from_deparser(text), puncher.traits))
+        }
+    }
+}
+
+/// The shape of a form that is no comparison.
+///
+/// # Safety
+/// `node` must be an expression.
+unsafe fn shape_of(node: *mut Node) -> Shape {
+    use pg_sys::BoolTestType::{IS_FALSE, IS_NOT_TRUE};
+    // SAFETY: each cast follows the node's tag.
+    unsafe {
+        let is_widening = |call: &pg_sys::FuncExpr| {
+            call.funcformat != pg_sys::CoercionForm::COERCE_EXPLICIT_CALL
+                && call.funcresulttype == pg_sys::NUMERICOID
+                && matches!(items::<Node>(call.args)[..], [only] if is_a(only, NodeTag::T_Var) && type_of(only).is_integer())
+        };
+        match (*node).type_ {
+            NodeTag::T_RelabelType
+                if is_a((*node.cast::<pg_sys::RelabelType>()).arg.cast(), NodeTag::T_Var) =>
+            {
+                Shape::Relabelled
+            }
+            NodeTag::T_FuncExpr if is_widening(&*node.cast()) => Shape::Widened,
+            NodeTag::T_BooleanTest
+                if [IS_FALSE, IS_NOT_TRUE].contains(&(*node.cast::<pg_sys::BooleanTest>()).booltesttype) =>
+            {
+                Shape::Denied
+            }
+            _ => Shape::Other,
         }
     }
 }

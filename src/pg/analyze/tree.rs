@@ -244,6 +244,14 @@ pub enum Shape {
     Compare(Comparison),
     /// `$1 <> $2`, the opposite of such an equality.
     Differs,
+    /// `$1` equals an element of the array `$2`.
+    Among,
+    /// `$1` is compared in any other of these ways with some or all elements of `$2`.
+    CompareEach,
+    /// The integer column `$1` as a `numeric`.
+    Widened,
+    /// IS FALSE or IS NOT TRUE, of an expression over the holes.
+    Denied,
     /// `$1` and `$2` are equal or both NULL.
     Same,
     /// `$1` is NULL.

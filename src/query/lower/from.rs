@@ -155,7 +155,10 @@ impl<'q> Lowerer<'q> {
             SetOperator::Intersect if !all && self.refusal.is_some() => by_joining(&branches, &columns),
             SetOperator::Intersect => by_counting(true, all, branches, &columns),
             SetOperator::Except => {
-                self.allow_negation("EXCEPT")?;
+                self.allow_negation(
+                    "EXCEPT",
+                    &branches.iter().cloned().map(Expr::Exists).collect::<Vec<_>>(),
+                )?;
                 by_counting(false, all, branches, &columns)
             }
         };

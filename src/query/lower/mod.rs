@@ -12,7 +12,7 @@ use self::grouping::Groups;
 use self::windows::WindowCalls;
 use super::simplify::{merge, prune};
 use super::*;
-use crate::pg::analyze::tree::{self, Direction, Distinct, TargetRef};
+use crate::pg::analyze::tree::{self, Comparison, Direction, Distinct, Shape, TargetRef};
 use crate::pg::{Error, Result, SqlState, check_depth};
 
 /// Bounds the SQL that a query grows to, with its views and CTEs written out at each use.
@@ -172,7 +172,13 @@ impl<'q> Lowerer<'q> {
                     *found.ok_or_else(|| Error::unsupported("a reference to a dropped column"))?;
                 scope.groups.as_mut().map_or(column, |groups| groups.show(column)).into()
             }
-            tree::Expr::Call(form, args) => Expr::Call(form.clone(), self.exprs(args)?),
+            tree::Expr::Call(form, args) => {
+                let args = self.exprs(args)?;
+                if negates(form.shape, &args) {
+                    self.allow_negation("a negated EXISTS or IN", &args)?;
+                }
+                Expr::Call(form.clone(), args)
+            }
             tree::Expr::GroupKey(reference) => self.groups(0)?.key(*reference).into(),
             tree::Expr::Grouping { level, keys } => self.groups(*level)?.grouping_mask(keys).into(),
             tree::Expr::Aggregate { level, call } => self.aggregate(*level, call)?,
@@ -190,12 +196,27 @@ impl<'q> Lowerer<'q> {
         expr.as_ref().map(|expr| self.expr(expr)).transpose()
     }
 
-    fn allow_negation(&self, construct: &str) -> Result<()> {
-        self.refusal.map_or(Ok(()), |refuse| Err(refuse(construct)))
+    /// Only a test for a table's rows can be refused.
+    fn allow_negation(&self, construct: &str, negated: &[Expr]) -> Result<()> {
+        let has_test = |expr: &Expr| {
+            expr.parts().iter().any(|part| matches!(part, Expr::Exists(plan) if plan.reads_tables()))
+        };
+        self.refusal.filter(|_| negated.iter().any(has_test)).map_or(Ok(()), |refuse| Err(refuse(construct)))
     }
 
     fn is_not_null(&self, expr: &Expr) -> bool {
         expr.as_column().is_some_and(|column| self.not_null.contains(&column))
+    }
+}
+
+fn negates(shape: Shape, args: &[Expr]) -> bool {
+    let has = |constant: &str| {
+        args.iter().any(|arg| matches!(arg, Expr::Call(form, _) if form.text.as_str() == constant))
+    };
+    match shape {
+        Shape::Compare(Comparison::Equal) => has("false"),
+        Shape::Differs => has("true"),
+        _ => shape == Shape::Not || shape == Shape::Denied,
     }
 }
 

@@ -54,12 +54,17 @@ impl<'q> Lowerer<'q> {
                     let any = self.any(&sublink.query, test)?;
                     let must_hold = matches!(sublink.kind, SublinkKind::Any(_)) == wanted;
                     if !must_hold {
-                        self.allow_negation(if wanted { "ALL" } else { "NOT IN" })?;
+                        self.allow_negation(
+                            if wanted { "ALL" } else { "NOT IN" },
+                            std::slice::from_ref(&any.holds),
+                        )?;
                     }
                     return Ok(if must_hold { any.holds } else { any.fails() });
                 }
                 if !wanted && matches!(sublink.kind, SublinkKind::Exists) {
-                    self.allow_negation("NOT EXISTS")?;
+                    let exists = self.expr(expr)?;
+                    self.allow_negation("NOT EXISTS", std::slice::from_ref(&exists))?;
+                    return Ok(exists.negated());
                 }
             }
             _ => {}
@@ -72,7 +77,11 @@ impl<'q> Lowerer<'q> {
         let query = &sublink.query;
         Ok(match &sublink.kind {
             SublinkKind::Any(test) => self.any(query, test)?.value(),
-            SublinkKind::NotAny(test) => self.any(query, test)?.value().negated(),
+            SublinkKind::NotAny(test) => {
+                let any = self.any(query, test)?;
+                self.allow_negation("ALL", std::slice::from_ref(&any.holds))?;
+                any.value().negated()
+            }
             SublinkKind::Exists => {
                 let plan = self.query(query)?.plan;
                 Expr::Exists(match &plan.op {

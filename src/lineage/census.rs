@@ -1,0 +1,71 @@
+//! Reads the prices of all of a table's rows.
+
+use std::ops::ControlFlow;
+
+use super::{Grid, Source, label, row_price};
+use crate::catalog::row_terms::Census;
+use crate::catalog::{Amount, row_change};
+use crate::pg::{Result, Role, Sql, attempt, with_settings};
+use crate::query::{Column, Expr, Op, Render, Tables};
+
+impl Source {
+    /// It fails on the first row that has no valid price.
+    pub fn census(&self, caller: Role) -> Result<Census> {
+        // In the order of storage, so that a second scan finds the row on which the first one failed.
+        let in_order = [c"max_parallel_workers_per_gather", c"synchronize_seqscans", c"enable_indexonlyscan"];
+        with_settings(&in_order.map(|setting| (setting, c"0")), || self.take_census(caller))
+    }
+
+    fn take_census(&self, caller: Role) -> Result<Census> {
+        let (table, dimensions) = (&self.member.table, &self.terms.dimensions);
+        let columns: Vec<Column> =
+            table.attributes.iter().map(|attribute| Column::new(attribute.ty)).collect();
+        let select = |values: Vec<Expr>| -> Sql {
+            let scan = Op::Scan { table: table.clone(), columns: columns.iter().copied().zip(0..).collect() };
+            Tables.rows(
+                &scan
+                    .plan()
+                    .project(values.into_iter().map(|value| (Column::new(value.ty()), value)).collect()),
+            )
+        };
+        let read = |positions: &[usize]| {
+            positions.iter().map(|position| columns[*position].into()).collect::<Vec<Expr>>()
+        };
+        let rows = select([vec![self.price(&columns)?], read(&self.key), read(dimensions)].concat());
+        let mut census = Census {
+            bounds: Grid::empty(dimensions.len()),
+            // Two rows that come to share a declared key would share their version.
+            is_watched: row_change::sees_all(&self.member) && !self.terms.is_key_declared,
+            ..Census::default()
+        };
+        let mut counted: i64 = 0;
+        let outcome = attempt(|| {
+            rows.statement().scan(|row| {
+                let (key, point) = row.cells(1..).split_at(self.key.len());
+                let Some(price) = row_price(row.cell(0)) else {
+                    return ControlFlow::Break(self.invalid_price(
+                        &label(table, key),
+                        row.cell(0).text().as_deref(),
+                        caller,
+                    ));
+                };
+                (census.total, census.dearest) = (
+                    (census.total + price).min(Amount::LIMIT.repeated(1_000_000)),
+                    census.dearest.max(price),
+                );
+                Grid::widen(&mut census.bounds, point);
+                counted += 1;
+                ControlFlow::Continue(())
+            })
+        });
+        let outcome = outcome.map_err(|error| {
+            let failing = sql!("{keys} OFFSET {counted}", keys = select(read(&self.key)), counted);
+            let row = failing
+                .statement()
+                .first(|row| label(table, row.cells(0..)))
+                .unwrap_or_else(|| label(table, &[]));
+            self.invalid_price(&row, Some(&format!("({})", error.message)), caller)
+        })?;
+        outcome.break_value().map_or(Ok(census), Err)
+    }
+}
