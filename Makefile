@@ -1,15 +1,19 @@
 # Each command installs what it needs first. PG_CONFIG chooses the PostgreSQL.
 export PG_CONFIG
 
-.PHONY: help demo demo-stop test install bench lint
+.PHONY: help demo demo-stop install package test test-manual test-install test-versions bench lint
 
 help:
-	@echo 'make demo       start a throwaway PostgreSQL and show some prices'
-	@echo 'make demo-stop  stop and remove it'
-	@echo 'make test       run every test (TEST=word runs those that match)'
-	@echo 'make install    install a release build (PG_CONFIG=... chooses where)'
-	@echo 'make bench      measure time to price over time to run (BENCH="options")'
-	@echo 'make lint       run rustfmt, clippy and shellcheck'
+	@echo 'make demo           start a throwaway PostgreSQL and show some prices'
+	@echo 'make demo-stop      stop and remove it'
+	@echo 'make install        install a release build (PG_CONFIG=... chooses where)'
+	@echo 'make package        build a .deb and a tarball into dist/'
+	@echo 'make test           run the tests (TEST=word runs those that match)'
+	@echo 'make test-manual    run the SQL of the manual, and the examples for drivers'
+	@echo 'make test-install   run the README from the packages and from a fresh clone'
+	@echo 'make test-versions  run the tests on PostgreSQL 16 and 18'
+	@echo 'make bench          measure speed and memory (BENCH="options")'
+	@echo 'make lint           run the formatters, linters and type checker'
 
 demo:
 	@scripts/demo.sh start
@@ -20,11 +24,8 @@ demo-stop:
 test:
 	@scripts/test.sh $(TEST)
 
-install:
-	@scripts/install.sh
-
 bench:
 	@scripts/bench.sh $(BENCH)
 
-lint:
-	@scripts/lint.sh
+install package test-manual test-install test-versions lint:
+	@scripts/$@.sh

@@ -24,4 +24,4 @@ SELECT n, 1 + floor(random() * 40), date '2025-01-01' + floor(random() * 365)::i
 FROM generate_series(1, 20000) AS n;
 ANALYZE;
 
-CREATE ROLE analyst;
+CREATE ROLE analyst LOGIN;

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Checks the format of the Rust code, and lints it and the shell scripts.
+# Checks the format of the code, lints it, and checks the types of the Python example.
 set -euo pipefail
 # shellcheck source=scripts/toolchain.sh
 source "$(dirname "${BASH_SOURCE[0]}")/toolchain.sh"
@@ -15,7 +15,16 @@ say "rustfmt"
 cargo fmt --all --check
 say "clippy"
 # Apart, and in the profiles that build them, so that no build script runs twice.
-cargo clippy --locked --release --all-targets -p pg_pricing -- -D warnings
+cargo clippy --locked --release --all-targets -p pg_pricing "${FEATURES[@]}" -- -D warnings
 cargo clippy --locked --all-targets -p pg_test -p bench -- -D warnings
 say "shellcheck"
 shellcheck --external-sources .ci/run scripts/*.sh
+
+say "ruff and mypy"
+install_python_tools
+ruff format --check --no-cache examples/python
+ruff check --no-cache examples/python
+mypy --strict --cache-dir "$CACHE/mypy" examples/python
+say "eslint"
+install_node_tools
+(cd "$CACHE/node" && npx eslint .)

@@ -30,6 +30,9 @@ copy_installation() {
     done
     mkdir -p "$dir/install$bindir"
     cp "$bindir"/{postgres,initdb,pg_ctl,pg_basebackup} "$dir/install$bindir"
+    # An installation from a wheel brings libraries of its own, which it also finds by a relative path.
+    ldd "$bindir"/{initdb,pg_basebackup} | awk '$3 ~ /^\// && $3 !~ /^(\/usr)?\/lib/ { print $3 }' |
+        xargs -r realpath | sort -u | xargs -r cp --parents -t "$dir/install"
     cp -r "$PG_PRICING_PACKAGE"/. "$dir/install"
     ((EUID != 0)) || chown -R nobody "$dir"
     echo "$dir"

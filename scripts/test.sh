@@ -6,7 +6,7 @@ source "$(dirname "${BASH_SOURCE[0]}")/toolchain.sh"
 
 build
 say "running the unit tests"
-cargo test --locked --release -p pg_pricing -- "$@"
+cargo test --locked --release -p pg_pricing "${FEATURES[@]}" -- "$@"
 
 say "running the server tests"
 start_throwaway_server fsync=off max_prepared_transactions=4

@@ -1,13 +1,13 @@
 # shellcheck shell=bash
 # Sourced by the other scripts: installs what a build needs, and builds.
 
-readonly PG_MAJOR=15
+# The PostgreSQL to install where there is none. PG_CONFIG may name any from 15 to 18.
+PG_MAJOR=${PG_MAJOR:-15}
 readonly PGRX_VERSION=0.18.1
 
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 # Outside the checkout, so that a fresh clone finds the compiled dependencies.
 CACHE=${PG_PRICING_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/pg_pricing}
-PACKAGE=$CACHE/package
 export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$CACHE/target}
 # build.rs does the same without changing the flags of every dependency.
 export CARGO_PGRX_DISABLE_GC_SECTIONS_WORKAROUND=1
@@ -72,7 +72,9 @@ find_postgresql() {
     found=$(command -v "${PG_CONFIG:-$packaged}") || found=${PG_CONFIG:-$packaged}
     if [[ -x $found ]]; then
         version=$("$found" --version)
-        [[ $version == "PostgreSQL $PG_MAJOR."* ]] || die "$found is for $version; pg_pricing needs PostgreSQL $PG_MAJOR"
+        [[ $version =~ ^PostgreSQL\ (1[5-8]) ]] || die "$found is for $version; pg_pricing needs PostgreSQL 15 to 18"
+        PG_MAJOR=${BASH_REMATCH[1]}
+        packaged=/usr/lib/postgresql/$PG_MAJOR/bin/pg_config
         # One name for each installation, or a second name for it would rebuild pgrx.
         [[ -x $("$found" --bindir)/pg_config ]] && found=$("$found" --bindir)/pg_config
     fi
@@ -81,6 +83,8 @@ find_postgresql() {
     fi
     has_server_and_headers "$found" || die "no PostgreSQL $PG_MAJOR server with headers at $found; set PG_CONFIG"
     export PG_CONFIG=$found PGRX_PG_CONFIG_PATH=$found
+    PACKAGE=$CACHE/package-$PG_MAJOR
+    FEATURES=(--no-default-features --features "pg$PG_MAJOR")
 }
 
 install_cargo_pgrx() {
@@ -118,7 +122,7 @@ build() {
     install_cargo_pgrx
     say "building pg_pricing for $("$PG_CONFIG" --version)"
     rm -rf "$PACKAGE"
-    cargo pgrx package --package pg_pricing --pg-config "$PG_CONFIG" --out-dir "$PACKAGE"
+    cargo pgrx package --package pg_pricing "${FEATURES[@]}" --pg-config "$PG_CONFIG" --out-dir "$PACKAGE"
     export PG_PRICING_PACKAGE=$PACKAGE
 }
 
@@ -127,4 +131,33 @@ start_throwaway_server() {
     PGHOST=$(scripts/server.sh create "$@")
     export PGHOST PGUSER=postgres PGPORT=5432
     trap 'scripts/server.sh remove "$PGHOST"' EXIT
+}
+
+version() { sed -n 's/^version = "\(.*\)"$/\1/p' Cargo.toml | head -n 1; }
+
+# A folder that goes away when the script ends, and that the server's user can read.
+make_scratch() {
+    SCRATCH=$(mktemp -d)
+    chmod 755 "$SCRATCH"
+    trap 'rm -rf "$SCRATCH"' EXIT
+}
+
+# Puts a virtual environment with what the Python example and its linters need on the PATH.
+install_python_tools() {
+    local home=$CACHE/python
+    if ! cmp -s examples/python/requirements.txt "$home/requirements.txt"; then
+        python3 -c 'import ensurepip' 2>/dev/null || install_packages python3 python3-venv
+        python3 -m venv "$home"
+        "$home/bin/pip" install --quiet --disable-pip-version-check -r examples/python/requirements.txt ruff==0.14.0 mypy==1.18.2
+        cp examples/python/requirements.txt "$home"
+    fi
+    PATH=$home/bin:$PATH
+}
+
+# Leaves a copy of the Node.js example in $CACHE/node, with what it and its linter need.
+install_node_tools() {
+    command -v npm >/dev/null || install_packages nodejs npm
+    mkdir -p "$CACHE/node"
+    cp examples/node/* "$CACHE/node"
+    (cd "$CACHE/node" && npm install --silent --no-audit --no-fund --no-package-lock)
 }

@@ -72,6 +72,7 @@ COMMENT ON FUNCTION pricing.forget_joins() IS 'deletes the joins on a column tha
 
 CREATE TRIGGER forget_joins AFTER DELETE ON pricing.attribute FOR EACH ROW EXECUTE FUNCTION pricing.forget_joins();
 ALTER TABLE pricing.attribute ENABLE ALWAYS TRIGGER forget_joins;
+COMMENT ON TRIGGER forget_joins ON pricing.attribute IS 'deletes the joins on a column';
 
 CREATE FUNCTION pricing.build_join_graph(
     dataset text, rate float8 DEFAULT NULL, seed bigint DEFAULT NULL, fee numeric DEFAULT NULL, min_rows int DEFAULT NULL,
@@ -106,7 +107,7 @@ CREATE FUNCTION pricing.recommend(
     target text[], budget numeric, source text[] DEFAULT NULL, own_tables regclass[] DEFAULT NULL,
     min_quality float8 DEFAULT 0, max_informativeness float8 DEFAULT NULL, top int DEFAULT 3, seed bigint DEFAULT 0,
     search text DEFAULT 'auto', kind text DEFAULT NULL, datasets text[] DEFAULT NULL, max_tables int DEFAULT 8,
-    steps int DEFAULT 200
+    steps int DEFAULT 300
 ) RETURNS SETOF pricing.recommendation
 LANGUAGE c STABLE COST 1000000 ROWS 3 AS 'MODULE_PATHNAME', 'recommend_wrapper';
 COMMENT ON FUNCTION pricing.recommend IS 'the projections to buy whose join has the strongest correlation';
@@ -115,7 +116,7 @@ CREATE FUNCTION pricing.buy_recommendation(
     target text[], budget numeric, source text[] DEFAULT NULL, own_tables regclass[] DEFAULT NULL,
     min_quality float8 DEFAULT 0, max_informativeness float8 DEFAULT NULL, top int DEFAULT 3, seed bigint DEFAULT 0,
     search text DEFAULT 'auto', kind text DEFAULT NULL, datasets text[] DEFAULT NULL, max_tables int DEFAULT 8,
-    steps int DEFAULT 200, max_fee numeric DEFAULT NULL
+    steps int DEFAULT 300, max_fee numeric DEFAULT NULL
 ) RETURNS bigint
 LANGUAGE c COST 1000000 AS 'MODULE_PATHNAME', 'buy_recommendation_wrapper';
 COMMENT ON FUNCTION pricing.buy_recommendation IS 'pricing.recommend, also on datasets that ask a fee; returns the purchase''s id';

@@ -19,6 +19,7 @@ DO $$ BEGIN
 END $$;
 
 GRANT USAGE ON SCHEMA pricing TO PUBLIC;
+COMMENT ON SCHEMA pricing IS 'the functions, views and catalog of pg_pricing';
 
 CREATE TABLE pricing.dataset (
     id        serial PRIMARY KEY,
@@ -29,6 +30,7 @@ CREATE TABLE pricing.dataset (
     quotes    text NOT NULL DEFAULT 'exact' CHECK (quotes IN ('exact', 'ceiling'))
 );
 COMMENT ON TABLE pricing.dataset IS 'a named set of tables on sale; its seller is their owner';
+COMMENT ON SEQUENCE pricing.dataset_id_seq IS 'numbers pricing.dataset';
 
 CREATE TABLE pricing.member (
     id       serial PRIMARY KEY,
@@ -37,6 +39,7 @@ CREATE TABLE pricing.member (
 );
 CREATE INDEX ON pricing.member (dataset);
 COMMENT ON TABLE pricing.member IS 'a table in a dataset';
+COMMENT ON SEQUENCE pricing.member_id_seq IS 'numbers pricing.member';
 
 -- A column's name changes with a rename, and its number with a dump.
 CREATE TABLE pricing.attribute (
@@ -47,6 +50,7 @@ CREATE TABLE pricing.attribute (
     UNIQUE (member, position) DEFERRABLE
 );
 COMMENT ON TABLE pricing.attribute IS 'a column that a seller''s settings refer to';
+COMMENT ON SEQUENCE pricing.attribute_id_seq IS 'numbers pricing.attribute';
 COMMENT ON COLUMN pricing.attribute.position IS 'how many columns of the table come before it';
 COMMENT ON COLUMN pricing.attribute.distinct_count IS 'its values at the last refresh, which ceilings on view prices rest on';
 
@@ -70,7 +74,7 @@ CREATE TABLE pricing.watch (
     member    int PRIMARY KEY,
     signature text
 );
-COMMENT ON TABLE pricing.watch IS 'a table''s storage, triggers and constraints when its neighbors were stored';
+COMMENT ON TABLE pricing.watch IS 'a table''s storage, triggers and constraints at its last refresh';
 
 CREATE SEQUENCE pricing.generation;
 COMMENT ON SEQUENCE pricing.generation IS 'advances when a table is watched afresh, for writers with any snapshot';
@@ -82,7 +86,7 @@ CREATE TABLE pricing.write (
     is_insert  boolean NOT NULL
 );
 CREATE INDEX ON pricing.write (member, generation);
-COMMENT ON TABLE pricing.write IS 'a table was written to after its neighbors were stored';
+COMMENT ON TABLE pricing.write IS 'a table was written to after its last refresh';
 
 SELECT pg_catalog.pg_extension_config_dump('pricing.dataset', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.dataset_id_seq', '');

@@ -7,6 +7,7 @@ CREATE TABLE pricing.coupon_key (
 );
 CREATE INDEX ON pricing.coupon_key (dataset);
 COMMENT ON TABLE pricing.coupon_key IS 'a key whose coupons are good; a dataset''s newest signs';
+COMMENT ON SEQUENCE pricing.coupon_key_id_seq IS 'numbers pricing.coupon_key';
 
 CREATE TABLE pricing.coupon_stock (
     purchase bigint,
@@ -25,18 +26,18 @@ CREATE TYPE pricing.coupon;
 
 CREATE FUNCTION pricing.coupon_in(cstring) RETURNS pricing.coupon
 LANGUAGE c IMMUTABLE PARALLEL SAFE STRICT AS 'MODULE_PATHNAME', 'coupon_in_wrapper';
-COMMENT ON FUNCTION pricing.coupon_in IS 'reads a coupon from its text';
+COMMENT ON FUNCTION pricing.coupon_in IS 'internal: reads a coupon from its text';
 
 CREATE FUNCTION pricing.coupon_out(pricing.coupon) RETURNS cstring
 LANGUAGE c IMMUTABLE PARALLEL SAFE STRICT AS 'MODULE_PATHNAME', 'coupon_out_wrapper';
-COMMENT ON FUNCTION pricing.coupon_out IS 'writes a coupon as text';
+COMMENT ON FUNCTION pricing.coupon_out IS 'internal: writes a coupon as text';
 
 -- Whatever reads a coupon's fields checks them first.
 CREATE FUNCTION pricing.coupon_recv(internal) RETURNS pricing.coupon LANGUAGE internal IMMUTABLE PARALLEL SAFE STRICT AS 'bytearecv';
-COMMENT ON FUNCTION pricing.coupon_recv IS 'reads a coupon from its bytes';
+COMMENT ON FUNCTION pricing.coupon_recv IS 'internal: reads a coupon from its bytes';
 
 CREATE FUNCTION pricing.coupon_send(pricing.coupon) RETURNS bytea LANGUAGE internal IMMUTABLE PARALLEL SAFE STRICT AS 'byteasend';
-COMMENT ON FUNCTION pricing.coupon_send IS 'writes a coupon as bytes';
+COMMENT ON FUNCTION pricing.coupon_send IS 'internal: writes a coupon as bytes';
 
 CREATE TYPE pricing.coupon (
     INPUT = pricing.coupon_in, OUTPUT = pricing.coupon_out, RECEIVE = pricing.coupon_recv, SEND = pricing.coupon_send, LIKE = bytea

@@ -145,4 +145,4 @@ COMMENT ON FUNCTION pricing.discard_expired_answers IS 'frees every answer past 
 
 CREATE FUNCTION pricing.is_pending(xmin xid) RETURNS boolean
 LANGUAGE c STABLE STRICT AS 'MODULE_PATHNAME', 'is_pending_wrapper';
-COMMENT ON FUNCTION pricing.is_pending IS 'whether the current transaction wrote a row version';
+COMMENT ON FUNCTION pricing.is_pending IS 'internal: whether the current transaction wrote a row version';

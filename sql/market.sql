@@ -12,6 +12,7 @@ CREATE TABLE pricing.identity (
     party serial UNIQUE
 );
 COMMENT ON TABLE pricing.identity IS 'the role of a party';
+COMMENT ON SEQUENCE pricing.identity_party_seq IS 'numbers pricing.party';
 
 CREATE TABLE pricing.allowance (
     dataset int,
@@ -39,6 +40,7 @@ CREATE TABLE pricing.purchase (
 );
 CREATE INDEX ON pricing.purchase (buyer);
 COMMENT ON TABLE pricing.purchase IS 'a query that was bought';
+COMMENT ON SEQUENCE pricing.purchase_id_seq IS 'numbers pricing.purchase';
 COMMENT ON COLUMN pricing.purchase.query IS 'NULL under coupons, where it is kept with the answer';
 COMMENT ON COLUMN pricing.purchase.quoted IS 'what the buyer sees until the purchase commits';
 
@@ -119,6 +121,8 @@ COMMENT ON FUNCTION pricing.refuse_change() IS 'keeps the ledger and the purchas
 
 CREATE TRIGGER append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON pricing.entry EXECUTE FUNCTION pricing.refuse_change();
 CREATE TRIGGER append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON pricing.purchase EXECUTE FUNCTION pricing.refuse_change();
+COMMENT ON TRIGGER append_only ON pricing.entry IS 'no line of the ledger ever changes';
+COMMENT ON TRIGGER append_only ON pricing.purchase IS 'no purchase ever changes';
 
 -- A dropped role would be dumped as a number, which may be somebody else's in the new cluster.
 SELECT pg_catalog.pg_extension_config_dump('pricing.identity', 'WHERE role::oid IN (SELECT oid FROM pg_catalog.pg_roles)');

@@ -66,6 +66,7 @@ CREATE TABLE pricing.price_point (
 );
 CREATE INDEX ON pricing.price_point (dataset);
 COMMENT ON TABLE pricing.price_point IS 'a query whose price the seller has set';
+COMMENT ON SEQUENCE pricing.price_point_id_seq IS 'numbers pricing.price_point';
 COMMENT ON COLUMN pricing.price_point.definition IS 'the query over member_<id> and a<attribute id>, which no rename or search path redirects';
 COMMENT ON COLUMN pricing.price_point.conflicts IS 'its conflict set in that epoch, before any write, as a Roaring bitmap';
 

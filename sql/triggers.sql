@@ -22,6 +22,9 @@ CREATE TRIGGER cascade AFTER DELETE ON pricing.attribute FOR EACH ROW EXECUTE FU
 ALTER TABLE pricing.dataset ENABLE ALWAYS TRIGGER cascade;
 ALTER TABLE pricing.member ENABLE ALWAYS TRIGGER cascade;
 ALTER TABLE pricing.attribute ENABLE ALWAYS TRIGGER cascade;
+COMMENT ON TRIGGER cascade ON pricing.dataset IS 'deletes what refers to a dataset';
+COMMENT ON TRIGGER cascade ON pricing.member IS 'deletes what refers to a table';
+COMMENT ON TRIGGER cascade ON pricing.attribute IS 'deletes what refers to a column';
 
 CREATE FUNCTION pricing.note_write() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$

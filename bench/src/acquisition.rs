@@ -1,7 +1,6 @@
 //! Recommendations: their time, and how much correlation they lose against exhaustive search on the full data.
 
-use std::collections::HashMap;
-
+use pg_test::database::TextRow;
 use pg_test::{Database, Session};
 
 use crate::limits::with_peak_memory;
@@ -11,6 +10,8 @@ use crate::{Options, markets};
 /// The scale at which exhaustive search on the full data ends.
 const SMALL: f64 = 0.1;
 const SEEDS: usize = 3;
+/// An option that is not among so many of the best counts as all lost.
+const KNOWN: usize = 20;
 
 struct Market {
     name: &'static str,
@@ -32,7 +33,7 @@ const MARKETS: [Market; 2] = [
     Market {
         name: "29 tables",
         load: markets::generated,
-        requests: [("v28", "v22", 3), ("v27", "v14", 5), ("v28", "v2", 8)],
+        requests: [("v28", "v23", 3), ("v28", "v17", 5), ("v28", "v6", 8)],
     },
 ];
 
@@ -84,52 +85,56 @@ fn losses(market: &Market, scale: f64) {
     let mut db = open(market, scale);
     println!("\n{} at scale {scale}: the mean and the greatest of {SEEDS} seeds", market.name);
     db.run("SELECT pricing.build_join_graph('market')");
-    let same_join = "(queries, join_query)::text";
+    let number = |row: &TextRow, column: usize| {
+        row[column].as_ref().and_then(|text| text.parse::<f64>().ok()).expect("a number")
+    };
     for request in market.requests {
-        let all = format!(
-            "SELECT {same_join}, correlation, price FROM {}",
-            recommend(request, "budget => 100, search => 'full', top => 1000")
-        );
-        let mut rows = Vec::new();
-        let time = milliseconds(|| rows = db.rows(&all));
-        let number = |row: &[Option<String>], column: usize| {
-            row[column].as_ref().and_then(|text| text.parse::<f64>().ok()).expect("a number")
+        let options = |rest: &str| {
+            format!(
+                "SELECT (queries, join_query)::text, correlation, price FROM {}",
+                recommend(request, rest)
+            )
         };
-        let truth: HashMap<String, f64> =
-            rows.iter().map(|row| (row[0].clone().unwrap_or_default(), number(row, 1))).collect();
-        println!(
-            "  {request:?}: {} options on the full data in {:.1} s, the best with {:.4}",
-            rows.len(),
-            time / 1000.0,
-            number(&rows[0], 1)
-        );
-        // Half of the options are out of reach of the tight budget.
-        let tight = crate::timing::median(rows.iter().map(|row| number(row, 2)).collect());
-        for (search, budget) in [("auto", 100.0), ("mcmc", 100.0), ("mcmc", tight + 1e-6)] {
-            let best = rows.iter().find(|row| number(row, 2) <= budget).map_or(0.0, |row| number(row, 1));
-            let (mut losses, mut errors) = (Vec::new(), Vec::new());
-            for seed in 0..SEEDS {
-                db.run(&format!(
-                    "SELECT pricing.build_join_graph('market', seed => {seed}, min_rows => {})",
-                    50_000.0 * SMALL
-                ));
-                let ask = recommend(
-                    request,
-                    &format!("budget => {budget}, search => '{search}', seed => {seed}, top => 1"),
-                );
-                let found = db.rows(&format!("SELECT {same_join}, correlation FROM {ask}")).remove(0);
-                // One that is not among the best thousand counts as all lost.
-                let real = found[0].as_ref().and_then(|join| truth.get(join)).copied().unwrap_or(0.0);
-                losses.push((best - real) / best);
-                errors.push((number(&found, 1) - real).abs() / best);
-            }
-            let mean = |figures: &[f64]| figures.iter().sum::<f64>() / SEEDS as f64;
-            let name = format!(
-                "  {search}, budget {budget:.2}: estimate off by {:.2}, loss {:.2}",
-                mean(&errors),
-                mean(&losses)
+        let mut budget = 100.0;
+        // The second budget rules out the best of the first.
+        for _ in 0..2 {
+            let mut truth = Ok(Vec::new());
+            let time = milliseconds(|| {
+                truth =
+                    db.try_rows(&options(&format!("budget => {budget}, search => 'full', top => {KNOWN}")))
+            });
+            let Ok(truth) =
+                truth.inspect_err(|error| println!("  {request:?}, budget {budget:.2}: {}", error.message()))
+            else {
+                break;
+            };
+            let best = number(&truth[0], 1);
+            println!(
+                "  {request:?}, budget {budget:.2}: the full data gives {best:.4} in {:.1} s",
+                time / 1000.0
             );
-            target(&name, losses.into_iter().fold(0.0, f64::max), 0.1);
+            for search in ["auto", "mcmc"] {
+                let (mut losses, mut errors) = (Vec::new(), Vec::new());
+                for seed in 0..SEEDS {
+                    db.run(&format!(
+                        "SELECT pricing.build_join_graph('market', seed => {seed}, min_rows => {})",
+                        50_000.0 * SMALL
+                    ));
+                    let found = db
+                        .rows(&options(&format!(
+                            "budget => {budget}, search => '{search}', seed => {seed}, top => 1"
+                        )))
+                        .remove(0);
+                    let real = truth.iter().find(|row| row[0] == found[0]).map_or(0.0, |row| number(row, 1));
+                    losses.push((best - real) / best);
+                    errors.push((number(&found, 1) - real).abs() / best);
+                }
+                let mean = |figures: &[f64]| figures.iter().sum::<f64>() / SEEDS as f64;
+                let name =
+                    format!("  {search}: estimate off by {:.2}, loss {:.2}", mean(&errors), mean(&losses));
+                target(&name, losses.into_iter().fold(0.0, f64::max), 0.1);
+            }
+            budget = number(&truth[0], 2) - 0.01;
         }
     }
 }

@@ -8,6 +8,7 @@ mod market;
 mod markets;
 mod provenance;
 mod suites;
+mod throughput;
 mod timing;
 mod tuples;
 mod views;
@@ -20,7 +21,7 @@ const USAGE: &str = "usage: make bench BENCH='[suite...] [option...]'
 suites (all by default):
   tpch ssb dblp world club lookup scaling memory
   purchases writes formulas points figures
-  views provenance tuples savings acquisition
+  views provenance tuples savings acquisition throughput
 options:
   --scale N       the TPC-H scale factor (1)
   --neighbors N   the support size, except on world and club (100000)
@@ -31,7 +32,7 @@ options:
   --data FOLDER   holds ssb, dblp, world and club, which are skipped without it
   --charts FOLDER draws the ratios and the paper's figures there, as SVG";
 
-const SUITES: [&str; 18] = [
+const SUITES: [&str; 19] = [
     "tpch",
     "ssb",
     "dblp",
@@ -50,6 +51,7 @@ const SUITES: [&str; 18] = [
     "tuples",
     "savings",
     "acquisition",
+    "throughput",
 ];
 
 #[derive(Clone)]
@@ -138,6 +140,7 @@ fn main() {
             "tuples" => tuples::overheads(&options),
             "savings" => tuples::savings(),
             "acquisition" => acquisition::run(&options),
+            "throughput" => throughput::run(),
             _ => figures::draw(&options),
         }
         if !charted.is_empty() {

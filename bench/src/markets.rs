@@ -84,20 +84,16 @@ pub fn dirty_tpch(session: &mut Session, scale: f64) {
 
 const GENERATED_TABLES: usize = 29;
 
-/// Tables `t0` to `t28`, with up to a million rows at scale 1. Each refers to one or two of the five before it by
-/// their keys. A row has one of eight hidden classes, which its value `v<n>` and its references mostly follow.
+/// Tables `t0` to `t28`, with up to a million rows at scale 1. Each refers to the fourth before it, and to some of those
+/// between, by their keys. A row has one of eight hidden classes, which its value `v<n>` and its references mostly follow.
 pub fn generated(session: &mut Session, scale: f64) {
     let mut random = ChaCha8Rng::seed_from_u64(29);
     let size = |table: usize| ((400.0 * 2500_f64.powf(table as f64 / 28.0) * scale) as usize / 8).max(5) * 8;
     for table in 0..GENERATED_TABLES {
         let mut columns =
             vec![format!("n AS k{table}"), format!("{} AS v{table}", mostly("n % 8", "n", table, 70, 8))];
-        let mut parents: Vec<usize> = (0..2)
-            .filter(|_| table > 0)
-            .map(|_| random.random_range(table.saturating_sub(5)..table))
-            .collect();
-        parents.dedup();
-        parents.truncate(if random.random_bool(0.4) { 2 } else { 1 });
+        let others = (table.saturating_sub(3)..table).filter(|_| random.random_bool(0.5));
+        let parents: Vec<usize> = table.checked_sub(4).into_iter().chain(others).collect();
         for parent in parents {
             let salt = 100 * table + parent;
             let same_class = format!("n % 8 + 8 * {}", scatter("n", salt + 5000, size(parent) / 8));

@@ -3,7 +3,7 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::database::project_root;
+use crate::database::{project_root, skip};
 
 /// Where the sets are: `PG_PRICING_DATA`, or else `../shared/data`.
 pub fn root() -> PathBuf {
@@ -17,9 +17,7 @@ pub fn folder(set: &str) -> Option<PathBuf> {
 pub fn folder_in(root: &Path, set: &str) -> Option<PathBuf> {
     let folder = root.join(set).canonicalize().ok();
     if folder.is_none() {
-        // Straight to the terminal, past the test harness's capture.
-        let message = format!("skipped: the data set \"{set}\" is not in {}\n", root.display());
-        std::io::Write::write_all(&mut std::io::stderr(), message.as_bytes()).expect("stderr is open");
+        skip(&format!("the data set \"{set}\" is not in {}", root.display()));
     }
     folder
 }

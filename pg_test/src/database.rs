@@ -1,5 +1,6 @@
 //! Scratch databases, sessions and servers.
 
+use std::io::Write;
 use std::ops::{Deref, DerefMut};
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -7,6 +8,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use postgres::error::DbError;
 use postgres::{Client, Config, NoTls, SimpleQueryMessage};
+
+pub const MODELS: [&str; 4] = ["support", "view", "provenance", "tuple"];
 
 /// A row as the server prints it.
 pub type TextRow = Vec<Option<String>>;
@@ -32,6 +35,33 @@ pub fn output_of(command: &mut Command) -> String {
     String::from_utf8_lossy(&output.stdout).trim_end().to_owned()
 }
 
+fn pg_config(option: &str) -> String {
+    output_of(Command::new(std::env::var("PG_CONFIG").expect("run this through make")).arg(option))
+}
+
+/// Says that a test, or a part of one, does not run.
+pub fn skip(reason: &str) {
+    // Straight to the terminal, past the test harness's capture.
+    writeln!(std::io::stderr(), "skipped: {reason}").expect("stderr is open");
+}
+
+/// Whether PostgreSQL was built with `icu` or `libxml`, or has an extension of this name. If not, it says so.
+pub fn server_has(feature: &str) -> bool {
+    let has = match feature {
+        "icu" | "libxml" => {
+            let header = std::fs::read_to_string(format!("{}/pg_config.h", pg_config("--includedir-server")));
+            header
+                .expect("the headers are installed")
+                .contains(&format!("#define USE_{} 1", feature.to_uppercase()))
+        }
+        _ => Path::new(&format!("{}/extension/{feature}.control", pg_config("--sharedir"))).exists(),
+    };
+    if !has {
+        skip(&format!("this PostgreSQL lacks {feature}"));
+    }
+    has
+}
+
 /// A server, by the directory of its socket.
 pub struct Server {
     pub directory: String,
@@ -47,6 +77,11 @@ impl Server {
     /// Another one, removed when it is dropped.
     pub fn create() -> Self {
         Self { directory: Self::script(&["create"]), is_own: true }
+    }
+
+    /// Where it looks for the scripts of extensions.
+    pub fn extensions(&self) -> PathBuf {
+        format!("{}/install{}/extension", self.directory, pg_config("--sharedir")).into()
     }
 
     pub fn standby(&self) -> Self {
@@ -80,9 +115,7 @@ impl Server {
 
     /// One of PostgreSQL's client programs, aimed at this server as a superuser.
     pub fn program(&self, name: &str) -> Command {
-        let pg_config = std::env::var("PG_CONFIG").expect("run this through make");
-        let mut command =
-            Command::new(PathBuf::from(output_of(Command::new(pg_config).arg("--bindir"))).join(name));
+        let mut command = Command::new(PathBuf::from(pg_config("--bindir")).join(name));
         command.env("PGHOST", &self.directory).env("PGUSER", "postgres").env("PGPORT", "5432");
         command
     }
@@ -265,6 +298,22 @@ impl Session {
         self.run(&format!(
             "SELECT pricing.create_dataset('{dataset}', {tables}); SELECT pricing.use_{model}_pricing('{dataset}'{arguments})",
             tables = literal(&format!("{{{tables}}}")),
+        ));
+    }
+
+    /// Puts tables on sale under one of [`MODELS`]. Each has a column `id` that tells its rows apart.
+    #[track_caller]
+    pub fn sell_under(&mut self, model: &str, dataset: &str, tables: &str) {
+        if model == "support" {
+            return self.sell(dataset, tables, 100);
+        }
+        let list = literal(&format!("{{{tables}}}"));
+        let term = if model == "view" { "set_view_price(t, '{id}', 1)" } else { "set_row_key(t, '{id}')" };
+        self.run(&format!(
+            "SELECT pricing.create_dataset('{dataset}', {list});
+             SELECT pricing.{term} FROM unnest({list}::regclass[]) t
+             WHERE '{model}' = 'view' OR NOT EXISTS (SELECT FROM pg_constraint WHERE conrelid = t AND contype = 'p');
+             SELECT pricing.use_{model}_pricing('{dataset}')"
         ));
     }
 

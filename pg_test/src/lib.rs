@@ -7,4 +7,4 @@ pub mod generate;
 pub mod oracle;
 pub mod tpch;
 
-pub use database::{Database, Server, Session};
+pub use database::{Database, MODELS, Server, Session, server_has};

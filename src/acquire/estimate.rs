@@ -12,21 +12,23 @@ use super::join::{Input, Join, Keys, Parent, UNMATCHED};
 use super::measures::{self, Distribution, Kind, Tally};
 use super::sample::{self, Draw, Sample};
 use super::{build, links, statements};
-use crate::catalog::join_graph::{self, Terms};
+use crate::catalog::join_graph::{self, Layout, Terms};
 use crate::market::order::{Order, Purpose};
 use crate::pg::code::{self, NULL};
-use crate::pg::{Result, check_interrupts, for_each_row_of, mix};
+use crate::pg::{Result, check_interrupts, for_each_row_of, mix, settings};
 
 /// A sample of a join says nothing with fewer rows.
 const FEWEST_ROWS: u64 = 30;
+/// With fewer, it is worth a second look.
+const AMPLE_ROWS: u64 = 2000;
 /// From so many rows on, counting a join's values is faster than listing them.
 const TALLY_FROM: u64 = 20_000;
 /// The most row numbers and keys that are kept for the next target graph.
 const MOST_CACHED: usize = 32 << 20;
 
 pub enum Estimate {
-    /// Too few rows of the samples join to tell.
-    Unknown,
+    /// Only so many rows of the samples join, which is too few to tell.
+    Unknown(u64),
     /// No row of the join has both attributes, or it has too many rows to count.
     Useless,
     Known(Measured),
@@ -36,6 +38,8 @@ pub enum Estimate {
 pub struct Measured {
     pub correlation: f64,
     pub rows: f64,
+    /// For an estimate from few rows, how high the correlation may well be.
+    pub doubt: Option<f64>,
     /// All rows of the join were measured.
     pub is_exact: bool,
 }
@@ -64,16 +68,27 @@ struct Joined<'a> {
     join: Join<'a>,
 }
 
-/// The rate at which a table is sampled.
+/// The rate at which a table is sampled. Only a search on the full data reads a very large one again.
 pub fn rate(offer: Offer, boost: f64) -> f64 {
-    join_graph::load_layout(offer.member)
-        .map_or(1.0, |layout| (layout.rate * boost).min(offer.terms.max_rate).max(layout.rate))
+    let boosted =
+        |layout: Layout| match boost.is_finite() && layout.table_rows as usize > settings::WITNESSES.get() {
+            true => layout.rate,
+            // The scan costs the same, and all rows leave no doubt.
+            false if boost > 1.0 && layout.rate * boost > 0.25 => offer.terms.max_rate.max(layout.rate),
+            false => (layout.rate * boost).min(offer.terms.max_rate).max(layout.rate),
+        };
+    join_graph::load_layout(offer.member).map_or(1.0, boosted)
 }
 
 impl<'a> Estimator<'a> {
     pub fn new(graph: &'a Graph<'a>, boost: f64, max_join_rows: u64, seed: u64) -> Self {
         let (samples, (strata, keys, weights)) = (vec![None; graph.nodes.len()], Default::default());
         Self { graph, boost, max_join_rows, seed, samples, held: 0, strata, keys, cached: 0, weights }
+    }
+
+    /// One with larger samples.
+    pub fn finer(&self, boost: f64) -> Self {
+        Self::new(self.graph, self.boost * boost, self.max_join_rows, self.seed)
     }
 
     fn sample(&mut self, node: usize) -> Result<Rc<Sample>> {
@@ -232,7 +247,7 @@ impl<'a> Estimator<'a> {
     fn correlation_of(&self, joined: Joined) -> Estimate {
         let Joined { tree, samples, steps, join } = &joined;
         if !steps.is_empty() && join.len() < FEWEST_ROWS {
-            return Estimate::Unknown;
+            return Estimate::Unknown(join.len());
         }
         let parts = (0..samples.len()).map(|table| self.parts(tree, table, samples[table])).collect_vec();
         let mut rates = steps.iter().map(|step| step.rate).collect_vec();
@@ -275,7 +290,7 @@ impl<'a> Estimator<'a> {
             return if rates.iter().all(|rate| *rate >= 1.0 || join.len() == 0) {
                 Estimate::Useless
             } else {
-                Estimate::Unknown
+                Estimate::Unknown(0)
             };
         };
         // An entropy is biased by about a constant over the sample's size. So each step of the
@@ -289,7 +304,8 @@ impl<'a> Estimator<'a> {
         };
         let bias: f64 = rates.iter().enumerate().filter(|(_, rate)| **rate < 1.0).map(bias).sum();
         let is_exact = steps.is_empty() && join.len() <= self.max_join_rows;
-        Estimate::Known(Measured { correlation: (seen - bias).max(0.0), rows, is_exact })
+        let doubt = (!steps.is_empty() && join.len() < AMPLE_ROWS).then_some(1.5 * seen.max(seen - bias));
+        Estimate::Known(Measured { correlation: (seen - bias).max(0.0), rows, doubt, is_exact })
     }
 
     /// What a table's row adds to the codes of X and of Y. None if one of them is a single attribute, and NULL.

@@ -14,7 +14,7 @@ use crate::market::reports::{self, Report};
 use crate::pg::{Error, Result, Role, Sql, SqlState, notice, pinned, with_latest_snapshot};
 
 /// How many times the stored rates each round samples at, while nothing qualifies.
-const BOOSTS: [f64; 4] = [1.0, 4.0, 16.0, 64.0];
+const BOOSTS: [f64; 3] = [1.0, 4.0, 16.0];
 /// The most rows of a join that are listed, also on the full data.
 pub const MOST_JOIN_ROWS: i32 = 1_000_000;
 /// Beyond the top k, so many options of equal correlation are compared by price.

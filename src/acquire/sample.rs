@@ -9,7 +9,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::catalog::join_graph::{Layout, Values};
 use crate::pg::code::{Code, NULL};
-use crate::pg::{Result, Row, Sql, SqlState, Table, check_interrupts, mix, settings, with_settings};
+use crate::pg::{Result, Row, Sql, Table, check_interrupts, mix, settings, with_settings};
 
 /// A stratum of fewer keys says too little about the others.
 const FEWEST_KEYS: usize = 64;
@@ -85,12 +85,7 @@ pub fn count_query(from: &Sql) -> Sql {
 }
 
 pub fn check_size(values: f64) -> Result<()> {
-    match values <= settings::max_sample_values() as f64 {
-        true => Ok(()),
-        false => Err(SqlState::LimitExceeded
-            .error(format!("the sample would have more than {} values", settings::max_sample_values()))
-            .hint("Sample at a lower rate, or have a superuser raise pricing.max_sample_values.")),
-    }
+    settings::SAMPLE_VALUES.check(values as usize, "the sample", "values")
 }
 
 impl Draw<'_> {

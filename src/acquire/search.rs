@@ -19,12 +19,17 @@ const MOST_TARGETS: usize = 100_000;
 const CHAINS: [usize; 3] = [8, 4, 2];
 /// A chain may propose this many known or ruled-out target graphs for each new one.
 const PATIENCE: usize = 10;
+/// So many target graphs whose samples hardly join are measured again, at so many times the rates.
+const SECOND_LOOKS: usize = 12;
+const SECOND_BOOST: f64 = 16.0;
 
 /// What is known of a target graph. Each measure is taken when it is first needed.
 #[derive(Default)]
 struct Findings {
     estimate: Option<Estimate>,
     quality: Option<f64>,
+    /// It is measured on the larger samples.
+    is_refined: bool,
 }
 
 pub struct Search<'a, 'p> {
@@ -32,6 +37,7 @@ pub struct Search<'a, 'p> {
     request: &'a Request,
     pub prices: &'p mut Prices<'a>,
     estimator: Estimator<'a>,
+    finer: Estimator<'a>,
     seen: BTreeMap<Target, Findings>,
     /// How many correlations were estimated.
     steps: usize,
@@ -49,6 +55,7 @@ impl<'a, 'p> Search<'a, 'p> {
             graph,
             request,
             prices,
+            finer: estimator.finer(SECOND_BOOST),
             estimator,
             seen: BTreeMap::new(),
             steps: 0,
@@ -69,9 +76,37 @@ impl<'a, 'p> Search<'a, 'p> {
                     .hint("Lower max_tables, name fewer datasets, or say search => 'mcmc'.")
             })?),
         };
-        let Some(targets) = targets else { return self.run_chains().map(|()| Method::Mcmc) };
-        targets.iter().try_for_each(|target| self.promise(target).map(drop))?;
-        Ok(if method == Method::Full { method } else { Method::Exhaustive })
+        match &targets {
+            Some(targets) => targets.iter().try_for_each(|target| self.promise(target).map(drop))?,
+            None => self.run_chains()?,
+        }
+        self.refine()?;
+        Ok(if method == Method::Full { method } else { targets.map_or(Method::Mcmc, |_| Method::Exhaustive) })
+    }
+
+    /// A selective join leaves few rows of the samples, and often has the strongest correlation.
+    fn refine(&mut self) -> Result<()> {
+        let bar = self.ranked()?.get(self.request.top - 1).map_or(0.0, |(_, correlation)| *correlation);
+        let (mut doubted, mut unknown) = (Vec::new(), Vec::new());
+        for (target, findings) in &self.seen {
+            match findings.estimate {
+                Some(Estimate::Known(Measured { doubt: Some(most), .. })) if most >= bar => {
+                    doubted.push((most, target.clone()))
+                }
+                Some(Estimate::Unknown(rows)) => unknown.push((rows as f64, target.clone())),
+                _ => {}
+            }
+        }
+        let [doubted, unknown] =
+            [doubted, unknown].map(|targets| targets.into_iter().sorted_by(|a, b| b.0.total_cmp(&a.0)));
+        for (_, target) in doubted.interleave(unknown).take(SECOND_LOOKS) {
+            let estimate = match self.finer.correlation(&target) {
+                Err(error) if error.state == SqlState::LimitExceeded => break,
+                estimate => Some(estimate?),
+            };
+            self.seen.insert(target, Findings { estimate, quality: None, is_refined: true });
+        }
+        Ok(())
     }
 
     pub fn tree(&self, target: &Target) -> Tree {
@@ -88,7 +123,7 @@ impl<'a, 'p> Search<'a, 'p> {
 
     /// Whether some target graph had too few sampled rows to be judged.
     pub fn has_unknowns(&self) -> bool {
-        self.seen.values().any(|findings| matches!(findings.estimate, Some(Estimate::Unknown)))
+        self.seen.values().any(|findings| matches!(findings.estimate, Some(Estimate::Unknown(_))))
     }
 
     pub fn informativeness(&mut self, target: &Target) -> Result<f64> {
@@ -109,7 +144,8 @@ impl<'a, 'p> Search<'a, 'p> {
 
     pub fn quality(&mut self, target: &Target) -> Result<f64> {
         let findings = self.seen.entry(target.clone()).or_default();
-        let quality = findings.quality.map_or_else(|| self.estimator.quality(target), Ok)?;
+        let estimator = if findings.is_refined { &mut self.finer } else { &mut self.estimator };
+        let quality = findings.quality.map_or_else(|| estimator.quality(target), Ok)?;
         Ok(*findings.quality.insert(quality))
     }
 

@@ -32,12 +32,7 @@ impl Pairs {
 
     fn add(&mut self, x: u64, y: Code) -> Result<()> {
         *self.counts.entry((x, y)).or_default() += 1;
-        if self.counts.len() > settings::max_witnesses() {
-            return Err(SqlState::LimitExceeded
-                .error(format!("there are more than {} different pairs of values", settings::max_witnesses()))
-                .hint("Measure a sample, or have a superuser raise pricing.max_witnesses."));
-        }
-        Ok(())
+        settings::WITNESSES.check(self.counts.len(), "the input", "different pairs of values")
     }
 }
 

@@ -2,13 +2,13 @@
 
 use pgrx::{AnyNumeric, pg_extern};
 
-use super::arguments::{Text, Texts, choice, elements, invalid, money, required, text, texts};
+use super::arguments::{Text, Texts, choice, elements, invalid, money, required, share, text, texts};
 use crate::catalog::Amount;
-use crate::catalog::support::{FORMULAS, Formula, LARGEST_SIZE, SAMPLINGS, Sampling, Settings};
+use crate::catalog::support::{FORMULAS, Formula, SAMPLINGS, Sampling, Settings};
 use crate::market::order::{Order, Purpose};
 use crate::market::{datasets, pricing};
 use crate::models::support::SupportSet;
-use crate::pg::{Call, Cell, Result, ResultSet, Rights, SqlState, decode, entry, pinned, random_bytes};
+use crate::pg::{Call, Cell, Result, ResultSet, Rights, decode, entry, pinned, random_bytes, settings};
 
 /// The defaults of `use_support_pricing` in sql/functions.sql.
 pub fn default_settings(price: Amount) -> Result<Settings> {
@@ -42,18 +42,12 @@ fn use_support_pricing(
         if size < 1 {
             return Err(invalid("support_size", size, "A support set has at least one neighbor."));
         }
-        if size as usize > LARGEST_SIZE {
-            return Err(SqlState::LimitExceeded
-                .error(format!("support_size {size} is above the limit of {LARGEST_SIZE}")));
-        }
-        if !(0.0..=1.0).contains(&swap_ratio) {
-            return Err(invalid("swap_ratio", swap_ratio, "It is the share of swaps, from 0 to 1."));
-        }
+        settings::SUPPORT_SIZE.check(size as usize, "the support set", "neighbors")?;
         let defaults = default_settings(money(&required(price, "price")?, "price")?)?;
         let settings = Settings {
             formula: choice(&text(formula, "formula")?, "formula", &FORMULAS)?,
             size: size as usize,
-            swap_ratio,
+            swap_ratio: share(swap_ratio, "swap_ratio")?,
             sampling: choice(&text(sampling, "sampling")?, "sampling", &SAMPLINGS)?,
             seed: seed.unwrap_or(defaults.seed),
             ..defaults

@@ -7,6 +7,11 @@ pub fn family() -> Sql {
     sql!("(SELECT $1::oid UNION SELECT relid::oid FROM pg_partition_tree($1::regclass)) AS family (relid)")
 }
 
+pub fn has_foreign_partitions(table: &Table) -> bool {
+    let query = sql!("SELECT FROM {family} JOIN pg_foreign_table ON ftrelid = relid", family = family());
+    table.is_partitioned() && query.with(&[Param::Oid(table.oid)]).has_rows()
+}
+
 /// The positions of the table's primary key, which is empty if it has none.
 pub fn primary_key(table: &Table) -> Vec<usize> {
     positions(table, &sql!("SELECT conkey::int[] FROM pg_constraint WHERE conrelid = $1 AND contype = 'p'"))

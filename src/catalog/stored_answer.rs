@@ -27,7 +27,7 @@ impl Header {
             &[
                 purchase.param(),
                 buyer.param(),
-                Param::Int(settings::answer_retention()),
+                Param::Int(settings::ANSWER_RETENTION.get() as i32),
                 Param::Texts(&self.names),
                 Param::Texts(&self.types),
                 Param::Ints(&self.as_json),

@@ -26,8 +26,6 @@ pub const FORMULAS: [(&str, Formula); 4] = [
 pub const SAMPLINGS: [(&str, Sampling); 2] =
     [("neighbors", Sampling::Neighbors), ("uniform", Sampling::Uniform)];
 
-pub const LARGEST_SIZE: usize = 1_000_000;
-
 #[derive(Clone)]
 pub struct Settings {
     pub price: Amount,

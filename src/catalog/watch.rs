@@ -31,7 +31,7 @@ fn is_watching() -> Sql {
 }
 
 /// NULL where triggers cannot see every write: an unlogged table is emptied by
-/// a crash, and neither a subscriber nor a write through a parent fires them.
+/// a crash, and neither a subscriber, a write through a parent nor one on a shard fires them.
 fn signature(member: &Member) -> Sql {
     sql!(
         "(SELECT CASE WHEN bool_and(c.relpersistence = 'p' AND t.xmin IS NOT NULL
@@ -78,7 +78,7 @@ pub fn is_written(dataset: &Dataset, member: &Member) -> bool {
 /// Adds the triggers that are missing. Only then do writers wait, until the transaction ends.
 pub fn start(member: &Member) {
     let unwatched = sql!(
-        "SELECT relid::regclass::text FROM {family}
+        "SELECT relid::regclass::text FROM {family} JOIN pg_class c ON c.oid = relid AND relkind <> 'f'
          WHERE NOT EXISTS (SELECT FROM pg_trigger t WHERE t.tgrelid = relid AND t.tgenabled = 'A' AND {is_watching})
          ORDER BY relid",
         family = family(),

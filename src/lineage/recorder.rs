@@ -52,7 +52,7 @@ pub(super) fn record(
         has_details: readings().any(|reading| reading.owner || reading.cell || reading.contents)
             || sources.iter().any(|source| source.terms.is_key_declared),
         has_labels: readings().any(|reading| reading.label),
-        most_witnesses: settings::max_witnesses(),
+        most_witnesses: settings::WITNESSES.get(),
         lineage: Lineage { sources, ..Lineage::default() },
         ..Recorder::default()
     };

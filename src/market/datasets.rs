@@ -1,8 +1,8 @@
 //! Who may create and change a dataset, and what may be in one.
 
-use crate::catalog::{Dataset, Member, Party, keys, watch};
+use crate::catalog::{Dataset, Member, Party, watch};
 use crate::pg::{
-    Function, Oid, Param, Result, Role, SqlState, Table, Volatility, notice, pinned, with_new_snapshot,
+    Function, Oid, Result, Role, SqlState, Table, Volatility, notice, pinned, with_new_snapshot,
 };
 use crate::query::unique;
 
@@ -45,11 +45,6 @@ fn sellable(oid: Oid) -> Result<Table> {
     }
     if table.is_temporary || table.is_system() || table.name().as_str().starts_with("pricing.") {
         return Err(invalid(format!("{table} is a temporary table or part of a catalog")));
-    }
-    let foreign =
-        sql!("SELECT FROM {family} JOIN pg_foreign_table ON ftrelid = relid", family = keys::family());
-    if foreign.with(&[Param::Oid(oid)]).has_rows() {
-        return Err(SqlState::Unsupported.error(format!("{table} has a foreign table among its partitions")));
     }
     Ok(table)
 }

@@ -8,8 +8,8 @@ use crate::models::support::SupportSet;
 use crate::models::{self, Basis, Customer, Detail, Item, Listing, Model};
 use crate::pg::analyze::{Analysis, analyze};
 use crate::pg::{
-    Error, Result, Rights, Role, SqlState, Table, has_temporary_objects, pinned, with_latest_snapshot,
-    withholding_values,
+    Error, Result, Rights, Role, SqlState, Table, has_temporary_objects, pinned, settings,
+    with_latest_snapshot, withholding_values,
 };
 use crate::query::{Answer, Refusal, admit, lower, unique};
 
@@ -37,6 +37,7 @@ pub struct Order {
 
 impl Order {
     pub fn admit(queries: &[String], purpose: Purpose) -> Result<Self> {
+        settings::BUNDLE_SIZE.check(queries.len(), "the bundle", "queries")?;
         let queries: Vec<Analysis> = queries.iter().map(|query| analyze(query)).collect::<Result<_>>()?;
         let caller = Role::current();
         let tables: Vec<&Table> =
@@ -238,6 +239,14 @@ fn check_sellers_code(tables: &[&Table], sellers: &[Role], caller: Role, calls_a
         return Err(SqlState::NotAllowed
             .error(format!("{table} cannot be part of a query over several sellers' datasets"))
             .detail("Its constraints or indexes call a function, which would run amid the others' data."));
+    }
+    if let Some(table) = tables.iter().find(|table| sellers.len() > 1 && keys::has_foreign_partitions(table))
+    {
+        return Err(SqlState::NotAllowed
+            .error(format!("{table} cannot be part of a query over several sellers' datasets"))
+            .detail(
+                "It has foreign partitions, and a join could send the others' values to their servers.",
+            ));
     }
     let is_stranger = sellers.iter().any(|seller| !caller.acts_for(*seller));
     if is_stranger && has_temporary_objects() && (calls_admitted || with_code(|_| true).is_some()) {

@@ -6,11 +6,14 @@ use sha1::{Digest as _, Sha1};
 use crate::catalog::Dataset;
 use crate::catalog::history::Digest;
 use crate::catalog::stored_answer::Header;
+use crate::pg::settings::ANSWER_SIZE;
 use crate::pg::{Cell, Sql, Stage, Type, Value, portable};
 use crate::query::compare::printed;
 use crate::query::{Answer, Column, Op, Plan, Render, SortKey, Tables, order_by, select_from};
 
 const CHUNK_BYTES: usize = 1 << 20;
+/// What a row counts as at least, which is about what it takes in a temporary file.
+const LEAST_ROW_BYTES: usize = 32;
 
 /// A chunk is rows of this type, one after another, each in postcard's encoding.
 type TextRow = Vec<Option<String>>;
@@ -72,13 +75,28 @@ impl Packer<'_> {
         });
     }
 
+    /// A sort returns nothing until it has all rows, so an answer that the planner expects to be too large is counted first.
+    fn check_rows_to_sort(&self) {
+        let (rows, most) = (Tables.answer(self.answer, false), ANSWER_SIZE.get() / LEAST_ROW_BYTES);
+        if rows.statement().estimate().rows > most as f64 {
+            let count = sql!("SELECT count(*) FROM ({rows} LIMIT {most} + 1) AS counted", rows, most);
+            check_size(count.statement().only(|row| row.bigint(0)) as usize * LEAST_ROW_BYTES);
+        }
+    }
+
     /// Hands over the chunks in order, and returns a digest of them all.
     pub fn pack(&self, mut visit: impl FnMut(&[u8])) -> Digest {
         let columns: Vec<Column> = self.answer.outputs().into_iter().map(Column::twin).collect();
         // Staged first, since the query runs under the buyer's settings and its rows are printed under ours.
         let mut stage = Stage::new(columns.iter().map(|column| column.ty));
-        let is_sorted = self.answer.is_sequence || !self.normalizes_numbers;
+        let (is_sorted, mut least_size) = (self.answer.is_sequence, 0);
+        if is_sorted {
+            self.check_rows_to_sort();
+        }
         Tables.answer(self.answer, is_sorted).statement().for_each(|row| {
+            least_size +=
+                LEAST_ROW_BYTES + row.cells(0..).iter().map(|cell| cell.bytes().len()).sum::<usize>();
+            check_size(least_size);
             stage.push(
                 row.cells(0..)
                     .iter()
@@ -104,7 +122,10 @@ impl Packer<'_> {
         let order = if is_sorted { Vec::new() } else { SortKey::total(&[], &columns) };
 
         let (mut digest, mut chunk) = (Sha1::new(), Vec::new());
+        let mut size = 0;
         let mut flush = |chunk: &mut Vec<u8>| {
+            size += chunk.len();
+            check_size(size);
             digest.update(&chunk);
             visit(chunk);
             chunk.clear();
@@ -122,6 +143,10 @@ impl Packer<'_> {
         }
         digest.finalize().into()
     }
+}
+
+fn check_size(bytes: usize) {
+    ANSWER_SIZE.check(bytes, "the answer", "bytes").unwrap_or_else(|error| error.raise());
 }
 
 fn append(row: &TextRow, chunk: &mut Vec<u8>) {

@@ -4,6 +4,7 @@ use pgrx::pg_sys::{self, Datum};
 use pgrx::{IntoDatum, direct_function_call_as_datum};
 
 use super::row::Layout;
+use super::version::attributes_of;
 use super::{Cell, check_depth};
 
 impl Cell<'_> {
@@ -108,7 +109,7 @@ unsafe fn canonical_record(datum: Datum) -> Datum {
     // SAFETY: the fields have the descriptor's types, and a dropped one is NULL.
     unsafe {
         let (descriptor, mut values, mut nulls) = fields_of(datum);
-        let attributes = (*descriptor).attrs.as_slice(values.len());
+        let attributes = attributes_of(descriptor);
         canonical_all(&mut values, &nulls, |i| Layout::of(attributes[i].atttypid));
         let tuple = pg_sys::heap_form_tuple(descriptor, values.as_mut_ptr(), nulls.as_mut_ptr());
         pg_sys::heap_copy_tuple_as_datum(tuple, descriptor)
@@ -129,7 +130,7 @@ pub(super) unsafe fn fields_of(datum: Datum) -> (pg_sys::TupleDesc, Vec<Datum>, 
         let (mut values, mut nulls) = (vec![Datum::null(); count], vec![true; count]);
         let mut tuple = pg_sys::HeapTupleData { t_data: header, ..Default::default() };
         pg_sys::heap_deform_tuple(&mut tuple, descriptor, values.as_mut_ptr(), nulls.as_mut_ptr());
-        for (is_null, field) in nulls.iter_mut().zip((*descriptor).attrs.as_slice(count)) {
+        for (is_null, field) in nulls.iter_mut().zip(attributes_of(descriptor)) {
             *is_null |= field.attisdropped;
         }
         (descriptor, values, nulls)

@@ -9,6 +9,7 @@ use siphasher::sip::SipHasher13;
 use super::canonical::fields_of;
 use super::digest::mix;
 use super::row::Layout;
+use super::version::attributes_of;
 use super::{Cell, Hasher, Type, check_depth};
 
 /// Equal values of one [`Family`] have the same code. Two others share one with a chance of 2^-64.
@@ -110,7 +111,7 @@ impl Cell<'_> {
                 check_depth();
                 if pg_sys::type_is_rowtype(oid) {
                     let (descriptor, values, nulls) = fields_of(datum);
-                    let fields = super::attributes_of(descriptor).iter().enumerate();
+                    let fields = attributes_of(descriptor).iter().enumerate();
                     return fields.filter(|(_, field)| !field.attisdropped).fold(NULL, |row, (i, field)| {
                         let cell = Cell::new(Layout::of(field.atttypid), (!nulls[i]).then_some(values[i]));
                         extend(row, cell.code(field.attcollation))

@@ -8,6 +8,7 @@ use siphasher::sip128::{Hasher128, SipHasher13};
 use super::canonical::{elements_of, fields_of};
 use super::number::Numeric;
 use super::row::{Cell, Layout, Value};
+use super::version::attributes_of;
 use super::{Result, check_depth, pinned, portable, random_bytes};
 
 /// Which values hash alike.
@@ -139,7 +140,7 @@ impl Hasher {
         // SAFETY: a row names its own descriptor, which gives each field's type.
         unsafe {
             let (descriptor, values, nulls) = fields_of(datum);
-            for (i, field) in (*descriptor).attrs.as_slice(values.len()).iter().enumerate() {
+            for (i, field) in attributes_of(descriptor).iter().enumerate() {
                 if !field.attisdropped {
                     self.write(
                         Cell::new(Layout::of(field.atttypid), (!nulls[i]).then_some(values[i])),

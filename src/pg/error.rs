@@ -94,10 +94,17 @@ impl Error {
     pub(super) fn from_unwind(payload: &(dyn Any + Send)) -> Option<Self> {
         let CaughtError::PostgresError(report) = payload.downcast_ref()? else { return None };
         Some(Self {
-            // PostgreSQL has no SQLSTATE for a value that would exceed 1 GB.
-            state: match report.message().starts_with("invalid memory alloc request size") {
-                true => SqlState::LimitExceeded,
-                false => SqlState::Server(report.sql_error_code()),
+            state: match (report.sql_error_code(), report.message()) {
+                (PgSqlErrorCode::ERRCODE_STATEMENT_TOO_COMPLEX, _) => SqlState::LimitExceeded,
+                // PostgreSQL has no SQLSTATE for a value that would exceed 1 GB, or for a full parser stack.
+                (_, message)
+                    if ["invalid memory alloc request size", "memory exhausted"]
+                        .iter()
+                        .any(|start| message.starts_with(start)) =>
+                {
+                    SqlState::LimitExceeded
+                }
+                (code, _) => SqlState::Server(code),
             },
             message: report.message().to_owned(),
             detail: report.detail().map(str::to_owned),

@@ -27,6 +27,7 @@ mod statement;
 mod table;
 mod text;
 mod types;
+mod version;
 
 pub use analyze::columns_of;
 pub use call::Call;
@@ -45,4 +46,3 @@ pub use statement::{Param, Prepared, Statement, for_each_row_of};
 pub use table::{Attribute, Table};
 pub use text::{decode, identifiers};
 pub use types::Type;
-use types::attributes_of;

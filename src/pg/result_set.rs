@@ -5,6 +5,7 @@ use pgrx::{IntoDatum, is_a};
 
 use super::memory::Arena;
 use super::row::Layout;
+use super::version::attributes_of;
 use super::{Call, Cell, Oid, Parser, Result, SqlState, Type, check_interrupts, entry};
 
 pub struct ResultSet {
@@ -35,7 +36,7 @@ impl ResultSet {
         let mut rows = unsafe {
             pg_sys::InitMaterializedSRF(call, pg_sys::MAT_SRF_USE_EXPECTED_DESC | pg_sys::MAT_SRF_BLESS);
             let info = &*(*call).resultinfo.cast::<pg_sys::ReturnSetInfo>();
-            let attributes = (*info.setDesc).attrs.as_slice((*info.setDesc).natts as usize);
+            let attributes = attributes_of(info.setDesc);
             let types =
                 attributes.iter().map(|a| Type::new(a.atttypid, a.atttypmod, a.attcollation)).collect();
             Self { store: info.setResult, descriptor: info.setDesc, types, only_layout: None }

@@ -12,7 +12,7 @@ use pgrx::pg_sys::{self, Oid};
 use pgrx::{is_a, pg_guard};
 
 use super::memory::items;
-use super::{Function, Role, SqlState};
+use super::{Function, Role, SqlState, version};
 
 pub struct Rights {
     /// Expressions run as this role.
@@ -105,7 +105,7 @@ unsafe extern "C-unwind" fn strays(node: *mut pg_sys::Node, context: *mut c_void
             let (table, schema) = ((*range).relid, pg_sys::get_rel_namespace((*range).relid));
             if schema == walk.catalog || walk.rights.is_some_and(|rights| rights.tables.contains(&table)) {
                 let relation = pg_sys::relation_open(table, pg_sys::NoLock as i32);
-                (*range).checkAsUser = (*(*relation).rd_rel).relowner;
+                version::read_as(query, range, (*(*relation).rd_rel).relowner);
                 pg_sys::relation_close(relation, pg_sys::NoLock as i32);
             } else if schema.to_u32() != pg_sys::PG_CATALOG_NAMESPACE
                 && walk.rights.is_some_and(|rights| rights.functions.is_some())

@@ -4,7 +4,7 @@ use std::fmt;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::text;
+use super::{text, version};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Role(pub u32);
@@ -50,22 +50,18 @@ impl Role {
     }
 
     pub fn can_use_schema_of(self, relation: Oid) -> bool {
-        // SAFETY: catalog lookups that raise an error for an unknown relation.
-        let verdict = unsafe {
-            pg_sys::pg_namespace_aclcheck(pg_sys::get_rel_namespace(relation), self.oid(), pg_sys::ACL_USAGE)
-        };
-        verdict == pg_sys::AclResult::ACLCHECK_OK
+        // SAFETY: a catalog lookup.
+        version::may_use_schema(self.oid(), unsafe { pg_sys::get_rel_namespace(relation) })
     }
 
     pub fn can_execute(self, function: Oid) -> bool {
-        // SAFETY: a catalog lookup that raises an error for an unknown function.
-        let verdict = unsafe { pg_sys::pg_proc_aclcheck(function, self.oid(), pg_sys::ACL_EXECUTE) };
-        verdict == pg_sys::AclResult::ACLCHECK_OK
+        version::may_execute(self.oid(), function)
     }
 
     pub fn can_select(self, relation: Oid) -> bool {
         // SAFETY: a catalog lookup that raises an error for an unknown relation.
-        let verdict = unsafe { pg_sys::pg_class_aclcheck(relation, self.oid(), pg_sys::ACL_SELECT) };
+        let verdict =
+            unsafe { pg_sys::pg_class_aclcheck(relation, self.oid(), pg_sys::ACL_SELECT as pg_sys::AclMode) };
         verdict == pg_sys::AclResult::ACLCHECK_OK
     }
 

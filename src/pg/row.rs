@@ -8,6 +8,7 @@ use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::{FromDatum, IntoDatum};
 
 use super::memory::Arena;
+use super::version::attributes_of;
 use super::{Role, Sql, Type, text};
 
 /// How values of one type lie in memory.
@@ -121,12 +122,8 @@ impl<'a> Cell<'a> {
                 return vec![self];
             };
             let (descriptor, values, nulls) = super::canonical::fields_of(row);
-            let fields = (*descriptor)
-                .attrs
-                .as_slice(values.len())
-                .iter()
-                .enumerate()
-                .filter(|(_, field)| !field.attisdropped);
+            let fields =
+                attributes_of(descriptor).iter().enumerate().filter(|(_, field)| !field.attisdropped);
             fields
                 .map(|(i, field)| Cell::new(Layout::of(field.atttypid), (!nulls[i]).then_some(values[i])))
                 .collect()

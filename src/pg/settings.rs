@@ -1,40 +1,115 @@
-//! The extension's configuration parameters.
+//! The extension's configuration parameters. Only a superuser can change them.
 
+use std::ffi::CStr;
 use std::time::Duration;
 
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_guard, pg_sys};
 
-use super::{Error, SqlState};
+use super::{Error, Result, SqlState};
 
+/// An integer setting.
+pub struct Limit {
+    name: &'static CStr,
+    description: &'static CStr,
+    value: GucSetting<i32>,
+    range: [i32; 2],
+    flags: GucFlags,
+}
+
+impl Limit {
+    const fn new(name: &'static CStr, description: &'static CStr, default: i32) -> Self {
+        Self {
+            name,
+            description,
+            value: GucSetting::<i32>::new(default),
+            range: [1, i32::MAX],
+            flags: GucFlags::empty(),
+        }
+    }
+
+    const fn between(mut self, least: i32, most: i32) -> Self {
+        self.range = [least, most];
+        self
+    }
+
+    const fn measured_in(mut self, unit: GucFlags) -> Self {
+        self.flags = unit;
+        self
+    }
+
+    /// A size is in bytes.
+    pub fn get(&self) -> usize {
+        self.value.get() as usize * if self.flags.contains(GucFlags::UNIT_KB) { 1024 } else { 1 }
+    }
+
+    /// The error for when `subject` has more `things` than this allows.
+    pub fn exceeded(&self, subject: &str, things: &str) -> Error {
+        SqlState::LimitExceeded
+            .error(format!("{subject} has more than {} {things}", self.get()))
+            .hint(format!("A superuser can raise {}.", self.name.to_string_lossy()))
+    }
+
+    pub fn check(&self, count: usize, subject: &str, things: &str) -> Result<()> {
+        if count <= self.get() { Ok(()) } else { Err(self.exceeded(subject, things)) }
+    }
+}
+
+pub static QUERY_LENGTH: Limit =
+    Limit::new(c"pricing.max_query_length", c"Limits the text of a query that is priced.", 1024)
+        .measured_in(GucFlags::UNIT_KB);
+pub static NESTING: Limit = Limit::new(
+    c"pricing.max_nesting",
+    c"Limits how deep the subqueries and views of a priced query may be nested.",
+    100,
+);
+pub static JOINED_TABLES: Limit =
+    Limit::new(c"pricing.max_joined_tables", c"Limits the tables in one join of a priced query.", 64);
+pub static BUNDLE_SIZE: Limit =
+    Limit::new(c"pricing.max_bundle_size", c"Limits the queries that are priced together.", 1000);
+pub static SUPPORT_SIZE: Limit =
+    Limit::new(c"pricing.max_support_size", c"Limits the neighbors of a new support set.", 1_000_000)
+        .between(1, 10_000_000);
+pub static ANSWER_SIZE: Limit =
+    Limit::new(c"pricing.max_answer_size", c"Limits the answer of one purchase.", 1 << 20)
+        .measured_in(GucFlags::UNIT_KB);
+pub static SAMPLE_VALUES: Limit = Limit::new(
+    c"pricing.max_sample_values",
+    c"Limits the values that a sample, a recommendation or a search for dependencies may hold in memory.",
+    100_000_000,
+);
+pub static WITNESSES: Limit = Limit::new(
+    c"pricing.max_witnesses",
+    c"Limits the combinations of rows or values that one price may rest on.",
+    10_000_000,
+)
+.between(1, 500_000_000);
+pub static DELTA_ROWS: Limit = Limit::new(
+    c"pricing.max_delta_rows",
+    c"Limits the delta rows in memory at one time. Past it, the neighbors are priced in smaller batches.",
+    2_000_000,
+)
+.between(100, i32::MAX);
+pub static ANSWER_RETENTION: Limit = Limit::new(
+    c"pricing.answer_retention",
+    c"Sets how long the answer of a new purchase can be delivered.",
+    30 * 24 * 60 * 60,
+)
+.measured_in(GucFlags::UNIT_S);
+static SOLVER_TIME: Limit = Limit::new(
+    c"pricing.solver_time_limit",
+    c"Limits the time that one price may search for the cheapest views or rows.",
+    30_000,
+)
+.measured_in(GucFlags::UNIT_MS);
 static MAX_RERUN_ROWS: GucSetting<f64> = GucSetting::<f64>::new(250e6);
 static FORCE_SHORTCUTS: GucSetting<bool> = GucSetting::<bool>::new(false);
-static MAX_DELTA_ROWS: GucSetting<i32> = GucSetting::<i32>::new(2_000_000);
-static ANSWER_RETENTION: GucSetting<i32> = GucSetting::<i32>::new(30 * 24 * 60 * 60);
-static MAX_WITNESSES: GucSetting<i32> = GucSetting::<i32>::new(10_000_000);
-static MAX_SAMPLE_VALUES: GucSetting<i32> = GucSetting::<i32>::new(100_000_000);
-static SOLVER_TIME_LIMIT: GucSetting<i32> = GucSetting::<i32>::new(30_000);
-
-pub fn max_sample_values() -> usize {
-    MAX_SAMPLE_VALUES.get() as usize
-}
-
-pub fn max_witnesses() -> usize {
-    MAX_WITNESSES.get() as usize
-}
 
 pub fn too_many_witnesses() -> Error {
-    SqlState::LimitExceeded
-        .error(format!("the price rests on more than {} combinations of rows or values", max_witnesses()))
-        .hint("Narrow the query, or have a superuser raise pricing.max_witnesses.")
+    WITNESSES.exceeded("what the price rests on", "combinations of rows or values")
 }
 
 pub fn solver_time_limit() -> Duration {
-    Duration::from_millis(SOLVER_TIME_LIMIT.get() as u64)
-}
-
-/// In seconds.
-pub fn answer_retention() -> i32 {
-    ANSWER_RETENTION.get()
+    Duration::from_millis(SOLVER_TIME.get() as u64)
 }
 
 pub fn force_shortcuts() -> bool {
@@ -45,12 +120,23 @@ pub fn max_rerun_rows() -> f64 {
     MAX_RERUN_ROWS.get()
 }
 
-pub fn max_delta_rows() -> usize {
-    MAX_DELTA_ROWS.get() as usize
-}
-
 #[pg_guard]
 pub extern "C-unwind" fn _PG_init() {
+    for Limit { name, description, value, range: [least, most], flags } in [
+        &QUERY_LENGTH,
+        &NESTING,
+        &JOINED_TABLES,
+        &BUNDLE_SIZE,
+        &SUPPORT_SIZE,
+        &ANSWER_SIZE,
+        &SAMPLE_VALUES,
+        &WITNESSES,
+        &DELTA_ROWS,
+        &ANSWER_RETENTION,
+        &SOLVER_TIME,
+    ] {
+        GucRegistry::define_int_guc(name, description, c"", value, *least, *most, GucContext::Suset, *flags);
+    }
     GucRegistry::define_float_guc(
         c"pricing.max_rerun_rows",
         c"Limits the rows that pricing one query may reread neighbor by neighbor.",
@@ -58,56 +144,6 @@ pub extern "C-unwind" fn _PG_init() {
         &MAX_RERUN_ROWS,
         0.0,
         f64::MAX,
-        GucContext::Suset,
-        GucFlags::default(),
-    );
-    GucRegistry::define_int_guc(
-        c"pricing.max_delta_rows",
-        c"Limits the delta rows that pricing holds in memory at one time.",
-        c"Past it, the neighbors are priced in smaller batches. Prices do not change.",
-        &MAX_DELTA_ROWS,
-        100,
-        i32::MAX,
-        GucContext::Suset,
-        GucFlags::default(),
-    );
-    GucRegistry::define_int_guc(
-        c"pricing.answer_retention",
-        c"Sets how long the answer of a new purchase can be delivered.",
-        c"",
-        &ANSWER_RETENTION,
-        1,
-        i32::MAX,
-        GucContext::Suset,
-        GucFlags::UNIT_S,
-    );
-    GucRegistry::define_int_guc(
-        c"pricing.max_witnesses",
-        c"Limits the combinations of rows or values that one price may rest on.",
-        c"Each takes up to about 200 bytes of memory.",
-        &MAX_WITNESSES,
-        1,
-        500_000_000,
-        GucContext::Suset,
-        GucFlags::default(),
-    );
-    GucRegistry::define_int_guc(
-        c"pricing.solver_time_limit",
-        c"Limits the time that one price may spend in the search for the cheapest views or rows.",
-        c"",
-        &SOLVER_TIME_LIMIT,
-        1,
-        i32::MAX,
-        GucContext::Suset,
-        GucFlags::UNIT_MS,
-    );
-    GucRegistry::define_int_guc(
-        c"pricing.max_sample_values",
-        c"Limits the values that a sample, a recommendation or a search for dependencies may hold in memory.",
-        c"Each takes 8 to 16 bytes.",
-        &MAX_SAMPLE_VALUES,
-        1,
-        i32::MAX,
         GucContext::Suset,
         GucFlags::default(),
     );

@@ -13,6 +13,7 @@ use pgrx::{IntoDatum, pg_guard};
 
 use super::memory::{Arena, items};
 use super::row::Layout;
+use super::version::{attributes_of, run_to_end};
 use super::{Cell, Result, Row, Sql, Stage, rights, text, with_settings};
 
 /// A value for `$1`, `$2` and so on.
@@ -246,7 +247,7 @@ impl Prepared {
                 0,
             );
             pg_sys::ExecutorStart(query, 0);
-            pg_sys::ExecutorRun(query, pg_sys::ScanDirection::ForwardScanDirection, 0, true);
+            run_to_end(query);
             pg_sys::ExecutorFinish(query);
             pg_sys::ExecutorEnd(query);
             pg_sys::FreeQueryDesc(query);
@@ -306,7 +307,7 @@ unsafe extern "C-unwind" fn start_receiving(
 ) {
     // SAFETY: the callbacks are the first field of a `Receiver`.
     unsafe {
-        let attributes = (*descriptor).attrs.as_slice((*descriptor).natts as usize);
+        let attributes = attributes_of(descriptor);
         (*receiver.cast::<Receiver>()).cells =
             attributes.iter().map(|a| Cell::new(Layout::of(a.atttypid), None)).collect();
     }

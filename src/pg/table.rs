@@ -4,6 +4,7 @@ use std::fmt;
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::version::attributes_of;
 use super::{Role, Sql, Type, text};
 
 #[derive(Clone, Debug)]
@@ -46,8 +47,7 @@ impl Table {
                 return None;
             }
             let class = &*(*relation).rd_rel;
-            let descriptor = &*(*relation).rd_att;
-            let attributes = descriptor.attrs.as_slice(descriptor.natts as usize).iter();
+            let attributes = attributes_of((*relation).rd_att).iter();
             let schema = pg_sys::get_namespace_name(class.relnamespace);
             let name = pg_sys::quote_qualified_identifier(schema, class.relname.data.as_ptr());
             let table = Self {

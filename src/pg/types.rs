@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::{Param, Role, Sql, text};
+use super::{Param, Role, Sql, text, version};
 
 /// BTEQUALIMAGE_PROC in nbtree.h.
 const EQUAL_IMAGE_SUPPORT: i16 = 4;
@@ -93,10 +93,9 @@ impl Type {
 
     /// The type that [`Self::name`] gave this name.
     pub fn named(name: &str) -> Self {
-        let (mut oid, mut typmod) = (Oid::INVALID, -1);
         // SAFETY: it fills in a valid type or raises an error.
         unsafe {
-            pg_sys::parseTypeString(text::to_server(name), &mut oid, &mut typmod, false);
+            let (oid, typmod) = version::parse_type(text::to_server(name));
             Self::new(oid, typmod, pg_sys::get_typcollation(oid))
         }
     }
@@ -202,21 +201,5 @@ pub(super) fn operator_name(operator: Oid) -> Sql {
         let name = Sql::from_deparser(text::from_server(row.oprname.data.as_ptr()));
         pg_sys::ReleaseSysCache(tuple);
         sql!("OPERATOR({schema}.{name})", schema, name)
-    }
-}
-
-/// The columns of a row type, dropped ones too.
-///
-/// # Safety
-/// The descriptor must outlive the result.
-pub(super) unsafe fn attributes_of<'a>(descriptor: pg_sys::TupleDesc) -> &'a [pg_sys::FormData_pg_attribute] {
-    // SAFETY: passed on from the caller. From PostgreSQL 18 on they follow an array of their compact forms.
-    unsafe {
-        let count = (*descriptor).natts as usize;
-        #[cfg(not(feature = "pg18"))]
-        let first = (*descriptor).attrs.as_ptr();
-        #[cfg(feature = "pg18")]
-        let first = (*descriptor).compact_attrs.as_ptr().add(count).cast();
-        std::slice::from_raw_parts(first, count)
     }
 }

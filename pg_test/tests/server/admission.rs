@@ -45,6 +45,9 @@ fn common_functions_and_syntax_are_priced() {
         "(SELECT (e).value FROM (SELECT jsonb_each(jsonb_build_object('k', salary)) AS e) x)",
         "(SELECT v FROM xmltable('/a' PASSING xmlelement(NAME a, salary) COLUMNS v int PATH '.'))",
     ] {
+        if expr.contains("xml") && !pg_test::server_has("libxml") {
+            continue;
+        }
         let query = format!("SELECT id, {expr} FROM staff s");
         assert!(db.price(&query) > 0.0 && db.is_batched(&query), "{query}");
     }
@@ -145,4 +148,38 @@ fn errors_point_into_the_users_text() {
     }
     assert_eq!(db.fails("22012", "SELECT 1 / 0").position(), None);
     db.fails("42P02", &price_of("SELECT * FROM staff WHERE id = $1"));
+}
+
+#[test]
+fn the_syntax_of_later_versions_is_priced_or_refused_by_name() {
+    let mut db = company(60);
+    let version = db.number("SHOW server_version_num") as usize / 10_000;
+    let queries = [
+        (
+            16,
+            "SELECT JSON_OBJECT('n': name, 's': salary), JSON_ARRAY(bonus, team ABSENT ON NULL)::text FROM staff WHERE name IS NOT JSON",
+        ),
+        (16, "SELECT team, max(salary) FROM (SELECT * FROM staff WHERE salary > 1_0) GROUP BY ROLLUP (team)"),
+        (
+            17,
+            "SELECT JSON_VALUE(to_jsonb(s), '$.salary' RETURNING int), JSON_EXISTS(to_jsonb(s), '$.bonus ? (@ > $x)' PASSING team AS x) FROM staff s",
+        ),
+        (17, "SELECT v FROM staff s, JSON_TABLE(to_jsonb(s), '$' COLUMNS (v int PATH '$.salary')) j"),
+    ];
+    let known: Vec<String> =
+        queries.iter().filter(|(since, _)| *since <= version).map(|(_, query)| query.to_string()).collect();
+    pg_test::oracle::check_each(&mut db, "d", &pg_test::oracle::cases(&known));
+    db.fails(
+        if version < 16 { "42883" } else { "0A000" },
+        &price_of("SELECT JSON_ARRAYAGG(salary) FROM staff"),
+    );
+    if version >= 18 {
+        db.run("CREATE TABLE v (id int PRIMARY KEY, a int, b int GENERATED ALWAYS AS (a * 2) VIRTUAL); INSERT INTO v VALUES (1, 1), (2, 5), (3, 7)");
+        db.sell("v", "v", 20);
+        pg_test::oracle::check_each(
+            &mut db,
+            "v",
+            &pg_test::oracle::cases(&["SELECT sum(b) FROM v".to_owned()]),
+        );
+    }
 }

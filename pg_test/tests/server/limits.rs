@@ -1,7 +1,10 @@
 //! Work that is too long or too large ends in an error, and the session lives on.
 
-use pg_test::Database;
-use pg_test::database::price_of;
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::process::CommandExt;
+
+use pg_test::database::{output_of, price_of};
+use pg_test::{Database, MODELS, Server};
 
 use crate::company;
 
@@ -47,7 +50,7 @@ fn huge_queries_are_refused_and_large_ones_are_priced() {
     let doubling: Vec<String> =
         (1..40).map(|i| format!("c{i} AS (TABLE c{0} UNION ALL TABLE c{0})", i - 1)).collect();
     db.fails("54000", &price_of(&format!("WITH c0 AS (TABLE t), {} TABLE c39", doubling.join(", "))));
-    db.fails("54001", &price_of(&format!("SELECT a{} FROM t", " + 1".repeat(100_000))));
+    db.fails("54000", &price_of(&format!("SELECT a{} FROM t", " + 1".repeat(100_000))));
 
     let values: Vec<String> = (0..5000).map(|i| i.to_string()).collect();
     let nested =
@@ -82,4 +85,108 @@ fn calls_leave_no_memory_behind() {
     };
     let (before, after) = (used_after(20), used_after(200));
     assert!(after - before < 50_000.0, "from {before} to {after} bytes");
+}
+
+fn joined(tables: usize) -> String {
+    format!(
+        "SELECT t0.a FROM t t0{}",
+        (1..tables).map(|i| format!(" JOIN t t{i} USING (id)")).collect::<String>()
+    )
+}
+
+fn nested(levels: usize) -> String {
+    (0..levels).fold("TABLE t".into(), |inner, _| format!("SELECT * FROM ({inner}) s"))
+}
+
+const TABLE: &str = "CREATE TABLE t AS SELECT n AS id, n % 7 AS a FROM generate_series(1, 300) n; ALTER TABLE t ADD PRIMARY KEY (id); ANALYZE";
+
+#[test]
+fn each_limit_is_a_setting_that_only_a_superuser_can_raise() {
+    let mut db = Database::new(TABLE);
+    db.sell_under("tuple", "d", "t");
+    db.run("SELECT pricing.deposit('postgres', 1000)");
+    for (setting, low, call) in [
+        ("max_query_length", "1kB", price_of(&format!("TABLE t{}", " ".repeat(1024)))),
+        ("max_nesting", "2", price_of(&nested(3))),
+        ("max_joined_tables", "2", price_of(&joined(3))),
+        (
+            "max_joined_tables",
+            "3",
+            price_of(&format!("SELECT FROM ({0}) x LEFT JOIN ({0}) y ON false", joined(2))),
+        ),
+        ("max_bundle_size", "1", "SELECT pricing.price_bundle('{TABLE t, TABLE t}')".into()),
+        ("max_witnesses", "200", price_of("TABLE t")),
+        ("max_answer_size", "1kB", "SELECT pricing.buy('TABLE t')".into()),
+        ("max_answer_size", "1kB", "SELECT pricing.buy('TABLE t ORDER BY a')".into()),
+        ("max_sample_values", "500", "SELECT pricing.build_join_graph('d')".into()),
+        (
+            "max_support_size",
+            "9",
+            "SELECT pricing.use_support_pricing('d', 1, support_size => 10, reset_history => true)".into(),
+        ),
+    ] {
+        let error = db.fails("54000", &format!("SET pricing.{setting} = '{low}'; {call}"));
+        assert!(error.hint().unwrap().contains(setting), "{error}");
+        db.run(&call);
+    }
+    let mut buyer = db.buyer("d", 0.0);
+    // Before the library is loaded, anyone may set what is only a placeholder.
+    buyer.run("SET pricing.max_nesting = 1000");
+    buyer.fails("54000", &price_of(&nested(101)));
+    for setting in db.lines("SELECT name FROM pg_settings WHERE name LIKE 'pricing.%'") {
+        buyer.fails("42501", &format!("SET {setting} = 1000"));
+    }
+}
+
+#[test]
+fn past_the_default_limits_a_backend_with_little_memory_lives_on() {
+    let server = Server::create();
+    for model in MODELS {
+        let mut db = server.connect("postgres", "postgres");
+        db.run(&format!("DROP TABLE IF EXISTS t; CREATE EXTENSION IF NOT EXISTS pg_pricing; {TABLE}; SELECT pricing.deposit('postgres', 1000)"));
+        db.sell_under(model, "d", "t");
+        let mut limit = std::process::Command::new("prlimit");
+        limit
+            .uid(std::fs::metadata(&server.directory).unwrap().uid())
+            .gid(std::fs::metadata(format!("{}/data", server.directory)).unwrap().gid());
+        output_of(limit.args(["--data=1000000000", "--pid", &db.value("SELECT pg_backend_pid()")]));
+        let chain = |link: &str, count: usize| {
+            format!(
+                "SELECT * FROM t WHERE a = {}1{}",
+                link.repeat(count),
+                ")".repeat(link.matches('(').count() * count)
+            )
+        };
+        for query in [
+            chain(" ", 2_000_000),
+            chain("(", 50_000),
+            chain("abs(", 20_000),
+            chain("1 + ", 200_000),
+            chain("(SELECT ", 500),
+            nested(1000),
+            joined(2000),
+            ["TABLE t"; 20_000].join(" UNION "),
+        ] {
+            db.fails("54000", &price_of(&query));
+        }
+        db.fails("54000", "SELECT pricing.price_bundle(array_fill('TABLE t'::text, '{1000000}'))");
+        db.fails("54000", "SELECT pricing.buy($$SELECT repeat('x', 4000000) FROM generate_series(1, 300)$$)");
+        if model != "support" {
+            db.fails(
+                "54000",
+                &price_of(
+                    "SELECT DISTINCT w.a FROM t w, t x, t y, t z WHERE (w.id * x.id + y.id * z.id) % 5 > 0",
+                ),
+            );
+        }
+        // Just within the limits.
+        for query in [
+            nested(100),
+            chain("abs(", 500),
+            chain("1 + ", 1000),
+            joined(if model == "support" { 16 } else { 64 }),
+        ] {
+            assert!(db.try_rows(&price_of(&query)).is_ok(), "{model}: {}", &query[..60]);
+        }
+    }
 }

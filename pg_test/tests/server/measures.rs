@@ -60,9 +60,9 @@ fn the_aggregates_match_their_definitions() {
 
 #[test]
 fn null_and_empty_input_and_values_that_only_look_different() {
-    let mut db = Database::new(
-        "CREATE COLLATION blind (provider = icu, locale = 'und-u-ks-level2', deterministic = false)",
-    );
+    let has_icu = pg_test::server_has("icu");
+    let blind = "CREATE COLLATION blind (provider = icu, locale = 'und-u-ks-level2', deterministic = false)";
+    let mut db = Database::new(if has_icu { blind } else { "" });
     let all =
         "SELECT pricing.correlation(x, y), pricing.fd_quality(x, y), pricing.join_informativeness(x, y) FROM";
     assert_eq!(db.value(&format!("{all} (SELECT 1, 1 WHERE false) t (x, y)")), "||");
@@ -84,6 +84,9 @@ fn null_and_empty_input_and_values_that_only_look_different() {
         ("'{1.0}'::numeric[]", "'{1}'", true),
         ("'[1]'::jsonb", "'[-1]'", false),
     ] {
+        if first.contains("blind") && !has_icu {
+            continue;
+        }
         let quality = db.number(&format!(
             "SELECT pricing.fd_quality(true, y) FROM (SELECT {first} UNION ALL SELECT {second}) t (y)"
         ));

@@ -1,6 +1,6 @@
-//! What a DBA does around the extension: DDL, encodings and standbys.
+//! What a DBA does around the extension: DDL, and looking things up.
 
-use pg_test::{Database, Server};
+use pg_test::Database;
 
 use crate::company;
 
@@ -31,27 +31,6 @@ fn dropping_things_leaves_nothing_behind() {
 }
 
 #[test]
-fn a_standby_gives_the_same_prices() {
-    let primary = Server::create();
-    let mut writer = primary.connect("postgres", "postgres");
-    writer.run(
-        "CREATE EXTENSION pg_pricing; CREATE TABLE t AS SELECT n, n % 5 AS a FROM generate_series(1, 50) n",
-    );
-    writer.sell("d", "t", 100);
-    writer.run("SELECT pricing.deposit('postgres', 100); UPDATE t SET a = 9 WHERE n = 1");
-    let purchase = writer.buy("SELECT * FROM t WHERE n < 9");
-    let standby = primary.standby();
-    let mut reader = standby.connect("postgres", "postgres");
-    assert!(reader.holds("pg_is_in_recovery()"));
-    for query in ["SELECT a, max(n) FROM t GROUP BY a", "SELECT 1 / a FROM t WHERE n % 5 > 0"] {
-        assert!(writer.price(query) > 0.0);
-        assert_eq!([reader.price(query), reader.quote(query)], [writer.price(query), writer.quote(query)]);
-    }
-    assert_eq!(reader.answer(purchase).len(), 8);
-    reader.fails("25006", "SELECT pricing.buy('TABLE t')");
-}
-
-#[test]
 fn a_redraw_disturbs_no_reader() {
     let mut db = company(100);
     let mut reader = db.connect("postgres");
@@ -64,19 +43,31 @@ fn a_redraw_disturbs_no_reader() {
 }
 
 #[test]
-fn a_database_in_another_encoding_works_alike() {
-    let name = pg_test::database::unique_name("latin");
-    Server::shared()
-        .connect("postgres", "postgres")
-        .run(&format!("CREATE DATABASE {name} ENCODING LATIN1 LOCALE 'C' TEMPLATE template0"));
-    let mut db = Server::shared().connect(&name, "postgres");
-    db.run(
-        "CREATE EXTENSION pg_pricing; CREATE TABLE größe (id int PRIMARY KEY, café text); INSERT INTO größe VALUES (1, 'é'), (2, 'ü');
-         SELECT pricing.create_dataset('dé', '{größe}', 10); SELECT pricing.set_domain('größe', 'café', '{é,ü,ß}');
-         SELECT pricing.set_price_points('dé', ARRAY[$$SELECT * FROM größe WHERE café = 'é'$$], '{9}'); SELECT pricing.deposit('postgres', 9)",
+fn every_object_has_a_comment() {
+    let objects = "SELECT classid, objid FROM pg_depend WHERE deptype = 'e' AND refobjid = (SELECT oid FROM pg_extension WHERE extname = 'pg_pricing')
+                       AND (classid, objid) NOT IN (SELECT classid, objid FROM pg_depend WHERE deptype = 'i')
+                   UNION SELECT tableoid, oid FROM pg_trigger UNION SELECT tableoid, oid FROM pg_namespace WHERE nspname = 'pricing'";
+    let mut db = Database::new("");
+    assert!(db.number(&format!("SELECT count(*) FROM ({objects}) o")) > 100.0);
+    let bare = format!(
+        "SELECT pg_describe_object(classid, objid, 0) FROM ({objects} EXCEPT SELECT classoid, objoid FROM pg_description WHERE objsubid = 0) o"
     );
-    let id = db.buy("SELECT * FROM größe WHERE café = 'é'");
-    assert_eq!((db.balance(), db.answer(id)), (0.0, vec![r#"{"id":1,"café":"é"}"#.to_owned()]));
-    assert!(db.fails("22023", "SELECT pricing.drop_dataset('dü')").message().contains("dü"));
-    assert!(db.fails("42703", "SELECT pricing.quote('SELECT thé FROM größe')").message().contains("th"));
+    assert_eq!(db.lines(&bare), [""; 0]);
+}
+
+#[test]
+fn the_reference_names_every_function_view_and_setting_for_users() {
+    let reference =
+        std::fs::read_to_string(pg_test::database::project_root().join("docs/reference.md")).unwrap();
+    let names = Database::new("LOAD 'pg_pricing'").lines(
+        "SELECT proname || '(' FROM pg_proc WHERE pronamespace = 'pricing'::regnamespace AND obj_description(oid) NOT LIKE 'internal:%'
+             AND prorettype NOT IN ('trigger'::regtype, 'event_trigger'::regtype)
+         UNION SELECT relname || '`' FROM pg_class WHERE relnamespace = 'pricing'::regnamespace AND relkind = 'v' AND has_table_privilege('public', oid, 'SELECT')
+         UNION SELECT name FROM pg_settings WHERE name LIKE 'pricing.%'",
+    );
+    assert!(names.len() > 70);
+    assert_eq!(
+        names.into_iter().filter(|name| !reference.contains(&format!("`{name}"))).collect::<Vec<_>>(),
+        [""; 0]
+    );
 }

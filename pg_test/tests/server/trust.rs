@@ -205,7 +205,8 @@ fn no_value_reaches_a_buyer_through_an_error_a_notice_or_an_explanation() {
     let (mut config, sink) = (Server::shared().config(&db.name, &role), heard.clone());
     config.notice_callback(move |notice| sink.lock().unwrap().push_str(&format!("{notice:?}")));
     let mut buyer = Session::open(&config);
-    buyer.run("SET client_min_messages = debug5; SET debug_print_plan = on; SET force_parallel_mode = on");
+    buyer.run("SET client_min_messages = debug5; SET debug_print_plan = on;
+               SELECT set_config(name, 'on', false) FROM pg_settings WHERE name IN ('force_parallel_mode', 'debug_parallel_query')");
     for query in [
         "SELECT secret::int FROM mine",
         "SELECT to_date(secret, 'YYYY') FROM mine",

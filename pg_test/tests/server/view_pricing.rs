@@ -296,6 +296,9 @@ fn a_missing_price_or_a_stray_value_is_a_clear_error() {
 
 #[test]
 fn values_compare_as_their_types_say() {
+    if !pg_test::server_has("icu") {
+        return;
+    }
     let mut db = Database::new(
         r#"CREATE COLLATION blind (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
            CREATE TABLE "order" ("A b" numeric, span interval, word text COLLATE blind, doc json, n int);

@@ -193,7 +193,7 @@ impl<'a> Constraints<'a> {
                  coalesce(pg_get_expr(indpred, indrelid), 'true'), indnullsnotdistinct,
                  concat('(', pg_get_indexdef(indexrelid, k, false), ')', ' COLLATE ' || nullif(indcollation[k - 1], 0)::regcollation),
                  (SELECT format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname) FROM pg_operator WHERE oid = coalesce(
-                     (SELECT conexclop[k] FROM pg_constraint WHERE conindid = indexrelid AND contype = 'x'),
+                     (SELECT conexclop[k] FROM pg_constraint WHERE conindid = indexrelid AND conexclop IS NOT NULL),
                      (SELECT amopopr FROM pg_opclass c JOIN pg_amop ON amopfamily = opcfamily AND amopstrategy = 3
                           AND amoplefttype = opcintype AND amoprighttype = opcintype WHERE c.oid = indclass[k - 1])))"
             ),

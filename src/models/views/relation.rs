@@ -216,7 +216,7 @@ impl Relation {
 }
 
 pub fn check_size(rows: usize) -> Result<()> {
-    if rows <= settings::max_witnesses() {
+    if rows <= settings::WITNESSES.get() {
         return Ok(());
     }
     Err(settings::too_many_witnesses()

@@ -98,7 +98,7 @@ fn run<T: Clone>(
     });
     let width = operands.len();
     let query = select_from((0..width).map(|n| sql!("n{n}", n)).chain(output), from, filter);
-    let query = sql!("{query} LIMIT {most} + 1", query, most = settings::max_witnesses());
+    let query = sql!("{query} LIMIT {most} + 1", query, most = settings::WITNESSES.get());
     let (mut numbers, mut found) = (Vec::new(), Vec::new());
     if let Err(error) = attempt(|| {
         query.statement().for_each(|row| {

@@ -10,7 +10,7 @@ use pgrx::{pg_guard, pg_sys};
 use super::{Definition, Reader};
 use crate::pg::memory::cells;
 use crate::pg::row::Layout;
-use crate::pg::{Cell, Error, Function, Param, Result, Sql, SqlState, Type, check_depth, text};
+use crate::pg::{Cell, Error, Function, Param, Result, Sql, SqlState, Type, check_depth, text, version};
 
 /// Built-in functions that fail on nothing but an overflow. Leakproof ones never fail.
 const INFALLIBLE: &[&str] = &[
@@ -108,6 +108,17 @@ impl Reader {
         unsafe {
             let is_numeric = || pg_sys::getBaseType(pg_sys::exprType(node)) == pg_sys::NUMERICOID;
             let opaque = |fallible| Traits { fallible, makes_special_numbers: is_numeric() };
+            if let Some(is_aggregate) = version::json_syntax(node) {
+                if is_aggregate {
+                    return Err(Error::unsupported("JSON_ARRAYAGG, JSON_OBJECTAGG or JSON_ARRAY of a query")
+                        .hint("Call json_agg or json_object_agg."));
+                }
+                refuse_object_names(pg_sys::exprType(node))?;
+                self.note_type(pg_sys::exprType(node))?;
+                // It converts values as this does, with their types' casts.
+                self.note_function(pg_sys::F_TO_JSON.into())?;
+                return Ok(opaque(true));
+            }
             match (*node).type_ {
                 NodeTag::T_Const => {
                     let constant = &*node.cast::<pg_sys::Const>();

@@ -6,10 +6,11 @@ use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::{is_a, pg_sys};
 
 use super::Reader;
+use super::ranges::is_alias;
 use super::tree::*;
 use crate::pg::memory::{cells, items};
 use crate::pg::types::operator_name;
-use crate::pg::{Error, Result, Sql, Type, check_depth, text};
+use crate::pg::{Error, Result, Sql, Type, check_depth, settings, text, version};
 
 // pgrx has no bindings for parse_agg.h and rewriteSearchCycle.h.
 unsafe extern "C-unwind" {
@@ -20,8 +21,18 @@ unsafe extern "C-unwind" {
 impl Reader {
     pub(super) unsafe fn query(&mut self, query: *mut pg_sys::Query) -> Result<Query> {
         check_depth();
+        settings::NESTING.check(self.levels.len(), "the query", "levels of subqueries and views")?;
         // SAFETY: see `Reader`.
         unsafe {
+            if (*query).setOperations.is_null() {
+                let ranges = items::<pg_sys::RangeTblEntry>((*query).rtable).into_iter();
+                settings::JOINED_TABLES.check(
+                    ranges.filter(|range| !is_alias(*range)).count(),
+                    "a join",
+                    "tables",
+                )?;
+            }
+            version::ungroup(query);
             if (*query).hasModifyingCTE {
                 return Err(Error::unsupported("a WITH clause that writes"));
             }

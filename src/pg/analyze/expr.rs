@@ -13,6 +13,7 @@ use super::tree::*;
 use super::{Reader, strings, type_of};
 use crate::pg::memory::items;
 use crate::pg::types::operator_name;
+use crate::pg::version::{self, attributes_of};
 use crate::pg::{Error, Result, Sql, Type, check_depth, text};
 
 impl Reader {
@@ -34,7 +35,7 @@ impl Reader {
 
     pub(super) unsafe fn without_join_aliases(&mut self, node: *mut Node) -> *mut Node {
         // SAFETY: see `Reader`.
-        unsafe { pg_sys::flatten_join_alias_vars(self.level(0).query, node) }
+        unsafe { version::without_join_aliases(self.level(0).query, node) }
     }
 
     pub(super) unsafe fn expr(&mut self, node: *mut Node) -> Result<Expr> {
@@ -114,8 +115,8 @@ impl Reader {
             let query = self.level(level).query;
             if (*items::<pg_sys::RangeTblEntry>((*query).rtable)[range]).rtekind == pg_sys::RTEKind::RTE_JOIN
             {
-                let mut local = pg_sys::Var { varlevelsup: 0, ..*var };
-                let resolved = pg_sys::flatten_join_alias_vars(query, (&raw mut local).cast());
+                let mut local = version::local(var);
+                let resolved = version::without_join_aliases(query, (&raw mut local).cast());
                 pg_sys::IncrementVarSublevelsUp(resolved, level as i32, 0);
                 return self.expr(resolved);
             }
@@ -142,8 +143,7 @@ impl Reader {
                 (*state).p_rtable = (*level.query).rtable;
                 (*state).p_ctenamespace = (*level.query).cteList;
             }
-            let fields = &*expand_record(state, record.cast());
-            let field = &fields.attrs.as_slice(fields.natts as usize)[(*select).fieldnum as usize - 1];
+            let field = &attributes_of(expand_record(state, record.cast()))[(*select).fieldnum as usize - 1];
             let name = Sql::identifier(&text::from_server(field.attname.data.as_ptr()));
             let form = Form::new(type_of(select.cast()), sql!("$1.{name}", name));
             Ok(Some(Expr::Call(Rc::new(form), vec![self.expr(record)?])))
@@ -401,20 +401,14 @@ impl Puncher<'_> {
 
 #[pg_guard]
 unsafe extern "C-unwind" fn punch(node: *mut Node, puncher: *mut c_void) -> *mut Node {
-    type Mutator = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> *mut Node;
     if node.is_null() {
         return node;
     }
-    // SAFETY: the context is the `Puncher`. PostgreSQL 15 declares a mutator
-    // without its arguments, and calls it with these two.
+    // SAFETY: the context is the `Puncher`.
     unsafe {
         match (*puncher.cast::<Puncher>()).hole_for(node) {
             Ok(Some(hole)) => hole,
-            Ok(None) => {
-                let mutator =
-                    std::mem::transmute::<Mutator, unsafe extern "C-unwind" fn() -> *mut Node>(punch);
-                pg_sys::expression_tree_mutator(node, Some(mutator), puncher)
-            }
+            Ok(None) => version::map_arguments(node, punch, puncher),
             Err(error) => {
                 (*puncher.cast::<Puncher>()).error.get_or_insert(error);
                 node

@@ -15,7 +15,7 @@ use pgrx::{is_a, pg_sys};
 
 use super::error::locating_errors_in;
 use super::memory::{Arena, items};
-use super::{Error, Function, Result, Role, SqlState, Table, Type, pinned, text};
+use super::{Error, Function, Result, Role, SqlState, Table, Type, pinned, settings, text};
 
 pub struct Analysis {
     pub query: tree::Query,
@@ -64,6 +64,7 @@ pub fn columns_of(query: &str) -> Result<Vec<(String, Type)>> {
 }
 
 fn parse(query: &str) -> Result<*mut pg_sys::Query> {
+    settings::QUERY_LENGTH.check(query.len(), "the query", "bytes")?;
     let source = text::to_server(query);
     // SAFETY: the parser returns a list of RawStmt, and the cast follows the tag.
     unsafe {

@@ -9,7 +9,7 @@ use pgrx::{is_a, pg_sys};
 use super::tree::*;
 use super::{Reader, strings, type_of};
 use crate::pg::memory::{cells, items};
-use crate::pg::{Error, Result, Sql, Table, Type, text};
+use crate::pg::{Error, Result, Sql, Table, Type, text, version};
 
 // pgrx has no bindings for partcache.h, partition.h and pg_inherits.h.
 unsafe extern "C-unwind" {
@@ -28,13 +28,11 @@ impl Reader {
         // SAFETY: see `Reader`. Each branch reads the fields of its kind of entry.
         unsafe {
             let kind = match (*entry).rtekind {
-                // A stored view lists itself as OLD and NEW, and reads neither.
-                pg_sys::RTEKind::RTE_RELATION if !(*entry).inFromCl => RangeKind::Join,
+                _ if is_alias(entry) => RangeKind::Join,
                 pg_sys::RTEKind::RTE_RELATION => self.relation(entry)?,
                 pg_sys::RTEKind::RTE_SUBQUERY => {
                     RangeKind::Subquery(Box::new(self.query((*entry).subquery)?))
                 }
-                pg_sys::RTEKind::RTE_JOIN => RangeKind::Join,
                 pg_sys::RTEKind::RTE_CTE => RangeKind::Cte {
                     name: text::from_server((*entry).ctename),
                     level: (*entry).ctelevelsup as usize,
@@ -196,13 +194,29 @@ impl Reader {
     }
 }
 
+/// Whether an entry only gives names to what others read.
+///
+/// # Safety
+/// `entry` must be a range table entry.
+pub(super) unsafe fn is_alias(entry: *mut pg_sys::RangeTblEntry) -> bool {
+    // SAFETY: passed on from the caller.
+    let entry = unsafe { &*entry };
+    match entry.rtekind {
+        // Before PostgreSQL 16, a stored view lists itself as OLD and NEW, and reads neither.
+        pg_sys::RTEKind::RTE_RELATION => !entry.inFromCl,
+        #[cfg(feature = "pg18")]
+        pg_sys::RTEKind::RTE_GROUP => true,
+        kind => kind == pg_sys::RTEKind::RTE_JOIN,
+    }
+}
+
 /// # Safety
 /// `entry` must be a range table entry other than a join.
 unsafe fn range_columns(entry: *mut pg_sys::RangeTblEntry) -> Vec<RangeColumn> {
     let (mut names, mut vars) = (null_mut(), null_mut());
     // SAFETY: without dropped columns, expandRTE gives parallel lists of names and Vars.
     unsafe {
-        pg_sys::expandRTE(entry, 1, 0, -1, false, &mut names, &mut vars);
+        version::expand_range(entry, &mut names, &mut vars);
         let is_table = (*entry).rtekind == pg_sys::RTEKind::RTE_RELATION;
         let column = |(alias, var): (String, *mut pg_sys::Var)| RangeColumn {
             number: (*var).varattno,

@@ -13,7 +13,7 @@ use self::windows::WindowCalls;
 use super::simplify::{merge, prune};
 use super::*;
 use crate::pg::analyze::tree::{self, Comparison, Direction, Distinct, Shape, TargetRef};
-use crate::pg::{Error, Result, SqlState, check_depth};
+use crate::pg::{Error, Result, SqlState, check_depth, settings};
 
 /// Bounds the SQL that a query grows to, with its views and CTEs written out at each use.
 const MOST_OPERATORS: usize = 20_000;
@@ -34,7 +34,17 @@ pub fn lower(query: &tree::Query, refusal: Option<Refusal>) -> Result<Answer> {
     };
     let needed = answer.needed();
     answer.plan = prune(&merge(&prune(&answer.plan, &needed)), &needed);
+    let widest = answer.plan.nodes(|_| false).iter().map(joined_tables).max().unwrap_or(0);
+    settings::JOINED_TABLES.check(widest, "a join", "tables, with those of its subqueries and views")?;
     Ok(answer)
+}
+
+fn joined_tables(plan: &Plan) -> usize {
+    check_depth();
+    match plan.op {
+        Op::Select(_) | Op::OuterJoin { .. } => plan.op.inputs().into_iter().map(joined_tables).sum(),
+        _ => 1,
+    }
 }
 
 /// A lowered query.

@@ -334,7 +334,7 @@ fn is_worth_avoiding(rows: f64) -> bool {
 
 /// Gives up a batch that is about to hold `rows` rows, if they are too many.
 fn check_size(rows: f64) -> Outcome<()> {
-    let limit = settings::max_delta_rows() as f64;
+    let limit = settings::DELTA_ROWS.get() as f64;
     if rows <= limit {
         Ok(())
     } else {

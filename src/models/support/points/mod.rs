@@ -15,10 +15,11 @@ use super::draw::Stock;
 use super::source::{Source, out_of_date};
 use super::{SupportSet, delta};
 use crate::catalog::price_point::{self, PricePoint};
-use crate::catalog::support::{Formula, LARGEST_SIZE, Sampling};
+use crate::catalog::support::{Formula, Sampling};
 use crate::catalog::watch::Writes;
 use crate::catalog::{Amount, neighbor};
 use crate::models::Basis;
+use crate::pg::settings::SUPPORT_SIZE;
 use crate::pg::{Error, Result, Rights, Sql, SqlState, attempt, notice, with_new_snapshot};
 use crate::query::Answer;
 
@@ -59,7 +60,7 @@ pub fn reweigh(mut set: SupportSet, may_grow: bool) -> Result<bool> {
         let Some(misfit) = with_new_snapshot(|| fit(&set, &points))? else { break };
         let state = Some((misfit.points.clone(), misfit.class_count));
         let has_stalled = std::mem::replace(&mut stuck, state.clone()) == state;
-        let can_double = doublings < MOST_DOUBLINGS && 2 * set.settings.size <= LARGEST_SIZE;
+        let can_double = doublings < MOST_DOUBLINGS && 2 * set.settings.size <= SUPPORT_SIZE.get();
         // More neighbors of the same kinds resolve no contradiction, but may yet reach a point that has none.
         let is_hopeless = has_stalled && (!can_double || was_doubled && misfit.unreached.is_empty());
         let is_above_price = misfit.points.iter().any(|index| points[*index].price > set.settings.price);
@@ -185,7 +186,7 @@ fn enlarge(set: &mut SupportSet, points: Option<Vec<&PricePoint>>) -> Result<()>
             ),
             None => (source.neighbor_count(), sql!("true")),
         };
-        let count = count.min(LARGEST_SIZE.saturating_sub(stock.len()));
+        let count = count.min(SUPPORT_SIZE.get().saturating_sub(stock.len()));
         if count > 0 {
             stock.extend(source.member, count, &wanted)?;
         }

@@ -1,0 +1,124 @@
+//! What users have stored opens whole: after a dump, on a later PostgreSQL, and after an upgrade.
+
+use pg_test::database::{output_of, project_root};
+use pg_test::{Server, Session};
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+/// All that an install script decides.
+const CATALOG: &str = "
+    WITH own AS (SELECT * FROM pg_class WHERE relnamespace = 'pricing'::regnamespace AND relname !~ '^support_row_[0-9]')
+    SELECT concat_ws(' ', pg_describe_object(classid, objid, 0), (SELECT description FROM pg_description WHERE (classoid, objoid, objsubid) = (classid, objid, 0)))
+    FROM pg_depend JOIN pg_extension e ON e.oid = refobjid WHERE deptype = 'e' AND extname = 'pg_pricing'
+    UNION ALL SELECT concat_ws(' ', relname, relacl, reloptions, pg_get_viewdef(oid), pg_get_indexdef(oid)) FROM own
+    UNION ALL SELECT concat_ws(' ', relname, rank() OVER (PARTITION BY relname ORDER BY attnum), attname, format_type(atttypid, atttypmod),
+                               attnotnull, attstorage, pg_get_expr(adbin, adrelid))
+              FROM own JOIN pg_attribute ON attrelid = own.oid AND attnum > 0 AND NOT attisdropped LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
+    UNION ALL SELECT concat_ws(' ', relname, pg_get_constraintdef(c.oid)) FROM own JOIN pg_constraint c ON conrelid = own.oid
+    UNION ALL SELECT concat_ws(' ', pg_get_triggerdef(t.oid), tgenabled) FROM own JOIN pg_trigger t ON tgrelid = own.oid
+    UNION ALL SELECT concat_ws(' ', evtname, evtevent, evtfoid::regproc, evtenabled) FROM pg_event_trigger
+    UNION ALL SELECT concat_ws(' ', oid::regprocedure, proacl, CASE WHEN prokind = 'f' THEN pg_get_functiondef(oid) END, aggtransfn, aggfinalfn)
+              FROM pg_proc LEFT JOIN pg_aggregate ON aggfnoid = oid WHERE pronamespace = 'pricing'::regnamespace
+    UNION ALL SELECT concat_ws(' ', 'dumps', dumped::regclass, condition) FROM pg_extension, unnest(extconfig, extcondition) AS c (dumped, condition)";
+
+fn server() -> Server {
+    let server = Server::create();
+    server.connect("postgres", "postgres").run("CREATE ROLE buyer; CREATE ROLE seller");
+    server
+}
+
+fn new_database(server: &Server, name: &str) -> Session {
+    server.connect("postgres", "postgres").run(&format!("CREATE DATABASE {name}"));
+    server.connect(name, "postgres")
+}
+
+/// The market of market.sql shows what it did when it was made.
+#[track_caller]
+fn assert_whole(db: &mut Session) {
+    assert!(db.number("SELECT count(result) FROM expected") > 40.0);
+    assert_eq!(db.lines("SELECT query, result, observed(role, query) FROM expected WHERE observed(role, query) IS DISTINCT FROM result"), [""; 0]);
+}
+
+/// The lines of the catalog that only one of two databases has.
+fn differences(a: &mut Session, b: &mut Session) -> Vec<String> {
+    let (a, b) = (a.lines(CATALOG), b.lines(CATALOG));
+    a.iter().chain(&b).filter(|line| !a.contains(line) || !b.contains(line)).cloned().collect()
+}
+
+#[test]
+fn a_dump_carries_everything_under_every_model() {
+    let server = server();
+    server.load("postgres", &project_root().join("pg_test/market.sql"));
+    let (dump, mut restored) = (format!("{}/dump", server.directory), new_database(&server, "restored"));
+    output_of(server.program("pg_dump").args(["-Fc", "-f", &dump, "postgres"]));
+    output_of(server.program("pg_restore").args(["-j2", "--exit-on-error", "-d", "restored", &dump]));
+    assert_whole(&mut restored);
+    // The triggers came along, and a refresh finds nothing amiss with them.
+    let quote =
+        "SELECT observed('buyer', $$SELECT pricing.quote('SELECT * FROM bitmap WHERE id IN (2, 3)')$$)";
+    restored.run("SELECT pricing.refresh_dataset(name) FROM pricing.datasets");
+    assert_eq!(restored.value(quote), "(0.000000)");
+    restored.run("UPDATE bitmap SET day = day WHERE id = 2");
+    assert_eq!(restored.value(quote), "(3.000000)");
+}
+
+/// The dumps in releases/ were taken on PostgreSQL 15.
+#[test]
+fn each_release_upgrades_to_what_a_fresh_install_is_and_keeps_its_data() {
+    let server = server();
+    let mut fresh = new_database(&server, "fresh");
+    fresh.run("CREATE EXTENSION pg_pricing");
+    let dumps: Vec<_> = std::fs::read_dir(project_root().join("pg_test/releases"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .collect();
+    assert!(dumps.iter().any(|dump| dump.file_stem().unwrap() == VERSION), "run scripts/freeze-release.sh");
+    for (number, dump) in dumps.iter().enumerate() {
+        let script = format!("pg_pricing--{}", dump.file_name().unwrap().display());
+        std::fs::copy(project_root().join("sql/releases").join(&script), server.extensions().join(&script))
+            .unwrap();
+        let mut old = new_database(&server, &format!("old{number}"));
+        server.load(&format!("old{number}"), dump);
+        old.run("ALTER EXTENSION pg_pricing UPDATE");
+        assert_eq!(
+            differences(&mut old, &mut fresh),
+            [""; 0],
+            "CONTRIBUTING.md says how to change the catalog"
+        );
+        assert_whole(&mut old);
+    }
+}
+
+#[test]
+fn a_migration_is_told_from_one_that_forgets_something() {
+    let server = server();
+    let script = |name: &str| server.extensions().join(format!("pg_pricing--{name}.sql"));
+    let (column, grant) = (
+        "ALTER TABLE pricing.dataset ADD note text DEFAULT '';",
+        "REVOKE ALL ON FUNCTION pricing.drift FROM PUBLIC;",
+    );
+    std::fs::write(script("next"), std::fs::read_to_string(script(VERSION)).unwrap() + column + grant)
+        .unwrap();
+    std::fs::write(script(&format!("{VERSION}--next")), column).unwrap();
+    let (mut fresh, mut old) = (new_database(&server, "fresh"), server.connect("postgres", "postgres"));
+    fresh.run("CREATE EXTENSION pg_pricing VERSION 'next'");
+    server.load("postgres", &project_root().join("pg_test/market.sql"));
+    assert_eq!(differences(&mut old, &mut fresh).len(), 3);
+    old.run("ALTER EXTENSION pg_pricing UPDATE TO 'next'");
+    assert!(
+        differences(&mut old, &mut fresh).iter().map(|line| line.starts_with("pricing.drift")).eq([true; 2])
+    );
+    assert_whole(&mut old);
+}
+
+#[test]
+fn the_metadata_has_the_version() {
+    let metadata = std::fs::read_to_string(project_root().join("META.json")).unwrap();
+    let versions = format!(
+        "SELECT m ->> 'version', m #>> '{{provides,pg_pricing,version}}' FROM (SELECT $${metadata}$$::json) j (m)"
+    );
+    assert_eq!(
+        Server::shared().connect("postgres", "postgres").value(&versions),
+        format!("{VERSION}|{VERSION}")
+    );
+}

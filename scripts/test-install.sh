@@ -1,0 +1,27 @@
+#!/usr/bin/env bash
+# Runs the README's example from the .deb, from the tarball, and from `make install` in a fresh clone that is then deleted.
+set -euo pipefail
+# shellcheck source=scripts/toolchain.sh
+source "$(dirname "${BASH_SOURCE[0]}")/toolchain.sh"
+
+find_postgresql
+make_scratch
+check() { PG_PRICING_PACKAGE=$SCRATCH/$1 scripts/check-pages.sh README.md; }
+
+scripts/package.sh "$SCRATCH"
+if [[ $PG_CONFIG == /usr/lib/postgresql/* ]]; then
+    dpkg-deb --extract "$SCRATCH"/*.deb "$SCRATCH/deb"
+    check deb
+else
+    say "skipped: the .deb, which is for Debian's PostgreSQL"
+fi
+
+tar --extract --file "$SCRATCH"/*.tar.gz --strip-components 1 -C "$SCRATCH"
+install -D -t "$SCRATCH/tarball$("$PG_CONFIG" --pkglibdir)" "$SCRATCH"/lib/*
+install -D -t "$SCRATCH/tarball$("$PG_CONFIG" --sharedir)/extension" "$SCRATCH"/extension/*
+check tarball
+
+git clone --quiet "file://$ROOT" "$SCRATCH/clone"
+DESTDIR=$SCRATCH/installed make -C "$SCRATCH/clone" install
+rm -rf "$SCRATCH/clone"
+check installed
