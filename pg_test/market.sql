@@ -2,7 +2,7 @@
 -- It needs the roles seller and buyer.
 CREATE EXTENSION pg_pricing;
 LOAD 'pg_pricing';
-SET pricing.answer_retention = '24000 days';
+SET pricing.answer_retention = '24000d';
 GRANT CREATE ON SCHEMA public TO seller;
 SELECT pricing.deposit('buyer', 1000);
 

@@ -9,7 +9,7 @@ release=$(version)
 bindir=$("$PG_CONFIG" --bindir)
 mkdir -p sql/releases pg_test/releases
 # Without the comments and blank lines, which are in the files that it was made from.
-sed -e '/^\/\* <.*\*\/$/d' -e '/^\/\*$/,/^\*\/$/d' -e '/^ *--/d' -e '/^$/d' \
+sed -e '/^\/\* <.*\*\/$/d' -e '/^\/\*$/,/^\*\/$/d' -e '/^--/d' -e '/^$/d' \
     "$PACKAGE$("$PG_CONFIG" --sharedir)/extension/pg_pricing--$release.sql" >"sql/releases/pg_pricing--$release.sql"
 
 start_throwaway_server fsync=off

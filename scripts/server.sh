@@ -17,7 +17,7 @@ bindir=$("$PG_CONFIG" --bindir)
 as_owner() {
     local owner=()
     ((EUID != 0)) || owner=(setpriv --reuid=nobody --regid="$(id -g nobody)" --clear-groups)
-    (cd / && "${owner[@]}" env -u PGHOST -u PGPORT -u PGDATA -u RUST_BACKTRACE "$@" </dev/null)
+    (cd / && unset PGHOST PGPORT PGDATA RUST_BACKTRACE && "${owner[@]}" "$@" </dev/null)
 }
 
 # PostgreSQL finds its libraries and scripts relative to its own executable.

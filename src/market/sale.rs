@@ -82,7 +82,7 @@ pub(super) fn open_account<'a>(
 /// Charges the caller for a query, and stores its answer.
 pub fn buy(query: &str, max_price: Option<Amount>) -> Result<PurchaseId> {
     let admit = || Order::admit(&[query.to_owned()], Purpose::Purchase);
-    let intended = admit()?;
+    let intended = with_new_snapshot(admit)?;
     let account = open_account(intended.caller, &intended.datasets)?;
     // Taken after the locks, it shows the buyer's earlier purchases and the seller's
     // present terms. The price and the answer both read it.

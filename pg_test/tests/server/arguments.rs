@@ -23,7 +23,7 @@ fn good(function: &str, name: &str, ty: &str) -> &'static str {
         ("kind", _) => "'numeric'",
         ("fanout" | "norm", _) => "2",
         ("held" | "latest", _) => "ARRAY(SELECT pricing.coupons(1))",
-        ("coupon", _) => "(SELECT coupon FROM kept)",
+        (_, "pricing.coupon") => "(SELECT coupon FROM kept)",
         ("pairs", _) => "'{}'",
         ("budget", _) => "999",
         ("price", _) => "40",

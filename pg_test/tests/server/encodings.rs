@@ -39,7 +39,7 @@ fn a_database_in_latin1_works_alike() {
         );
         assert!(db.fails("22023", "SELECT pricing.drop_dataset('dü')").message().contains("dü"));
         assert!(db.fails("42703", "SELECT pricing.quote('SELECT thé FROM größe')").message().contains("th"));
-        db.fails("22P02", "SELECT 'é'::pricing.coupon");
+        db.fails("22023", "SELECT 'é'::pricing.coupon");
         match model {
             "support" => db.run("SELECT pricing.set_price_points('dé', ARRAY[$$SELECT * FROM größe WHERE café = 'é'$$], '{90}', true)"),
             "view" => db.run("SELECT pricing.set_view_price('größe', '{café}', 1, '{ß}'); SELECT * FROM pricing.check_view_prices('dé')"),

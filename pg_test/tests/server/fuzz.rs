@@ -52,7 +52,7 @@ fn no_damaged_coupon_is_paid_or_breaks_anything() {
             .try_rows(&format!("SELECT pricing.refund(ARRAY[({a}, {b})::pricing.coupon_pair])"))
             .expect_err(&damaged);
         for error in read.err().into_iter().chain([refusal]) {
-            assert!(["22023", "22P02"].contains(&error.code().code()), "seed {seed}: {error}");
+            assert_eq!(error.code().code(), "22023", "seed {seed}: {error}");
         }
     }
     assert!(readable > 100 && buyer.balance() == 872.0, "{readable}");

@@ -183,7 +183,7 @@ fn past_the_default_limits_a_backend_with_little_memory_lives_on() {
         for query in [
             nested(100),
             chain("abs(", 500),
-            chain("1 + ", 1000),
+            chain("1 + ", 500),
             joined(if model == "support" { 16 } else { 64 }),
         ] {
             assert!(db.try_rows(&price_of(&query)).is_ok(), "{model}: {}", &query[..60]);

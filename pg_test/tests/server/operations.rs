@@ -46,7 +46,7 @@ fn a_redraw_disturbs_no_reader() {
 fn every_object_has_a_comment() {
     let objects = "SELECT classid, objid FROM pg_depend WHERE deptype = 'e' AND refobjid = (SELECT oid FROM pg_extension WHERE extname = 'pg_pricing')
                        AND (classid, objid) NOT IN (SELECT classid, objid FROM pg_depend WHERE deptype = 'i')
-                   UNION SELECT tableoid, oid FROM pg_trigger UNION SELECT tableoid, oid FROM pg_namespace WHERE nspname = 'pricing'";
+                   UNION SELECT tableoid, oid FROM pg_trigger WHERE NOT tgisinternal UNION SELECT tableoid, oid FROM pg_namespace WHERE nspname = 'pricing'";
     let mut db = Database::new("");
     assert!(db.number(&format!("SELECT count(*) FROM ({objects}) o")) > 100.0);
     let bare = format!(

@@ -15,7 +15,7 @@ const CATALOG: &str = "
                                attnotnull, attstorage, pg_get_expr(adbin, adrelid))
               FROM own JOIN pg_attribute ON attrelid = own.oid AND attnum > 0 AND NOT attisdropped LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
     UNION ALL SELECT concat_ws(' ', relname, pg_get_constraintdef(c.oid)) FROM own JOIN pg_constraint c ON conrelid = own.oid
-    UNION ALL SELECT concat_ws(' ', pg_get_triggerdef(t.oid), tgenabled) FROM own JOIN pg_trigger t ON tgrelid = own.oid
+    UNION ALL SELECT concat_ws(' ', pg_get_triggerdef(t.oid), tgenabled) FROM own JOIN pg_trigger t ON tgrelid = own.oid AND NOT tgisinternal
     UNION ALL SELECT concat_ws(' ', evtname, evtevent, evtfoid::regproc, evtenabled) FROM pg_event_trigger
     UNION ALL SELECT concat_ws(' ', oid::regprocedure, proacl, CASE WHEN prokind = 'f' THEN pg_get_functiondef(oid) END, aggtransfn, aggfinalfn)
               FROM pg_proc LEFT JOIN pg_aggregate ON aggfnoid = oid WHERE pronamespace = 'pricing'::regnamespace
