@@ -130,7 +130,7 @@ build() {
 start_throwaway_server() {
     PGHOST=$(scripts/server.sh create "$@")
     export PGHOST PGUSER=postgres PGPORT=5432
-    trap 'scripts/server.sh remove "$PGHOST"' EXIT
+    trap '"$ROOT/scripts/server.sh" remove "$PGHOST"' EXIT
 }
 
 version() { sed -n 's/^version = "\(.*\)"$/\1/p' Cargo.toml | head -n 1; }

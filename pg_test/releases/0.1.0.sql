@@ -131,12 +131,12 @@ COPY pricing.census (member, row_count, neighbor_count, special_columns, key, ch
 1	8	24	{}	{0}	0	\\x1a0e2905ab8cf51a80d3b47d88ca27a183faa7585fde1b808a441d9b4f17e4928f8c96b82cb1caa0c740ee3564c7721aef006e0b42b79aadf22aa3c4a4dec290
 \.
 COPY pricing.coupon_key (id, dataset, secret) FROM stdin;
-1	6	\\xc85fa69000d1e4b5d1be76b631bc8840fa771550981a34f451eeba8831962904
-2	6	\\xef44737e0765393a07977ceafc145d259372dd8e7c16f9d4f5fd61654c7cc534
+1	6	\\x54bb85fa4e7782d751e6f33ae809fa61f8b982558e776bd47f1f77a84173125a
+2	6	\\x7d60ba6ae656c6bd4bdc83d51ecd5a3b63442510480287ea346bf39c3333b095
 \.
 COPY pricing.coupon_stock (purchase, dataset, stock) FROM stdin;
-3	6	\\x000400010cb8bc9cb7878fc7b169050280808080802080e0bcefa757000480808080802080c0f9decfae01000680808080802080a0b6cef7850200088080808080208080f3bd9fdd02000a80808080802080e0afadc7b403000101000500010c00
-7	6	\\x000400010cb8bc9cb7878fc7b169080281808080802080c0f9decfae01000480808080802080c0f9decfae01000680808080802080a0b6cef7850200088080808080208080f3bd9fdd02000a80808080802080e0afadc7b403000c80808080802080c0ec9cef8b04000e80808080802080a0a98c97e30400108080808080208080e6fbbeba050001010008000000
+3	6	\\x000400010cdeaef496d3dadbd717050280808080802080e0bcefa757000480808080802080c0f9decfae01000680808080802080a0b6cef7850200088080808080208080f3bd9fdd02000a80808080802080e0afadc7b403000101000500010c00
+7	6	\\x000400010cdeaef496d3dadbd717080281808080802080c0f9decfae01000480808080802080c0f9decfae01000680808080802080a0b6cef7850200088080808080208080f3bd9fdd02000a80808080802080e0afadc7b403000c80808080802080c0ec9cef8b04000e80808080802080a0a98c97e30400108080808080208080e6fbbeba050001010008000000
 \.
 COPY pricing.dataset (id, name, model, history, min_price, quotes) FROM stdin;
 1	support	support	neighbors	\N	exact
@@ -158,31 +158,31 @@ COPY pricing.earning (purchase, dataset, seller, owner, amount) FROM stdin;
 4	provenance	3	é2	5.191340
 \.
 COPY pricing.entry (transfer, line, entered_at, kind, book, party, dataset, purchase, amount, is_veiled) FROM stdin;
-1	1	2026-12-21 02:40:26.867728+00	deposit	account	1	\N	\N	1000.000000	f
-1	2	2026-12-21 02:40:26.867728+00	deposit	cash	2	\N	\N	-1000.000000	f
-2	1	2026-12-21 02:40:26.961634+00	purchase	account	1	\N	1	-22.500000	f
-2	2	2026-12-21 02:40:26.961634+00	purchase	revenue	3	bitmap	1	22.500000	f
-3	1	2026-12-21 02:40:26.965548+00	purchase	account	1	\N	2	-9.000000	f
-3	2	2026-12-21 02:40:26.965548+00	purchase	revenue	3	bundle	2	9.000000	f
-4	1	2026-12-21 02:40:26.968295+00	purchase	account	1	\N	3	-22.500000	f
-4	2	2026-12-21 02:40:26.968295+00	purchase	revenue	3	coupons	3	22.500000	f
-5	1	2026-12-21 02:40:26.970915+00	purchase	account	1	\N	4	-11.124298	f
-5	2	2026-12-21 02:40:26.970915+00	purchase	revenue	3	provenance	4	11.124298	f
-6	1	2026-12-21 02:40:26.973596+00	purchase	account	1	\N	5	-78.125000	f
-6	2	2026-12-21 02:40:26.973596+00	purchase	revenue	3	support	5	78.125000	f
-7	1	2026-12-21 02:40:26.976833+00	purchase	account	1	\N	6	-9.000000	f
-7	2	2026-12-21 02:40:26.976833+00	purchase	revenue	3	views	6	9.000000	f
-8	1	2026-12-21 02:40:26.984733+00	purchase	account	1	\N	7	-55.500000	f
-8	2	2026-12-21 02:40:26.984733+00	purchase	revenue	3	coupons	7	55.500000	f
+1	1	2026-12-21 02:51:17.729925+00	deposit	account	1	\N	\N	1000.000000	f
+1	2	2026-12-21 02:51:17.729925+00	deposit	cash	2	\N	\N	-1000.000000	f
+2	1	2026-12-21 02:51:17.870721+00	purchase	account	1	\N	1	-22.500000	f
+2	2	2026-12-21 02:51:17.870721+00	purchase	revenue	3	bitmap	1	22.500000	f
+3	1	2026-12-21 02:51:17.876024+00	purchase	account	1	\N	2	-9.000000	f
+3	2	2026-12-21 02:51:17.876024+00	purchase	revenue	3	bundle	2	9.000000	f
+4	1	2026-12-21 02:51:17.880727+00	purchase	account	1	\N	3	-22.500000	f
+4	2	2026-12-21 02:51:17.880727+00	purchase	revenue	3	coupons	3	22.500000	f
+5	1	2026-12-21 02:51:17.883911+00	purchase	account	1	\N	4	-11.124298	f
+5	2	2026-12-21 02:51:17.883911+00	purchase	revenue	3	provenance	4	11.124298	f
+6	1	2026-12-21 02:51:17.887453+00	purchase	account	1	\N	5	-78.125000	f
+6	2	2026-12-21 02:51:17.887453+00	purchase	revenue	3	support	5	78.125000	f
+7	1	2026-12-21 02:51:17.891524+00	purchase	account	1	\N	6	-9.000000	f
+7	2	2026-12-21 02:51:17.891524+00	purchase	revenue	3	views	6	9.000000	f
+8	1	2026-12-21 02:51:17.898734+00	purchase	account	1	\N	7	-55.500000	f
+8	2	2026-12-21 02:51:17.898734+00	purchase	revenue	3	coupons	7	55.500000	f
 \.
 COPY pricing.graph_terms (dataset, rate, seed, min_rows, max_join_rows, max_rate, fee, outside_joins, built_at) FROM stdin;
-2	0.01	0	50000	20000	1	0.000000	t	2026-12-21 02:40:26.947882+00
-5	0.01	0	50000	20000	1	0.000000	t	2026-12-21 02:40:26.947882+00
+2	0.01	0	50000	20000	1	0.000000	t	2026-12-21 02:51:17.850125+00
+5	0.01	0	50000	20000	1	0.000000	t	2026-12-21 02:51:17.850125+00
 \.
 COPY pricing.history (dataset, buyer, owned, is_veiled) FROM stdin;
 5	1	\\x00010a80808080802001818080808080808080010400	f
 3	1	\\x0000011802000100000000000000000000000000000000000000020302050207020a020d020f0211021302150217011c011f02212102070a0309040805090a06080a020b030c040d050e060f1011121314070809151617090298cdbad8ee969083e288ea92a3fbf9f7c4f401f6a0d1fa80d288ba9e018080d194b57403dda3a7bdc0e0b0fbded9ab98b0dcd186a40d9387c29e8ac29ac7fa018080d194b57404c79886b49bf6f4c9a39be5caeb9dd0aef59d02e6e4a5f8f4dcb38cb0018080d194b57405e6a0f4aabdcfa6c8d7aeb58ad084a7adaedc0194bd8ec4bc97c2a0548080d194b574069df18685bbf7f398a19db2848caafa83acbc02d3a0c0c38fd4c9cdaf018080d194b57407e3c1d2d4afa5c28fe489f58beb8ebea78de9019aa486ada5a4c0fe7980c0caf384a3020887c884bea1bbdb98d787fd97a28df7baccba01a6a49398e5e38ccb4780c0caf384a3020995cb8398c9e7bf8dfbda9af68081f5db91c102f5e3a3adb8f2cef31980c0caf384a3020a87eafcd9d88883bca9d492a4caa2b1e8e715ddfe9f82cdbd94a8a20180c0caf384a302	f
-4	1	\\x000108ffffffffffffffffff0105a1cac6b2bac3d88f8b0100fabfd6a4d286f0c52b00c2a6a2fafac2f5d21d00e6f0d796cbc1bad40100bfccecaddbd9e4f80700	f
+4	1	\\x000108ffffffffffffffffff0105ebc7f590d2faf6a45a009fcfcbfef48588950b009087ebbaaac5bab00800e983cafac5a9fae910009a8b9686eb9fb1825400	f
 1	1	\\x000102021b3b300000010000120004000100040007000a001400010017000000000000	f
 2	1	\\x0003fedeceafa9c581b7c9deb5a68bfa968dda3ce6e4a5f8f4dcb38cb0018df3e1a4f0fbb4a0a2a8f0dfc9fbc5bca87dddfe9f82cdbd94a8a201f3c9b0f1eea5899c95d3b8d6d0b8f895dbb5029387c29e8ac29ac7fa0100	f
 6	1	\\x000000	f
@@ -242,13 +242,13 @@ COPY pricing.price_point (id, dataset, query, price, definition, members, attrib
 1	1	SELECT id, amount FROM support	50.000000	SELECT c0, c1 FROM (SELECT c2 AS c0, c3 AS c1 FROM (SELECT a2 AS c2, a1 AS c3 FROM member_1) AS tc4) AS tc5	{1}	{2,1}	\\x3a3000000100000000000700100000000300080009000e000f00130016001700	1
 \.
 COPY pricing.purchase (id, buyer, query, quoted, amount, purchased_at) FROM stdin;
-1	1	SELECT * FROM bitmap WHERE id < 6	22.500000	22.500000	2026-12-21 02:40:26.961634+00
-2	1	SELECT * FROM bundle WHERE id < 6	9.000000	9.000000	2026-12-21 02:40:26.965548+00
-3	1	\N	22.500000	22.500000	2026-12-21 02:40:26.968295+00
-4	1	SELECT * FROM provenance WHERE id < 6	11.124298	11.124298	2026-12-21 02:40:26.970915+00
-5	1	SELECT * FROM support WHERE id < 6	78.125000	78.125000	2026-12-21 02:40:26.973596+00
-6	1	SELECT * FROM views WHERE id < 6	9.000000	9.000000	2026-12-21 02:40:26.976833+00
-7	1	\N	55.500000	55.500000	2026-12-21 02:40:26.984733+00
+1	1	SELECT * FROM bitmap WHERE id < 6	22.500000	22.500000	2026-12-21 02:51:17.870721+00
+2	1	SELECT * FROM bundle WHERE id < 6	9.000000	9.000000	2026-12-21 02:51:17.876024+00
+3	1	\N	22.500000	22.500000	2026-12-21 02:51:17.880727+00
+4	1	SELECT * FROM provenance WHERE id < 6	11.124298	11.124298	2026-12-21 02:51:17.883911+00
+5	1	SELECT * FROM support WHERE id < 6	78.125000	78.125000	2026-12-21 02:51:17.887453+00
+6	1	SELECT * FROM views WHERE id < 6	9.000000	9.000000	2026-12-21 02:51:17.891524+00
+7	1	\N	55.500000	55.500000	2026-12-21 02:51:17.898734+00
 \.
 COPY pricing.receipt (dataset, buyer, query, answer) FROM stdin;
 5	1	\\x690a58019e9f7333111e8175c789df5c2b1f867d	\\xa46b35f203420b52ea0cf2fe1fb18c65e6daeee5
@@ -267,9 +267,9 @@ COPY pricing.row_model (dataset, norm, method, fanout) FROM stdin;
 6	1	lineage	2
 \.
 COPY pricing.row_terms (member, salt, key, is_key_declared, price, definition, price_attributes, owner, dimensions, generation, total, dearest, bounds, is_watched) FROM stdin;
-5	-4286588596825351757	{10}	f	amount	$1	{13}	{}	{}	1	54.000000	12.000000	{}	t
-6	3796972350196649756	{11}	f	amount	$1	{14}	{}	{}	1	54.000000	12.000000	{}	t
-4	-578581049812016852	{9}	f	amount	$1	{12}	{15}	{}	1	54.000000	12.000000	{}	t
+5	-9005339273083170261	{10}	f	amount	$1	{13}	{}	{}	1	54.000000	12.000000	{}	t
+6	853352322878573487	{11}	f	amount	$1	{14}	{}	{}	1	54.000000	12.000000	{}	t
+4	-6500750749360522997	{9}	f	amount	$1	{12}	{15}	{}	1	54.000000	12.000000	{}	t
 \.
 COPY pricing.sample (member, rate, table_rows, sampled_rows, drawn_rows, strata, generation, signature, is_written) FROM stdin;
 2	1	8	8	8	[]	7	16919:16919:733:{16924,16925}:{732,732,732,732,732}	f
@@ -286,16 +286,16 @@ COPY pricing.sample_column (attribute, codes, numbers) FROM stdin;
 13	\\x5d494d6d208428c5ed8f01dbe4140b1d396648ae9d1ef18600e0efadd9a564bd011ded1a393939d3646070befe52afae210cd5f76be21a1e038fde99fcf93f94	\\x000000000000f83f0000000000000840000000000000124000000000000018400000000000001e40000000000000224000000000000025400000000000002840
 \.
 COPY pricing.stored_answer (purchase, buyer, expires_at, names, types, as_json, is_failure, query) FROM stdin;
-1	1	2092-09-05 02:40:26.961634+00	{id,name,day,amount}	{integer,text,date,numeric}	{}	f	\N
-2	1	2092-09-05 02:40:26.965548+00	{id,name,day,amount}	{integer,text,date,numeric}	{}	f	\N
-3	1	2092-09-05 02:40:26.968295+00	{id,name,day,amount}	{integer,text,date,numeric}	{}	f	SELECT * FROM coupons WHERE id < 6
-4	1	2092-09-05 02:40:26.970915+00	{id,name,day,amount}	{integer,text,date,numeric}	{}	f	\N
-5	1	2092-09-05 02:40:26.973596+00	{id,name,day,amount}	{integer,text,date,numeric}	{}	f	\N
-6	1	2092-09-05 02:40:26.976833+00	{id,name,day,amount}	{integer,text,date,numeric}	{}	f	\N
-7	1	2092-09-05 02:40:26.984733+00	{id,name,day,amount}	{integer,text,date,numeric}	{}	f	TABLE coupons
+1	1	2092-09-05 02:51:17.870721+00	{id,name,day,amount}	{integer,text,date,numeric}	{}	f	\N
+2	1	2092-09-05 02:51:17.876024+00	{id,name,day,amount}	{integer,text,date,numeric}	{}	f	\N
+3	1	2092-09-05 02:51:17.880727+00	{id,name,day,amount}	{integer,text,date,numeric}	{}	f	SELECT * FROM coupons WHERE id < 6
+4	1	2092-09-05 02:51:17.883911+00	{id,name,day,amount}	{integer,text,date,numeric}	{}	f	\N
+5	1	2092-09-05 02:51:17.887453+00	{id,name,day,amount}	{integer,text,date,numeric}	{}	f	\N
+6	1	2092-09-05 02:51:17.891524+00	{id,name,day,amount}	{integer,text,date,numeric}	{}	f	\N
+7	1	2092-09-05 02:51:17.898734+00	{id,name,day,amount}	{integer,text,date,numeric}	{}	f	TABLE coupons
 \.
 COPY pricing.support (dataset, price, formula, size, swap_ratio, sampling, seed, epoch, twins, refreshed_at) FROM stdin;
-1	100.000000	coverage	24	0.5	neighbors	1	1	{}	2026-12-21 02:40:26.890874+00
+1	100.000000	coverage	24	0.5	neighbors	1	1	{}	2026-12-21 02:51:17.762594+00
 \.
 COPY pricing.support_row_1 (neighbor, sign, place, changed, v1, v2, v3, v4) FROM stdin;
 1	-1	0	6	7	é1	2025-01-08	10.5
@@ -448,7 +448,7 @@ buyer	SELECT pricing.quote('SELECT DISTINCT name FROM coupons WHERE id < 4')	(10
 buyer	SELECT pricing.quote('SELECT sum(amount) FROM coupons')	(55.500000)
 buyer	SELECT id, amount, query, pricing.answer_json(id) FROM pricing.purchases	(1,22.500000,"SELECT * FROM bitmap WHERE id < 6","{""id"":1,""name"":""é1"",""day"":""2025-01-02"",""amount"":1.5}") (1,22.500000,"SELECT * FROM bitmap WHERE id < 6","{""id"":2,""name"":""é2"",""day"":""2025-01-03"",""amount"":3.0}") (1,22.500000,"SELECT * FROM bitmap WHERE id < 6","{""id"":3,""name"":""é0"",""day"":""2025-01-04"",""amount"":4.5}") (1,22.500000,"SELECT * FROM bitmap WHERE id < 6","{""id"":4,""name"":""é1"",""day"":""2025-01-05"",""amount"":6.0}") (1,22.500000,"SELECT * FROM bitmap WHERE id < 6","{""id"":5,""name"":""é2"",""day"":""2025-01-06"",""amount"":7.5}") (2,9.000000,"SELECT * FROM bundle WHERE id < 6","{""id"":1,""name"":""é1"",""day"":""2025-01-02"",""amount"":1.5}") (2,9.000000,"SELECT * FROM bundle WHERE id < 6","{""id"":2,""name"":""é2"",""day"":""2025-01-03"",""amount"":3.0}") (2,9.000000,"SELECT * FROM bundle WHERE id < 6","{""id"":3,""name"":""é0"",""day"":""2025-01-04"",""amount"":4.5}") (2,9.000000,"SELECT * FROM bundle WHERE id < 6","{""id"":4,""name"":""é1"",""day"":""2025-01-05"",""amount"":6.0}") (2,9.000000,"SELECT * FROM bundle WHERE id < 6","{""id"":5,""name"":""é2"",""day"":""2025-01-06"",""amount"":7.5}") (3,22.500000,"SELECT * FROM coupons WHERE id < 6","{""id"":1,""name"":""é1"",""day"":""2025-01-02"",""amount"":1.5}") (3,22.500000,"SELECT * FROM coupons WHERE id < 6","{""id"":2,""name"":""é2"",""day"":""2025-01-03"",""amount"":3.0}") (3,22.500000,"SELECT * FROM coupons WHERE id < 6","{""id"":3,""name"":""é0"",""day"":""2025-01-04"",""amount"":4.5}") (3,22.500000,"SELECT * FROM coupons WHERE id < 6","{""id"":4,""name"":""é1"",""day"":""2025-01-05"",""amount"":6.0}") (3,22.500000,"SELECT * FROM coupons WHERE id < 6","{""id"":5,""name"":""é2"",""day"":""2025-01-06"",""amount"":7.5}") (4,11.124298,"SELECT * FROM provenance WHERE id < 6","{""id"":1,""name"":""é1"",""day"":""2025-01-02"",""amount"":1.5}") (4,11.124298,"SELECT * FROM provenance WHERE id < 6","{""id"":2,""name"":""é2"",""day"":""2025-01-03"",""amount"":3.0}") (4,11.124298,"SELECT * FROM provenance WHERE id < 6","{""id"":3,""name"":""é0"",""day"":""2025-01-04"",""amount"":4.5}") (4,11.124298,"SELECT * FROM provenance WHERE id < 6","{""id"":4,""name"":""é1"",""day"":""2025-01-05"",""amount"":6.0}") (4,11.124298,"SELECT * FROM provenance WHERE id < 6","{""id"":5,""name"":""é2"",""day"":""2025-01-06"",""amount"":7.5}") (5,78.125000,"SELECT * FROM support WHERE id < 6","{""id"":1,""name"":""é1"",""day"":""2025-01-02"",""amount"":1.5}") (5,78.125000,"SELECT * FROM support WHERE id < 6","{""id"":2,""name"":""é2"",""day"":""2025-01-03"",""amount"":3.0}") (5,78.125000,"SELECT * FROM support WHERE id < 6","{""id"":3,""name"":""é0"",""day"":""2025-01-04"",""amount"":4.5}") (5,78.125000,"SELECT * FROM support WHERE id < 6","{""id"":4,""name"":""é1"",""day"":""2025-01-05"",""amount"":6.0}") (5,78.125000,"SELECT * FROM support WHERE id < 6","{""id"":5,""name"":""é2"",""day"":""2025-01-06"",""amount"":7.5}") (6,9.000000,"SELECT * FROM views WHERE id < 6","{""id"":1,""name"":""é1"",""day"":""2025-01-02"",""amount"":1.5}") (6,9.000000,"SELECT * FROM views WHERE id < 6","{""id"":2,""name"":""é2"",""day"":""2025-01-03"",""amount"":3.0}") (6,9.000000,"SELECT * FROM views WHERE id < 6","{""id"":3,""name"":""é0"",""day"":""2025-01-04"",""amount"":4.5}") (6,9.000000,"SELECT * FROM views WHERE id < 6","{""id"":4,""name"":""é1"",""day"":""2025-01-05"",""amount"":6.0}") (6,9.000000,"SELECT * FROM views WHERE id < 6","{""id"":5,""name"":""é2"",""day"":""2025-01-06"",""amount"":7.5}") (7,55.500000,"TABLE coupons","{""id"":1,""name"":""é1"",""day"":""2025-01-02"",""amount"":3}") (7,55.500000,"TABLE coupons","{""id"":2,""name"":""é2"",""day"":""2025-01-03"",""amount"":3.0}") (7,55.500000,"TABLE coupons","{""id"":3,""name"":""é0"",""day"":""2025-01-04"",""amount"":4.5}") (7,55.500000,"TABLE coupons","{""id"":4,""name"":""é1"",""day"":""2025-01-05"",""amount"":6.0}") (7,55.500000,"TABLE coupons","{""id"":5,""name"":""é2"",""day"":""2025-01-06"",""amount"":7.5}") (7,55.500000,"TABLE coupons","{""id"":6,""name"":""é0"",""day"":""2025-01-07"",""amount"":9.0}") (7,55.500000,"TABLE coupons","{""id"":7,""name"":""é1"",""day"":""2025-01-08"",""amount"":10.5}") (7,55.500000,"TABLE coupons","{""id"":8,""name"":""é2"",""day"":""2025-01-09"",""amount"":12.0}")
 buyer	SELECT balance FROM pricing.accounts	(792.250702)
-buyer	SELECT c::text FROM pricing.coupons(3) AS c	(AQQCBgwAAgAAvGFDPj66u_KkzofNN4S7xIDgvO-nVwAip0kXuDBcBBe7GTNsOMEhJ9pI7Q) (AQQCBgwABAEBdl4WuSfOszvlc4bz8nnwZYDA-d7PrgEAdZYNI7hMz6WrNwnejIlnFbo_DD0) (AQQCBgwABgICQ9qxITDpbpUTNd9ZNsdeK4Cgts73hQIAfowrakfhT6M5PNsztBF3cXkuMkY) (AQQCBgwACAMDzxqxfOau-ujQCl0cYoBNY4CA872f3QIAEMDylDtriYsKVJf3a9eWA39cqo0) (AQQCBgwACgQE_dB92RIi2d2_QtUziHST3IDgr63HtAMA1SNxkyjCG0SBbGKdH03RO3idNrw) (AQQCBgwBAAECAQKM4amTGoAVMBRDVf6i-pyTgOCvrce0AwA1hB7wa5Mej-6Rp2z3DcSYNxBtJA) (AQQCBgwBAAEEAwLPIAGsua4Q0G-wzQ1JcrgcgOCi6-aRBgDGK7KwxyeVSqbfqtzbJK5OjpeUiw) (AQQCBgwBAAIAAAPOfSz8k0iyvIBl1LAQwzhWgMDsnO-LBACZhZb0A9UgJqwPU04i3H7uzVXiRg)
+buyer	SELECT c::text FROM pricing.coupons(3) AS c	(AQQCBgwAAgAAjvXEtCZI3ZVjnlq_dN50-YDgvO-nVwDk-2SP6oP_XsNv7-EnfDCe_6Y9og) (AQQCBgwABAEBwuHhbika7KU_vHFPNgStboDA-d7PrgEAbi-IrFB9geiZotPc1O32Cr80t3c) (AQQCBgwABgICruw_DJjpIJzQUEJb1_oZtICgts73hQIAe3ymsrJAfE1PN5lWUcRBSQQM2Tk) (AQQCBgwACAMDBObmXFeZKWiD_4BqujYH3oCA872f3QIAY-eiTasf_t3nCP4rDsjLjYeggWQ) (AQQCBgwACgQEulYX-QBCMc19qKCLav9t9YDgr63HtAMAzsqXSmVO_6itxG2lHhtqXN69b2Q) (AQQCBgwBAAECAQLZputpCMVIQlnmrTjYiOxjgOCvrce0AwDLFzkkcvvcdPO6CYYdExtpALcpYg) (AQQCBgwBAAEEAwLJqpA6NqMXk1IsuB_hN6gxgOCi6-aRBgCGP8Dg17KJqwcvwqFtzzqB6wzNNg) (AQQCBgwBAAIAAAM7QZ8YEGxVnqsKa4tqHZs9gMDsnO-LBADFRXGC9pjj0HIG_qpml_qvldzNqg)
 buyer	SELECT pricing.refund(pricing.match_coupons(ARRAY(SELECT pricing.coupons(3)), ARRAY(SELECT pricing.coupons(7))))	(21.000000)
 buyer	SELECT pricing.buy('TABLE views') > 7	(t)
 buyer	SELECT round(correlation::numeric, 6), price FROM pricing.recommend('{views.name}', 99, '{bitmap.day}', top => 1)	(1.561278,40.500000)

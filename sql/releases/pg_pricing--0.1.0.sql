@@ -75,85 +75,149 @@ SELECT pg_catalog.pg_extension_config_dump('pricing.attribute', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.attribute_id_seq', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.domain', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.admitted_function', '');
-CREATE TABLE pricing.support (
-    dataset      int PRIMARY KEY,
-    price        numeric NOT NULL CHECK (price >= 0),
-    formula      text NOT NULL CHECK (formula IN ('coverage', 'entropy_gain', 'shannon_entropy', 'q_entropy')),
-    size         int NOT NULL CHECK (size > 0),
-    swap_ratio   float8 NOT NULL CHECK (swap_ratio BETWEEN 0 AND 1),
-    sampling     text NOT NULL CHECK (sampling IN ('neighbors', 'uniform')),
-    seed         bigint NOT NULL,
-    epoch        int NOT NULL,
-    twins        int[] NOT NULL,
-    refreshed_at timestamptz NOT NULL
+CREATE FUNCTION pricing.trace_row(source int, VARIADIC arguments "any") RETURNS int
+LANGUAGE c STABLE PARALLEL RESTRICTED AS 'MODULE_PATHNAME', 'trace_row_wrapper';
+COMMENT ON FUNCTION pricing.trace_row IS 'internal: the node of a base row';
+CREATE FUNCTION pricing.trace_cell(base_row int, attribute int) RETURNS int
+LANGUAGE c STABLE PARALLEL RESTRICTED STRICT AS 'MODULE_PATHNAME', 'trace_cell_wrapper';
+COMMENT ON FUNCTION pricing.trace_cell IS 'internal: the node of one value of a base row';
+CREATE FUNCTION pricing.trace_both(a int, b int) RETURNS int
+LANGUAGE c STABLE PARALLEL RESTRICTED STRICT AS 'MODULE_PATHNAME', 'trace_both_wrapper';
+COMMENT ON FUNCTION pricing.trace_both IS 'internal: the product of two nodes';
+CREATE FUNCTION pricing.trace_either(a int, b int) RETURNS int
+LANGUAGE c STABLE PARALLEL RESTRICTED AS 'MODULE_PATHNAME', 'trace_either_wrapper';
+COMMENT ON FUNCTION pricing.trace_either IS 'internal: the sum of two nodes';
+CREATE FUNCTION pricing.trace_mark() RETURNS int
+LANGUAGE c STABLE PARALLEL RESTRICTED AS 'MODULE_PATHNAME', 'trace_mark_wrapper';
+COMMENT ON FUNCTION pricing.trace_mark IS 'internal: an expression with branches is about to be evaluated';
+CREATE FUNCTION pricing.trace_branch(value anyelement, node int) RETURNS anyelement
+LANGUAGE c STABLE PARALLEL RESTRICTED AS 'MODULE_PATHNAME', 'trace_branch_wrapper';
+COMMENT ON FUNCTION pricing.trace_branch IS 'internal: notes the node of a subquery that was evaluated, and returns its value';
+CREATE FUNCTION pricing.trace_branches(mark int, value "any") RETURNS int
+LANGUAGE c STABLE PARALLEL RESTRICTED AS 'MODULE_PATHNAME', 'trace_branches_wrapper';
+COMMENT ON FUNCTION pricing.trace_branches IS 'internal: the product of the nodes noted since a mark';
+CREATE FUNCTION pricing.trace_rank(node int) RETURNS uuid
+LANGUAGE c STABLE PARALLEL RESTRICTED STRICT AS 'MODULE_PATHNAME', 'trace_rank_wrapper';
+COMMENT ON FUNCTION pricing.trace_rank IS 'internal: puts the cheapest of identical rows first';
+CREATE AGGREGATE pricing.trace_every(node int) (SFUNC = pricing.trace_both, STYPE = int, PARALLEL = RESTRICTED);
+COMMENT ON AGGREGATE pricing.trace_every(int) IS 'internal: the product of some nodes';
+CREATE AGGREGATE pricing.trace_some(node int) (SFUNC = pricing.trace_either, STYPE = int, PARALLEL = RESTRICTED);
+COMMENT ON AGGREGATE pricing.trace_some(int) IS 'internal: the sum of some nodes';
+CREATE FUNCTION pricing.row_id(salt bigint, VARIADIC key "any") RETURNS bigint
+LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'row_id_wrapper';
+COMMENT ON FUNCTION pricing.row_id IS 'internal: the id of the row with a key';
+CREATE TABLE pricing.view_price (
+    member       int,
+    attributes   int[],
+    digest       uuid,
+    selection    text NOT NULL CHECK (selection IN ('each', 'value', 'range', 'group')),
+    "values"     text[] NOT NULL,
+    price        numeric NOT NULL,
+    update_price numeric NOT NULL CHECK (update_price BETWEEN 0 AND price),
+    PRIMARY KEY (member, attributes, digest)
 );
-COMMENT ON TABLE pricing.support IS 'the settings of a dataset under support pricing';
-COMMENT ON COLUMN pricing.support.epoch IS 'counts the draws and refreshes';
-COMMENT ON COLUMN pricing.support.twins IS 'the size of each set of neighbors that are the same database, if the formula needs them';
-CREATE TABLE pricing.census (
-    member          int PRIMARY KEY,
-    row_count       bigint NOT NULL,
-    neighbor_count  int NOT NULL,
-    special_columns int[] NOT NULL,
-    key             int[] NOT NULL,
-    checksum        bigint NOT NULL,
-    sampled         bytea NOT NULL
+COMMENT ON TABLE pricing.view_price IS 'the price of a selection on a table, or of each on some attributes';
+COMMENT ON COLUMN pricing.view_price.digest IS 'of the selection and its values, which may be too long for an index';
+SELECT pg_catalog.pg_extension_config_dump('pricing.view_price', '');
+CREATE FUNCTION pricing.use_view_pricing(dataset text, history text DEFAULT 'views', reset_history boolean DEFAULT false)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'use_view_pricing_wrapper';
+COMMENT ON FUNCTION pricing.use_view_pricing IS 'prices a dataset''s queries by the cheapest views that determine them';
+CREATE FUNCTION pricing.set_view_price(
+    relation regclass, attributes text[], price numeric, value text[] DEFAULT NULL, update_price numeric DEFAULT 0
+) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'set_view_price_wrapper';
+COMMENT ON FUNCTION pricing.set_view_price IS 'prices each selection on some attributes, or the one with a value';
+CREATE FUNCTION pricing.set_view_prices(relation regclass, attributes text[], query text) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'set_view_prices_wrapper';
+COMMENT ON FUNCTION pricing.set_view_prices IS 'prices the selections that a query returns: values, price, and perhaps update price';
+CREATE FUNCTION pricing.set_range_price(
+    relation regclass, attribute text, low text, high text, price numeric, update_price numeric DEFAULT 0
+) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'set_range_price_wrapper';
+COMMENT ON FUNCTION pricing.set_range_price IS 'prices the rows from low up to, but without, high; NULL is an open end';
+CREATE FUNCTION pricing.set_group_price(
+    relation regclass, attribute text, members text[], price numeric, update_price numeric DEFAULT 0
+) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'set_group_price_wrapper';
+COMMENT ON FUNCTION pricing.set_group_price IS 'prices the rows that have any of some values';
+CREATE FUNCTION pricing.drop_view_prices(relation regclass, attributes text[]) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'drop_view_prices_wrapper';
+COMMENT ON FUNCTION pricing.drop_view_prices IS 'takes every view on some attributes off sale';
+CREATE FUNCTION pricing.check_view_prices(dataset text)
+RETURNS TABLE (relation regclass, selection text, price numeric, cheaper_price numeric, cheaper_views text)
+LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'check_view_prices_wrapper';
+COMMENT ON FUNCTION pricing.check_view_prices IS 'the views that a buyer could get for less by buying others';
+CREATE TABLE pricing.coupon_key (
+    id      serial PRIMARY KEY,
+    dataset int NOT NULL,
+    secret  bytea NOT NULL
 );
-ALTER TABLE pricing.census ALTER sampled SET STORAGE EXTERNAL;
-COMMENT ON TABLE pricing.census IS 'what was true of a table when its neighbors were stored';
-COMMENT ON COLUMN pricing.census.special_columns IS 'the columns with a NaN or an infinity';
-COMMENT ON COLUMN pricing.census.key IS 'the columns that told its rows apart, if any did';
-COMMENT ON COLUMN pricing.census.checksum IS 'of all its rows, under uniform sampling';
-COMMENT ON COLUMN pricing.census.sampled IS 'the least hashes of its rows, eight bytes each, which tell new rows from old';
-CREATE TABLE pricing.neighbor (
-    member     int,
-    id         int,
-    changed    bigint NOT NULL,
-    drawn_in   int NOT NULL,
-    is_refill  boolean NOT NULL,
-    copy_of    int,
-    weight     numeric NOT NULL CHECK (weight >= 0),
-    revised_in int[],
-    versions   int[],
-    PRIMARY KEY (member, id)
+CREATE INDEX ON pricing.coupon_key (dataset);
+COMMENT ON TABLE pricing.coupon_key IS 'a key whose coupons are good; a dataset''s newest signs';
+COMMENT ON SEQUENCE pricing.coupon_key_id_seq IS 'numbers pricing.coupon_key';
+CREATE TABLE pricing.coupon_stock (
+    purchase bigint,
+    dataset  int,
+    stock    bytea NOT NULL,
+    PRIMARY KEY (purchase, dataset)
 );
-COMMENT ON TABLE pricing.neighbor IS 'a database of a support set; ids are unique within a dataset';
-COMMENT ON COLUMN pricing.neighbor.changed IS 'one bit for each column that it changes';
-COMMENT ON COLUMN pricing.neighbor.drawn_in IS 'the epoch in which it took its id';
-COMMENT ON COLUMN pricing.neighbor.is_refill IS 'it was added on rows that were on sale before';
-COMMENT ON COLUMN pricing.neighbor.copy_of IS 'the neighbor that a refresh made it a copy of';
-COMMENT ON COLUMN pricing.neighbor.revised_in IS 'for each old row, the last epoch that stored an update of it';
-COMMENT ON COLUMN pricing.neighbor.versions IS 'for each old row, a digest of that update';
-CREATE TABLE pricing.price_point (
-    id         serial PRIMARY KEY,
-    dataset    int NOT NULL,
-    query      text NOT NULL,
-    price      numeric NOT NULL CHECK (price >= 0),
-    definition text NOT NULL,
-    members    int[] NOT NULL,
-    attributes int[] NOT NULL,
-    conflicts  bytea,
-    epoch      int
+ALTER TABLE pricing.coupon_stock ALTER stock SET STORAGE EXTERNAL;
+COMMENT ON TABLE pricing.coupon_stock IS 'the ids, versions and prices of a purchase''s rows, for as long as its answer is stored';
+SELECT pg_catalog.pg_extension_config_dump('pricing.coupon_key', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.coupon_key_id_seq', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.coupon_stock', '');
+CREATE TYPE pricing.coupon;
+CREATE FUNCTION pricing.coupon_in(cstring) RETURNS pricing.coupon
+LANGUAGE c IMMUTABLE PARALLEL SAFE STRICT AS 'MODULE_PATHNAME', 'coupon_in_wrapper';
+COMMENT ON FUNCTION pricing.coupon_in IS 'internal: reads a coupon from its text';
+CREATE FUNCTION pricing.coupon_out(pricing.coupon) RETURNS cstring
+LANGUAGE c IMMUTABLE PARALLEL SAFE STRICT AS 'MODULE_PATHNAME', 'coupon_out_wrapper';
+COMMENT ON FUNCTION pricing.coupon_out IS 'internal: writes a coupon as text';
+CREATE FUNCTION pricing.coupon_recv(internal) RETURNS pricing.coupon LANGUAGE internal IMMUTABLE PARALLEL SAFE STRICT AS 'bytearecv';
+COMMENT ON FUNCTION pricing.coupon_recv IS 'internal: reads a coupon from its bytes';
+CREATE FUNCTION pricing.coupon_send(pricing.coupon) RETURNS bytea LANGUAGE internal IMMUTABLE PARALLEL SAFE STRICT AS 'byteasend';
+COMMENT ON FUNCTION pricing.coupon_send IS 'internal: writes a coupon as bytes';
+CREATE TYPE pricing.coupon (
+    INPUT = pricing.coupon_in, OUTPUT = pricing.coupon_out, RECEIVE = pricing.coupon_recv, SEND = pricing.coupon_send, LIKE = bytea
 );
-CREATE INDEX ON pricing.price_point (dataset);
-COMMENT ON TABLE pricing.price_point IS 'a query whose price the seller has set';
-COMMENT ON SEQUENCE pricing.price_point_id_seq IS 'numbers pricing.price_point';
-COMMENT ON COLUMN pricing.price_point.definition IS 'the query over member_<id> and a<attribute id>, which no rename or search path redirects';
-COMMENT ON COLUMN pricing.price_point.conflicts IS 'its conflict set in that epoch, before any write, as a Roaring bitmap';
-CREATE TABLE pricing.support_row (
-    neighbor int NOT NULL,
-    sign     int NOT NULL,
-    place    int NOT NULL,
-    changed  bigint NOT NULL
+COMMENT ON TYPE pricing.coupon IS 'signed proof that a purchase paid for some rows';
+CREATE CAST (pricing.coupon AS bytea) WITHOUT FUNCTION AS IMPLICIT;
+COMMENT ON CAST (pricing.coupon AS bytea) IS 'lets coupons be compared, sorted and indexed';
+CREATE TYPE pricing.coupon_pair AS (held pricing.coupon, latest pricing.coupon);
+COMMENT ON TYPE pricing.coupon_pair IS 'coupons of two purchases for the same rows';
+CREATE TYPE pricing.coupon_description AS (purchase bigint, tree text, height int, id bigint, rows bigint, amount numeric);
+COMMENT ON TYPE pricing.coupon_description IS 'what a coupon says of itself';
+CREATE TYPE pricing.tree_node AS (height int, id bigint);
+COMMENT ON TYPE pricing.tree_node IS 'the ids from fanout ^ height * id up to the next node''s';
+CREATE FUNCTION pricing.coupons(purchase bigint) RETURNS SETOF pricing.coupon
+LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'coupons_wrapper';
+COMMENT ON FUNCTION pricing.coupons IS 'the coupons of a committed purchase';
+CREATE FUNCTION pricing.describe_coupon(coupon pricing.coupon) RETURNS pricing.coupon_description
+LANGUAGE c IMMUTABLE PARALLEL SAFE STRICT AS 'MODULE_PATHNAME', 'describe_coupon_wrapper';
+COMMENT ON FUNCTION pricing.describe_coupon IS 'what a coupon says of itself, unverified';
+CREATE FUNCTION pricing.match_coupons(held pricing.coupon[], latest pricing.coupon[]) RETURNS pricing.coupon_pair[]
+LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'match_coupons_wrapper';
+COMMENT ON FUNCTION pricing.match_coupons IS 'the fewest pairs that claim the whole refund of the latest purchase';
+CREATE FUNCTION pricing.refund(pairs pricing.coupon_pair[]) RETURNS numeric
+LANGUAGE c AS 'MODULE_PATHNAME', 'refund_wrapper';
+COMMENT ON FUNCTION pricing.refund IS 'credits what a purchase paid for rows that the buyer had; returns the amount';
+CREATE FUNCTION pricing.rotate_coupon_key(dataset text, void_coupons boolean DEFAULT false) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'rotate_coupon_key_wrapper';
+COMMENT ON FUNCTION pricing.rotate_coupon_key IS 'has a new key sign a dataset''s coupons';
+CREATE FUNCTION pricing.set_coupon_dimensions(relation regclass, attributes text[]) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'set_coupon_dimensions_wrapper';
+COMMENT ON FUNCTION pricing.set_coupon_dimensions IS 'names the columns whose boxes are refunded with few coupons';
+CREATE FUNCTION pricing.coupon_tree_step(internal, bigint, int) RETURNS internal
+LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'coupon_tree_step_wrapper';
+COMMENT ON FUNCTION pricing.coupon_tree_step IS 'internal: part of pricing.coupon_tree';
+CREATE FUNCTION pricing.coupon_tree_result(internal) RETURNS pricing.tree_node[]
+LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'coupon_tree_result_wrapper';
+COMMENT ON FUNCTION pricing.coupon_tree_result IS 'internal: part of pricing.coupon_tree';
+CREATE AGGREGATE pricing.coupon_tree(id bigint, fanout int) (
+    SFUNC = pricing.coupon_tree_step, STYPE = internal, FINALFUNC = pricing.coupon_tree_result, PARALLEL = SAFE
 );
-COMMENT ON TABLE pricing.support_row IS 'a row that a neighbor takes out (sign -1) or puts in (sign 1)';
-COMMENT ON COLUMN pricing.support_row.place IS 'pairs an old row with its new one';
-COMMENT ON COLUMN pricing.support_row.changed IS 'one bit for each column that the neighbor changes';
-SELECT pg_catalog.pg_extension_config_dump('pricing.support', '');
-SELECT pg_catalog.pg_extension_config_dump('pricing.census', '');
-SELECT pg_catalog.pg_extension_config_dump('pricing.neighbor', '');
-SELECT pg_catalog.pg_extension_config_dump('pricing.price_point', '');
-SELECT pg_catalog.pg_extension_config_dump('pricing.price_point_id_seq', '');
+COMMENT ON AGGREGATE pricing.coupon_tree(bigint, int) IS 'some ids, and every node of the tree all of whose ids are among them';
 CREATE FUNCTION pricing.create_dataset(name text, tables regclass[], price numeric DEFAULT NULL) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'create_dataset_wrapper';
 COMMENT ON FUNCTION pricing.create_dataset IS 'puts tables on sale; with a price, under support pricing';
@@ -260,107 +324,6 @@ COMMENT ON FUNCTION pricing.discard_expired_answers IS 'frees every answer past 
 CREATE FUNCTION pricing.is_pending(xmin xid) RETURNS boolean
 LANGUAGE c STABLE STRICT AS 'MODULE_PATHNAME', 'is_pending_wrapper';
 COMMENT ON FUNCTION pricing.is_pending IS 'internal: whether the current transaction wrote a row version';
-CREATE FUNCTION pricing.trace_row(source int, VARIADIC arguments "any") RETURNS int
-LANGUAGE c STABLE PARALLEL RESTRICTED AS 'MODULE_PATHNAME', 'trace_row_wrapper';
-COMMENT ON FUNCTION pricing.trace_row IS 'internal: the node of a base row';
-CREATE FUNCTION pricing.trace_cell(base_row int, attribute int) RETURNS int
-LANGUAGE c STABLE PARALLEL RESTRICTED STRICT AS 'MODULE_PATHNAME', 'trace_cell_wrapper';
-COMMENT ON FUNCTION pricing.trace_cell IS 'internal: the node of one value of a base row';
-CREATE FUNCTION pricing.trace_both(a int, b int) RETURNS int
-LANGUAGE c STABLE PARALLEL RESTRICTED STRICT AS 'MODULE_PATHNAME', 'trace_both_wrapper';
-COMMENT ON FUNCTION pricing.trace_both IS 'internal: the product of two nodes';
-CREATE FUNCTION pricing.trace_either(a int, b int) RETURNS int
-LANGUAGE c STABLE PARALLEL RESTRICTED AS 'MODULE_PATHNAME', 'trace_either_wrapper';
-COMMENT ON FUNCTION pricing.trace_either IS 'internal: the sum of two nodes';
-CREATE FUNCTION pricing.trace_mark() RETURNS int
-LANGUAGE c STABLE PARALLEL RESTRICTED AS 'MODULE_PATHNAME', 'trace_mark_wrapper';
-COMMENT ON FUNCTION pricing.trace_mark IS 'internal: an expression with branches is about to be evaluated';
-CREATE FUNCTION pricing.trace_branch(value anyelement, node int) RETURNS anyelement
-LANGUAGE c STABLE PARALLEL RESTRICTED AS 'MODULE_PATHNAME', 'trace_branch_wrapper';
-COMMENT ON FUNCTION pricing.trace_branch IS 'internal: notes the node of a subquery that was evaluated, and returns its value';
-CREATE FUNCTION pricing.trace_branches(mark int, value "any") RETURNS int
-LANGUAGE c STABLE PARALLEL RESTRICTED AS 'MODULE_PATHNAME', 'trace_branches_wrapper';
-COMMENT ON FUNCTION pricing.trace_branches IS 'internal: the product of the nodes noted since a mark';
-CREATE FUNCTION pricing.trace_rank(node int) RETURNS uuid
-LANGUAGE c STABLE PARALLEL RESTRICTED STRICT AS 'MODULE_PATHNAME', 'trace_rank_wrapper';
-COMMENT ON FUNCTION pricing.trace_rank IS 'internal: puts the cheapest of identical rows first';
-CREATE AGGREGATE pricing.trace_every(node int) (SFUNC = pricing.trace_both, STYPE = int, PARALLEL = RESTRICTED);
-COMMENT ON AGGREGATE pricing.trace_every(int) IS 'internal: the product of some nodes';
-CREATE AGGREGATE pricing.trace_some(node int) (SFUNC = pricing.trace_either, STYPE = int, PARALLEL = RESTRICTED);
-COMMENT ON AGGREGATE pricing.trace_some(int) IS 'internal: the sum of some nodes';
-CREATE FUNCTION pricing.row_id(salt bigint, VARIADIC key "any") RETURNS bigint
-LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'row_id_wrapper';
-COMMENT ON FUNCTION pricing.row_id IS 'internal: the id of the row with a key';
-CREATE TABLE pricing.coupon_key (
-    id      serial PRIMARY KEY,
-    dataset int NOT NULL,
-    secret  bytea NOT NULL
-);
-CREATE INDEX ON pricing.coupon_key (dataset);
-COMMENT ON TABLE pricing.coupon_key IS 'a key whose coupons are good; a dataset''s newest signs';
-COMMENT ON SEQUENCE pricing.coupon_key_id_seq IS 'numbers pricing.coupon_key';
-CREATE TABLE pricing.coupon_stock (
-    purchase bigint,
-    dataset  int,
-    stock    bytea NOT NULL,
-    PRIMARY KEY (purchase, dataset)
-);
-ALTER TABLE pricing.coupon_stock ALTER stock SET STORAGE EXTERNAL;
-COMMENT ON TABLE pricing.coupon_stock IS 'the ids, versions and prices of a purchase''s rows, for as long as its answer is stored';
-SELECT pg_catalog.pg_extension_config_dump('pricing.coupon_key', '');
-SELECT pg_catalog.pg_extension_config_dump('pricing.coupon_key_id_seq', '');
-SELECT pg_catalog.pg_extension_config_dump('pricing.coupon_stock', '');
-CREATE TYPE pricing.coupon;
-CREATE FUNCTION pricing.coupon_in(cstring) RETURNS pricing.coupon
-LANGUAGE c IMMUTABLE PARALLEL SAFE STRICT AS 'MODULE_PATHNAME', 'coupon_in_wrapper';
-COMMENT ON FUNCTION pricing.coupon_in IS 'internal: reads a coupon from its text';
-CREATE FUNCTION pricing.coupon_out(pricing.coupon) RETURNS cstring
-LANGUAGE c IMMUTABLE PARALLEL SAFE STRICT AS 'MODULE_PATHNAME', 'coupon_out_wrapper';
-COMMENT ON FUNCTION pricing.coupon_out IS 'internal: writes a coupon as text';
-CREATE FUNCTION pricing.coupon_recv(internal) RETURNS pricing.coupon LANGUAGE internal IMMUTABLE PARALLEL SAFE STRICT AS 'bytearecv';
-COMMENT ON FUNCTION pricing.coupon_recv IS 'internal: reads a coupon from its bytes';
-CREATE FUNCTION pricing.coupon_send(pricing.coupon) RETURNS bytea LANGUAGE internal IMMUTABLE PARALLEL SAFE STRICT AS 'byteasend';
-COMMENT ON FUNCTION pricing.coupon_send IS 'internal: writes a coupon as bytes';
-CREATE TYPE pricing.coupon (
-    INPUT = pricing.coupon_in, OUTPUT = pricing.coupon_out, RECEIVE = pricing.coupon_recv, SEND = pricing.coupon_send, LIKE = bytea
-);
-COMMENT ON TYPE pricing.coupon IS 'signed proof that a purchase paid for some rows';
-CREATE CAST (pricing.coupon AS bytea) WITHOUT FUNCTION AS IMPLICIT;
-COMMENT ON CAST (pricing.coupon AS bytea) IS 'lets coupons be compared, sorted and indexed';
-CREATE TYPE pricing.coupon_pair AS (held pricing.coupon, latest pricing.coupon);
-COMMENT ON TYPE pricing.coupon_pair IS 'coupons of two purchases for the same rows';
-CREATE TYPE pricing.coupon_description AS (purchase bigint, tree text, height int, id bigint, rows bigint, amount numeric);
-COMMENT ON TYPE pricing.coupon_description IS 'what a coupon says of itself';
-CREATE TYPE pricing.tree_node AS (height int, id bigint);
-COMMENT ON TYPE pricing.tree_node IS 'the ids from fanout ^ height * id up to the next node''s';
-CREATE FUNCTION pricing.coupons(purchase bigint) RETURNS SETOF pricing.coupon
-LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'coupons_wrapper';
-COMMENT ON FUNCTION pricing.coupons IS 'the coupons of a committed purchase';
-CREATE FUNCTION pricing.describe_coupon(coupon pricing.coupon) RETURNS pricing.coupon_description
-LANGUAGE c IMMUTABLE PARALLEL SAFE STRICT AS 'MODULE_PATHNAME', 'describe_coupon_wrapper';
-COMMENT ON FUNCTION pricing.describe_coupon IS 'what a coupon says of itself, unverified';
-CREATE FUNCTION pricing.match_coupons(held pricing.coupon[], latest pricing.coupon[]) RETURNS pricing.coupon_pair[]
-LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'match_coupons_wrapper';
-COMMENT ON FUNCTION pricing.match_coupons IS 'the fewest pairs that claim the whole refund of the latest purchase';
-CREATE FUNCTION pricing.refund(pairs pricing.coupon_pair[]) RETURNS numeric
-LANGUAGE c AS 'MODULE_PATHNAME', 'refund_wrapper';
-COMMENT ON FUNCTION pricing.refund IS 'credits what a purchase paid for rows that the buyer had; returns the amount';
-CREATE FUNCTION pricing.rotate_coupon_key(dataset text, void_coupons boolean DEFAULT false) RETURNS void
-LANGUAGE c AS 'MODULE_PATHNAME', 'rotate_coupon_key_wrapper';
-COMMENT ON FUNCTION pricing.rotate_coupon_key IS 'has a new key sign a dataset''s coupons';
-CREATE FUNCTION pricing.set_coupon_dimensions(relation regclass, attributes text[]) RETURNS void
-LANGUAGE c AS 'MODULE_PATHNAME', 'set_coupon_dimensions_wrapper';
-COMMENT ON FUNCTION pricing.set_coupon_dimensions IS 'names the columns whose boxes are refunded with few coupons';
-CREATE FUNCTION pricing.coupon_tree_step(internal, bigint, int) RETURNS internal
-LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'coupon_tree_step_wrapper';
-COMMENT ON FUNCTION pricing.coupon_tree_step IS 'internal: part of pricing.coupon_tree';
-CREATE FUNCTION pricing.coupon_tree_result(internal) RETURNS pricing.tree_node[]
-LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'coupon_tree_result_wrapper';
-COMMENT ON FUNCTION pricing.coupon_tree_result IS 'internal: part of pricing.coupon_tree';
-CREATE AGGREGATE pricing.coupon_tree(id bigint, fanout int) (
-    SFUNC = pricing.coupon_tree_step, STYPE = internal, FINALFUNC = pricing.coupon_tree_result, PARALLEL = SAFE
-);
-COMMENT ON AGGREGATE pricing.coupon_tree(bigint, int) IS 'some ids, and every node of the tree all of whose ids are among them';
 CREATE TABLE pricing.party (
     id   int PRIMARY KEY,
     name text NOT NULL
@@ -485,6 +448,128 @@ SELECT pg_catalog.pg_extension_config_dump('pricing.history', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.receipt', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.stored_answer', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.answer_chunk', '');
+CREATE FUNCTION pricing.pairs_step(internal, "any", "any") RETURNS internal
+LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pairs_step_wrapper';
+COMMENT ON FUNCTION pricing.pairs_step IS 'internal: counts pairs of values';
+CREATE FUNCTION pricing.correlation_step(internal, "any", "any") RETURNS internal
+LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'correlation_step_wrapper';
+COMMENT ON FUNCTION pricing.correlation_step(internal, "any", "any") IS 'internal: part of pricing.correlation';
+CREATE FUNCTION pricing.correlation_step(internal, "any", "any", text) RETURNS internal
+LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'correlation_step_wrapper';
+COMMENT ON FUNCTION pricing.correlation_step(internal, "any", "any", text) IS 'internal: part of pricing.correlation';
+CREATE FUNCTION pricing.correlation_result(internal) RETURNS float8
+LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'correlation_result_wrapper';
+COMMENT ON FUNCTION pricing.correlation_result IS 'internal: part of pricing.correlation';
+CREATE FUNCTION pricing.fd_quality_result(internal) RETURNS float8
+LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'fd_quality_result_wrapper';
+COMMENT ON FUNCTION pricing.fd_quality_result IS 'internal: part of pricing.fd_quality';
+CREATE FUNCTION pricing.join_informativeness_result(internal) RETURNS float8
+LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'join_informativeness_result_wrapper';
+COMMENT ON FUNCTION pricing.join_informativeness_result IS 'internal: part of pricing.join_informativeness';
+CREATE AGGREGATE pricing.correlation(x "any", y "any") (
+    SFUNC = pricing.correlation_step, STYPE = internal, FINALFUNC = pricing.correlation_result, PARALLEL = SAFE
+);
+COMMENT ON AGGREGATE pricing.correlation("any", "any") IS 'how much of the entropy of x is explained by y, in bits';
+CREATE AGGREGATE pricing.correlation(x "any", y "any", kind text) (
+    SFUNC = pricing.correlation_step, STYPE = internal, FINALFUNC = pricing.correlation_result, PARALLEL = SAFE
+);
+COMMENT ON AGGREGATE pricing.correlation("any", "any", text) IS 'the same, with x as categorical or as numeric';
+CREATE AGGREGATE pricing.fd_quality(lhs "any", rhs "any") (
+    SFUNC = pricing.pairs_step, STYPE = internal, FINALFUNC = pricing.fd_quality_result, PARALLEL = SAFE
+);
+COMMENT ON AGGREGATE pricing.fd_quality("any", "any") IS 'the share of rows that have the commonest rhs of their lhs';
+CREATE AGGREGATE pricing.join_informativeness(a "any", b "any") (
+    SFUNC = pricing.pairs_step, STYPE = internal, FINALFUNC = pricing.join_informativeness_result, PARALLEL = SAFE
+);
+COMMENT ON AGGREGATE pricing.join_informativeness("any", "any") IS 'of a full outer join with these keys: 0 if all match, and up to 1';
+CREATE FUNCTION pricing.dependencies(query text, threshold float8 DEFAULT 0.9, max_lhs int DEFAULT 2)
+RETURNS TABLE (lhs text[], rhs text, quality float8)
+LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'dependencies_wrapper';
+COMMENT ON FUNCTION pricing.dependencies IS 'the minimal approximate functional dependencies among the columns of a query';
+CREATE FUNCTION pricing.data_quality(
+    query text, threshold float8 DEFAULT 0.9, max_lhs int DEFAULT 2, dependencies text[] DEFAULT NULL
+) RETURNS float8
+LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'data_quality_wrapper';
+COMMENT ON FUNCTION pricing.data_quality IS 'the share of a query''s rows that are correct under all dependencies: those given, or those that hold';
+CREATE TABLE pricing.support (
+    dataset      int PRIMARY KEY,
+    price        numeric NOT NULL CHECK (price >= 0),
+    formula      text NOT NULL CHECK (formula IN ('coverage', 'entropy_gain', 'shannon_entropy', 'q_entropy')),
+    size         int NOT NULL CHECK (size > 0),
+    swap_ratio   float8 NOT NULL CHECK (swap_ratio BETWEEN 0 AND 1),
+    sampling     text NOT NULL CHECK (sampling IN ('neighbors', 'uniform')),
+    seed         bigint NOT NULL,
+    epoch        int NOT NULL,
+    twins        int[] NOT NULL,
+    refreshed_at timestamptz NOT NULL
+);
+COMMENT ON TABLE pricing.support IS 'the settings of a dataset under support pricing';
+COMMENT ON COLUMN pricing.support.epoch IS 'counts the draws and refreshes';
+COMMENT ON COLUMN pricing.support.twins IS 'the size of each set of neighbors that are the same database, if the formula needs them';
+CREATE TABLE pricing.census (
+    member          int PRIMARY KEY,
+    row_count       bigint NOT NULL,
+    neighbor_count  int NOT NULL,
+    special_columns int[] NOT NULL,
+    key             int[] NOT NULL,
+    checksum        bigint NOT NULL,
+    sampled         bytea NOT NULL
+);
+ALTER TABLE pricing.census ALTER sampled SET STORAGE EXTERNAL;
+COMMENT ON TABLE pricing.census IS 'what was true of a table when its neighbors were stored';
+COMMENT ON COLUMN pricing.census.special_columns IS 'the columns with a NaN or an infinity';
+COMMENT ON COLUMN pricing.census.key IS 'the columns that told its rows apart, if any did';
+COMMENT ON COLUMN pricing.census.checksum IS 'of all its rows, under uniform sampling';
+COMMENT ON COLUMN pricing.census.sampled IS 'the least hashes of its rows, eight bytes each, which tell new rows from old';
+CREATE TABLE pricing.neighbor (
+    member     int,
+    id         int,
+    changed    bigint NOT NULL,
+    drawn_in   int NOT NULL,
+    is_refill  boolean NOT NULL,
+    copy_of    int,
+    weight     numeric NOT NULL CHECK (weight >= 0),
+    revised_in int[],
+    versions   int[],
+    PRIMARY KEY (member, id)
+);
+COMMENT ON TABLE pricing.neighbor IS 'a database of a support set; ids are unique within a dataset';
+COMMENT ON COLUMN pricing.neighbor.changed IS 'one bit for each column that it changes';
+COMMENT ON COLUMN pricing.neighbor.drawn_in IS 'the epoch in which it took its id';
+COMMENT ON COLUMN pricing.neighbor.is_refill IS 'it was added on rows that were on sale before';
+COMMENT ON COLUMN pricing.neighbor.copy_of IS 'the neighbor that a refresh made it a copy of';
+COMMENT ON COLUMN pricing.neighbor.revised_in IS 'for each old row, the last epoch that stored an update of it';
+COMMENT ON COLUMN pricing.neighbor.versions IS 'for each old row, a digest of that update';
+CREATE TABLE pricing.price_point (
+    id         serial PRIMARY KEY,
+    dataset    int NOT NULL,
+    query      text NOT NULL,
+    price      numeric NOT NULL CHECK (price >= 0),
+    definition text NOT NULL,
+    members    int[] NOT NULL,
+    attributes int[] NOT NULL,
+    conflicts  bytea,
+    epoch      int
+);
+CREATE INDEX ON pricing.price_point (dataset);
+COMMENT ON TABLE pricing.price_point IS 'a query whose price the seller has set';
+COMMENT ON SEQUENCE pricing.price_point_id_seq IS 'numbers pricing.price_point';
+COMMENT ON COLUMN pricing.price_point.definition IS 'the query over member_<id> and a<attribute id>, which no rename or search path redirects';
+COMMENT ON COLUMN pricing.price_point.conflicts IS 'its conflict set in that epoch, before any write, as a Roaring bitmap';
+CREATE TABLE pricing.support_row (
+    neighbor int NOT NULL,
+    sign     int NOT NULL,
+    place    int NOT NULL,
+    changed  bigint NOT NULL
+);
+COMMENT ON TABLE pricing.support_row IS 'a row that a neighbor takes out (sign -1) or puts in (sign 1)';
+COMMENT ON COLUMN pricing.support_row.place IS 'pairs an old row with its new one';
+COMMENT ON COLUMN pricing.support_row.changed IS 'one bit for each column that the neighbor changes';
+SELECT pg_catalog.pg_extension_config_dump('pricing.support', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.census', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.neighbor', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.price_point', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.price_point_id_seq', '');
 CREATE FUNCTION pricing.cascade() RETURNS trigger
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
@@ -535,6 +620,7 @@ BEGIN
         JOIN pricing.member AS m ON d.classid = 'pg_class'::regclass AND d.objid = m.relation::oid
         GROUP BY m.id
     LOOP
+        -- Also for one column: the stored rows would keep its type from being dropped.
         IF to_regclass('pricing.support_row_' || dropped.id) IS NOT NULL THEN
             EXECUTE format('DROP TABLE pricing.%I', 'support_row_' || dropped.id);
         END IF;
@@ -565,91 +651,6 @@ COMMENT ON FUNCTION pricing.forget_dropped() IS 'takes a dropped table, column o
 CREATE EVENT TRIGGER pricing_forget_dropped ON sql_drop EXECUTE FUNCTION pricing.forget_dropped();
 ALTER EVENT TRIGGER pricing_forget_dropped ENABLE ALWAYS;
 COMMENT ON EVENT TRIGGER pricing_forget_dropped IS 'takes a dropped table, column or function out of its dataset';
-CREATE FUNCTION pricing.pairs_step(internal, "any", "any") RETURNS internal
-LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'pairs_step_wrapper';
-COMMENT ON FUNCTION pricing.pairs_step IS 'internal: counts pairs of values';
-CREATE FUNCTION pricing.correlation_step(internal, "any", "any") RETURNS internal
-LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'correlation_step_wrapper';
-COMMENT ON FUNCTION pricing.correlation_step(internal, "any", "any") IS 'internal: part of pricing.correlation';
-CREATE FUNCTION pricing.correlation_step(internal, "any", "any", text) RETURNS internal
-LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'correlation_step_wrapper';
-COMMENT ON FUNCTION pricing.correlation_step(internal, "any", "any", text) IS 'internal: part of pricing.correlation';
-CREATE FUNCTION pricing.correlation_result(internal) RETURNS float8
-LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'correlation_result_wrapper';
-COMMENT ON FUNCTION pricing.correlation_result IS 'internal: part of pricing.correlation';
-CREATE FUNCTION pricing.fd_quality_result(internal) RETURNS float8
-LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'fd_quality_result_wrapper';
-COMMENT ON FUNCTION pricing.fd_quality_result IS 'internal: part of pricing.fd_quality';
-CREATE FUNCTION pricing.join_informativeness_result(internal) RETURNS float8
-LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'join_informativeness_result_wrapper';
-COMMENT ON FUNCTION pricing.join_informativeness_result IS 'internal: part of pricing.join_informativeness';
-CREATE AGGREGATE pricing.correlation(x "any", y "any") (
-    SFUNC = pricing.correlation_step, STYPE = internal, FINALFUNC = pricing.correlation_result, PARALLEL = SAFE
-);
-COMMENT ON AGGREGATE pricing.correlation("any", "any") IS 'how much of the entropy of x is explained by y, in bits';
-CREATE AGGREGATE pricing.correlation(x "any", y "any", kind text) (
-    SFUNC = pricing.correlation_step, STYPE = internal, FINALFUNC = pricing.correlation_result, PARALLEL = SAFE
-);
-COMMENT ON AGGREGATE pricing.correlation("any", "any", text) IS 'the same, with x as categorical or as numeric';
-CREATE AGGREGATE pricing.fd_quality(lhs "any", rhs "any") (
-    SFUNC = pricing.pairs_step, STYPE = internal, FINALFUNC = pricing.fd_quality_result, PARALLEL = SAFE
-);
-COMMENT ON AGGREGATE pricing.fd_quality("any", "any") IS 'the share of rows that have the commonest rhs of their lhs';
-CREATE AGGREGATE pricing.join_informativeness(a "any", b "any") (
-    SFUNC = pricing.pairs_step, STYPE = internal, FINALFUNC = pricing.join_informativeness_result, PARALLEL = SAFE
-);
-COMMENT ON AGGREGATE pricing.join_informativeness("any", "any") IS 'of a full outer join with these keys: 0 if all match, and up to 1';
-CREATE FUNCTION pricing.dependencies(query text, threshold float8 DEFAULT 0.9, max_lhs int DEFAULT 2)
-RETURNS TABLE (lhs text[], rhs text, quality float8)
-LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'dependencies_wrapper';
-COMMENT ON FUNCTION pricing.dependencies IS 'the minimal approximate functional dependencies among the columns of a query';
-CREATE FUNCTION pricing.data_quality(
-    query text, threshold float8 DEFAULT 0.9, max_lhs int DEFAULT 2, dependencies text[] DEFAULT NULL
-) RETURNS float8
-LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'data_quality_wrapper';
-COMMENT ON FUNCTION pricing.data_quality IS 'the share of a query''s rows that are correct under all dependencies: those given, or those that hold';
-CREATE TABLE pricing.view_price (
-    member       int,
-    attributes   int[],
-    digest       uuid,
-    selection    text NOT NULL CHECK (selection IN ('each', 'value', 'range', 'group')),
-    "values"     text[] NOT NULL,
-    price        numeric NOT NULL,
-    update_price numeric NOT NULL CHECK (update_price BETWEEN 0 AND price),
-    PRIMARY KEY (member, attributes, digest)
-);
-COMMENT ON TABLE pricing.view_price IS 'the price of a selection on a table, or of each on some attributes';
-COMMENT ON COLUMN pricing.view_price.digest IS 'of the selection and its values, which may be too long for an index';
-SELECT pg_catalog.pg_extension_config_dump('pricing.view_price', '');
-CREATE FUNCTION pricing.use_view_pricing(dataset text, history text DEFAULT 'views', reset_history boolean DEFAULT false)
-RETURNS void
-LANGUAGE c AS 'MODULE_PATHNAME', 'use_view_pricing_wrapper';
-COMMENT ON FUNCTION pricing.use_view_pricing IS 'prices a dataset''s queries by the cheapest views that determine them';
-CREATE FUNCTION pricing.set_view_price(
-    relation regclass, attributes text[], price numeric, value text[] DEFAULT NULL, update_price numeric DEFAULT 0
-) RETURNS void
-LANGUAGE c AS 'MODULE_PATHNAME', 'set_view_price_wrapper';
-COMMENT ON FUNCTION pricing.set_view_price IS 'prices each selection on some attributes, or the one with a value';
-CREATE FUNCTION pricing.set_view_prices(relation regclass, attributes text[], query text) RETURNS void
-LANGUAGE c AS 'MODULE_PATHNAME', 'set_view_prices_wrapper';
-COMMENT ON FUNCTION pricing.set_view_prices IS 'prices the selections that a query returns: values, price, and perhaps update price';
-CREATE FUNCTION pricing.set_range_price(
-    relation regclass, attribute text, low text, high text, price numeric, update_price numeric DEFAULT 0
-) RETURNS void
-LANGUAGE c AS 'MODULE_PATHNAME', 'set_range_price_wrapper';
-COMMENT ON FUNCTION pricing.set_range_price IS 'prices the rows from low up to, but without, high; NULL is an open end';
-CREATE FUNCTION pricing.set_group_price(
-    relation regclass, attribute text, members text[], price numeric, update_price numeric DEFAULT 0
-) RETURNS void
-LANGUAGE c AS 'MODULE_PATHNAME', 'set_group_price_wrapper';
-COMMENT ON FUNCTION pricing.set_group_price IS 'prices the rows that have any of some values';
-CREATE FUNCTION pricing.drop_view_prices(relation regclass, attributes text[]) RETURNS void
-LANGUAGE c AS 'MODULE_PATHNAME', 'drop_view_prices_wrapper';
-COMMENT ON FUNCTION pricing.drop_view_prices IS 'takes every view on some attributes off sale';
-CREATE FUNCTION pricing.check_view_prices(dataset text)
-RETURNS TABLE (relation regclass, selection text, price numeric, cheaper_price numeric, cheaper_views text)
-LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'check_view_prices_wrapper';
-COMMENT ON FUNCTION pricing.check_view_prices IS 'the views that a buyer could get for less by buying others';
 CREATE TABLE pricing.row_model (
     dataset int PRIMARY KEY,
     norm    float8 NOT NULL CHECK (norm >= 1),
@@ -719,6 +720,7 @@ BEGIN
                FROM unnest(t.key) WITH ORDINALITY AS listed (id, place) JOIN pricing.attribute AS a USING (id) ORDER BY place) AS key
     INTO terms
     FROM pricing.row_terms AS t JOIN pricing.member AS m ON m.id = t.member
+    -- A partition that was detached keeps its triggers.
     WHERE t.member = watched AND m.relation IN (TG_RELID, pg_partition_root(TG_RELID));
     IF NOT FOUND THEN
         RETURN NULL;
@@ -737,6 +739,7 @@ COMMENT ON FUNCTION pricing.count_changes() IS 'gives updated, deleted and trunc
 CREATE FUNCTION pricing.note_rewrite() RETURNS event_trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
+    -- AT_REWRITE_DEFAULT_VAL and AT_REWRITE_COLUMN_REWRITE. The other reasons only move the rows.
     UPDATE pricing.row_terms SET generation = generation + 1
     WHERE member = (SELECT id FROM pricing.member WHERE relation = pg_event_trigger_table_rewrite_oid()::regclass)
       AND pg_event_trigger_table_rewrite_reason() & 6 <> 0;
