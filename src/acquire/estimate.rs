@@ -7,15 +7,13 @@ use rustc_hash::FxHashMap;
 
 use super::dependencies::{self, Instance};
 use super::design::{self, Part, Step};
-use super::graph::{Graph, Offer, Target, Tree};
+use super::graph::{Graph, Target, Tree};
 use super::join::{Input, Join, Keys, Parent, UNMATCHED};
 use super::measures::{self, Distribution, Kind, Tally};
-use super::sample::{self, Draw, Sample};
-use super::{build, links, statements};
-use crate::catalog::join_graph::{self, Layout, Terms};
-use crate::market::order::{Order, Purpose};
+use super::sample::Sample;
+use super::supply::Supply;
 use crate::pg::code::{self, NULL};
-use crate::pg::{Result, check_interrupts, for_each_row_of, mix, settings};
+use crate::pg::{Result, check_interrupts, mix};
 
 /// A sample of a join says nothing with fewer rows.
 const FEWEST_ROWS: u64 = 30;
@@ -46,14 +44,10 @@ pub struct Measured {
 
 pub struct Estimator<'a> {
     graph: &'a Graph<'a>,
-    /// How many times the stored rates to sample at. Above 1, the tables themselves are read.
-    boost: f64,
+    supply: Supply<'a>,
     /// The paper's η.
     max_join_rows: u64,
     seed: u64,
-    samples: Vec<Option<Rc<Sample>>>,
-    /// How many values those hold.
-    held: usize,
     strata: FxHashMap<(usize, Vec<usize>, u64), Rc<[u32]>>,
     keys: FxHashMap<(usize, Vec<usize>), Rc<Keys>>,
     cached: usize,
@@ -68,85 +62,37 @@ struct Joined<'a> {
     join: Join<'a>,
 }
 
-/// The rate at which a table is sampled. Only a search on the full data reads a very large one again.
-pub fn rate(offer: Offer, boost: f64) -> f64 {
-    let boosted =
-        |layout: Layout| match boost.is_finite() && layout.table_rows as usize > settings::WITNESSES.get() {
-            true => layout.rate,
-            // The scan costs the same, and all rows leave no doubt.
-            false if boost > 1.0 && layout.rate * boost > 0.25 => offer.terms.max_rate.max(layout.rate),
-            false => (layout.rate * boost).min(offer.terms.max_rate).max(layout.rate),
-        };
-    join_graph::load_layout(offer.member).map_or(1.0, boosted)
-}
-
 impl<'a> Estimator<'a> {
     pub fn new(graph: &'a Graph<'a>, boost: f64, max_join_rows: u64, seed: u64) -> Self {
-        let (samples, (strata, keys, weights)) = (vec![None; graph.nodes.len()], Default::default());
-        Self { graph, boost, max_join_rows, seed, samples, held: 0, strata, keys, cached: 0, weights }
+        let (strata, keys, weights) = Default::default();
+        Self {
+            graph,
+            supply: Supply::new(graph, boost),
+            max_join_rows,
+            seed,
+            strata,
+            keys,
+            cached: 0,
+            weights,
+        }
     }
 
     /// One with larger samples.
     pub fn finer(&self, boost: f64) -> Self {
-        Self::new(self.graph, self.boost * boost, self.max_join_rows, self.seed)
-    }
-
-    fn sample(&mut self, node: usize) -> Result<Rc<Sample>> {
-        if let Some(sample) = &self.samples[node] {
-            return Ok(sample.clone());
-        }
-        let sample = Rc::new(self.fetch(node)?);
-        self.held += sample.layout.rows * sample.columns.len();
-        sample::check_size(self.held as f64)?;
-        Ok(self.samples[node].insert(sample).clone())
-    }
-
-    fn fetch(&self, node: usize) -> Result<Sample> {
-        let (graph, table) = (self.graph, &*self.graph.nodes[node].table);
-        let sources =
-            graph.places[0].iter().filter(|place| place.node == node && graph.kind == Kind::Numeric);
-        let (columns, quantities) = (&graph.columns(node), &sources.map(|place| place.column).collect_vec());
-        let draw = |terms: &Terms, rate: f64, salt: u64| Draw {
-            table,
-            rate,
-            seed: terms.seed as u64,
-            salt,
-            keys: links::keys(graph.keys(node)),
-            columns,
-            quantities,
-        };
-        let Some(offer) = graph.nodes[node].offer else {
-            // Sampled as its first partner on sale is, so that their strata match.
-            let partner = graph.neighbors(node).find_map(|(other, _)| graph.nodes[other].offer);
-            let (terms, mut rows) = (partner.map_or(Terms::default(), |offer| *offer.terms), 0);
-            for_each_row_of(sample::count_query(table.name()).as_str(), |row| rows = row.bigint(0))?;
-            let draw = draw(
-                &terms,
-                (sample::rate_for(rows, terms.rate, terms.min_rows) * self.boost).min(1.0),
-                !(node as u64),
-            );
-            return draw.of(rows, |visit| for_each_row_of(draw.query(table.name()).as_str(), visit));
-        };
-        let rate = rate(offer, self.boost);
-        if self.boost.is_finite() && rate == self::rate(offer, 1.0) {
-            return build::stored_sample(offer.member, offer.terms, columns, quantities);
-        }
-        Order::admit(&[statements::projection(table, columns)], Purpose::Purchase)?.reading(|| {
-            let rows = sample::count_query(&table.rows()).statement().only(|row| row.bigint(0));
-            draw(offer.terms, rate, offer.member.id as u64).of_table(rows)
-        })
+        Self::new(self.graph, self.supply.boost * boost, self.max_join_rows, self.seed)
     }
 
     pub fn informativeness(&mut self, edge: usize, links: &[usize]) -> Result<f64> {
         let stored = links.iter().exactly_one().ok().and_then(|link| self.graph.edges[edge].links[*link].1);
         let key = (edge, links.to_vec());
-        if let Some(known) = stored.filter(|_| self.boost == 1.0).or_else(|| self.weights.get(&key).copied())
+        if let Some(known) =
+            stored.filter(|_| self.supply.boost == 1.0).or_else(|| self.weights.get(&key).copied())
         {
             return Ok(known);
         }
         let [first, second] = self.graph.edges[edge].ends;
         let weight = design::informativeness(
-            [&*self.sample(first)?, &*self.sample(second)?],
+            [&*self.supply.sample(first)?, &*self.supply.sample(second)?],
             &self.graph.joined(edge, links),
         );
         Ok(*self.weights.entry(key).or_insert(weight))
@@ -157,7 +103,7 @@ impl<'a> Estimator<'a> {
             return Ok(keys.clone());
         }
         let ([first, second], columns) = (self.graph.edges[edge].ends, self.graph.joined(edge, links));
-        let samples = [self.sample(first)?, self.sample(second)?];
+        let samples = [self.supply.sample(first)?, self.supply.sample(second)?];
         let smaller = usize::from(samples[1].layout.rows < samples[0].layout.rows);
         let (mut numbers, mut of_rows) = (FxHashMap::default(), [Vec::new(), Vec::new()]);
         for side in [smaller, 1 - smaller] {
@@ -193,10 +139,10 @@ impl<'a> Estimator<'a> {
         let sizes: Vec<(usize, usize)> = target
             .places
             .iter()
-            .map(|place| Ok((self.sample(place.node)?.layout.rows, place.node)))
+            .map(|place| Ok((self.supply.sample(place.node)?.layout.rows, place.node)))
             .collect::<Result<_>>()?;
         let tree = self.graph.tree(target, sizes.into_iter().max().unwrap_or_default().1);
-        let held: Vec<Rc<Sample>> = tree.nodes.iter().map(|node| self.sample(*node)).try_collect()?;
+        let held: Vec<Rc<Sample>> = tree.nodes.iter().map(|node| self.supply.sample(*node)).try_collect()?;
         let keys: Vec<Rc<Keys>> =
             tree.edges.iter().map(|edge| self.keys(*edge, &target.joins[edge])).try_collect()?;
         let samples = held.iter().map(|sample| &**sample).collect_vec();

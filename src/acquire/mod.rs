@@ -19,7 +19,9 @@ mod prices;
 pub mod recommend;
 mod sample;
 mod search;
+mod shortfall;
 mod statements;
+mod supply;
 mod trees;
 
 pub use self::sample::check_size;

@@ -2,16 +2,17 @@
 
 use itertools::Itertools;
 
-use super::estimate::{self, Estimator, Measured};
+use super::estimate::{Estimator, Measured};
 use super::graph::{Graph, Target};
 use super::prices::Prices;
 use super::search::Search;
-use super::{Method, Request, statements};
+use super::shortfall::nearest;
+use super::{Method, Request, statements, supply};
 use crate::catalog::join_graph::{self, Terms};
 use crate::catalog::ledger::PurchaseId;
 use crate::catalog::{Amount, Dataset, watch};
 use crate::market::reports::{self, Report};
-use crate::pg::{Error, Result, Role, Sql, SqlState, notice, pinned, with_latest_snapshot};
+use crate::pg::{Result, Role, Sql, SqlState, notice, pinned, with_latest_snapshot};
 
 /// How many times the stored rates each round samples at, while nothing qualifies.
 const BOOSTS: [f64; 3] = [1.0, 4.0, 16.0];
@@ -178,7 +179,7 @@ fn best(graph: &Graph, request: &Request) -> Result<Result<Vec<Recommendation>>>
         let (error, is_final) = nearest(&mut search, request)?;
         shortfall = Some(error);
         let can_grow = pinned(|| {
-            offers.iter().any(|offer| estimate::rate(*offer, 4.0 * boost) > estimate::rate(*offer, boost))
+            offers.iter().any(|offer| supply::rate(*offer, 4.0 * boost) > supply::rate(*offer, boost))
         });
         if is_final || !can_grow {
             break;
@@ -227,63 +228,4 @@ fn qualified(search: &mut Search, request: &Request) -> Result<Vec<Candidate>> {
     }
     options.truncate(request.top);
     Ok(options)
-}
-
-/// Says which constraints the nearest option misses, and whether larger samples could not change that nothing qualifies.
-fn nearest(search: &mut Search, request: &Request) -> Result<(Error, bool)> {
-    let Request { budget, min_quality, max_informativeness, .. } = *request;
-    let excess = |value: f64, limit: f64| if value > limit { (value - limit) / value } else { 0.0 };
-    let mut priced = Vec::new();
-    for target in search.seen() {
-        if let Some(prices) = search.prices.apart(&search.tree(&target)) {
-            let (price, weight) = (prices.into_iter().sum::<Amount>(), search.informativeness(&target)?);
-            priced.push((
-                excess(price.units(), budget.units()) + excess(weight, max_informativeness),
-                price,
-                weight,
-                target,
-            ));
-        }
-    }
-    priced.sort_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
-    let is_final = priced.iter().all(|(_, price, ..)| *price > budget);
-    let mut best: Option<(f64, Error)> = None;
-    for (gap, price, weight, target) in &priced {
-        if best.as_ref().is_some_and(|(least, _)| least <= gap) {
-            break;
-        }
-        let Some(Measured { correlation, .. }) = search.measured(target)? else { continue };
-        let (quality, tree) = (search.quality(target)?, search.tree(target));
-        let gap = gap + excess(min_quality, quality);
-        let price = search.prices.in_turn(&tree).map_or(*price, |prices| prices.into_iter().sum());
-        let misses = [
-            (price > budget).then(|| format!("its price of {price} is above the budget of {budget}")),
-            (quality < min_quality).then(|| format!("its quality of {quality:.4} is below the min_quality of {min_quality}")),
-            (*weight > max_informativeness)
-                .then(|| format!("its join informativeness of {weight:.4} is above the max_informativeness of {max_informativeness}")),
-        ];
-        if misses.iter().any(Option::is_some) && best.as_ref().is_none_or(|(least, _)| gap < *least) {
-            let state = if price > budget { SqlState::TooExpensive } else { SqlState::InvalidArgument };
-            let error = state.error(format!("no option qualifies: for the nearest, {}", misses.iter().flatten().join(", and "))).detail(format!(
-                "It reads {}, and has a correlation of {correlation:.4}, a price of {price}, a quality of {quality:.4} and a join informativeness of {weight:.4}.",
-                search.table_names(&tree).join(", ")
-            ));
-            best = Some((gap, error));
-        }
-    }
-    let cause = match () {
-        () if search.seen().is_empty() => {
-            format!("no join of at most {} tables connects the attributes", request.max_tables)
-        }
-        () if priced.is_empty() => "every join needs a table that has no price".into(),
-        () if search.has_unknowns() => "too few rows of the samples join".into(),
-        () => "no join has rows with the attributes".into(),
-    };
-    Ok((
-        best.map_or(
-            SqlState::InvalidArgument.error(format!("no option qualifies: {cause}")),
-            |(_, error)| error,
-        ),
-        is_final,
-    ))
 }

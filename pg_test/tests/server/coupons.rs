@@ -191,7 +191,7 @@ fn coupons_come_after_commit_and_leave_only_amounts_behind() {
     drop(out);
     assert!(copied.len() < 15 * 80);
     let mut into = buyer.client.copy_in("COPY wallet FROM STDIN").unwrap();
-    std::io::Write::write_all(&mut into, &copied).unwrap();
+    std::io::Write::write_all(&mut into, &["\u{feff}".as_bytes(), &copied].concat()).unwrap();
     into.finish().unwrap();
     assert_eq!(buyer.value("SELECT query FROM pricing.purchases"), range(0, 7));
     let state = "SELECT (SELECT count(query) FROM pricing.purchases), (SELECT count(*) FROM pricing.receipt), (SELECT count(*) FROM pricing.coupon_stock),

@@ -86,6 +86,8 @@ impl Coupon {
     }
 
     pub fn from_text(text: &[u8]) -> Option<Vec<u8>> {
+        // Some editors save a wallet with a byte-order mark.
+        let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text);
         URL_SAFE_NO_PAD.decode(text.trim_ascii()).ok().filter(|bytes| Self::decode(bytes).is_some())
     }
 
