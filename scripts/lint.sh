@@ -11,6 +11,8 @@ if ! cargo fmt --version >/dev/null 2>&1 || ! cargo clippy --version >/dev/null 
     rustup component add rustfmt clippy
 fi
 
+say "the frozen releases"
+sha256sum --check --quiet pg_test/releases/SHA256SUMS
 say "rustfmt"
 cargo fmt --all --check
 say "clippy"

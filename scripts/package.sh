@@ -4,6 +4,20 @@ set -euo pipefail
 # shellcheck source=scripts/toolchain.sh
 source "$(dirname "${BASH_SOURCE[0]}")/toolchain.sh"
 
+# The licences of the crates and of HiGHS ask that their texts go with the library.
+notices() {
+    local name release licence folders folder file
+    folders=$(cargo metadata --locked --format-version 1 --filter-platform "$(rustc --print host-tuple)" | grep -o '"manifest_path":"[^"]*"' | cut -d '"' -f 4)
+    cargo tree --locked -p pg_pricing "${FEATURES[@]}" --edges normal,no-proc-macro --prefix none --no-dedupe --format '{p} {l}' |
+        grep -v '^pg_pricing ' | sort -u | while read -r name release licence; do
+        printf '\n======== %s %s: %s\n' "$name" "${release#v}" "$licence"
+        folder=$(grep -F "/$name-${release#v}/Cargo.toml" <<<"$folders")
+        find "${folder%/*}" -maxdepth 2 -type f \( -iname 'licen[cs]e*' -o -iname 'copying*' -o -iname '*notice*' \) | sort | while read -r file; do
+            echo && cat "$file"
+        done
+    done
+}
+
 build
 install_packages dpkg-dev
 make_scratch
@@ -16,6 +30,7 @@ files=$SCRATCH/pg_pricing-$release-pg$PG_MAJOR-linux-$architecture
 install -D -m 755 -s -t "$files/lib" "$PACKAGE$("$PG_CONFIG" --pkglibdir)/pg_pricing.so"
 install -D -m 644 -t "$files/extension" "$PACKAGE$("$PG_CONFIG" --sharedir)"/extension/*
 install -D -m 644 -t "$files/doc" LICENSE README.md
+notices >"$files/doc/THIRD-PARTY"
 install -D -m 644 -t "$files/doc/docs" docs/*
 tar --create --gzip --owner 0 --group 0 --file "$output/${files##*/}.tar.gz" -C "$SCRATCH" "${files##*/}"
 

@@ -1,8 +1,6 @@
 # shellcheck shell=bash
 # Sourced by the other scripts: installs what a build needs, and builds.
 
-# The PostgreSQL to install where there is none. PG_CONFIG may name any from 15 to 18.
-PG_MAJOR=${PG_MAJOR:-15}
 readonly PGRX_VERSION=0.18.1
 
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
@@ -67,7 +65,20 @@ has_server_and_headers() {
     [[ -x $1 && -x $("$1" --bindir)/postgres && -f $("$1" --includedir-server)/postgres.h ]]
 }
 
+# The pg_config of a server that is here already: the one on the path, or else the newest package.
+installed_postgresql() {
+    local bindir
+    for bindir in "$(pg_config --bindir 2>/dev/null)" /usr/lib/postgresql/{18,17,16,15}/bin; do
+        if [[ -x $bindir/postgres && $("$bindir/pg_config" --version) =~ ^PostgreSQL\ 1[5-8] ]]; then
+            echo "$bindir/pg_config"
+            return
+        fi
+    done
+}
+
 find_postgresql() {
+    [[ -n ${PG_CONFIG:-}${PG_MAJOR:-} ]] || PG_CONFIG=$(installed_postgresql)
+    PG_MAJOR=${PG_MAJOR:-15}
     local packaged=/usr/lib/postgresql/$PG_MAJOR/bin/pg_config found version
     found=$(command -v "${PG_CONFIG:-$packaged}") || found=${PG_CONFIG:-$packaged}
     if [[ -x $found ]]; then

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 
 use crate::database::{project_root, skip};
 
-/// Where the sets are: `PG_PRICING_DATA`, or else `../shared/data`.
+/// Where the sets are: `PG_PRICING_DATA`, or else `data` in the project.
 pub fn root() -> PathBuf {
-    std::env::var_os("PG_PRICING_DATA").map_or(project_root().join("../shared/data"), PathBuf::from)
+    std::env::var_os("PG_PRICING_DATA").map_or(project_root().join("data"), PathBuf::from)
 }
 
 pub fn folder(set: &str) -> Option<PathBuf> {

@@ -5,6 +5,7 @@ use std::rc::Rc;
 use itertools::Itertools;
 
 use super::sample::{self, Draw, Sample};
+use super::supply::stored_sample;
 use super::{design, links, statements};
 use crate::catalog::join_graph::{self, Link, Origin, Terms};
 use crate::catalog::{Dataset, Member, watch};
@@ -53,29 +54,15 @@ fn draw(member: &Member, terms: &Terms, stated: &[Link], on_sale: &[Rc<Table>]) 
         let rows = sample::count_query(&table.rows()).statement().only(|row| row.bigint(0));
         let draw = Draw {
             table,
-            rate: sample::rate_for(rows, terms.rate, terms.min_rows),
+            rate: sample::rate_for(rows, terms.rate, terms.min_rows).min(terms.max_rate),
             seed: terms.seed as u64,
             salt: member.id as u64,
             keys: links::keys(links.iter().map(|(_, link)| &link.columns[0])),
-            columns: &columns,
-            quantities: &quantities,
+            columns,
+            quantities,
         };
         draw.of_table(rows)
     })
-}
-
-pub fn stored_sample(
-    member: &Member,
-    terms: &Terms,
-    columns: &[usize],
-    quantities: &[usize],
-) -> Result<Sample> {
-    let (layout, columns) = join_graph::load_sample(member, columns, quantities).ok_or_else(|| {
-        SqlState::WrongState
-            .error(format!("the join graph is older than the columns of {}", member.table))
-            .hint("Its seller can bring it up to date with pricing.build_join_graph.")
-    })?;
-    Ok(Sample { layout, seed: terms.seed as u64, columns })
 }
 
 /// Whether the sellers let their tables be joined.
@@ -95,7 +82,9 @@ fn weigh_edges(dataset: &Dataset) -> Result<()> {
     let (tables, stated) = (graph_tables(), join_graph::stated_links());
     let is_own = |member: &Member| dataset.member(member.table.oid).is_some();
     join_graph::clear_edges(dataset);
-    let mut count = 0;
+    let (visible, mut count) = (join_graph::datasets(Some(Role::current())), 0);
+    let is_visible =
+        |member: &Member| visible.iter().any(|(open, _)| open.member(member.table.oid).is_some());
     for (a, b) in tables.iter().tuple_combinations().filter(|(a, b)| is_own(&a.0) || is_own(&b.0)) {
         if !may_join((&a.0.table, &a.1), (&b.0.table, &b.1)) {
             continue;
@@ -111,7 +100,7 @@ fn weigh_edges(dataset: &Dataset) -> Result<()> {
                     &link,
                     design::informativeness([&first, &second], &link.columns),
                 );
-                count += 1;
+                count += usize::from(is_visible(&a.0) && is_visible(&b.0));
             }
         }
     }
@@ -173,8 +162,8 @@ pub fn declare(tables: [Oid; 2], names: [Vec<String>; 2], is_declared: bool) -> 
         }
         if columns[0].is_empty() || !links::is_joinable([&member.table, &other.table], &columns) {
             return Err(invalid(
-                "the two lists must have as many columns, at least one, of types that compare",
-            ));
+                "the two lists must have as many columns, at least one, of like types",
+            ).hint("Integers and numerics are alike, and so are floats, and strings. Any other type is like itself alone."));
         }
         match join_graph::set_declared([member, &other], &columns, is_declared) || is_declared {
             true => Ok(()),

@@ -63,6 +63,13 @@ pub fn steps(samples: &[&Sample], conditions: &[Condition]) -> Vec<Step> {
                     && samples[*other].seed == samples[table].seed
                     && samples[*other].layout.strata.contains(key)
             });
+            // A key that is common on two sides has much of the join, and a stratum has all of its rows or none.
+            let common = || strata.iter().map(|(table, key)| samples[*table].common_keys(key));
+            if strata.len() > 1
+                && common().tuple_combinations().any(|(a, b)| a.keys().any(|key| b.contains_key(key)))
+            {
+                strata.truncate(1);
+            }
             Step { rate: strata.iter().map(|(table, _)| rate(*table)).fold(1.0, f64::min), strata }
         };
         let gain =
@@ -77,6 +84,20 @@ pub fn steps(samples: &[&Sample], conditions: &[Condition]) -> Vec<Step> {
     }
     steps.extend(open.into_iter().map(|table| Step { rate: rate(table), strata: vec![(table, Vec::new())] }));
     steps
+}
+
+/// Whether the estimate would swing with the luck of one key: it is common in one table, and its few partners are sampled.
+pub fn hangs_on_one_key(samples: &[&Sample], conditions: &[Condition]) -> bool {
+    /// The standard error of the join's size that one key may cause.
+    const MOST_ERROR: f64 = 0.05;
+    conditions.iter().cartesian_product([[0, 1], [1, 0]]).any(|(condition, [many, few])| {
+        let common = |side: usize| samples[condition.tables[side]].common_keys(&condition.columns[side]);
+        let rate = samples[condition.tables[few]].layout.rate;
+        let swings = |(key, share): (&u64, &f64)| {
+            share * (1.0 / rate - 1.0).sqrt() > MOST_ERROR && !common(few).contains_key(key)
+        };
+        rate < 1.0 && common(many).iter().any(swings)
+    })
 }
 
 /// A table's part in a step, or in none if it is sampled whole.

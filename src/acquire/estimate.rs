@@ -36,7 +36,7 @@ pub enum Estimate {
 pub struct Measured {
     pub correlation: f64,
     pub rows: f64,
-    /// For an estimate from few rows, how high the correlation may well be.
+    /// For an estimate from few rows or keys, how high the correlation may well be.
     pub doubt: Option<f64>,
     /// All rows of the join were measured.
     pub is_exact: bool,
@@ -250,7 +250,10 @@ impl<'a> Estimator<'a> {
         };
         let bias: f64 = rates.iter().enumerate().filter(|(_, rate)| **rate < 1.0).map(bias).sum();
         let is_exact = steps.is_empty() && join.len() <= self.max_join_rows;
-        let doubt = (!steps.is_empty() && join.len() < AMPLE_ROWS).then_some(1.5 * seen.max(seen - bias));
+        let doubt = match design::hangs_on_one_key(samples, &tree.conditions) {
+            true => Some(f64::INFINITY),
+            false => (!steps.is_empty() && join.len() < AMPLE_ROWS).then_some(1.5 * seen.max(seen - bias)),
+        };
         Estimate::Known(Measured { correlation: (seen - bias).max(0.0), rows, doubt, is_exact })
     }
 

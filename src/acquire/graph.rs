@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use itertools::Itertools;
-use pathfinding::prelude::bfs_reach;
 
 use super::attributes::{self, Place};
 use super::design::Condition;
 use super::measures::Kind;
-use super::{Request, build, links};
+use super::sample::Sample;
+use super::{Request, build, links, reach};
 use crate::catalog::join_graph::{self, Link, Terms};
 use crate::catalog::{Dataset, Member};
 use crate::pg::{Result, Role, SqlState, Table};
@@ -18,6 +18,8 @@ pub struct Node<'a> {
     pub table: Rc<Table>,
     /// None for a table of the buyer's.
     pub offer: Option<Offer<'a>>,
+    /// Of a table of the buyer's.
+    pub sample: Option<Rc<Sample>>,
 }
 
 #[derive(Clone, Copy)]
@@ -48,6 +50,8 @@ impl Edge {
 
 pub struct Graph<'a> {
     pub nodes: Vec<Node<'a>>,
+    /// The nodes that some target graph may have, ascending. Only they have edges.
+    pub useful: Vec<usize>,
     pub edges: Vec<Edge>,
     /// The edges at each node.
     pub incident: Vec<Vec<usize>>,
@@ -82,8 +86,12 @@ impl Tree {
         let sides =
             self.conditions.iter().flat_map(|condition| condition.tables.iter().zip(&condition.columns));
         let joined = sides.filter(|(end, _)| **end == table).flat_map(|(_, columns)| columns.iter().copied());
-        let named = self.attributes.iter().filter(|(own, _)| *own == table).map(|(_, column)| *column);
-        joined.chain(named).sorted().dedup().collect()
+        joined.chain(self.supplied(table)).sorted().dedup().collect()
+    }
+
+    /// The columns of a table that are attributes.
+    pub fn supplied(&self, table: usize) -> impl Iterator<Item = usize> {
+        self.attributes.iter().filter(move |(own, _)| *own == table).map(|(_, column)| *column)
     }
 
     /// The columns of the join: the attributes, then the others that no condition makes equal to an earlier one.
@@ -124,26 +132,21 @@ impl<'a> Graph<'a> {
             return Err(SqlState::InvalidArgument
                 .error("a numeric source is one attribute that is a number, a date or a time"));
         }
-        let edges = edges(&nodes);
+        let mut edges = edges(&nodes);
+        let useful = reach::useful_nodes(nodes.len(), &edges, &places, request.max_tables);
+        edges.retain(|edge| edge.ends.iter().all(|end| useful.binary_search(end).is_ok()));
         let incident = (0..nodes.len())
             .map(|node| edges.iter().positions(|edge| edge.ends.contains(&node)).collect())
             .collect();
-        Ok(Self { nodes, edges, incident, places, sources: request.sources, kind })
+        Ok(Self { nodes, useful, edges, incident, places, sources: request.sources, kind })
     }
 
     pub fn neighbors(&self, node: usize) -> impl Iterator<Item = (usize, usize)> {
         self.incident[node].iter().map(move |edge| (self.edges[*edge].other(node), *edge))
     }
 
-    /// The nodes from which all attributes can be reached.
-    pub fn useful_nodes(&self) -> Vec<usize> {
-        let component = |start: &Place| {
-            bfs_reach(start.node, |node| self.neighbors(*node).map(|(other, _)| other)).collect_vec()
-        };
-        let has_all = |nodes: &Vec<usize>| {
-            self.places.iter().all(|places| places.iter().any(|place| nodes.contains(&place.node)))
-        };
-        self.places[0].iter().map(component).filter(has_all).flatten().sorted().dedup().collect()
+    pub fn offers(&self) -> impl Iterator<Item = Offer<'a>> {
+        self.useful.iter().filter_map(|node| self.nodes[*node].offer)
     }
 
     /// All that some target graph could need of a node, ascending.
@@ -203,7 +206,7 @@ fn nodes<'a>(request: &Request, datasets: &'a [(Dataset, Terms)]) -> Result<Vec<
         Some(table) if !caller.can_select(table.oid) => {
             Err(SqlState::NotAllowed.error(format!("permission denied for {table}")))
         }
-        Some(table) => Ok(Node { table: table.into(), offer: None }),
+        Some(table) => Ok(Node { table: table.into(), offer: None, sample: None }),
     });
     let offers = datasets.iter().flat_map(|(dataset, terms)| {
         dataset.members.iter().map(move |member| Offer { dataset, member, terms })
@@ -215,8 +218,10 @@ fn nodes<'a>(request: &Request, datasets: &'a [(Dataset, Terms)]) -> Result<Vec<
     let offers = offers.filter(|offer| {
         !request.own_tables.contains(&offer.member.table.oid) && can_be_bought(&offer.member.table)
     });
-    own.chain(offers.map(|offer| Ok(Node { table: offer.member.table.clone(), offer: Some(offer) })))
-        .collect()
+    own.chain(
+        offers.map(|offer| Ok(Node { table: offer.member.table.clone(), offer: Some(offer), sample: None })),
+    )
+    .collect()
 }
 
 fn edges(nodes: &[Node]) -> Vec<Edge> {
@@ -231,7 +236,11 @@ fn edges(nodes: &[Node]) -> Vec<Edge> {
         let terms = [a, b].map(|node| nodes[node].offer.map_or(&own_terms, |offer| offer.terms));
         let links = match nodes[a].is_own() {
             true => {
-                links::between(tables, &stated).into_iter().map(|link| (link.columns, None)).collect_vec()
+                // A column that the seller has added since the build has no sample.
+                let sampled = nodes[b].offer.map(|offer| join_graph::sampled_columns(offer.member));
+                let is_sampled = |column: &usize| sampled.as_ref().is_none_or(|all| all.contains(column));
+                let links = links::between(tables, &stated).into_iter().map(|link| (link.columns, None));
+                links.filter(|([_, columns], _)| columns.iter().all(is_sampled)).collect_vec()
             }
             false => {
                 let links = stored

@@ -16,6 +16,7 @@ mod join;
 mod links;
 pub mod measures;
 mod prices;
+mod reach;
 pub mod recommend;
 mod sample;
 mod search;

@@ -85,7 +85,12 @@ impl<'a> Prices<'a> {
             let [least, most] = [0, 1].map(|end| bounds.iter().map(|bounds| bounds[end]).sum::<Amount>());
             match bounds.iter().position_max_by_key(|[least, most]| *most - *least) {
                 Some(vaguest) if least <= most_apart && most_apart < most => {
-                    self.quote(projections[vaguest].0, &projections[vaguest].1)
+                    // The price of the attributes alone bounds that of every join that takes them from this table.
+                    let (node, all) = &projections[vaguest];
+                    let table = tree.nodes.iter().position(|own| own == node).unwrap_or_default();
+                    let supplied = tree.supplied(table).sorted().dedup().collect_vec();
+                    let is_new = self.quoted[*node].iter().all(|(known, _)| *known != supplied);
+                    self.quote(*node, if is_new && !supplied.is_empty() { &supplied } else { all })
                 }
                 _ if least <= most_apart => return true,
                 _ => break,
@@ -98,7 +103,12 @@ impl<'a> Prices<'a> {
 
     /// The price of each projection on its own. None if one is not for sale.
     pub fn apart(&mut self, tree: &Tree) -> Option<Vec<Amount>> {
-        self.projections(tree).iter().map(|(node, columns)| self.quote(*node, columns)).collect()
+        let projections = self.projections(tree);
+        let price = |(node, columns): &(usize, Vec<usize>)| match self.bounds(*node, columns) {
+            [least, most] if least == most && most < Amount::LIMIT => Some(most),
+            _ => self.quote(*node, columns),
+        };
+        projections.iter().map(price).collect()
     }
 
     /// The price of each projection once those before it are bought. Only support pricing ties two tables' prices together.

@@ -60,11 +60,7 @@ pub fn free(request: &Request) -> Result<Vec<Recommendation>> {
 pub fn paid(request: &Request, max_fee: Option<Amount>) -> Result<PurchaseId> {
     let datasets = open_datasets(request)?;
     let graph = graph(request, &datasets)?;
-    let offers = graph
-        .useful_nodes()
-        .into_iter()
-        .filter_map(|node| graph.nodes[node].offer)
-        .unique_by(|offer| offer.dataset.id);
+    let offers = graph.offers().unique_by(|offer| offer.dataset.id);
     let fees = offers.map(|offer| (offer.dataset, fee(offer.dataset, offer.terms))).collect_vec();
     let description = format!("a recommendation for {}", request.attributes.join(", "));
     reports::sell(&fees, max_fee, &description, || {
@@ -104,18 +100,19 @@ fn open_datasets(request: &Request) -> Result<Vec<(Dataset, Terms)>> {
 }
 
 fn graph<'a>(request: &Request, datasets: &'a [(Dataset, Terms)]) -> Result<Graph<'a>> {
-    let graph = pinned(|| Graph::new(request, datasets))?;
-    if graph.useful_nodes().is_empty() {
+    let mut graph = pinned(|| Graph::new(request, datasets))?;
+    if graph.useful.is_empty() {
         return Err(SqlState::InvalidArgument
-            .error("no joins connect the attributes")
+            .error(format!("no join of at most {} tables connects the attributes", request.max_tables))
             .hint("The view pricing.join_edges shows the joins that there are."));
     }
+    supply::read_own_tables(&mut graph, request.method == Method::Full)?;
     Ok(graph)
 }
 
 /// The inner error says that nothing qualifies.
 fn best(graph: &Graph, request: &Request) -> Result<Result<Vec<Recommendation>>> {
-    let offers = graph.useful_nodes().into_iter().filter_map(|node| graph.nodes[node].offer).collect_vec();
+    let offers = graph.offers().collect_vec();
     let is_full = request.method == Method::Full;
     if let Some(offer) = offers.iter().find(|offer| is_full && offer.terms.max_rate < 1.0) {
         return Err(SqlState::NotAllowed.error(format!(

@@ -5,6 +5,10 @@
 //! all their partners. One more stratum, of rows drawn one by one, serves the
 //! keys that have too few values to be sampled by.
 
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::catalog::join_graph::{Layout, Values};
@@ -15,12 +19,18 @@ use crate::pg::{Result, Row, Sql, Table, check_interrupts, mix, settings, with_s
 const FEWEST_KEYS: usize = 64;
 /// A stratum that is this many times its expected size has a few keys with most of the rows.
 const MOST_EXCESS: f64 = 3.0;
+/// A key is common if it has this many times the mean number of drawn rows.
+const COMMON: usize = 8;
+
+/// By a key's hash, the share of the table's rows that have it.
+pub type Shares = Rc<FxHashMap<u64, f64>>;
 
 pub struct Sample {
     pub layout: Layout,
     pub seed: u64,
     /// By their positions in the table.
     pub columns: FxHashMap<usize, Values>,
+    common_keys: RefCell<FxHashMap<Vec<usize>, Shares>>,
 }
 
 /// The same for any order of the key's columns. Each NULL would be a key of its own, so it has none.
@@ -37,6 +47,10 @@ fn is_below(hash: u64, rate: f64) -> bool {
 }
 
 impl Sample {
+    pub fn new(layout: Layout, seed: u64, columns: FxHashMap<usize, Values>) -> Self {
+        Self { layout, seed, columns, common_keys: RefCell::default() }
+    }
+
     pub fn codes(&self, column: usize) -> &[Code] {
         &self.columns[&column].codes
     }
@@ -49,6 +63,22 @@ impl Sample {
     pub fn key_hashes(&self, key: &[usize]) -> impl Fn(u32) -> Option<u64> {
         let columns: Vec<&[Code]> = key.iter().map(|column| self.codes(*column)).collect();
         move |row| key_hash(self.seed, columns.iter().map(|codes| codes[row as usize]))
+    }
+
+    /// The values of some columns that far more rows have than have most others, such as an "unknown customer".
+    pub fn common_keys(&self, key: &[usize]) -> Shares {
+        let count = || {
+            let (columns, drawn) =
+                (key.iter().map(|column| self.codes(*column)).collect_vec(), self.layout.drawn);
+            let mut counts: FxHashMap<u64, usize> = FxHashMap::default();
+            for hash in (0..drawn).filter_map(|row| key_hash(0, columns.iter().map(|codes| codes[row]))) {
+                *counts.entry(hash).or_default() += 1;
+            }
+            let (keys, rows) = (counts.len(), counts.values().sum::<usize>());
+            let common = counts.into_iter().filter(|(_, count)| count * keys >= COMMON * rows);
+            Rc::new(common.map(|(hash, count)| (hash, count as f64 / drawn as f64)).collect())
+        };
+        self.common_keys.borrow_mut().entry(key.to_vec()).or_insert_with(count).clone()
     }
 
     /// The rows of a stratum whose key hashes below a rate that is at most the sample's.
@@ -70,9 +100,9 @@ pub struct Draw<'a> {
     /// The keys to try strata for, each with its columns ascending.
     pub keys: Vec<Vec<usize>>,
     /// With those of the keys.
-    pub columns: &'a [usize],
+    pub columns: Vec<usize>,
     /// The columns whose numbers are wanted beside their codes.
-    pub quantities: &'a [usize],
+    pub quantities: Vec<usize>,
 }
 
 /// The rate at which a sample has at least `min_rows`.
@@ -168,11 +198,11 @@ impl Draw<'_> {
             }
         };
         let strata = kept.iter().map(|index| keys[*index].clone()).collect();
-        Ok(Sample {
-            layout: Layout { rate: self.rate, table_rows, rows: order.len(), drawn, strata },
-            seed: self.seed,
-            columns: self.columns.iter().copied().zip(values.into_iter().map(reordered)).collect(),
-        })
+        Ok(Sample::new(
+            Layout { rate: self.rate, table_rows, rows: order.len(), drawn, strata },
+            self.seed,
+            self.columns.iter().copied().zip(values.into_iter().map(reordered)).collect(),
+        ))
     }
 }
 

@@ -4,12 +4,25 @@ use itertools::Itertools;
 
 use super::graph::{Graph, Tree};
 use crate::pg::code::Family;
-use crate::pg::{Sql, Table};
+use crate::pg::{Sql, Table, Type};
 
 pub fn projection(table: &Table, columns: &[usize]) -> String {
     let names = columns.iter().map(|column| Sql::plain_identifier(&table.attributes[*column].name));
     let from = if table.has_children { table.rows() } else { table.name().clone() };
     sql!("SELECT {names} FROM {from}", names = Sql::list(names), from).to_string()
+}
+
+/// Holds where the samples' codes are equal, whatever the buyer's search path.
+fn equality([(a, first), (b, second)]: [(Sql, Type); 2]) -> Sql {
+    let is_alike = first == second;
+    match first.family() {
+        Some(Family::Text) if !is_alike => sql!("{a}::text = {b}::text COLLATE \"C\"", a, b),
+        Some(Family::Other { .. }) if !is_alike || !first.is_builtin() => {
+            let equals = first.equality().unwrap_or_default();
+            sql!("{a} {equals} {b}", a = first.cast(&a), equals, b = second.cast(&b))
+        }
+        _ => sql!("{a} = {b}", a, b),
+    }
 }
 
 /// Its one parameter is an array of the purchases' ids, in the order of the tree.
@@ -43,8 +56,12 @@ pub fn join(graph: &Graph, tree: &Tree) -> String {
     let mut from = vec![item(0)];
     for condition in &tree.conditions {
         let [parent, child] = condition.tables;
-        let equal =
-            |(a, b): (&usize, &usize)| sql!("{a} = {b}", a = qualified(parent, *a), b = qualified(child, *b));
+        let equal = |(a, b): (&usize, &usize)| {
+            equality(
+                [(parent, *a), (child, *b)]
+                    .map(|(table, column)| (qualified(table, column), attribute(table, column).ty)),
+            )
+        };
         let equalities =
             Sql::join(condition.columns[0].iter().zip(&condition.columns[1]).map(equal), " AND ");
         from.push(sql!("JOIN {item} ON {equalities}", item = item(child), equalities));

@@ -65,7 +65,7 @@ pub fn by_landmarks(
     count: usize,
     random: &mut impl Rng,
 ) -> Vec<Shape> {
-    let (nodes, mut shapes) = (graph.useful_nodes(), Vec::new());
+    let (nodes, mut shapes) = (&graph.useful, Vec::new());
     for round in 0..MOST_ROUNDS {
         check_depth();
         // In the second round all weigh the same, which finds the fewest tables.

@@ -189,6 +189,13 @@ pub fn load_layout(member: &Member) -> Option<Layout> {
     })
 }
 
+pub fn sampled_columns(member: &Member) -> Vec<usize> {
+    let query = sql!(
+        "SELECT a.position FROM pricing.attribute a JOIN pricing.sample_column ON attribute = id WHERE member = $1"
+    );
+    query.with(&[Param::Int(member.id)]).map(|row| row.int(0) as usize)
+}
+
 /// With only the strata of these columns. None if one of them was not sampled, or not as a quantity.
 pub fn load_sample(
     member: &Member,

@@ -2,7 +2,7 @@
 
 use super::keys::primary_key;
 use super::{Member, write, write_returning};
-use crate::pg::{Cell, Hasher, Likeness, Param, Sql, Stage, Table, Type, Value, check_interrupts};
+use crate::pg::{Cell, Hasher, Likeness, Param, Sql, SqlState, Stage, Table, Type, Value, check_interrupts};
 
 /// Columns of `pricing.support_row`, which every table of support rows starts with.
 pub const OWN_COLUMNS: usize = 4;
@@ -102,10 +102,18 @@ pub fn drop(member: &Member) {
     }
 }
 
+/// PostgreSQL's most, less the four of `pricing.support_row`.
+const MOST_COLUMNS: usize = 1596;
+
 /// Leaves the member with an empty table of support rows. A table that fits is
 /// kept, so that pricing can go on under an older snapshot.
 pub fn clear(member: &Member) {
     let (rows, attributes) = (name(member), &member.table.attributes);
+    if attributes.len() > MOST_COLUMNS {
+        let message =
+            format!("{} has more than the {MOST_COLUMNS} columns that support pricing covers", member.table);
+        SqlState::LimitExceeded.error(message).raise();
+    }
     if fit(member) {
         return write(&sql!("DELETE FROM {rows}", rows), &[]);
     }

@@ -33,6 +33,11 @@ fn is_watching() -> Sql {
 /// NULL where triggers cannot see every write: an unlogged table is emptied by
 /// a crash, and neither a subscriber, a write through a parent nor one on a shard fires them.
 fn signature(member: &Member) -> Sql {
+    // Renaming a label changes the values that have it.
+    let types = member.table.attributes.iter().map(|column| column.ty.element().unwrap_or(column.ty).base());
+    let enums: Vec<Sql> =
+        types.filter(|ty| ty.is_enum()).map(|ty| sql!("pg_typeof({null})", null = ty.null())).collect();
+    let has_enums = !enums.is_empty();
     sql!(
         "(SELECT CASE WHEN bool_and(c.relpersistence = 'p' AND t.xmin IS NOT NULL
                                     AND NOT EXISTS (SELECT FROM pg_subscription_rel WHERE srrelid = c.oid))
@@ -40,12 +45,16 @@ fn signature(member: &Member) -> Sql {
                  THEN string_agg(concat_ws(':', c.oid, pg_relation_filenode(c.oid), t.xmin,
                      ARRAY(SELECT oid FROM pg_constraint WHERE conrelid = c.oid UNION ALL
                            SELECT indexrelid FROM pg_index WHERE indrelid = c.oid AND indisunique ORDER BY 1),
-                     ARRAY(SELECT xmin FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 ORDER BY attnum)
+                     ARRAY(SELECT xmin FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 ORDER BY attnum){labels}
                  ), ' ' ORDER BY c.oid) END
           FROM {family} JOIN pg_class c ON c.oid = relid
           LEFT JOIN pg_trigger t ON t.tgrelid = c.oid AND t.tgenabled = 'A' AND {is_watching})",
         family = if member.table.is_partitioned() { family() } else { sql!("(SELECT $1) AS family (relid)") },
         is_watching = is_watching(),
+        labels = Sql::clause(",", has_enums.then(|| sql!(
+            "ARRAY(SELECT xmin FROM pg_enum WHERE enumtypid = ANY (ARRAY[{types}]::oid[]) ORDER BY oid)",
+            types = Sql::list(enums),
+        ))),
     )
 }
 

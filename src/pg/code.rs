@@ -3,10 +3,10 @@
 
 use std::hash::Hasher as _;
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::{self, Datum, Oid};
 use siphasher::sip::SipHasher13;
 
-use super::canonical::fields_of;
+use super::canonical::{elements_of, fields_of};
 use super::digest::mix;
 use super::row::Layout;
 use super::version::attributes_of;
@@ -109,13 +109,12 @@ impl Cell<'_> {
             // SAFETY: the catalog says what the datum is, and which function hashes it.
             oid => unsafe {
                 check_depth();
-                if pg_sys::type_is_rowtype(oid) {
-                    let (descriptor, values, nulls) = fields_of(datum);
-                    let fields = attributes_of(descriptor).iter().enumerate();
-                    return fields.filter(|(_, field)| !field.attisdropped).fold(NULL, |row, (i, field)| {
-                        let cell = Cell::new(Layout::of(field.atttypid), (!nulls[i]).then_some(values[i]));
-                        extend(row, cell.code(field.attcollation))
-                    });
+                match oid {
+                    pg_sys::JSONBOID => return of_jsonb(datum),
+                    _ if self.layout.is_array() => return of_array(datum, collation),
+                    _ if pg_sys::type_is_rowtype(oid) => return of_row(datum),
+                    _ if pg_sys::type_is_range(oid) => return of_range(datum, self.ty()),
+                    _ => {}
                 }
                 let (mut category, mut is_preferred) = (0, false);
                 pg_sys::get_type_category_preferred(oid, &mut category, &mut is_preferred);
@@ -128,9 +127,90 @@ impl Cell<'_> {
                             pg_sys::OidFunctionCall2Coll(hash, collation, datum, 0_i64.into()).value() as u64
                         )
                     }
-                    _ => of_word(Hasher::seeded(0).hash_portably(&[self.canonical()]) as u64),
+                    _ => of_word(Hasher::seeded(0).hash_portably(&[self]) as u64),
                 }
             },
+        }
+    }
+}
+
+/// # Safety
+/// `datum` must be a row.
+unsafe fn of_row(datum: Datum) -> Code {
+    // SAFETY: a row names its own descriptor, which gives each field's type.
+    unsafe {
+        let (descriptor, values, nulls) = fields_of(datum);
+        let fields = attributes_of(descriptor).iter().enumerate();
+        fields.filter(|(_, field)| !field.attisdropped).fold(NULL, |row, (i, field)| {
+            let cell = Cell::new(Layout::of(field.atttypid), (!nulls[i]).then_some(values[i]));
+            extend(row, cell.code(field.attcollation))
+        })
+    }
+}
+
+/// # Safety
+/// `datum` must be an array.
+unsafe fn of_array(datum: Datum, collation: Oid) -> Code {
+    // SAFETY: the bounds follow the header, and the elements have the layout given.
+    unsafe {
+        let (array, layout, values, nulls) = elements_of(datum);
+        let bounds = of_bytes(std::slice::from_raw_parts(array.add(1).cast(), 8 * (*array).ndim as usize));
+        let cells =
+            values.iter().zip(nulls).map(|(value, is_null)| Cell::new(layout, (!*is_null).then_some(*value)));
+        cells.map(|cell| cell.code(collation)).fold(bounds, extend)
+    }
+}
+
+/// # Safety
+/// `datum` must be a range of this type.
+unsafe fn of_range(datum: Datum, ty: Type) -> Code {
+    let (entry, mut is_empty) = (ty.cache(pg_sys::TYPECACHE_RANGE_INFO), false);
+    let [mut lower, mut upper] = [pg_sys::RangeBound::default(); 2];
+    // SAFETY: the entry is only read, and names the type of the bounds that are finite.
+    unsafe {
+        let range = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast();
+        pg_sys::range_deserialize(
+            std::ptr::from_ref(entry).cast_mut(),
+            range,
+            &mut lower,
+            &mut upper,
+            &mut is_empty,
+        );
+        let layout = Layout::of((*entry.rngelemtype).type_id);
+        [lower, upper].iter().filter(|_| !is_empty).fold(of_word(0), |code, bound| {
+            let value = Cell::new(layout, (!bound.infinite).then_some(bound.val)).code(entry.rng_collation);
+            extend(extend(code, bound.inclusive.into()), value)
+        })
+    }
+}
+
+/// # Safety
+/// `datum` must be a `jsonb`.
+unsafe fn of_jsonb(datum: Datum) -> Code {
+    use pg_sys::JsonbIteratorToken::{WJB_DONE, WJB_ELEM, WJB_KEY, WJB_VALUE};
+    use pg_sys::jbvType as kind;
+    // SAFETY: a token says whether the value was set, and the value's type which member of its union.
+    unsafe {
+        let document = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::Jsonb>();
+        let (mut tokens, mut code) = (pg_sys::JsonbIteratorInit(&raw mut (*document).root), NULL);
+        loop {
+            let mut value = pg_sys::JsonbValue::default();
+            let token = pg_sys::JsonbIteratorNext(&mut tokens, &mut value, false);
+            let content = match (token, value.type_) {
+                (WJB_DONE, _) => return code,
+                (WJB_KEY | WJB_VALUE | WJB_ELEM, kind::jbvString) => of_bytes(std::slice::from_raw_parts(
+                    value.val.string.val.cast(),
+                    value.val.string.len as usize,
+                )),
+                (WJB_VALUE | WJB_ELEM, kind::jbvNumeric) => {
+                    Cell::new(Layout::of(pg_sys::NUMERICOID), Some(value.val.numeric.into()))
+                        .code(Oid::INVALID)
+                }
+                (WJB_VALUE | WJB_ELEM, kind::jbvBool) => value.val.boolean.into(),
+                (_, kind::jbvArray) => value.val.array.rawScalar.into(),
+                _ => NULL,
+            };
+            code = extend(extend(code, (token << 8 | value.type_).into()), content);
         }
     }
 }

@@ -95,7 +95,12 @@ impl Error {
         let CaughtError::PostgresError(report) = payload.downcast_ref()? else { return None };
         Some(Self {
             state: match (report.sql_error_code(), report.message()) {
-                (PgSqlErrorCode::ERRCODE_STATEMENT_TOO_COMPLEX, _) => SqlState::LimitExceeded,
+                (
+                    PgSqlErrorCode::ERRCODE_STATEMENT_TOO_COMPLEX
+                    | PgSqlErrorCode::ERRCODE_TOO_MANY_COLUMNS
+                    | PgSqlErrorCode::ERRCODE_TOO_MANY_ARGUMENTS,
+                    _,
+                ) => SqlState::LimitExceeded,
                 // PostgreSQL has no SQLSTATE for a value that would exceed 1 GB, or for a full parser stack.
                 (_, message)
                     if ["invalid memory alloc request size", "memory exhausted"]
@@ -115,18 +120,21 @@ impl Error {
     /// The same error with nothing that could have come from the data.
     fn withheld(self) -> Self {
         // Cancels, lock timeouts and conflicts between transactions.
-        if matches!(&self.state.class(), b"25" | b"40" | b"55" | b"57") {
+        let class = self.state.class();
+        let names_a_setting =
+            self.hint.as_ref().is_some_and(|hint| hint.starts_with(super::settings::RAISE_HINT));
+        if matches!(&class, b"25" | b"40" | b"55" | b"57") || &class == b"54" && names_a_setting {
             return self;
         }
         ErrorReport::new(self.state.code(), format!("withheld from a buyer: {}", self.message), "pg_pricing")
             .report(PgLogLevel::LOG_SERVER_ONLY);
         let state = if self.state.is_internal() { SqlState::FailedQuery } else { self.state };
-        let is_limit = &self.state.class() == b"54";
         state
-            .error(if is_limit {
-                "the query is past a limit of size or work"
-            } else {
-                "the query fails on the data"
+            .error(match &class {
+                b"08" => "a server that holds the data cannot be reached",
+                b"53" | b"58" => "the server has run out of a resource, or cannot read or write a file",
+                b"54" => "the query is past a limit of size or work",
+                _ => "the query fails on the data",
             })
             .detail("The message is withheld, since it could show values.")
     }

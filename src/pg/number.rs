@@ -101,7 +101,13 @@ impl Cell<'_> {
         Some(match self.layout.oid {
             pg_sys::FLOAT4OID => f32::from_bits(word as u32).into(),
             pg_sys::FLOAT8OID => f64::from_bits(word),
-            pg_sys::DATEOID => (word as i32).into(),
+            pg_sys::DATEOID => match word as i32 {
+                days @ (i32::MIN | i32::MAX) => f64::from(days) * f64::INFINITY,
+                days => days.into(),
+            },
+            pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID if matches!(word as i64, i64::MIN | i64::MAX) => {
+                word as i64 as f64 * f64::INFINITY
+            }
             pg_sys::TIMEOID | pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID | pg_sys::MONEYOID => {
                 word as i64 as f64
             }
@@ -113,7 +119,8 @@ impl Cell<'_> {
                     let sizes = number
                         .terms()
                         .take(6)
-                        .map(|(digit, power)| f64::from(digit) * 10_f64.powi(power.min(305)));
+                        .filter(|(digit, _)| *digit != 0)
+                        .map(|(digit, power)| f64::from(digit) * 10_f64.powi(power));
                     sizes.sum::<f64>() * f64::from(number.signum())
                 }
             },

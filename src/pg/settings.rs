@@ -5,7 +5,10 @@ use std::time::Duration;
 
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_guard, pg_sys};
 
-use super::{Error, Result, SqlState};
+use super::{Error, Result, SqlState, version};
+
+/// How the hint of an error from a [`Limit`] begins.
+pub(super) const RAISE_HINT: &str = "A superuser can raise";
 
 /// An integer setting.
 pub struct Limit {
@@ -46,7 +49,7 @@ impl Limit {
     pub fn exceeded(&self, subject: &str, things: &str) -> Error {
         SqlState::LimitExceeded
             .error(format!("{subject} has more than {} {things}", self.get()))
-            .hint(format!("A superuser can raise {}.", self.name.to_string_lossy()))
+            .hint(format!("{RAISE_HINT} {}.", self.name.to_string_lossy()))
     }
 
     pub fn check(&self, count: usize, subject: &str, things: &str) -> Result<()> {
@@ -120,8 +123,30 @@ pub fn max_rerun_rows() -> f64 {
     MAX_RERUN_ROWS.get()
 }
 
+/// Until the library is loaded, a connection's options can displace the DBA's value of a setting.
+/// Defining it would then reject theirs with a mere warning, and leave the default.
+fn refuse_startup_options() {
+    // SAFETY: the settings live as long as the backend, and their names are C strings.
+    unsafe {
+        for setting in version::all_settings().iter().map(|setting| &**setting) {
+            let name = CStr::from_ptr(setting.name).to_string_lossy();
+            if name.to_ascii_lowercase().starts_with("pricing.")
+                && setting.reset_source == pg_sys::GucSource::PGC_S_CLIENT
+                && pg_sys::pg_parameter_aclcheck(setting.name, setting.reset_srole, pg_sys::ACL_SET as _)
+                    != pg_sys::AclResult::ACLCHECK_OK
+            {
+                SqlState::NotAllowed
+                    .error(format!("permission denied to set parameter \"{name}\""))
+                    .hint("Connect again without that option.")
+                    .raise();
+            }
+        }
+    }
+}
+
 #[pg_guard]
 pub extern "C-unwind" fn _PG_init() {
+    refuse_startup_options();
     for Limit { name, description, value, range: [least, most], flags } in [
         &QUERY_LENGTH,
         &NESTING,

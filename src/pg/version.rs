@@ -22,6 +22,23 @@ pub(super) unsafe fn attributes_of<'a>(descriptor: pg_sys::TupleDesc) -> &'a [pg
     }
 }
 
+/// Placeholders too.
+///
+/// # Safety
+/// No setting may be defined while the result is in use.
+pub(super) unsafe fn all_settings<'a>() -> &'a [*mut pg_sys::config_generic] {
+    // SAFETY: PostgreSQL gives the length of its array.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        let (first, count) = (pg_sys::get_guc_variables(), pg_sys::GetNumConfigOptions());
+        #[cfg(not(feature = "pg15"))]
+        let mut count = 0;
+        #[cfg(not(feature = "pg15"))]
+        let first = pg_sys::get_guc_variables(&mut count);
+        std::slice::from_raw_parts(first, count as usize)
+    }
+}
+
 pub(super) fn may_use_schema(role: Oid, schema: Oid) -> bool {
     // SAFETY: a catalog lookup that raises an error for an unknown schema.
     let verdict = unsafe {
@@ -142,6 +159,12 @@ pub(super) fn local(var: &pg_sys::Var) -> pg_sys::Var {
         ..*var
     }
 }
+
+/// The kind of range that stands for a query's grouping expressions.
+#[cfg(feature = "pg18")]
+pub(super) const GROUP_RANGE: Option<pg_sys::RTEKind::Type> = Some(pg_sys::RTEKind::RTE_GROUP);
+#[cfg(not(feature = "pg18"))]
+pub(super) const GROUP_RANGE: Option<pg_sys::RTEKind::Type> = None;
 
 /// Puts the grouping expressions back where PostgreSQL 18 refers to them by a Var.
 ///

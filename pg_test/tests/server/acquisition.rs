@@ -195,6 +195,66 @@ fn a_fee_is_paid_before_anything_shows() {
     assert!(db.holds(BOOKS_BALANCE));
 }
 
+#[test]
+fn a_dead_end_earns_no_fee_and_a_buyers_view_learns_nothing_from_the_search() {
+    let mut db = Database::new(
+        "CREATE TABLE t AS SELECT n AS id, n % 2 AS ill FROM generate_series(1, 2000) n;
+         CREATE TABLE junk AS SELECT 0 AS id; CREATE TABLE more AS TABLE junk",
+    );
+    db.sell("d", "t", 10);
+    db.sell("e", "junk,more", 1);
+    db.run("SELECT pricing.build_join_graph('d', 0.1, min_rows => 0, fee => 1), pricing.build_join_graph('e', fee => 50, max_rate => 0.5)");
+    let mut buyer = db.buyer("d", 100.0);
+    db.run(&format!("SELECT pricing.allow('e', '{}')", buyer.value("SELECT current_user")));
+    buyer.run("SELECT pricing.buy_recommendation('{t.id,ill}', 1000, search => 'full')");
+    assert_eq!(buyer.balance(), 99.0);
+
+    buyer.run(
+        "CREATE SEQUENCE reads; CREATE FUNCTION counted() RETURNS bigint STABLE LANGUAGE plpgsql AS 'BEGIN RETURN nextval(''reads''); END';
+         CREATE VIEW mine AS SELECT n AS id, (n + (n % 20 = 0)::int) % 2 AS guess FROM generate_series(1, 2000) n WHERE (SELECT counted()) > 0",
+    );
+    for min_quality in [0.5, 0.99] {
+        buyer.run(&format!(
+            "SELECT setval('reads', 1); SELECT pricing.buy_recommendation('{{guess,ill}}', 1000, own_tables => '{{mine}}', min_quality => {min_quality}, datasets => '{{d}}')"
+        ));
+        assert_eq!(buyer.value("SELECT last_value FROM reads"), "3");
+    }
+}
+
+#[test]
+fn the_join_of_the_answers_matches_keys_as_the_samples_did() {
+    for (own, sold, suffixes) in [
+        ("char(5)", "varchar(5)", ["", " "]),
+        (r#"text COLLATE "C""#, r#"text COLLATE "POSIX""#, ["", "0"]),
+        ("jsonb", "jsonb", ["", ".0"]),
+        ("digit", "hidden.label", ["", ""]),
+    ] {
+        let table = |name: &str, ty: &str, suffix: &str| {
+            let (ty, collation) = ty.split_at(ty.find(" COLLATE").unwrap_or(ty.len()));
+            format!(
+                "CREATE TABLE {name} AS SELECT (n || repeat('{suffix}', n % 2))::{ty}{collation} AS k, (n % 4)::text AS {name}_value FROM generate_series(1, 8) n"
+            )
+        };
+        let mut db = Database::new(&format!(
+            "CREATE SCHEMA hidden; GRANT USAGE ON SCHEMA hidden TO PUBLIC; CREATE TYPE hidden.label AS ENUM ('1', '2', '3', '4', '5', '6', '7', '8');
+             CREATE DOMAIN digit AS hidden.label; {}",
+            table("sold", sold, suffixes[1])
+        ));
+        db.sell("d", "sold", 10);
+        db.run("SELECT pricing.build_join_graph('d')");
+        let mut buyer = db.buyer("d", 1000.0);
+        buyer.run(&table("own", own, suffixes[0]));
+        buyer.run("ALTER TABLE own ADD note int");
+        acquire(&mut buyer, "pricing.recommend('{own_value,sold_value}', 1000, own_tables => '{own}')");
+        assert_as_claimed(&mut buyer, "own_value, sold_value");
+        db.run("ALTER TYPE hidden.label RENAME VALUE '1' TO 'one'");
+        assert_eq!(db.holds("stale IS NOT NULL FROM pricing.join_tables"), own == "digit");
+        // A column that the graph does not know yet is no way to join.
+        db.run("ALTER TABLE sold ADD note int; SELECT pricing.refresh_dataset('d')");
+        buyer.run("SELECT pricing.recommend('{own_value,sold_value}', 1000, own_tables => '{own}')");
+    }
+}
+
 const SHOP: &str =
     "CREATE TABLE maker (m_id int PRIMARY KEY, gone int, land text); ALTER TABLE maker DROP gone;
     CREATE TABLE item (i_id bigint PRIMARY KEY, i_maker int REFERENCES maker, weight float8);

@@ -166,7 +166,7 @@ fn estimates_converge_as_the_rate_goes_to_one() {
         let mut errors = [0.0; 4];
         for seed in 0..5 {
             db.run(&format!(
-                "SELECT pricing.build_join_graph('d', {rate}, {seed}, min_rows => 0, max_join_rows => 100000)"
+                "SELECT pricing.build_join_graph('d', {rate}, {seed}, min_rows => 0, max_join_rows => 100000, max_rate => {rate})"
             ));
             let found = db.value("SELECT correlation, join_rows, quality, join_informativeness FROM pricing.recommend('{y}', 100, '{x}')");
             (0..4).for_each(|i| errors[i] += (numbers(&found)[i] / numbers(&truth)[i] - 1.0).abs() / 5.0);
@@ -181,6 +181,31 @@ fn estimates_converge_as_the_rate_goes_to_one() {
         );
     }
     assert!(fine[0] > 0.0);
+}
+
+#[test]
+fn one_common_key_does_not_sway_an_estimate() {
+    let table = |name: &str, common: i32| {
+        format!(
+            "CREATE TABLE {name} AS SELECT greatest(n, {common}) AS k, CASE WHEN n <= {common} THEN 2 ELSE n % 2 END::text AS {name}_value
+             FROM generate_series(1, 10000) n;"
+        )
+    };
+    // Common on both sides it needs no larger sample. Common on one, it does.
+    for (tables, max_rate) in
+        [(table("a", 300) + &table("b", 300), 0.3), (table("a", 2000) + &table("b", 0), 1.0)]
+    {
+        let mut db = Database::new(&format!("{tables} UPDATE b SET b_value = '2' WHERE k = 2000"));
+        db.sell("d", "a,b", 10);
+        let truth = db.number("SELECT pricing.correlation(a_value, b_value) FROM a JOIN b USING (k)");
+        for seed in 1..4 {
+            db.run(&format!(
+                "SELECT pricing.build_join_graph('d', 0.3, {seed}, min_rows => 0, max_rate => {max_rate})"
+            ));
+            let estimate = db.number("SELECT correlation FROM pricing.recommend('{a_value,b_value}', 100)");
+            assert!((estimate / truth - 1.0).abs() < 0.3, "{estimate} for {truth}");
+        }
+    }
 }
 
 #[test]

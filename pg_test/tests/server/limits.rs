@@ -51,6 +51,14 @@ fn huge_queries_are_refused_and_large_ones_are_priced() {
         (1..40).map(|i| format!("c{i} AS (TABLE c{0} UNION ALL TABLE c{0})", i - 1)).collect();
     db.fails("54000", &price_of(&format!("WITH c0 AS (TABLE t), {} TABLE c39", doubling.join(", "))));
     db.fails("54000", &price_of(&format!("SELECT a{} FROM t", " + 1".repeat(100_000))));
+    let means: Vec<String> = (0..900).map(|i| format!("avg(a + {i})")).collect();
+    db.fails("54000", &price_of(&format!("SELECT {} FROM t", means.join(", "))));
+    let columns: Vec<String> = (0..1600).map(|i| format!("true AS c{i}")).collect();
+    let wide = format!(
+        "CREATE TABLE wide AS SELECT {}; SELECT pricing.create_dataset('e', '{{wide}}', 1)",
+        columns.join(", ")
+    );
+    assert!(db.fails("54000", &wide).message().starts_with("public.wide has more than"));
 
     let values: Vec<String> = (0..5000).map(|i| i.to_string()).collect();
     let nested =
@@ -136,6 +144,21 @@ fn each_limit_is_a_setting_that_only_a_superuser_can_raise() {
     for setting in db.lines("SELECT name FROM pg_settings WHERE name LIKE 'pricing.%'") {
         buyer.fails("42501", &format!("SET {setting} = 1000"));
     }
+
+    let role = buyer.value("SELECT current_user");
+    db.run(&format!("SELECT pricing.use_tuple_pricing('d', reset_history => true); ALTER ROLE {role} SET pricing.max_witnesses = 5"));
+    assert!(db.connect(&role).fails("54000", &price_of("TABLE t")).hint().unwrap().contains("max_witnesses"));
+    // An option of the connection displaces that value before the library is there to refuse it.
+    let with_option = |role: &str| {
+        let mut psql = Server::shared().program("psql");
+        psql.env("PGOPTIONS", "-c Pricing.max_witnesses=1000").args(["-XAt", "-d", &db.name, "-U", role]);
+        psql.args(["-c", &price_of("TABLE t"), "-c", &price_of("TABLE t")]).output().unwrap()
+    };
+    let refused = with_option(&role);
+    assert!(
+        refused.stdout.is_empty() && String::from_utf8_lossy(&refused.stderr).contains("permission denied")
+    );
+    assert_eq!(with_option("postgres").stdout, b"300.000000\n300.000000\n");
 }
 
 #[test]
@@ -179,9 +202,20 @@ fn past_the_default_limits_a_backend_with_little_memory_lives_on() {
                 ),
             );
         }
+        let doubled = (0..26).fold("SELECT a::float8 FROM t".into(), |inner, _| {
+            format!("SELECT a + a AS a FROM ({inner} OFFSET 0) s")
+        });
+        match model {
+            "view" => drop(db.fails("54000", &price_of(&doubled))),
+            _ => assert!(db.price(&doubled) > 0.0),
+        }
+        let lookups: Vec<String> = (0..200).map(|id| format!("SELECT a FROM t WHERE id = {id}")).collect();
         // Just within the limits.
         for query in [
             nested(100),
+            lookups.join(" UNION ALL "),
+            lookups.join(" UNION "),
+            ["TABLE t"; 200].join(" UNION ALL "),
             chain("abs(", 500),
             chain("1 + ", 500),
             joined(if model == "support" { 16 } else { 64 }),

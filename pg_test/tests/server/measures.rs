@@ -83,6 +83,16 @@ fn null_and_empty_input_and_values_that_only_look_different() {
         ("interval '1 day'", "'24 hours'", true),
         ("'{1.0}'::numeric[]", "'{1}'", true),
         ("'[1]'::jsonb", "'[-1]'", false),
+        ("'[1]'::jsonb", "'1'", false),
+        ("'[[1],2]'::jsonb", "'[[1,2]]'", false),
+        ("'[true]'::jsonb", "'[false]'", false),
+        (r#"'{"a":[1.0,null,"x"],"b":2}'::jsonb"#, r#"'{"b":2,"a":[1.00,null,"x"]}'"#, true),
+        ("'[1.0,2)'::numrange", "'[1.00,2)'", true),
+        ("'[1,2)'::numrange", "'[1,2]'", false),
+        ("'empty'::numrange", "'(,)'", false),
+        ("'{1 day}'::interval[]", "'{24 hours}'", true),
+        ("'{1,2}'::int[]", "'{{1,2}}'", false),
+        ("ARRAY['a' COLLATE blind]", "'{A}'", true),
     ] {
         if first.contains("blind") && !has_icu {
             continue;
@@ -92,7 +102,7 @@ fn null_and_empty_input_and_values_that_only_look_different() {
         ));
         assert_eq!(quality, if are_equal { 1.0 } else { 0.5 }, "{first}");
     }
-    let days = "FROM (VALUES (date '2020-01-01', 'a'), ('2020-01-09', 'b')) t (x, y)";
+    let days = "FROM (VALUES (date '2020-01-01', 'a'), ('infinity', 'a'), ('-infinity', 'b'), ('2020-01-09', 'b')) t (x, y)";
     assert_eq!(
         db.value(&format!("SELECT pricing.correlation(x, y), pricing.correlation(x, y, 'numeric') {days}")),
         "1|4"

@@ -71,6 +71,7 @@ fn each_release_upgrades_to_what_a_fresh_install_is_and_keeps_its_data() {
     let dumps: Vec<_> = std::fs::read_dir(project_root().join("pg_test/releases"))
         .unwrap()
         .map(|entry| entry.unwrap().path())
+        .filter(|path| path.extension().is_some_and(|extension| extension == "sql"))
         .collect();
     assert!(dumps.iter().any(|dump| dump.file_stem().unwrap() == VERSION), "run scripts/freeze-release.sh");
     for (number, dump) in dumps.iter().enumerate() {

@@ -116,6 +116,15 @@ fn a_table_over_two_shards_costs_what_a_local_one_does() {
             "{model}"
         );
 
+        let balance = buyer.balance();
+        admin.run("ALTER SERVER s1 OPTIONS (SET dbname 'gone')");
+        let outage = buyer.fails("08001", "SELECT pricing.buy('TABLE far')");
+        assert_eq!(
+            (outage.message(), buyer.balance()),
+            ("a server that holds the data cannot be reached", balance)
+        );
+        admin.run("ALTER SERVER s1 OPTIONS (SET dbname 'postgres')");
+
         admin.run("CREATE TABLE theirs AS SELECT 1 AS id; ALTER TABLE theirs OWNER TO other");
         admin.sell_under(model, "theirs", "theirs");
         admin.fails("42501", &price_of("SELECT * FROM far JOIN theirs USING (id)"));

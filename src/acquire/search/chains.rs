@@ -18,11 +18,9 @@ const PATIENCE: usize = 10;
 impl Search<'_, '_> {
     pub(super) fn run_chains(&mut self) -> Result<()> {
         let (graph, &Request { max_tables, steps, .. }) = (self.graph, self.request);
-        // The weight of an I-edge is that of its lightest link. Only the useful part of the graph is read.
-        let useful = graph.useful_nodes();
+        // The weight of an I-edge is that of its lightest link.
         let mut lightest = vec![(0, f64::INFINITY); graph.edges.len()];
-        for (edge, found) in graph.edges.iter().enumerate().filter(|(_, edge)| useful.contains(&edge.ends[0]))
-        {
+        for (edge, found) in graph.edges.iter().enumerate() {
             for (link, (_, stored)) in found.links.iter().enumerate() {
                 let weight = stored.map_or_else(|| self.estimator.informativeness(edge, &[link]), Ok)?;
                 if weight < lightest[edge].1 {
@@ -110,11 +108,8 @@ impl Search<'_, '_> {
         if let Some(cut) = current.joins.keys().choose(random).filter(|_| places == current.places) {
             weights[*cut] = f64::INFINITY;
         }
-        let landmark = if random.random_bool(0.5) {
-            places[moved].node
-        } else {
-            random.random_range(0..graph.nodes.len())
-        };
+        let landmark =
+            if random.random_bool(0.5) { places[moved].node } else { *graph.useful.choose(random)? };
         let Shape { places, edges } = trees::connect(graph, &weights, landmark, places)?;
         let join = |edge: usize| {
             (

@@ -16,6 +16,9 @@ use crate::query::{Answer, Column, Expr, Measure, Op, Plan, Select, unique};
 
 const MOST_RULES: usize = 4096;
 
+/// Substituting outputs into each other can double an expression at every level.
+const MOST_GROWTH: usize = 20_000;
+
 /// An OR over several columns becomes one rule for each, up to this many. Past it, it is one predicate.
 const MOST_CASES: usize = 64;
 
@@ -56,6 +59,7 @@ impl Rule {
     pub fn of(atom: Atom) -> Self {
         Self { atoms: vec![atom], ..Self::default() }
     }
+
     fn resolve(&self, expr: &Expr) -> Option<Expr> {
         let definition = |column: Column| {
             let (_, definition) = self.definitions.iter().rfind(|(defined, _)| *defined == column)?;
@@ -63,6 +67,16 @@ impl Rule {
         };
         let definitions: Vec<(Column, Expr)> =
             expr.columns().into_iter().map(definition).collect::<Option<_>>()?;
+        let growth = |(column, definition): &(Column, Expr)| match definition.parts().len() - 1 {
+            0 => 0,
+            added => added * expr.parts().iter().filter(|part| part.as_column() == Some(*column)).count(),
+        };
+        if definitions.iter().map(growth).sum::<usize>() > MOST_GROWTH {
+            too_large(format!(
+                "With its subqueries' outputs written out, an expression has over {MOST_GROWTH} parts."
+            ))
+            .raise();
+        }
         (!expr.reads_tables()).then(|| expr.substitute(&definitions))
     }
 
@@ -343,7 +357,9 @@ fn check_count(rules: usize) -> Result<()> {
     if rules <= MOST_RULES {
         return Ok(());
     }
-    Err(SqlState::LimitExceeded
-        .error("the query is too large to price")
-        .detail(format!("With its unions and ORs multiplied out, it has over {MOST_RULES} joins.")))
+    Err(too_large(format!("With its unions and ORs multiplied out, it has over {MOST_RULES} joins.")))
+}
+
+fn too_large(detail: String) -> Error {
+    SqlState::LimitExceeded.error("the query is too large to price").detail(detail)
 }

@@ -204,9 +204,7 @@ pub(super) unsafe fn is_alias(entry: *mut pg_sys::RangeTblEntry) -> bool {
     match entry.rtekind {
         // Before PostgreSQL 16, a stored view lists itself as OLD and NEW, and reads neither.
         pg_sys::RTEKind::RTE_RELATION => !entry.inFromCl,
-        #[cfg(feature = "pg18")]
-        pg_sys::RTEKind::RTE_GROUP => true,
-        kind => kind == pg_sys::RTEKind::RTE_JOIN,
+        kind => kind == pg_sys::RTEKind::RTE_JOIN || Some(kind) == version::GROUP_RANGE,
     }
 }
 

@@ -146,7 +146,10 @@ impl<'q> Lowerer<'q> {
             SetTree::Operation { operator, all, sides, types } => (*operator, *all, sides, types),
         };
         let columns: Vec<Column> = types.iter().map(|ty| Column::new(*ty)).collect();
-        let branches = vec![self.branch(&sides[0], &columns)?, self.branch(&sides[1], &columns)?];
+        let sides =
+            if operator == SetOperator::Union { united(sides, all, types) } else { sides.iter().collect() };
+        let branches =
+            sides.into_iter().map(|side| self.branch(side, &columns)).collect::<Result<Vec<_>>>()?;
         let plan = match operator {
             SetOperator::Union if all => Op::Union { branches, columns: columns.clone() }.plan(),
             SetOperator::Union => {
@@ -164,6 +167,23 @@ impl<'q> Lowerer<'q> {
         };
         Ok(Relation { plan, outputs: columns, order: Vec::new() })
     }
+}
+
+/// The branches of a union, with those of the unions in it that cast no value and drop no row that it would keep.
+/// Nested, a long chain would have each branch wrapped once for every later one.
+fn united<'q>(sides: &'q [SetTree; 2], keeps_all: bool, own_types: &[Type]) -> Vec<&'q SetTree> {
+    let (mut branches, mut waiting) = (Vec::new(), vec![&sides[1], &sides[0]]);
+    while let Some(tree) = waiting.pop() {
+        match tree {
+            SetTree::Operation { operator: SetOperator::Union, all, sides, types }
+                if (*all || !keeps_all) && types == own_types =>
+            {
+                waiting.extend(sides.iter().rev());
+            }
+            _ => branches.push(tree),
+        }
+    }
+    branches
 }
 
 /// INTERSECT: the distinct rows of one side that the other has too.
