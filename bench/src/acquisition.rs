@@ -1,6 +1,6 @@
 //! Recommendations: their time, and how much correlation they lose against exhaustive search on the full data.
 
-use pg_test::database::TextRow;
+use pg_test::database::{TextRow, literal};
 use pg_test::{Database, Session};
 
 use crate::limits::with_peak_memory;
@@ -10,7 +10,7 @@ use crate::{Options, markets};
 /// The scale at which exhaustive search on the full data ends.
 const SMALL: f64 = 0.1;
 const SEEDS: usize = 3;
-/// An option that is not among so many of the best counts as all lost.
+/// An option that is not among so many of the best is joined and measured.
 const KNOWN: usize = 20;
 
 struct Market {
@@ -41,8 +41,28 @@ const MARKETS: [Market; 2] = [
 fn recommend((source, target, tables): (&str, &str, usize), rest: &str) -> String {
     format!(
         "pricing.recommend('{{{target}}}', source => '{{{source}}}', kind => '{}', max_tables => {tables}, {rest})",
-        if source == "o_totalprice" { "numeric" } else { "categorical" }
+        kind(source)
     )
+}
+
+fn kind(source: &str) -> &'static str {
+    if source == "o_totalprice" { "numeric" } else { "categorical" }
+}
+
+/// Runs an option's join on its queries, in place of their answers.
+fn correlation_of(db: &mut Session, (source, target, _): (&str, &str, usize), option: &TextRow) -> f64 {
+    const ANSWER: &str = r"pricing\.answer\S+ AS (t\d+) \((?:[^()]|\([^()]*\))*\)";
+    let [queries, join] = [3, 4].map(|column| option[column].clone().unwrap_or_default());
+    let join = db.lines(&format!("SELECT unnest({}::text[])", literal(&queries))).iter().fold(
+        join,
+        |join, query| {
+            db.value(&format!(r"SELECT regexp_replace({}, '{ANSWER}', '({query}) AS \1')", literal(&join)))
+        },
+    );
+    db.number(&format!(
+        "SELECT pricing.correlation({source}, {target}, '{}') FROM ({join}) AS joined",
+        kind(source)
+    ))
 }
 
 pub fn run(options: &Options) {
@@ -91,7 +111,7 @@ fn losses(market: &Market, scale: f64) {
     for request in market.requests {
         let options = |rest: &str| {
             format!(
-                "SELECT (queries, join_query)::text, correlation, price FROM {}",
+                "SELECT (queries, join_query)::text, correlation, price, queries, join_query FROM {}",
                 recommend(request, rest)
             )
         };
@@ -125,7 +145,10 @@ fn losses(market: &Market, scale: f64) {
                             "budget => {budget}, search => '{search}', seed => {seed}, top => 1"
                         )))
                         .remove(0);
-                    let real = truth.iter().find(|row| row[0] == found[0]).map_or(0.0, |row| number(row, 1));
+                    let real = truth
+                        .iter()
+                        .find(|row| row[0] == found[0])
+                        .map_or_else(|| correlation_of(&mut db, request, &found), |row| number(row, 1));
                     losses.push((best - real) / best);
                     errors.push((number(&found, 1) - real).abs() / best);
                 }

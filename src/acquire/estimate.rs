@@ -52,6 +52,8 @@ pub struct Estimator<'a> {
     keys: FxHashMap<(usize, Vec<usize>), Rc<Keys>>,
     cached: usize,
     weights: FxHashMap<(usize, Vec<usize>), f64>,
+    /// A measure of the work so far.
+    pub rows_joined: usize,
 }
 
 /// The join of a target graph's samples.
@@ -74,6 +76,7 @@ impl<'a> Estimator<'a> {
             keys,
             cached: 0,
             weights,
+            rows_joined: 0,
         }
     }
 
@@ -158,6 +161,7 @@ impl<'a> Estimator<'a> {
             rows.clone()
         };
         let rows = tree.nodes.iter().enumerate().map(rows).collect_vec();
+        self.rows_joined += rows.iter().map(|rows| rows.len()).sum::<usize>();
         let parent = |index: usize| {
             let table = tree.conditions[index].tables[0];
             Parent {

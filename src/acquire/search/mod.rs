@@ -15,8 +15,10 @@ use super::{Method, Request, trees};
 use crate::pg::{Result, SqlState, check_interrupts};
 
 const MOST_TARGETS: usize = 100_000;
-/// So many target graphs whose samples hardly join are measured again, at so many times the rates.
+/// Target graphs whose samples hardly join are measured again: so many, and more until so many rows were joined.
 const SECOND_LOOKS: usize = 12;
+const SECOND_LOOK_ROWS: usize = 20_000_000;
+/// How many times the rates that takes.
 const SECOND_BOOST: f64 = 16.0;
 
 /// What is known of a target graph. Each measure is taken when it is first needed.
@@ -95,7 +97,10 @@ impl<'a, 'p> Search<'a, 'p> {
         }
         let [doubted, unknown] =
             [doubted, unknown].map(|targets| targets.into_iter().sorted_by(|a, b| b.0.total_cmp(&a.0)));
-        for (_, target) in doubted.interleave(unknown).take(SECOND_LOOKS) {
+        for (looks, (_, target)) in doubted.interleave(unknown).enumerate() {
+            if looks >= SECOND_LOOKS && self.finer.rows_joined >= SECOND_LOOK_ROWS {
+                break;
+            }
             let estimate = match self.finer.correlation(&target) {
                 Err(error) if error.state == SqlState::LimitExceeded => break,
                 estimate => Some(estimate?),
