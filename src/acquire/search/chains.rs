@@ -40,6 +40,7 @@ impl Search<'_, '_> {
         starts.iter().try_for_each(|target| self.promise(target).map(drop))?;
 
         for (stage, chains) in CHAINS.into_iter().enumerate() {
+            self.tighten(steps / 8)?;
             let mut heads: Vec<Target> = Vec::new();
             for (target, _) in self.ranked()? {
                 let is_new = heads
@@ -55,6 +56,25 @@ impl Search<'_, '_> {
             heads.into_iter().try_for_each(|head| self.walk(head, length, 1 << stage, &weights))?;
         }
         Ok(())
+    }
+
+    /// Tries up to `count` joins that have one link more than the best so far. A join on
+    /// more columns often correlates better, and a chain seldom proposes the one that does.
+    fn tighten(&mut self, count: usize) -> Result<()> {
+        let mut tighter = Vec::new();
+        for (target, _) in self.ranked()? {
+            for (edge, chosen) in &target.joins {
+                for link in (0..self.graph.edges[*edge].links.len()).filter(|link| !chosen.contains(link)) {
+                    let mut proposal = target.clone();
+                    proposal.joins.insert(*edge, chosen.iter().copied().chain([link]).sorted().collect());
+                    tighter.extend(Some(proposal).filter(|proposal| !self.seen.contains_key(proposal)));
+                }
+            }
+            if tighter.len() >= count {
+                break;
+            }
+        }
+        tighter.iter().take(count).try_for_each(|target| self.promise(target).map(drop))
     }
 
     /// Algorithm 1, with the ratio of correlations raised to a power. Until it meets the constraints it takes any step.
