@@ -72,6 +72,11 @@ impl<'a> Prices<'a> {
         ]
     }
 
+    /// What the projections cost at the least, by what is known.
+    pub fn least(&self, tree: &Tree) -> Amount {
+        self.projections(tree).iter().map(|(node, columns)| self.bounds(*node, columns)[0]).sum()
+    }
+
     /// It may say so of one that rounding then puts a few millionths above the budget.
     pub fn is_affordable(&mut self, tree: &Tree, budget: Amount) -> bool {
         let projections = self.projections(tree);

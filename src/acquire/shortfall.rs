@@ -4,16 +4,26 @@ use itertools::Itertools;
 
 use super::Request;
 use super::estimate::Measured;
+use super::graph::Target;
 use super::search::Search;
 use crate::catalog::Amount;
 use crate::pg::{Error, Result, SqlState};
+
+/// Of the options that are over the budget, so many of the likely cheapest are quoted.
+const MOST_TOO_DEAR: usize = 64;
 
 /// Says which constraints the nearest option misses, and whether larger samples could not change that nothing qualifies.
 pub fn nearest(search: &mut Search, request: &Request) -> Result<(Error, bool)> {
     let Request { budget, min_quality, max_informativeness, .. } = *request;
     let excess = |value: f64, limit: f64| if value > limit { (value - limit) / value } else { 0.0 };
+    let cost = |target: Target| {
+        let tree = search.tree(&target);
+        (search.prices.least(&tree), tree.columns().len(), target)
+    };
+    let seen = search.seen().into_iter().map(cost).sorted().collect_vec();
+    let within_budget = seen.partition_point(|(least, ..)| *least <= budget);
     let mut priced = Vec::new();
-    for target in search.seen() {
+    for (.., target) in seen.into_iter().take(within_budget + MOST_TOO_DEAR) {
         if let Some(prices) = search.prices.apart(&search.tree(&target)) {
             let (price, weight) = (prices.into_iter().sum::<Amount>(), search.informativeness(&target)?);
             priced.push((

@@ -188,6 +188,7 @@ fn past_the_default_limits_a_backend_with_little_memory_lives_on() {
             chain("(SELECT ", 500),
             nested(1000),
             joined(2000),
+            ["TABLE t"; 300].join(" INTERSECT "),
             ["TABLE t"; 20_000].join(" UNION "),
         ] {
             db.fails("54000", &price_of(&query));

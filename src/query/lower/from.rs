@@ -3,7 +3,7 @@
 use super::grouping::distinct;
 use super::{Lowerer, Relation};
 use crate::pg::analyze::tree::{self, Form, FromItem, JoinKind, RangeKind, SetOperator, SetTree};
-use crate::pg::{Error, Result, Type, check_depth};
+use crate::pg::{Error, Result, Type, check_depth, settings};
 use crate::query::*;
 
 impl<'q> Lowerer<'q> {
@@ -130,7 +130,10 @@ impl<'q> Lowerer<'q> {
 
     /// One side of a set operation, with its outputs as `columns`.
     fn branch(&mut self, tree: &'q SetTree, columns: &[Column]) -> Result<Plan> {
+        self.set_depth += 1;
+        settings::NESTING.check(self.set_depth, "the query", "levels of set operations")?;
         let Relation { plan, outputs, .. } = self.set_tree(tree)?;
+        self.set_depth -= 1;
         Ok(plan.project(
             columns.iter().zip(outputs).map(|(to, from)| (*to, Expr::from(from).cast(to.ty))).collect(),
         ))

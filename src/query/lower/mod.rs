@@ -63,6 +63,8 @@ struct Lowerer<'q> {
     /// Columns known to hold no NULL.
     not_null: Vec<Column>,
     queries_lowered: usize,
+    /// How many set operations are around what is being lowered.
+    set_depth: usize,
     refusal: Option<Refusal<'q>>,
 }
 
