@@ -13,11 +13,11 @@ set -euo pipefail
 
 bindir=$("$PG_CONFIG" --bindir)
 
-# PostgreSQL will not run as root.
+# PostgreSQL will not run as root. No error may have a backtrace, even where Rust is asked for one.
 as_owner() {
     local owner=()
     ((EUID != 0)) || owner=(setpriv --reuid=nobody --regid="$(id -g nobody)" --clear-groups)
-    (cd / && unset PGHOST PGPORT PGDATA RUST_BACKTRACE && "${owner[@]}" "$@" </dev/null)
+    (cd / && unset PGHOST PGPORT PGDATA && RUST_BACKTRACE=1 "${owner[@]}" "$@" </dev/null)
 }
 
 # PostgreSQL finds its libraries and scripts relative to its own executable.

@@ -159,7 +159,8 @@ CROSS JOIN LATERAL (
 ) AS n (names);
 COMMENT ON VIEW pricing.join_edges IS 'the ways to join those tables; a fee hides their weights';
 
-CREATE FUNCTION pricing.join_graph_dot() RETURNS text LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+-- Volatile, so that it sees a build_join_graph earlier in its statement.
+CREATE FUNCTION pricing.join_graph_dot() RETURNS text LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp AS $$
     WITH node AS (SELECT dataset, relation, to_json(relation::text) AS id, to_json(relname) AS label, stale
                   FROM pricing.join_tables JOIN pg_class ON oid = relation),
          edge AS (SELECT relation, other, concat_ws(' ', string_agg(concat_ws(' = ', a, nullif(b, a)), ', ' ORDER BY place),

@@ -4,17 +4,35 @@
 -- A column named after a table holds its id. There are no foreign keys, since a
 -- parallel restore loads an extension's tables in any order: triggers.sql cascades deletes.
 
--- CREATE EXTENSION adopts a schema of this name, whose owner could replace anything in it.
-DO $$ BEGIN
-    IF EXISTS (
-        SELECT FROM pg_catalog.pg_namespace AS n
-        CROSS JOIN pg_catalog.aclexplode(coalesce(n.nspacl, pg_catalog.acldefault('n', n.nspowner))) AS a
-        WHERE n.nspname = 'pricing' AND a.privilege_type = 'CREATE'
-          AND NOT (ARRAY[a.grantee, n.nspowner] <@ ARRAY(SELECT oid FROM pg_catalog.pg_roles WHERE rolsuper))
-    ) THEN
+-- Otherwise names are looked up in schema pricing too, where somebody may have been before us.
+SET LOCAL search_path = pg_catalog, pg_temp;
+
+-- CREATE EXTENSION adopts a schema of this name. Its owner could replace anything in it, and whoever
+-- has a function in it could overload one of ours.
+DO $$
+DECLARE
+    schema oid := 'pricing'::regnamespace;
+    trusted oid[] := ARRAY(SELECT oid FROM pg_roles WHERE rolsuper);
+    fault text;
+BEGIN
+    SELECT * INTO fault FROM (
+        SELECT format('It belongs to %s.', nspowner::regrole) FROM pg_namespace
+        WHERE oid = schema AND nspowner <> ALL (trusted)
+        UNION ALL
+        SELECT format('%s can create objects in it.', CASE a.grantee WHEN 0 THEN 'Everyone' ELSE a.grantee::regrole::text END)
+        FROM pg_namespace, aclexplode(nspacl) AS a
+        WHERE oid = schema AND a.privilege_type = 'CREATE' AND a.grantee <> ALL (trusted)
+        UNION ALL
+        SELECT format('It has %s, which belongs to %s.', pg_describe_object(classid, objid, 0), owned.refobjid::regrole)
+        FROM pg_depend AS inside JOIN pg_shdepend AS owned USING (classid, objid)
+        WHERE inside.refclassid = 'pg_namespace'::regclass AND inside.refobjid = schema AND owned.deptype = 'o'
+          AND owned.dbid = (SELECT oid FROM pg_database WHERE datname = current_database()) AND owned.refobjid <> ALL (trusted)
+    ) AS faults;
+    IF FOUND THEN
         RAISE insufficient_privilege USING
-            MESSAGE = 'schema "pricing" exists, and a role that is not a superuser can create objects in it',
-            HINT = 'Drop or rename the schema.';
+            MESSAGE = 'schema "pricing" is open to a role that is not a superuser',
+            DETAIL = fault,
+            HINT = 'Have a superuser own the schema, revoke CREATE on it, and drop what others have put in it.';
     END IF;
 END $$;
 
@@ -67,7 +85,7 @@ CREATE TABLE pricing.admitted_function (
     signature text,
     PRIMARY KEY (dataset, signature)
 );
-COMMENT ON TABLE pricing.admitted_function IS 'a function of the seller''s that priced queries may call';
+COMMENT ON TABLE pricing.admitted_function IS 'a function that the seller lets priced queries call';
 
 -- The next three are not dumped: a restored table counts as written to.
 CREATE TABLE pricing.watch (

@@ -35,7 +35,7 @@ COMMENT ON FUNCTION pricing.disallow IS 'undoes pricing.allow; the role keeps wh
 
 CREATE FUNCTION pricing.allow_function(dataset text, function regprocedure) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'allow_function_wrapper';
-COMMENT ON FUNCTION pricing.allow_function IS 'lets queries on a dataset call a function of the seller''s';
+COMMENT ON FUNCTION pricing.allow_function IS 'lets queries on a dataset call a function of the seller''s or of a superuser''s';
 
 CREATE FUNCTION pricing.disallow_function(dataset text, function regprocedure) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'disallow_function_wrapper';
@@ -145,4 +145,18 @@ COMMENT ON FUNCTION pricing.discard_expired_answers IS 'frees every answer past 
 
 CREATE FUNCTION pricing.is_pending(xmin xid) RETURNS boolean
 LANGUAGE c STABLE STRICT AS 'MODULE_PATHNAME', 'is_pending_wrapper';
-COMMENT ON FUNCTION pricing.is_pending IS 'internal: whether the current transaction wrote a row version';
+COMMENT ON FUNCTION pricing.is_pending IS 'internal: whether the writer of a row version has not committed';
+
+CREATE FUNCTION pricing.unique_names(names text[]) RETURNS text[]
+LANGUAGE c IMMUTABLE PARALLEL SAFE STRICT AS 'MODULE_PATHNAME', 'unique_names_wrapper';
+COMMENT ON FUNCTION pricing.unique_names IS 'internal: numbers the later columns of one name';
+
+-- For generated statements
+
+CREATE FUNCTION pricing.exact_value(value float8) RETURNS numeric
+LANGUAGE c IMMUTABLE PARALLEL SAFE STRICT AS 'MODULE_PATHNAME', 'exact_value_wrapper';
+COMMENT ON FUNCTION pricing.exact_value IS 'internal: every digit of a float';
+
+CREATE FUNCTION pricing.check_recursion(bytes bigint) RETURNS boolean
+LANGUAGE c STABLE PARALLEL SAFE STRICT AS 'MODULE_PATHNAME', 'check_recursion_wrapper';
+COMMENT ON FUNCTION pricing.check_recursion IS 'internal: true, or an error past pricing.max_recursion_size';

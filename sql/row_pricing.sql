@@ -84,7 +84,7 @@ BEGIN
         UPDATE pricing.row_terms SET generation = generation + 1 WHERE member = watched;
     ELSE
         EXECUTE format(
-            'INSERT INTO pricing.row_change AS c SELECT DISTINCT $1, pricing.row_id($2, %s), 1 FROM old_rows AS o
+            'INSERT INTO pricing.row_change AS c SELECT DISTINCT $1, pricing.key_id($2, ROW(%s)), 1 FROM old_rows AS o
              ON CONFLICT (member, id) DO UPDATE SET count = c.count + 1', array_to_string(terms.key, ', '))
         USING watched, terms.salt;
     END IF;

@@ -129,7 +129,8 @@ CREATE VIEW pricing.purchases WITH (security_barrier) AS
 SELECT b.id, p.role AS buyer, coalesce(b.query, s.query) AS query,
        CASE WHEN pricing.is_pending(b.xmin) THEN b.quoted ELSE b.amount END AS amount,
        b.purchased_at, s.expires_at,
-       (SELECT string_agg(format('%I %s', name, type), ', ') FROM unnest(s.names, s.types) AS c (name, type)) AS columns,
+       (SELECT string_agg(format('%I %s', name, type), ', ')
+        FROM unnest(pricing.unique_names(s.names), s.types) AS c (name, type)) AS columns,
        p.name AS buyer_name,
        (SELECT coalesce(-sum(amount), 0.000000) FROM pricing.entry
         WHERE purchase = b.id AND book = 'revenue' AND kind = 'refund') AS refunded

@@ -2,11 +2,12 @@
 
 use pgrx::{AnyNumeric, pg_extern};
 
-use super::arguments::{Text, Texts, limit_in, numeric, required, text, texts};
+use super::arguments::{Text, Texts, limit_in, nullable_texts, numeric, required, text, texts};
 use crate::catalog::ledger::PurchaseId;
 use crate::market::order::{Order, Purpose};
 use crate::market::{delivery, sale};
-use crate::pg::{Call, Result, ResultSet, TransactionId, entry, is_current_transaction};
+use crate::pg::call::{self, AnyValue};
+use crate::pg::{Call, Result, ResultSet, Sql, TransactionId, entry, is_uncommitted};
 
 fn order(query: Option<Text>, purpose: Purpose) -> Result<Order> {
     Order::admit(&[text(query, "query")?], purpose)
@@ -79,6 +80,13 @@ fn discard_answer(purchase: Option<i64>) {
 }
 
 #[pg_extern(sql = false)]
+fn unique_names(names: Texts<'_>, call: Call) -> AnyValue {
+    let names = nullable_texts(&names).into_iter().map(Option::unwrap_or_default).collect();
+    let unique: Vec<Option<String>> = crate::query::unique_names(names).into_iter().map(Some).collect();
+    call::result(call, &Sql::array_literal(&unique))
+}
+
+#[pg_extern(sql = false)]
 fn is_pending(xmin: TransactionId) -> bool {
-    is_current_transaction(xmin)
+    is_uncommitted(xmin)
 }

@@ -6,6 +6,7 @@ mod arguments;
 mod buyers;
 mod coupons;
 mod datasets;
+mod generated;
 mod measures;
 mod operators;
 mod rows;

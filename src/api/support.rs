@@ -107,7 +107,7 @@ fn neighbors(dataset: Option<Text>, call: Call) {
     ResultSet::entry(call, |rows| {
         pinned(|| {
             let dataset = datasets::owned(&text(dataset, "dataset")?)?;
-            let as_seller = Rights::of_seller(dataset.seller()?, Vec::new());
+            let as_seller = Rights::of_seller(dataset.seller()?, dataset.table_ids());
             as_seller.run(|| SupportSet::open(&dataset)?.list_neighbors(|row| rows.push(row.cells(0..))))
         })
     });

@@ -54,6 +54,14 @@ fn trace_rank(node: i32) -> Uuid {
 }
 
 #[pg_extern(sql = false)]
+fn key_id(call: Call) -> i64 {
+    with_arguments(call, |arguments| {
+        Ok(lineage::row_id(arguments.cell(0).as_integer().unwrap_or_default(), &arguments.cell(1).fields()))
+    })
+}
+
+/// The triggers of a database that is still at 0.1.0 call this.
+#[pg_extern(sql = false)]
 fn row_id(call: Call) -> i64 {
     with_arguments(call, |arguments| {
         Ok(lineage::row_id(arguments.cell(0).as_integer().unwrap_or_default(), arguments.cells(1..)))

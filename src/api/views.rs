@@ -156,7 +156,7 @@ fn check_view_prices(dataset: Option<Text>, call: Call) {
                     .error(format!("dataset \"{}\" is not under view pricing", dataset.name)));
             }
             for member in &dataset.members {
-                for found in Rights::of_seller(dataset.seller()?, Vec::new())
+                for found in Rights::of_seller(dataset.seller()?, dataset.table_ids())
                     .run(|| views::undercuts(&dataset, member))?
                 {
                     let [price, cheaper] =

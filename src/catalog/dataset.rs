@@ -118,6 +118,10 @@ impl Dataset {
         self.members.iter().all(|member| role.acts_for(member.table.owner))
     }
 
+    pub fn table_ids(&self) -> Vec<Oid> {
+        self.members.iter().map(|member| member.table.oid).collect()
+    }
+
     pub fn member(&self, table: Oid) -> Option<&Member> {
         self.members.iter().find(|member| member.table.oid == table)
     }
@@ -192,7 +196,7 @@ impl Dataset {
         write(&change, &[Param::Int(self.id), Param::Text(&function.signature())]);
     }
 
-    /// The signatures of the seller's functions that queries may call.
+    /// The signatures of the functions that the seller lets queries call.
     pub fn admitted(&self) -> Vec<String> {
         let query = sql!("SELECT signature FROM pricing.admitted_function WHERE dataset = $1");
         query.with(&[Param::Int(self.id)]).map(|row| row.text(0))

@@ -1,6 +1,6 @@
-//! What PostgreSQL's catalogs say about a table's keys, partitions and code.
+//! What PostgreSQL's catalogs say about a table's keys and partitions.
 
-use crate::pg::{Oid, Param, Role, Sql, Table};
+use crate::pg::{Oid, Param, Sql, Table};
 
 /// The table `$1` and its partitions, as `relid`.
 pub fn family() -> Sql {
@@ -22,10 +22,11 @@ pub fn primary_key(table: &Table) -> Vec<usize> {
 pub fn row_key(table: &Table) -> Vec<usize> {
     let query = sql!(
         "SELECT conkey::int[] FROM pg_constraint WHERE conrelid = $1 AND contype IN ('p', 'u')
-             AND NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = $1 AND attnum = ANY (conkey) AND NOT attnotnull)
          ORDER BY contype, conkey"
     );
-    positions(table, &query)
+    let keys = query.with(&[Param::Oid(table.oid)]).map(|row| numbered(table, &row.ints(0)));
+    let has_no_nulls = |key: &Vec<usize>| key.iter().all(|position| table.attributes[*position].not_null);
+    keys.into_iter().find(has_no_nulls).unwrap_or_default()
 }
 
 /// The sets of columns on which no two rows agree, unless in a NULL.
@@ -101,26 +102,4 @@ pub fn related_tables(table: &Table) -> Vec<Oid> {
         family = family(),
     );
     query.with(&[Param::Oid(table.oid)]).map(|row| row.oid(0))
-}
-
-/// The owners of the functions, other than compiled ones, that reading or checking the table's rows could call.
-pub fn owners_of_code(table: &Table) -> Vec<Role> {
-    let query = sql!(
-        "SELECT DISTINCT proowner FROM pg_proc p
-         JOIN pg_language l ON l.oid = prolang AND lanname NOT IN ('c', 'internal')
-         JOIN pg_depend d ON (refclassid, refobjid) = ('pg_proc'::regclass::oid, p.oid)
-         WHERE p.oid >= 16384 AND ((classid, objid) IN (
-                 SELECT 'pg_class'::regclass::oid, relid FROM {family} UNION ALL
-                 SELECT classid, objid FROM {family} JOIN pg_depend ON (refclassid, refobjid) = ('pg_class'::regclass::oid, relid)
-                 WHERE classid = ANY ('{{pg_class, pg_constraint, pg_statistic_ext}}'::regclass[])
-                 UNION ALL
-                 SELECT 'pg_attrdef'::regclass::oid, e.oid FROM pg_attrdef e
-                 JOIN pg_attribute ON (attrelid, attnum) = (adrelid, adnum) WHERE adrelid = $1 AND attgenerated <> '')
-             OR $2 AND (classid = ANY ('{{pg_cast, pg_type}}'::regclass[])
-                        OR objid IN (SELECT oid FROM pg_constraint WHERE contypid <> 0)))",
-        family = family(),
-    );
-    // Which types a type is made of is not followed: any that is not PostgreSQL's own or an enum stands for all.
-    let has_own_types = table.attributes.iter().any(|a| !a.ty.is_builtin() && !a.ty.is_enum());
-    query.with(&[Param::Oid(table.oid), Param::Bool(has_own_types)]).map(|row| row.role(0))
 }

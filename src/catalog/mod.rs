@@ -30,7 +30,7 @@ pub use dataset::{Dataset, Member};
 pub use model::{Memory, ModelName};
 pub use party::Party;
 
-use crate::pg::{Param, Role, Row, Sql};
+use crate::pg::{Param, Role, Row, Sql, without_rights};
 
 /// Runs a statement of ours that writes, as the catalog's owner.
 fn write(statement: &Sql, params: &[Param]) {
@@ -38,5 +38,5 @@ fn write(statement: &Sql, params: &[Param]) {
 }
 
 fn write_returning<T>(statement: &Sql, params: &[Param], convert: impl FnMut(Row) -> T) -> Vec<T> {
-    Role::extension_owner().run(|| statement.with(params).returning(convert))
+    without_rights(|| Role::extension_owner().run(|| statement.with(params).returning(convert)))
 }

@@ -3,6 +3,7 @@
 use super::ledger::PurchaseId;
 use super::{Party, write, write_returning};
 use crate::pg::{Param, Sql, Stage, settings};
+use crate::query::unique_names;
 
 #[derive(Default)]
 pub struct Header {
@@ -45,7 +46,8 @@ impl Header {
         );
         query.with(&[purchase.param()]).first(|row| {
             let [names, types] = [0, 1].map(|column| row.texts(column).into_iter().flatten().collect());
-            Self { names, types, as_json: row.ints(2), is_failure: row.bool(3) }
+            // Release 0.1.0 stored a name twice if the query had it twice.
+            Self { names: unique_names(names), types, as_json: row.ints(2), is_failure: row.bool(3) }
         })
     }
 }

@@ -25,7 +25,7 @@ pub enum Writes {
 /// The condition that trigger `t` reports the writes to member `$2`.
 fn is_watching() -> Sql {
     sql!(
-        "t.tgname = 'pricing_watch' AND t.tgfoid = 'pricing.note_write'::regproc
+        "t.tgname = 'pricing_watch' AND t.tgfoid = 'pricing.note_write()'::regprocedure
          AND t.tgargs = textsend($2::text) || '\\x00'::bytea"
     )
 }

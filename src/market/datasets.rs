@@ -117,8 +117,15 @@ pub fn set_allowed(name: &str, buyer: Role, is_allowed: bool) -> Result<()> {
 pub fn set_admitted(name: &str, function: &Function, is_admitted: bool) -> Result<()> {
     change(name, |dataset| {
         let (seller, signature) = (dataset.seller()?, function.signature());
-        if is_admitted && (function.owner != seller || function.builtin_name().is_some()) {
-            return Err(SqlState::NotAllowed.error(format!("function {signature} is not the seller's own")));
+        if is_admitted && (function.builtin_name().is_some() || function.is_known_impure()) {
+            return Err(SqlState::NotAllowed
+                .error(format!("function {signature} cannot be admitted"))
+                .detail("Of the functions that come with PostgreSQL, queries may call just the pure ones."));
+        }
+        if is_admitted && function.owner != seller && !function.owner.is_superuser() {
+            return Err(SqlState::NotAllowed
+                .error(format!("function {signature} is neither the seller's own nor a superuser's"))
+                .detail(format!("{} could replace it.", function.owner)));
         }
         if is_admitted && function.volatility == Volatility::Volatile {
             return Err(SqlState::InvalidArgument

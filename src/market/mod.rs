@@ -11,4 +11,5 @@ pub mod refunds;
 pub mod reports;
 pub mod row_prices;
 pub mod sale;
+mod vetting;
 pub mod view_prices;

@@ -2,14 +2,14 @@
 
 use super::accounts::is_operator;
 use super::datasets::require_seller;
-use crate::catalog::{Amount, Dataset, ModelName, keys};
+use super::vetting::Vetted;
+use crate::catalog::{Amount, Dataset, ModelName};
 use crate::models::provenance::{self, RowProvenance};
 use crate::models::support::SupportSet;
 use crate::models::{self, Basis, Customer, Detail, Item, Listing, Model};
 use crate::pg::analyze::{Analysis, analyze};
 use crate::pg::{
-    Error, Result, Rights, Role, SqlState, Table, has_temporary_objects, pinned, settings,
-    with_latest_snapshot, withholding_values,
+    Error, Result, Role, SqlState, Table, pinned, settings, with_latest_snapshot, withholding_values,
 };
 use crate::query::{Answer, Refusal, admit, lower, unique};
 
@@ -29,6 +29,7 @@ pub struct Order {
     pub(super) datasets: Vec<Dataset>,
     pub(super) sellers: Vec<Role>,
     pub(super) caller: Role,
+    vetted: Vetted,
     /// The caller can read every table of the queries anyway.
     sees_data: bool,
     /// One dataset's price in a join depends on the others' data, so one that asks for ceilings decides for all.
@@ -85,18 +86,11 @@ impl Order {
             datasets.sort_by_key(|dataset| dataset.id);
             models::common_model(&datasets)?;
             let sellers = unique(datasets.iter().map(Dataset::seller).collect::<Result<Vec<_>>>()?);
-            let calls_own = queries
-                .iter()
-                .flat_map(|query| &query.functions)
-                .any(|function| sellers.contains(&function.owner) && function.builtin_name().is_none());
-            let admitted: Vec<String> =
-                datasets.iter().filter(|_| calls_own).flat_map(Dataset::admitted).collect();
-            queries.iter().try_for_each(|query| admit::check(query, &sellers, &admitted))?;
-            check_sellers_code(&tables, &sellers, caller, calls_own && !admitted.is_empty())?;
-            Ok(sellers)
+            Ok((Vetted::check(&queries, &datasets, &sellers, caller)?, sellers))
         })
-        .map(|sellers| (sellers, tables.iter().all(can_read)))
-        .map(|(sellers, sees_data)| Self {
+        .map(|checked| (checked, tables.iter().all(can_read)))
+        .map(|((vetted, sellers), sees_data)| Self {
+            vetted,
             queries,
             datasets,
             sellers,
@@ -109,17 +103,8 @@ impl Order {
     /// Runs `work` on the lowered queries. It reads the tables with their owners'
     /// rights, and runs as their seller or, if there are several, as nobody.
     pub(super) fn run<T>(&self, work: impl FnOnce(&[Answer]) -> Result<T>) -> Result<T> {
-        let (runner, resolver) = match self.sellers[..] {
-            [] => (self.caller, self.caller),
-            [seller] => (seller, seller),
-            _ => (Role::NOBODY, self.caller),
-        };
-        let tables = self.queries.iter().flat_map(|query| &query.tables).map(|table| table.oid).collect();
-        let functions =
-            self.queries.iter().flat_map(|query| &query.functions).map(|function| function.oid).collect();
-        let rights = Rights { runner, resolver, tables, functions: Some(functions) };
         pinned(|| {
-            rights.run(|| {
+            self.vetted.run(|| {
                 let is_positive = self
                     .datasets
                     .first()
@@ -226,36 +211,6 @@ impl Order {
         };
         self.run(|answers| SupportSet::open(dataset)?.conflicts(answers))
     }
-}
-
-/// A seller's functions run with the seller's rights, also those in their tables' constraints and indexes.
-fn check_sellers_code(tables: &[&Table], sellers: &[Role], caller: Role, calls_admitted: bool) -> Result<()> {
-    let with_code = |is_meant: fn(&Role) -> bool| {
-        tables.iter().find(|table| keys::owners_of_code(table).iter().any(is_meant))
-    };
-    if sellers.len() > 1
-        && let Some(table) = with_code(|owner| !owner.is_superuser())
-    {
-        return Err(SqlState::NotAllowed
-            .error(format!("{table} cannot be part of a query over several sellers' datasets"))
-            .detail("Its constraints or indexes call a function, which would run amid the others' data."));
-    }
-    if let Some(table) = tables.iter().find(|table| sellers.len() > 1 && keys::has_foreign_partitions(table))
-    {
-        return Err(SqlState::NotAllowed
-            .error(format!("{table} cannot be part of a query over several sellers' datasets"))
-            .detail(
-                "It has foreign partitions, and a join could send the others' values to their servers.",
-            ));
-    }
-    let is_stranger = sellers.iter().any(|seller| !caller.acts_for(*seller));
-    if is_stranger && has_temporary_objects() && (calls_admitted || with_code(|_| true).is_some()) {
-        return Err(SqlState::NotAllowed
-            .error("cannot run a seller's functions in a session with temporary objects")
-            .detail("Those could take the place of what the functions name.")
-            .hint("Run DISCARD TEMP first."));
-    }
-    Ok(())
 }
 
 fn dataset_of(table: &Table) -> Result<Dataset> {

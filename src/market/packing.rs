@@ -7,7 +7,7 @@ use crate::catalog::Dataset;
 use crate::catalog::history::Digest;
 use crate::catalog::stored_answer::Header;
 use crate::pg::settings::ANSWER_SIZE;
-use crate::pg::{Cell, Sql, Stage, Type, Value, portable};
+use crate::pg::{Cell, Sql, Stage, Type, Value, as_sellers_code, portable};
 use crate::query::compare::printed;
 use crate::query::{Answer, Column, Op, Plan, Render, SortKey, Tables, order_by, select_from};
 
@@ -130,14 +130,15 @@ impl Packer<'_> {
             visit(chunk);
             chunk.clear();
         };
-        portable(|| {
+        let mut print = || {
             sql!("{rows}{order}", rows, order = order_by(&order)).statement().for_each(|row| {
                 append(&row.cells(0..).iter().map(|cell| cell.text()).collect(), &mut chunk);
                 if chunk.len() >= CHUNK_BYTES {
                     flush(&mut chunk);
                 }
             });
-        });
+        };
+        portable(|| if self.may_cast { as_sellers_code(print) } else { print() });
         if !chunk.is_empty() {
             flush(&mut chunk);
         }

@@ -8,7 +8,7 @@ use crate::catalog::row_terms::{self, Columns};
 use crate::catalog::{Dataset, Member, Memory, ModelName, Party, row_change};
 use crate::lineage::{Grid, Reading, Source, label, present_key};
 use crate::pg::analyze::analyze;
-use crate::pg::{Error, Oid, Result, Rights, Role, Sql, SqlState, Type, Volatility, with_new_snapshot};
+use crate::pg::{Error, Object, Oid, Result, Rights, Role, Sql, SqlState, Trust, Type, Volatility, with_new_snapshot};
 use crate::query::{Column, Expr, Op, Render, Tables, admit, lower};
 
 fn invalid(message: String) -> Error {
@@ -84,7 +84,8 @@ pub fn set_price(relation: Oid, expression: &str) -> Result<()> {
     let rows = datasets::change_table(relation, |_, member| Ok(member.table.rows()))?;
     let analysis = analyze(&format!("SELECT (\n{expression}\n) FROM {rows}"))?;
     amend(relation, |member| {
-        admit::check(&analysis, &[member.table.owner], &[])
+        let seller = member.table.owner;
+        admit::check(&analysis, &Trust::new(vec![seller], seller, vec![relation]), &[])
             .map_err(|error| error.hint("Store the result in a column, and name that."))?;
         let refusal = |reason: String| invalid(format!("the row price of {} {reason}", member.table));
         if let Some(function) =
@@ -93,10 +94,12 @@ pub fn set_price(relation: Oid, expression: &str) -> Result<()> {
             return Err(refusal(format!("calls {}, which is not immutable", function.signature())));
         }
         // In a query over several sellers' tables, a domain's constraint would be one seller's code amid the others' data.
-        if let Some(definition) =
-            analysis.definitions.iter().find(|known| !known.is_enum && !known.owner.is_superuser())
-        {
-            return Err(refusal(format!("uses {}, which could carry code", definition.description)));
+        let could_carry_code = |object: &&Object| {
+            let is_inert = admit::is_enum(**object) || object.is_collation() || object.is_for_text_search();
+            !is_inert && object.owner().is_some_and(|owner| !owner.is_superuser())
+        };
+        if let Some(object) = analysis.definitions.iter().find(could_carry_code) {
+            return Err(refusal(format!("uses {object}, which could carry code")));
         }
         let plan = lower(&analysis.query, None)?.plan;
         let over_row = plan

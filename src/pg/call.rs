@@ -13,7 +13,7 @@ use super::{Cell, Oid, Parser, Result, Row, SqlState, Type};
 
 /// Runs the body of a function that is called for many rows. Unlike [`super::entry`], it sets nothing up.
 pub fn per_row<T>(body: impl FnOnce() -> Result<T>) -> T {
-    body().unwrap_or_else(|error| error.raise())
+    super::boundary(body)
 }
 
 /// The same, with the arguments as the types that the caller gave them.

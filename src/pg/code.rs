@@ -41,7 +41,7 @@ fn of_bytes(bytes: &[u8]) -> Code {
     hasher.finish().max(1)
 }
 
-fn compares_bytes(collation: Oid) -> bool {
+pub(super) fn compares_bytes(collation: Oid) -> bool {
     [Oid::INVALID, pg_sys::DEFAULT_COLLATION_OID].contains(&collation)
         // SAFETY: a catalog lookup.
         || unsafe { pg_sys::get_collation_isdeterministic(collation) }

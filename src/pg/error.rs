@@ -1,7 +1,7 @@
 //! The errors of the SQL interface, and the boundary that reports them.
 
 use std::any::Any;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ffi::{c_char, c_int, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
@@ -10,7 +10,7 @@ use pgrx::{PgLogLevel, PgSqlErrorCode, pg_guard, pg_sys};
 
 use super::memory::Arena;
 use super::rights::without_rights;
-use super::{text, with_settings};
+use super::{extension, seeing_earlier_calls, text, with_settings};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -28,13 +28,13 @@ pub enum SqlState {
     WrongColumns,
     /// Another transaction got in the way, and this one should be run again.
     Conflict,
-    /// Raised by PostgreSQL itself.
-    Server(PgSqlErrorCode),
+    /// Raised by PostgreSQL or by a user's function. pgrx has no name for many such codes.
+    Server(i32),
 }
 
 impl SqlState {
-    fn code(self) -> PgSqlErrorCode {
-        match self {
+    fn code(self) -> i32 {
+        let named = match self {
             Self::Unsupported => PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED,
             Self::InvalidArgument => PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE,
             Self::NotAllowed => PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE,
@@ -44,13 +44,14 @@ impl SqlState {
             Self::FailedQuery => PgSqlErrorCode::ERRCODE_DATA_EXCEPTION,
             Self::WrongColumns => PgSqlErrorCode::ERRCODE_DATATYPE_MISMATCH,
             Self::Conflict => PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE,
-            Self::Server(code) => code,
-        }
+            Self::Server(code) => return code,
+        };
+        named as i32
     }
 
     /// The first two characters of the SQLSTATE.
     fn class(self) -> [u8; 2] {
-        let code = self.code() as i32;
+        let code = self.code();
         [0, 6].map(|shift| b'0' + ((code >> shift) & 0x3F) as u8)
     }
 
@@ -61,7 +62,7 @@ impl SqlState {
     }
 
     pub(super) fn is_internal(self) -> bool {
-        self.code() == PgSqlErrorCode::ERRCODE_INTERNAL_ERROR
+        self.code() == PgSqlErrorCode::ERRCODE_INTERNAL_ERROR as i32
     }
 
     pub fn error(self, message: impl Into<String>) -> Error {
@@ -109,7 +110,10 @@ impl Error {
                 {
                     SqlState::LimitExceeded
                 }
-                (code, _) => SqlState::Server(code),
+                (code @ PgSqlErrorCode::ERRCODE_INTERNAL_ERROR, _) => {
+                    SqlState::Server(NOTED_CODE.get().unwrap_or(code as i32))
+                }
+                (code, _) => SqlState::Server(code as i32),
             },
             message: report.message().to_owned(),
             detail: report.detail().map(str::to_owned),
@@ -126,12 +130,15 @@ impl Error {
         if matches!(&class, b"25" | b"40" | b"55" | b"57") || &class == b"54" && names_a_setting {
             return self;
         }
-        ErrorReport::new(self.state.code(), format!("withheld from a buyer: {}", self.message), "pg_pricing")
-            .report(PgLogLevel::LOG_SERVER_ONLY);
+        let logged = format!("withheld from a buyer: {}", self.message);
+        ErrorReport::new(self.state.code().into(), logged, "pg_pricing").report(PgLogLevel::LOG_SERVER_ONLY);
         let state = if self.state.is_internal() { SqlState::FailedQuery } else { self.state };
         state
             .error(match &class {
                 b"08" => "a server that holds the data cannot be reached",
+                _ if self.state.code() == SqlState::NotAllowed.code() => {
+                    "the query reaches a function, a type or a table that it may not use"
+                }
                 b"53" | b"58" => "the server has run out of a resource, or cannot read or write a file",
                 b"54" => "the query is past a limit of size or work",
                 _ => "the query fails on the data",
@@ -140,19 +147,17 @@ impl Error {
     }
 
     pub fn raise(self) -> ! {
-        let is_reworded = reword([Some(&self.message), self.detail.as_ref(), self.hint.as_ref()]);
-        let mut report = ErrorReport::new(self.state.code(), self.message, "pg_pricing");
+        reword([Some(&self.message), self.detail.as_ref(), self.hint.as_ref()]);
+        CODE.set(Some(self.state.code()));
+        let mut report = ErrorReport::new(self.state.code().into(), self.message, "pg_pricing");
         if let Some(detail) = self.detail {
             report = report.set_detail(detail);
         }
         if let Some(hint) = self.hint {
             report = report.set_hint(hint);
         }
-        if is_reworded || POSITION.with_borrow(Option::is_some) {
-            // SAFETY: whoever catches the coming error resets the stack before it frees the current context.
-            unsafe { push_amendment() };
-        }
-        // Unlike a panic, this skips the hook that would add a Rust backtrace.
+        // SAFETY: whoever catches the coming error resets the stack before it frees the current context.
+        unsafe { push_amendment() };
         resume_unwind(Box::new(report))
     }
 }
@@ -161,14 +166,62 @@ impl Error {
 /// reports its error if it has one.
 pub fn entry<T>(body: impl FnOnce() -> Result<T>) -> T {
     POSITION.set(None);
-    match catch_unwind(AssertUnwindSafe(|| Arena::new().run(|| without_rights(body)))) {
+    let checked = || extension::require_update().and_then(|()| seeing_earlier_calls(body));
+    boundary(|| Arena::new().run(|| without_rights(checked)))
+}
+
+/// Runs Rust code that PostgreSQL has called, and has its error reported with the SQLSTATE that it was raised with.
+pub(super) fn boundary<T>(body: impl FnOnce() -> Result<T>) -> T {
+    #[pg_guard]
+    unsafe extern "C-unwind" fn note_code(_argument: *mut c_void) {
+        // SAFETY: PostgreSQL calls this while it builds a report.
+        let code = unsafe { pg_sys::geterrcode() };
+        if PgSqlErrorCode::from(code) == PgSqlErrorCode::ERRCODE_INTERNAL_ERROR {
+            NOTED_CODE.set(Some(code));
+        }
+    }
+    // SAFETY: the callback ignores its argument.
+    match unsafe { catching_with(note_code, std::ptr::null_mut(), body) } {
         Ok(Ok(value)) => value,
         Ok(Err(error)) => error.raise(),
         Err(payload) => match Error::from_unwind(&*payload) {
             Some(error) => error.raise(),
-            None => resume_unwind(payload),
+            None => {
+                // SAFETY: as in `raise`, whose callback has just been taken off the stack.
+                unsafe { push_amendment() };
+                resume_unwind(payload)
+            }
         },
     }
+}
+
+/// Runs `work` with a callback that sees each report, and catches its unwinding.
+///
+/// # Safety
+/// `argument` must be what the callback expects.
+unsafe fn catching_with<T>(
+    callback: unsafe extern "C-unwind" fn(*mut c_void),
+    argument: *mut c_void,
+    work: impl FnOnce() -> T,
+) -> std::thread::Result<T> {
+    // SAFETY: the callback is off the stack again before its frame ends.
+    unsafe {
+        let previous = pg_sys::error_context_stack;
+        let mut entry = pg_sys::ErrorContextCallback { previous, callback: Some(callback), arg: argument };
+        pg_sys::error_context_stack = &raw mut entry;
+        let outcome = catch_unwind(AssertUnwindSafe(work));
+        pg_sys::error_context_stack = previous;
+        outcome
+    }
+}
+
+/// pgrx's own hook would add a Rust backtrace to errors. With this one, a bug's place goes to the server's log.
+pub(super) fn install_panic_hook() {
+    std::panic::set_hook(Box::new(|panic| {
+        if panic.payload_as_str().is_some() {
+            eprintln!("pg_pricing: {panic}");
+        }
+    }));
 }
 
 /// Runs `work` for a role that may not see the data: no notice reaches it, and
@@ -185,6 +238,7 @@ pub fn withholding_values<T>(work: impl FnOnce() -> T) -> T {
 pub fn notice(message: impl Into<String>) {
     let message = message.into();
     reword([Some(&message), None, None]);
+    CODE.set(None);
     // SAFETY: the callback is off the stack again before the current context can end.
     unsafe {
         let previous = pg_sys::error_context_stack;
@@ -196,6 +250,10 @@ pub fn notice(message: impl Into<String>) {
 }
 
 thread_local! {
+    /// pgrx takes a SQLSTATE that it has no name for as XX000. This is the last such code as it was raised.
+    static NOTED_CODE: Cell<Option<i32>> = const { Cell::new(None) };
+    /// And this is the code that the next report must have.
+    static CODE: Cell<Option<i32>> = const { Cell::new(None) };
     /// pgrx drops an error's cursor position as it unwinds, so it waits here
     /// with the text that it points into.
     static POSITION: RefCell<Option<(String, i32)>> = const { RefCell::new(None) };
@@ -203,8 +261,8 @@ thread_local! {
     static WORDING: RefCell<[Option<String>; 3]> = const { RefCell::new([None, None, None]) };
 }
 
-/// Whether the next report has to be put into the database's encoding.
-fn reword(parts: [Option<&String>; 3]) -> bool {
+/// Has the next report put into the database's encoding, if it needs that.
+fn reword(parts: [Option<&String>; 3]) {
     let is_needed = !text::is_utf8() && parts.iter().flatten().any(|part| !part.is_ascii());
     // pgrx has already lost such letters of an error that PostgreSQL raised.
     WORDING.set(
@@ -212,7 +270,6 @@ fn reword(parts: [Option<&String>; 3]) -> bool {
             part.filter(|_| is_needed).map(|part| part.replace(char::REPLACEMENT_CHARACTER, "?"))
         }),
     );
-    is_needed
 }
 
 /// Runs `parse` so that the position of an error in it points into `query`.
@@ -223,18 +280,8 @@ pub(super) fn locating_errors_in<T>(query: &str, parse: impl FnOnce() -> T) -> T
         unsafe { *position.cast::<i32>() = pg_sys::geterrposition() }
     }
     let mut position: i32 = 0;
-    // SAFETY: the callback is off the stack again before its frame ends.
-    let outcome = unsafe {
-        let mut callback = pg_sys::ErrorContextCallback {
-            previous: pg_sys::error_context_stack,
-            callback: Some(note_position),
-            arg: (&raw mut position).cast(),
-        };
-        pg_sys::error_context_stack = &raw mut callback;
-        let outcome = catch_unwind(AssertUnwindSafe(parse));
-        pg_sys::error_context_stack = callback.previous;
-        outcome
-    };
+    // SAFETY: the callback gets the position, which outlives the call.
+    let outcome = unsafe { catching_with(note_position, (&raw mut position).cast(), parse) };
     outcome.unwrap_or_else(|payload| {
         POSITION.set((position > 0).then(|| (query.to_owned(), position)));
         resume_unwind(payload)
@@ -243,12 +290,13 @@ pub(super) fn locating_errors_in<T>(query: &str, parse: impl FnOnce() -> T) -> T
 
 // pgrx has no bindings for these.
 unsafe extern "C-unwind" {
+    fn errcode(code: c_int) -> c_int;
     fn errmsg_internal(format: *const c_char, ...) -> c_int;
     fn errdetail_internal(format: *const c_char, ...) -> c_int;
     fn errhint(format: *const c_char, ...) -> c_int;
 }
 
-/// Has the next report take the position and the wording that wait for it.
+/// Has the next report take the code, the position and the wording that wait for it.
 ///
 /// # Safety
 /// The callback must leave the stack before the current memory context, which holds it, ends.
@@ -257,6 +305,9 @@ unsafe fn push_amendment() {
     unsafe extern "C-unwind" fn amend(_argument: *mut c_void) {
         // SAFETY: PostgreSQL calls this while it builds a report, and copies the texts.
         unsafe {
+            if let Some(code) = CODE.take() {
+                errcode(code);
+            }
             if let Some((query, position)) = POSITION.take() {
                 pg_sys::internalerrquery(text::to_server(&query));
                 pg_sys::internalerrposition(position);

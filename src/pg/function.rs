@@ -1,11 +1,9 @@
 //! What the catalog says about a function.
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 
+use super::syscache::Entry;
 use super::{Role, Sql, text};
-
-/// The fixed ids of the languages `internal` and `c`.
-const COMPILED_LANGUAGES: [u32; 2] = [12, 13];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Volatility {
@@ -14,45 +12,91 @@ pub enum Volatility {
     Volatile,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Language {
+    Internal,
+    C,
+    Sql,
+    Procedural,
+}
+
 #[derive(Clone, Debug)]
 pub struct Function {
     pub oid: Oid,
     pub name: String,
     pub owner: Role,
     pub volatility: Volatility,
-    /// Written in C, which only a superuser can install.
-    is_compiled: bool,
     pub is_aggregate: bool,
     pub is_leakproof: bool,
+    pub(super) language: Language,
+    /// The C function that runs, such as `textcat` or `citext:citext_eq`. Other languages have none.
+    pub(super) symbol: String,
+    pub(super) arguments: Vec<Oid>,
+    /// The parser packs its last arguments into an array.
+    pub(super) has_variadic_array: bool,
+    /// Its SET clauses, each as `name=value`.
+    pub(super) settings: Vec<String>,
+    /// Every change to the function changes this.
+    pub(super) version: pg_sys::TransactionId,
     schema: Oid,
 }
 
 impl Function {
     pub fn lookup(oid: Oid) -> Option<Self> {
-        // SAFETY: the cache entry is a pg_proc row, read before it is released.
-        unsafe {
-            let tuple = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::PROCOID as i32, oid.into());
-            if tuple.is_null() {
-                return None;
+        let entry = Entry::find(SysCacheIdentifier::PROCOID, oid)?;
+        // SAFETY: the entry is a pg_proc row, whose argument types follow its fixed part.
+        let (row, name, arguments) = unsafe {
+            let row = entry.fixed::<pg_sys::FormData_pg_proc>();
+            let arguments = row.proargtypes.values.as_slice(row.pronargs as usize).to_vec();
+            (row, text::from_server(row.proname.data.as_ptr()), arguments)
+        };
+        // These languages have fixed ids.
+        let language = match row.prolang.to_u32() {
+            12 => Language::Internal,
+            13 => Language::C,
+            14 => Language::Sql,
+            _ => Language::Procedural,
+        };
+        let text_of = |column| entry.cell(column, pg_sys::TEXTOID).text().unwrap_or_default();
+        let symbol = match language {
+            Language::Internal => text_of(pg_sys::Anum_pg_proc_prosrc),
+            Language::C => {
+                let path = text_of(pg_sys::Anum_pg_proc_probin);
+                let library = path.rsplit('/').next().unwrap_or_default().trim_end_matches(".so");
+                format!("{library}:{}", text_of(pg_sys::Anum_pg_proc_prosrc))
             }
-            let row = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(tuple);
-            let function = Self {
-                oid,
-                name: text::from_server(row.proname.data.as_ptr()),
-                owner: Role::of(row.proowner),
-                volatility: match row.provolatile as u8 {
-                    pg_sys::PROVOLATILE_IMMUTABLE => Volatility::Immutable,
-                    pg_sys::PROVOLATILE_STABLE => Volatility::Stable,
-                    _ => Volatility::Volatile,
-                },
-                is_compiled: COMPILED_LANGUAGES.contains(&row.prolang.to_u32()),
-                is_aggregate: row.prokind as u8 == pg_sys::PROKIND_AGGREGATE,
-                is_leakproof: row.proleakproof,
-                schema: row.pronamespace,
-            };
-            pg_sys::ReleaseSysCache(tuple);
-            Some(function)
-        }
+            Language::Sql | Language::Procedural => String::new(),
+        };
+        let settings = entry.cell(pg_sys::Anum_pg_proc_proconfig, pg_sys::TEXTARRAYOID).elements();
+        Some(Self {
+            oid,
+            name,
+            owner: Role::of(row.proowner),
+            volatility: match row.provolatile as u8 {
+                pg_sys::PROVOLATILE_IMMUTABLE => Volatility::Immutable,
+                pg_sys::PROVOLATILE_STABLE => Volatility::Stable,
+                _ => Volatility::Volatile,
+            },
+            is_aggregate: row.prokind as u8 == pg_sys::PROKIND_AGGREGATE,
+            is_leakproof: row.proleakproof,
+            language,
+            symbol,
+            arguments,
+            has_variadic_array: ![Oid::INVALID, pg_sys::ANYOID].contains(&row.provariadic),
+            settings: settings.into_iter().filter_map(|setting| setting.text()).collect(),
+            version: entry.version(),
+            schema: row.pronamespace,
+        })
+    }
+
+    /// The functions that an aggregate is made of. Any other function has none.
+    pub(super) fn parts(&self) -> Vec<Oid> {
+        let Some(entry) = Entry::find(SysCacheIdentifier::AGGFNOID, self.oid) else {
+            return Vec::new();
+        };
+        // The columns from aggtransfn to aggmfinalfn, for which pgrx has no names.
+        let all = (4..=11).filter_map(|column| entry.cell(column, pg_sys::REGPROCOID).as_oid());
+        all.filter(|part| *part != Oid::INVALID).collect()
     }
 
     /// The name, if the function is part of PostgreSQL itself.
@@ -62,15 +106,27 @@ impl Function {
         builtin.then_some(&self.name)
     }
 
+    /// Written in C, which only a superuser can install.
+    pub fn is_compiled(&self) -> bool {
+        matches!(self.language, Language::Internal | Language::C)
+    }
+
     pub fn is_installed_by_superuser(&self) -> bool {
-        self.is_compiled && self.owner.is_superuser()
+        (self.is_compiled() || self.builtin_name().is_some()) && self.owner.is_superuser()
+    }
+
+    pub(super) fn schema(&self) -> Sql {
+        // SAFETY: it returns a C string, or NULL for a schema that was dropped meanwhile.
+        let name = unsafe {
+            let name = pg_sys::get_namespace_name(self.schema);
+            if name.is_null() { "pg_catalog".into() } else { text::from_server(name) }
+        };
+        Sql::identifier(&name)
     }
 
     /// The qualified name.
     pub fn sql(&self) -> Sql {
-        // SAFETY: a function's schema exists as long as it does.
-        let schema = unsafe { text::from_server(pg_sys::get_namespace_name(self.schema)) };
-        sql!("{schema}.{name}", schema = Sql::identifier(&schema), name = Sql::identifier(&self.name))
+        sql!("{schema}.{name}", schema = self.schema(), name = Sql::identifier(&self.name))
     }
 
     /// The name with the argument types, qualified as the search path requires.

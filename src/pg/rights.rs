@@ -4,58 +4,62 @@
 //! those things again, and a name can come to mean something else in between.
 //! So each statement is checked by object id after it is parsed.
 
-use std::cell::RefCell;
 use std::ffi::c_void;
-use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
 use pgrx::{is_a, pg_guard};
+use serde::{Deserialize, Serialize};
 
 use super::memory::items;
-use super::{Function, Role, SqlState, version};
+use super::{Function, Role, SqlState, Trust, Volatility, guard, version};
 
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Rights {
     /// Expressions run as this role.
     pub runner: Role,
     /// Names are looked up as this role.
     pub resolver: Role,
-    /// These are read with their owners' rights, as through a view.
-    pub tables: Vec<Oid>,
-    /// Set for a user's query, which may read no other table and call no
-    /// function but these and a superuser's compiled ones.
-    pub functions: Option<Vec<Oid>>,
+    /// Its tables are read with their owners' rights, as through a view.
+    pub trust: Trust,
+    /// Set for a user's query, which may read no other table either.
+    pub admitted: Option<Admitted>,
 }
 
-thread_local! {
-    static CURRENT: RefCell<Option<Rc<Rights>>> = const { RefCell::new(None) };
+/// The functions that a user's query may call, besides the pure ones.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Admitted {
+    /// Those that it names, and that admission has passed.
+    pub named: Vec<Oid>,
+    /// The signatures of those that the sellers vouch for.
+    pub signatures: Vec<String>,
+}
+
+impl Admitted {
+    pub fn contains(&self, function: &Function) -> bool {
+        self.named.contains(&function.oid)
+            || function.volatility != Volatility::Volatile
+                && !function.is_known_impure()
+                && self.signatures.contains(&function.signature())
+    }
 }
 
 impl Rights {
     /// For work on a seller's tables, which may run any code that they put there.
     pub fn of_seller(seller: Role, tables: Vec<Oid>) -> Self {
-        Self { runner: seller, resolver: seller, tables, functions: None }
+        let buyer = guard::current().and_then(|guard| guard.rights.trust.buyer);
+        let trust = Trust::new(vec![seller], buyer.unwrap_or(seller), tables);
+        Self { runner: seller, resolver: seller, trust, admitted: None }
     }
 
     pub fn run<T>(self, work: impl FnOnce() -> T) -> T {
         let runner = self.runner;
-        with_current(Some(self), || runner.run(work))
+        guard::with(Some(self), || runner.run(work))
     }
 }
 
 /// Runs `work` with the current role's own rights, whatever call it is nested in.
-pub(super) fn without_rights<T>(work: impl FnOnce() -> T) -> T {
-    with_current(None, work)
-}
-
-fn with_current<T>(rights: Option<Rights>, work: impl FnOnce() -> T) -> T {
-    struct Restore(Option<Rc<Rights>>);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            CURRENT.set(self.0.take());
-        }
-    }
-    let _restore = Restore(CURRENT.replace(rights.map(Rc::new)));
-    work()
+pub fn without_rights<T>(work: impl FnOnce() -> T) -> T {
+    guard::with(None, work)
 }
 
 /// Runs `analyze` as the role that resolves names, and has its query read what the rights cover.
@@ -63,12 +67,13 @@ fn with_current<T>(rights: Option<Rights>, work: impl FnOnce() -> T) -> T {
 /// # Safety
 /// `analyze` must return an analyzed query.
 pub(super) unsafe fn resolved(analyze: impl FnOnce() -> *mut pg_sys::Query) -> *mut pg_sys::Query {
-    let rights = CURRENT.with_borrow(Option::clone);
-    let query = rights.as_ref().map_or(Role::current(), |rights| rights.resolver).run(analyze);
+    let guard = guard::current();
+    let rights = guard.as_ref().map(|guard| &guard.rights);
+    let query = rights.map_or(Role::current(), |rights| rights.resolver).run(analyze);
     // SAFETY: the walk gets a valid tree, and a context that outlives it.
     let strayed = unsafe {
         let catalog = pg_sys::get_namespace_oid(c"pricing".as_ptr(), false);
-        let mut walk = Walk { rights: rights.as_deref(), catalog };
+        let mut walk = Walk { rights, catalog };
         strays(query.cast(), (&raw mut walk).cast())
     };
     if strayed {
@@ -103,12 +108,12 @@ unsafe extern "C-unwind" fn strays(node: *mut pg_sys::Node, context: *mut c_void
                 continue;
             }
             let (table, schema) = ((*range).relid, pg_sys::get_rel_namespace((*range).relid));
-            if schema == walk.catalog || walk.rights.is_some_and(|rights| rights.tables.contains(&table)) {
+            if schema == walk.catalog || walk.rights.is_some_and(|rights| rights.trust.tables.contains(&table)) {
                 let relation = pg_sys::relation_open(table, pg_sys::NoLock as i32);
                 version::read_as(query, range, (*(*relation).rd_rel).relowner);
                 pg_sys::relation_close(relation, pg_sys::NoLock as i32);
             } else if schema.to_u32() != pg_sys::PG_CATALOG_NAMESPACE
-                && walk.rights.is_some_and(|rights| rights.functions.is_some())
+                && walk.rights.is_some_and(|rights| rights.admitted.is_some())
             {
                 return true;
             }
@@ -121,9 +126,11 @@ unsafe extern "C-unwind" fn strays(node: *mut pg_sys::Node, context: *mut c_void
 unsafe extern "C-unwind" fn is_forbidden(function: Oid, context: *mut c_void) -> bool {
     // SAFETY: the context is the `Walk`.
     let rights = unsafe { (*context.cast::<Walk>()).rights };
-    rights.and_then(|rights| rights.functions.as_ref()).is_some_and(|admitted| {
+    // A type's input function need not be pure by any list.
+    let is_installed = |found: Function| found.is_installed_by_superuser() && !found.is_known_impure();
+    rights.and_then(|rights| rights.admitted.as_ref()).is_some_and(|admitted| {
         function.to_u32() >= pg_sys::FirstNormalObjectId
-            && !admitted.contains(&function)
-            && !Function::lookup(function).is_some_and(|found| found.is_installed_by_superuser())
+            && !admitted.named.contains(&function)
+            && !Function::lookup(function).is_some_and(is_installed)
     })
 }

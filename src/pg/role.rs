@@ -3,10 +3,11 @@
 use std::fmt;
 
 use pgrx::pg_sys::{self, Oid};
+use serde::{Deserialize, Serialize};
 
 use super::{text, version};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Role(pub u32);
 
 impl Role {
@@ -35,6 +36,12 @@ impl Role {
     pub fn acts_for(self, other: Role) -> bool {
         // SAFETY: a catalog lookup that accepts any ids.
         unsafe { pg_sys::has_privs_of_role(self.oid(), other.oid()) }
+    }
+
+    /// Also if it has to say SET ROLE first.
+    pub fn is_member_of(self, other: Role) -> bool {
+        // SAFETY: a catalog lookup that accepts any ids.
+        unsafe { pg_sys::is_member_of_role(self.oid(), other.oid()) }
     }
 
     pub fn is_superuser(self) -> bool {

@@ -43,14 +43,23 @@ pub fn portable<T>(work: impl FnOnce() -> T) -> T {
 
 /// Runs `work` under some settings. Any that a user's function changes in there are undone too.
 pub fn with_settings<T>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> T) -> T {
-    // SAFETY: the level is closed below, or by the abort that follows an error.
-    let level = unsafe {
+    let level = open_settings(settings.iter().copied());
+    let result = work();
+    // SAFETY: `work` closed every level that it opened.
+    unsafe { pg_sys::AtEOXact_GUC(false, level) };
+    result
+}
+
+/// Changes settings until the level that it returns is closed, as the abort after an error does.
+pub(super) fn open_settings<'a>(settings: impl IntoIterator<Item = (&'a CStr, &'a CStr)>) -> i32 {
+    // SAFETY: the names and values are C strings, which PostgreSQL checks and copies.
+    unsafe {
         let level = pg_sys::NewGUCNestLevel();
         for (name, value) in settings {
             pg_sys::set_config_option(
                 name.as_ptr(),
                 value.as_ptr(),
-                pg_sys::GucContext::PGC_USERSET,
+                pg_sys::GucContext::PGC_SUSET,
                 pg_sys::GucSource::PGC_S_SESSION,
                 pg_sys::GucAction::GUC_ACTION_SAVE,
                 true,
@@ -59,11 +68,7 @@ pub fn with_settings<T>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> T) -
             );
         }
         level
-    };
-    let result = work();
-    // SAFETY: `work` closed every level that it opened.
-    unsafe { pg_sys::AtEOXact_GUC(false, level) };
-    result
+    }
 }
 
 /// Runs `work` in a subtransaction, which takes no transaction id unless it
@@ -121,6 +126,18 @@ pub fn with_new_snapshot<T>(work: impl FnOnce() -> T) -> T {
     result
 }
 
+/// Runs `work` so that it sees what earlier calls in the caller's statement wrote. The statement's
+/// own snapshot does not show that.
+pub(super) fn seeing_earlier_calls<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: the snapshot is read only if there is one.
+    let is_current = unsafe {
+        pg_sys::ActiveSnapshotSet()
+            && (pg_sys::IsInParallelMode()
+                || (*pg_sys::GetActiveSnapshot()).curcid == pg_sys::GetCurrentCommandId(false))
+    };
+    if is_current { work() } else { with_new_snapshot(work) }
+}
+
 /// Runs `work` under a snapshot of all that has committed, at any isolation level.
 pub fn with_latest_snapshot<T>(work: impl FnOnce() -> T) -> T {
     // SAFETY: the snapshot is popped below, or by the abort that follows an error.
@@ -131,10 +148,18 @@ pub fn with_latest_snapshot<T>(work: impl FnOnce() -> T) -> T {
     result
 }
 
-/// Whether this transaction, or a subtransaction of it that stands, has the id.
-pub fn is_current_transaction(id: TransactionId) -> bool {
-    // SAFETY: it only reads this backend's state.
-    unsafe { pg_sys::TransactionIdIsCurrentTransactionId(id) }
+/// Whether the writer of a row that this session has read has not committed. That is this
+/// transaction, or a subtransaction of it that was rolled back after a cursor had read the row.
+pub fn is_uncommitted(writer: TransactionId) -> bool {
+    // SAFETY: the commit log is asked only about ids that were taken since this transaction's. A
+    // frozen row keeps an id that the log may have forgotten.
+    unsafe {
+        let own = pg_sys::GetTopTransactionIdIfAny();
+        let age = |id: u32| id.wrapping_sub(own.into());
+        own != TransactionId::INVALID
+            && age(writer.into()) < age(pg_sys::ReadNextFullTransactionId().value as u32)
+            && !pg_sys::TransactionIdDidCommit(writer)
+    }
 }
 
 /// Has this transaction's commit reach the disk before anyone sees it, whatever `synchronous_commit` says.

@@ -75,6 +75,12 @@ pub static SUPPORT_SIZE: Limit =
 pub static ANSWER_SIZE: Limit =
     Limit::new(c"pricing.max_answer_size", c"Limits the answer of one purchase.", 1 << 20)
         .measured_in(GucFlags::UNIT_KB);
+pub static RECURSION_SIZE: Limit = Limit::new(
+    c"pricing.max_recursion_size",
+    c"Limits the rows of a recursion that a LIMIT chooses from.",
+    32 << 10,
+)
+.measured_in(GucFlags::UNIT_KB);
 pub static SAMPLE_VALUES: Limit = Limit::new(
     c"pricing.max_sample_values",
     c"Limits the values that a sample, a recommendation or a search for dependencies may hold in memory.",
@@ -146,6 +152,7 @@ fn refuse_startup_options() {
 
 #[pg_guard]
 pub extern "C-unwind" fn _PG_init() {
+    super::error::install_panic_hook();
     refuse_startup_options();
     for Limit { name, description, value, range: [least, most], flags } in [
         &QUERY_LENGTH,
@@ -157,6 +164,7 @@ pub extern "C-unwind" fn _PG_init() {
         &SAMPLE_VALUES,
         &WITNESSES,
         &DELTA_ROWS,
+        &RECURSION_SIZE,
         &ANSWER_RETENTION,
         &SOLVER_TIME,
     ] {
@@ -180,6 +188,8 @@ pub extern "C-unwind" fn _PG_init() {
         GucContext::Suset,
         GucFlags::default(),
     );
+    super::guard::define_setting();
+    super::guard::install();
     // SAFETY: the prefix is a static C string.
     unsafe { pg_sys::MarkGUCPrefixReserved(c"pricing".as_ptr()) };
 }

@@ -14,7 +14,7 @@ use pgrx::{IntoDatum, pg_guard};
 use super::memory::{Arena, items};
 use super::row::Layout;
 use super::version::{attributes_of, run_to_end};
-use super::{Cell, Result, Row, Sql, Stage, rights, text, with_settings};
+use super::{Cell, Result, Row, Sql, Stage, boundary, guard, rights, text, with_settings};
 
 /// A value for `$1`, `$2` and so on.
 #[derive(Clone, Copy)]
@@ -172,6 +172,7 @@ impl Statement<'_> {
                 true => (pg_sys::CURSOR_OPT_PARALLEL_OK as c_int, params),
                 false => (0, null_mut()),
             };
+            guard::current().inspect(|guard| guard.expect_own_statement());
             (environment, pg_sys::pg_plan_query(query, source, options, params))
         };
         let (environment, plan) = arena.run(|| with_settings(&[], plan));
@@ -252,8 +253,11 @@ impl Prepared {
             pg_sys::ExecutorEnd(query);
             pg_sys::FreeQueryDesc(query);
         };
-        // A seller's function must not change what the next statement means.
-        self.arena.run(Arena::new).run(|| with_settings(&[], run));
+        // SAFETY: the plan lives as long as `self`.
+        let for_workers = unsafe { (*self.plan).parallelModeNeeded }.then(guard::setting_for_workers);
+        let for_workers = for_workers.as_ref().map(|(name, value)| (*name, value.as_c_str()));
+        // Also without any: a seller's function must not change what the next statement means.
+        self.arena.run(Arena::new).run(|| with_settings(for_workers.as_slice(), run));
         outcome
     }
 }
@@ -330,7 +334,7 @@ unsafe extern "C-unwind" fn receive_row(
         }
         receiver
     };
-    let go_on = receiver.per_row.run(|| (receiver.visit)(Row(&receiver.cells)));
+    let go_on = boundary(|| Ok(receiver.per_row.run(|| (receiver.visit)(Row(&receiver.cells)))));
     receiver.per_row.reset();
     go_on
 }

@@ -4,7 +4,7 @@ use std::fmt;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::version::attributes_of;
+use super::version::{attributes_of, has_no_nulls};
 use super::{Role, Sql, Type, text};
 
 #[derive(Clone, Debug)]
@@ -12,6 +12,7 @@ pub struct Attribute {
     pub number: i16,
     pub name: String,
     pub ty: Type,
+    /// No row has a NULL here.
     pub not_null: bool,
     /// False for a generated column and for `GENERATED ALWAYS AS IDENTITY`.
     pub assignable: bool,
@@ -59,7 +60,7 @@ impl Table {
                         number: a.attnum,
                         name: text::from_server(a.attname.data.as_ptr()),
                         ty: Type::new(a.atttypid, a.atttypmod, a.attcollation),
-                        not_null: a.attnotnull,
+                        not_null: has_no_nulls((*relation).rd_att, a.attnum as usize - 1),
                         assignable: a.attgenerated == 0
                             && a.attidentity as u8 != pg_sys::ATTRIBUTE_IDENTITY_ALWAYS,
                     })

@@ -1,6 +1,6 @@
 //! Converts between Rust's UTF-8 and the database's encoding.
 
-use std::ffi::{CStr, c_char};
+use std::ffi::{CStr, CString, c_char};
 
 use pgrx::pg_sys;
 
@@ -19,6 +19,12 @@ pub(super) fn to_server(text: &str) -> *mut c_char {
         let copy = pg_sys::pnstrdup(text.as_ptr().cast(), text.len());
         pg_sys::pg_any_to_server(copy, CStr::from_ptr(copy).count_bytes() as i32, UTF8)
     }
+}
+
+/// The same on the Rust heap.
+pub(super) fn to_owned_server(text: &str) -> CString {
+    // SAFETY: `to_server` returns a C string.
+    unsafe { CStr::from_ptr(to_server(text)) }.to_owned()
 }
 
 /// # Safety

@@ -2,10 +2,25 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::{Param, Role, Sql, text, version};
+use super::{Object, Sql, check_depth, text, version};
 
 /// BTEQUALIMAGE_PROC in nbtree.h.
 const EQUAL_IMAGE_SUPPORT: i16 = 4;
+
+const OBJECT_NAMES: [Oid; 12] = [
+    pg_sys::ACLITEMOID,
+    pg_sys::REGCLASSOID,
+    pg_sys::REGCOLLATIONOID,
+    pg_sys::REGCONFIGOID,
+    pg_sys::REGDICTIONARYOID,
+    pg_sys::REGNAMESPACEOID,
+    pg_sys::REGOPERATOROID,
+    pg_sys::REGOPEROID,
+    pg_sys::REGPROCEDUREOID,
+    pg_sys::REGPROCOID,
+    pg_sys::REGROLEOID,
+    pg_sys::REGTYPEOID,
+];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Type {
@@ -42,7 +57,7 @@ impl Type {
         Self { oid, typmod, collation, has_fixed_scale: false }
     }
 
-    const fn plain(oid: Oid) -> Self {
+    pub(super) const fn plain(oid: Oid) -> Self {
         Self::new(oid, -1, Oid::INVALID)
     }
 
@@ -105,9 +120,49 @@ impl Type {
         self.is(other) || self.element().zip(other.element()).is_some_and(|(a, b)| a.is(b))
     }
 
-    pub fn owner(self) -> Role {
-        let query = sql!("SELECT typowner FROM pg_type WHERE oid = $1");
-        query.with(&[Param::Oid(self.oid)]).first(|row| row.role(0)).expect("the type exists")
+    pub fn object(self) -> Object {
+        Object::of_type(self.oid)
+    }
+
+    /// Whether its values, or values within them, print as the names of roles, tables or the like.
+    pub fn holds_object_names(self) -> bool {
+        check_depth();
+        let base = self.base();
+        // SAFETY: catalog lookups. A composite type has a descriptor, which is copied.
+        let parts: Vec<Oid> = unsafe {
+            match pg_sys::get_typtype(base.oid) as u8 {
+                pg_sys::TYPTYPE_COMPOSITE => {
+                    let fields = version::attributes_of(pg_sys::lookup_rowtype_tupdesc_copy(base.oid, -1));
+                    fields.iter().filter(|field| !field.attisdropped).map(|field| field.atttypid).collect()
+                }
+                pg_sys::TYPTYPE_RANGE => vec![pg_sys::get_range_subtype(base.oid)],
+                pg_sys::TYPTYPE_MULTIRANGE => vec![pg_sys::get_multirange_range(base.oid)],
+                _ => base.element().map(|element| element.oid).into_iter().collect(),
+            }
+        };
+        OBJECT_NAMES.contains(&base.oid) || parts.into_iter().any(|part| Self::plain(part).holds_object_names())
+    }
+
+    /// Whether this is text without a collation, as where two that differ meet. Nothing can sort it.
+    pub(super) fn lacks_collation(self) -> bool {
+        // SAFETY: a catalog lookup.
+        self.collation == Oid::INVALID && unsafe { pg_sys::type_is_collatable(self.oid) }
+    }
+
+    /// With the database's collation if it [lacks one](Self::lacks_collation). Like none at all, that
+    /// one gives way to any other that it meets.
+    pub(super) fn collated(self) -> Self {
+        if self.lacks_collation() { Self { collation: pg_sys::DEFAULT_COLLATION_OID, ..self } } else { self }
+    }
+
+    /// A value as it is, but for having the database's collation. Bare, COLLATE would override others.
+    pub fn with_default_collation(value: &Sql) -> Sql {
+        sql!(r#"COALESCE((SELECT {value} COLLATE "default"))"#, value)
+    }
+
+    /// Whether a cast from `other` would keep a collation that this type does not have.
+    pub fn drops_collation_of(self, other: Type) -> bool {
+        self.collation == pg_sys::DEFAULT_COLLATION_OID && ![Oid::INVALID, self.collation].contains(&other.collation)
     }
 
     pub fn name(self) -> Sql {

@@ -22,6 +22,23 @@ pub(super) unsafe fn attributes_of<'a>(descriptor: pg_sys::TupleDesc) -> &'a [pg
     }
 }
 
+/// Whether no row has a NULL in a column. From PostgreSQL 18 on, NOT NULL can be NOT VALID.
+///
+/// # Safety
+/// `descriptor` must be a table's, and have a column at `index`.
+pub(super) unsafe fn has_no_nulls(descriptor: pg_sys::TupleDesc, index: usize) -> bool {
+    // SAFETY: passed on from the caller.
+    unsafe {
+        #[cfg(not(feature = "pg18"))]
+        return attributes_of(descriptor)[index].attnotnull;
+        #[cfg(feature = "pg18")]
+        return (*(*descriptor).compact_attrs.as_ptr().add(index)).attnullability as u8
+            == pg_sys::ATTNULLABLE_VALID;
+    }
+}
+
+pub const HAS_INFINITE_INTERVALS: bool = cfg!(any(feature = "pg17", feature = "pg18"));
+
 /// Placeholders too.
 ///
 /// # Safety

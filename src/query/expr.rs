@@ -76,6 +76,11 @@ impl Expr {
         Self::Call(Rc::new(Form::new(ty, text)), args.into_iter().collect())
     }
 
+    /// A call that some operands make fail.
+    pub fn fallible_call(ty: Type, text: Sql, args: impl IntoIterator<Item = Expr>) -> Self {
+        Self::Call(Rc::new(Form { fallible: true, ..Form::new(ty, text) }), args.into_iter().collect())
+    }
+
     /// A call that brings in no NaN or infinity of its own.
     pub fn finite_call(ty: Type, text: Sql, args: impl IntoIterator<Item = Expr>) -> Self {
         Self::Call(Rc::new(Form { keeps_finite: true, ..Form::new(ty, text) }), args.into_iter().collect())
@@ -90,7 +95,12 @@ impl Expr {
     }
 
     pub fn cast(self, ty: Type) -> Self {
-        if self.ty() == ty { self } else { Self::call(ty, ty.cast(&sql!("$1")), [self]) }
+        let cast = match self.ty() {
+            own if own == ty => return self,
+            own if ty.drops_collation_of(own) => Type::with_default_collation(&ty.cast(&sql!("$1"))),
+            _ => ty.cast(&sql!("$1")),
+        };
+        Self::call(ty, cast, [self])
     }
 
     /// The value where `condition` holds. Elsewhere it is NULL, and not evaluated.

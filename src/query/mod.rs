@@ -5,11 +5,13 @@ pub mod admit;
 pub mod compare;
 mod expr;
 mod lower;
+mod names;
 mod plan;
 mod render;
 pub mod simplify;
 
 pub use expr::{Column, Expr};
 pub use lower::{Refusal, lower};
+pub use names::unique_names;
 pub use plan::*;
 pub use render::{Render, Tables, order_by, select_from, subquery};

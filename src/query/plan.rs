@@ -86,6 +86,8 @@ pub enum Op {
     Recursion {
         name: Column,
         all: bool,
+        /// A LIMIT may be all that ends it, so it is an error for it to grow large.
+        is_bounded: bool,
         seed: Plan,
         step: Plan,
         columns: Vec<Column>,
@@ -386,6 +388,26 @@ impl Op {
             Self::Aggregate(a) => a.measures.iter().flat_map(|(_, measure)| measure.direct_args()).collect(),
             _ => Vec::new(),
         }
+    }
+
+    /// Whether some rows make the operator itself fail, other than by giving a scalar subquery several.
+    pub fn can_fail(&self) -> bool {
+        let fails = |part: &&Expr| match part {
+            Expr::Call(form, args) => form.fallible || form.may_overflow && !args.is_empty(),
+            _ => false,
+        };
+        // Such as ntile(0), or json_object_agg of a NULL key.
+        let is_opaque = |(_, measure): &(Column, Measure)| {
+            matches!(measure, Measure::Other(call) if call.ranking.is_none())
+        };
+        self.exprs().into_iter().any(|expr| expr.parts().iter().any(fails))
+            || match self {
+                Self::Generator { .. } => true,
+                Self::Aggregate(aggregate) => aggregate.measures.iter().any(is_opaque),
+                Self::Window(window) => !window.offsets.is_empty() || window.measures.iter().any(is_opaque),
+                Self::Recursion { is_bounded, .. } => *is_bounded,
+                _ => false,
+            }
     }
 
     /// The inputs, and the subqueries in its expressions.

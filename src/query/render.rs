@@ -109,14 +109,14 @@ pub trait Render {
             }
             Op::Window(window) => self.window(window),
             Op::Top(top) => self.top(top),
-            Op::Recursion { name, all, seed, step, .. } => sql!(
-                "WITH RECURSIVE {name} AS (SELECT {columns} FROM {seed} UNION{all} SELECT {columns} FROM {step}) \
-                 SELECT * FROM {name}",
+            Op::Recursion { name, all, is_bounded, seed, step, .. } => sql!(
+                "WITH RECURSIVE {name} AS (SELECT {columns} FROM {seed} UNION{all} SELECT {columns} FROM {step}) {rows}",
                 name,
                 columns,
                 seed = self.item(seed),
                 all = Sql::when(*all, " ALL"),
                 step = self.item(step),
+                rows = if *is_bounded { bounded_rows(*name, &columns) } else { sql!("SELECT * FROM {name}", name) },
             ),
             Op::WorkTable { name, columns } => {
                 sql!("SELECT * FROM {name} AS {alias}", name, alias = Sql::alias(sql!("w"), columns))
@@ -209,6 +209,23 @@ pub trait Render {
             [sql!("{place} > {offset}", place, offset)].into_iter().chain(end),
         )
     }
+}
+
+/// PostgreSQL recurses only as far as rows are read, so a running total can stop it.
+fn bounded_rows(recursion: Column, columns: &Sql) -> Sql {
+    let size = Column::new(Type::BIGINT);
+    let measured = sql!(
+        "SELECT *, sum(pg_column_size(ROW({columns}))) OVER (ROWS UNBOUNDED PRECEDING) AS {size} FROM {recursion}",
+        columns,
+        size,
+        recursion
+    );
+    sql!(
+        "SELECT {columns} FROM {measured} WHERE pricing.check_recursion({size}) OFFSET 0",
+        columns,
+        measured = subquery(&measured),
+        size
+    )
 }
 
 /// Reads every table as it is.

@@ -1,5 +1,7 @@
 //! What users have stored opens whole: after a dump, on a later PostgreSQL, and after an upgrade.
 
+use std::path::PathBuf;
+
 use pg_test::database::{output_of, project_root};
 use pg_test::{Server, Session};
 
@@ -62,32 +64,78 @@ fn a_dump_carries_everything_under_every_model() {
     assert_eq!(restored.value(quote), "(3.000000)");
 }
 
-/// The dumps in releases/ were taken on PostgreSQL 15.
+/// The dumps in releases/, which were taken on PostgreSQL 15. Each creates the extension at its own version.
+fn released_dumps(server: &Server) -> Vec<PathBuf> {
+    let files = std::fs::read_dir(project_root().join("pg_test/releases")).unwrap();
+    let dumps: Vec<PathBuf> = files
+        .map(|entry| entry.unwrap().path())
+        .filter(|path| path.extension().is_some_and(|extension| extension == "sql"))
+        .collect();
+    assert!(!dumps.is_empty());
+    for dump in &dumps {
+        let script = format!("pg_pricing--{}", dump.file_name().unwrap().display());
+        std::fs::copy(project_root().join("sql/releases").join(&script), server.extensions().join(&script)).unwrap();
+    }
+    dumps
+}
+
 #[test]
 fn each_release_upgrades_to_what_a_fresh_install_is_and_keeps_its_data() {
     let server = server();
     let mut fresh = new_database(&server, "fresh");
     fresh.run("CREATE EXTENSION pg_pricing");
-    let dumps: Vec<_> = std::fs::read_dir(project_root().join("pg_test/releases"))
-        .unwrap()
-        .map(|entry| entry.unwrap().path())
-        .filter(|path| path.extension().is_some_and(|extension| extension == "sql"))
-        .collect();
-    assert!(dumps.iter().any(|dump| dump.file_stem().unwrap() == VERSION), "run scripts/freeze-release.sh");
-    for (number, dump) in dumps.iter().enumerate() {
-        let script = format!("pg_pricing--{}", dump.file_name().unwrap().display());
-        std::fs::copy(project_root().join("sql/releases").join(&script), server.extensions().join(&script))
-            .unwrap();
+    for (number, dump) in released_dumps(&server).iter().enumerate() {
         let mut old = new_database(&server, &format!("old{number}"));
         server.load(&format!("old{number}"), dump);
         old.run("ALTER EXTENSION pg_pricing UPDATE");
-        assert_eq!(
-            differences(&mut old, &mut fresh),
-            [""; 0],
-            "CONTRIBUTING.md says how to change the catalog"
-        );
+        assert_eq!(differences(&mut old, &mut fresh), [""; 0], "CONTRIBUTING.md says how to change the catalog");
         assert_whole(&mut old);
     }
+}
+
+/// pg_dump itself names no version, so its old rows go into the newest catalog.
+#[test]
+fn a_plain_dump_of_each_release_restores_into_this_one() {
+    let server = server();
+    for (number, dump) in released_dumps(&server).iter().enumerate() {
+        let (text, release) = (std::fs::read_to_string(dump).unwrap(), dump.file_stem().unwrap().display());
+        let plain = PathBuf::from(format!("{}/plain.sql", server.directory));
+        std::fs::write(&plain, text.replacen(&format!(" VERSION '{release}'"), "", 1)).unwrap();
+        let mut restored = new_database(&server, &format!("restored{number}"));
+        server.load(&format!("restored{number}"), &plain);
+        assert_eq!(restored.value("SELECT extversion FROM pg_extension WHERE extname = 'pg_pricing'"), VERSION);
+        assert_whole(&mut restored);
+    }
+}
+
+#[test]
+fn until_the_update_writes_go_on_and_calls_ask_for_it() {
+    let server = server();
+    released_dumps(&server);
+    server.load("postgres", &project_root().join("pg_test/releases/0.1.0.sql"));
+    let mut db = server.connect("postgres", "postgres");
+    let tables = db.lines("SELECT relation FROM pricing.member");
+    for table in &tables {
+        db.run(&format!(
+            "SET ROLE seller; UPDATE {table} SET amount = 4 WHERE id = 2; DELETE FROM {table} WHERE id = 8;
+             INSERT INTO {table} VALUES (9, 'x', '2025-01-09', 1); RESET ROLE"
+        ));
+    }
+    for view in db.lines("SELECT oid::regclass FROM pg_class WHERE relkind = 'v' AND relnamespace = 'pricing'::regnamespace") {
+        let outcome = db.try_rows(&format!("TABLE {view}"));
+        assert!(outcome.as_ref().err().is_none_or(|error| error.message().contains("needs an update")), "{outcome:?}");
+    }
+    for call in ["price_query('TABLE bitmap')", "buy('TABLE views')", "answer_json(1)", "deposit('buyer', 1)", "drop_dataset('views')"] {
+        let error = db.fails("55000", &format!("SELECT pricing.{call}"));
+        assert!(error.hint().unwrap().contains("ALTER EXTENSION pg_pricing UPDATE"), "{error}");
+    }
+
+    db.run("ALTER SCHEMA pricing OWNER TO seller");
+    db.fails("42501", "ALTER EXTENSION pg_pricing UPDATE");
+    db.run("ALTER SCHEMA pricing OWNER TO postgres; ALTER EXTENSION pg_pricing UPDATE");
+    // The writes in between have counted, as do those from now on.
+    db.run("UPDATE bitmap SET amount = 5 WHERE id = 3; SET ROLE buyer");
+    assert_eq!(db.quote("SELECT * FROM bitmap WHERE id IN (2, 3, 4)"), 9.0);
 }
 
 #[test]

@@ -61,6 +61,10 @@ pub fn find(answer: &Answer, sources: &[Source], basis: Basis, goal: Goal) -> Re
     }
     let mut tables = FxHashMap::default();
     let found = search.in_batches(&prepared, &batched, &mut tables)?;
+    // Only a batch of all neighbors looks for the error that the query may have on the seller's data.
+    if basis == Basis::Exact && batched.is_empty() && !read.is_empty() {
+        search.rerun.expect_answer();
+    }
 
     let mut verdicts = Vec::new();
     for source in batched {
@@ -182,6 +186,7 @@ impl Search<'_> {
                 }
                 Ok(Err(Stop::TooMuchWork(error))) => return Err(error),
                 Ok(Err(Stop::TooLarge { parts })) => {
+                    self.rerun.expect_answer();
                     (parts, "neighbors that each change a large part of a result")
                 }
                 Err(_) => {

@@ -6,6 +6,7 @@ use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::{is_a, pg_sys};
 
 use super::Reader;
+use super::expr::require_collation;
 use super::ranges::is_alias;
 use super::tree::*;
 use crate::pg::memory::{cells, items};
@@ -64,6 +65,11 @@ impl Reader {
                 with_ties: source.limitOption == pg_sys::LimitOption::LIMIT_OPTION_WITH_TIES,
                 ..Query::default()
             };
+            for clauses in [source.sortClause, source.groupClause, source.distinctClause] {
+                for reference in references(clauses) {
+                    require_collation((*pg_sys::get_sortgroupref_tle(reference, source.targetList)).expr.cast())?;
+                }
+            }
             query.grouping = self.grouping(source)?;
             query.targets = self.each(source.targetList, Self::target)?;
             for (range, ty) in self.level(0).whole_rows.drain() {
@@ -87,7 +93,10 @@ impl Reader {
         // SAFETY: see `Reader`. The rewrite is the one that the rewriter would apply.
         unsafe {
             if !(*cte).search_clause.is_null() || !(*cte).cycle_clause.is_null() {
+                let search = (*cte).search_clause.as_ref();
+                let sequence = search.filter(|search| search.search_breadth_first).map(|_| cells((*cte).ctecolnames).len());
                 cte = pg_guard_ffi_boundary(|| rewriteSearchAndCycle(cte));
+                self.depths.extend(sequence.map(|position| depth_in(cte, position)));
             }
             Ok(Cte {
                 name: text::from_server((*cte).ctename),
@@ -193,6 +202,19 @@ impl Reader {
     }
 }
 
+/// The step's sequence column is `ROW(int8inc(depth), ...)`. This is that depth.
+///
+/// # Safety
+/// `cte` must have been rewritten for SEARCH BREADTH FIRST, with its sequence column at `position`.
+unsafe fn depth_in(cte: *mut pg_sys::CommonTableExpr, position: usize) -> *mut pg_sys::Node {
+    // SAFETY: passed on from the caller. The rewriter insists that the step is the second range.
+    unsafe {
+        let step = (*items::<pg_sys::RangeTblEntry>((*(*cte).ctequery.cast::<pg_sys::Query>()).rtable)[1]).subquery;
+        let row = (*items::<pg_sys::TargetEntry>((*step).targetList)[position]).expr.cast::<pg_sys::RowExpr>();
+        items((*items::<pg_sys::FuncExpr>((*row).args)[0]).args)[0]
+    }
+}
+
 fn frame_clause(options: u32, offsets: usize) -> Sql {
     let pick = |choices: &[(u32, Sql)]| {
         choices
@@ -256,7 +278,7 @@ unsafe fn set_tree(node: *mut pg_sys::Node) -> SetTree {
             sides: Box::new([set_tree(node.larg), set_tree(node.rarg)]),
             types: columns
                 .map(|((ty, typmod), collation)| {
-                    Type::new(ty.oid_value, typmod.int_value, collation.oid_value)
+                    Type::new(ty.oid_value, typmod.int_value, collation.oid_value).collated()
                 })
                 .collect(),
         }

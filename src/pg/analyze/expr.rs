@@ -7,14 +7,14 @@ use std::rc::Rc;
 use pgrx::pg_sys::{Node, NodeTag};
 use pgrx::{is_a, pg_guard, pg_sys};
 
-use super::calls::Traits;
 use super::clauses::{integers, sort_keys};
+use super::traits::Traits;
 use super::tree::*;
-use super::{Reader, strings, type_of};
+use super::{Reader, parsed_type_of, strings, type_of};
 use crate::pg::memory::items;
 use crate::pg::types::operator_name;
 use crate::pg::version::{self, attributes_of};
-use crate::pg::{Error, Result, Sql, Type, check_depth, text};
+use crate::pg::{Error, Object, Result, Sql, SqlState, Type, check_depth, text};
 
 impl Reader {
     pub(super) unsafe fn optional(&mut self, node: *mut Node) -> Result<Option<Expr>> {
@@ -38,7 +38,22 @@ impl Reader {
         unsafe { version::without_join_aliases(self.level(0).query, node) }
     }
 
+    /// Text gets a collation if it has none, since answers are sorted and deltas grouped by all of their columns.
     pub(super) unsafe fn expr(&mut self, node: *mut Node) -> Result<Expr> {
+        // SAFETY: see `Reader`.
+        let (expr, ty) = unsafe { (self.expr_as_parsed(node)?, parsed_type_of(node)) };
+        if !ty.lacks_collation() {
+            return Ok(expr);
+        }
+        // SAFETY: see `Reader`.
+        let text = match unsafe { pg_sys::expression_returns_set(node) } {
+            true => sql!(r#"$1 COLLATE "default""#),
+            false => Type::with_default_collation(&sql!("$1")),
+        };
+        Ok(Expr::Call(Rc::new(Form::new(ty.collated(), text)), vec![expr]))
+    }
+
+    unsafe fn expr_as_parsed(&mut self, node: *mut Node) -> Result<Expr> {
         check_depth();
         // SAFETY: see `Reader`. Each cast follows the node's tag.
         unsafe {
@@ -64,6 +79,7 @@ impl Reader {
                 shape: shape_of(node),
                 returns_set: pg_sys::expression_returns_set(node),
                 fallible: traits.fallible,
+                may_overflow: traits.may_overflow,
                 keeps_finite: !traits.makes_special_numbers,
                 ..Form::new(ty, text)
             };
@@ -113,8 +129,11 @@ impl Reader {
         // SAFETY: see `Reader`. A Var's range is in the query that its level names.
         unsafe {
             let query = self.level(level).query;
-            if (*items::<pg_sys::RangeTblEntry>((*query).rtable)[range]).rtekind == pg_sys::RTEKind::RTE_JOIN
-            {
+            let kind = (*items::<pg_sys::RangeTblEntry>((*query).rtable)[range]).rtekind;
+            if kind == pg_sys::RTEKind::RTE_RELATION && var.varattno > 0 {
+                self.note_column(var);
+            }
+            if kind == pg_sys::RTEKind::RTE_JOIN {
                 let mut local = version::local(var);
                 let resolved = version::without_join_aliases(query, (&raw mut local).cast());
                 pg_sys::IncrementVarSublevelsUp(resolved, level as i32, 0);
@@ -122,7 +141,7 @@ impl Reader {
             }
         }
         if var.varattno == 0 {
-            self.note_type(var.vartype)?;
+            self.note_definition(Object::of_type(var.vartype))?;
             self.level(level).whole_rows.insert(range, Type::new(var.vartype, -1, pg_sys::Oid::INVALID));
         }
         Ok(Expr::Var { level, range, number: var.varattno })
@@ -136,6 +155,11 @@ impl Reader {
             let record = (*select).arg.cast::<Node>();
             if !is_a(record, NodeTag::T_Var) || pg_sys::exprType(record) != pg_sys::RECORDOID {
                 return Ok(None);
+            }
+            if self.depths.contains(&select.cast()) {
+                // A recursion's own rows give their fields no names. A row prints as `(depth,...)`.
+                let form = Form::new(Type::BIGINT, sql!("split_part(substr($1::text, 2), ',', 1)::bigint"));
+                return Ok(Some(Expr::Call(Rc::new(form), vec![self.expr(record)?])));
             }
             let mut state: *mut pg_sys::ParseState = null_mut();
             for level in &self.levels {
@@ -187,7 +211,7 @@ impl Reader {
             self.level(0).group_keys = group_keys;
             let call = Call {
                 function: self.note_function(node.aggfnoid)?,
-                ty: Type::new(node.aggtype, -1, node.aggcollid),
+                ty: Type::new(node.aggtype, -1, node.aggcollid).collated(),
                 args,
                 variadic: node.aggvariadic,
                 distinct: !node.aggdistinct.is_null(),
@@ -201,13 +225,15 @@ impl Reader {
 
     unsafe fn window_call(&mut self, node: &pg_sys::WindowFunc) -> Result<Expr> {
         // SAFETY: see `Reader`.
-        let (args, filter) =
-            unsafe { (self.each(node.args, Self::expr)?, self.optional(node.aggfilter.cast())?) };
+        let (args, filter) = unsafe {
+            (self.each(positional_arguments(node), Self::expr)?, self.optional(node.aggfilter.cast())?)
+        };
+        let function = self.note_function(node.winfnoid)?;
         let call = Call {
-            function: self.note_function(node.winfnoid)?,
-            ty: Type::new(node.wintype, -1, node.wincollid),
+            variadic: function.has_variadic_array,
+            function,
+            ty: Type::new(node.wintype, -1, node.wincollid).collated(),
             args,
-            variadic: false,
             distinct: false,
             order: Vec::new(),
             ordered_set: false,
@@ -287,7 +313,7 @@ impl Reader {
                 _ if strategies(pg_sys::get_negator(operator)) == equality => Shape::Differs,
                 _ => return Ok(None),
             };
-            self.note_calls(node)?;
+            self.note_node(node)?;
             let (shape, operand) = match quantifier {
                 None => (shape, sql!("$2")),
                 Some(true) if shape == Shape::Compare(Comparison::Equal) => (Shape::Among, sql!("ANY ($2)")),
@@ -318,6 +344,37 @@ impl Reader {
             let text = text::from_server(pg_sys::deparse_expression(copy, null_mut(), false, true));
             Ok((Sql::from_deparser(text), puncher.traits))
         }
+    }
+}
+
+/// PostgreSQL cannot sort or group text that has no one collation, and so neither may a priced query.
+///
+/// # Safety
+/// `node` must be an expression.
+pub(super) unsafe fn require_collation(node: *mut Node) -> Result<()> {
+    // SAFETY: passed on from the caller.
+    if !unsafe { parsed_type_of(node) }.lacks_collation() {
+        return Ok(());
+    }
+    Err(SqlState::Server(pgrx::PgSqlErrorCode::ERRCODE_INDETERMINATE_COLLATION as i32)
+        .error("could not determine which collation to use for string comparison")
+        .hint("Use the COLLATE clause to set the collation explicitly."))
+}
+
+/// The parser leaves it to the planner to put named arguments in their places, and to fill in defaults.
+///
+/// # Safety
+/// `call` must be a node of an analyzed query.
+unsafe fn positional_arguments(call: &pg_sys::WindowFunc) -> *mut pg_sys::List {
+    // SAFETY: the row is the called function's, and is released once the list has been made.
+    unsafe {
+        let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::PROCOID as i32, call.winfnoid.into());
+        if row.is_null() {
+            return call.args;
+        }
+        let arguments = pg_sys::expand_function_arguments(call.args, false, call.wintype, row);
+        pg_sys::ReleaseSysCache(row);
+        arguments
     }
 }
 
@@ -379,7 +436,7 @@ impl Puncher<'_> {
         // SAFETY: see `Reader`.
         unsafe {
             let Some(operand) = self.reader.operand(node)? else {
-                self.traits.include(self.reader.note_calls(node)?);
+                self.traits.include(self.reader.note_node(node)?);
                 return Ok(None);
             };
             self.args.push(operand);

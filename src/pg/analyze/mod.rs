@@ -5,6 +5,7 @@ mod calls;
 mod clauses;
 mod expr;
 mod ranges;
+mod traits;
 pub mod tree;
 
 use std::collections::HashMap;
@@ -15,7 +16,7 @@ use pgrx::{is_a, pg_sys};
 
 use super::error::locating_errors_in;
 use super::memory::{Arena, items};
-use super::{Error, Function, Result, Role, SqlState, Table, Type, pinned, settings, text};
+use super::{Error, Function, Object, Result, SqlState, Table, Type, pinned, settings, text, with_latest_snapshot};
 
 pub struct Analysis {
     pub query: tree::Query,
@@ -23,16 +24,19 @@ pub struct Analysis {
     pub tables: Vec<Rc<Table>>,
     /// Every function that running the query could call.
     pub functions: Vec<Function>,
-    /// The types and operators it uses that PostgreSQL does not come with.
-    pub definitions: Vec<Definition>,
+    /// The other objects that it names and PostgreSQL does not come with, and their parts.
+    pub definitions: Vec<Object>,
+    /// The same for the types and collations of the columns that it reads.
+    pub column_definitions: Vec<Object>,
 }
 
-/// A type or an operator. Its owner can attach code to it at any time: a
-/// constraint, a cast, a negator.
-pub struct Definition {
-    pub description: String,
-    pub owner: Role,
-    pub is_enum: bool,
+impl Analysis {
+    /// All that the query's meaning rests on, and that no lock keeps from changing.
+    pub fn changeable(&self) -> impl Iterator<Item = Object> {
+        let functions = self.functions.iter().map(|function| Object::function(function.oid));
+        let definitions = self.definitions.iter().chain(&self.column_definitions).copied();
+        functions.chain(definitions).filter(|object| !object.is_fixed())
+    }
 }
 
 /// Analyzes one SELECT as the caller, under the caller's settings.
@@ -42,13 +46,18 @@ pub fn analyze(query: &str) -> Result<Analysis> {
     // SAFETY: the tree comes from the parser and lives in the arena until it is copied.
     Arena::new().run(|| unsafe {
         let analyzed = locating_errors_in(&query, || parse(&query))?;
-        let mut reader = Reader::new();
-        let query = pinned(|| reader.query(analyzed))?;
-        Ok(Analysis {
-            query,
-            tables: reader.tables,
-            functions: reader.functions,
-            definitions: reader.definitions,
+        let mut reader = Reader::default();
+        // The parser reads the latest catalog, whatever the transaction's snapshot.
+        pinned(|| {
+            with_latest_snapshot(|| {
+                Ok(Analysis {
+                    query: reader.query(analyzed)?,
+                    tables: reader.tables,
+                    functions: reader.functions,
+                    definitions: reader.definitions,
+                    column_definitions: Object::with_parts(reader.column_definitions),
+                })
+            })
         })
     })
 }
@@ -93,13 +102,16 @@ fn parse(query: &str) -> Result<*mut pg_sys::Query> {
 
 /// The state of one copy. Its `unsafe` methods all ask the same of the caller:
 /// that their pointers are nodes of the analyzed tree, of the kind named.
+#[derive(Default)]
 struct Reader {
     /// The query being read, last, and those around it.
     levels: Vec<Level>,
     tables: Vec<Rc<Table>>,
     functions: Vec<Function>,
-    definitions: Vec<Definition>,
-    inspected_types: Vec<pg_sys::Oid>,
+    definitions: Vec<Object>,
+    column_definitions: Vec<Object>,
+    /// Where a SEARCH BREADTH FIRST clause reads a row's depth from its sequence column.
+    depths: Vec<*mut pg_sys::Node>,
 }
 
 struct Level {
@@ -110,16 +122,6 @@ struct Level {
 }
 
 impl Reader {
-    fn new() -> Self {
-        Self {
-            levels: Vec::new(),
-            tables: Vec::new(),
-            functions: Vec::new(),
-            definitions: Vec::new(),
-            inspected_types: Vec::new(),
-        }
-    }
-
     /// The query `levels_up` queries out from the current one.
     fn level(&mut self, levels_up: usize) -> &mut Level {
         let index = self.levels.len() - 1 - levels_up;
@@ -137,6 +139,15 @@ impl Reader {
 /// # Safety
 /// `node` must be an expression.
 unsafe fn type_of(node: *const pg_sys::Node) -> Type {
+    // SAFETY: passed on from the caller.
+    unsafe { parsed_type_of(node) }.collated()
+}
+
+/// The same, though it may be text without a collation.
+///
+/// # Safety
+/// As above.
+unsafe fn parsed_type_of(node: *const pg_sys::Node) -> Type {
     // SAFETY: passed on from the caller.
     unsafe { Type::new(pg_sys::exprType(node), pg_sys::exprTypmod(node), pg_sys::exprCollation(node)) }
 }

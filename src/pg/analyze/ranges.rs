@@ -9,7 +9,7 @@ use pgrx::{is_a, pg_sys};
 use super::tree::*;
 use super::{Reader, strings, type_of};
 use crate::pg::memory::{cells, items};
-use crate::pg::{Error, Result, Sql, Table, Type, text, version};
+use crate::pg::{Error, Function, Result, Sql, Table, Type, text, version};
 
 // pgrx has no bindings for partcache.h, partition.h and pg_inherits.h.
 unsafe extern "C-unwind" {
@@ -115,8 +115,13 @@ impl Reader {
                 hidden: false,
                 reference: 0,
             };
+            let known = self.functions.len();
+            let filter = self.within(&mut scope, |reader| reader.optional(bounds))?;
+            // A hash partition's bounds point it at their own table, which a user's call need not.
+            let is_hash_test = |function: &mut Function| function.oid == pg_sys::F_SATISFIES_HASH_PARTITION.into();
+            self.functions.extract_if(known.., is_hash_test).for_each(drop);
             Ok(RangeKind::Subquery(Box::new(Query {
-                filter: self.within(&mut scope, |reader| reader.optional(bounds))?,
+                filter,
                 targets: columns.iter().map(target).collect(),
                 ranges: vec![Range { kind, columns, whole_row: None }],
                 from: vec![FromItem::Range(0)],
@@ -155,6 +160,7 @@ impl Reader {
         // SAFETY: see `Reader`. A column definition list is four parallel lists.
         unsafe {
             for function in items::<pg_sys::RangeTblFunction>(entry.functions) {
+                self.note_node(function.cast())?;
                 let function = &*function;
                 let node = function.funcexpr;
                 let mut call = self.template(node, &mut args)?;
@@ -171,7 +177,6 @@ impl Reader {
                         cells(function.funccoltypmods)[i].int_value,
                         cells(function.funccolcollations)[i].oid_value,
                     );
-                    self.note_type(ty.oid)?;
                     let name = Sql::identifier(name);
                     definitions.push(sql!(
                         "{name} {ty}{collate}",

@@ -196,13 +196,15 @@ pub struct Form {
     pub returns_set: bool,
     /// Some operands make it fail, by more than an overflow.
     pub fallible: bool,
+    /// Some make it overflow.
+    pub may_overflow: bool,
     /// It gives no NaN and no infinity unless an operand is one.
     pub keeps_finite: bool,
 }
 
 impl Form {
     pub fn new(ty: Type, text: Sql) -> Self {
-        Self { text, ty, shape: Shape::Other, returns_set: false, fallible: false, keeps_finite: false }
+        Self { text, ty, shape: Shape::Other, returns_set: false, fallible: false, may_overflow: false, keeps_finite: false }
     }
 
     /// AND or OR of `count` operands, or NOT of one.

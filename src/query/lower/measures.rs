@@ -6,7 +6,7 @@
 
 use super::Inputs;
 use crate::pg::analyze::tree::{self, Direction, Form};
-use crate::pg::{Sql, Type};
+use crate::pg::{HAS_INFINITE_INTERVALS, Sql, Type};
 use crate::query::*;
 
 /// The lowered operands of a call.
@@ -134,13 +134,18 @@ impl Measures {
             ),
         ];
         let sums = fields.map(|field| self.sum(Expr::call(Type::NUMERIC, field, [x.clone()]), false));
-        Expr::call(
-            ty,
-            sql!(
-                "CAST($1::text || ' months ' || $2::text || ' days ' || $3::text || ' microseconds' AS interval)"
+        let finite = sql!(
+            "CAST($1::text || ' months ' || $2::text || ' days ' || $3::text || ' microseconds' AS interval)"
+        );
+        // An infinite interval has infinite days. Two of opposite signs give NaN, which the cast refuses.
+        let text = match HAS_INFINITE_INTERVALS {
+            true => sql!(
+                "CASE WHEN $2 IN ('Infinity', '-Infinity', 'NaN') THEN $2::text::interval ELSE {finite} END",
+                finite
             ),
-            sums,
-        )
+            false => finite,
+        };
+        Expr::fallible_call(ty, text, sums)
     }
 
     /// n·Σxy − Σx·Σy, which is n² times the covariance.
@@ -207,11 +212,10 @@ impl Measures {
     }
 }
 
-/// The value as an integer or a numeric. A float becomes the shortest decimal
-/// that identifies it; a plain cast would keep only 15 digits.
+/// The value as an integer or a numeric, without any rounding.
 fn exact(x: &Expr) -> Expr {
     match x.ty() {
-        ty if ty.is_float() => Expr::call(Type::NUMERIC, sql!("$1::text::numeric"), [x.clone()]),
+        ty if ty.is_float() => Expr::call(Type::NUMERIC, sql!("pricing.exact_value($1::float8)"), [x.clone()]),
         ty if ty.is(Type::MONEY) => x.clone().cast(Type::NUMERIC),
         _ => x.clone(),
     }

@@ -28,7 +28,7 @@ pub fn lower(query: &tree::Query, refusal: Option<Refusal>) -> Result<Answer> {
     let names = query.targets.iter().filter(|target| !target.hidden).map(|target| target.name.clone());
     let mut answer = Answer {
         order: SortKey::total(if is_sequence { &relation.order } else { &[] }, &relation.outputs),
-        columns: names.zip(relation.outputs).collect(),
+        columns: unique_names(names.collect()).into_iter().zip(relation.outputs).collect(),
         plan: relation.plan,
         is_sequence,
     };

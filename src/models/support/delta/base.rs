@@ -67,10 +67,7 @@ impl Engine<'_> {
         let can_fail = |node: &Plan| {
             let may_have_many_rows =
                 |part: &&Expr| matches!(part, Expr::Scalar(rows, _) if !super::select::has_one_row(rows));
-            let fallible = |expr: &Expr| {
-                expr.has_form(|form| form.fallible) || expr.parts().iter().any(may_have_many_rows)
-            };
-            node.op.exprs().into_iter().any(fallible)
+            node.op.can_fail() || node.op.exprs().into_iter().any(|expr| expr.parts().iter().any(may_have_many_rows))
         };
         // A correlated subquery can only run as a part of the operator that it reads from.
         let is_suspect = |node: &Plan| {
@@ -81,6 +78,11 @@ impl Engine<'_> {
         };
         for node in plan.nodes(is_suspect).into_iter().filter(is_suspect) {
             self.rows(&node).statement().for_each(|_| ());
+        }
+        // What is left to overflow is constant, and the planner works that out.
+        let may_overflow = |node: &Plan| node.op.exprs().iter().any(|expr| expr.has_form(|form| form.may_overflow));
+        if plan.nodes(is_suspect).iter().any(|node| !is_suspect(node) && may_overflow(node)) {
+            Tables.rows(plan).statement().estimate();
         }
     }
 }

@@ -156,7 +156,7 @@ fn conflicts_of(set: &SupportSet, sources: &[Source], point: &PricePoint) -> Res
 
 /// Runs `work` on a point's query, as the seller who wrote it.
 fn with_answer<T>(set: &SupportSet, point: &PricePoint, work: impl FnOnce(Answer) -> Result<T>) -> Result<T> {
-    let rights = Rights::of_seller(set.dataset.seller()?, Vec::new());
+    let rights = Rights::of_seller(set.dataset.seller()?, set.dataset.table_ids());
     attempt(|| rights.run(|| work(definition::resolve(set.dataset, &point.definition)?))).map_err(
         |error| {
             SqlState::InvalidArgument

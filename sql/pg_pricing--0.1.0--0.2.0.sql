@@ -1,0 +1,103 @@
+-- From 0.1.0 to 0.2.0. A test compares the result with a fresh install.
+
+-- Otherwise names are looked up in schema pricing too, where somebody may have been before us.
+SET LOCAL search_path = pg_catalog, pg_temp;
+
+-- CREATE EXTENSION adopts a schema of this name. Its owner could replace anything in it, and whoever
+-- has a function in it could overload one of ours.
+DO $$
+DECLARE
+    schema oid := 'pricing'::regnamespace;
+    trusted oid[] := ARRAY(SELECT oid FROM pg_roles WHERE rolsuper);
+    fault text;
+BEGIN
+    SELECT * INTO fault FROM (
+        SELECT format('It belongs to %s.', nspowner::regrole) FROM pg_namespace
+        WHERE oid = schema AND nspowner <> ALL (trusted)
+        UNION ALL
+        SELECT format('%s can create objects in it.', CASE a.grantee WHEN 0 THEN 'Everyone' ELSE a.grantee::regrole::text END)
+        FROM pg_namespace, aclexplode(nspacl) AS a
+        WHERE oid = schema AND a.privilege_type = 'CREATE' AND a.grantee <> ALL (trusted)
+        UNION ALL
+        SELECT format('It has %s, which belongs to %s.', pg_describe_object(classid, objid, 0), owned.refobjid::regrole)
+        FROM pg_depend AS inside JOIN pg_shdepend AS owned USING (classid, objid)
+        WHERE inside.refclassid = 'pg_namespace'::regclass AND inside.refobjid = schema AND owned.deptype = 'o'
+          AND owned.dbid = (SELECT oid FROM pg_database WHERE datname = current_database()) AND owned.refobjid <> ALL (trusted)
+    ) AS faults;
+    IF FOUND THEN
+        RAISE insufficient_privilege USING
+            MESSAGE = 'schema "pricing" is open to a role that is not a superuser',
+            DETAIL = fault,
+            HINT = 'Have a superuser own the schema, revoke CREATE on it, and drop what others have put in it.';
+    END IF;
+END $$;
+
+CREATE FUNCTION pricing.key_id(salt bigint, key record) RETURNS bigint
+LANGUAGE c STABLE STRICT AS 'MODULE_PATHNAME', 'key_id_wrapper';
+COMMENT ON FUNCTION pricing.key_id IS 'internal: the id of the row with a key';
+
+CREATE OR REPLACE FUNCTION pricing.count_changes() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+DECLARE
+    watched int := TG_ARGV[0];
+    terms   record;
+BEGIN
+    SELECT t.salt, cardinality(t.key) AS width, ARRAY(
+               SELECT (SELECT format('o.%I', attname) FROM pg_attribute WHERE attrelid = m.relation AND attnum > 0 AND NOT attisdropped
+                       ORDER BY attnum OFFSET a.position LIMIT 1)
+               FROM unnest(t.key) WITH ORDINALITY AS listed (id, place) JOIN pricing.attribute AS a USING (id) ORDER BY place) AS key
+    INTO terms
+    FROM pricing.row_terms AS t JOIN pricing.member AS m ON m.id = t.member
+    -- A partition that was detached keeps its triggers.
+    WHERE t.member = watched AND m.relation IN (TG_RELID, pg_partition_root(TG_RELID));
+    IF NOT FOUND THEN
+        RETURN NULL;
+    ELSIF TG_OP = 'TRUNCATE' OR cardinality(terms.key) < terms.width THEN
+        UPDATE pricing.row_terms SET generation = generation + 1 WHERE member = watched;
+    ELSE
+        EXECUTE format(
+            'INSERT INTO pricing.row_change AS c SELECT DISTINCT $1, pricing.key_id($2, ROW(%s)), 1 FROM old_rows AS o
+             ON CONFLICT (member, id) DO UPDATE SET count = c.count + 1', array_to_string(terms.key, ', '))
+        USING watched, terms.salt;
+    END IF;
+    RETURN NULL;
+END
+$$;
+
+DROP FUNCTION pricing.row_id(bigint, "any");
+
+CREATE FUNCTION pricing.unique_names(names text[]) RETURNS text[]
+LANGUAGE c IMMUTABLE PARALLEL SAFE STRICT AS 'MODULE_PATHNAME', 'unique_names_wrapper';
+COMMENT ON FUNCTION pricing.unique_names IS 'internal: numbers the later columns of one name';
+
+CREATE FUNCTION pricing.exact_value(value float8) RETURNS numeric
+LANGUAGE c IMMUTABLE PARALLEL SAFE STRICT AS 'MODULE_PATHNAME', 'exact_value_wrapper';
+COMMENT ON FUNCTION pricing.exact_value IS 'internal: every digit of a float';
+
+CREATE FUNCTION pricing.check_recursion(bytes bigint) RETURNS boolean
+LANGUAGE c STABLE PARALLEL SAFE STRICT AS 'MODULE_PATHNAME', 'check_recursion_wrapper';
+COMMENT ON FUNCTION pricing.check_recursion IS 'internal: true, or an error past pricing.max_recursion_size';
+
+CREATE OR REPLACE VIEW pricing.purchases WITH (security_barrier) AS
+SELECT b.id, p.role AS buyer, coalesce(b.query, s.query) AS query,
+       CASE WHEN pricing.is_pending(b.xmin) THEN b.quoted ELSE b.amount END AS amount,
+       b.purchased_at, s.expires_at,
+       (SELECT string_agg(format('%I %s', name, type), ', ')
+        FROM unnest(pricing.unique_names(s.names), s.types) AS c (name, type)) AS columns,
+       p.name AS buyer_name,
+       (SELECT coalesce(-sum(amount), 0.000000) FROM pricing.entry
+        WHERE purchase = b.id AND book = 'revenue' AND kind = 'refund') AS refunded
+FROM pricing.purchase AS b
+JOIN pricing.parties AS p ON p.id = b.buyer
+LEFT JOIN pricing.stored_answer AS s ON s.purchase = b.id
+WHERE b.buyer = (SELECT party FROM pricing.caller) OR (SELECT is_superuser FROM pricing.caller);
+
+ALTER FUNCTION pricing.join_graph_dot() VOLATILE;
+
+COMMENT ON FUNCTION pricing.is_pending IS 'internal: whether the writer of a row version has not committed';
+COMMENT ON FUNCTION pricing.allow_function IS 'lets queries on a dataset call a function of the seller''s or of a superuser''s';
+COMMENT ON TABLE pricing.admitted_function IS 'a function that the seller lets priced queries call';
+
+-- Whatever ALTER DEFAULT PRIVILEGES says.
+GRANT EXECUTE ON FUNCTION pricing.key_id(bigint, record), pricing.unique_names(text[]), pricing.exact_value(float8),
+    pricing.check_recursion(bigint) TO PUBLIC;
