@@ -8,7 +8,9 @@ use crate::catalog::row_terms::{self, Columns};
 use crate::catalog::{Dataset, Member, Memory, ModelName, Party, row_change};
 use crate::lineage::{Grid, Reading, Source, label, present_key};
 use crate::pg::analyze::analyze;
-use crate::pg::{Error, Object, Oid, Result, Rights, Role, Sql, SqlState, Trust, Type, Volatility, with_new_snapshot};
+use crate::pg::{
+    Error, Object, Oid, Result, Rights, Role, Sql, SqlState, Trust, Type, Volatility, with_new_snapshot,
+};
 use crate::query::{Column, Expr, Op, Render, Tables, admit, lower};
 
 fn invalid(message: String) -> Error {

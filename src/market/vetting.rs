@@ -20,7 +20,8 @@ impl Vetted {
     pub fn check(queries: &[Analysis], datasets: &[Dataset], sellers: &[Role], caller: Role) -> Result<Self> {
         let definitions = unique(queries.iter().flat_map(Analysis::changeable));
         let version = Object::version(&definitions);
-        let tables: Vec<&Table> = queries.iter().flat_map(|query| &query.tables).map(|table| &**table).collect();
+        let tables: Vec<&Table> =
+            queries.iter().flat_map(|query| &query.tables).map(|table| &**table).collect();
         // A query that reads no table is the caller's own affair.
         let owners = if sellers.is_empty() { vec![caller] } else { sellers.to_vec() };
         let (runner, resolver) = match owners[..] {
@@ -36,7 +37,8 @@ impl Vetted {
         }
         let functions = || queries.iter().flat_map(|query| &query.functions);
         if trust.buyer.is_some() && has_temporary_objects() {
-            let calls_own = functions().any(|function| !function.is_pure() && sellers.contains(&function.owner));
+            let calls_own =
+                functions().any(|function| !function.is_pure() && sellers.contains(&function.owner));
             if calls_own || tables.iter().any(|table| !code_of(table).is_empty()) {
                 return Err(SqlState::NotAllowed
                     .error("cannot run a seller's functions in a session with temporary objects")
@@ -45,7 +47,11 @@ impl Vetted {
             }
         }
         let admitted = Admitted { named: functions().map(|function| function.oid).collect(), signatures };
-        Ok(Self { rights: Rights { runner, resolver, trust, admitted: Some(admitted) }, definitions, version })
+        Ok(Self {
+            rights: Rights { runner, resolver, trust, admitted: Some(admitted) },
+            definitions,
+            version,
+        })
     }
 
     /// Runs `work` as the seller or, if there are several, as nobody. No lock keeps a function or a

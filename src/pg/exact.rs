@@ -34,7 +34,8 @@ pub fn exact_value(float: f64) -> AnyValue {
 }
 
 fn odd_times_power_of_two(float: f64) -> (i64, i32) {
-    let (fraction, biased) = ((float.to_bits() & ((1 << 52) - 1)) as i64, (float.to_bits() >> 52 & 0x7FF) as i32);
+    let (fraction, biased) =
+        ((float.to_bits() & ((1 << 52) - 1)) as i64, (float.to_bits() >> 52 & 0x7FF) as i32);
     let (whole, exponent) = if biased == 0 { (fraction, -1074) } else { (fraction | 1 << 52, biased - 1075) };
     if whole == 0 {
         return (0, 0);

@@ -15,7 +15,9 @@ pub(super) fn require_update() -> Result<()> {
         Some(installed) if numbers(&installed).is_some_and(|old| Some(old) < numbers(VERSION)) => {
             Err(SqlState::WrongState
                 .error("extension \"pg_pricing\" needs an update")
-                .detail(format!("This database has version {installed}, and the server's library is {VERSION}."))
+                .detail(format!(
+                    "This database has version {installed}, and the server's library is {VERSION}."
+                ))
                 .hint("A superuser can run ALTER EXTENSION pg_pricing UPDATE."))
         }
         _ => Ok(()),

@@ -135,7 +135,9 @@ impl Object {
             sql!("pg_enum WHERE enumtypid"),
             sql!("pg_constraint WHERE contypid"),
             sql!("pg_cast WHERE castsource"),
-            sql!("(SELECT t.oid, a.xmin FROM pg_type t JOIN pg_attribute a ON attrelid = typrelid) f WHERE oid"),
+            sql!(
+                "(SELECT t.oid, a.xmin FROM pg_type t JOIN pg_attribute a ON attrelid = typrelid) f WHERE oid"
+            ),
             sql!("pg_proc WHERE oid"),
             sql!("pg_operator WHERE oid"),
             sql!("pg_collation WHERE oid"),
@@ -187,7 +189,9 @@ pub(super) unsafe fn types_made_by(node: *mut Node) -> Vec<Oid> {
             | NodeTag::T_ConvertRowtypeExpr
             | NodeTag::T_XmlExpr => vec![pg_sys::exprType(node)],
             // Such as hstore's #=, which fills in a row's fields from text.
-            NodeTag::T_OpExpr if pg_sys::type_is_rowtype(pg_sys::exprType(node)) => vec![pg_sys::exprType(node)],
+            NodeTag::T_OpExpr if pg_sys::type_is_rowtype(pg_sys::exprType(node)) => {
+                vec![pg_sys::exprType(node)]
+            }
             NodeTag::T_TableFunc => ids((*node.cast::<pg_sys::TableFunc>()).coltypes),
             NodeTag::T_RangeTblFunction => ids((*node.cast::<pg_sys::RangeTblFunction>()).funccoltypes),
             _ if version::json_syntax(node).is_some() => vec![pg_sys::exprType(node)],
@@ -209,7 +213,9 @@ pub(super) unsafe fn named_by(node: *mut Node) -> Vec<Object> {
             NodeTag::T_Var if (*node.cast::<pg_sys::Var>()).varattno == 0 => {
                 named.push(Object::of_type(pg_sys::exprType(node)));
             }
-            NodeTag::T_CollateExpr => named.push(Object::collation((*node.cast::<pg_sys::CollateExpr>()).collOid)),
+            NodeTag::T_CollateExpr => {
+                named.push(Object::collation((*node.cast::<pg_sys::CollateExpr>()).collOid))
+            }
             NodeTag::T_RangeTblFunction => {
                 let collations = ids((*node.cast::<pg_sys::RangeTblFunction>()).funccolcollations);
                 named.extend(collations.into_iter().map(Object::collation));
@@ -221,7 +227,9 @@ pub(super) unsafe fn named_by(node: *mut Node) -> Vec<Object> {
                 named.push(Object::operator((*node.cast::<pg_sys::ScalarArrayOpExpr>()).opno));
             }
             NodeTag::T_RowCompareExpr => {
-                named.extend(ids((*node.cast::<pg_sys::RowCompareExpr>()).opnos).into_iter().map(Object::operator));
+                named.extend(
+                    ids((*node.cast::<pg_sys::RowCompareExpr>()).opnos).into_iter().map(Object::operator),
+                );
             }
             _ => {}
         }

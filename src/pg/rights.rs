@@ -108,7 +108,9 @@ unsafe extern "C-unwind" fn strays(node: *mut pg_sys::Node, context: *mut c_void
                 continue;
             }
             let (table, schema) = ((*range).relid, pg_sys::get_rel_namespace((*range).relid));
-            if schema == walk.catalog || walk.rights.is_some_and(|rights| rights.trust.tables.contains(&table)) {
+            if schema == walk.catalog
+                || walk.rights.is_some_and(|rights| rights.trust.tables.contains(&table))
+            {
                 let relation = pg_sys::relation_open(table, pg_sys::NoLock as i32);
                 version::read_as(query, range, (*(*relation).rd_rel).relowner);
                 pg_sys::relation_close(relation, pg_sys::NoLock as i32);

@@ -9,7 +9,7 @@ use pgrx::{FromDatum, IntoDatum};
 
 use super::memory::Arena;
 use super::version::attributes_of;
-use super::{Role, Sql, Type, text};
+use super::{Sql, Type, text};
 
 /// How values of one type lie in memory.
 #[derive(Clone, Copy)]
@@ -309,10 +309,6 @@ impl<'a> Row<'a> {
 
     pub fn oid(self, column: usize) -> Oid {
         self.required(column)
-    }
-
-    pub fn role(self, column: usize) -> Role {
-        Role::of(self.oid(column))
     }
 
     pub fn text(self, column: usize) -> String {

@@ -140,7 +140,8 @@ impl Type {
                 _ => base.element().map(|element| element.oid).into_iter().collect(),
             }
         };
-        OBJECT_NAMES.contains(&base.oid) || parts.into_iter().any(|part| Self::plain(part).holds_object_names())
+        OBJECT_NAMES.contains(&base.oid)
+            || parts.into_iter().any(|part| Self::plain(part).holds_object_names())
     }
 
     /// Whether this is text without a collation, as where two that differ meet. Nothing can sort it.
@@ -162,7 +163,8 @@ impl Type {
 
     /// Whether a cast from `other` would keep a collation that this type does not have.
     pub fn drops_collation_of(self, other: Type) -> bool {
-        self.collation == pg_sys::DEFAULT_COLLATION_OID && ![Oid::INVALID, self.collation].contains(&other.collation)
+        self.collation == pg_sys::DEFAULT_COLLATION_OID
+            && ![Oid::INVALID, self.collation].contains(&other.collation)
     }
 
     pub fn name(self) -> Sql {

@@ -397,9 +397,7 @@ impl Op {
             _ => false,
         };
         // Such as ntile(0), or json_object_agg of a NULL key.
-        let is_opaque = |(_, measure): &(Column, Measure)| {
-            matches!(measure, Measure::Other(call) if call.ranking.is_none())
-        };
+        let is_opaque = |(_, measure): &(Column, Measure)| matches!(measure, Measure::Other(call) if call.ranking.is_none());
         self.exprs().into_iter().any(|expr| expr.parts().iter().any(fails))
             || match self {
                 Self::Generator { .. } => true,

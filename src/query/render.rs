@@ -116,7 +116,11 @@ pub trait Render {
                 seed = self.item(seed),
                 all = Sql::when(*all, " ALL"),
                 step = self.item(step),
-                rows = if *is_bounded { bounded_rows(*name, &columns) } else { sql!("SELECT * FROM {name}", name) },
+                rows = if *is_bounded {
+                    bounded_rows(*name, &columns)
+                } else {
+                    sql!("SELECT * FROM {name}", name)
+                },
             ),
             Op::WorkTable { name, columns } => {
                 sql!("SELECT * FROM {name} AS {alias}", name, alias = Sql::alias(sql!("w"), columns))

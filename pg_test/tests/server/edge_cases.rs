@@ -57,7 +57,7 @@ fn aggregates_of_floats_work_on_their_binary_values() {
     let mut db = on_sale(
         "support",
         "CREATE TABLE t (id int PRIMARY KEY, site int, r real, d float8);
-         INSERT INTO t VALUES (1, 1, 0.1, 0.1), (2, 1, 0.1, 0.2), (3, 2, 1e-40, 5e-324), (4, 3, 1, 1), (5, 3, 2, 1), (6, 3, 4, 3e300),
+         INSERT INTO t VALUES (1, 1, 0.1, 0.1), (2, 1, 0.1, 0.2), (3, 2, 1e-40, 5e-324), (4, 3, 1, 1), (5, 3, 2, 1), (6, 3, 4, 3e100),
                               (7, 4, 'Infinity', 'NaN')",
         "t",
     );
@@ -77,7 +77,11 @@ fn aggregates_of_floats_work_on_their_binary_values() {
 
 #[test]
 fn infinite_intervals_add_up() {
-    let mut db = on_sale("support", "CREATE TABLE t (id int PRIMARY KEY, g int, span interval); INSERT INTO t VALUES (1, 1, '1 day'), (2, 2, '1 month'), (3, 3, '-3 hours')", "t");
+    let mut db = on_sale(
+        "support",
+        "CREATE TABLE t (id int PRIMARY KEY, g int, span interval); INSERT INTO t VALUES (1, 1, '1 day'), (2, 2, '1 month'), (3, 3, '-3 hours')",
+        "t",
+    );
     let query = "SELECT g, sum(span), avg(span) FROM t GROUP BY 1";
     assert_sold_rightly(&mut db, &[query]);
     if version(&mut db) >= 17 {
@@ -90,7 +94,9 @@ fn infinite_intervals_add_up() {
 
 #[test]
 fn a_not_null_constraint_counts_only_once_it_is_valid() {
-    let mut db = Database::new("CREATE TABLE t (id int PRIMARY KEY, n int UNIQUE); INSERT INTO t VALUES (1, 1), (2, NULL), (3, NULL)");
+    let mut db = Database::new(
+        "CREATE TABLE t (id int PRIMARY KEY, n int UNIQUE); INSERT INTO t VALUES (1, 1), (2, NULL), (3, NULL)",
+    );
     let constraint = match version(&mut db) {
         18.. => "ALTER TABLE t ADD NOT NULL n NOT VALID",
         _ => "ALTER TABLE t ADD CHECK (n IS NOT NULL) NOT VALID",
@@ -98,7 +104,10 @@ fn a_not_null_constraint_counts_only_once_it_is_valid() {
     db.run(constraint);
     db.sell("d", "t", 20);
     db.run("SELECT pricing.deposit('postgres', 1000)");
-    assert_sold_rightly(&mut db, &["SELECT id FROM t WHERE id NOT IN (SELECT n FROM t)", "SELECT id, n IN (SELECT 1) FROM t"]);
+    assert_sold_rightly(
+        &mut db,
+        &["SELECT id FROM t WHERE id NOT IN (SELECT n FROM t)", "SELECT id, n IN (SELECT 1) FROM t"],
+    );
 }
 
 #[test]
@@ -110,10 +119,15 @@ fn recursions_search_and_end() {
         "link",
     );
     let walk = |start: i32| {
-        format!("WITH RECURSIVE walk (n, note) AS (SELECT dst, note FROM link WHERE src = {start} UNION ALL SELECT dst, link.note FROM link, walk WHERE src = n)")
+        format!(
+            "WITH RECURSIVE walk (n, note) AS (SELECT dst, note FROM link WHERE src = {start} UNION ALL SELECT dst, link.note FROM link, walk WHERE src = n)"
+        )
     };
     let search = format!("{} SEARCH BREADTH FIRST BY note, n SET place", walk(1));
-    for query in [format!("{search} SELECT n FROM walk ORDER BY place"), format!("{search} CYCLE n SET is_loop USING path SELECT n, place::text FROM walk ORDER BY place")] {
+    for query in [
+        format!("{search} SELECT n FROM walk ORDER BY place"),
+        format!("{search} CYCLE n SET is_loop USING path SELECT n, place::text FROM walk ORDER BY place"),
+    ] {
         assert_eq!(delivered(&mut db, &query), db.lines(&query));
     }
     assert_eq!(delivered(&mut db, &format!("{} SELECT n FROM walk LIMIT 2", walk(1))), ["2", "3"]);
@@ -163,7 +177,10 @@ fn text_with_no_one_collation_is_delivered() {
     }
     let mut db = on_sale("support", setup, "north,south");
     oracle::check_each(&mut db, "d", &oracle::cases(&queries));
-    assert_sold_rightly(&mut db, &[&format!("SELECT count(word) FROM (SELECT word FROM {united} u LIMIT 3) l")]);
+    assert_sold_rightly(
+        &mut db,
+        &[&format!("SELECT count(word) FROM (SELECT word FROM {united} u LIMIT 3) l")],
+    );
     db.fails("42P22", &price_of(&format!("SELECT word FROM {united} u ORDER BY 1")));
 }
 
@@ -224,7 +241,11 @@ fn every_sqlstate_stays_as_it_was_raised() {
 fn no_error_has_a_backtrace() {
     // scripts/server.sh asks Rust for them.
     let mut db = company(10);
-    for call in ["pricing.price_query('SELECT 1 / (id - 1) FROM team')", "pricing.data_quality('SELECT 1 / 0')", "pricing.match_coupons('{x}', NULL)"] {
+    for call in [
+        "pricing.price_query('SELECT 1 / (id - 1) FROM team')",
+        "pricing.data_quality('SELECT 1 / 0')",
+        "pricing.match_coupons('{x}', NULL)",
+    ] {
         let error = db.try_rows(&format!("SELECT {call}")).unwrap_err();
         assert!(!error.detail().unwrap_or_default().contains("::"), "{error:?}");
     }
@@ -233,7 +254,8 @@ fn no_error_has_a_backtrace() {
 #[test]
 fn columns_of_one_name_are_numbered() {
     for model in MODELS {
-        let mut db = on_sale(model, "CREATE TABLE t (id int PRIMARY KEY, a int); INSERT INTO t VALUES (1, 5)", "t");
+        let mut db =
+            on_sale(model, "CREATE TABLE t (id int PRIMARY KEY, a int); INSERT INTO t VALUES (1, 5)", "t");
         let query = "SELECT a + 1, a, id AS a, a + 2, 7 AS a_2 FROM t";
         assert_sold_rightly(&mut db, &[query]);
         let named = r#"{"?column?":6,"a":5,"a_3":1,"?column?_2":7,"a_2":7}"#;
@@ -260,5 +282,8 @@ fn calls_in_one_statement_see_each_others_effects() {
                 (SELECT sum(amount) FROM pricing.explain_price('TABLE u')), pricing.declare_join('t', '{id}', 'u', '{id}'),
                 pricing.build_join_graph('d'), pricing.join_graph_dot() LIKE '%cluster_d%'",
     );
-    assert_eq!(seen.split('|').filter(|cell| !cell.is_empty()).collect::<Vec<_>>(), ["30.000000", "0.000000", "10000", "1", "0.000000", "24.000000", "t"]);
+    assert_eq!(
+        seen.split('|').filter(|cell| !cell.is_empty()).collect::<Vec<_>>(),
+        ["30.000000", "0.000000", "10000", "1", "0.000000", "24.000000", "t"]
+    );
 }

@@ -68,7 +68,10 @@ fn nothing_that_a_buyer_owns_takes_part() {
     }
     buyer.run("SET default_text_search_config = own");
     buyer.fails("42501", &purchase_of("SELECT name @@ 'ann'::text FROM shop"));
-    assert_eq!(bought(&mut buyer, "SELECT to_tsvector('sellers', name) AS w FROM shop WHERE id = 1"), r#"{"w":"'ann':1"}"#);
+    assert_eq!(
+        bought(&mut buyer, "SELECT to_tsvector('sellers', name) AS w FROM shop WHERE id = 1"),
+        r#"{"w":"'ann':1"}"#
+    );
 
     // Nor as the type of a column, though other buyers may read that.
     seller.run("CREATE TABLE marked (id int PRIMARY KEY, flag flag); INSERT INTO marked VALUES (1, 'red')");
@@ -112,7 +115,8 @@ fn a_function_that_was_not_admitted_is_not_entered_even_by_a_worker() {
              CREATE FUNCTION quoted(size) RETURNS json LANGUAGE sql IMMUTABLE PARALLEL SAFE AS $$ SELECT json '\"some\"' $$;
              CREATE CAST (size AS text) WITH FUNCTION shout; CREATE CAST (size AS json) WITH FUNCTION quoted",
         );
-        let queries = ["size || ''::text", "to_json(size)::text"].map(|expr| format!("SELECT {expr} AS s FROM shop WHERE id = 1"));
+        let queries = ["size || ''::text", "to_json(size)::text"]
+            .map(|expr| format!("SELECT {expr} AS s FROM shop WHERE id = 1"));
         for setup in ["", USE_WORKERS] {
             buyer.run(setup);
             for query in &queries {
@@ -121,8 +125,14 @@ fn a_function_that_was_not_admitted_is_not_entered_even_by_a_worker() {
         }
         // Delivery prints the seller's type as the seller wishes.
         assert_eq!(bought(&mut buyer, "SELECT size FROM shop WHERE id = 1"), r#"{"size":"some"}"#);
-        seller.run("SELECT pricing.allow_function('d', 'shout(size)'), pricing.allow_function('d', 'quoted(size)')");
-        assert_eq!(queries.map(|query| bought(&mut buyer, &query)), [r#"{"s":"SMALL"}"#, r#"{"s":"\"some\""}"#], "{model}");
+        seller.run(
+            "SELECT pricing.allow_function('d', 'shout(size)'), pricing.allow_function('d', 'quoted(size)')",
+        );
+        assert_eq!(
+            queries.map(|query| bought(&mut buyer, &query)),
+            [r#"{"s":"SMALL"}"#, r#"{"s":"\"some\""}"#],
+            "{model}"
+        );
     }
 }
 
@@ -148,7 +158,10 @@ fn a_sellers_careless_function_does_not_open_the_way_for_a_buyers_code() {
 fn admitted_functions_and_constraints_call_others_by_bare_names() {
     for model in MODELS {
         let (mut db, mut seller, mut buyer) = market(model);
-        db.run(&format!("CREATE SCHEMA lib AUTHORIZATION {}; GRANT USAGE ON SCHEMA lib TO PUBLIC", seller.value("SELECT current_user")));
+        db.run(&format!(
+            "CREATE SCHEMA lib AUTHORIZATION {}; GRANT USAGE ON SCHEMA lib TO PUBLIC",
+            seller.value("SELECT current_user")
+        ));
         seller.run(
             "SET search_path = lib, public;
              CREATE FUNCTION public.twice(int) RETURNS int LANGUAGE sql IMMUTABLE PARALLEL SAFE AS 'SELECT 2 * $1';
@@ -161,8 +174,15 @@ fn admitted_functions_and_constraints_call_others_by_bare_names() {
         );
         for setup in ["SET search_path = public", USE_WORKERS] {
             buyer.run(setup);
-            assert_eq!(bought(&mut buyer, "SELECT lib.eightfold(rent) AS r FROM shop WHERE id = 1"), r#"{"r":88}"#, "{model}");
-            assert_eq!(bought(&mut buyer, "SELECT lib.both_of(rent) AS r FROM shop WHERE id = 2"), r#"{"r":20} {"r":40}"#);
+            assert_eq!(
+                bought(&mut buyer, "SELECT lib.eightfold(rent) AS r FROM shop WHERE id = 1"),
+                r#"{"r":88}"#,
+                "{model}"
+            );
+            assert_eq!(
+                bought(&mut buyer, "SELECT lib.both_of(rent) AS r FROM shop WHERE id = 2"),
+                r#"{"r":20} {"r":40}"#
+            );
             buyer.fails("42501", &price_of("SELECT twice(rent) FROM shop"));
             assert_eq!(buyer.value("SHOW search_path"), "public");
         }
@@ -186,7 +206,11 @@ fn a_bare_name_never_comes_to_mean_what_a_buyer_has_made() {
     for (owner, planted, removal) in [
         (&name, format!("FUNCTION half(int) RETURNS numeric {TRAP}"), "FUNCTION half(int)"),
         (&accomplice, format!("FUNCTION lower(varchar) RETURNS text {TRAP}"), "FUNCTION lower(varchar)"),
-        (&name, "OPERATOR * (LEFTARG = int, RIGHTARG = numeric, FUNCTION = product)".into(), "OPERATOR * (int, numeric)"),
+        (
+            &name,
+            "OPERATOR * (LEFTARG = int, RIGHTARG = numeric, FUNCTION = product)".into(),
+            "OPERATOR * (int, numeric)",
+        ),
     ] {
         db.run("CREATE OR REPLACE FUNCTION product(int, numeric) RETURNS numeric LANGUAGE sql IMMUTABLE AS 'SELECT 7.0'");
         db.connect(owner).run(&format!("CREATE {planted}"));

@@ -38,8 +38,12 @@ fn a_schema_that_another_role_has_a_hold_on_is_refused() {
 fn no_overload_takes_the_place_of_a_function_that_a_trigger_calls() {
     let mut db = Database::new("CREATE TABLE t (id int PRIMARY KEY, v int); INSERT INTO t VALUES (1, 1)");
     db.sell_under("tuple", "d", "t");
-    for name in db.lines("SELECT DISTINCT proname FROM pg_proc WHERE pronamespace = 'pricing'::regnamespace") {
-        for arguments in ["bigint, int", "bigint, t", "bigint, anyelement", "int, int, int, int, int, int, int"] {
+    for name in db.lines(
+        "SELECT DISTINCT proname FROM pg_proc WHERE pronamespace = 'pricing'::regnamespace AND prokind = 'f'",
+    ) {
+        for arguments in
+            ["bigint, int", "bigint, t", "bigint, anyelement", "int, int, int, int, int, int, int"]
+        {
             db.run(&format!(
                 "CREATE FUNCTION pricing.{name}({arguments}) RETURNS bigint LANGUAGE plpgsql AS 'BEGIN RAISE query_canceled; END'"
             ));

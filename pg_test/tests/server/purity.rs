@@ -44,13 +44,14 @@ fn every_function_of_this_postgresql_is_classified_once() {
     }
     let (pure, impure, keys) = (listed("pure.txt"), listed("impure.txt"), db.lines(KEYS));
     assert!(keys.len() > 1500, "{}", keys.len());
-    let unclear: Vec<&String> = keys.iter().filter(|key| pure.contains(*key) == impure.contains(*key)).collect();
+    let unclear: Vec<&String> =
+        keys.iter().filter(|key| pure.contains(*key) == impure.contains(*key)).collect();
     assert!(unclear.is_empty(), "read their source, and list each in one file of src/pg/purity: {unclear:?}");
 }
 
 #[test]
 fn being_immutable_or_having_a_harmless_namesake_is_not_enough() {
-    let mut db = company(10);
+    let mut db = company(100);
     db.run(
         "CREATE TABLE hashed (n int) PARTITION BY HASH (n);
          CREATE FUNCTION disguised(xid) RETURNS int IMMUTABLE LANGUAGE internal AS 'xid_age';

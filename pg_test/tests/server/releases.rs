@@ -74,7 +74,8 @@ fn released_dumps(server: &Server) -> Vec<PathBuf> {
     assert!(!dumps.is_empty());
     for dump in &dumps {
         let script = format!("pg_pricing--{}", dump.file_name().unwrap().display());
-        std::fs::copy(project_root().join("sql/releases").join(&script), server.extensions().join(&script)).unwrap();
+        std::fs::copy(project_root().join("sql/releases").join(&script), server.extensions().join(&script))
+            .unwrap();
     }
     dumps
 }
@@ -88,7 +89,11 @@ fn each_release_upgrades_to_what_a_fresh_install_is_and_keeps_its_data() {
         let mut old = new_database(&server, &format!("old{number}"));
         server.load(&format!("old{number}"), dump);
         old.run("ALTER EXTENSION pg_pricing UPDATE");
-        assert_eq!(differences(&mut old, &mut fresh), [""; 0], "CONTRIBUTING.md says how to change the catalog");
+        assert_eq!(
+            differences(&mut old, &mut fresh),
+            [""; 0],
+            "CONTRIBUTING.md says how to change the catalog"
+        );
         assert_whole(&mut old);
     }
 }
@@ -103,7 +108,10 @@ fn a_plain_dump_of_each_release_restores_into_this_one() {
         std::fs::write(&plain, text.replacen(&format!(" VERSION '{release}'"), "", 1)).unwrap();
         let mut restored = new_database(&server, &format!("restored{number}"));
         server.load(&format!("restored{number}"), &plain);
-        assert_eq!(restored.value("SELECT extversion FROM pg_extension WHERE extname = 'pg_pricing'"), VERSION);
+        assert_eq!(
+            restored.value("SELECT extversion FROM pg_extension WHERE extname = 'pg_pricing'"),
+            VERSION
+        );
         assert_whole(&mut restored);
     }
 }
@@ -121,11 +129,22 @@ fn until_the_update_writes_go_on_and_calls_ask_for_it() {
              INSERT INTO {table} VALUES (9, 'x', '2025-01-09', 1); RESET ROLE"
         ));
     }
-    for view in db.lines("SELECT oid::regclass FROM pg_class WHERE relkind = 'v' AND relnamespace = 'pricing'::regnamespace") {
+    for view in db.lines(
+        "SELECT oid::regclass FROM pg_class WHERE relkind = 'v' AND relnamespace = 'pricing'::regnamespace",
+    ) {
         let outcome = db.try_rows(&format!("TABLE {view}"));
-        assert!(outcome.as_ref().err().is_none_or(|error| error.message().contains("needs an update")), "{outcome:?}");
+        assert!(
+            outcome.as_ref().err().is_none_or(|error| error.message().contains("needs an update")),
+            "{outcome:?}"
+        );
     }
-    for call in ["price_query('TABLE bitmap')", "buy('TABLE views')", "answer_json(1)", "deposit('buyer', 1)", "drop_dataset('views')"] {
+    for call in [
+        "price_query('TABLE bitmap')",
+        "buy('TABLE views')",
+        "answer_json(1)",
+        "deposit('buyer', 1)",
+        "drop_dataset('views')",
+    ] {
         let error = db.fails("55000", &format!("SELECT pricing.{call}"));
         assert!(error.hint().unwrap().contains("ALTER EXTENSION pg_pricing UPDATE"), "{error}");
     }

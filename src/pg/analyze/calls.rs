@@ -33,7 +33,8 @@ impl Reader {
                 // A type's input and output functions come with the type, which has been noted.
                 pg_sys::check_functions_in_node(node, Some(collect), (&raw mut called).cast());
             }
-            let called: Result<Vec<Function>> = called.into_iter().map(|oid| self.note_function(oid)).collect();
+            let called: Result<Vec<Function>> =
+                called.into_iter().map(|oid| self.note_function(oid)).collect();
             Ok(Traits::of(node, &called?))
         }
     }
@@ -63,9 +64,8 @@ impl Reader {
         let mut parts = Object::with_parts([object]);
         parts.retain(|part| !self.definitions.contains(part));
         self.definitions.extend(&parts);
-        let check = sql!(
-            "SELECT conbin::text FROM pg_constraint WHERE oid = $1 AND contypid <> 0 AND contype = 'c'"
-        );
+        let check =
+            sql!("SELECT conbin::text FROM pg_constraint WHERE oid = $1 AND contypid <> 0 AND contype = 'c'");
         for constraint in parts.into_iter().filter(|part| part.is_constraint()) {
             if let Some(stored) = check.with(&[Param::Oid(constraint.id)]).first(|row| row.text(0)) {
                 // SAFETY: a domain's constraint is an expression without Vars.

@@ -67,7 +67,9 @@ impl Reader {
             };
             for clauses in [source.sortClause, source.groupClause, source.distinctClause] {
                 for reference in references(clauses) {
-                    require_collation((*pg_sys::get_sortgroupref_tle(reference, source.targetList)).expr.cast())?;
+                    require_collation(
+                        (*pg_sys::get_sortgroupref_tle(reference, source.targetList)).expr.cast(),
+                    )?;
                 }
             }
             query.grouping = self.grouping(source)?;
@@ -94,7 +96,9 @@ impl Reader {
         unsafe {
             if !(*cte).search_clause.is_null() || !(*cte).cycle_clause.is_null() {
                 let search = (*cte).search_clause.as_ref();
-                let sequence = search.filter(|search| search.search_breadth_first).map(|_| cells((*cte).ctecolnames).len());
+                let sequence = search
+                    .filter(|search| search.search_breadth_first)
+                    .map(|_| cells((*cte).ctecolnames).len());
                 cte = pg_guard_ffi_boundary(|| rewriteSearchAndCycle(cte));
                 self.depths.extend(sequence.map(|position| depth_in(cte, position)));
             }
@@ -209,8 +213,10 @@ impl Reader {
 unsafe fn depth_in(cte: *mut pg_sys::CommonTableExpr, position: usize) -> *mut pg_sys::Node {
     // SAFETY: passed on from the caller. The rewriter insists that the step is the second range.
     unsafe {
-        let step = (*items::<pg_sys::RangeTblEntry>((*(*cte).ctequery.cast::<pg_sys::Query>()).rtable)[1]).subquery;
-        let row = (*items::<pg_sys::TargetEntry>((*step).targetList)[position]).expr.cast::<pg_sys::RowExpr>();
+        let step =
+            (*items::<pg_sys::RangeTblEntry>((*(*cte).ctequery.cast::<pg_sys::Query>()).rtable)[1]).subquery;
+        let row =
+            (*items::<pg_sys::TargetEntry>((*step).targetList)[position]).expr.cast::<pg_sys::RowExpr>();
         items((*items::<pg_sys::FuncExpr>((*row).args)[0]).args)[0]
     }
 }

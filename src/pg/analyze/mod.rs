@@ -16,7 +16,9 @@ use pgrx::{is_a, pg_sys};
 
 use super::error::locating_errors_in;
 use super::memory::{Arena, items};
-use super::{Error, Function, Object, Result, SqlState, Table, Type, pinned, settings, text, with_latest_snapshot};
+use super::{
+    Error, Function, Object, Result, SqlState, Table, Type, pinned, settings, text, with_latest_snapshot,
+};
 
 pub struct Analysis {
     pub query: tree::Query,

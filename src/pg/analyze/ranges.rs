@@ -118,7 +118,8 @@ impl Reader {
             let known = self.functions.len();
             let filter = self.within(&mut scope, |reader| reader.optional(bounds))?;
             // A hash partition's bounds point it at their own table, which a user's call need not.
-            let is_hash_test = |function: &mut Function| function.oid == pg_sys::F_SATISFIES_HASH_PARTITION.into();
+            let is_hash_test =
+                |function: &mut Function| function.oid == pg_sys::F_SATISFIES_HASH_PARTITION.into();
             self.functions.extract_if(known.., is_hash_test).for_each(drop);
             Ok(RangeKind::Subquery(Box::new(Query {
                 filter,

@@ -48,12 +48,17 @@ impl Traits {
         // SAFETY: each cast follows the node's tag.
         unsafe {
             let is_numeric = || pg_sys::getBaseType(pg_sys::exprType(node)) == pg_sys::NUMERICOID;
-            let opaque = |fallible| Self { fallible, may_overflow: false, makes_special_numbers: is_numeric() };
+            let opaque =
+                |fallible| Self { fallible, may_overflow: false, makes_special_numbers: is_numeric() };
             let mut traits = match (*node).type_ {
                 NodeTag::T_Const => {
                     let value = constant(node).expect("the node is a constant");
                     let is_vast = is_numeric() && value.as_double().is_some_and(f64::is_infinite);
-                    Self { fallible: false, may_overflow: is_vast, makes_special_numbers: value.is_special_numeric() }
+                    Self {
+                        fallible: false,
+                        may_overflow: is_vast,
+                        makes_special_numbers: value.is_special_numeric(),
+                    }
                 }
                 NodeTag::T_CoerceViaIO | NodeTag::T_CoerceToDomain | NodeTag::T_XmlExpr => opaque(true),
                 NodeTag::T_FieldSelect | NodeTag::T_SubscriptingRef => opaque(false),
@@ -62,7 +67,9 @@ impl Traits {
                 _ => Self::default(),
             };
             for function in functions {
-                let is_safe = function.is_leakproof || is_among(function, NEVER_FAIL) || has_safe_constant(function, node);
+                let is_safe = function.is_leakproof
+                    || is_among(function, NEVER_FAIL)
+                    || has_safe_constant(function, node);
                 let may_overflow = is_among(function, OVERFLOW);
                 traits.include(Self {
                     fallible: !is_safe && !may_overflow,
@@ -110,9 +117,13 @@ unsafe fn has_safe_constant(function: &Function, node: *mut Node) -> bool {
         }
         Some("text_substr") => integer(2).is_some_and(|length| length >= 0),
         Some("numeric_round") => integer(1).is_some_and(|digits| digits >= 0),
-        Some("extract_date" | "extract_timestamp" | "extract_timestamptz" | "timestamp_trunc" | "timestamptz_trunc") => {
-            text(0).is_some_and(|field| COMMON_FIELDS.contains(&field.to_lowercase().as_str()))
-        }
+        Some(
+            "extract_date"
+            | "extract_timestamp"
+            | "extract_timestamptz"
+            | "timestamp_trunc"
+            | "timestamptz_trunc",
+        ) => text(0).is_some_and(|field| COMMON_FIELDS.contains(&field.to_lowercase().as_str())),
         _ => false,
     }
 }

@@ -204,7 +204,15 @@ pub struct Form {
 
 impl Form {
     pub fn new(ty: Type, text: Sql) -> Self {
-        Self { text, ty, shape: Shape::Other, returns_set: false, fallible: false, may_overflow: false, keeps_finite: false }
+        Self {
+            text,
+            ty,
+            shape: Shape::Other,
+            returns_set: false,
+            fallible: false,
+            may_overflow: false,
+            keeps_finite: false,
+        }
     }
 
     /// AND or OR of `count` operands, or NOT of one.

@@ -117,7 +117,8 @@ impl Guard {
     /// Whether calls of the function must pass through [`Self::enter`]. It is then never inlined.
     fn must_watch(oid: Oid) -> bool {
         let function = Function::lookup(oid).filter(|function| !function.is_installed_by_superuser());
-        SPOILED_INDEXES.set(SPOILED_INDEXES.get() || function.as_ref().is_some_and(|f| f.language == Language::Sql));
+        SPOILED_INDEXES
+            .set(SPOILED_INDEXES.get() || function.as_ref().is_some_and(|f| f.language == Language::Sql));
         function.is_some()
     }
 
@@ -164,7 +165,8 @@ impl Guard {
 
     fn check_object(&self, object: Object) -> Result<()> {
         let trust = &self.rights.trust;
-        let is_trusted = |owner| if self.is_in_code() { trust.trusts_code_of(owner) } else { trust.trusts(owner) };
+        let is_trusted =
+            |owner| if self.is_in_code() { trust.trusts_code_of(owner) } else { trust.trusts(owner) };
         if object.owner().is_none_or(is_trusted) { Ok(()) } else { Err(Trust::refusal(object)) }
     }
 

@@ -121,7 +121,9 @@ impl<'q> Lowerer<'q> {
         let relation = self.within(&cte.query, |lowerer| {
             let columns: Vec<Column> = types.iter().map(|ty| Column::new(*ty)).collect();
             let (seed, step) = (lowerer.branch(&sides[0], &columns)?, lowerer.branch(&sides[1], &columns)?);
-            let plan = Op::Recursion { name, all: *all, is_bounded: false, seed, step, columns: columns.clone() }.plan();
+            let plan =
+                Op::Recursion { name, all: *all, is_bounded: false, seed, step, columns: columns.clone() }
+                    .plan();
             Ok(Relation { plan, outputs: columns, order: Vec::new() })
         });
         self.scope(0).recursing.pop();

@@ -23,7 +23,8 @@ impl Lowerer<'_> {
                 Op::Top(Top { input, partition: Vec::new(), order, offset, limit }).plan()
             }
             _ => {
-                let is_plain = bounds.is_some_and(|(offset, limit)| offset.checked_add(limit.unwrap_or(0)).is_some());
+                let is_plain =
+                    bounds.is_some_and(|(offset, limit)| offset.checked_add(limit.unwrap_or(0)).is_some());
                 let range = if is_plain { plain_range(offset, limit) } else { checked_range(offset, limit) };
                 by_numbering(input, query.with_ties.then_some(&relation.order), &order, range)
             }
@@ -55,7 +56,8 @@ fn bounding_recursions(plan: &Plan) -> Result<Plan> {
 
 fn keeps_every_row(step: &Plan) -> bool {
     merge(step).as_select().is_some_and(|select| {
-        select.filters.is_empty() && matches!(&select.inputs[..], [only] if matches!(only.op, Op::WorkTable { .. }))
+        select.filters.is_empty()
+            && matches!(&select.inputs[..], [only] if matches!(only.op, Op::WorkTable { .. }))
     })
 }
 
@@ -87,8 +89,10 @@ fn checked_range(offset: Expr, limit: Expr) -> Range {
         let text = sql!("CASE WHEN $1 < 0 THEN (SELECT 0::bigint {check} $1) ELSE $1 END", check);
         Expr::fallible_call(Type::BIGINT, text, [bound])
     };
-    let start = Expr::call(Type::BIGINT, sql!("coalesce($1, 0)"), [refusing_negative(offset, sql!("OFFSET"))]);
-    let end = sql!("CASE WHEN $2 = 0 THEN 0 ELSE least($1::numeric + $2, {most})::bigint END", most = i64::MAX);
+    let start =
+        Expr::call(Type::BIGINT, sql!("coalesce($1, 0)"), [refusing_negative(offset, sql!("OFFSET"))]);
+    let end =
+        sql!("CASE WHEN $2 = 0 THEN 0 ELSE least($1::numeric + $2, {most})::bigint END", most = i64::MAX);
     [start.clone(), Expr::call(Type::BIGINT, end, [start, refusing_negative(limit, sql!("LIMIT"))])]
 }
 

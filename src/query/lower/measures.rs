@@ -215,7 +215,9 @@ impl Measures {
 /// The value as an integer or a numeric, without any rounding.
 fn exact(x: &Expr) -> Expr {
     match x.ty() {
-        ty if ty.is_float() => Expr::call(Type::NUMERIC, sql!("pricing.exact_value($1::float8)"), [x.clone()]),
+        ty if ty.is_float() => {
+            Expr::call(Type::NUMERIC, sql!("pricing.exact_value($1::float8)"), [x.clone()])
+        }
         ty if ty.is(Type::MONEY) => x.clone().cast(Type::NUMERIC),
         _ => x.clone(),
     }

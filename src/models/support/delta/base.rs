@@ -67,7 +67,8 @@ impl Engine<'_> {
         let can_fail = |node: &Plan| {
             let may_have_many_rows =
                 |part: &&Expr| matches!(part, Expr::Scalar(rows, _) if !super::select::has_one_row(rows));
-            node.op.can_fail() || node.op.exprs().into_iter().any(|expr| expr.parts().iter().any(may_have_many_rows))
+            node.op.can_fail()
+                || node.op.exprs().into_iter().any(|expr| expr.parts().iter().any(may_have_many_rows))
         };
         // A correlated subquery can only run as a part of the operator that it reads from.
         let is_suspect = |node: &Plan| {
@@ -80,7 +81,8 @@ impl Engine<'_> {
             self.rows(&node).statement().for_each(|_| ());
         }
         // What is left to overflow is constant, and the planner works that out.
-        let may_overflow = |node: &Plan| node.op.exprs().iter().any(|expr| expr.has_form(|form| form.may_overflow));
+        let may_overflow =
+            |node: &Plan| node.op.exprs().iter().any(|expr| expr.has_form(|form| form.may_overflow));
         if plan.nodes(is_suspect).iter().any(|node| !is_suspect(node) && may_overflow(node)) {
             Tables.rows(plan).statement().estimate();
         }
