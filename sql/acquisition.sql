@@ -131,7 +131,7 @@ FROM pricing.member AS m LEFT JOIN pricing.own_member AS o USING (id)
 WHERE o.id IS NOT NULL OR EXISTS (
     SELECT FROM pricing.allowance AS a JOIN pricing.identity AS i USING (party)
     WHERE a.dataset = m.dataset AND pg_catalog.pg_has_role(i.role::oid, 'MEMBER'));
-COMMENT ON VIEW pricing.open_member IS 'the tables that the current role sells or may buy from';
+COMMENT ON VIEW pricing.open_member IS 'internal: the tables that the current role sells or may buy from';
 
 CREATE VIEW pricing.join_tables WITH (security_barrier) AS
 SELECT d.name AS dataset, m.relation, g.fee, s.rate, g.max_rate, g.outside_joins, g.built_at,

@@ -42,8 +42,8 @@ COMMENT ON SCHEMA pricing IS 'the functions, views and catalog of pg_pricing';
 CREATE TABLE pricing.dataset (
     id        serial PRIMARY KEY,
     name      text NOT NULL UNIQUE,
-    model     text CHECK (model IN ('support', 'views', 'provenance', 'tuples')),
-    history   text NOT NULL DEFAULT 'none' CHECK (history IN ('none', 'neighbors', 'views', 'bundle', 'rows', 'bitmap', 'coupons')),
+    model     text,
+    history   text NOT NULL DEFAULT 'none',
     min_price numeric CHECK (min_price >= 0),
     quotes    text NOT NULL DEFAULT 'exact' CHECK (quotes IN ('exact', 'ceiling'))
 );

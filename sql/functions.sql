@@ -17,10 +17,6 @@ CREATE FUNCTION pricing.refresh_dataset(dataset text) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'refresh_dataset_wrapper';
 COMMENT ON FUNCTION pricing.refresh_dataset IS 'brings a dataset''s prices up to date with its tables';
 
-CREATE FUNCTION pricing.drift(dataset text) RETURNS numeric
-LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'drift_wrapper';
-COMMENT ON FUNCTION pricing.drift IS 'the share of a dataset''s rows inserted, updated or deleted since its last refresh';
-
 CREATE FUNCTION pricing.drop_dataset(dataset text) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'drop_dataset_wrapper';
 COMMENT ON FUNCTION pricing.drop_dataset IS 'takes a dataset off sale, and leaves its tables';
@@ -41,14 +37,6 @@ CREATE FUNCTION pricing.disallow_function(dataset text, function regprocedure) R
 LANGUAGE c AS 'MODULE_PATHNAME', 'disallow_function_wrapper';
 COMMENT ON FUNCTION pricing.disallow_function IS 'undoes pricing.allow_function';
 
-CREATE FUNCTION pricing.use_support_pricing(
-    dataset text, price numeric, formula text DEFAULT 'coverage', support_size int DEFAULT 10000,
-    swap_ratio float8 DEFAULT 0.5, sampling text DEFAULT 'neighbors', seed bigint DEFAULT NULL,
-    reset_history boolean DEFAULT false
-) RETURNS void
-LANGUAGE c AS 'MODULE_PATHNAME', 'use_support_pricing_wrapper';
-COMMENT ON FUNCTION pricing.use_support_pricing IS 'draws a support set and divides the price among its neighbors';
-
 CREATE FUNCTION pricing.set_domain(relation regclass, attribute text, allowed text[]) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'set_domain_wrapper';
 COMMENT ON FUNCTION pricing.set_domain IS 'lists the values that a column could have';
@@ -60,29 +48,6 @@ COMMENT ON FUNCTION pricing.set_domain_range IS 'bounds the values that a column
 CREATE FUNCTION pricing.drop_domain(relation regclass, attribute text) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'drop_domain_wrapper';
 COMMENT ON FUNCTION pricing.drop_domain IS 'makes a column''s domain the values present again';
-
-CREATE FUNCTION pricing.set_price_point(dataset text, query text, price numeric, reset_history boolean DEFAULT false)
-RETURNS void
-LANGUAGE c AS 'MODULE_PATHNAME', 'set_price_point_wrapper';
-COMMENT ON FUNCTION pricing.set_price_point IS 'reweights a support set so that a query has a price';
-
-CREATE FUNCTION pricing.set_price_points(dataset text, queries text[], prices numeric[], reset_history boolean DEFAULT false)
-RETURNS void
-LANGUAGE c AS 'MODULE_PATHNAME', 'set_price_points_wrapper';
-COMMENT ON FUNCTION pricing.set_price_points IS 'sets several price points at once';
-
-CREATE FUNCTION pricing.drop_price_point(dataset text, query text) RETURNS void
-LANGUAGE c AS 'MODULE_PATHNAME', 'drop_price_point_wrapper';
-COMMENT ON FUNCTION pricing.drop_price_point IS 'undoes pricing.set_price_point';
-
-CREATE FUNCTION pricing.neighbors(dataset text)
-RETURNS TABLE (id int, kind text, relation regclass, weight numeric, old_rows jsonb, new_rows jsonb)
-LANGUAGE c STABLE ROWS 10000 AS 'MODULE_PATHNAME', 'neighbors_wrapper';
-COMMENT ON FUNCTION pricing.neighbors IS 'the support set of a dataset';
-
-CREATE FUNCTION pricing.conflicts(query text, dataset text DEFAULT NULL) RETURNS SETOF int
-LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'conflicts_wrapper';
-COMMENT ON FUNCTION pricing.conflicts IS 'the neighbors on which a query has another answer';
 
 -- Buyers
 

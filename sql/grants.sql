@@ -17,13 +17,23 @@ BEGIN
     END LOOP;
 END $$;
 
-GRANT SELECT ON pricing.datasets, pricing.accounts, pricing.purchases, pricing.ledger, pricing.revenue,
-    pricing.buyer_statements, pricing.seller_statements, pricing.price_points, pricing.domains,
-    pricing.view_prices, pricing.row_prices, pricing.buyer_norms, pricing.owner_revenue, pricing.join_tables,
-    pricing.join_edges TO PUBLIC;
-
--- Each function checks its caller, but for these: the operator's, and those of the triggers.
+-- Each function checks its caller, but for the operator's and those of the triggers.
 GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA pricing TO PUBLIC;
-REVOKE ALL ON FUNCTION pricing.deposit, pricing.withdraw, pricing.set_credit_limit, pricing.discard_expired_answers,
-    pricing.cascade, pricing.note_write, pricing.forget_dropped, pricing.refuse_change,
-    pricing.count_changes, pricing.note_rewrite, pricing.forget_joins FROM PUBLIC;
+REVOKE ALL ON FUNCTION pricing.deposit(regrole, numeric), pricing.withdraw(regrole, numeric),
+    pricing.set_credit_limit(regrole, numeric), pricing.discard_expired_answers() FROM PUBLIC;
+
+-- Each view shows a role what is its own, but for those whose comment says that they are internal.
+DO $$
+DECLARE
+    command text;
+BEGIN
+    FOR command IN
+        SELECT format('GRANT SELECT ON %s TO PUBLIC', oid::regclass) FROM pg_class
+        WHERE relnamespace = 'pricing'::regnamespace AND relkind = 'v' AND obj_description(oid, 'pg_class') NOT LIKE 'internal:%'
+        UNION ALL
+        SELECT format('REVOKE ALL ON FUNCTION %s FROM PUBLIC', oid::regprocedure) FROM pg_proc
+        WHERE pronamespace = 'pricing'::regnamespace AND prorettype IN ('trigger'::regtype, 'event_trigger'::regtype)
+    LOOP
+        EXECUTE command;
+    END LOOP;
+END $$;

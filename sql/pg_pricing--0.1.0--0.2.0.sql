@@ -94,6 +94,56 @@ WHERE b.buyer = (SELECT party FROM pricing.caller) OR (SELECT is_superuser FROM 
 
 ALTER FUNCTION pricing.join_graph_dot() VOLATILE;
 
+ALTER TABLE pricing.dataset DROP CONSTRAINT dataset_model_check, DROP CONSTRAINT dataset_history_check;
+
+CREATE OR REPLACE FUNCTION pricing.cascade() RETURNS trigger
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    dependent regclass;
+BEGIN
+    FOR dependent IN
+        SELECT c.oid FROM pg_depend AS d
+        JOIN pg_class AS c ON d.classid = 'pg_class'::regclass AND c.oid = d.objid AND c.relkind = 'r'
+        JOIN pg_attribute AS a ON a.attrelid = c.oid AND a.attname = TG_TABLE_NAME AND a.atttypid = 'int'::regtype
+        WHERE d.refclassid = 'pg_extension'::regclass AND d.deptype = 'e'
+          AND d.refobjid = (SELECT oid FROM pg_extension WHERE extname = 'pg_pricing')
+        ORDER BY c.relname
+    LOOP
+        EXECUTE format('DELETE FROM %s WHERE %I = $1', dependent, TG_TABLE_NAME) USING OLD.id;
+    END LOOP;
+    RETURN NULL;
+END
+$$;
+COMMENT ON FUNCTION pricing.cascade() IS 'deletes what refers to a deleted row, in a column named after its table';
+
+CREATE OR REPLACE TRIGGER cascade AFTER DELETE ON pricing.dataset FOR EACH ROW EXECUTE FUNCTION pricing.cascade();
+CREATE OR REPLACE TRIGGER cascade AFTER DELETE ON pricing.member FOR EACH ROW EXECUTE FUNCTION pricing.cascade();
+CREATE OR REPLACE TRIGGER cascade AFTER DELETE ON pricing.attribute FOR EACH ROW EXECUTE FUNCTION pricing.cascade();
+ALTER TABLE pricing.dataset ENABLE ALWAYS TRIGGER cascade;
+ALTER TABLE pricing.member ENABLE ALWAYS TRIGGER cascade;
+ALTER TABLE pricing.attribute ENABLE ALWAYS TRIGGER cascade;
+
+CREATE FUNCTION pricing.forget_stock() RETURNS trigger
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    DELETE FROM pricing.coupon_stock WHERE purchase = OLD.purchase;
+    RETURN NULL;
+END
+$$;
+COMMENT ON FUNCTION pricing.forget_stock() IS 'deletes what a discarded answer''s coupons were made from';
+
+CREATE TRIGGER forget_stock AFTER DELETE ON pricing.stored_answer FOR EACH ROW EXECUTE FUNCTION pricing.forget_stock();
+ALTER TABLE pricing.stored_answer ENABLE ALWAYS TRIGGER forget_stock;
+COMMENT ON TRIGGER forget_stock ON pricing.stored_answer IS 'deletes what an answer''s coupons are made from';
+
+REVOKE ALL ON FUNCTION pricing.forget_stock() FROM PUBLIC;
+
+COMMENT ON VIEW pricing.parties IS 'internal: every party with its role, which is NULL once dropped';
+COMMENT ON VIEW pricing.caller IS 'internal: who is reading the other views';
+COMMENT ON VIEW pricing.own_member IS 'internal: the tables that the current role sells';
+COMMENT ON VIEW pricing.named_attribute IS 'internal: every column that has an id, with its present name';
+COMMENT ON VIEW pricing.own_attribute IS 'internal: the columns that the current role''s settings refer to';
+COMMENT ON VIEW pricing.open_member IS 'internal: the tables that the current role sells or may buy from';
 COMMENT ON FUNCTION pricing.is_pending IS 'internal: whether the writer of a row version has not committed';
 COMMENT ON FUNCTION pricing.allow_function IS 'lets queries on a dataset call a function of the seller''s or of a superuser''s';
 COMMENT ON TABLE pricing.admitted_function IS 'a function that the seller lets priced queries call';

@@ -3,22 +3,26 @@
 CREATE FUNCTION pricing.cascade() RETURNS trigger
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    dependent text;
+    dependent regclass;
 BEGIN
-    FOREACH dependent IN ARRAY TG_ARGV LOOP
-        EXECUTE format('DELETE FROM pricing.%I WHERE %I = $1', dependent, TG_TABLE_NAME) USING OLD.id;
+    FOR dependent IN
+        SELECT c.oid FROM pg_depend AS d
+        JOIN pg_class AS c ON d.classid = 'pg_class'::regclass AND c.oid = d.objid AND c.relkind = 'r'
+        JOIN pg_attribute AS a ON a.attrelid = c.oid AND a.attname = TG_TABLE_NAME AND a.atttypid = 'int'::regtype
+        WHERE d.refclassid = 'pg_extension'::regclass AND d.deptype = 'e'
+          AND d.refobjid = (SELECT oid FROM pg_extension WHERE extname = 'pg_pricing')
+        ORDER BY c.relname
+    LOOP
+        EXECUTE format('DELETE FROM %s WHERE %I = $1', dependent, TG_TABLE_NAME) USING OLD.id;
     END LOOP;
     RETURN NULL;
 END
 $$;
-COMMENT ON FUNCTION pricing.cascade() IS 'deletes what refers to a deleted row, from the tables named';
+COMMENT ON FUNCTION pricing.cascade() IS 'deletes what refers to a deleted row, in a column named after its table';
 
-CREATE TRIGGER cascade AFTER DELETE ON pricing.dataset FOR EACH ROW
-EXECUTE FUNCTION pricing.cascade(member, admitted_function, support, price_point, allowance, history, receipt,
-                                 row_model, buyer_norm, coupon_key, coupon_stock, graph_terms);
-CREATE TRIGGER cascade AFTER DELETE ON pricing.member FOR EACH ROW
-EXECUTE FUNCTION pricing.cascade(attribute, watch, write, census, neighbor, view_price, row_terms, row_change, sample);
-CREATE TRIGGER cascade AFTER DELETE ON pricing.attribute FOR EACH ROW EXECUTE FUNCTION pricing.cascade(domain, sample_column);
+CREATE TRIGGER cascade AFTER DELETE ON pricing.dataset FOR EACH ROW EXECUTE FUNCTION pricing.cascade();
+CREATE TRIGGER cascade AFTER DELETE ON pricing.member FOR EACH ROW EXECUTE FUNCTION pricing.cascade();
+CREATE TRIGGER cascade AFTER DELETE ON pricing.attribute FOR EACH ROW EXECUTE FUNCTION pricing.cascade();
 ALTER TABLE pricing.dataset ENABLE ALWAYS TRIGGER cascade;
 ALTER TABLE pricing.member ENABLE ALWAYS TRIGGER cascade;
 ALTER TABLE pricing.attribute ENABLE ALWAYS TRIGGER cascade;

@@ -6,7 +6,7 @@ SELECT p.id, r.oid::regrole AS role, coalesce(r.rolname::text, p.name) AS name
 FROM pricing.party AS p
 LEFT JOIN pricing.identity AS i ON i.party = p.id
 LEFT JOIN pg_catalog.pg_roles AS r ON r.oid = i.role::oid;
-COMMENT ON VIEW pricing.parties IS 'every party with its role, which is NULL once dropped';
+COMMENT ON VIEW pricing.parties IS 'internal: every party with its role, which is NULL once dropped';
 
 CREATE VIEW pricing.caller AS
 SELECT (SELECT party FROM pricing.identity WHERE role::oid = r.oid) AS party,
@@ -15,98 +15,24 @@ SELECT (SELECT party FROM pricing.identity WHERE role::oid = r.oid) AS party,
        pg_catalog.has_function_privilege('pricing.deposit(regrole, numeric)'::regprocedure, 'EXECUTE') AS is_operator
 FROM pg_catalog.pg_roles AS r
 WHERE r.rolname = current_user;
-COMMENT ON VIEW pricing.caller IS 'who is reading the other views';
+COMMENT ON VIEW pricing.caller IS 'internal: who is reading the other views';
 
 CREATE VIEW pricing.own_member AS
 SELECT m.id, m.dataset, m.relation
 FROM pricing.member AS m JOIN pg_catalog.pg_class AS c ON c.oid = m.relation
 WHERE pg_catalog.pg_has_role(c.relowner, 'USAGE');
-COMMENT ON VIEW pricing.own_member IS 'the tables that the current role sells';
-
-CREATE VIEW pricing.datasets WITH (security_barrier) AS
-SELECT d.name, t.seller, t.tables, d.model, s.price,
-       coalesce(d.min_price, round(ceil(s.price * 1000000 / s.size) / 1000000, 6), 0.000000) AS min_price,
-       d.quotes, s.formula, s.size AS support_size, s.sampling, s.refreshed_at,
-       CASE WHEN t.is_own THEN pricing.drift(d.name) END AS drift,
-       CASE WHEN t.is_own THEN ARRAY(
-           SELECT p.role FROM pricing.allowance AS a JOIN pricing.parties AS p ON p.id = a.party
-           WHERE a.dataset = d.id AND p.role IS NOT NULL ORDER BY p.name) END AS buyers,
-       ARRAY(SELECT signature FROM pricing.admitted_function WHERE dataset = d.id ORDER BY 1) AS functions,
-       d.history,
-       CASE WHEN d.model = 'provenance' THEN r.norm END AS norm,
-       CASE WHEN d.model = 'provenance' THEN r.method END AS method,
-       CASE WHEN d.history = 'coupons' THEN r.fanout END AS fanout
-FROM pricing.dataset AS d
-CROSS JOIN LATERAL (
-    SELECT min(c.relowner)::regrole AS seller, array_agg(m.relation ORDER BY m.id) AS tables,
-           bool_and(pg_catalog.pg_has_role(c.relowner, 'USAGE')) AS is_own
-    FROM pricing.member AS m JOIN pg_catalog.pg_class AS c ON c.oid = m.relation
-    WHERE m.dataset = d.id
-) AS t
-LEFT JOIN pricing.support AS s ON s.dataset = d.id
-LEFT JOIN pricing.row_model AS r ON r.dataset = d.id
-WHERE t.is_own OR EXISTS (
-    SELECT FROM pricing.allowance AS a JOIN pricing.identity AS i USING (party)
-    WHERE a.dataset = d.id AND pg_catalog.pg_has_role(i.role::oid, 'MEMBER'));
-COMMENT ON VIEW pricing.datasets IS 'the datasets that the current role sells or may buy from';
-
-CREATE VIEW pricing.price_points WITH (security_barrier) AS
-SELECT d.name AS dataset, p.query, p.price
-FROM pricing.price_point AS p
-JOIN pricing.dataset AS d ON d.id = p.dataset
-WHERE p.dataset = ANY (ARRAY(SELECT dataset FROM pricing.own_member));
-COMMENT ON VIEW pricing.price_points IS 'the price points of the current role''s datasets';
+COMMENT ON VIEW pricing.own_member IS 'internal: the tables that the current role sells';
 
 CREATE VIEW pricing.named_attribute AS
 SELECT a.id, a.member, m.relation,
        (SELECT attname::text FROM pg_catalog.pg_attribute WHERE attrelid = m.relation AND attnum > 0 AND NOT attisdropped
         ORDER BY attnum OFFSET a.position LIMIT 1) AS name
 FROM pricing.member AS m JOIN pricing.attribute AS a ON a.member = m.id;
-COMMENT ON VIEW pricing.named_attribute IS 'every column that has an id, with its present name';
+COMMENT ON VIEW pricing.named_attribute IS 'internal: every column that has an id, with its present name';
 
 CREATE VIEW pricing.own_attribute AS
 SELECT a.id, a.member, a.relation, a.name FROM pricing.own_member AS m JOIN pricing.named_attribute AS a ON a.member = m.id;
-COMMENT ON VIEW pricing.own_attribute IS 'the columns that the current role''s settings refer to';
-
-CREATE VIEW pricing.view_prices WITH (security_barrier) AS
-SELECT m.relation,
-       ARRAY(SELECT a.name FROM unnest(v.attributes) WITH ORDINALITY AS listed (id, place)
-             JOIN pricing.own_attribute AS a USING (id) ORDER BY place) AS attributes,
-       v.selection, CASE WHEN v.selection IN ('value', 'group') THEN v.values END AS value,
-       CASE WHEN v.selection = 'range' THEN v.values[1] END AS low,
-       CASE WHEN v.selection = 'range' THEN v.values[2] END AS high,
-       v.price, v.update_price
-FROM pricing.view_price AS v
-JOIN pricing.member AS m ON m.id = v.member
-WHERE v.member = ANY (ARRAY(SELECT id FROM pricing.own_member));
-COMMENT ON VIEW pricing.view_prices IS 'the view prices of the current role''s tables';
-
-CREATE VIEW pricing.row_prices WITH (security_barrier) AS
-SELECT m.relation, t.price, n.names[1]::text[] AS key, (n.names[2]::text[])[1] AS owner, n.names[3]::text[] AS dimensions
-FROM pricing.row_terms AS t
-JOIN pricing.member AS m ON m.id = t.member
-CROSS JOIN LATERAL (
-    SELECT array_agg(ARRAY(SELECT a.name FROM unnest(ids) WITH ORDINALITY AS listed (id, place)
-                           JOIN pricing.own_attribute AS a USING (id) ORDER BY place)::text ORDER BY list)
-    FROM (VALUES (1, t.key), (2, t.owner), (3, t.dimensions)) AS lists (list, ids)
-) AS n (names)
-WHERE t.member = ANY (ARRAY(SELECT id FROM pricing.own_member));
-COMMENT ON VIEW pricing.row_prices IS 'the row prices of the current role''s tables';
-
-CREATE VIEW pricing.buyer_norms WITH (security_barrier) AS
-SELECT d.name AS dataset, p.role AS buyer, n.norm
-FROM pricing.buyer_norm AS n
-JOIN pricing.dataset AS d ON d.id = n.dataset
-JOIN pricing.parties AS p ON p.id = n.party
-WHERE n.dataset = ANY (ARRAY(SELECT dataset FROM pricing.own_member)) OR n.party = ANY ((SELECT acts_for FROM pricing.caller)::int[]);
-COMMENT ON VIEW pricing.buyer_norms IS 'the discounts that the current role gives or gets';
-
-CREATE VIEW pricing.owner_revenue WITH (security_barrier) AS
-SELECT e.dataset, e.owner, sum(e.amount) AS amount
-FROM pricing.earning AS e
-WHERE e.seller = ANY ((SELECT acts_for FROM pricing.caller)::int[]) AND NOT pricing.is_pending(e.xmin)
-GROUP BY e.dataset, e.owner;
-COMMENT ON VIEW pricing.owner_revenue IS 'the committed revenue of the current role''s datasets, by whose rows earned it';
+COMMENT ON VIEW pricing.own_attribute IS 'internal: the columns that the current role''s settings refer to';
 
 CREATE VIEW pricing.domains WITH (security_barrier) AS
 SELECT a.relation, a.name AS attribute,

@@ -16,19 +16,19 @@ mod solver;
 pgrx::pg_module_magic!(name, version);
 
 pgrx::extension_sql_file!("../sql/catalog.sql", name = "catalog", bootstrap);
-pgrx::extension_sql_file!("../sql/support.sql", name = "support");
 pgrx::extension_sql_file!("../sql/market.sql", name = "market");
-pgrx::extension_sql_file!("../sql/view_pricing.sql", name = "view_pricing");
-pgrx::extension_sql_file!("../sql/row_pricing.sql", name = "row_pricing");
-pgrx::extension_sql_file!("../sql/tracing.sql", name = "tracing");
-pgrx::extension_sql_file!("../sql/coupons.sql", name = "coupons");
-pgrx::extension_sql_file!("../sql/triggers.sql", name = "triggers", requires = ["support", "market"]);
 pgrx::extension_sql_file!("../sql/functions.sql", name = "functions");
-pgrx::extension_sql_file!(
-    "../sql/views.sql",
-    name = "views",
-    requires = ["support", "market", "functions", "view_pricing", "row_pricing"]
-);
+pgrx::extension_sql_file!("../sql/triggers.sql", name = "triggers");
+pgrx::extension_sql_file!("../sql/views.sql", name = "views", requires = ["market", "functions"]);
+
+pgrx::extension_sql_file!("../sql/models/support.sql", name = "support", requires = ["views"]);
+pgrx::extension_sql_file!("../sql/models/views.sql", name = "view_pricing", requires = ["views"]);
+pgrx::extension_sql_file!("../sql/models/lineage.sql", name = "lineage");
+pgrx::extension_sql_file!("../sql/models/rows.sql", name = "rows", requires = ["views"]);
+pgrx::extension_sql_file!("../sql/models/provenance.sql", name = "provenance", requires = ["views"]);
+pgrx::extension_sql_file!("../sql/models/tuples.sql", name = "tuples", requires = ["views"]);
+
+pgrx::extension_sql_file!("../sql/datasets.sql", name = "datasets", requires = ["support", "rows"]);
 pgrx::extension_sql_file!("../sql/measures.sql", name = "measures");
 pgrx::extension_sql_file!("../sql/acquisition.sql", name = "acquisition", requires = ["views"]);
 pgrx::extension_sql_file!("../sql/grants.sql", name = "grants", finalize);

@@ -54,7 +54,7 @@ pub fn stop_counting(member: &Member) {
 
 fn is_own(member: &Member) -> Sql {
     sql!(
-        "tgfoid = 'pricing.count_changes'::regproc AND tgargs = textsend('{id}') || '\\x00'::bytea",
+        "tgfoid = 'pricing.count_changes()'::regprocedure AND tgargs = textsend('{id}') || '\\x00'::bytea",
         id = member.id
     )
 }

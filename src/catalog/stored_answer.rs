@@ -73,8 +73,7 @@ pub fn discard_expired(buyer: Option<Party>) -> i64 {
 fn delete(condition: &Sql, param: Param) -> i64 {
     let delete = sql!(
         "WITH answers AS (DELETE FROM pricing.stored_answer WHERE {condition} RETURNING purchase),
-              chunks AS (DELETE FROM pricing.answer_chunk WHERE purchase = ANY (ARRAY(TABLE answers))),
-              stocks AS (DELETE FROM pricing.coupon_stock WHERE purchase = ANY (ARRAY(TABLE answers)))
+              chunks AS (DELETE FROM pricing.answer_chunk WHERE purchase = ANY (ARRAY(TABLE answers)))
          SELECT count(*) FROM answers",
         condition
     );

@@ -1,4 +1,11 @@
--- Refund coupons.
+-- Tuple pricing, and its refund coupons.
+
+CREATE FUNCTION pricing.use_tuple_pricing(
+    dataset text, history text DEFAULT 'bitmap', fanout int DEFAULT 2, reset_history boolean DEFAULT false
+)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'use_tuple_pricing_wrapper';
+COMMENT ON FUNCTION pricing.use_tuple_pricing IS 'prices a dataset''s queries by all the rows behind their answers';
 
 CREATE TABLE pricing.coupon_key (
     id      serial PRIMARY KEY,
@@ -21,6 +28,19 @@ COMMENT ON TABLE pricing.coupon_stock IS 'the ids, versions and prices of a purc
 SELECT pg_catalog.pg_extension_config_dump('pricing.coupon_key', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.coupon_key_id_seq', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.coupon_stock', '');
+
+CREATE FUNCTION pricing.forget_stock() RETURNS trigger
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    DELETE FROM pricing.coupon_stock WHERE purchase = OLD.purchase;
+    RETURN NULL;
+END
+$$;
+COMMENT ON FUNCTION pricing.forget_stock() IS 'deletes what a discarded answer''s coupons were made from';
+
+CREATE TRIGGER forget_stock AFTER DELETE ON pricing.stored_answer FOR EACH ROW EXECUTE FUNCTION pricing.forget_stock();
+ALTER TABLE pricing.stored_answer ENABLE ALWAYS TRIGGER forget_stock;
+COMMENT ON TRIGGER forget_stock ON pricing.stored_answer IS 'deletes what an answer''s coupons are made from';
 
 CREATE TYPE pricing.coupon;
 

@@ -49,3 +49,16 @@ CREATE FUNCTION pricing.check_view_prices(dataset text)
 RETURNS TABLE (relation regclass, selection text, price numeric, cheaper_price numeric, cheaper_views text)
 LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'check_view_prices_wrapper';
 COMMENT ON FUNCTION pricing.check_view_prices IS 'the views that a buyer could get for less by buying others';
+
+CREATE VIEW pricing.view_prices WITH (security_barrier) AS
+SELECT m.relation,
+       ARRAY(SELECT a.name FROM unnest(v.attributes) WITH ORDINALITY AS listed (id, place)
+             JOIN pricing.own_attribute AS a USING (id) ORDER BY place) AS attributes,
+       v.selection, CASE WHEN v.selection IN ('value', 'group') THEN v.values END AS value,
+       CASE WHEN v.selection = 'range' THEN v.values[1] END AS low,
+       CASE WHEN v.selection = 'range' THEN v.values[2] END AS high,
+       v.price, v.update_price
+FROM pricing.view_price AS v
+JOIN pricing.member AS m ON m.id = v.member
+WHERE v.member = ANY (ARRAY(SELECT id FROM pricing.own_member));
+COMMENT ON VIEW pricing.view_prices IS 'the view prices of the current role''s tables';

@@ -1,4 +1,4 @@
--- Provenance pricing and tuple pricing, which both put a price on each row.
+-- What provenance pricing and tuple pricing share, since both put a price on each row.
 
 CREATE TABLE pricing.row_model (
     dataset int PRIMARY KEY,
@@ -7,14 +7,6 @@ CREATE TABLE pricing.row_model (
     fanout  int NOT NULL CHECK (fanout >= 1)
 );
 COMMENT ON TABLE pricing.row_model IS 'the settings of a dataset under provenance pricing or tuple pricing';
-
-CREATE TABLE pricing.buyer_norm (
-    dataset int,
-    party   int,
-    norm    float8 NOT NULL CHECK (norm >= 1),
-    PRIMARY KEY (dataset, party)
-);
-COMMENT ON TABLE pricing.buyer_norm IS 'a norm that a role and its members pay by, in place of the dataset''s';
 
 CREATE TABLE pricing.row_terms (
     member           int PRIMARY KEY,
@@ -47,21 +39,9 @@ CREATE TABLE pricing.row_change (
 ) WITH (fillfactor = 80);
 COMMENT ON TABLE pricing.row_change IS 'how often the row with an id was updated or deleted';
 
-CREATE TABLE pricing.earning (
-    purchase bigint NOT NULL,
-    dataset  text NOT NULL,
-    seller   int NOT NULL,
-    owner    text,
-    amount   numeric NOT NULL
-);
-CREATE INDEX ON pricing.earning (seller);
-COMMENT ON TABLE pricing.earning IS 'the part of a dataset''s revenue from a purchase that one owner''s rows earned';
-
 SELECT pg_catalog.pg_extension_config_dump('pricing.row_model', '');
-SELECT pg_catalog.pg_extension_config_dump('pricing.buyer_norm', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.row_terms', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.row_change', '');
-SELECT pg_catalog.pg_extension_config_dump('pricing.earning', '');
 
 -- An insert needs no count: whatever row had its key before was counted when it went.
 CREATE FUNCTION pricing.count_changes() RETURNS trigger
@@ -108,21 +88,6 @@ CREATE EVENT TRIGGER pricing_note_rewrite ON table_rewrite EXECUTE FUNCTION pric
 ALTER EVENT TRIGGER pricing_note_rewrite ENABLE ALWAYS;
 COMMENT ON EVENT TRIGGER pricing_note_rewrite IS 'gives every row another version when ALTER TABLE computes new values';
 
-CREATE FUNCTION pricing.use_provenance_pricing(
-    dataset text, norm float8 DEFAULT 1, method text DEFAULT 'exact', history text DEFAULT 'rows',
-    reset_history boolean DEFAULT false
-)
-RETURNS void
-LANGUAGE c AS 'MODULE_PATHNAME', 'use_provenance_pricing_wrapper';
-COMMENT ON FUNCTION pricing.use_provenance_pricing IS 'prices a dataset''s queries by the cheapest rows that produce their answers';
-
-CREATE FUNCTION pricing.use_tuple_pricing(
-    dataset text, history text DEFAULT 'bitmap', fanout int DEFAULT 2, reset_history boolean DEFAULT false
-)
-RETURNS void
-LANGUAGE c AS 'MODULE_PATHNAME', 'use_tuple_pricing_wrapper';
-COMMENT ON FUNCTION pricing.use_tuple_pricing IS 'prices a dataset''s queries by all the rows behind their answers';
-
 CREATE FUNCTION pricing.set_row_price(relation regclass, expression text) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'set_row_price_wrapper';
 COMMENT ON FUNCTION pricing.set_row_price IS 'prices each row of a table by an expression over it';
@@ -135,11 +100,19 @@ CREATE FUNCTION pricing.set_row_owner(relation regclass, attribute text) RETURNS
 LANGUAGE c AS 'MODULE_PATHNAME', 'set_row_owner_wrapper';
 COMMENT ON FUNCTION pricing.set_row_owner IS 'names the column that says whose row it is; NULL for none';
 
-CREATE FUNCTION pricing.set_buyer_norm(dataset text, buyer regrole, norm float8) RETURNS void
-LANGUAGE c AS 'MODULE_PATHNAME', 'set_buyer_norm_wrapper';
-COMMENT ON FUNCTION pricing.set_buyer_norm IS 'has a role and its members pay by another norm; NULL for the dataset''s';
-
 CREATE FUNCTION pricing.provenance(query text)
 RETURNS TABLE (answer json, lineage text[], why_provenance jsonb, how_provenance text, where_provenance json)
 LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'provenance_wrapper';
 COMMENT ON FUNCTION pricing.provenance IS 'each row of an answer, with the rows behind it';
+
+CREATE VIEW pricing.row_prices WITH (security_barrier) AS
+SELECT m.relation, t.price, n.names[1]::text[] AS key, (n.names[2]::text[])[1] AS owner, n.names[3]::text[] AS dimensions
+FROM pricing.row_terms AS t
+JOIN pricing.member AS m ON m.id = t.member
+CROSS JOIN LATERAL (
+    SELECT array_agg(ARRAY(SELECT a.name FROM unnest(ids) WITH ORDINALITY AS listed (id, place)
+                           JOIN pricing.own_attribute AS a USING (id) ORDER BY place)::text ORDER BY list)
+    FROM (VALUES (1, t.key), (2, t.owner), (3, t.dimensions)) AS lists (list, ids)
+) AS n (names)
+WHERE t.member = ANY (ARRAY(SELECT id FROM pricing.own_member));
+COMMENT ON VIEW pricing.row_prices IS 'the row prices of the current role''s tables';

@@ -1,4 +1,4 @@
--- Support sets.
+-- Support pricing.
 
 CREATE TABLE pricing.support (
     dataset      int PRIMARY KEY,
@@ -87,3 +87,45 @@ SELECT pg_catalog.pg_extension_config_dump('pricing.census', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.neighbor', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.price_point', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.price_point_id_seq', '');
+
+CREATE FUNCTION pricing.use_support_pricing(
+    dataset text, price numeric, formula text DEFAULT 'coverage', support_size int DEFAULT 10000,
+    swap_ratio float8 DEFAULT 0.5, sampling text DEFAULT 'neighbors', seed bigint DEFAULT NULL,
+    reset_history boolean DEFAULT false
+) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'use_support_pricing_wrapper';
+COMMENT ON FUNCTION pricing.use_support_pricing IS 'draws a support set and divides the price among its neighbors';
+
+CREATE FUNCTION pricing.drift(dataset text) RETURNS numeric
+LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'drift_wrapper';
+COMMENT ON FUNCTION pricing.drift IS 'the share of a dataset''s rows inserted, updated or deleted since its last refresh';
+
+CREATE FUNCTION pricing.set_price_point(dataset text, query text, price numeric, reset_history boolean DEFAULT false)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'set_price_point_wrapper';
+COMMENT ON FUNCTION pricing.set_price_point IS 'reweights a support set so that a query has a price';
+
+CREATE FUNCTION pricing.set_price_points(dataset text, queries text[], prices numeric[], reset_history boolean DEFAULT false)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'set_price_points_wrapper';
+COMMENT ON FUNCTION pricing.set_price_points IS 'sets several price points at once';
+
+CREATE FUNCTION pricing.drop_price_point(dataset text, query text) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'drop_price_point_wrapper';
+COMMENT ON FUNCTION pricing.drop_price_point IS 'undoes pricing.set_price_point';
+
+CREATE FUNCTION pricing.neighbors(dataset text)
+RETURNS TABLE (id int, kind text, relation regclass, weight numeric, old_rows jsonb, new_rows jsonb)
+LANGUAGE c STABLE ROWS 10000 AS 'MODULE_PATHNAME', 'neighbors_wrapper';
+COMMENT ON FUNCTION pricing.neighbors IS 'the support set of a dataset';
+
+CREATE FUNCTION pricing.conflicts(query text, dataset text DEFAULT NULL) RETURNS SETOF int
+LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'conflicts_wrapper';
+COMMENT ON FUNCTION pricing.conflicts IS 'the neighbors on which a query has another answer';
+
+CREATE VIEW pricing.price_points WITH (security_barrier) AS
+SELECT d.name AS dataset, p.query, p.price
+FROM pricing.price_point AS p
+JOIN pricing.dataset AS d ON d.id = p.dataset
+WHERE p.dataset = ANY (ARRAY(SELECT dataset FROM pricing.own_member));
+COMMENT ON VIEW pricing.price_points IS 'the price points of the current role''s datasets';

@@ -1,0 +1,28 @@
+-- The one view that shows the settings of every model.
+
+CREATE VIEW pricing.datasets WITH (security_barrier) AS
+SELECT d.name, t.seller, t.tables, d.model, s.price,
+       coalesce(d.min_price, round(ceil(s.price * 1000000 / s.size) / 1000000, 6), 0.000000) AS min_price,
+       d.quotes, s.formula, s.size AS support_size, s.sampling, s.refreshed_at,
+       CASE WHEN t.is_own THEN pricing.drift(d.name) END AS drift,
+       CASE WHEN t.is_own THEN ARRAY(
+           SELECT p.role FROM pricing.allowance AS a JOIN pricing.parties AS p ON p.id = a.party
+           WHERE a.dataset = d.id AND p.role IS NOT NULL ORDER BY p.name) END AS buyers,
+       ARRAY(SELECT signature FROM pricing.admitted_function WHERE dataset = d.id ORDER BY 1) AS functions,
+       d.history,
+       CASE WHEN d.model = 'provenance' THEN r.norm END AS norm,
+       CASE WHEN d.model = 'provenance' THEN r.method END AS method,
+       CASE WHEN d.history = 'coupons' THEN r.fanout END AS fanout
+FROM pricing.dataset AS d
+CROSS JOIN LATERAL (
+    SELECT min(c.relowner)::regrole AS seller, array_agg(m.relation ORDER BY m.id) AS tables,
+           bool_and(pg_catalog.pg_has_role(c.relowner, 'USAGE')) AS is_own
+    FROM pricing.member AS m JOIN pg_catalog.pg_class AS c ON c.oid = m.relation
+    WHERE m.dataset = d.id
+) AS t
+LEFT JOIN pricing.support AS s ON s.dataset = d.id
+LEFT JOIN pricing.row_model AS r ON r.dataset = d.id
+WHERE t.is_own OR EXISTS (
+    SELECT FROM pricing.allowance AS a JOIN pricing.identity AS i USING (party)
+    WHERE a.dataset = d.id AND pg_catalog.pg_has_role(i.role::oid, 'MEMBER'));
+COMMENT ON VIEW pricing.datasets IS 'the datasets that the current role sells or may buy from';
