@@ -4,9 +4,11 @@ use std::rc::Rc;
 
 use itertools::Itertools;
 
-use super::sample::{self, Draw, Sample};
-use super::supply::stored_sample;
-use super::{design, links, statements};
+use super::links::{self, may_join};
+use super::projection;
+use super::sampling::design;
+use super::sampling::draw::{self, Draw};
+use super::sampling::sample::Sample;
 use crate::catalog::join_graph::{self, Link, Origin, Terms};
 use crate::catalog::{Dataset, Member, watch};
 use crate::market::datasets::{self, change, change_table};
@@ -20,7 +22,7 @@ pub fn build(name: &str, amend: impl FnOnce(Terms) -> Result<Terms>) -> Result<(
         let (stated, on_sale) = (join_graph::stated_links(), join_graph::tables_on_sale(dataset));
         watch::marking(dataset, |marks| {
             for (number, (member, mark)) in dataset.members.iter().zip(marks).enumerate() {
-                let sample = draw(member, &terms, &stated, &on_sale)?;
+                let sample = draw_sample(member, &terms, &stated, &on_sale)?;
                 join_graph::save_sample(member, &sample.layout, &mark, &sample.columns);
                 let (rows, all) = (sample.layout.rows, sample.layout.table_rows);
                 notice(format!(
@@ -33,12 +35,12 @@ pub fn build(name: &str, amend: impl FnOnce(Terms) -> Result<Terms>) -> Result<(
             Ok(())
         })?;
         terms.save(dataset);
-        with_new_snapshot(|| weigh_edges(dataset))
+        with_new_snapshot(|| save_edges(dataset))
     })
 }
 
 /// It has strata for the tables that are not in the graph yet too, so that sellers may join in any order.
-fn draw(member: &Member, terms: &Terms, stated: &[Link], on_sale: &[Rc<Table>]) -> Result<Sample> {
+fn draw_sample(member: &Member, terms: &Terms, stated: &[Link], on_sale: &[Rc<Table>]) -> Result<Sample> {
     let table = &*member.table;
     let others = on_sale
         .iter()
@@ -50,14 +52,14 @@ fn draw(member: &Member, terms: &Terms, stated: &[Link], on_sale: &[Rc<Table>]) 
         links.sorted_by_key(|(is_outside, link)| (*is_outside, link.origin == Origin::Name)).collect_vec();
     let columns = (0..table.attributes.len()).collect_vec();
     let quantities = table.attributes.iter().positions(|attribute| attribute.ty.is_quantity()).collect_vec();
-    Order::admit(&[statements::projection(table, &columns)], Purpose::Selling)?.reading(|| {
-        let rows = sample::count_query(&table.rows()).statement().only(|row| row.bigint(0));
+    Order::admit(&[projection::query(table, &columns)], Purpose::Selling)?.reading(|| {
+        let rows = draw::count_query(&table.rows()).statement().only(|row| row.bigint(0));
         let draw = Draw {
             table,
-            rate: sample::rate_for(rows, terms.rate, terms.min_rows).min(terms.max_rate),
+            rate: draw::rate_for(rows, terms.rate, terms.min_rows).min(terms.max_rate),
             seed: terms.seed as u64,
             salt: member.id as u64,
-            keys: links::keys(links.iter().map(|(_, link)| &link.columns[0])),
+            keys: draw::strata_keys(links.iter().map(|(_, link)| &link.columns[0])),
             columns,
             quantities,
         };
@@ -65,42 +67,30 @@ fn draw(member: &Member, terms: &Terms, stated: &[Link], on_sale: &[Rc<Table>]) 
     })
 }
 
-/// Whether the sellers let their tables be joined.
-pub fn may_join(a: (&Table, &Terms), b: (&Table, &Terms)) -> bool {
-    a.0.oid != b.0.oid && (a.0.owner == b.0.owner || a.1.outside_joins && b.1.outside_joins)
-}
-
-/// The tables of the graph, each with its dataset's terms.
-fn graph_tables() -> Vec<(Member, Terms)> {
-    let datasets = join_graph::datasets(None).into_iter();
-    datasets
-        .flat_map(|(dataset, terms)| dataset.members.into_iter().map(move |member| (member, terms)))
-        .collect()
-}
-
-fn weigh_edges(dataset: &Dataset) -> Result<()> {
-    let (tables, stated) = (graph_tables(), join_graph::stated_links());
+/// Measures the join informativeness of each link that has an end in the dataset.
+fn save_edges(dataset: &Dataset) -> Result<()> {
+    let (datasets, stated) = (join_graph::datasets(None), join_graph::stated_links());
+    let tables = datasets
+        .iter()
+        .flat_map(|(dataset, terms)| dataset.members.iter().map(move |member| (member, terms)))
+        .collect_vec();
     let is_own = |member: &Member| dataset.member(member.table.oid).is_some();
     join_graph::clear_edges(dataset);
     let (visible, mut count) = (join_graph::datasets(Some(Role::current())), 0);
     let is_visible =
         |member: &Member| visible.iter().any(|(open, _)| open.member(member.table.oid).is_some());
-    for (a, b) in tables.iter().tuple_combinations().filter(|(a, b)| is_own(&a.0) || is_own(&b.0)) {
-        if !may_join((&a.0.table, &a.1), (&b.0.table, &b.1)) {
+    for ((a, a_terms), (b, b_terms)) in tables.into_iter().tuple_combinations() {
+        if !(is_own(a) || is_own(b)) || !may_join((&a.table, a_terms), (&b.table, b_terms)) {
             continue;
         }
-        for link in links::between([&a.0.table, &b.0.table], &stated) {
+        for link in links::between([&a.table, &b.table], &stated) {
+            let first = Sample::load(a, a_terms, &link.columns[0], &[]);
+            let second = Sample::load(b, b_terms, &link.columns[1], &[]);
             // Another seller's sample may lack a column that they have added since.
-            let load = |(member, terms): &(Member, Terms), side: usize| {
-                stored_sample(member, terms, &link.columns[side], &[])
-            };
-            if let (Ok(first), Ok(second)) = (load(a, 0), load(b, 1)) {
-                join_graph::save_edge(
-                    [&a.0, &b.0],
-                    &link,
-                    design::informativeness([&first, &second], &link.columns),
-                );
-                count += usize::from(is_visible(&a.0) && is_visible(&b.0));
+            if let (Ok(first), Ok(second)) = (first, second) {
+                let informativeness = design::informativeness([&first, &second], &link.columns);
+                join_graph::save_edge([a, b], &link, informativeness);
+                count += usize::from(is_visible(a) && is_visible(b));
             }
         }
     }

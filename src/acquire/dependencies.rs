@@ -1,4 +1,8 @@
 //! Approximate functional dependencies, and the quality of rows under them (Definitions 2.1 to 2.3).
+//!
+//!     (zip, city)    (1, Oslo), (1, Oslo), (1, Olso), (2, Turin)
+//!     zip -> city    the commonest city of zip 1 is Oslo, so (1, Olso) is a violation
+//!     its quality    3 correct rows of 4, which is below the threshold of 0.9
 
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
@@ -8,8 +12,11 @@ use crate::pg::{Result, SqlState, check_interrupts};
 
 /// The paper's: at most a tenth of the rows may violate a dependency.
 pub const THRESHOLD: f64 = 0.9;
+/// The most columns on the left of a dependency, by default. The work grows with the number of
+/// columns to this power.
 pub const MAX_LHS: usize = 2;
 
+/// Each left side takes a pass over the rows, so a search of more is refused before it starts.
 const MOST_LEFT_SIDES: f64 = 1e6;
 
 pub struct Dependency {
@@ -17,7 +24,8 @@ pub struct Dependency {
     pub rhs: usize,
 }
 
-/// Rows whose values are numbered from 0 in each column, in the order of their codes.
+/// The paper's database instance: rows whose values are numbered from 0 in each column, in the order
+/// of their codes.
 pub struct Instance {
     rows: usize,
     columns: Vec<Vec<u32>>,

@@ -3,7 +3,7 @@
 
 use itertools::Itertools;
 
-use crate::catalog::join_graph::{Link, Origin};
+use crate::catalog::join_graph::{Link, Origin, Terms};
 use crate::pg::Table;
 
 /// The links of two tables: those that are `stated`, in either direction, then one for each column name that they share.
@@ -30,8 +30,7 @@ pub fn is_joinable(tables: [&Table; 2], columns: &[Vec<usize>; 2]) -> bool {
             .all(|(a, b)| family(0, a).is_some() && family(0, a) == family(1, b))
 }
 
-/// The keys worth a stratum, given the columns of a table's links, the most important first.
-pub fn keys<'a>(columns: impl Iterator<Item = &'a Vec<usize>>) -> Vec<Vec<usize>> {
-    const MOST_STRATA: usize = 8;
-    columns.map(|key| key.iter().copied().sorted().collect_vec()).unique().take(MOST_STRATA).collect()
+/// Whether the sellers let their tables be joined.
+pub fn may_join(a: (&Table, &Terms), b: (&Table, &Terms)) -> bool {
+    a.0.oid != b.0.oid && (a.0.owner == b.0.owner || a.1.outside_joins && b.1.outside_joins)
 }

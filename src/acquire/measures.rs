@@ -40,7 +40,8 @@ fn number(ordered: u64) -> f64 {
 #[derive(Clone, Copy, Default)]
 pub struct Entropy {
     total: f64,
-    weighted_logs: f64,
+    /// The sum of size × log₂ size.
+    size_logs: f64,
 }
 
 impl Entropy {
@@ -48,7 +49,7 @@ impl Entropy {
     pub fn add(&mut self, size: f64, copies: f64) {
         if size > 0.0 {
             self.total += copies * size;
-            self.weighted_logs += if size == 1.0 { 0.0 } else { copies * size * size.log2() };
+            self.size_logs += if size == 1.0 { 0.0 } else { copies * size * size.log2() };
         }
     }
 
@@ -59,7 +60,7 @@ impl Entropy {
     }
 
     fn bits(self) -> f64 {
-        if self.total == 0.0 { 0.0 } else { self.total.log2() - self.weighted_logs / self.total }
+        if self.total == 0.0 { 0.0 } else { self.total.log2() - self.size_logs / self.total }
     }
 }
 
@@ -97,10 +98,10 @@ impl Distribution {
 
     /// H(X) − H(X|Y), or h(X) − h(X|Y), among the tallies that count. None if there are none.
     pub fn correlation(&self, kind: Kind, counts: impl Fn(&Tally) -> bool + Copy) -> Option<f64> {
-        let (total, whole) = spread(kind, &self.by_x, counts);
+        let (total, whole) = size_and_entropy(kind, &self.by_x, counts);
         let given_y = self.by_y.chunk_by(|a, b| a.y == b.y).filter(|class| class.len() > 1).map(|class| {
-            let (size, spread) = spread(kind, class, counts);
-            size / total * spread
+            let (size, entropy) = size_and_entropy(kind, class, counts);
+            size / total * entropy
         });
         let explained = whole - given_y.sum::<f64>();
         let noise = ROUNDING * if kind == Kind::Numeric { whole } else { 1.0 + whole };
@@ -128,7 +129,7 @@ fn size(tallies: &[Tally]) -> f64 {
 }
 
 /// The number of rows that count, and the entropy of their X. The tallies ascend in X.
-fn spread(kind: Kind, tallies: &[Tally], counts: impl Fn(&Tally) -> bool + Copy) -> (f64, f64) {
+fn size_and_entropy(kind: Kind, tallies: &[Tally], counts: impl Fn(&Tally) -> bool + Copy) -> (f64, f64) {
     let size = |tallies: &[Tally]| {
         tallies.iter().filter(|tally| counts(tally)).map(|tally| tally.count).sum::<f64>()
     };

@@ -2,24 +2,27 @@
 
 use itertools::Itertools;
 
-use super::estimate::{Estimator, Measured};
-use super::graph::{Graph, Target};
-use super::prices::Prices;
-use super::search::Search;
-use super::shortfall::nearest;
-use super::{Method, Request, statements, supply};
+use super::graph::{JoinGraph, TargetGraph};
+use super::request::{Request, SearchMethod};
+use super::search::shortfall::{self, Shortfall};
+use super::search::{Estimator, Measured, Prices, Ranked, Search, samples};
+use super::{join_query, projection};
 use crate::catalog::join_graph::{self, Terms};
 use crate::catalog::ledger::PurchaseId;
 use crate::catalog::{Amount, Dataset, watch};
 use crate::market::reports::{self, Report};
-use crate::pg::{Result, Role, Sql, SqlState, notice, pinned, with_latest_snapshot};
+use crate::pg::{Oid, Result, Role, Sql, SqlState, notice, pinned, with_latest_snapshot};
 
-/// How many times the stored rates each round samples at, while nothing qualifies.
-const BOOSTS: [f64; 3] = [1.0, 4.0, 16.0];
-/// The most rows of a join that are listed, also on the full data.
+/// While nothing qualifies, each round samples at this many times the rates of the last.
+const BOOST_STEP: f64 = 4.0;
+/// How many times the stored rates each round samples at. Each after the first reads the tables.
+const BOOSTS: [f64; 3] = [1.0, BOOST_STEP, BOOST_STEP * BOOST_STEP];
+/// The most rows of a join that are listed, also on the full data, since they are held in memory.
 pub const MOST_JOIN_ROWS: i32 = 1_000_000;
-/// Beyond the top k, so many options of equal correlation are compared by price.
+/// Beyond the top k, so many options of equal correlation are compared by price. Each needs quotes.
 const MOST_TIES: usize = 20;
+/// Correlations that differ by no more than this share are equal but for rounding.
+const TIE_TOLERANCE: f64 = 1e-9;
 
 /// The columns of the type `pricing.recommendation`.
 pub const COLUMNS: [(&str, &str); 12] = [
@@ -60,8 +63,9 @@ pub fn free(request: &Request) -> Result<Vec<Recommendation>> {
 pub fn paid(request: &Request, max_fee: Option<Amount>) -> Result<PurchaseId> {
     let datasets = open_datasets(request)?;
     let graph = graph(request, &datasets)?;
-    let offers = graph.offers().unique_by(|offer| offer.dataset.id);
-    let fees = offers.map(|offer| (offer.dataset, fee(offer.dataset, offer.terms))).collect_vec();
+    let tables_on_sale = graph.tables_on_sale().unique_by(|on_sale| on_sale.dataset.id);
+    let fees =
+        tables_on_sale.map(|on_sale| (on_sale.dataset, fee(on_sale.dataset, on_sale.terms))).collect_vec();
     let description = format!("a recommendation for {}", request.attributes.join(", "));
     reports::sell(&fees, max_fee, &description, || {
         Ok(match best(&graph, request)? {
@@ -99,94 +103,109 @@ fn open_datasets(request: &Request) -> Result<Vec<(Dataset, Terms)>> {
     }
 }
 
-fn graph<'a>(request: &Request, datasets: &'a [(Dataset, Terms)]) -> Result<Graph<'a>> {
-    let mut graph = pinned(|| Graph::new(request, datasets))?;
+fn graph<'a>(request: &Request, datasets: &'a [(Dataset, Terms)]) -> Result<JoinGraph<'a>> {
+    let mut graph = pinned(|| JoinGraph::new(request, datasets))?;
     if graph.useful.is_empty() {
         return Err(SqlState::InvalidArgument
-            .error(format!("no join of at most {} tables connects the attributes", request.max_tables))
+            .error(request.no_join_message())
             .hint("The view pricing.join_edges shows the joins that there are."));
     }
-    supply::read_own_tables(&mut graph, request.method == Method::Full)?;
+    samples::read_own_tables(&mut graph, request.method == SearchMethod::Full)?;
     Ok(graph)
 }
 
 /// The inner error says that nothing qualifies.
-fn best(graph: &Graph, request: &Request) -> Result<Result<Vec<Recommendation>>> {
-    let offers = graph.offers().collect_vec();
-    let is_full = request.method == Method::Full;
-    if let Some(offer) = offers.iter().find(|offer| is_full && offer.terms.max_rate < 1.0) {
+fn best(graph: &JoinGraph, request: &Request) -> Result<Result<Vec<Recommendation>>> {
+    let tables_on_sale = graph.tables_on_sale().collect_vec();
+    let is_full = request.method == SearchMethod::Full;
+    if let Some(on_sale) = tables_on_sale.iter().find(|on_sale| is_full && on_sale.terms.max_rate < 1.0) {
         return Err(SqlState::NotAllowed.error(format!(
             "the seller of dataset \"{}\" allows no search on the full data",
-            offer.dataset.name
+            on_sale.dataset.name
         )));
     }
-    let stale = pinned(|| {
-        offers
-            .iter()
-            .filter(|_| !is_full)
-            .filter_map(|offer| Some((offer.member, watch::since_sample(offer.member)?)))
-            .collect_vec()
-    });
-    if let Some((member, reason)) = stale.first() {
-        notice(format!("the join graph may be stale for {}: {reason}", member.table));
-    }
-    let is_fresh =
-        |node: &usize| stale.iter().all(|(member, _)| member.table.oid != graph.nodes[*node].table.oid);
-    let join_rows =
-        offers.iter().map(|offer| offer.terms.max_join_rows).max().unwrap_or(Terms::default().max_join_rows);
-    let (mut prices, mut shortfall) = (Prices::new(graph), None);
+    let stale = if is_full { Vec::new() } else { report_stale_tables(graph) };
+    let join_rows = tables_on_sale
+        .iter()
+        .map(|on_sale| on_sale.terms.max_join_rows)
+        .max()
+        .unwrap_or(Terms::default().max_join_rows);
+    let (mut prices, mut refusal) = (Prices::new(graph), None);
     for &boost in if is_full { &[f64::INFINITY][..] } else { &BOOSTS } {
         let join_rows = (f64::from(join_rows) * boost).min(MOST_JOIN_ROWS.into()) as u64;
         let mut search =
             Search::new(graph, request, &mut prices, Estimator::new(graph, boost, join_rows, request.seed));
         let method = match search.run() {
-            Err(error) if error.state == SqlState::LimitExceeded && shortfall.is_some() => break,
+            Err(error) if error.state == SqlState::LimitExceeded && refusal.is_some() => break,
             outcome => outcome?,
         };
         let options = qualified(&mut search, request)?;
         if !options.is_empty() {
-            let describe = |(rank, option): (usize, Candidate)| {
-                let tree = search.tree(&option.target);
-                let list =
-                    |texts: Vec<String>| Sql::array_literal(&texts.into_iter().map(Some).collect_vec());
-                let projections = search.prices.projections(&tree).into_iter();
-                let queries = projections
-                    .map(|(node, columns)| statements::projection(&graph.nodes[node].table, &columns));
-                Ok([
-                    (rank + 1).to_string(),
-                    option.measured.correlation.to_string(),
-                    search.quality(&option.target)?.to_string(),
-                    search.informativeness(&option.target)?.to_string(),
-                    option.price().to_string(),
-                    list(queries.collect()),
-                    list(option.prices.iter().map(Amount::to_string).collect()),
-                    pinned(|| statements::join(graph, &tree)),
-                    option.measured.rows.round().to_string(),
-                    list(search.table_names(&tree)),
-                    (option.measured.is_exact && tree.nodes.iter().all(is_fresh)).to_string(),
-                    Method::NAMES
-                        .iter()
-                        .find(|(_, known)| *known == method)
-                        .map_or("", |(name, _)| name)
-                        .to_owned(),
-                ])
-            };
-            return options.into_iter().enumerate().map(describe).collect::<Result<_>>().map(Ok);
+            let ranked = (1..).zip(&options);
+            let rows =
+                ranked.map(|(rank, option)| describe(graph, &mut search, rank, option, method, &stale));
+            return rows.collect::<Result<_>>().map(Ok);
         }
-        let (error, is_final) = nearest(&mut search, request)?;
-        shortfall = Some(error);
-        let can_grow = pinned(|| {
-            offers.iter().any(|offer| supply::rate(*offer, 4.0 * boost) > supply::rate(*offer, boost))
-        });
-        if is_final || !can_grow {
+        let Shortfall { error, is_final } = shortfall::explain(&mut search, request)?;
+        refusal = Some(error);
+        if is_final || !can_sample_more(graph, boost) {
             break;
         }
     }
-    Ok(Err(shortfall.expect("a round has run")))
+    Ok(Err(refusal.expect("a round has run")))
 }
 
+/// The tables that have changed since they were sampled. A notice names the first.
+fn report_stale_tables(graph: &JoinGraph) -> Vec<Oid> {
+    let stale = pinned(|| {
+        let members = graph.tables_on_sale().map(|on_sale| on_sale.member);
+        members.filter_map(|member| Some((&member.table, watch::since_sample(member)?))).collect_vec()
+    });
+    if let Some((table, reason)) = stale.first() {
+        notice(format!("the join graph may be stale for {table}: {reason}"));
+    }
+    stale.iter().map(|(table, _)| table.oid).collect()
+}
+
+/// Whether the next round would have a larger sample of some table.
+fn can_sample_more(graph: &JoinGraph, boost: f64) -> bool {
+    let mut useful = graph.useful.iter().map(|vertex| &graph.vertices[*vertex]);
+    pinned(|| useful.any(|vertex| samples::rate(vertex, BOOST_STEP * boost) > samples::rate(vertex, boost)))
+}
+
+/// An option's values for [`COLUMNS`].
+fn describe(
+    graph: &JoinGraph,
+    search: &mut Search,
+    rank: usize,
+    option: &Candidate,
+    method: SearchMethod,
+    stale: &[Oid],
+) -> Result<Recommendation> {
+    let tree = search.tree(&option.target);
+    let list = |texts: Vec<String>| Sql::array_literal(&texts.into_iter().map(Some).collect_vec());
+    let projections = search.prices.projections(&tree).into_iter();
+    let queries = projections.map(|own| projection::query(&graph.vertices[own.vertex].table, &own.columns));
+    let is_fresh = tree.vertices.iter().all(|vertex| !stale.contains(&graph.vertices[*vertex].table.oid));
+    Ok([
+        rank.to_string(),
+        option.measured.correlation.to_string(),
+        search.quality(&option.target)?.to_string(),
+        search.informativeness(&option.target)?.to_string(),
+        option.price().to_string(),
+        list(queries.collect()),
+        list(option.prices.iter().map(Amount::to_string).collect()),
+        pinned(|| join_query::query(graph, &tree)),
+        option.measured.rows.round().to_string(),
+        list(search.table_names(&tree)),
+        (option.measured.is_exact && is_fresh).to_string(),
+        method.name().to_owned(),
+    ])
+}
+
+/// What the manual calls an option.
 struct Candidate {
-    target: Target,
+    target: TargetGraph,
     measured: Measured,
     prices: Vec<Amount>,
 }
@@ -199,16 +218,16 @@ impl Candidate {
 
 /// The top k that meet all constraints. Of those with the same correlation, the cheaper comes first.
 fn qualified(search: &mut Search, request: &Request) -> Result<Vec<Candidate>> {
-    let is_tie = |a: f64, b: f64| (a - b).abs() <= 1e-9 * a.max(b);
+    let is_tie = |a: f64, b: f64| (a - b).abs() <= TIE_TOLERANCE * a.max(b);
     let (mut options, mut joins) = (Vec::<Candidate>::new(), Vec::new());
-    for (target, correlation) in search.ranked()? {
+    for Ranked { target, correlation } in search.ranked()? {
         let last = options.get(request.top - 1).map(|option| option.measured.correlation);
         if last.is_some_and(|last| !is_tie(last, correlation)) || options.len() == request.top + MOST_TIES {
             break;
         }
         // A foreign key of two columns asks for the same as the two names that they share.
         let tree = search.tree(&target);
-        let join = (tree.nodes.clone(), tree.attributes.clone(), tree.conditions.clone());
+        let join = (tree.vertices.clone(), tree.attributes.clone(), tree.conditions.clone());
         if joins.contains(&join) || !search.has_quality(&target)? {
             continue;
         }

@@ -6,7 +6,7 @@ use super::arguments::{
     Text, Texts, choice, count, elements, invalid, limit_in, money_in, required, share, text, texts,
 };
 use crate::acquire::measures::Kind;
-use crate::acquire::{Method, Request, build, recommend};
+use crate::acquire::{Request, SearchMethod, build, recommend};
 use crate::catalog::Amount;
 use crate::catalog::join_graph::Terms;
 use crate::catalog::ledger::PurchaseId;
@@ -138,7 +138,7 @@ fn request(given: Row) -> Result<Request> {
         },
         top: number(6, "top", 1..=1000)?,
         seed: required(given.cell(7).as_integer(), "seed")? as u64,
-        method: choice(&required(given.cell(8).text(), "search")?, "search", &Method::NAMES)?,
+        method: choice(&required(given.cell(8).text(), "search")?, "search", &SearchMethod::NAMES)?,
         kind: given.cell(9).text().map(|kind| choice(&kind, "kind", &Kind::NAMES)).transpose()?,
         datasets: names(10, "datasets")?,
         max_tables: number(11, "max_tables", 1..=32)?,

@@ -4,52 +4,46 @@ use itertools::Itertools;
 use rand::Rng;
 use rand::seq::{IndexedRandom, IteratorRandom};
 
-use super::Search;
-use crate::acquire::Request;
-use crate::acquire::graph::Target;
-use crate::acquire::trees::{self, Shape};
+use super::state::{Ranked, Search};
+use super::trees::{self, IGraph, MOST_SHAKE};
+use crate::acquire::graph::TargetGraph;
+use crate::acquire::request::Request;
 use crate::pg::Result;
 
 /// How many chains run in each stage. Each stage takes up the best so far, and is choosier than the last.
 const CHAINS: [usize; 3] = [8, 4, 2];
 /// A chain may propose this many known or ruled-out target graphs for each new one.
 const PATIENCE: usize = 10;
+/// Up to one in so many of the steps goes to the trees that the landmarks give.
+const STEPS_PER_START: usize = 4;
+/// Before each stage, up to one in so many goes to joins with one link more. So the chains keep at
+/// least three eighths of the steps.
+const STEPS_PER_TIGHTENING: usize = 8;
+
+/// The link of an edge with the least join informativeness, which is the edge's weight.
+#[derive(Clone, Copy)]
+struct LightestLink {
+    link: usize,
+    weight: f64,
+}
 
 impl Search<'_, '_> {
     pub(super) fn run_chains(&mut self) -> Result<()> {
         let (graph, &Request { max_tables, steps, .. }) = (self.graph, self.request);
-        // The weight of an I-edge is that of its lightest link.
-        let mut lightest = vec![(0, f64::INFINITY); graph.edges.len()];
-        for (edge, found) in graph.edges.iter().enumerate() {
-            for (link, (_, stored)) in found.links.iter().enumerate() {
-                let weight = stored.map_or_else(|| self.estimator.informativeness(edge, &[link]), Ok)?;
-                if weight < lightest[edge].1 {
-                    lightest[edge] = (link, weight);
-                }
-            }
-        }
-        let weights = lightest.iter().map(|(_, weight)| *weight).collect_vec();
-        let start = |Shape { places, edges }| Target {
-            places,
-            joins: edges.into_iter().map(|edge| (edge, vec![lightest[edge].0])).collect(),
+        let lightest = self.lightest_links()?;
+        let weights = lightest.iter().map(|link| link.weight).collect_vec();
+        let start = |IGraph { suppliers, edges }| TargetGraph {
+            suppliers,
+            joins: edges.into_iter().map(|edge| (edge, vec![lightest[edge].link])).collect(),
         };
-        let starts = trees::by_landmarks(graph, &weights, max_tables, steps.div_ceil(4), &mut self.random)
-            .into_iter()
-            .map(start)
-            .collect_vec();
-        starts.iter().try_for_each(|target| self.promise(target).map(drop))?;
+        let count = steps.div_ceil(STEPS_PER_START);
+        let starts = trees::by_landmarks(graph, &weights, max_tables, count, &mut self.random);
+        let starts = starts.into_iter().map(start).collect_vec();
+        starts.iter().try_for_each(|target| self.feasible_correlation(target).map(drop))?;
 
         for (stage, chains) in CHAINS.into_iter().enumerate() {
-            self.tighten(steps / 8)?;
-            let mut heads: Vec<Target> = Vec::new();
-            for (target, _) in self.ranked()? {
-                let is_new = heads
-                    .iter()
-                    .all(|head| head.joins.keys().ne(target.joins.keys()) || head.places != target.places);
-                if heads.len() < chains && is_new && self.has_quality(&target)? {
-                    heads.push(target);
-                }
-            }
+            self.tighten(steps / STEPS_PER_TIGHTENING)?;
+            let mut heads = self.best_of_distinct_trees(chains)?;
             heads.extend(starts.choose_multiple(&mut self.random, chains - heads.len()).cloned());
             let length =
                 (steps.saturating_sub(self.steps) / (CHAINS.len() - stage)).div_ceil(heads.len().max(1));
@@ -58,11 +52,39 @@ impl Search<'_, '_> {
         Ok(())
     }
 
+    /// One for each edge.
+    fn lightest_links(&mut self) -> Result<Vec<LightestLink>> {
+        let mut lightest = vec![LightestLink { link: 0, weight: f64::INFINITY }; self.graph.edges.len()];
+        for (edge, found) in self.graph.edges.iter().enumerate() {
+            for (link, stored) in found.links.iter().map(|link| link.informativeness).enumerate() {
+                let weight = stored.map_or_else(|| self.estimator.informativeness(edge, &[link]), Ok)?;
+                if weight < lightest[edge].weight {
+                    lightest[edge] = LightestLink { link, weight };
+                }
+            }
+        }
+        Ok(lightest)
+    }
+
+    /// Up to `count` of the best target graphs so far, no two of which differ only in their links.
+    fn best_of_distinct_trees(&mut self, count: usize) -> Result<Vec<TargetGraph>> {
+        let mut best: Vec<TargetGraph> = Vec::new();
+        for Ranked { target, .. } in self.ranked()? {
+            let is_new = best.iter().all(|other| {
+                other.joins.keys().ne(target.joins.keys()) || other.suppliers != target.suppliers
+            });
+            if best.len() < count && is_new && self.has_quality(&target)? {
+                best.push(target);
+            }
+        }
+        Ok(best)
+    }
+
     /// Tries up to `count` joins that have one link more than the best so far. A join on
     /// more columns often correlates better, and a chain seldom proposes the one that does.
     fn tighten(&mut self, count: usize) -> Result<()> {
         let mut tighter = Vec::new();
-        for (target, _) in self.ranked()? {
+        for Ranked { target, .. } in self.ranked()? {
             for (edge, chosen) in &target.joins {
                 for link in (0..self.graph.edges[*edge].links.len()).filter(|link| !chosen.contains(link)) {
                     let mut proposal = target.clone();
@@ -74,13 +96,13 @@ impl Search<'_, '_> {
                 break;
             }
         }
-        tighter.iter().take(count).try_for_each(|target| self.promise(target).map(drop))
+        tighter.iter().take(count).try_for_each(|target| self.feasible_correlation(target).map(drop))
     }
 
     /// Algorithm 1, with the ratio of correlations raised to a power. Until it meets the constraints it takes any step.
-    fn walk(&mut self, mut current: Target, length: usize, power: i32, weights: &[f64]) -> Result<()> {
+    fn walk(&mut self, mut current: TargetGraph, length: usize, power: i32, weights: &[f64]) -> Result<()> {
         let end = self.steps + length;
-        let mut correlation = self.promise(&current)?;
+        let mut correlation = self.feasible_correlation(&current)?;
         if correlation.is_some() && !self.has_quality(&current)? {
             correlation = None;
         }
@@ -89,7 +111,7 @@ impl Search<'_, '_> {
                 break;
             }
             let Some(proposal) = self.propose(&current, weights) else { continue };
-            let (proposed, chance) = (self.promise(&proposal)?, self.random.random::<f64>());
+            let (proposed, chance) = (self.feasible_correlation(&proposal)?, self.random.random::<f64>());
             let is_accepted = proposed.is_some_and(|new| {
                 correlation.is_none_or(|old| new >= old || chance < (new / old).powi(power))
             });
@@ -102,35 +124,45 @@ impl Search<'_, '_> {
         Ok(())
     }
 
-    /// The paper's move is to join two tables on other attributes. The other one here takes another way between them.
-    fn propose(&mut self, current: &Target, weights: &[f64]) -> Option<Target> {
+    /// The paper's move, which joins two tables on other attributes, or as often [`Self::reroute`].
+    fn propose(&mut self, current: &TargetGraph, weights: &[f64]) -> Option<TargetGraph> {
         let (graph, random) = (self.graph, &mut self.random);
         let links = |edge: &usize| graph.edges[*edge].links.len();
         let with_choice = current.joins.keys().copied().filter(|edge| links(edge) > 1).choose(random);
         if let Some(edge) = with_choice.filter(|_| random.random_bool(0.5)) {
             let (link, mut chosen) = (random.random_range(0..links(&edge)), current.joins[&edge].clone());
             match chosen.binary_search(&link) {
-                Ok(place) if chosen.len() > 1 => drop(chosen.remove(place)),
-                Err(place) if random.random_bool(0.5) => chosen.insert(place, link),
+                Ok(index) if chosen.len() > 1 => drop(chosen.remove(index)),
+                Err(index) if random.random_bool(0.5) => chosen.insert(index, link),
                 _ => chosen = vec![link],
             }
             let mut proposal = current.clone();
             proposal.joins.insert(edge, chosen);
             return Some(proposal);
         }
+        self.reroute(current, weights)
+    }
+
+    /// Takes an attribute from another table or else cuts an edge, and connects the tree again.
+    fn reroute(&mut self, current: &TargetGraph, weights: &[f64]) -> Option<TargetGraph> {
+        let (graph, random) = (self.graph, &mut self.random);
+        let links = |edge: &usize| graph.edges[*edge].links.len();
+        // The tree's own edges are mostly light, so that most of it stays. Among the others,
+        // chance counts four times as much as the weight.
         let weight = |(edge, weight): (usize, &f64)| match current.joins.contains_key(&edge) {
-            true => random.random::<f64>().powi(4) * 2.0,
+            true => random.random::<f64>().powi(4) * MOST_SHAKE,
             false => weight / 4.0 + random.random::<f64>(),
         };
         let mut weights = weights.iter().enumerate().map(weight).collect_vec();
-        let (mut places, moved) = (current.places.clone(), random.random_range(0..current.places.len()));
-        places[moved] = *graph.places[moved].choose(random)?;
-        if let Some(cut) = current.joins.keys().choose(random).filter(|_| places == current.places) {
+        let (mut suppliers, moved) =
+            (current.suppliers.clone(), random.random_range(0..current.suppliers.len()));
+        suppliers[moved] = *graph.suppliers[moved].choose(random)?;
+        if let Some(cut) = current.joins.keys().choose(random).filter(|_| suppliers == current.suppliers) {
             weights[*cut] = f64::INFINITY;
         }
         let landmark =
-            if random.random_bool(0.5) { places[moved].node } else { *graph.useful.choose(random)? };
-        let Shape { places, edges } = trees::connect(graph, &weights, landmark, places)?;
+            if random.random_bool(0.5) { suppliers[moved].vertex } else { *graph.useful.choose(random)? };
+        let IGraph { suppliers, edges } = trees::connect(graph, &weights, landmark, suppliers)?;
         let join = |edge: usize| {
             (
                 edge,
@@ -142,6 +174,6 @@ impl Search<'_, '_> {
             )
         };
         (edges.len() < self.request.max_tables)
-            .then(|| Target { places, joins: edges.into_iter().map(join).collect() })
+            .then(|| TargetGraph { suppliers, joins: edges.into_iter().map(join).collect() })
     }
 }

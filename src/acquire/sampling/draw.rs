@@ -1,94 +1,23 @@
-//! Correlated sampling (section 3).
-//!
-//! A table has several join attributes, and its sample a *stratum* for each: the
-//! rows whose key hashes below the rate. Another table's stratum on that key has
-//! all their partners. One more stratum, of rows drawn one by one, serves the
-//! keys that have too few values to be sampled by.
-
-use std::cell::RefCell;
-use std::rc::Rc;
+//! Draws a table's sample, with all of its strata, in one scan.
 
 use itertools::Itertools;
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashSet;
 
+use super::sample::{Sample, is_below, key_hash};
 use crate::catalog::join_graph::{Layout, Values};
-use crate::pg::code::{Code, NULL};
 use crate::pg::{Result, Row, Sql, Table, check_interrupts, mix, settings, with_settings};
 
-/// A stratum of fewer keys says too little about the others.
+/// A stratum of fewer keys says too little about the others, and is dropped.
 const FEWEST_KEYS: usize = 64;
-/// A stratum that is this many times its expected size has a few keys with most of the rows.
+/// A stratum that is this many times its expected size has a few keys with most of the rows, and
+/// is dropped too.
 const MOST_EXCESS: f64 = 3.0;
-/// A key is common if it has this many times the mean number of drawn rows.
-const COMMON: usize = 8;
+/// Each stratum can add as many rows again to the sample.
+const MOST_STRATA: usize = 8;
 
-/// By a key's hash, the share of the table's rows that have it.
-pub type Shares = Rc<FxHashMap<u64, f64>>;
-
-pub struct Sample {
-    pub layout: Layout,
-    pub seed: u64,
-    /// By their positions in the table.
-    pub columns: FxHashMap<usize, Values>,
-    common_keys: RefCell<FxHashMap<Vec<usize>, Shares>>,
-}
-
-/// The same for any order of the key's columns. Each NULL would be a key of its own, so it has none.
-fn key_hash(seed: u64, mut codes: impl Iterator<Item = Code>) -> Option<u64> {
-    codes.try_fold(mix(seed), |sum, code| (code != NULL).then(|| sum.wrapping_add(mix(code)))).map(mix)
-}
-
-fn row_hash(seed: u64, table: u64, row: u64) -> u64 {
-    mix(mix(mix(seed) ^ mix(!table)).wrapping_add(row))
-}
-
-fn is_below(hash: u64, rate: f64) -> bool {
-    hash <= (rate * u64::MAX as f64) as u64
-}
-
-impl Sample {
-    pub fn new(layout: Layout, seed: u64, columns: FxHashMap<usize, Values>) -> Self {
-        Self { layout, seed, columns, common_keys: RefCell::default() }
-    }
-
-    pub fn codes(&self, column: usize) -> &[Code] {
-        &self.columns[&column].codes
-    }
-
-    pub fn is_whole(&self) -> bool {
-        self.layout.rate >= 1.0
-    }
-
-    /// None for a row with a NULL in the key.
-    pub fn key_hashes(&self, key: &[usize]) -> impl Fn(u32) -> Option<u64> {
-        let columns: Vec<&[Code]> = key.iter().map(|column| self.codes(*column)).collect();
-        move |row| key_hash(self.seed, columns.iter().map(|codes| codes[row as usize]))
-    }
-
-    /// The values of some columns that far more rows have than have most others, such as an "unknown customer".
-    pub fn common_keys(&self, key: &[usize]) -> Shares {
-        let count = || {
-            let (columns, drawn) =
-                (key.iter().map(|column| self.codes(*column)).collect_vec(), self.layout.drawn);
-            let mut counts: FxHashMap<u64, usize> = FxHashMap::default();
-            for hash in (0..drawn).filter_map(|row| key_hash(0, columns.iter().map(|codes| codes[row]))) {
-                *counts.entry(hash).or_default() += 1;
-            }
-            let (keys, rows) = (counts.len(), counts.values().sum::<usize>());
-            let common = counts.into_iter().filter(|(_, count)| count * keys >= COMMON * rows);
-            Rc::new(common.map(|(hash, count)| (hash, count as f64 / drawn as f64)).collect())
-        };
-        self.common_keys.borrow_mut().entry(key.to_vec()).or_insert_with(count).clone()
-    }
-
-    /// The rows of a stratum whose key hashes below a rate that is at most the sample's.
-    pub fn stratum(&self, key: &[usize], rate: f64) -> Vec<u32> {
-        let hash = self.key_hashes(key);
-        (0..self.layout.rows as u32)
-            .filter(|row| hash(*row).is_some_and(|hash| is_below(hash, rate)))
-            .collect()
-    }
-}
+/// Of the reasons to keep a row, the bit for having been drawn by itself. Each stratum has one of
+/// the bits above it.
+const DRAWN: u64 = 1;
 
 /// How to draw a sample.
 pub struct Draw<'a> {
@@ -108,6 +37,15 @@ pub struct Draw<'a> {
 /// The rate at which a sample has at least `min_rows`.
 pub fn rate_for(table_rows: i64, rate: f64, min_rows: i32) -> f64 {
     rate.max(f64::from(min_rows) / table_rows.max(1) as f64).min(1.0)
+}
+
+/// The keys worth a stratum, given the columns of a table's links, the most important first.
+pub fn strata_keys<'a>(columns: impl Iterator<Item = &'a Vec<usize>>) -> Vec<Vec<usize>> {
+    columns.map(|key| key.iter().copied().sorted().collect_vec()).unique().take(MOST_STRATA).collect()
+}
+
+fn row_hash(seed: u64, table: u64, row: u64) -> u64 {
+    mix(mix(mix(seed) ^ mix(!table)).wrapping_add(row))
 }
 
 pub fn count_query(from: &Sql) -> Sql {
@@ -150,7 +88,7 @@ impl Draw<'_> {
         let is_quantity: Vec<bool> =
             self.columns.iter().map(|column| self.quantities.contains(column)).collect();
         let mut values = vec![Values::default(); width];
-        // For each row kept, a bit for each stratum that has it, after one for having been drawn by itself.
+        // For each row kept, the reasons to keep it.
         let (mut reasons, mut ordinal) = (Vec::<u64>::new(), 0);
         let mut visit = |row: Row| {
             ordinal += 1;
@@ -181,15 +119,21 @@ impl Draw<'_> {
             &[(c"max_parallel_workers_per_gather", c"0"), (c"synchronize_seqscans", c"off")],
             || scan(&mut visit),
         )?;
+        let is_usable =
+            |stratum: &Stratum| stratum.keys.len() == FEWEST_KEYS && !stratum.is_too_large(expected);
+        let kept = strata.iter().positions(is_usable).collect_vec();
+        Ok(self.assemble(table_rows, values, &reasons, &kept))
+    }
 
-        let kept = |index: &usize| {
-            strata[*index].keys.len() == FEWEST_KEYS && !strata[*index].is_too_large(expected)
-        };
-        let kept: Vec<usize> = (0..strata.len()).filter(kept).collect();
+    /// Puts the rows that were drawn one by one first, and drops those that are in none of the
+    /// `kept` strata either.
+    fn assemble(&self, table_rows: i64, values: Vec<Values>, reasons: &[u64], kept: &[usize]) -> Sample {
         let wanted: u64 = kept.iter().map(|index| 2 << index).sum();
-        let mut order: Vec<usize> = (0..reasons.len()).filter(|row| reasons[*row] & 1 == 1).collect();
+        let mut order: Vec<usize> = (0..reasons.len()).filter(|row| reasons[*row] & DRAWN != 0).collect();
         let drawn = order.len();
-        order.extend((0..reasons.len()).filter(|row| reasons[*row] & 1 == 0 && reasons[*row] & wanted != 0));
+        order.extend(
+            (0..reasons.len()).filter(|row| reasons[*row] & DRAWN == 0 && reasons[*row] & wanted != 0),
+        );
         let reordered = |Values { codes, numbers }: Values| {
             check_interrupts();
             Values {
@@ -197,15 +141,16 @@ impl Draw<'_> {
                 numbers: order.iter().filter_map(|row| numbers.get(*row).copied()).collect(),
             }
         };
-        let strata = kept.iter().map(|index| keys[*index].clone()).collect();
-        Ok(Sample::new(
+        let strata = kept.iter().map(|index| self.keys[*index].clone()).collect();
+        Sample::new(
             Layout { rate: self.rate, table_rows, rows: order.len(), drawn, strata },
             self.seed,
             self.columns.iter().copied().zip(values.into_iter().map(reordered)).collect(),
-        ))
+        )
     }
 }
 
+/// What the scan has seen of a stratum so far.
 #[derive(Default)]
 struct Stratum {
     /// Where its key's columns are in a row.

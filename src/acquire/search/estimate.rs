@@ -5,23 +5,27 @@ use std::rc::Rc;
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
-use super::dependencies::{self, Instance};
-use super::design::{self, Part, Step};
-use super::graph::{Graph, Target, Tree};
-use super::join::{Input, Join, Keys, Parent, UNMATCHED};
-use super::measures::{self, Distribution, Kind, Tally};
-use super::sample::Sample;
-use super::supply::Supply;
+use super::samples::SampleCache;
+use crate::acquire::dependencies::{self, Instance};
+use crate::acquire::graph::{JoinGraph, JoinTree, TableColumn, TargetGraph, VertexColumn};
+use crate::acquire::measures::{self, Distribution, Kind, Tally};
+use crate::acquire::sampling::design::{self, JoinKey, Part, Step};
+use crate::acquire::sampling::join::{Input, Join, Keys, Parent, UNMATCHED};
+use crate::acquire::sampling::sample::Sample;
 use crate::pg::code::{self, NULL};
 use crate::pg::{Result, check_interrupts, mix};
 
 /// A sample of a join says nothing with fewer rows.
 const FEWEST_ROWS: u64 = 30;
-/// With fewer, it is worth a second look.
+/// With fewer, an estimate is worth measuring again on larger samples.
 const AMPLE_ROWS: u64 = 2000;
+/// The true correlation may well be this many times such an estimate.
+const DOUBT_FACTOR: f64 = 1.5;
 /// From so many rows on, counting a join's values is faster than listing them.
 const TALLY_FROM: u64 = 20_000;
-/// The most row numbers and keys that are kept for the next target graph.
+/// Counting gives way to listing after this many steps for each row that would be listed.
+const TALLY_STEPS_PER_ROW: usize = 10;
+/// The most row numbers and keys that are kept for the next target graph: 128 MB of them.
 const MOST_CACHED: usize = 32 << 20;
 
 pub enum Estimate {
@@ -37,94 +41,153 @@ pub struct Measured {
     pub correlation: f64,
     pub rows: f64,
     /// For an estimate from few rows or keys, how high the correlation may well be.
-    pub doubt: Option<f64>,
+    pub may_reach: Option<f64>,
     /// All rows of the join were measured.
     pub is_exact: bool,
 }
 
+#[derive(PartialEq, Eq, Hash)]
+struct StratumId {
+    vertex: usize,
+    key: Vec<usize>,
+    rate_bits: u64,
+}
+
+/// An edge, joined on some of its links.
+#[derive(PartialEq, Eq, Hash)]
+struct EdgeJoin {
+    edge: usize,
+    links: Vec<usize>,
+}
+
 pub struct Estimator<'a> {
-    graph: &'a Graph<'a>,
-    supply: Supply<'a>,
+    graph: &'a JoinGraph<'a>,
+    cache: SampleCache<'a>,
     /// The paper's η.
     max_join_rows: u64,
     seed: u64,
-    strata: FxHashMap<(usize, Vec<usize>, u64), Rc<[u32]>>,
-    keys: FxHashMap<(usize, Vec<usize>), Rc<Keys>>,
+    strata: FxHashMap<StratumId, Rc<[u32]>>,
+    keys: FxHashMap<EdgeJoin, Rc<Keys>>,
+    /// How many numbers those two hold.
     cached: usize,
-    weights: FxHashMap<(usize, Vec<usize>), f64>,
+    informativeness: FxHashMap<EdgeJoin, f64>,
     /// A measure of the work so far.
     pub rows_joined: usize,
 }
 
 /// The join of a target graph's samples.
 struct Joined<'a> {
-    tree: &'a Tree,
+    tree: &'a JoinTree,
     samples: &'a [&'a Sample],
     steps: &'a [Step],
     join: Join<'a>,
 }
 
+impl Joined<'_> {
+    /// A tally for each re-sampled result. `chosen` has each table's row in each of those.
+    fn tallies(&self, chosen: &[Vec<u32>], codes: &[impl Fn(u32) -> Option<[u64; 2]>]) -> Vec<Tally> {
+        let halves = |step: usize| {
+            let key = &self.steps[step].strata[0];
+            let (rows, hash) = (&chosen[key.table], self.samples[key.table].key_hashes(&key.columns));
+            let is_keyed = !key.columns.is_empty();
+            move |index: usize| {
+                (if is_keyed { hash(rows[index]).unwrap_or(0) } else { mix(rows[index].into()) }) & 1
+            }
+        };
+        let halves = (0..self.steps.len()).map(halves).collect_vec();
+        let tally = |index: usize| {
+            let mut own = codes.iter().zip(chosen).map(|(codes, rows)| codes(rows[index]));
+            let [x, y] = own.try_fold([0_u64; 2], |sum, codes| {
+                codes.map(|codes| [0, 1].map(|i| sum[i].wrapping_add(codes[i])))
+            })?;
+            // The re-sampling is the last step.
+            let bits = halves.iter().map(|half| half(index)).chain([mix(index as u64) & 1]);
+            Some(Tally { x, y, halves: bits.zip(0..).map(|(bit, step)| bit << step).sum(), count: 1.0 })
+        };
+        (0..chosen[0].len()).filter_map(tally).collect()
+    }
+}
+
+/// By how much the correlation that is `seen` in a sample exceeds that of the whole data.
+///
+/// An entropy is biased by about a constant over the sample's size. So each step of the
+/// sampling adds what halving it adds again, less the part that the whole data has too.
+fn bias(distribution: &Distribution, kind: Kind, seen: f64, rates: &[f64]) -> f64 {
+    let of_step = |(step, rate): (usize, &f64)| {
+        check_interrupts();
+        let half = |bit: u64| {
+            distribution.correlation(kind, |tally| tally.halves >> step & 1 == bit).unwrap_or(seen)
+        };
+        ((half(0) + half(1)) / 2.0 - seen) * (1.0 - rate)
+    };
+    rates.iter().enumerate().filter(|(_, rate)| **rate < 1.0).map(of_step).sum()
+}
+
 impl<'a> Estimator<'a> {
-    pub fn new(graph: &'a Graph<'a>, boost: f64, max_join_rows: u64, seed: u64) -> Self {
-        let (strata, keys, weights) = Default::default();
+    pub fn new(graph: &'a JoinGraph<'a>, boost: f64, max_join_rows: u64, seed: u64) -> Self {
+        let (strata, keys, informativeness) = Default::default();
         Self {
             graph,
-            supply: Supply::new(graph, boost),
+            cache: SampleCache::new(graph, boost),
             max_join_rows,
             seed,
             strata,
             keys,
             cached: 0,
-            weights,
+            informativeness,
             rows_joined: 0,
         }
     }
 
     /// One with larger samples.
     pub fn finer(&self, boost: f64) -> Self {
-        Self::new(self.graph, self.supply.boost * boost, self.max_join_rows, self.seed)
+        Self::new(self.graph, self.cache.boost * boost, self.max_join_rows, self.seed)
     }
 
     pub fn informativeness(&mut self, edge: usize, links: &[usize]) -> Result<f64> {
-        let stored = links.iter().exactly_one().ok().and_then(|link| self.graph.edges[edge].links[*link].1);
-        let key = (edge, links.to_vec());
+        let stored = links
+            .iter()
+            .exactly_one()
+            .ok()
+            .and_then(|link| self.graph.edges[edge].links[*link].informativeness);
+        let key = EdgeJoin { edge, links: links.to_vec() };
         if let Some(known) =
-            stored.filter(|_| self.supply.boost == 1.0).or_else(|| self.weights.get(&key).copied())
+            stored.filter(|_| self.cache.boost == 1.0).or_else(|| self.informativeness.get(&key).copied())
         {
             return Ok(known);
         }
         let [first, second] = self.graph.edges[edge].ends;
-        let weight = design::informativeness(
-            [&*self.supply.sample(first)?, &*self.supply.sample(second)?],
-            &self.graph.joined(edge, links),
+        let measured = design::informativeness(
+            [&*self.cache.sample(first)?, &*self.cache.sample(second)?],
+            &self.graph.join_columns(edge, links),
         );
-        Ok(*self.weights.entry(key).or_insert(weight))
+        Ok(*self.informativeness.entry(key).or_insert(measured))
     }
 
     fn keys(&mut self, edge: usize, links: &[usize]) -> Result<Rc<Keys>> {
-        if let Some(keys) = self.keys.get(&(edge, links.to_vec())) {
+        if let Some(keys) = self.keys.get(&EdgeJoin { edge, links: links.to_vec() }) {
             return Ok(keys.clone());
         }
-        let ([first, second], columns) = (self.graph.edges[edge].ends, self.graph.joined(edge, links));
-        let samples = [self.supply.sample(first)?, self.supply.sample(second)?];
+        let ([first, second], columns) = (self.graph.edges[edge].ends, self.graph.join_columns(edge, links));
+        let samples = [self.cache.sample(first)?, self.cache.sample(second)?];
         let smaller = usize::from(samples[1].layout.rows < samples[0].layout.rows);
         let (mut numbers, mut of_rows) = (FxHashMap::default(), [Vec::new(), Vec::new()]);
         for side in [smaller, 1 - smaller] {
             check_interrupts();
-            let number = |(key, has_null)| match numbers.len() as u32 {
+            let number = |JoinKey { code: key, has_null }| match numbers.len() as u32 {
                 _ if has_null => UNMATCHED,
                 next if side == smaller => *numbers.entry(key).or_insert(next),
                 _ => numbers.get(&key).copied().unwrap_or(UNMATCHED),
             };
             of_rows[side] = (0..samples[side].layout.rows as u32)
-                .map(design::keys(&samples[side], &columns[side]))
+                .map(design::join_keys(&samples[side], &columns[side]))
                 .map(number)
                 .collect();
             self.cached += of_rows[side].len();
         }
         Ok(self
             .keys
-            .entry((edge, links.to_vec()))
+            .entry(EdgeJoin { edge, links: links.to_vec() })
             .or_insert(Rc::new(Keys { count: numbers.len(), of_rows }))
             .clone())
     }
@@ -132,7 +195,7 @@ impl<'a> Estimator<'a> {
     /// None if the join has too many rows to count.
     fn with_join<T>(
         &mut self,
-        target: &Target,
+        target: &TargetGraph,
         measure: impl FnOnce(&Self, Joined) -> T,
     ) -> Result<Option<T>> {
         if self.cached > MOST_CACHED {
@@ -140,34 +203,35 @@ impl<'a> Estimator<'a> {
         }
         // Counts are passed towards the root, and the values of a small table are the cheaper to carry.
         let sizes: Vec<(usize, usize)> = target
-            .places
+            .suppliers
             .iter()
-            .map(|place| Ok((self.supply.sample(place.node)?.layout.rows, place.node)))
+            .map(|supplier| Ok((self.cache.sample(supplier.vertex)?.layout.rows, supplier.vertex)))
             .collect::<Result<_>>()?;
         let tree = self.graph.tree(target, sizes.into_iter().max().unwrap_or_default().1);
-        let held: Vec<Rc<Sample>> = tree.nodes.iter().map(|node| self.supply.sample(*node)).try_collect()?;
+        let held: Vec<Rc<Sample>> =
+            tree.vertices.iter().map(|vertex| self.cache.sample(*vertex)).try_collect()?;
         let keys: Vec<Rc<Keys>> =
             tree.edges.iter().map(|edge| self.keys(*edge, &target.joins[edge])).try_collect()?;
         let samples = held.iter().map(|sample| &**sample).collect_vec();
         let steps = design::steps(&samples, &tree.conditions);
-        let rows = |(table, node): (usize, &usize)| {
+        let rows = |(table, vertex): (usize, &usize)| {
             let part = Part::of(table, &steps);
-            let rows =
-                self.strata.entry((*node, part.key.to_vec(), part.rate.to_bits())).or_insert_with(|| {
-                    let rows = part.rows(samples[table]);
-                    self.cached += rows.len();
-                    rows.into()
-                });
+            let id = StratumId { vertex: *vertex, key: part.key.to_vec(), rate_bits: part.rate.to_bits() };
+            let rows = self.strata.entry(id).or_insert_with(|| {
+                let rows = part.rows(samples[table]);
+                self.cached += rows.len();
+                rows.into()
+            });
             rows.clone()
         };
-        let rows = tree.nodes.iter().enumerate().map(rows).collect_vec();
+        let rows = tree.vertices.iter().enumerate().map(rows).collect_vec();
         self.rows_joined += rows.iter().map(|rows| rows.len()).sum::<usize>();
         let parent = |index: usize| {
             let table = tree.conditions[index].tables[0];
             Parent {
                 table,
                 keys: &keys[index],
-                side: usize::from(self.graph.edges[tree.edges[index]].ends[1] == tree.nodes[table]),
+                side: usize::from(self.graph.edges[tree.edges[index]].ends[1] == tree.vertices[table]),
             }
         };
         let inputs = rows
@@ -190,7 +254,7 @@ impl<'a> Estimator<'a> {
         )
     }
 
-    pub fn correlation(&mut self, target: &Target) -> Result<Estimate> {
+    pub fn correlation(&mut self, target: &TargetGraph) -> Result<Estimate> {
         Ok(self.with_join(target, Self::correlation_of)?.unwrap_or(Estimate::Useless))
     }
 
@@ -199,40 +263,18 @@ impl<'a> Estimator<'a> {
         if !steps.is_empty() && join.len() < FEWEST_ROWS {
             return Estimate::Unknown(join.len());
         }
-        let parts = (0..samples.len()).map(|table| self.parts(tree, table, samples[table])).collect_vec();
+        let codes = (0..samples.len()).map(|table| self.row_codes(tree, table, samples[table])).collect_vec();
         let mut rates = steps.iter().map(|step| step.rate).collect_vec();
         let rows = join.len() as f64 / rates.iter().product::<f64>();
-        let work = 10 * self.max_join_rows as usize;
+        let work = TALLY_STEPS_PER_ROW * self.max_join_rows as usize;
         let counted = (steps.is_empty() && join.len() > TALLY_FROM.min(self.max_join_rows))
-            .then(|| join.tally(|table, row| parts[table](row), work));
+            .then(|| join.tally(|table, row| codes[table](row), work));
         let tallies = match counted.flatten() {
             Some(sums) => sums.into_iter().map(|([x, y], count)| Tally { x, y, halves: 0, count }).collect(),
             None => {
                 let chosen = self.resample(join);
                 rates.push(chosen[0].len() as f64 / join.len().max(1) as f64);
-                let halves = |step: usize| {
-                    let (table, key) = &steps[step].strata[0];
-                    let (rows, hash, is_keyed) =
-                        (&chosen[*table], samples[*table].key_hashes(key), !key.is_empty());
-                    move |index: usize| {
-                        (if is_keyed { hash(rows[index]).unwrap_or(0) } else { mix(rows[index].into()) }) & 1
-                    }
-                };
-                let halves = (0..steps.len()).map(halves).collect_vec();
-                let tally = |index: usize| {
-                    let mut own = parts.iter().zip(&chosen).map(|(part, rows)| part(rows[index]));
-                    let [x, y] = own.try_fold([0_u64; 2], |sum, part| {
-                        part.map(|part| [0, 1].map(|i| sum[i].wrapping_add(part[i])))
-                    })?;
-                    let bits = halves.iter().map(|half| half(index)).chain([mix(index as u64) & 1]);
-                    Some(Tally {
-                        x,
-                        y,
-                        halves: bits.zip(0..).map(|(bit, step)| bit << step).sum(),
-                        count: 1.0,
-                    })
-                };
-                (0..chosen[0].len()).filter_map(tally).collect()
+                joined.tallies(&chosen, &codes)
             }
         };
         let (distribution, kind) = (Distribution::new(tallies), self.graph.kind);
@@ -243,35 +285,28 @@ impl<'a> Estimator<'a> {
                 Estimate::Unknown(0)
             };
         };
-        // An entropy is biased by about a constant over the sample's size. So each step of the
-        // sampling adds what halving it adds again, less the part that the whole data has too.
-        let bias = |(step, rate): (usize, &f64)| {
-            check_interrupts();
-            let half = |bit: u64| {
-                distribution.correlation(kind, |tally| tally.halves >> step & 1 == bit).unwrap_or(seen)
-            };
-            ((half(0) + half(1)) / 2.0 - seen) * (1.0 - rate)
-        };
-        let bias: f64 = rates.iter().enumerate().filter(|(_, rate)| **rate < 1.0).map(bias).sum();
+        let bias = bias(&distribution, kind, seen, &rates);
         let is_exact = steps.is_empty() && join.len() <= self.max_join_rows;
-        let doubt = match design::hangs_on_one_key(samples, &tree.conditions) {
+        let may_reach = match design::hangs_on_one_key(samples, &tree.conditions) {
             true => Some(f64::INFINITY),
-            false => (!steps.is_empty() && join.len() < AMPLE_ROWS).then_some(1.5 * seen.max(seen - bias)),
+            false => {
+                (!steps.is_empty() && join.len() < AMPLE_ROWS).then_some(DOUBT_FACTOR * seen.max(seen - bias))
+            }
         };
-        Estimate::Known(Measured { correlation: (seen - bias).max(0.0), rows, doubt, is_exact })
+        Estimate::Known(Measured { correlation: (seen - bias).max(0.0), rows, may_reach, is_exact })
     }
 
     /// What a table's row adds to the codes of X and of Y. None if one of them is a single attribute, and NULL.
-    fn parts<'s>(
+    fn row_codes<'s>(
         &self,
-        tree: &Tree,
+        tree: &JoinTree,
         table: usize,
         sample: &'s Sample,
     ) -> impl Fn(u32) -> Option<[u64; 2]> + use<'s> {
         let (sources, kind) = (self.graph.sources, self.graph.kind);
         let is_single = [sources == 1, tree.attributes.len() == sources + 1];
-        let own = tree.attributes.iter().enumerate().filter(|(_, (own, _))| *own == table);
-        let own = own.map(|(index, (_, column))| (index, &sample.columns[column])).collect_vec();
+        let own = tree.attributes.iter().enumerate().filter(|(_, own)| own.table == table);
+        let own = own.map(|(index, own)| (index, &sample.columns[&own.column])).collect_vec();
         move |row| {
             let mut sums = [0_u64; 2];
             for (index, values) in &own {
@@ -289,15 +324,18 @@ impl<'a> Estimator<'a> {
     }
 
     /// Definition 2.3, over the columns of the join.
-    pub fn quality(&mut self, target: &Target) -> Result<f64> {
-        let columns = self.graph.tree(target, target.places[0].node);
-        let columns =
-            columns.columns().into_iter().map(|(table, column)| (columns.nodes[table], column)).collect_vec();
+    pub fn quality(&mut self, target: &TargetGraph) -> Result<f64> {
+        let shown = self.graph.tree(target, target.suppliers[0].vertex);
+        let in_graph = |TableColumn { table, column }| VertexColumn { vertex: shown.vertices[table], column };
+        let columns = shown.columns().into_iter().map(in_graph).collect_vec();
         let quality = self.with_join(target, |this, Joined { tree, samples, join, .. }| {
             let chosen = this.resample(&join);
-            let codes = |(node, column): &(usize, usize)| {
-                let table =
-                    tree.nodes.iter().position(|own| own == node).expect("both trees have the same nodes");
+            let codes = |VertexColumn { vertex, column }: &VertexColumn| {
+                let table = tree
+                    .vertices
+                    .iter()
+                    .position(|own| own == vertex)
+                    .expect("both trees have the same vertices");
                 let codes = samples[table].codes(*column);
                 chosen[table].iter().map(|row| codes[*row as usize]).collect()
             };

@@ -1,16 +1,13 @@
-//! The SQL that a buyer runs: the projections to buy, and the join of their answers.
+//! The SQL with which a buyer joins the answers that they have bought.
 
 use itertools::Itertools;
 
-use super::graph::{Graph, Tree};
+use super::graph::{JoinGraph, JoinTree, TableColumn};
 use crate::pg::code::Family;
-use crate::pg::{Sql, Table, Type};
+use crate::pg::{Sql, Type};
 
-pub fn projection(table: &Table, columns: &[usize]) -> String {
-    let names = columns.iter().map(|column| Sql::plain_identifier(&table.attributes[*column].name));
-    let from = if table.has_children { table.rows() } else { table.name().clone() };
-    sql!("SELECT {names} FROM {from}", names = Sql::list(names), from).to_string()
-}
+/// A repeated column name is cut to this, so that it fits an identifier's 63 bytes with its number.
+const STEM_BYTES: usize = 50;
 
 /// Holds where the samples' codes are equal, whatever the buyer's search path.
 fn equality([(a, first), (b, second)]: [(Sql, Type); 2]) -> Sql {
@@ -26,17 +23,18 @@ fn equality([(a, first), (b, second)]: [(Sql, Type); 2]) -> Sql {
 }
 
 /// Its one parameter is an array of the purchases' ids, in the order of the tree.
-pub fn join(graph: &Graph, tree: &Tree) -> String {
-    let attribute = |table: usize, column: usize| &graph.nodes[tree.nodes[table]].table.attributes[column];
+pub fn query(graph: &JoinGraph, tree: &JoinTree) -> String {
+    let attribute =
+        |table: usize, column: usize| &graph.vertices[tree.vertices[table]].table.attributes[column];
     let name = |table: usize, column: usize| Sql::plain_identifier(&attribute(table, column).name);
     let qualified = |table: usize, column: usize| {
         sql!("t{number}.{name}", number = table + 1, name = name(table, column))
     };
     let mut purchases = 0_usize;
     let mut item = |table: usize| {
-        let node = &graph.nodes[tree.nodes[table]];
-        if node.is_own() {
-            return sql!("{name} AS t{number}", name = node.table.name(), number = table + 1);
+        let vertex = &graph.vertices[tree.vertices[table]];
+        if vertex.is_own() {
+            return sql!("{name} AS t{number}", name = vertex.table.name(), number = table + 1);
         }
         purchases += 1;
         let definition = |column: usize| {
@@ -67,11 +65,11 @@ pub fn join(graph: &Graph, tree: &Tree) -> String {
         from.push(sql!("JOIN {item} ON {equalities}", item = item(child), equalities));
     }
     let mut taken: Vec<String> = Vec::new();
-    let output = |(table, column): (usize, usize)| {
+    let output = |TableColumn { table, column }| {
         let own = &attribute(table, column).name;
         let mut names = [own.clone()]
             .into_iter()
-            .chain((2..).map(|number| format!("{}_{number}", &own[..own.floor_char_boundary(50)])));
+            .chain((2..).map(|number| format!("{}_{number}", &own[..own.floor_char_boundary(STEM_BYTES)])));
         let free = names.find(|name| !taken.contains(name)).unwrap_or_default();
         let alias = Sql::clause("AS", (free != *own).then(|| Sql::plain_identifier(&free)));
         taken.push(free);
