@@ -1,21 +1,30 @@
-//! An upper bound on the price that rests on no more of the data than how many values
-//! a column has: for each atom, the price of
-//! covering all of its tuples, save where an equality fixes a priced attribute.
+//! An upper bound on the price that rests on no more of the data than how many values a column
+//! has: for each atom, the price of covering all of its tuples, save where an equality fixes a
+//! priced attribute.
+//!
+//!     each of 3 words costs 2, and each of 2 genres 4
+//!     TABLE usage                  all words or all genres    at most 6
+//!     ... WHERE genre = 'music'    all words or one genre     at most 4
 
 use super::columns::Declared;
-use super::determinacy::pinned_by;
 use super::program::prepare;
-use super::rules::Source;
-use super::stall::Terms;
+use super::table::TableTerms;
 use crate::catalog::view_price::{PriceList, Selection};
 use crate::catalog::{Amount, Dataset, Member, attribute, watch};
 use crate::pg::{Result, Table};
 use crate::query::{Answer, unique};
 
-/// For each table that the bundle reads: its dataset's place, itself, and its bound.
-pub fn ceilings<'a>(datasets: &'a [Dataset], bundle: &[Answer]) -> Result<Vec<(usize, &'a Member, Amount)>> {
+pub struct Ceiling<'a> {
+    /// The place of the table's dataset.
+    pub dataset: usize,
+    pub member: &'a Member,
+    pub amount: Amount,
+}
+
+/// One for each table that the bundle reads.
+pub fn ceilings<'a>(datasets: &'a [Dataset], bundle: &[Answer]) -> Result<Vec<Ceiling<'a>>> {
     let (terms, unions) = prepare(datasets, bundle)?;
-    let ceiling = |terms: &Terms<'a>| {
+    let ceiling = |terms: &TableTerms<'a>| {
         let mut counted = attribute::distinct_counts(terms.member);
         if watch::is_written(&datasets[terms.dataset], terms.member) {
             counted
@@ -31,18 +40,18 @@ pub fn ceilings<'a>(datasets: &'a [Dataset], bundle: &[Answer]) -> Result<Vec<(u
         };
         let mut atoms = Amount::ZERO;
         for rule in unions.iter().flatten() {
-            let pinned = pinned_by(&rule.conditions, Vec::new());
-            let is_own = |source: &Source| matches!(source, Source::Table(table) if table.oid == terms.member.table.oid);
-            for atom in rule.atoms.iter().filter(|atom| is_own(&atom.source)) {
+            let fixed = rule.fixed_columns(Vec::new());
+            for atom in rule.atoms_of(&terms.member.table) {
                 let positions = atom
                     .columns
                     .iter()
-                    .filter(|(column, _)| pinned.contains(column))
+                    .filter(|(column, _)| fixed.contains(column))
                     .map(|(_, position)| *position);
                 atoms = atoms + cover(&terms.lists, &unique(positions), &size);
             }
         }
-        (terms.dataset, terms.member, atoms.min(cover(&terms.lists, &[], &size)))
+        let amount = atoms.min(cover(&terms.lists, &[], &size));
+        Ceiling { dataset: terms.dataset, member: terms.member, amount }
     };
     Ok(terms.iter().map(ceiling).collect())
 }
@@ -63,9 +72,9 @@ pub fn distinct_count(table: &Table, position: usize) -> usize {
 }
 
 /// Only a uniform price is sure to cover every value. Without one, all that is for sale may be needed.
-fn cover(lists: &[PriceList], pinned: &[usize], size: &dyn Fn(usize) -> usize) -> Amount {
+fn cover(lists: &[PriceList], fixed: &[usize], size: &dyn Fn(usize) -> usize) -> Amount {
     let cost = |list: &PriceList| {
-        let free = list.positions.iter().filter(|position| !pinned.contains(position));
+        let free = list.positions.iter().filter(|position| !fixed.contains(position));
         let views = free.clone().fold(1_usize, |views, position| views.saturating_mul(size(*position)));
         let uniform = list.uniform().map_or(Amount::ZERO, |point| point.price);
         let is_extra = |selection: Selection| selection == Selection::Value || list.uniform().is_none();

@@ -35,7 +35,7 @@ impl Dictionary {
 }
 
 /// Rows as they are read, while their columns can still grow.
-pub struct Reading {
+pub struct RowsBuilder {
     /// By the attributes' positions, ascending.
     pub columns: Vec<(usize, Dictionary)>,
     rows: Vec<u32>,
@@ -51,23 +51,23 @@ pub struct Rows {
     pub digests: Vec<u64>,
 }
 
-impl Reading {
+impl RowsBuilder {
     /// The query returns the attributes at `positions`, and then any others that are to be in the digests.
     pub fn of(query: &Sql, positions: &[usize]) -> Self {
         let columns = positions.iter().map(|position| (*position, Dictionary::default())).collect();
-        let mut reading = Self { columns, rows: Vec::new(), digests: Vec::new() };
+        let mut builder = Self { columns, rows: Vec::new(), digests: Vec::new() };
         query.statement().for_each(|row| {
-            for ((_, dictionary), cell) in reading.columns.iter_mut().zip(row.cells(0..)) {
-                reading.rows.push(dictionary.add_hashed(*cell, hash(*cell, Likeness::Identical)));
+            for ((_, dictionary), cell) in builder.columns.iter_mut().zip(row.cells(0..)) {
+                builder.rows.push(dictionary.add_hashed(*cell, hash(*cell, Likeness::Identical)));
             }
             let rest = row.cells(positions.len()..);
-            reading.digests.push(if rest.is_empty() {
+            builder.digests.push(if rest.is_empty() {
                 0
             } else {
                 Hasher::seeded(0).hash(rest, Likeness::Identical) as u64
             });
         });
-        reading
+        builder
     }
 
     pub fn column(&mut self, position: usize) -> &mut Dictionary {

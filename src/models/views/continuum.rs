@@ -1,8 +1,12 @@
 //! Lets finitely many points stand for a continuous column.
 //!
 //! The *anchors* are all values that it could be compared with, or that bound a
-//! price. Between two neighboring anchors no comparison tells values apart, save
+//! price. Between two adjacent anchors no comparison tells values apart, save
 //! by their order among themselves, so a few points in each gap stand for all.
+//!
+//!     x is declared from 0 to 100, a priced range ends at 50, a row has 70, the query says x < 20
+//!     the anchors are      0, 20, 50, 70, 100
+//!     and between them     10, 35, 60, 85
 
 use super::columns::Dictionary;
 use super::values;
@@ -30,25 +34,7 @@ pub fn fill(
     column: &mut Dictionary,
 ) -> Result<()> {
     let ty = table.attributes[position].ty.base();
-    // The type to calculate in, a value, and a step from a value towards an infinity.
-    let (working, origin, step) = match ty {
-        _ if ty.is_integer() || ty.is(Type::NUMERIC) => (Type::NUMERIC, sql!("0"), sql!("(abs(v) + 1)")),
-        _ if ty.is_float() => (Type::DOUBLE, sql!("0"), sql!("least(abs(v) + 1, 1e30)")),
-        _ if ty.is(Type::DATE) => (ty, sql!("'2000-01-01'"), sql!("365")),
-        _ if ty.is(Type::TIMESTAMP) || ty.is(Type::TIMESTAMPTZ) => {
-            (ty, sql!("'epoch'"), sql!("interval '1 year'"))
-        }
-        _ if ty.is(Type::TIME) || ty.is(Type::INTERVAL) => (ty, sql!("'00:00'"), sql!("interval '0'")),
-        _ => {
-            let name = &table.attributes[position].name;
-            return Err(SqlState::WrongState
-                .error(format!(
-                    "view pricing cannot use the range that is declared for column \"{name}\" of {table}"
-                ))
-                .detail("A range must be of numbers, dates, times or intervals.")
-                .hint("Its seller can list the values with pricing.set_domain."));
-        }
-    };
+    let Arithmetic { working, origin, step } = arithmetic(table, position)?;
     let (bounds, known) = (values::stage(ty, (0..).zip(ends)), values::stage(ty, (0..).zip(&anchors.values)));
     let is_inside = sql!(
         "v BETWEEN (SELECT f2 FROM {bounds} WHERE f1 = 0) AND (SELECT f2 FROM {bounds} WHERE f1 = 1)",
@@ -85,4 +71,37 @@ pub fn fill(
     );
     query.with(&[Param::Int(anchors.points_per_gap as i32)]).for_each(|row| column.add(row.cell(0)));
     Ok(())
+}
+
+/// How to calculate with the values of a column.
+struct Arithmetic {
+    /// The type to calculate in.
+    working: Type,
+    /// Any finite value.
+    origin: Sql,
+    /// From a value `v` towards an infinity.
+    step: Sql,
+}
+
+fn arithmetic(table: &Table, position: usize) -> Result<Arithmetic> {
+    let ty = table.attributes[position].ty.base();
+    let (working, origin, step) = match ty {
+        _ if ty.is_integer() || ty.is(Type::NUMERIC) => (Type::NUMERIC, sql!("0"), sql!("(abs(v) + 1)")),
+        _ if ty.is_float() => (Type::DOUBLE, sql!("0"), sql!("least(abs(v) + 1, 1e30)")),
+        _ if ty.is(Type::DATE) => (ty, sql!("'2000-01-01'"), sql!("365")),
+        _ if ty.is(Type::TIMESTAMP) || ty.is(Type::TIMESTAMPTZ) => {
+            (ty, sql!("'epoch'"), sql!("interval '1 year'"))
+        }
+        _ if ty.is(Type::TIME) || ty.is(Type::INTERVAL) => (ty, sql!("'00:00'"), sql!("interval '0'")),
+        _ => {
+            let name = &table.attributes[position].name;
+            return Err(SqlState::WrongState
+                .error(format!(
+                    "view pricing cannot use the range that is declared for column \"{name}\" of {table}"
+                ))
+                .detail("A range must be of numbers, dates, times or intervals.")
+                .hint("Its seller can list the values with pricing.set_domain."));
+        }
+    };
+    Ok(Arithmetic { working, origin, step })
 }

@@ -4,6 +4,17 @@
 //! determine the answer if every answer has a witness whose tuples are covered,
 //! and no join of possible tuples gives another answer.
 //!
+//!     liked (word)           rock                             each column is priced,
+//!     usage (word, genre)    (rock, music), (pop, music)      a word is rock or pop,
+//!     SELECT * FROM liked JOIN usage USING (word)             a genre music or math
+//!
+//!     (rock, music)  is the answer     buy liked rock, and also usage rock or genre music
+//!     (rock, math)   is not in usage   buy usage rock or genre math
+//!     (pop, music)   is not in liked   buy liked pop
+//!     (pop, math)    is in neither     buy liked pop, usage pop or genre math
+//!
+//! At 1 for each view the price is 3: liked rock, liked pop and usage rock.
+//!
 //! The paper writes a constraint for each tuple of the product of the columns.
 //! Here "uncovered" is itself a product, of one factor for each priced attribute,
 //! so each choice of atoms to take as uncovered is summed up factor by factor.
@@ -13,31 +24,33 @@ use std::rc::Rc;
 use super::binding::{Binding, HeadValues, constant_rows};
 use super::columns::Rows;
 use super::eliminate::{Body, Test};
-use super::relation::{Algebra, Relation, Variable, check_size};
-use super::rules::{Rule, Source};
-use super::stall::{Stall, columns_read, has_head};
-use crate::pg::analyze::tree::Comparison;
+use super::relation::{Relation, Semiring, Variable, check_size};
+use super::rules::{AtomSource, Rule, has_head};
+use super::table::PricedTable;
 use crate::pg::{Result, SqlState};
-use crate::query::{Column, Expr, unique};
+use crate::query::{Column, unique};
 use crate::solver::{Circuit, Gate, Kind};
 
+/// Each atom that is joined on several columns doubles the cases, and each case is an elimination.
 const MOST_CASES: usize = 1024;
 
-pub struct Builder<'a> {
-    pub stalls: Vec<Stall<'a>>,
+/// Builds the circuit.
+pub struct Determinacy<'a> {
+    pub tables: Vec<PricedTable<'a>>,
     pub circuit: Circuit,
     /// Equal numbers that are written differently were taken for one answer.
     pub has_lookalikes: bool,
 }
 
-enum Origin {
-    Stall(usize),
+enum AtomRows {
+    /// A place among the tables.
+    Table(usize),
     Constant(Rows),
 }
 
 /// An atom with a column for every attribute that matters.
 pub struct BoundAtom {
-    origin: Origin,
+    rows: AtomRows,
     columns: Vec<(Column, usize)>,
     is_counted: bool,
 }
@@ -67,11 +80,16 @@ struct Cases {
     is_counted: bool,
 }
 
-impl Builder<'_> {
+impl<'a> Determinacy<'a> {
+    pub fn new(tables: Vec<PricedTable<'a>>) -> Self {
+        Self { tables, circuit: Circuit::default(), has_lookalikes: false }
+    }
+
+    /// The gate that holds if the bought views determine the union.
     pub fn determines(&mut self, union: &[Rule]) -> Result<Gate> {
         let mut rules = union.to_vec();
         if let [rule] = &mut rules[..] {
-            self.count_pinned_atoms(rule);
+            self.count_fixed_atoms(rule);
         }
         let width = if has_head(&rules) { rules[0].head.len() } else { 0 };
         let head: Vec<Variable> = (0..width).map(Variable).collect();
@@ -95,59 +113,58 @@ impl Builder<'_> {
             unanswered = Some(Test::Except(Rc::new(ruled_out), Gate::FALSE));
         }
         for rule in &bound {
-            required.extend(self.blocks(rule, unanswered.as_ref())?);
+            required.extend(self.rule_out_wrong_answers(rule, unanswered.as_ref())?);
         }
         Ok(self.circuit.all(required))
     }
 
-    fn stall_of(&self, source: &Source) -> Option<usize> {
-        let Source::Table(table) = source else { return None };
-        self.stalls.iter().position(|stall| stall.member.table.oid == table.oid)
+    fn table_of(&self, source: &AtomSource) -> Option<usize> {
+        let AtomSource::Table(table) = source else { return None };
+        self.tables.iter().position(|own| own.member.table.oid == table.oid)
     }
 
     /// An atom leaves no choice of views if the head fixes its priced attributes.
-    fn count_pinned_atoms(&self, rule: &mut Rule) {
-        let mut pinned: Vec<Column> = rule.head.iter().filter_map(|(expr, _)| expr.as_column()).collect();
-        pinned = pinned_by(&rule.conditions, pinned);
+    fn count_fixed_atoms(&self, rule: &mut Rule) {
+        let fixed = rule.fixed_columns(rule.head.iter().filter_map(|head| head.expr.as_column()).collect());
         for atom in &mut rule.atoms {
-            let is_pinned = |position: &usize| {
-                atom.columns.iter().any(|(column, own)| own == position && pinned.contains(column))
+            let is_fixed = |position: &usize| {
+                atom.columns.iter().any(|(column, own)| own == position && fixed.contains(column))
             };
-            let offers = self.stall_of(&atom.source).map_or(&[][..], |stall| &self.stalls[stall].offers);
-            atom.is_counted |= offers.iter().flat_map(|offer| &offer.list.positions).all(is_pinned);
+            let offers = self.table_of(&atom.source).map_or(&[][..], |index| &self.tables[index].offers);
+            atom.is_counted |= offers.iter().flat_map(|offer| &offer.list.positions).all(is_fixed);
         }
     }
 
     /// `head` numbers the values of each place of the head. None if an expression there can fail.
     pub fn bind(&self, rule: &Rule, head: &mut [HeadValues]) -> Result<Option<BoundRule>> {
-        let read = columns_read(rule, !head.is_empty());
+        let read = rule.columns_read(!head.is_empty());
         let mut atoms = Vec::new();
         for atom in &rule.atoms {
             let mut columns: Vec<(Column, usize)> =
                 atom.columns.iter().copied().filter(|(c, _)| read.contains(c)).collect();
             columns.sort_by_key(|(_, position)| *position);
-            let origin = match (&atom.source, self.stall_of(&atom.source)) {
-                (Source::Constant(plan), _) => Origin::Constant(constant_rows(
+            let rows = match (&atom.source, self.table_of(&atom.source)) {
+                (AtomSource::Constant(plan), _) => AtomRows::Constant(constant_rows(
                     plan,
                     &columns.iter().map(|(_, position)| *position).collect::<Vec<_>>(),
                 )),
-                (Source::Table(table), stall) => {
-                    let index = stall.expect("every table was read");
+                (AtomSource::Table(table), index) => {
+                    let index = index.expect("every table was read");
                     let priced =
-                        self.stalls[index].offers.iter().flat_map(|offer| offer.list.positions.clone());
-                    for position in priced.chain(self.stalls[index].keys.concat()) {
+                        self.tables[index].offers.iter().flat_map(|offer| offer.list.positions.clone());
+                    for position in priced.chain(self.tables[index].keys.concat()) {
                         if !columns.iter().any(|(_, own)| *own == position) {
                             columns.push((Column::new(table.attributes[position].ty), position));
                         }
                     }
-                    Origin::Stall(index)
+                    AtomRows::Table(index)
                 }
             };
-            atoms.push(BoundAtom { origin, columns, is_counted: atom.is_counted });
+            atoms.push(BoundAtom { rows, columns, is_counted: atom.is_counted });
         }
         let values = atoms.iter().flat_map(|atom| {
             atom.columns.iter().map(move |(column, position)| {
-                (*column, rows_of(atom, &self.stalls).column(*position).clone())
+                (*column, rows_of(atom, &self.tables).column(*position).clone())
             })
         });
         let binding = Binding::new(values.collect(), &rule.conditions, head.len())?;
@@ -166,9 +183,9 @@ impl Builder<'_> {
     ) -> Relation {
         let (columns, positions): (Vec<Column>, Vec<usize>) = columns.iter().copied().unzip();
         let mut writer = binding.writer(&columns, None);
-        match (&atom.origin, gate) {
-            (Origin::Stall(index), None) => {
-                let Stall { rows, offers, .. } = &mut self.stalls[*index];
+        match (&atom.rows, gate) {
+            (AtomRows::Table(index), None) => {
+                let PricedTable { rows, offers, .. } = &mut self.tables[*index];
                 let priced = offers.iter().flat_map(|offer| offer.list.positions.clone());
                 rows.for_each(&positions.iter().copied().chain(priced).collect::<Vec<_>>(), |numbers, _| {
                     let (own, mut priced) = numbers.split_at(positions.len());
@@ -182,7 +199,7 @@ impl Builder<'_> {
                     });
                 });
             }
-            _ => rows_of(atom, &self.stalls).for_each(&positions, |numbers, _| {
+            _ => rows_of(atom, &self.tables).for_each(&positions, |numbers, _| {
                 writer.push(numbers, None, || gate.unwrap_or(Gate::TRUE));
             }),
         }
@@ -203,16 +220,16 @@ impl Builder<'_> {
                 present.gates.iter_mut().filter(|gate| **gate == Gate::FALSE).for_each(|gate| *gate = unsold);
                 body.relations.push(Rc::new(present));
             }
-            answers.append(&body.solve(head, &mut Algebra { circuit: &mut self.circuit, join: Kind::All })?);
+            answers.append(&body.solve(head, &mut Semiring { circuit: &mut self.circuit, join: Kind::All })?);
         }
-        Ok(answers.project(head, &mut Algebra { circuit: &mut self.circuit, join: Kind::All }))
+        Ok(answers.project(head, &mut Semiring { circuit: &mut self.circuit, join: Kind::All }))
     }
 
     /// Every tuple of the columns, with the gate that rules it out.
     pub fn uncovered(&mut self, atom: &BoundAtom, binding: &Binding) -> Result<Option<Body>> {
-        let Origin::Stall(index) = atom.origin else { return Ok(None) };
+        let AtomRows::Table(index) = atom.rows else { return Ok(None) };
         let mut body = Body::default();
-        for offer in &mut self.stalls[index].offers {
+        for offer in &mut self.tables[index].offers {
             let columns = atom.at(&offer.list.positions);
             let mut writer = binding.writer(&columns, None);
             for_each_combination(binding, &columns, |numbers| {
@@ -221,7 +238,7 @@ impl Builder<'_> {
             body.relations.push(Rc::new(writer.relation));
         }
         // Section 4.2: a covered row rules out every other with its key.
-        for key in self.stalls[index].keys.clone() {
+        for key in self.tables[index].keys.clone() {
             let columns: Vec<(Column, usize)> = atom.at(&key).into_iter().zip(key).collect();
             let mut keyed = self.present(atom, &columns, binding, None);
             for (column, _) in &columns {
@@ -230,7 +247,7 @@ impl Builder<'_> {
             body.tests.push(Test::Except(Rc::new(keyed), Gate::FALSE));
         }
         for (column, position) in &atom.columns {
-            if !self.stalls[index].offers.iter().any(|offer| offer.list.positions.contains(position)) {
+            if !self.tables[index].offers.iter().any(|offer| offer.list.positions.contains(position)) {
                 let mut writer = binding.writer(&[*column], None);
                 binding
                     .live(*column)
@@ -242,20 +259,21 @@ impl Builder<'_> {
         Ok(Some(body))
     }
 
+    /// Sums out all of the atom's variables but the `shared` ones.
     fn cases(&mut self, atom: &BoundAtom, binding: &Binding, shared: &[Variable]) -> Result<Cases> {
         let mut present = Body::of(self.present(atom, &atom.columns, binding, Some(Gate::FALSE)));
         let mut uncovered = self.uncovered(atom, binding)?;
-        let algebra = &mut Algebra { circuit: &mut self.circuit, join: Kind::Any };
+        let semiring = &mut Semiring { circuit: &mut self.circuit, join: Kind::Any };
         let own: Vec<Variable> =
             present.variables().into_iter().filter(|variable| shared.contains(variable)).collect();
-        present = Body::of(present.solve(&own, algebra)?);
+        present = Body::of(present.solve(&own, semiring)?);
         let mut possible = uncovered.is_none().then(|| present.clone());
         if let Some(uncovered) = &mut uncovered {
-            uncovered.shrink(shared, algebra)?;
+            uncovered.shrink(shared, semiring)?;
             if own.len() <= 1 {
-                let mut either = uncovered.clone().solve(&own, algebra)?;
+                let mut either = uncovered.clone().solve(&own, semiring)?;
                 either.append(&present.relations[0]);
-                possible = Some(Body::of(either.project(&own, algebra)));
+                possible = Some(Body::of(either.project(&own, semiring)));
             }
         }
         Ok(Cases { present, uncovered, possible, is_counted: atom.is_counted })
@@ -263,7 +281,7 @@ impl Builder<'_> {
 
     /// Gates that together rule out every wrong answer of a rule. Such a one has an
     /// uncovered tuple: either in a counted atom, or with a head that is `unanswered`.
-    fn blocks(&mut self, rule: &BoundRule, unanswered: Option<&Test>) -> Result<Vec<Gate>> {
+    fn rule_out_wrong_answers(&mut self, rule: &BoundRule, unanswered: Option<&Test>) -> Result<Vec<Gate>> {
         let BoundRule { atoms, binding, head } = rule;
         let is_true =
             matches!(unanswered, Some(Test::Except(answers, _)) if head.is_empty() && answers.len() > 0);
@@ -286,33 +304,16 @@ impl Builder<'_> {
             atoms.iter().map(|atom| self.cases(atom, binding, &shared)).collect::<Result<_>>()?;
         cases.sort_by_key(|cases| (!cases.is_counted, cases.possible.is_some()));
 
+        // Each wrong answer is counted at its first uncovered atom. Those before it are present.
         let mut gates = Vec::new();
         for (first, atom) in cases.iter().enumerate() {
             let Some(uncovered) = &atom.uncovered else { continue };
             let start = if atom.is_counted { conditions.clone() } else { conditions.clone().and(&is_new) };
-            let mut bodies = vec![
-                cases[..first].iter().fold(start.and(uncovered), |body, earlier| body.and(&earlier.present)),
-            ];
-            for later in &cases[first + 1..] {
-                let ways = later.possible.as_ref().map_or_else(
-                    || later.uncovered.iter().chain([&later.present]).collect(),
-                    |both| vec![both],
-                );
-                bodies =
-                    bodies.iter().flat_map(|body| ways.iter().map(|way| body.clone().and(way))).collect();
-                bodies.retain(|body| !body.is_empty());
-                if bodies.len() > MOST_CASES {
-                    return Err(SqlState::LimitExceeded
-                        .error("the query joins too many tables for view pricing")
-                        .detail(format!(
-                            "At most {} of them may each be joined on several columns.",
-                            MOST_CASES.ilog2() + 1
-                        )));
-                }
-            }
-            for body in bodies {
+            let start =
+                cases[..first].iter().fold(start.and(uncovered), |body, earlier| body.and(&earlier.present));
+            for body in with_each_case(start, &cases[first + 1..])? {
                 gates.extend(
-                    body.solve(&[], &mut Algebra { circuit: &mut self.circuit, join: Kind::Any })?.gates,
+                    body.solve(&[], &mut Semiring { circuit: &mut self.circuit, join: Kind::Any })?.gates,
                 );
             }
         }
@@ -320,10 +321,30 @@ impl Builder<'_> {
     }
 }
 
-fn rows_of<'a>(atom: &'a BoundAtom, stalls: &'a [Stall]) -> &'a Rows {
-    match &atom.origin {
-        Origin::Stall(index) => &stalls[*index].rows,
-        Origin::Constant(rows) => rows,
+/// The body joined with some atoms, once for each way to take them as present or uncovered.
+fn with_each_case(body: Body, atoms: &[Cases]) -> Result<Vec<Body>> {
+    let mut bodies = vec![body];
+    for atom in atoms {
+        let ways: Vec<&Body> = match &atom.possible {
+            Some(both) => vec![both],
+            None => atom.uncovered.iter().chain([&atom.present]).collect(),
+        };
+        bodies = bodies.iter().flat_map(|body| ways.iter().map(|way| body.clone().and(way))).collect();
+        bodies.retain(|body| !body.is_empty());
+        if bodies.len() > MOST_CASES {
+            let most = MOST_CASES.ilog2() + 1;
+            return Err(SqlState::LimitExceeded
+                .error("the query joins too many tables for view pricing")
+                .detail(format!("At most {most} of them may each be joined on several columns.")));
+        }
+    }
+    Ok(bodies)
+}
+
+fn rows_of<'a>(atom: &'a BoundAtom, tables: &'a [PricedTable]) -> &'a Rows {
+    match &atom.rows {
+        AtomRows::Table(index) => &tables[*index].rows,
+        AtomRows::Constant(rows) => rows,
     }
 }
 
@@ -344,20 +365,4 @@ pub fn for_each_combination(
         visit(&numbers);
     }
     Ok(())
-}
-
-/// Adds the columns that equal a constant, or one that is pinned already.
-pub fn pinned_by(conditions: &[Expr], mut pinned: Vec<Column>) -> Vec<Column> {
-    let equalities =
-        conditions.iter().filter_map(Expr::as_comparison).filter(|(how, ..)| *how == Comparison::Equal);
-    let pairs: Vec<(&Expr, &Expr)> = equalities.flat_map(|(_, a, b)| [(a, b), (b, a)]).collect();
-    let is_fixed = |expr: &Expr, pinned: &[Column]| {
-        expr.columns().is_empty() || expr.as_same_value().is_some_and(|column| pinned.contains(&column))
-    };
-    while let Some(column) = (pairs.iter().filter(|(_, other)| is_fixed(other, &pinned)))
-        .find_map(|(side, _)| side.as_same_value().filter(|column| !pinned.contains(column)))
-    {
-        pinned.push(column);
-    }
-    pinned
 }

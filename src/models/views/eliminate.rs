@@ -1,6 +1,14 @@
 //! Joins relations and sums variables out one by one, so that a product of
 //! columns becomes a few gates and is never written out.
 //!
+//!     x is a or b, and y is c or d. The view of either value rules a tuple (x, y) out
+//!     written out     all(any(a, c), any(a, d), any(b, c), any(b, d))    a gate for each tuple
+//!     x summed out    all(a, b)
+//!     y summed out    all(c, d)
+//!     their join      any(all(a, b), all(c, d))                          the same, in three gates
+//!
+//! There a join is "any" and a sum "all". For the witnesses of an answer it is the other way round.
+//!
 //! Comparisons and "all but these rows" hold for most pairs of values. They stay
 //! [`Test`]s, and a variable under one is summed out by ranges.
 
@@ -10,7 +18,7 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 
 use super::range_sums::RangeSums;
-use super::relation::{Algebra, Groups, Relation, Variable};
+use super::relation::{Groups, Relation, Semiring, Variable};
 use crate::pg::Result;
 use crate::query::unique;
 use crate::solver::Gate;
@@ -23,6 +31,7 @@ pub enum Order {
     Differs,
 }
 
+/// A condition that is not listed as a relation.
 #[derive(Clone)]
 pub enum Test {
     Compare(Variable, Order, Variable),
@@ -39,24 +48,24 @@ impl Test {
     }
 
     /// `relation` has all of its variables.
-    fn apply(&self, relation: &Relation, algebra: &mut Algebra) -> Relation {
+    fn apply(&self, relation: &Relation, semiring: &mut Semiring) -> Relation {
         let places: Vec<usize> =
             self.variables().into_iter().map(|variable| relation.place(variable)).collect();
         match self {
-            Self::Compare(_, order, _) => relation.regate(algebra, |algebra, row, gate| {
+            Self::Compare(_, order, _) => relation.map_gates(semiring, |semiring, row, gate| {
                 let (a, b) = (row[places[0]], row[places[1]]);
                 let holds = match order {
                     Order::Below => a < b,
                     Order::AtMost => a <= b,
                     Order::Differs => a != b,
                 };
-                if holds { gate } else { algebra.zero() }
+                if holds { gate } else { semiring.zero() }
             }),
             Self::Except(listed, otherwise) => {
                 let (groups, mut key) = (Groups::of(listed), Vec::new());
-                relation.regate(algebra, |algebra, row, gate| {
+                relation.map_gates(semiring, |semiring, row, gate| {
                     key.splice(.., places.iter().map(|place| row[*place]));
-                    algebra.times(
+                    semiring.times(
                         gate,
                         groups.find(&key).first().map_or(*otherwise, |row| listed.gates[*row as usize]),
                     )
@@ -94,39 +103,43 @@ impl Body {
     }
 
     /// Sums out all but `kept`, and joins what is left.
-    pub fn solve(mut self, kept: &[Variable], algebra: &mut Algebra) -> Result<Relation> {
+    pub fn solve(mut self, kept: &[Variable], semiring: &mut Semiring) -> Result<Relation> {
         loop {
-            self.shrink(kept, algebra)?;
+            self.shrink(kept, semiring)?;
             if self.is_empty() {
                 return Ok(Relation::new(kept.to_vec()));
             }
-            if !(self.join_overlapping(algebra)? || self.join_by_test(algebra)?) {
+            if !(self.join_overlapping(semiring)? || self.join_by_test(semiring)?) {
                 break;
             }
         }
         self.relations.sort_by_key(|relation| relation.len());
-        let whole = Relation::scalar(algebra.one());
-        Ok(self.relations.iter().try_fold(whole, |whole, relation| whole.join(relation, algebra))?.pick(kept))
+        let whole = Relation::scalar(semiring.one());
+        Ok(self
+            .relations
+            .iter()
+            .try_fold(whole, |whole, relation| whole.join(relation, semiring))?
+            .pick(kept))
     }
 
     /// Sums out what it can, short of a product of relations that share no variable.
-    pub fn shrink(&mut self, kept: &[Variable], algebra: &mut Algebra) -> Result<()> {
+    pub fn shrink(&mut self, kept: &[Variable], semiring: &mut Semiring) -> Result<()> {
         while !self.is_empty() {
-            self.apply_tests(algebra);
-            if !(self.sum_untested(kept, algebra)? || self.sum_tested(kept, algebra)) {
+            self.apply_tests(semiring);
+            if !(self.sum_untested(kept, semiring)? || self.sum_tested(kept, semiring)) {
                 break;
             }
         }
         Ok(())
     }
 
-    fn apply_tests(&mut self, algebra: &mut Algebra) {
+    fn apply_tests(&mut self, semiring: &mut Semiring) {
         self.tests.retain(|test| {
             let variables = test.variables();
             let covering =
                 self.relations.iter_mut().filter(|relation| variables.iter().all(|v| relation.has(v)));
             let relation = covering.min_by_key(|relation| (relation.variables.len(), relation.len()));
-            relation.map(|relation| *relation = Rc::new(test.apply(relation, algebra))).is_none()
+            relation.map(|relation| *relation = Rc::new(test.apply(relation, semiring))).is_none()
         });
     }
 
@@ -156,7 +169,7 @@ impl Body {
     }
 
     /// Sums out the variable that is cheapest to, among those that no test waits for.
-    fn sum_untested(&mut self, kept: &[Variable], algebra: &mut Algebra) -> Result<bool> {
+    fn sum_untested(&mut self, kept: &[Variable], semiring: &mut Semiring) -> Result<bool> {
         let tested: Vec<Variable> = self.tests.iter().flat_map(Test::variables).collect();
         let mut best: Option<(f64, Variable)> = None;
         for variable in self.variables().into_iter().filter(|v| !kept.contains(v) && !tested.contains(v)) {
@@ -170,17 +183,17 @@ impl Body {
         holders.sort_by_key(|relation| (relation.variables.len(), relation.len()));
         let mut joined = holders.remove(0);
         for relation in holders {
-            joined = Rc::new(joined.join(&relation, algebra)?);
+            joined = Rc::new(joined.join(&relation, semiring)?);
         }
         let needed = self.variables();
         let staying: Vec<Variable> =
             joined.variables.iter().copied().filter(|v| kept.contains(v) || needed.contains(v)).collect();
-        self.relations.push(Rc::new(joined.project(&staying, algebra)));
+        self.relations.push(Rc::new(joined.project(&staying, semiring)));
         Ok(true)
     }
 
     /// Sums out a relation that only tests tie to the others.
-    fn sum_tested(&mut self, kept: &[Variable], algebra: &mut Algebra) -> bool {
+    fn sum_tested(&mut self, kept: &[Variable], semiring: &mut Semiring) -> bool {
         for index in 0..self.relations.len() {
             let inner = self.relations[index].clone();
             let holders =
@@ -192,9 +205,9 @@ impl Body {
                 self.tests.iter().cloned().partition(|test| test.variables().iter().any(|v| inner.has(v)));
             if let [Test::Except(listed, otherwise)] = &own[..] {
                 self.tests = others;
-                self.tests.push(sum_except(&inner, listed, *otherwise, algebra));
+                self.tests.push(sum_except(&inner, listed, *otherwise, semiring));
                 // For a test that is left without variables.
-                self.relations.push(Rc::new(Relation::scalar(algebra.one())));
+                self.relations.push(Rc::new(Relation::scalar(semiring.one())));
             } else if let [variable] = inner.variables[..]
                 && let Some(outer) = self.relations.iter().position(|outer| {
                     !outer.has(&variable)
@@ -202,14 +215,7 @@ impl Body {
                         && own.iter().all(|test| is_between(test, variable, outer))
                 })
             {
-                let (inner, relation) = (inner.sorted(), &self.relations[outer]);
-                let (window, sums) =
-                    (Window::new(&inner, relation, &own), RangeSums::new(&inner.gates, algebra));
-                self.relations[outer] = Rc::new(relation.regate(algebra, |algebra, row, gate| {
-                    let (range, holes) = window.of(row);
-                    let sum = sums.sum(range, holes, algebra);
-                    algebra.times(gate, sum)
-                }));
+                self.relations[outer] = Rc::new(sum_compared(&inner, &self.relations[outer], &own, semiring));
                 self.tests = others;
             } else {
                 continue;
@@ -221,7 +227,7 @@ impl Body {
     }
 
     /// Joins two relations that share a variable.
-    fn join_overlapping(&mut self, algebra: &mut Algebra) -> Result<bool> {
+    fn join_overlapping(&mut self, semiring: &mut Semiring) -> Result<bool> {
         let is_shared = |v: &Variable| self.relations.iter().filter(|relation| relation.has(v)).count() > 1;
         let sizes = self.variables().into_iter().filter(is_shared).map(|v| (self.join_size(v), v));
         let Some((_, variable)) = sizes.min_by(|a, b| a.0.total_cmp(&b.0)) else { return Ok(false) };
@@ -229,12 +235,12 @@ impl Body {
         holders.sort_by_key(|relation| std::cmp::Reverse(relation.len()));
         let [a, b] = [holders.pop(), holders.pop()].map(|relation| relation.expect("two have the variable"));
         self.relations.extend(holders);
-        self.relations.push(Rc::new(a.join(&b, algebra)?));
+        self.relations.push(Rc::new(a.join(&b, semiring)?));
         Ok(true)
     }
 
     /// Pairs the rows of two relations that a test ties, as far as comparisons let them be.
-    fn join_by_test(&mut self, algebra: &mut Algebra) -> Result<bool> {
+    fn join_by_test(&mut self, semiring: &mut Semiring) -> Result<bool> {
         let comparison = self.tests.iter().find(|test| matches!(test, Test::Compare(..)));
         let Some(variables) = comparison.or(self.tests.first()).map(Test::variables) else {
             return Ok(false);
@@ -250,9 +256,9 @@ impl Body {
         let inner = inner.pick(&unique([variable].into_iter().chain(inner.variables.clone()))).sorted();
         let own: Vec<Test> =
             self.tests.iter().filter(|test| is_between(test, variable, &outer)).cloned().collect();
-        let window = Window::new(&inner, &outer, &own);
-        let matches = (0..outer.len()).map(|row| window.of(outer.row(row)).0);
-        self.relations.push(Rc::new(outer.pair(&inner, matches, algebra)?));
+        let finder = RangeFinder::new(&inner, &outer, &own);
+        let matches = (0..outer.len()).map(|row| finder.of(outer.row(row)).0);
+        self.relations.push(Rc::new(outer.pair(&inner, matches, semiring)?));
         Ok(true)
     }
 }
@@ -262,45 +268,69 @@ fn is_between(test: &Test, variable: Variable, outer: &Relation) -> bool {
     matches!(test, Test::Compare(a, _, b) if *a == variable && outer.has(b) || *b == variable && outer.has(a))
 }
 
+/// Multiplies each row of `outer` by the sum of the rows of `inner` that pass the comparisons.
+fn sum_compared(
+    inner: &Relation,
+    outer: &Relation,
+    comparisons: &[Test],
+    semiring: &mut Semiring,
+) -> Relation {
+    let inner = inner.sorted();
+    let (finder, sums) =
+        (RangeFinder::new(&inner, outer, comparisons), RangeSums::new(&inner.gates, semiring));
+    outer.map_gates(semiring, |semiring, row, gate| {
+        let (range, holes) = finder.of(row);
+        let sum = sums.sum(range, holes, semiring);
+        semiring.times(gate, sum)
+    })
+}
+
 /// Sums out `inner`, all of whose variables `listed` has.
-fn sum_except(inner: &Relation, listed: &Relation, otherwise: Gate, algebra: &mut Algebra) -> Test {
+fn sum_except(inner: &Relation, listed: &Relation, otherwise: Gate, semiring: &mut Semiring) -> Test {
     let staying: Vec<Variable> =
         listed.variables.iter().copied().filter(|variable| !inner.has(variable)).collect();
     let (keys, wanted) = (listed.pick(&staying), listed.pick(&inner.variables));
-    let (places, sums) = (Groups::of(inner), RangeSums::new(&inner.gates, algebra));
+    let (places, sums) = (Groups::of(inner), RangeSums::new(&inner.gates, semiring));
     let mut summed = Relation::new(staying);
     for rows in Groups::of(&keys).iter() {
         let (mut holes, mut terms) = (Vec::new(), Vec::new());
         for row in rows.iter().map(|row| *row as usize) {
             for place in places.find(wanted.row(row)).iter().map(|place| *place as usize) {
                 holes.push(place);
-                terms.push(algebra.times(listed.gates[row], inner.gates[place]));
+                terms.push(semiring.times(listed.gates[row], inner.gates[place]));
             }
         }
         if !holes.is_empty() {
-            let rest = sums.sum(0..inner.len(), holes, algebra);
-            terms.push(algebra.times(otherwise, rest));
-            summed.push(keys.row(rows[0] as usize).iter().copied(), algebra.sum(terms));
+            let rest = sums.sum(0..inner.len(), holes, semiring);
+            terms.push(semiring.times(otherwise, rest));
+            summed.push(keys.row(rows[0] as usize).iter().copied(), semiring.sum(terms));
         }
     }
-    let total = sums.sum(0..inner.len(), Vec::new(), algebra);
-    Test::Except(Rc::new(summed), algebra.times(otherwise, total))
+    let total = sums.sum(0..inner.len(), Vec::new(), semiring);
+    Test::Except(Rc::new(summed), semiring.times(otherwise, total))
 }
 
 /// Finds the rows of a sorted relation whose first value passes some comparisons.
-struct Window {
+struct RangeFinder {
     values: Vec<u32>,
-    /// Each with the place of the outer value, and whether that is on its right.
-    bounds: Vec<(Order, usize, bool)>,
+    bounds: Vec<Bound>,
 }
 
-impl Window {
+struct Bound {
+    order: Order,
+    /// Of the value in the outer row.
+    place: usize,
+    /// That value is on the comparison's right.
+    is_upper: bool,
+}
+
+impl RangeFinder {
     fn new(inner: &Relation, outer: &Relation, comparisons: &[Test]) -> Self {
         let bound = |test: &Test| match *test {
             Test::Compare(a, order, b) if outer.has(&b) && inner.has(&a) => {
-                Some((order, outer.place(b), true))
+                Some(Bound { order, place: outer.place(b), is_upper: true })
             }
-            Test::Compare(a, order, _) => Some((order, outer.place(a), false)),
+            Test::Compare(a, order, _) => Some(Bound { order, place: outer.place(a), is_upper: false }),
             Test::Except(..) => None,
         };
         Self {
@@ -312,7 +342,7 @@ impl Window {
     /// A range of rows, and those in it that are left out.
     fn of(&self, outer: &[u32]) -> (Range<usize>, Vec<usize>) {
         let (mut start, mut end, mut holes) = (0, self.values.len(), Vec::new());
-        for &(order, place, is_upper) in &self.bounds {
+        for &Bound { order, place, is_upper } in &self.bounds {
             let below = self.values.partition_point(|value| *value < outer[place]);
             let up_to = self.values.partition_point(|value| *value <= outer[place]);
             match (order, is_upper) {

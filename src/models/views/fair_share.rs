@@ -1,5 +1,8 @@
 //! FairShare (section 6 of the paper): each seller is paid in proportion to the
 //! most that any cheapest set of views would pay them.
+//!
+//!     one cheapest set pays seller A 6. The other pays A 2 and B 4
+//!     at the most, A gets 6 and B 4    so the price of 6 is divided as 3.60 and 2.40
 
 use super::program::{Bought, Program};
 use crate::catalog::{Amount, Dataset};

@@ -1,5 +1,9 @@
 //! What a buyer owns (section 5 of the paper): the views that they have bought,
 //! or the constraints of all their queries as one bundle.
+//!
+//!     view a costs 1 and view b 2. A first query needs a or b, and a second needs b
+//!     with views       the buyer pays 1 for a, and then 2 for b
+//!     with a bundle    they pay 1, and then 1 more: b alone serves both queries, for 2
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,23 +17,23 @@ use crate::pg::{Hasher, Result};
 use crate::solver::{Circuit, Cost, Gate};
 
 #[derive(Default, Serialize, Deserialize)]
-pub struct History {
+pub struct ViewHistory {
     /// Each with the digest of its rows when it was last paid for.
     pub views: BTreeMap<ViewKey, u64>,
-    pub bundle: Option<Bundle>,
+    pub bundle: Option<PastBundle>,
 }
 
 /// Constraints, unlike queries, outlast renames and changes to the data.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Bundle {
+pub struct PastBundle {
     circuit: Circuit,
     goal: Gate,
-    leaves: BTreeMap<Gate, Stake>,
+    leaves: BTreeMap<Gate, BundleItem>,
 }
 
-/// A view, or one update of a view.
+/// What a leaf of a bundle stands for: a view, or one update of a view.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-struct Stake {
+struct BundleItem {
     key: ViewKey,
     contents: u64,
     price: Amount,
@@ -39,7 +43,7 @@ struct Stake {
 #[derive(Default)]
 struct Merger {
     circuit: Circuit,
-    leaves: BTreeMap<Gate, Stake>,
+    leaves: BTreeMap<Gate, BundleItem>,
     by_key: FxHashMap<ViewKey, Gate>,
 }
 
@@ -51,28 +55,28 @@ pub struct Increase {
     /// The views that it needs of datasets without such a history.
     pub other_views: Vec<usize>,
     /// For each dataset that keeps one.
-    pub bundles: Vec<Option<Bundle>>,
+    pub bundles: Vec<Option<PastBundle>>,
 }
 
 impl Merger {
     /// The first contents of a view stay, and its latest price counts.
-    fn gate(&mut self, circuit: &mut Circuit, stake: &Stake) -> Gate {
-        let gate = *self.by_key.entry(stake.key).or_insert_with(|| circuit.leaf());
-        self.leaves.entry(gate).or_insert(*stake).price = stake.price;
+    fn gate(&mut self, circuit: &mut Circuit, item: &BundleItem) -> Gate {
+        let gate = *self.by_key.entry(item.key).or_insert_with(|| circuit.leaf());
+        self.leaves.entry(gate).or_insert(*item).price = item.price;
         gate
     }
 
-    /// Each leaf becomes all of its stakes. Without a list of them it is false.
+    /// Each leaf becomes all of the items that it stands for. Without a list of them it is false.
     fn import(
         &mut self,
         from: &Circuit,
         goal: Gate,
-        mut stakes: impl FnMut(&Self, Gate) -> Option<Vec<Stake>>,
+        mut items: impl FnMut(&Self, Gate) -> Option<Vec<BundleItem>>,
     ) -> Gate {
         let mut circuit = std::mem::take(&mut self.circuit);
         let goal = circuit.import(from, goal, |circuit, leaf| {
-            let Some(stakes) = stakes(self, leaf) else { return Gate::FALSE };
-            let gates: Vec<Gate> = stakes.iter().map(|stake| self.gate(circuit, stake)).collect();
+            let Some(items) = items(self, leaf) else { return Gate::FALSE };
+            let gates: Vec<Gate> = items.iter().map(|item| self.gate(circuit, item)).collect();
             circuit.all(gates)
         });
         self.circuit = circuit;
@@ -85,31 +89,18 @@ impl Program<'_> {
     /// `past` has each dataset's, and `is_bundled` says whether it keeps such a history.
     pub fn increase(
         &mut self,
-        past: &[Option<&Bundle>],
+        past: &[Option<&PastBundle>],
         is_bundled: &[bool],
         prices: &[Amount],
         contents: &[u64],
     ) -> Result<Increase> {
         let mut merger = Merger::default();
-        let mut import = |bundle: &Bundle| {
+        let mut import = |bundle: &PastBundle| {
             merger.import(&bundle.circuit, bundle.goal, |_, leaf| Some(vec![bundle.leaves[&leaf]]))
         };
         let goals: Vec<Gate> = past.iter().map(|bundle| bundle.map_or(Gate::TRUE, &mut import)).collect();
         let before = merger.circuit.all(goals.clone());
-        let mut views: FxHashMap<ViewKey, usize> = FxHashMap::default();
-        let added = merger.import(&self.circuit, self.goal, |merger, leaf| {
-            let view = self.view_of(leaf)?;
-            let own = Stake { key: self.view(view).2.key, contents: contents[view], price: prices[view] };
-            let has_changed =
-                merger.by_key.get(&own.key).is_some_and(|gate| merger.leaves[gate].contents != own.contents);
-            let update = || {
-                let key = Hasher::seeded(own.contents).salted(own.key).finish();
-                Stake { key, price: self.point(view).update_price, ..own }
-            };
-            let stakes: Vec<Stake> = [own].into_iter().chain(has_changed.then(update)).collect();
-            views.extend(stakes.iter().map(|stake| (stake.key, view)));
-            Some(stakes)
-        });
+        let (added, views) = self.import_query(&mut merger, prices, contents);
         let after = merger.circuit.all([before, added]);
         let Merger { mut circuit, leaves, .. } = merger;
         let mut solve = |goal| {
@@ -120,17 +111,8 @@ impl Program<'_> {
         };
         let (paid, solution) = (solve(before)?, solve(after)?);
 
-        let mut prices = prices.to_vec();
-        for stake in paid.leaves.iter().map(|leaf| leaves[leaf]) {
-            if let Some(&view) = views.get(&stake.key) {
-                let due = if stake.contents == contents[view] {
-                    Amount::ZERO
-                } else {
-                    self.point(view).update_price
-                };
-                prices[view] = prices[view].min(due);
-            }
-        }
+        let held = paid.leaves.iter().filter_map(|leaf| Some((*views.get(&leaves[leaf].key)?, leaves[leaf])));
+        let prices = self.lowered_prices(prices, contents, held);
         let is_held =
             |leaf: Gate| leaves[&leaf].price == Amount::ZERO || solution.leaves.binary_search(&leaf).is_ok();
         let used: BTreeSet<Gate> = circuit
@@ -149,7 +131,11 @@ impl Program<'_> {
                     true => Some(vec![leaves[&leaf]]),
                     false => used.contains(&leaf).then(Vec::new),
                 });
-            Bundle { goal: kept.circuit.all([earlier, latest]), circuit: kept.circuit, leaves: kept.leaves }
+            PastBundle {
+                goal: kept.circuit.all([earlier, latest]),
+                circuit: kept.circuit,
+                leaves: kept.leaves,
+            }
         };
         Ok(Increase {
             price: Amount::from_millionths((solution.cost - paid.cost).price),
@@ -161,5 +147,46 @@ impl Program<'_> {
                 .collect(),
             bundles: (0..past.len()).map(|dataset| is_bundled[dataset].then(|| bundle(dataset))).collect(),
         })
+    }
+
+    /// Adds the query's circuit. Returns its goal there, and the view behind each key that it has.
+    /// A view whose rows have changed since a past bundle needs its update too.
+    fn import_query(
+        &self,
+        merger: &mut Merger,
+        prices: &[Amount],
+        contents: &[u64],
+    ) -> (Gate, FxHashMap<ViewKey, usize>) {
+        let mut views: FxHashMap<ViewKey, usize> = FxHashMap::default();
+        let added = merger.import(&self.circuit, self.goal, |merger, leaf| {
+            let view = self.view_of(leaf)?;
+            let own = BundleItem { key: self.view(view).key, contents: contents[view], price: prices[view] };
+            let has_changed =
+                merger.by_key.get(&own.key).is_some_and(|gate| merger.leaves[gate].contents != own.contents);
+            let update = || {
+                let key = Hasher::seeded(own.contents).salted(own.key).finish();
+                BundleItem { key, price: self.point(view).update_price, ..own }
+            };
+            let items: Vec<BundleItem> = [own].into_iter().chain(has_changed.then(update)).collect();
+            views.extend(items.iter().map(|item| (item.key, view)));
+            Some(items)
+        });
+        (added, views)
+    }
+
+    /// A view that is `held` costs nothing, or its update price if its rows have changed.
+    fn lowered_prices(
+        &self,
+        prices: &[Amount],
+        contents: &[u64],
+        held: impl Iterator<Item = (usize, BundleItem)>,
+    ) -> Vec<Amount> {
+        let mut prices = prices.to_vec();
+        for (view, paid) in held {
+            let due =
+                if paid.contents == contents[view] { Amount::ZERO } else { self.point(view).update_price };
+            prices[view] = prices[view].min(due);
+        }
+        prices
     }
 }

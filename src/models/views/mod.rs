@@ -3,6 +3,9 @@
 //! A seller's *price points* are selections on a table's attributes. A set of
 //! these views *determines* a query if every database with the same views has
 //! the same answer, and the *arbitrage-price* is that of the cheapest such set.
+//!
+//! A query becomes [`rules`], and each [`table`] that they read is read once. [`determinacy`] turns
+//! both into a circuit whose leaves are views, and the [`program`] has the solver find the cheapest.
 
 mod binding;
 pub mod ceiling;
@@ -17,11 +20,11 @@ mod program;
 mod range_sums;
 mod relation;
 mod rules;
-mod stall;
+mod table;
 mod undercut;
 mod values;
 
-use self::history::{History, Increase};
+use self::history::{Increase, ViewHistory};
 use self::program::{Bought, Program};
 pub use self::undercut::undercuts;
 use super::{Basis, Charge, Detail, Item, Listing, Model, decode_history, encode_history};
@@ -40,7 +43,7 @@ impl Model for ViewPricing<'_> {
     fn list_prices(&self, bundle: &[Answer], basis: Basis, detail: Detail) -> Result<Vec<Listing>> {
         let mut items: Vec<Vec<Item>> = self.0.iter().map(|_| Vec::new()).collect();
         if basis != Basis::Exact {
-            for (dataset, member, amount) in ceiling::ceilings(self.0, bundle)? {
+            for ceiling::Ceiling { dataset, member, amount } in ceiling::ceilings(self.0, bundle)? {
                 let description = "at most, for the views that could be needed".into();
                 items[dataset].push(Item {
                     relation: Some(member.table.oid),
@@ -55,7 +58,7 @@ impl Model for ViewPricing<'_> {
         let prices = program.list_prices();
         let bought = program.cheapest(program.goal, &prices)?;
         itemize(&program, &bought, detail, &mut items);
-        if program.is_blurred {
+        if program.omits_condition {
             let description =
                 "an upper bound: a condition on a continuous column is more than a comparison".into();
             items[0].push(Item {
@@ -77,7 +80,7 @@ impl Model for ViewPricing<'_> {
         if basis != Basis::Exact {
             return Ok(Charge::without_history(self.list_prices(bundle, basis, Detail::Shares)?, histories));
         }
-        let mut histories: Vec<History> =
+        let mut histories: Vec<ViewHistory> =
             histories.iter().map(|history| decode_history(*history)).collect::<Result<_>>()?;
         let keeps =
             |memory: Memory| self.0.iter().map(|dataset| dataset.memory == memory).collect::<Vec<bool>>();
@@ -90,7 +93,7 @@ impl Model for ViewPricing<'_> {
         // Section 5.2: a view that the buyer owns is free until its rows change, and then costs its update price.
         let price = |(view, list_price): (usize, &Amount)| match histories[program.dataset_of(view)]
             .views
-            .get(&program.view(view).2.key)
+            .get(&program.view(view).key)
         {
             Some(owned) if *owned == contents[view] => Amount::ZERO,
             Some(_) => program.point(view).update_price,
@@ -113,7 +116,7 @@ impl Model for ViewPricing<'_> {
             }
         };
         for view in owned.into_iter().filter(|view| keeps_views[program.dataset_of(*view)]) {
-            histories[program.dataset_of(view)].views.insert(program.view(view).2.key, contents[view]);
+            histories[program.dataset_of(view)].views.insert(program.view(view).key, contents[view]);
         }
 
         let amounts = program.fair_shares(self.0, &prices, &bought, amount)?;
@@ -144,17 +147,17 @@ impl ViewPricing<'_> {
 /// Which views are needed depends on the data, so a buyer is told only how many.
 fn itemize(program: &Program, bought: &Bought, detail: Detail, items: &mut [Vec<Item>]) {
     let method = program.solver.method.name();
-    for stall in &program.stalls {
+    for table in &program.tables {
         let item = |description, amount| Item {
-            relation: Some(stall.member.table.oid),
+            relation: Some(table.member.table.oid),
             description,
             amount,
             method,
         };
         let mut own = Vec::new();
-        for offer in &stall.offers {
+        for offer in &table.offers {
             let views =
-                bought.views.iter().copied().filter(|view| std::ptr::eq(program.view(*view).1, offer));
+                bought.views.iter().copied().filter(|view| std::ptr::eq(program.offer_of(*view), offer));
             if detail >= Detail::Data {
                 own.extend(views.map(|view| item(program.describe(view), program.point(view).price)));
             } else if let count @ 1.. = views.clone().count() {
@@ -162,7 +165,7 @@ fn itemize(program: &Program, bought: &Bought, detail: Detail, items: &mut [Vec<
                     .list
                     .positions
                     .iter()
-                    .map(|p| &stall.member.table.attributes[*p].name[..])
+                    .map(|p| &table.member.table.attributes[*p].name[..])
                     .collect();
                 let description =
                     format!("{count} {} on {}", if count == 1 { "view" } else { "views" }, names.join(", "));
@@ -171,6 +174,6 @@ fn itemize(program: &Program, bought: &Bought, detail: Detail, items: &mut [Vec<
         }
         own.sort_by(|a, b| a.description.cmp(&b.description));
         own.extend(own.is_empty().then(|| item("no view needs to be paid for".into(), Amount::ZERO)));
-        items[stall.dataset].extend(own);
+        items[table.dataset].extend(own);
     }
 }

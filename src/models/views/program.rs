@@ -1,9 +1,9 @@
 //! The pricing problem of a bundle: its circuit, and the view behind each leaf.
 
-use super::determinacy::Builder;
+use super::determinacy::Determinacy;
 use super::offer::{Offer, View};
 use super::rules;
-use super::stall::{self, Stall, Terms};
+use super::table::{self, PricedTable, TableTerms};
 use crate::catalog::view_price::ViewPrice;
 use crate::catalog::{Amount, Dataset};
 use crate::models::refusal;
@@ -12,17 +12,25 @@ use crate::query::{Answer, unique};
 use crate::solver::{Circuit, Cost, Gate, Solution, Solver, Unsolved};
 
 pub struct Program<'a> {
-    pub stalls: Vec<Stall<'a>>,
+    pub tables: Vec<PricedTable<'a>>,
     pub circuit: Circuit,
     pub goal: Gate,
     pub has_lookalikes: bool,
     /// A condition on a continuum was left out, so the price is an upper bound.
-    pub is_blurred: bool,
+    pub omits_condition: bool,
     pub solver: Solver,
-    /// Views are known by their places here. Each is a place among the stalls, its offers, and its views.
-    views: Vec<(u32, u32, u32)>,
+    /// Views are known by their places here.
+    views: Vec<ViewPlace>,
     /// For each gate.
     view_of_leaf: Vec<Option<u32>>,
+}
+
+/// A view's place among its offer's, that one's among its table's, and the table's.
+#[derive(Clone, Copy)]
+struct ViewPlace {
+    table: u32,
+    offer: u32,
+    view: u32,
 }
 
 pub struct Bought {
@@ -34,10 +42,10 @@ pub struct Bought {
 pub fn prepare<'a>(
     datasets: &'a [Dataset],
     bundle: &[Answer],
-) -> Result<(Vec<Terms<'a>>, Vec<Vec<rules::Rule>>)> {
+) -> Result<(Vec<TableTerms<'a>>, Vec<Vec<rules::Rule>>)> {
     let tables = unique(bundle.iter().flat_map(|answer| answer.plan.tables.clone()));
-    let mut terms: Vec<Terms> =
-        tables.into_iter().map(|table| Terms::load(datasets, table)).collect::<Result<_>>()?;
+    let mut terms: Vec<TableTerms> =
+        tables.into_iter().map(|table| TableTerms::load(datasets, table)).collect::<Result<_>>()?;
     terms.sort_by_key(|terms| terms.member.id);
     let is_continuous = |table: &Table, position: usize| {
         terms.iter().any(|terms| terms.member.table.oid == table.oid && terms.is_continuous(position))
@@ -49,32 +57,33 @@ pub fn prepare<'a>(
 impl<'a> Program<'a> {
     pub fn of(datasets: &'a [Dataset], bundle: &[Answer], with_digests: bool) -> Result<Self> {
         let (terms, unions) = prepare(datasets, bundle)?;
-        let stalls = stall::open(terms, &unions, with_digests)?;
-        let mut builder = Builder { stalls, circuit: Circuit::default(), has_lookalikes: false };
-        let gates: Vec<Gate> = unions.iter().map(|union| builder.determines(union)).collect::<Result<_>>()?;
-        let goal = builder.circuit.all(gates);
+        let tables = table::open(terms, &unions, with_digests)?;
+        let mut determinacy = Determinacy::new(tables);
+        let gates: Vec<Gate> =
+            unions.iter().map(|union| determinacy.determines(union)).collect::<Result<_>>()?;
+        let goal = determinacy.circuit.all(gates);
         Ok(Self {
-            is_blurred: unions.iter().flatten().any(|rule| rule.is_blurred),
-            ..Self::new(builder, goal)
+            omits_condition: unions.iter().flatten().any(|rule| rule.omits_condition),
+            ..Self::new(determinacy, goal)
         })
     }
 
-    pub fn new(Builder { stalls, circuit, has_lookalikes }: Builder<'a>, goal: Gate) -> Self {
+    pub fn new(Determinacy { tables, circuit, has_lookalikes }: Determinacy<'a>, goal: Gate) -> Self {
         let (mut views, mut view_of_leaf) = (Vec::new(), vec![None; circuit.len()]);
-        for (stall, Stall { offers, .. }) in (0..).zip(&stalls) {
+        for (table, PricedTable { offers, .. }) in (0..).zip(&tables) {
             for (offer, Offer { views: own, .. }) in (0..).zip(offers) {
                 for (place, view) in (0..).zip(own) {
                     view_of_leaf[view.leaf.index()] = Some(views.len() as u32);
-                    views.push((stall, offer, place));
+                    views.push(ViewPlace { table, offer, view: place });
                 }
             }
         }
         Self {
-            stalls,
+            tables,
             circuit,
             goal,
             has_lookalikes,
-            is_blurred: false,
+            omits_condition: false,
             solver: Solver::new(),
             views,
             view_of_leaf,
@@ -85,24 +94,28 @@ impl<'a> Program<'a> {
         self.view_of_leaf[leaf.index()].map(|view| view as usize)
     }
 
-    pub fn view(&self, view: usize) -> (&Stall<'a>, &Offer, &View) {
-        let (stall, offer, place) = self.views[view];
-        let stall = &self.stalls[stall as usize];
-        (stall, &stall.offers[offer as usize], &stall.offers[offer as usize].views[place as usize])
+    fn table_of(&self, view: usize) -> &PricedTable<'a> {
+        &self.tables[self.views[view].table as usize]
+    }
+
+    pub fn offer_of(&self, view: usize) -> &Offer {
+        &self.table_of(view).offers[self.views[view].offer as usize]
+    }
+
+    pub fn view(&self, view: usize) -> &View {
+        &self.offer_of(view).views[self.views[view].view as usize]
     }
 
     pub fn point(&self, view: usize) -> &ViewPrice {
-        let (_, offer, view) = self.view(view);
-        offer.point(view)
+        self.offer_of(view).point(self.view(view))
     }
 
     pub fn dataset_of(&self, view: usize) -> usize {
-        self.view(view).0.dataset
+        self.table_of(view).dataset
     }
 
     pub fn describe(&self, view: usize) -> String {
-        let (stall, offer, view) = self.view(view);
-        offer.describe(stall.member, view)
+        self.offer_of(view).describe(self.table_of(view).member, self.view(view))
     }
 
     /// For each view.
@@ -113,11 +126,11 @@ impl<'a> Program<'a> {
     /// For each view, a digest of its rows.
     pub fn contents(&self) -> Vec<u64> {
         let mut contents = Vec::new();
-        for (stall, offer) in
-            self.stalls.iter().flat_map(|stall| stall.offers.iter().map(move |offer| (stall, offer)))
+        for (table, offer) in
+            self.tables.iter().flat_map(|table| table.offers.iter().map(move |offer| (table, offer)))
         {
             let mut own = vec![0_u64; offer.views.len()];
-            stall.rows.for_each(&offer.list.positions, |numbers, digest| {
+            table.rows.for_each(&offer.list.positions, |numbers, digest| {
                 offer.made(numbers).for_each(|place| own[place] = own[place].wrapping_add(digest));
             });
             contents.extend(own);

@@ -1,10 +1,14 @@
 //! Sums of ranges of gates, each made of a few gates that all ranges share.
+//!
+//!     the gates 5 to 50    are the suffix 5 to 15, the two blocks 16 to 47 and the prefix 48 to 50
 
 use std::ops::Range;
 
-use super::relation::Algebra;
+use super::relation::Semiring;
 use crate::solver::Gate;
 
+/// The levels have a gate for each block, so larger blocks make fewer. But a range that lies inside
+/// one block is listed gate by gate.
 const BLOCK: usize = 16;
 
 pub struct RangeSums {
@@ -17,24 +21,24 @@ pub struct RangeSums {
 }
 
 impl RangeSums {
-    pub fn new(gates: &[Gate], algebra: &mut Algebra) -> Self {
+    pub fn new(gates: &[Gate], semiring: &mut Semiring) -> Self {
         let (mut prefixes, mut suffixes) = (gates.to_vec(), gates.to_vec());
         for (prefixes, suffixes) in prefixes.chunks_mut(BLOCK).zip(suffixes.chunks_mut(BLOCK)) {
             for (up, down) in (1..prefixes.len()).zip((1..prefixes.len()).rev()) {
-                prefixes[up] = algebra.sum([prefixes[up - 1], prefixes[up]]);
-                suffixes[down - 1] = algebra.sum([suffixes[down - 1], suffixes[down]]);
+                prefixes[up] = semiring.sum([prefixes[up - 1], prefixes[up]]);
+                suffixes[down - 1] = semiring.sum([suffixes[down - 1], suffixes[down]]);
             }
         }
         let mut levels: Vec<Vec<Gate>> = vec![suffixes.iter().copied().step_by(BLOCK).collect()];
         for level in 0..levels[0].len().max(1).ilog2() as usize {
             let pairs = levels[level].iter().zip(&levels[level][1 << level..]);
-            levels.push(pairs.map(|(a, b)| algebra.sum([*a, *b])).collect());
+            levels.push(pairs.map(|(a, b)| semiring.sum([*a, *b])).collect());
         }
         Self { gates: gates.to_vec(), prefixes, suffixes, levels }
     }
 
     /// The sum of a range, less its holes.
-    pub fn sum(&self, range: Range<usize>, mut holes: Vec<usize>, algebra: &mut Algebra) -> Gate {
+    pub fn sum(&self, range: Range<usize>, mut holes: Vec<usize>, semiring: &mut Semiring) -> Gate {
         holes.retain(|hole| range.contains(hole));
         holes.sort_unstable();
         let (mut parts, mut start) = (Vec::new(), range.start);
@@ -44,7 +48,7 @@ impl RangeSums {
             }
             start = end + 1;
         }
-        algebra.sum(parts)
+        semiring.sum(parts)
     }
 
     /// Parts may overlap, since a gate counts once however often it is summed.

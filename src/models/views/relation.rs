@@ -5,6 +5,9 @@ use rustc_hash::FxHashMap;
 use crate::pg::{Result, check_interrupts, settings};
 use crate::solver::{Circuit, Gate, Kind};
 
+/// Often enough to cancel at once, and seldom enough to cost nothing.
+const ROWS_PER_INTERRUPT_CHECK: usize = 4096;
+
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Variable(pub usize);
 
@@ -16,12 +19,12 @@ pub struct Relation {
 }
 
 /// How gates combine: `join` for the rows that make up one, and its dual for the rows that fall together.
-pub struct Algebra<'a> {
+pub struct Semiring<'a> {
     pub circuit: &'a mut Circuit,
     pub join: Kind,
 }
 
-impl Algebra<'_> {
+impl Semiring<'_> {
     /// The gate of a row that is there in any case.
     pub fn one(&self) -> Gate {
         self.join.neutral()
@@ -115,7 +118,7 @@ impl Relation {
 
     pub fn rows(&self) -> impl Iterator<Item = (&[u32], Gate)> {
         self.gates.iter().enumerate().map(|(index, gate)| {
-            if index % 4096 == 0 {
+            if index % ROWS_PER_INTERRUPT_CHECK == 0 {
                 check_interrupts();
             }
             (self.row(index), *gate)
@@ -151,40 +154,40 @@ impl Relation {
     }
 
     /// Gives each row another gate, and drops it if that is zero.
-    pub fn regate(
+    pub fn map_gates(
         &self,
-        algebra: &mut Algebra,
-        mut gate: impl FnMut(&mut Algebra, &[u32], Gate) -> Gate,
+        semiring: &mut Semiring,
+        mut gate: impl FnMut(&mut Semiring, &[u32], Gate) -> Gate,
     ) -> Self {
         let mut changed = Self::new(self.variables.clone());
         for (row, old) in self.rows() {
-            match gate(algebra, row, old) {
-                new if new == algebra.zero() => {}
+            match gate(semiring, row, old) {
+                new if new == semiring.zero() => {}
                 new => changed.push(row.iter().copied(), new),
             }
         }
         changed
     }
 
-    pub fn project(&self, variables: &[Variable], algebra: &mut Algebra) -> Self {
+    pub fn project(&self, variables: &[Variable], semiring: &mut Semiring) -> Self {
         let (keys, mut projected) = (self.pick(variables), Self::new(variables.to_vec()));
         for rows in Groups::of(&keys).iter() {
-            let gate = algebra.sum(rows.iter().map(|row| self.gates[*row as usize]));
+            let gate = semiring.sum(rows.iter().map(|row| self.gates[*row as usize]));
             projected.push(keys.row(rows[0] as usize).iter().copied(), gate);
         }
         projected
     }
 
-    pub fn join(&self, other: &Relation, algebra: &mut Algebra) -> Result<Self> {
+    pub fn join(&self, other: &Relation, semiring: &mut Semiring) -> Result<Self> {
         if other.len() > self.len() {
-            return other.join(self, algebra);
+            return other.join(self, semiring);
         }
         let shared: Vec<Variable> =
             self.variables.iter().copied().filter(|variable| other.has(variable)).collect();
         let (own_keys, other_keys) = (self.pick(&shared), other.pick(&shared));
         let groups = Groups::of(&other_keys);
         let matches: Vec<&[u32]> = own_keys.rows().map(|(key, _)| groups.find(key)).collect();
-        self.pair(other, matches.iter().map(|rows| rows.iter().map(|row| *row as usize)), algebra)
+        self.pair(other, matches.iter().map(|rows| rows.iter().map(|row| *row as usize)), semiring)
     }
 
     /// Puts each row together with its `matches` in the other relation.
@@ -192,9 +195,9 @@ impl Relation {
         &self,
         other: &Relation,
         matches: impl Iterator<Item = Rows> + Clone,
-        algebra: &mut Algebra,
+        semiring: &mut Semiring,
     ) -> Result<Self> {
-        check_size(matches.clone().map(|rows| rows.len()).sum::<usize>().max(algebra.circuit.len()))?;
+        check_size(matches.clone().map(|rows| rows.len()).sum::<usize>().max(semiring.circuit.len()))?;
         let added: Vec<usize> =
             (0..other.variables.len()).filter(|place| !self.has(&other.variables[*place])).collect();
         let variables =
@@ -202,8 +205,8 @@ impl Relation {
         let mut joined = Self::new(variables.collect());
         for ((row, gate), matches) in self.rows().zip(matches) {
             for index in matches {
-                let gate = algebra.times(gate, other.gates[index]);
-                if gate != algebra.zero() {
+                let gate = semiring.times(gate, other.gates[index]);
+                if gate != semiring.zero() {
                     joined.push(
                         row.iter().copied().chain(added.iter().map(|place| other.row(index)[*place])),
                         gate,

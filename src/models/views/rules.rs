@@ -1,5 +1,10 @@
 //! Writes a query as unions of conjunctive queries with interpreted predicates.
 //!
+//!     SELECT DISTINCT genre FROM usage WHERE frequency > 8 OR word = 'pop'
+//!     is one union of two rules, whose head is the genre:
+//!     Q(genre) :- usage(word, genre, frequency), frequency > 8
+//!     Q(genre) :- usage(word, genre, frequency), word = 'pop'
+//!
 //! SQL counts duplicates, so a table's atom is *counted*, as in a full query,
 //! until DISTINCT, UNION or EXISTS closes over it and leaves a choice of witnesses.
 //!
@@ -10,20 +15,22 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use crate::pg::analyze::tree::Shape;
+use crate::pg::analyze::tree::{Comparison, Shape};
 use crate::pg::{Error, Likeness, Result, SqlState, Table, check_depth};
 use crate::query::{Answer, Column, Expr, Measure, Op, Plan, Select, unique};
 
+/// Joins of unions multiply their rules, and each rule takes statements of its own to bind.
 const MOST_RULES: usize = 4096;
 
-/// Substituting outputs into each other can double an expression at every level.
+/// How many parts an expression may gain. Substituting outputs into each other can double it at
+/// every level.
 const MOST_GROWTH: usize = 20_000;
 
 /// An OR over several columns becomes one rule for each, up to this many. Past it, it is one predicate.
-const MOST_CASES: usize = 64;
+const MOST_SPLIT_CASES: usize = 64;
 
 #[derive(Clone)]
-pub enum Source {
+pub enum AtomSource {
     Table(Rc<Table>),
     /// Rows that the query itself spells out.
     Constant(Plan),
@@ -31,19 +38,28 @@ pub enum Source {
 
 #[derive(Clone)]
 pub struct Atom {
-    pub source: Source,
+    pub source: AtomSource,
     /// Each with its position in the source.
     pub columns: Vec<(Column, usize)>,
     pub is_counted: bool,
 }
 
+/// One place of a rule's head.
+#[derive(Clone)]
+pub struct HeadExpr {
+    pub expr: Expr,
+    /// When two of its values are one answer.
+    pub likeness: Likeness,
+}
+
+/// A conjunctive query.
 #[derive(Clone, Default)]
 pub struct Rule {
     pub atoms: Vec<Atom>,
     /// Over the atoms' columns, as is the head.
     pub conditions: Vec<Expr>,
     /// What tells one answer from another.
-    pub head: Vec<(Expr, Likeness)>,
+    pub head: Vec<HeadExpr>,
     /// The same for the rules of one union.
     union: Vec<usize>,
     /// The plan's columns in terms of the atoms'. None is the result of something priced apart.
@@ -52,7 +68,7 @@ pub struct Rule {
     continuous: Vec<Column>,
     is_loose: bool,
     /// It lacks a condition on a continuum.
-    pub is_blurred: bool,
+    pub omits_condition: bool,
 }
 
 impl Rule {
@@ -60,6 +76,36 @@ impl Rule {
         Self { atoms: vec![atom], ..Self::default() }
     }
 
+    pub fn atoms_of(&self, table: &Table) -> impl Iterator<Item = &Atom> {
+        self.atoms
+            .iter()
+            .filter(|atom| matches!(&atom.source, AtomSource::Table(own) if own.oid == table.oid))
+    }
+
+    /// The columns that the conditions read and, with `has_head`, the head.
+    pub fn columns_read(&self, has_head: bool) -> Vec<Column> {
+        let head = self.head.iter().map(|head| &head.expr).filter(|_| has_head);
+        unique(self.conditions.iter().chain(head).flat_map(Expr::columns))
+    }
+
+    /// Adds to `fixed` the columns that equal a constant, or one that is fixed already.
+    pub fn fixed_columns(&self, mut fixed: Vec<Column>) -> Vec<Column> {
+        let comparisons = self.conditions.iter().filter_map(Expr::as_comparison);
+        let equalities = comparisons.filter(|(how, ..)| *how == Comparison::Equal);
+        let pairs: Vec<(&Expr, &Expr)> = equalities.flat_map(|(_, a, b)| [(a, b), (b, a)]).collect();
+        let is_fixed = |expr: &Expr, fixed: &[Column]| {
+            expr.columns().is_empty() || expr.as_same_value().is_some_and(|column| fixed.contains(&column))
+        };
+        while let Some(column) = (pairs.iter().filter(|(_, other)| is_fixed(other, &fixed)))
+            .find_map(|(side, _)| side.as_same_value().filter(|column| !fixed.contains(column)))
+        {
+            fixed.push(column);
+        }
+        fixed
+    }
+
+    /// An expression over the plan's columns in terms of the atoms', if it has no subquery and
+    /// reads nothing that is priced apart.
     fn resolve(&self, expr: &Expr) -> Option<Expr> {
         let definition = |column: Column| {
             let (_, definition) = self.definitions.iter().rfind(|(defined, _)| *defined == column)?;
@@ -101,20 +147,28 @@ impl Rule {
     }
 }
 
+/// A full query's answers are its rows, so nothing need be known of its head.
+pub fn has_head(union: &[Rule]) -> bool {
+    let offers_choice = |rule: &Rule| {
+        rule.atoms.iter().any(|atom| !atom.is_counted && matches!(atom.source, AtomSource::Table(_)))
+    };
+    union.iter().any(offers_choice)
+}
+
 /// The unions that together determine the bundle. `refuse` words the error for a construct.
 pub fn unions(
     bundle: &[Answer],
     is_continuous: &dyn Fn(&Table, usize) -> bool,
     refuse: &dyn Fn(&str) -> Error,
 ) -> Result<Vec<Vec<Rule>>> {
-    let mut writer = Writer { unions: Vec::new(), done: Vec::new(), loosened: 0, is_continuous, refuse };
+    let mut writer = RuleWriter { unions: Vec::new(), done: Vec::new(), loosened: 0, is_continuous, refuse };
     for answer in bundle {
-        writer.apart(&Rule::default(), &answer.plan)?;
+        writer.price_apart(&Rule::default(), &answer.plan)?;
     }
     Ok(writer.unions)
 }
 
-struct Writer<'a> {
+struct RuleWriter<'a> {
     unions: Vec<Vec<Rule>>,
     /// The uncorrelated plans that are priced apart already.
     done: Vec<Plan>,
@@ -123,17 +177,18 @@ struct Writer<'a> {
     refuse: &'a dyn Fn(&str) -> Error,
 }
 
-impl Writer<'_> {
+impl RuleWriter<'_> {
     fn emit(&mut self, rules: Vec<Rule>) -> Result<()> {
         let mut unions: BTreeMap<Vec<usize>, Vec<Rule>> = BTreeMap::new();
         rules.into_iter().for_each(|rule| unions.entry(rule.union.clone()).or_default().push(rule));
-        let reads_table = |rule: &Rule| rule.atoms.iter().any(|atom| matches!(atom.source, Source::Table(_)));
+        let reads_table =
+            |rule: &Rule| rule.atoms.iter().any(|atom| matches!(atom.source, AtomSource::Table(_)));
         self.unions.extend(unions.into_values().filter(|rules| rules.iter().any(reads_table)));
         check_count(self.unions.iter().map(Vec::len).sum())
     }
 
     /// Prices a plan on its own or, if it is correlated, joined to the rule around it.
-    fn apart(&mut self, around: &Rule, plan: &Plan) -> Result<()> {
+    fn price_apart(&mut self, around: &Rule, plan: &Plan) -> Result<()> {
         if !plan.reads_tables() || self.done.contains(plan) {
             return Ok(());
         }
@@ -143,15 +198,15 @@ impl Writer<'_> {
     }
 
     /// Prices the subqueries of a value.
-    fn value_apart(&mut self, around: &Rule, value: &Expr) -> Result<()> {
+    fn price_subqueries(&mut self, around: &Rule, value: &Expr) -> Result<()> {
         check_depth();
         match value {
             _ if !value.reads_tables() => Ok(()),
-            Expr::Scalar(plan, _) => self.apart(around, plan),
+            Expr::Scalar(plan, _) => self.price_apart(around, plan),
             Expr::Call(form, args)
                 if !matches!(form.shape, Shape::And | Shape::Or) || !is_positive(value) =>
             {
-                args.iter().try_for_each(|arg| self.value_apart(around, arg))
+                args.iter().try_for_each(|arg| self.price_subqueries(around, arg))
             }
             _ => {
                 let around = if value.columns().is_empty() { Rule::default() } else { around.clone() };
@@ -191,9 +246,11 @@ impl Writer<'_> {
             }
             _ if is_constant => {
                 let columns: Vec<(Column, usize)> = plan.columns.iter().copied().zip(0..).collect();
-                self.add_atom(&mut rule, Source::Constant(plan.clone()), &columns);
+                self.add_atom(&mut rule, AtomSource::Constant(plan.clone()), &columns);
             }
-            Op::Scan { table, columns } => self.add_atom(&mut rule, Source::Table(table.clone()), columns),
+            Op::Scan { table, columns } => {
+                self.add_atom(&mut rule, AtomSource::Table(table.clone()), columns)
+            }
             Op::Fence(input) => return self.extend(rule, input),
             Op::Union { branches, .. } => {
                 let mut rules = Vec::new();
@@ -209,7 +266,7 @@ impl Writer<'_> {
                     _ => None,
                 });
                 let keys = unique(aggregate.keys.iter().copied().chain(picks.clone().map(|(_, of)| of)));
-                let mut rules = self.close(rule, &aggregate.input, &keys)?;
+                let mut rules = self.extend_distinct(rule, &aggregate.input, &keys)?;
                 for rule in &mut rules {
                     let picked: Vec<_> =
                         picks.clone().map(|(column, of)| (column, rule.resolve(&of.into()))).collect();
@@ -220,23 +277,23 @@ impl Writer<'_> {
             Op::OuterJoin { .. } => return Err((self.refuse)("an outer join")),
             Op::Recursion { .. } if plan.reads_tables() => return Err((self.refuse)("WITH RECURSIVE")),
             op => {
-                op.inputs().into_iter().try_for_each(|input| self.apart(&rule, input))?;
+                op.inputs().into_iter().try_for_each(|input| self.price_apart(&rule, input))?;
                 rule.definitions.extend(plan.columns.iter().map(|column| (*column, None)));
-                op.exprs().into_iter().try_for_each(|value| self.value_apart(&rule, value))?;
+                op.exprs().into_iter().try_for_each(|value| self.price_subqueries(&rule, value))?;
                 rule = self.loosen(rule);
             }
         }
         Ok(vec![rule])
     }
 
-    fn add_atom(&self, rule: &mut Rule, source: Source, columns: &[(Column, usize)]) {
+    fn add_atom(&self, rule: &mut Rule, source: AtomSource, columns: &[(Column, usize)]) {
         // One scan can be read twice, as a subquery's is.
         let own: Vec<(Column, usize)> =
             columns.iter().map(|(column, position)| (column.twin(), *position)).collect();
         for ((column, _), (twin, position)) in columns.iter().zip(&own) {
             rule.definitions.push((*column, Some((*twin).into())));
-            rule.head.push(((*twin).into(), Likeness::Identical));
-            if matches!(&source, Source::Table(table) if (self.is_continuous)(table, *position)) {
+            rule.head.push(HeadExpr { expr: (*twin).into(), likeness: Likeness::Identical });
+            if matches!(&source, AtomSource::Table(table) if (self.is_continuous)(table, *position)) {
                 rule.continuous.push(*twin);
             }
         }
@@ -252,11 +309,11 @@ impl Writer<'_> {
         let (with_subqueries, plain): (Vec<&Expr>, Vec<&Expr>) =
             select.filters.iter().partition(|f| f.reads_tables());
         for filter in plain.into_iter().chain(with_subqueries) {
-            let may_split = rules.len() < MOST_CASES;
+            let may_split = rules.len() < MOST_SPLIT_CASES;
             rules = self.each(rules, |writer, rule| writer.require(rule, filter, may_split))?;
         }
         for rule in &mut rules {
-            select.outputs.iter().try_for_each(|(_, value)| self.value_apart(rule, value))?;
+            select.outputs.iter().try_for_each(|(_, value)| self.price_subqueries(rule, value))?;
             let defined: Vec<_> =
                 select.outputs.iter().map(|(column, value)| (*column, rule.resolve(value))).collect();
             rule.definitions.extend(defined);
@@ -270,16 +327,18 @@ impl Writer<'_> {
         let resolved = rule.resolve(condition).filter(|resolved| rule.can_decide(resolved));
         let is_simple = resolved.as_ref().is_some_and(|resolved| resolved.columns().len() <= 1);
         match condition {
-            Expr::Exists(plan) if plan.reads_tables() => return self.close(rule, plan, &[]),
+            Expr::Exists(plan) if plan.reads_tables() => return self.extend_distinct(rule, plan, &[]),
             Expr::Call(form, args) if form.shape == Shape::And => {
                 return args.iter().try_fold(vec![rule], |rules, arg| {
-                    let may_split = may_split && rules.len() < MOST_CASES;
+                    let may_split = may_split && rules.len() < MOST_SPLIT_CASES;
                     self.each(rules, |writer, rule| writer.require(rule, arg, may_split))
                 });
             }
             Expr::Call(form, _) if form.shape == Shape::Or && !is_simple => {
                 let cases = cases(condition);
-                if cases.len() > 1 && (condition.reads_tables() || may_split && cases.len() <= MOST_CASES) {
+                if cases.len() > 1
+                    && (condition.reads_tables() || may_split && cases.len() <= MOST_SPLIT_CASES)
+                {
                     let mut cases = cases.iter();
                     return self.each(vec![rule; cases.len()], |writer, rule| {
                         writer.require(rule, cases.next().expect("each rule has a case"), may_split)
@@ -289,11 +348,11 @@ impl Writer<'_> {
             _ => {}
         }
         let Some(resolved) = resolved else {
-            rule.is_blurred |= rule.resolve(condition).is_some();
+            rule.omits_condition |= rule.resolve(condition).is_some();
             if let Expr::Call(_, args) = condition {
-                args.iter().try_for_each(|arg| self.value_apart(&rule, arg))?;
+                args.iter().try_for_each(|arg| self.price_subqueries(&rule, arg))?;
             } else {
-                self.value_apart(&rule, condition)?;
+                self.price_subqueries(&rule, condition)?;
             }
             return Ok(vec![self.loosen(rule)]);
         };
@@ -302,14 +361,16 @@ impl Writer<'_> {
     }
 
     /// The rule joined with the distinct values that a plan has for `keys`.
-    fn close(&mut self, rule: Rule, plan: &Plan, keys: &[Column]) -> Result<Vec<Rule>> {
+    fn extend_distinct(&mut self, rule: Rule, plan: &Plan, keys: &[Column]) -> Result<Vec<Rule>> {
         let (atoms, head, union, was_loose) =
             (rule.atoms.len(), rule.head.len(), rule.union.len(), rule.is_loose);
         let rules = self.extend(Rule { is_loose: false, ..rule }, plan)?;
         let resolved_keys = |rule: &Rule| {
             let is_exact = |key: &Expr| key.as_column().is_some() || !key.reads_any(&rule.continuous);
-            let resolve =
-                |key: &Column| Some((rule.resolve(&(*key).into()).filter(is_exact)?, Likeness::ByValue));
+            let resolve = |key: &Column| {
+                let expr = rule.resolve(&(*key).into()).filter(is_exact)?;
+                Some(HeadExpr { expr, likeness: Likeness::ByValue })
+            };
             keys.iter().map(resolve).collect::<Option<Vec<_>>>().filter(|_| !rule.is_loose)
         };
         let Some(heads) = rules.iter().map(resolved_keys).collect::<Option<Vec<_>>>() else {

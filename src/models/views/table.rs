@@ -1,9 +1,10 @@
 //! Reads what a price rests on: each table's rows, columns, keys and views.
 
-use super::columns::{Declared, Reading, Rows, parse};
+use super::binding::constant_rows;
+use super::columns::{Declared, Rows, RowsBuilder, parse};
 use super::continuum::{self, Anchors};
 use super::offer::Offer;
-use super::rules::{Rule, Source};
+use super::rules::{AtomSource, Rule, has_head};
 use crate::catalog::view_price::{self, PriceList, Selection};
 use crate::catalog::{Dataset, Member, domain, keys};
 use crate::pg::analyze::tree::Shape;
@@ -11,7 +12,7 @@ use crate::pg::{Oid, Result, Sql, SqlState, Type};
 use crate::query::{Column, Expr, select_from, unique};
 
 /// What the seller has set for a table.
-pub struct Terms<'a> {
+pub struct TableTerms<'a> {
     /// Its dataset's place among the query's.
     pub dataset: usize,
     pub member: &'a Member,
@@ -19,8 +20,8 @@ pub struct Terms<'a> {
     pub declared: Vec<(usize, Declared)>,
 }
 
-/// One table on sale.
-pub struct Stall<'a> {
+/// A table as it was read, with the views that are for sale on it.
+pub struct PricedTable<'a> {
     pub dataset: usize,
     pub member: &'a Member,
     pub rows: Rows,
@@ -29,7 +30,7 @@ pub struct Stall<'a> {
     pub keys: Vec<Vec<usize>>,
 }
 
-impl<'a> Terms<'a> {
+impl<'a> TableTerms<'a> {
     pub fn load(datasets: &'a [Dataset], table: Oid) -> Result<Self> {
         let (dataset, member) = (datasets.iter().enumerate())
             .find_map(|(index, dataset)| Some((index, dataset.member(table)?)))
@@ -82,76 +83,72 @@ impl<'a> Terms<'a> {
         keys
     }
 
-    fn read(&self, positions: &[usize], with_digests: bool) -> Result<Reading> {
+    fn read(&self, positions: &[usize], with_digests: bool) -> Result<RowsBuilder> {
         let table = &self.member.table;
         let whole = table.attributes.iter().filter(|_| with_digests);
         let attributes = positions.iter().map(|position| &table.attributes[*position]).chain(whole);
-        let mut reading = Reading::of(
+        let mut builder = RowsBuilder::of(
             &select_from(attributes.map(|a| a.sql()), [table.rows()], Vec::<Sql>::new()),
             positions,
         );
         for (position, declared) in self.declared.iter().filter(|(position, _)| positions.contains(position))
         {
-            declared.widen(table, *position, reading.column(*position))?;
+            declared.widen(table, *position, builder.column(*position))?;
         }
-        Ok(reading)
+        Ok(builder)
     }
-}
-
-/// The columns that a rule's conditions read and, with `has_head`, its head.
-pub fn columns_read(rule: &Rule, has_head: bool) -> Vec<Column> {
-    let head = rule.head.iter().map(|(expr, _)| expr).filter(|_| has_head);
-    unique(rule.conditions.iter().chain(head).flat_map(Expr::columns))
-}
-
-/// A full query's answers are its rows, so nothing need be known of its head.
-pub fn has_head(union: &[Rule]) -> bool {
-    let offers_choice = |rule: &Rule| {
-        rule.atoms.iter().any(|atom| !atom.is_counted && matches!(atom.source, Source::Table(_)))
-    };
-    union.iter().any(offers_choice)
 }
 
 /// Reads each table once, for all that the unions need of it.
-pub fn open<'a>(terms: Vec<Terms<'a>>, unions: &[Vec<Rule>], with_digests: bool) -> Result<Vec<Stall<'a>>> {
-    let mut readings = Vec::new();
+pub fn open<'a>(
+    terms: Vec<TableTerms<'a>>,
+    unions: &[Vec<Rule>],
+    with_digests: bool,
+) -> Result<Vec<PricedTable<'a>>> {
+    let (mut builders, mut keys) = (Vec::new(), Vec::new());
     for terms in &terms {
-        let keys = terms.keys();
-        let mut positions: Vec<usize> = terms.priced().chain(keys.concat()).collect();
-        for (rule, has_head) in
-            unions.iter().flat_map(|union| union.iter().map(|rule| (rule, has_head(union))))
-        {
-            let read = columns_read(rule, has_head);
-            let is_own = |source: &Source| matches!(source, Source::Table(table) if table.oid == terms.member.table.oid);
-            let columns =
-                rule.atoms.iter().filter(|atom| is_own(&atom.source)).flat_map(|atom| &atom.columns);
+        let own_keys = terms.keys();
+        builders.push(terms.read(&positions_needed(terms, &own_keys, unions), with_digests)?);
+        keys.push(own_keys);
+    }
+    fill_continua(&terms, &mut builders, unions)?;
+    let table = |(terms, builder, keys): (TableTerms<'a>, RowsBuilder, _)| {
+        let (TableTerms { dataset, member, lists, .. }, rows) = (terms, builder.finish());
+        let offers = lists.into_iter().map(|list| Offer::new(member, &rows, list)).collect::<Result<_>>()?;
+        Ok(PricedTable { dataset, member, rows, offers, keys })
+    };
+    itertools::izip!(terms, builders, keys).map(table).collect()
+}
+
+/// The attributes that are priced, in a key, or read by a rule. They ascend.
+fn positions_needed(terms: &TableTerms, keys: &[Vec<usize>], unions: &[Vec<Rule>]) -> Vec<usize> {
+    let mut positions: Vec<usize> = terms.priced().chain(keys.concat()).collect();
+    for union in unions {
+        let has_head = has_head(union);
+        for rule in union {
+            let read = rule.columns_read(has_head);
+            let columns = rule.atoms_of(&terms.member.table).flat_map(|atom| &atom.columns);
             positions
                 .extend(columns.filter(|(column, _)| read.contains(column)).map(|(_, position)| position));
         }
-        positions.sort_unstable();
-        positions.dedup();
-        readings.push((terms.read(&positions, with_digests)?, keys));
     }
-    fill_continua(&terms, &mut readings, unions)?;
-    let stall = |(terms, (reading, keys)): (Terms<'a>, (Reading, _))| {
-        let (Terms { dataset, member, lists, .. }, rows) = (terms, reading.finish());
-        let offers = lists.into_iter().map(|list| Offer::new(member, &rows, list)).collect::<Result<_>>()?;
-        Ok(Stall { dataset, member, rows, offers, keys })
-    };
-    terms.into_iter().zip(readings).map(stall).collect()
+    positions.sort_unstable();
+    positions.dedup();
+    positions
 }
 
-fn fill_continua<T>(terms: &[Terms], readings: &mut [(Reading, T)], unions: &[Vec<Rule>]) -> Result<()> {
+/// Adds to each continuous column the points that stand for it.
+fn fill_continua(terms: &[TableTerms], builders: &mut [RowsBuilder], unions: &[Vec<Rule>]) -> Result<()> {
     let type_of = |index: usize, position: usize| terms[index].member.table.attributes[position].ty.base();
-    let read: Vec<(usize, usize)> = (readings.iter().enumerate())
-        .flat_map(|(index, (reading, _))| reading.columns.iter().map(move |(position, _)| (index, *position)))
+    let read: Vec<(usize, usize)> = (builders.iter().enumerate())
+        .flat_map(|(index, builder)| builder.columns.iter().map(move |(position, _)| (index, *position)))
         .collect();
     let continua = || read.iter().copied().filter(|(index, position)| terms[*index].is_continuous(*position));
     // Columns of one type share their anchors, so that a point of one is a point of the others.
     for ty in unique(continua().map(|(index, position)| type_of(index, position))) {
         let mut anchors = anchors_in(unions, ty);
         for &(index, position) in read.iter().filter(|(index, position)| type_of(*index, *position) == ty) {
-            anchors.values.extend(readings[index].0.column(position).values.iter().cloned());
+            anchors.values.extend(builders[index].column(position).values.iter().cloned());
             if let Some(Declared::Continuum(ends)) = terms[index].declared(position) {
                 anchors.values.extend(ends.iter().cloned());
             }
@@ -175,7 +172,7 @@ fn fill_continua<T>(terms: &[Terms], readings: &mut [(Reading, T)], unions: &[Ve
                     position,
                     ends,
                     &anchors,
-                    readings[index].0.column(position),
+                    builders[index].column(position),
                 )?;
             }
         }
@@ -189,7 +186,7 @@ fn anchors_in(unions: &[Vec<Rule>], ty: Type) -> Anchors {
     let is_typed = |column: &Column| column.ty.base() == ty;
     for rule in unions.iter().flatten() {
         anchors.points_per_gap =
-            anchors.points_per_gap.max(columns_read(rule, true).into_iter().filter(is_typed).count());
+            anchors.points_per_gap.max(rule.columns_read(true).into_iter().filter(is_typed).count());
         for part in rule.conditions.iter().flat_map(Expr::parts) {
             let Expr::Call(form, args) = part else { continue };
             if args.iter().any(|arg| arg.as_compared().as_ref().is_some_and(is_typed)) {
@@ -201,14 +198,14 @@ fn anchors_in(unions: &[Vec<Rule>], ty: Type) -> Anchors {
                 }
             }
         }
-        let heads = rule.head.iter().map(|(expr, _)| expr);
+        let heads = rule.head.iter().map(|head| &head.expr);
         anchors.constants.extend(heads.filter(|expr| expr.columns().is_empty() && expr.ty().is(ty)).cloned());
         for atom in &rule.atoms {
-            if let Source::Constant(plan) = &atom.source {
+            if let AtomSource::Constant(plan) = &atom.source {
                 for (_, position) in atom.columns.iter().filter(|(column, _)| is_typed(column)) {
-                    anchors.values.extend(
-                        super::binding::constant_rows(plan, &[*position]).column(*position).iter().cloned(),
-                    );
+                    anchors
+                        .values
+                        .extend(constant_rows(plan, &[*position]).column(*position).iter().cloned());
                 }
             }
         }

@@ -1,18 +1,22 @@
 //! Finds the views that cost more than some others which determine them.
+//!
+//!     a table has the rows (rock, music) and (sum, math). Each word costs 1, and each genre 5
+//!     the views of both words show the whole table, so genre = 'music' can be had for 2
 
-use super::determinacy::{Builder, for_each_combination};
+use super::determinacy::{Determinacy, for_each_combination};
 use super::program::Program;
-use super::relation::{Algebra, Groups};
-use super::rules::{Atom, Rule, Source};
-use super::stall::{self, Terms};
+use super::relation::{Groups, Semiring};
+use super::rules::{Atom, AtomSource, Rule};
+use super::table::{self, TableTerms};
 use crate::catalog::{Amount, Dataset, Member};
 use crate::pg::Result;
 use crate::query::unique;
-use crate::solver::{Circuit, Gate, Kind};
+use crate::solver::{Gate, Kind};
 
 /// An "all of" this many is solved once, as a bound for every view that it could stand in for.
 const LARGE_GATE: usize = 32;
 
+/// Of the cheaper views, so many are named, which still fit a line.
 const MOST_VIEWS_NAMED: usize = 5;
 
 pub struct Undercut {
@@ -23,23 +27,14 @@ pub struct Undercut {
 }
 
 pub fn undercuts(dataset: &Dataset, member: &Member) -> Result<Vec<Undercut>> {
-    let terms = Terms::load(std::slice::from_ref(dataset), member.table.oid)?;
-    let stalls = stall::open(vec![terms], &[], false)?;
-    let mut builder = Builder { stalls, circuit: Circuit::default(), has_lookalikes: false };
-    let goals = determining_gates(&mut builder, member)?;
-    let mut program = Program::new(builder, Gate::TRUE);
+    let terms = TableTerms::load(std::slice::from_ref(dataset), member.table.oid)?;
+    let tables = table::open(vec![terms], &[], false)?;
+    let mut determinacy = Determinacy::new(tables);
+    let goals = determining_gates(&mut determinacy, member)?;
+    let mut program = Program::new(determinacy, Gate::TRUE);
     let prices = program.list_prices();
 
-    let mut bounds = vec![Amount::MAX, Amount::ZERO];
-    for gate in program.circuit.gates() {
-        let children = program.circuit.children(gate).iter().map(|child| bounds[child.index()]);
-        bounds.push(match (program.circuit.kind(gate), children.len()) {
-            (Kind::Leaf, _) => program.view_of(gate).map_or(Amount::MAX, |view| prices[view]),
-            (Kind::All, LARGE_GATE..) => program.cheapest(gate, &prices)?.price,
-            (Kind::All, _) => children.max().unwrap_or_default(),
-            (Kind::Any, _) => children.min().unwrap_or_default(),
-        });
-    }
+    let bounds = lower_bounds(&mut program, &prices)?;
     let mut undercuts = Vec::new();
     for (view, goal) in
         goals.into_iter().enumerate().filter(|(view, goal)| bounds[goal.index()] < prices[*view])
@@ -67,26 +62,42 @@ pub fn undercuts(dataset: &Dataset, member: &Member) -> Result<Vec<Undercut>> {
     Ok(undercuts)
 }
 
+/// For each gate, what it costs at the least. Most views then need no search.
+fn lower_bounds(program: &mut Program, prices: &[Amount]) -> Result<Vec<Amount>> {
+    let mut bounds = vec![Amount::MAX, Amount::ZERO];
+    for gate in program.circuit.gates() {
+        let children = program.circuit.children(gate).iter().map(|child| bounds[child.index()]);
+        bounds.push(match (program.circuit.kind(gate), children.len()) {
+            (Kind::Leaf, _) => program.view_of(gate).map_or(Amount::MAX, |view| prices[view]),
+            (Kind::All, LARGE_GATE..) => program.cheapest(gate, prices)?.price,
+            (Kind::All, _) => children.max().unwrap_or_default(),
+            (Kind::Any, _) => children.min().unwrap_or_default(),
+        });
+    }
+    Ok(bounds)
+}
+
 /// For each view, the gate that rules out every uncovered tuple in it.
-fn determining_gates(builder: &mut Builder, member: &Member) -> Result<Vec<Gate>> {
-    let atom = Atom { source: Source::Table(member.table.clone()), columns: Vec::new(), is_counted: true };
-    let rule = builder.bind(&Rule::of(atom), &mut [])?.expect("a rule without a head cannot fail");
+fn determining_gates(determinacy: &mut Determinacy, member: &Member) -> Result<Vec<Gate>> {
+    let atom =
+        Atom { source: AtomSource::Table(member.table.clone()), columns: Vec::new(), is_counted: true };
+    let rule = determinacy.bind(&Rule::of(atom), &mut [])?.expect("a rule without a head cannot fail");
     let (atom, binding) = (&rule.atoms[0], &rule.binding);
-    let uncovered = builder.uncovered(atom, binding)?.expect("the atom is a table's");
+    let uncovered = determinacy.uncovered(atom, binding)?.expect("the atom is a table's");
     let mut goals = Vec::new();
-    for offer in &builder.stalls[0].offers {
+    for offer in &determinacy.tables[0].offers {
         let columns = atom.at(&offer.list.positions);
         let variables = unique(columns.iter().map(|column| binding.variable(*column)));
         let tuples = uncovered
             .clone()
-            .solve(&variables, &mut Algebra { circuit: &mut builder.circuit, join: Kind::Any })?;
+            .solve(&variables, &mut Semiring { circuit: &mut determinacy.circuit, join: Kind::Any })?;
         let (places, mut parts) = (Groups::of(&tuples), vec![Vec::new(); offer.views.len()]);
         // Without conditions a variable is its column's value number.
         for_each_combination(binding, &columns, |numbers| {
             let gates = places.find(numbers).iter().map(|row| tuples.gates[*row as usize]);
             offer.made(numbers).for_each(|view| parts[view].extend(gates.clone()));
         })?;
-        goals.extend(parts.into_iter().map(|gates| builder.circuit.all(gates)));
+        goals.extend(parts.into_iter().map(|gates| determinacy.circuit.all(gates)));
     }
     Ok(goals)
 }

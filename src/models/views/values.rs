@@ -7,10 +7,12 @@ use crate::query::{Column, Expr, Render, Tables, select_from};
 
 use super::relation::check_size;
 
-/// How many combinations an expression may be tried on, for each that may be kept.
+/// How many combinations a condition may be tried on, for each that may be kept. One that it
+/// rejects takes time but no memory.
 const TRIALS_PER_WITNESS: usize = 10;
 
-/// Finding the values on which a condition fails takes a subtransaction for each.
+/// The values on which a condition fails are found by halving, with a subtransaction for each
+/// attempt. This bounds the time that takes.
 const MOST_ATTEMPTS: usize = 50_000;
 
 /// Its key is fixed, since histories keep these hashes and ties are broken by them.
