@@ -8,7 +8,7 @@ use super::arguments::{Text, fanout, numeric, required, text};
 use crate::catalog::ledger::PurchaseId;
 use crate::market::{delivery, refunds};
 use crate::models::tuples::tree::branching_nodes;
-use crate::models::tuples::{Coupon, Extent, Tree, fewest_pairs};
+use crate::models::tuples::{Coupon, Extent, Pair, Tree, fewest_pairs};
 use crate::pg::call::{self, AnyValue, accumulate, conclude, per_row, with_arguments};
 use crate::pg::{Call, Cell, Error, Result, ResultSet, SqlState, check_interrupts, entry};
 
@@ -64,8 +64,8 @@ fn match_coupons(call: Call) -> AnyValue {
     let pairs = with_arguments(call, |arguments| {
         let ((held, held_bytes), (latest, latest_bytes)) =
             (listed(arguments.cell(0))?, listed(arguments.cell(1))?);
-        let pair = |(a, b): (usize, usize)| {
-            format!("\"({},{})\"", Coupon::to_text(held_bytes[a]), Coupon::to_text(latest_bytes[b]))
+        let pair = |Pair { held, latest }| {
+            format!("\"({},{})\"", Coupon::to_text(held_bytes[held]), Coupon::to_text(latest_bytes[latest]))
         };
         Ok(fewest_pairs(&held, &latest)?.into_iter().map(pair).collect::<Vec<String>>())
     });

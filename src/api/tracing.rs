@@ -3,11 +3,11 @@
 use pgrx::{Uuid, pg_extern};
 
 use crate::lineage::recorder::with_current;
-use crate::lineage::{self, Node};
+use crate::lineage::{self, LineageNode};
 use crate::pg::Call;
 use crate::pg::call::{AnyValue, with_arguments};
 
-fn number(node: Node) -> i32 {
+fn number(node: LineageNode) -> i32 {
     node.0 as i32
 }
 

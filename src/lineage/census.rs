@@ -2,13 +2,18 @@
 
 use std::ops::ControlFlow;
 
-use super::{Grid, Source, label, row_price};
+use super::grid::Grid;
+use super::identity::label;
+use super::source::{SourceTable, row_price};
 use crate::catalog::row_terms::Census;
 use crate::catalog::{Amount, row_change};
 use crate::pg::{Result, Role, Sql, attempt, with_settings};
 use crate::query::{Column, Expr, Op, Render, Tables};
 
-impl Source {
+/// The total stops at this many times the highest price, so that no number of rows overflows it.
+const MOST_TOTAL_IN_LIMITS: usize = 1_000_000;
+
+impl SourceTable {
     /// It fails on the first row that has no valid price.
     pub fn census(&self, caller: Role) -> Result<Census> {
         // In the order of storage, so that a second scan finds the row on which the first one failed.
@@ -50,7 +55,7 @@ impl Source {
                     ));
                 };
                 (census.total, census.dearest) = (
-                    (census.total + price).min(Amount::LIMIT.repeated(1_000_000)),
+                    (census.total + price).min(Amount::LIMIT.repeated(MOST_TOTAL_IN_LIMITS)),
                     census.dearest.max(price),
                 );
                 Grid::widen(&mut census.bounds, point);

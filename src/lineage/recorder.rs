@@ -4,8 +4,11 @@ use std::cell::RefCell;
 
 use rustc_hash::FxHashMap;
 
-use super::graph::Term;
-use super::{BaseRow, Details, Grid, Lineage, Node, RowId, Source, label, row_id, row_price};
+use super::graph::{LineageNode, Operation};
+use super::grid::Grid;
+use super::identity::{RowId, label, row_id};
+use super::recorded::{BaseRow, Details, Lineage};
+use super::source::{SourceTable, row_price};
 use crate::pg::{Cell, Hasher, Result, Role, SqlState, settings};
 
 /// A witness of a three-way join takes about this many nodes: two products and a sum.
@@ -19,26 +22,38 @@ thread_local! {
 pub struct Recorder {
     lineage: Lineage,
     /// For each source.
-    known: Vec<Known>,
+    known: Vec<RowNodes>,
     owners: FxHashMap<String, u32>,
-    /// The rows without a valid price, each with its label and that price. They matter only if an answer rests on them.
-    unpriced: FxHashMap<u32, (String, Option<String>)>,
-    /// For the first nodes, the list price of their cheapest witness and a digest of its rows.
-    ranks: Vec<(f64, u64)>,
+    /// The rows without a valid price. They matter only if an answer rests on them.
+    unpriced: FxHashMap<u32, InvalidPrice>,
+    /// For the first nodes.
+    ranks: Vec<Rank>,
     /// A source in which two rows were met with one key, which no constraint keeps unique.
     with_repeated_key: Option<usize>,
     /// The nodes of the subqueries that the expressions being evaluated have come to so far.
-    evaluated: Vec<Node>,
+    evaluated: Vec<LineageNode>,
     has_details: bool,
     has_labels: bool,
     most_witnesses: usize,
 }
 
+struct InvalidPrice {
+    label: String,
+    price: Option<String>,
+}
+
+/// The list price of a node's cheapest witness, and a digest of that one's rows.
+#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
+struct Rank {
+    price: f64,
+    digest: u64,
+}
+
 /// Records what `run` traces, and takes the nodes of the answers' rows from it.
 pub(super) fn record(
-    sources: Vec<Source>,
+    sources: Vec<SourceTable>,
     caller: Role,
-    run: impl FnOnce(&mut Vec<Node>),
+    run: impl FnOnce(&mut Vec<LineageNode>),
 ) -> Result<Lineage> {
     struct Restore(Option<Recorder>);
     impl Drop for Restore {
@@ -46,12 +61,12 @@ pub(super) fn record(
             CURRENT.set(self.0.take());
         }
     }
-    let readings = || sources.iter().map(|source| source.reading);
+    let all_wanted = || sources.iter().map(|source| source.wanted);
     let recorder = Recorder {
-        known: vec![Known::default(); sources.len()],
-        has_details: readings().any(|reading| reading.owner || reading.cell || reading.contents)
+        known: vec![RowNodes::default(); sources.len()],
+        has_details: all_wanted().any(|wanted| wanted.owner || wanted.z_order || wanted.contents)
             || sources.iter().any(|source| source.terms.is_key_declared),
-        has_labels: readings().any(|reading| reading.label),
+        has_labels: all_wanted().any(|wanted| wanted.label),
         most_witnesses: settings::WITNESSES.get(),
         lineage: Lineage { sources, ..Lineage::default() },
         ..Recorder::default()
@@ -68,9 +83,11 @@ pub(super) fn record(
     broken.retain(|row| unpriced.contains_key(row));
     lineage.sort(&mut broken);
     match broken.first() {
-        Some(row) => {
-            Err(lineage.source_of(*row).invalid_price(&unpriced[row].0, unpriced[row].1.as_deref(), caller))
-        }
+        Some(row) => Err(lineage.source_of(*row).invalid_price(
+            &unpriced[row].label,
+            unpriced[row].price.as_deref(),
+            caller,
+        )),
         None => Ok(lineage),
     }
 }
@@ -87,14 +104,14 @@ fn misuse() -> ! {
 
 /// The nodes of the rows of one table that were met.
 #[derive(Clone, Default)]
-struct Known {
+struct RowNodes {
     /// For as long as ids only ascend, as in most scans, nothing is looked up.
-    ascending: Vec<(RowId, Node)>,
-    hashed: FxHashMap<RowId, Node>,
+    ascending: Vec<(RowId, LineageNode)>,
+    hashed: FxHashMap<RowId, LineageNode>,
 }
 
-impl Known {
-    fn get_or_insert(&mut self, id: RowId, next: Node) -> Node {
+impl RowNodes {
+    fn get_or_insert(&mut self, id: RowId, next: LineageNode) -> LineageNode {
         match self.ascending.last() {
             Some(&(last, node)) if last == id => node,
             last if self.hashed.is_empty() && last.is_none_or(|(last, _)| *last < id) => {
@@ -109,28 +126,28 @@ impl Known {
 }
 
 impl Recorder {
-    pub fn node(&self, number: i32) -> Node {
-        if (number as usize) < self.lineage.graph.0.len() { Node(number as u32) } else { misuse() }
+    pub fn node(&self, number: i32) -> LineageNode {
+        if (number as usize) < self.lineage.graph.0.len() { LineageNode(number as u32) } else { misuse() }
     }
 
-    fn push(&mut self, term: Term) -> Node {
-        let terms = &mut self.lineage.graph.0;
+    fn push(&mut self, operation: Operation) -> LineageNode {
+        let operations = &mut self.lineage.graph.0;
         let rows = self.lineage.rows.len();
-        if rows > self.most_witnesses || terms.len() - rows > self.most_witnesses * NODES_PER_WITNESS {
+        if rows > self.most_witnesses || operations.len() - rows > self.most_witnesses * NODES_PER_WITNESS {
             settings::too_many_witnesses().raise();
         }
-        terms.push(term);
-        Node(terms.len() as u32 - 1)
+        operations.push(operation);
+        LineageNode(operations.len() as u32 - 1)
     }
 
-    /// `arguments` has the source's place, and then [`Source::arguments`].
-    pub fn row(&mut self, arguments: &[Cell]) -> Node {
+    /// `arguments` has the source's place, and then [`SourceTable::arguments`].
+    pub fn row(&mut self, arguments: &[Cell]) -> LineageNode {
         let Lineage { sources, graph, rows, details, labels, owners, .. } = &mut self.lineage;
         let place = arguments[0].as_integer().unwrap_or(-1) as usize;
         let source = sources.get(place).unwrap_or_else(|| misuse());
-        let values = source.values(&arguments[1..]).unwrap_or_else(|| misuse());
+        let values = source.split_arguments(&arguments[1..]).unwrap_or_else(|| misuse());
         let id = row_id(source.terms.salt, values.key);
-        let next = Node(graph.0.len() as u32);
+        let next = LineageNode(graph.0.len() as u32);
         let known = self.known[place].get_or_insert(id, next);
         let contents = || {
             // Without its last NULLs, so that adding an empty column changes no row.
@@ -139,7 +156,7 @@ impl Recorder {
         };
         if known != next {
             if source.terms.is_key_declared
-                && matches!(graph.0[known.0 as usize], Term::Row(row) if details[row as usize].contents != contents())
+                && matches!(graph.0[known.0 as usize], Operation::Row(row) if details[row as usize].contents != contents())
             {
                 self.with_repeated_key = Some(place);
             }
@@ -147,7 +164,8 @@ impl Recorder {
         }
         let (row, price) = (rows.len() as u32, row_price(values.price));
         if price.is_none() {
-            self.unpriced.insert(row, (label(&source.member.table, values.key), values.price.text()));
+            let label = label(&source.member.table, values.key);
+            self.unpriced.insert(row, InvalidPrice { label, price: values.price.text() });
         }
         if self.has_labels {
             labels.push(label(&source.member.table, values.key));
@@ -161,24 +179,24 @@ impl Recorder {
             };
             details.push(Details {
                 contents: contents(),
-                cell: Grid(&source.terms.census.bounds).cell(values.point),
+                z_order: Grid(&source.terms.census.bounds).z_order(values.point),
                 owner: values.owner.and_then(Cell::text).map(owner),
             });
         }
         rows.push(BaseRow { id, price: price.unwrap_or_default(), source: place as u32 });
-        self.push(Term::Row(row))
+        self.push(Operation::Row(row))
     }
 
-    pub fn cell(&mut self, row: Node, position: i32) -> Node {
-        self.push(Term::Cell(row, position as u32))
+    pub fn cell(&mut self, row: LineageNode, position: i32) -> LineageNode {
+        self.push(Operation::Cell(row, position as u32))
     }
 
-    pub fn product(&mut self, a: Node, b: Node) -> Node {
-        if a.min(b) == Node::ONE { a.max(b) } else { self.push(Term::Product(a, b)) }
+    pub fn product(&mut self, a: LineageNode, b: LineageNode) -> LineageNode {
+        if a.min(b) == LineageNode::ONE { a.max(b) } else { self.push(Operation::Product(a, b)) }
     }
 
-    pub fn sum(&mut self, a: Node, b: Node) -> Node {
-        self.push(Term::Sum(a, b))
+    pub fn sum(&mut self, a: LineageNode, b: LineageNode) -> LineageNode {
+        self.push(Operation::Sum(a, b))
     }
 
     /// Where the subqueries of an expression that is about to be evaluated will start.
@@ -186,35 +204,35 @@ impl Recorder {
         self.evaluated.len()
     }
 
-    pub fn note_evaluated(&mut self, subquery: Node) {
+    pub fn note_evaluated(&mut self, subquery: LineageNode) {
         self.evaluated.push(subquery);
     }
 
     /// The product of the subqueries that were evaluated since a mark.
-    pub fn evaluated_since(&mut self, mark: usize) -> Node {
+    pub fn evaluated_since(&mut self, mark: usize) -> LineageNode {
         let evaluated = self.evaluated.split_off(mark.min(self.evaluated.len()));
-        evaluated.into_iter().fold(Node::ONE, |a, b| self.product(a, b))
+        evaluated.into_iter().fold(LineageNode::ONE, |a, b| self.product(a, b))
     }
 
     /// Orders rows that a LIMIT cannot tell apart: the cheapest first, and then in a way that no plan changes.
-    pub fn rank(&mut self, node: Node) -> [u8; 16] {
-        for term in self.lineage.graph.0.iter().take(node.0 as usize + 1).skip(self.ranks.len()) {
-            let of = |part: Node| self.ranks[part.0 as usize];
-            self.ranks.push(match *term {
-                Term::Row(row) => (self.lineage.rows[row as usize].price.units(), self.lineage.digest(row)),
-                Term::Product(a, b) if a == b => of(a),
-                Term::Product(a, b) => (of(a).0 + of(b).0, of(a).1.wrapping_add(of(b).1)),
-                Term::Sum(a, b) => {
-                    if of(a) < of(b) {
-                        of(a)
-                    } else {
-                        of(b)
-                    }
+    pub fn rank(&mut self, node: LineageNode) -> [u8; 16] {
+        for operation in self.lineage.graph.0.iter().take(node.0 as usize + 1).skip(self.ranks.len()) {
+            let of = |part: LineageNode| self.ranks[part.0 as usize];
+            self.ranks.push(match *operation {
+                Operation::Row(row) => Rank {
+                    price: self.lineage.rows[row as usize].price.units(),
+                    digest: self.lineage.digest(row),
+                },
+                Operation::Product(a, b) if a == b => of(a),
+                Operation::Product(a, b) => {
+                    Rank { price: of(a).price + of(b).price, digest: of(a).digest.wrapping_add(of(b).digest) }
                 }
-                Term::One | Term::Cell(..) => (0.0, 0),
+                Operation::Sum(a, b) if of(a) < of(b) => of(a),
+                Operation::Sum(_, b) => of(b),
+                Operation::One | Operation::Cell(..) => Rank::default(),
             });
         }
-        let (price, digest) = self.ranks[node.0 as usize];
+        let Rank { price, digest } = self.ranks[node.0 as usize];
         (u128::from(price.to_bits()) << 64 | u128::from(digest)).to_be_bytes()
     }
 }

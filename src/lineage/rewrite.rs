@@ -1,10 +1,23 @@
 //! Adds to each operator the column that says which rows its result rests on.
 //!
 //! Only DISTINCT, and what lowers to it, offers a choice. All other operators need every row that feeds them.
+//!
+//!     SELECT DISTINCT course FROM exam JOIN student s ON s.id = student
+//!
+//! becomes, with the table's number, the row's price and its key as the arguments of `trace_row`,
+//!
+//!     SELECT course, trace_some(trace_both(e.node, s.node))
+//!     FROM (SELECT student, course, trace_row(1, price, id) AS node FROM exam) e
+//!     JOIN (SELECT id, trace_row(0, price, id) AS node FROM student) s ON s.id = student
+//!     GROUP BY course
+//!
+//! A scan names a row, a join multiplies, and DISTINCT adds up. With `count(*) ... GROUP BY course`
+//! the aggregate would be `trace_every`, which multiplies.
 
 use rustc_hash::FxHashMap;
 
-use super::Source;
+use super::calls::{call, one, one_if_null, product, product_of, sum_of};
+use super::source::SourceTable;
 use crate::pg::{Result, Sql, SqlState, Type, check_depth};
 use crate::query::simplify::prune;
 use crate::query::*;
@@ -13,21 +26,29 @@ use crate::query::*;
 const READ_PAST_FRAME: [&str; 5] = ["lag", "lead", "ntile", "percent_rank", "cume_dist"];
 
 pub(super) struct Tracer<'a> {
-    sources: &'a [Source],
-    done: FxHashMap<Plan, (Plan, Column)>,
+    sources: &'a [SourceTable],
+    done: FxHashMap<Plan, Traced>,
     /// Present if where-provenance is tracked: for each column, the one with the cells that it copies.
     origins: Option<FxHashMap<Column, Column>>,
+    /// Whether to trace a subquery once for all outer rows, where that can be done.
     pub(super) joins_subqueries: bool,
     pub has_joined_subquery: bool,
 }
 
+/// A plan with the rows and the columns of the one that it was made from, and a column of nodes.
+#[derive(Clone)]
 pub(super) struct Traced {
+    pub plan: Plan,
+    pub node: Column,
+}
+
+pub(super) struct TracedAnswer {
     pub plan: Plan,
     pub node: Column,
     origins: Vec<Column>,
 }
 
-impl Traced {
+impl TracedAnswer {
     /// The query for each row's node, its values as json, and its origins.
     pub fn shown(&self, answer: &Answer) -> Sql {
         let named = answer
@@ -46,54 +67,25 @@ impl Traced {
     }
 }
 
-pub(super) fn call(ty: Type, function: Sql, args: Vec<Expr>) -> Expr {
-    let holes = Sql::list((1..=args.len()).map(|i: usize| sql!("${i}", i)));
-    Expr::call(ty, sql!("{function}({holes})", function, holes), args)
-}
-
-pub(super) fn one() -> Expr {
-    Expr::int(0)
-}
-
-/// NULL stands for zero: what does not hold.
-pub(super) fn product(factors: impl IntoIterator<Item = Expr>) -> Expr {
-    factors
-        .into_iter()
-        .reduce(|a, b| call(Type::INT, sql!("pricing.trace_both"), vec![a, b]))
-        .unwrap_or_else(one)
-}
-
-pub(super) fn one_if_null(node: Expr) -> Expr {
-    call(Type::INT, sql!("coalesce"), vec![node, one()])
-}
-
-pub(super) fn product_of(node: Column) -> Measure {
-    Measure::Other(Box::new(OtherCall::new(sql!("pricing.trace_every"), vec![node])))
-}
-
-pub(super) fn sum_of(node: Column) -> Measure {
-    Measure::Other(Box::new(OtherCall::new(sql!("pricing.trace_some"), vec![node])))
-}
-
-fn with_node(plan: Plan, node: Expr) -> (Plan, Column) {
+fn with_node(plan: Plan, node: Expr) -> Traced {
     match node.as_column() {
-        Some(column) => (plan, column),
+        Some(node) => Traced { plan, node },
         None => {
             let column = Column::new(Type::INT);
-            (plan.extend(vec![(column, node)]), column)
+            Traced { plan: plan.extend(vec![(column, node)]), node: column }
         }
     }
 }
 
 impl<'a> Tracer<'a> {
-    pub fn new(sources: &'a [Source], tracks_origins: bool, joins_subqueries: bool) -> Self {
+    pub fn new(sources: &'a [SourceTable], tracks_origins: bool, joins_subqueries: bool) -> Self {
         let origins = tracks_origins.then(FxHashMap::default);
         Self { sources, done: FxHashMap::default(), origins, joins_subqueries, has_joined_subquery: false }
     }
 
-    pub fn answer(&mut self, answer: &Answer) -> Result<Traced> {
-        let (plan, node) = self.trace(&answer.plan)?;
-        Ok(Traced { plan, node, origins: self.origins_of(&answer.outputs()) })
+    pub fn answer(&mut self, answer: &Answer) -> Result<TracedAnswer> {
+        let Traced { plan, node } = self.trace(&answer.plan)?;
+        Ok(TracedAnswer { plan, node, origins: self.origins_of(&answer.outputs()) })
     }
 
     fn origins_of(&mut self, columns: &[Column]) -> Vec<Column> {
@@ -104,8 +96,7 @@ impl<'a> Tracer<'a> {
             .collect()
     }
 
-    /// A plan with the same rows and at least the same columns, and its column of nodes.
-    pub(super) fn trace(&mut self, plan: &Plan) -> Result<(Plan, Column)> {
+    pub(super) fn trace(&mut self, plan: &Plan) -> Result<Traced> {
         check_depth();
         if let Some(done) = self.done.get(plan) {
             return Ok(done.clone());
@@ -117,7 +108,7 @@ impl<'a> Tracer<'a> {
                 .op
                 .exprs()
                 .into_iter()
-                .map(|expr| self.feeding(expr, &mut None))
+                .map(|expr| self.rows_behind(expr, &mut None))
                 .collect::<Result<Vec<_>>>()?;
             node = product([node].into_iter().chain(fed.into_iter().flatten()));
         }
@@ -129,30 +120,31 @@ impl<'a> Tracer<'a> {
         Ok(done)
     }
 
+    /// The operator on its traced inputs, and the expression for the node of each of its rows.
     fn operator(&mut self, plan: &Plan) -> Result<(Plan, Expr)> {
         if let Op::Recursion { .. } = plan.op {
             return Err(SqlState::Unsupported
                 .error("cannot trace the rows behind WITH RECURSIVE")
                 .hint("Support pricing covers every SELECT: see pricing.use_support_pricing."));
         }
-        let inputs: Vec<(Plan, Column)> =
+        let inputs: Vec<Traced> =
             plan.op.inputs().into_iter().map(|input| self.trace(input)).collect::<Result<_>>()?;
-        let mut traced = inputs.iter().map(|(input, _)| input.clone());
+        let mut traced = inputs.iter().map(|input| input.plan.clone());
         let mut op = plan.op.clone().map_inputs(&mut |input| traced.next().unwrap_or_else(|| input.clone()));
-        let nodes: Vec<Column> = inputs.iter().map(|(_, node)| *node).collect();
+        let nodes: Vec<Column> = inputs.iter().map(|input| input.node).collect();
         let own = Column::new(Type::INT);
         let node = match &mut op {
             Op::Scan { table, columns } => return self.scan(table, columns),
             Op::Select(select) => {
-                let reading =
+                let with_tables =
                     plan.op.inputs().into_iter().zip(nodes).filter(|(input, _)| input.reads_tables());
-                return self.select(select, reading.map(|(_, node)| node.into()).collect());
+                return self.select(select, with_tables.map(|(_, node)| node.into()).collect());
             }
             Op::Window(window) => return Ok(traced_window(window.clone(), nodes[0])),
             Op::Union { branches, columns } => {
                 *branches = inputs
                     .into_iter()
-                    .map(|(branch, node)| branch.extend(vec![(own, node.into())]))
+                    .map(|branch| branch.plan.extend(vec![(own, branch.node.into())]))
                     .collect();
                 columns.extend(self.origins_of(columns).into_iter().chain([own]));
                 own.into()
@@ -212,7 +204,7 @@ impl<'a> Tracer<'a> {
         }
         let mut outputs = select.outputs.clone();
         for (column, expr) in &select.outputs {
-            factors.extend(self.feeding(expr, &mut rows)?);
+            factors.extend(self.rows_behind(expr, &mut rows)?);
             if let [to, from] =
                 self.origins_of(&Vec::from_iter([*column].into_iter().chain(expr.as_relabelled())))[..]
             {

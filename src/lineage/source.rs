@@ -1,34 +1,36 @@
 //! A table whose rows are traced, and what is read of each.
 
+use super::calls::call;
 use crate::catalog::row_terms::{self, RowTerms};
 use crate::catalog::{Amount, Dataset, Member, keys};
 use crate::pg::{Cell, Error, Result, Role, SqlState, Type};
 use crate::query::{Answer, Column, Expr};
 
-/// A function takes 100 arguments, and a key up to 32 of them.
+/// The columns past these are passed as one row value. A function takes 100 arguments, and a key
+/// up to 32 of them.
 const MOST_LOOSE_COLUMNS: usize = 50;
 
 /// What is wanted of a row, beyond its id and its price.
 #[derive(Clone, Copy, Default)]
-pub struct Reading {
+pub struct WantedDetails {
     pub label: bool,
     pub owner: bool,
-    pub cell: bool,
+    pub z_order: bool,
     pub contents: bool,
 }
 
 #[derive(Clone)]
-pub struct Source {
+pub struct SourceTable {
     /// The place of its dataset among those being priced.
     pub dataset: usize,
     pub member: Member,
     pub terms: RowTerms,
     pub key: Vec<usize>,
-    pub reading: Reading,
+    pub wanted: WantedDetails,
 }
 
-/// The arguments that [`Source::arguments`] made.
-pub(super) struct Values<'a> {
+/// The arguments that [`SourceTable::arguments`] made.
+pub(super) struct RowArguments<'a> {
     pub price: Cell<'a>,
     pub key: &'a [Cell<'a>],
     pub owner: Option<Cell<'a>>,
@@ -59,7 +61,7 @@ pub fn row_price(value: Cell) -> Option<Amount> {
         .filter(|price| (Amount::ZERO..Amount::LIMIT).contains(price))
 }
 
-impl Source {
+impl SourceTable {
     /// As many as an index can have.
     pub const MOST_KEY_COLUMNS: usize = 32;
 
@@ -88,7 +90,7 @@ impl Source {
                     member: member.clone(),
                     terms,
                     key,
-                    reading: Reading::default(),
+                    wanted: WantedDetails::default(),
                 });
             }
         }
@@ -132,11 +134,11 @@ impl Source {
     }
 
     fn owner(&self) -> Option<usize> {
-        self.terms.owner.filter(|_| self.reading.owner)
+        self.terms.owner.filter(|_| self.wanted.owner)
     }
 
     fn dimensions(&self) -> &[usize] {
-        if self.reading.cell { &self.terms.dimensions } else { &[] }
+        if self.wanted.z_order { &self.terms.dimensions } else { &[] }
     }
 
     /// What the recorder gets to see of a row.
@@ -146,11 +148,11 @@ impl Source {
             .into_iter()
             .chain(positions.map(|position| columns[position].into()))
             .collect();
-        if self.reading.contents || self.terms.is_key_declared {
+        if self.wanted.contents || self.terms.is_key_declared {
             let (loose, rest) = columns.split_at(columns.len().min(MOST_LOOSE_COLUMNS));
             arguments.extend(loose.iter().copied().map(Expr::from));
             if !rest.is_empty() {
-                arguments.push(super::rewrite::call(
+                arguments.push(call(
                     Type::RECORD,
                     sql!("ROW"),
                     rest.iter().copied().map(Expr::from).collect(),
@@ -160,11 +162,11 @@ impl Source {
         Ok(arguments)
     }
 
-    pub(super) fn values<'a>(&self, arguments: &'a [Cell<'a>]) -> Option<Values<'a>> {
+    pub(super) fn split_arguments<'a>(&self, arguments: &'a [Cell<'a>]) -> Option<RowArguments<'a>> {
         let (price, rest) = arguments.split_first()?;
         let (key, rest) = rest.split_at_checked(self.key.len())?;
         let (owner, rest) = rest.split_at_checked(self.owner().iter().len())?;
         let (point, contents) = rest.split_at_checked(self.dimensions().len())?;
-        Some(Values { price: *price, key, owner: owner.first().copied(), point, contents })
+        Some(RowArguments { price: *price, key, owner: owner.first().copied(), point, contents })
     }
 }

@@ -1,9 +1,14 @@
 //! The rows behind subqueries in expressions.
 //!
+//!     student 1 has the exams 1 and 4. As a row of student s, with the condition
+//!     EXISTS (SELECT FROM exam WHERE student = s.id)         student(1) * (exam(1) + exam(4))
+//!     (SELECT count(*) FROM exam WHERE student = s.id) > 0   student(1) * exam(1) * exam(4)
+//!
 //! `outer` is the plan that the expression is evaluated on, if it may be changed.
 //! A subquery that only equalities tie to it is then folded once and joined to it.
 
-use super::rewrite::{Tracer, call, one, one_if_null, product, product_of, sum_of};
+use super::calls::{call, one, one_if_null, product, product_of, sum_of};
+use super::rewrite::{Traced, Tracer};
 use crate::pg::analyze::tree::{Comparison, Shape};
 use crate::pg::{Result, Type, check_depth};
 use crate::query::*;
@@ -26,12 +31,12 @@ impl Tracer<'_> {
                     _ => parts.into_iter().reduce(either).unwrap_or_else(one),
                 }
             }
-            _ => self.feeding(condition, outer)?.unwrap_or_else(one).only_if(Some(condition)),
+            _ => self.rows_behind(condition, outer)?.unwrap_or_else(one).only_if(Some(condition)),
         })
     }
 
     /// The rows that a value needs, if it reads tables: one witness of each EXISTS, and all that feeds the other subqueries.
-    pub(super) fn feeding(&mut self, value: &Expr, outer: &mut Option<Plan>) -> Result<Option<Expr>> {
+    pub(super) fn rows_behind(&mut self, value: &Expr, outer: &mut Option<Plan>) -> Result<Option<Expr>> {
         // A branch that is not taken needs no rows, and its subquery may fail if it is run.
         let is_lazy = value
             .has_form(|form| ["CASE", "COALESCE("].iter().any(|word| form.text.as_str().contains(word)))
@@ -61,13 +66,15 @@ impl Tracer<'_> {
     /// The sum or the product of a subquery's rows, or NULL if it has none.
     fn folded(&mut self, plan: &Plan, fold: fn(Column) -> Measure, outer: &mut Option<Plan>) -> Result<Expr> {
         let total = Column::new(Type::INT);
-        let tied =
-            outer.as_ref().filter(|_| self.joins_subqueries).and_then(|outer| untie(plan, &outer.columns));
+        let tied = outer
+            .as_ref()
+            .filter(|_| self.joins_subqueries)
+            .and_then(|outer| decorrelate(plan, &outer.columns));
         let Some(((inner, on), left)) = tied.and_then(|tied| Some((tied, outer.take()?))) else {
-            let (rows, node) = self.trace(plan)?;
+            let Traced { plan: rows, node } = self.trace(plan)?;
             return Ok(Expr::Scalar(rows.aggregate(Vec::new(), vec![(total, fold(node))]), total));
         };
-        let (rows, node) = self.trace(&inner)?;
+        let Traced { plan: rows, node } = self.trace(&inner)?;
         let right = rows.aggregate(inner.columns[..on.len()].to_vec(), vec![(total, fold(node))]);
         (*outer, self.has_joined_subquery) =
             (Some(Op::OuterJoin { full: false, left, right, on }.plan()), true);
@@ -76,7 +83,7 @@ impl Tracer<'_> {
 }
 
 /// The subquery without its equalities to the outer columns, and those as conditions on its first columns.
-fn untie(plan: &Plan, outer: &[Column]) -> Option<(Plan, Vec<Expr>)> {
+fn decorrelate(plan: &Plan, outer: &[Column]) -> Option<(Plan, Vec<Expr>)> {
     let select = plan.as_select()?;
     let (ties, filters): (Vec<Expr>, Vec<Expr>) =
         select.filters.iter().cloned().partition(|filter| filter.reads_any(outer));

@@ -6,7 +6,7 @@ use crate::catalog::coupon::Key;
 use crate::catalog::row_model::{self, RowModel};
 use crate::catalog::row_terms::{self, Columns};
 use crate::catalog::{Dataset, Member, Memory, ModelName, Party, row_change};
-use crate::lineage::{Grid, Reading, Source, label, present_key};
+use crate::lineage::{Grid, SourceTable, WantedDetails, label, present_key};
 use crate::pg::analyze::analyze;
 use crate::pg::{Error, Oid, Result, Rights, Role, Sql, SqlState, Type, Volatility, with_new_snapshot};
 use crate::query::{Column, Expr, Op, Render, Tables, admit, lower};
@@ -63,8 +63,11 @@ fn amend(relation: Oid, amendment: impl FnOnce(&Member) -> Result<()>) -> Result
 pub fn set_columns(relation: Oid, columns: Columns, names: &[String]) -> Result<()> {
     amend(relation, |member| {
         let positions = datasets::positions(&member.table, names)?;
-        let most =
-            if let Columns::Dimensions = columns { Grid::MOST_DIMENSIONS } else { Source::MOST_KEY_COLUMNS };
+        let most = if let Columns::Dimensions = columns {
+            Grid::MOST_DIMENSIONS
+        } else {
+            SourceTable::MOST_KEY_COLUMNS
+        };
         if positions.len() > most {
             return Err(SqlState::LimitExceeded.error(format!("cannot name more than {most} columns")));
         }
@@ -155,7 +158,8 @@ fn survey(dataset: &Dataset, member: &Member) -> Result<()> {
     {
         row_terms::renew_rows(member);
     }
-    let source = Source { dataset: 0, member: member.clone(), terms, key, reading: Reading::default() };
+    let source =
+        SourceTable { dataset: 0, member: member.clone(), terms, key, wanted: WantedDetails::default() };
     let (caller, as_seller) =
         (Role::current(), Rights::of_seller(member.table.owner, vec![member.table.oid]));
     let census = with_new_snapshot(|| {
@@ -165,7 +169,7 @@ fn survey(dataset: &Dataset, member: &Member) -> Result<()> {
     Ok(())
 }
 
-fn check_declared_key(source: &Source) -> Result<()> {
+fn check_declared_key(source: &SourceTable) -> Result<()> {
     let table = &source.member.table;
     let key = Sql::list(source.key.iter().map(|position| table.attributes[*position].sql()));
     let repeated =

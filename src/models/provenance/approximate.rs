@@ -1,6 +1,14 @@
 //! Algorithm 2: the union of each answer row's cheapest witness.
+//!
+//!     the rows a, b and c cost 2, 2 and 3
+//!     one row of the answer rests on a + c    its cheapest witness is a
+//!     another rests on b + c                  its cheapest witness is b
+//!     so the price is 4, under the norm 1     though c alone would do, for 3
+//!
+//! One pass up the circuit finds each gate's cheapest witness from its children's. That fails where
+//! two factors can share a row, as in (a + c) * (b + c): such an answer row goes to the solver.
 
-use super::Search;
+use super::search::ProvenanceSearch;
 use crate::lineage::Formulas;
 use crate::pg::{Result, check_interrupts};
 use crate::solver::{Circuit, Gate, Kind, Solver};
@@ -19,7 +27,7 @@ struct Witness {
     is_tangled: bool,
 }
 
-impl Search<'_> {
+impl ProvenanceSearch<'_> {
     pub(super) fn union_of_cheapest(&self, formulas: &Formulas, solver: &mut Solver) -> Result<Vec<u32>> {
         let circuit = &formulas.circuit;
         let mut witnesses = vec![Witness::default(); circuit.len()];

@@ -5,12 +5,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use rustc_hash::FxHashMap;
 
 use crate::catalog::Dataset;
-use crate::lineage::{Formulas, Lineage, Node, Source};
+use crate::lineage::{Formulas, Lineage, LineageNode, SourceTable};
 use crate::pg::{Result, Role, check_depth, check_interrupts};
 use crate::query::Answer;
 use crate::solver::{Gate, Kind};
 
-/// A polynomial written out can be exponentially longer than its graph.
+/// A polynomial written out can be exponentially longer than its graph. With more factors than
+/// these it would take megabytes, and is not shown.
 const MOST_FACTORS: usize = 1_000_000;
 
 /// Each monomial, as its rows in order with repeats, and its coefficient. A row is its place in [`Lineage::sort_by_label`]'s order.
@@ -28,9 +29,9 @@ pub struct RowProvenance {
 }
 
 pub fn provenance(datasets: &[Dataset], answer: &Answer, caller: Role) -> Result<Vec<RowProvenance>> {
-    let mut sources = Source::list(datasets, std::slice::from_ref(answer))?;
-    sources.iter_mut().for_each(|source| source.reading.label = true);
-    let mut shown: Vec<(String, Vec<Option<Node>>)> = Vec::new();
+    let mut sources = SourceTable::list(datasets, std::slice::from_ref(answer))?;
+    sources.iter_mut().for_each(|source| source.wanted.label = true);
+    let mut shown: Vec<(String, Vec<Option<LineageNode>>)> = Vec::new();
     let lineage =
         Lineage::with_origins(sources, answer, caller, |values, origins| shown.push((values, origins)))?;
     let formulas = lineage.graph.formulas(&lineage.roots);
@@ -38,7 +39,7 @@ pub fn provenance(datasets: &[Dataset], answer: &Answer, caller: Role) -> Result
     lineage.sort_by_label(&mut sorted);
     let places: FxHashMap<u32, u32> = sorted.iter().copied().zip(0..).collect();
     let label = |place: &u32| lineage.labels[sorted[*place as usize] as usize].clone();
-    let cells = |origin: Option<Node>| {
+    let cells = |origin: Option<LineageNode>| {
         let cells: BTreeSet<(u32, usize)> = origin
             .iter()
             .flat_map(|sum| lineage.graph.cells(*sum))
@@ -52,7 +53,7 @@ pub fn provenance(datasets: &[Dataset], answer: &Answer, caller: Role) -> Result
             .map(|(place, position)| format!("{}.{}", label(&place), name(place, position)))
             .collect()
     };
-    let describe = |(index, (values, origins)): (usize, (String, Vec<Option<Node>>))| {
+    let describe = |(index, (values, origins)): (usize, (String, Vec<Option<LineageNode>>))| {
         let polynomial = expand(&formulas, formulas.roots[index], &places);
         let rows: BTreeSet<u32> = match &polynomial {
             Some(polynomial) => polynomial.keys().flatten().copied().collect(),

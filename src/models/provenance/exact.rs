@@ -1,16 +1,24 @@
 //! The cheapest minimal provenance (Definition 13). The paper lists every
 //! combination of witnesses; here they are a circuit for the solver.
+//!
+//!     the answer's rows rest on    u * a + u * b,  a + c
+//!     forced                       u, which every witness of the first has
+//!     left to the solver           all(any(a, b), any(a, c))
+//!
+//! The least p-norm has the least sum of p-th powers, so those are the solver's costs.
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{Norm, Search};
+use super::norm::Norm;
+use super::search::ProvenanceSearch;
 use crate::catalog::Amount;
 use crate::lineage::Formulas;
 use crate::pg::mix;
 use crate::pg::{Result, check_interrupts};
 use crate::solver::{Circuit, Cost, Gate, Kind, Solver, Unsolved};
 
-/// Powers become whole costs, with this for those of some known provenance together.
+/// Powers become whole costs, with this for those of some known provenance together. A double
+/// holds whole numbers up to 2^53, so sums of a few such costs stay exact.
 const RESOLUTION: f64 = (1_u64 << 50) as f64;
 
 /// The choices that are left once the forced rows are bought.
@@ -21,7 +29,14 @@ struct Choices {
     rows: Vec<u32>,
 }
 
-impl Search<'_> {
+/// Orders gates by what they are made of, children first.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Signature {
+    height: u32,
+    digest: u64,
+}
+
+impl ProvenanceSearch<'_> {
     /// The cheapest rows that make all of the roots hold.
     pub(super) fn cheapest(
         &self,
@@ -53,48 +68,54 @@ impl Search<'_> {
         Ok(rows)
     }
 
-    /// Numbers the gates by what they are made of, so that the plan cannot sway the choice among equal prices.
-    fn choices(&self, formulas: &Formulas, clauses: Vec<Gate>, required: &FxHashSet<Gate>) -> Choices {
+    /// The gates beneath some clauses that are not settled yet, in an order that the plan cannot
+    /// sway. It decides among equal prices.
+    fn open_gates(&self, formulas: &Formulas, clauses: &[Gate], required: &FxHashSet<Gate>) -> Vec<Gate> {
         let from = &formulas.circuit;
         let is_settled =
             |gate: Gate| gate == Gate::TRUE || from.kind(gate) != Kind::Any && required.contains(&gate);
-        let (mut places, mut waiting) = (FxHashMap::<Gate, (u32, u64, Gate)>::default(), clauses.clone());
+        let (mut signatures, mut waiting) = (FxHashMap::<Gate, Signature>::default(), clauses.to_vec());
         while let Some(gate) = waiting.pop() {
             check_interrupts();
-            if !is_settled(gate) && places.insert(gate, (0, 0, gate)).is_none() {
+            if !is_settled(gate) && signatures.insert(gate, Signature::default()).is_none() {
                 waiting.extend(from.children(gate));
             }
         }
-        let mut gates: Vec<Gate> = places.keys().copied().collect();
+        let mut gates: Vec<Gate> = signatures.keys().copied().collect();
         gates.sort_unstable();
         let mut order = Vec::with_capacity(gates.len());
         for gate in gates {
-            let children = from.children(gate).iter().filter_map(|child| places.get(child));
-            let (height, digest) = match from.kind(gate) {
-                Kind::Leaf => (0, self.lineage.digest(formulas.row(gate))),
-                kind => children.fold((1, kind as u64), |(height, sum), child| {
-                    (height.max(child.0 + 1), sum.wrapping_add(mix(child.1)))
+            let children = from.children(gate).iter().filter_map(|child| signatures.get(child));
+            let signature = match from.kind(gate) {
+                Kind::Leaf => Signature { height: 0, digest: self.lineage.digest(formulas.row(gate)) },
+                kind => children.fold(Signature { height: 1, digest: kind as u64 }, |own, child| Signature {
+                    height: own.height.max(child.height + 1),
+                    digest: own.digest.wrapping_add(mix(child.digest)),
                 }),
             };
-            places.insert(gate, (height, digest, gate));
-            order.push((height, digest, gate));
+            signatures.insert(gate, signature);
+            order.push((signature, gate));
         }
         order.sort_unstable();
-        let (mut circuit, mut rows) = (Circuit::default(), vec![0; 2]);
-        let copy = |places: &FxHashMap<Gate, (u32, u64, Gate)>, gate: &Gate| {
-            places.get(gate).map_or(Gate::TRUE, |place| place.2)
-        };
-        for (.., gate) in order {
+        order.into_iter().map(|(_, gate)| gate).collect()
+    }
+
+    /// Copies the open gates into a circuit of their own. The settled ones hold.
+    fn choices(&self, formulas: &Formulas, clauses: Vec<Gate>, required: &FxHashSet<Gate>) -> Choices {
+        let from = &formulas.circuit;
+        let (mut circuit, mut rows, mut copies) = (Circuit::default(), vec![0; 2], FxHashMap::default());
+        let copy = |copies: &FxHashMap<Gate, Gate>, gate: &Gate| *copies.get(gate).unwrap_or(&Gate::TRUE);
+        for gate in self.open_gates(formulas, &clauses, required) {
             let made = match from.kind(gate) {
                 Kind::Leaf => {
                     rows.push(formulas.row(gate));
                     circuit.leaf()
                 }
-                kind => circuit.combine(kind, from.children(gate).iter().map(|child| copy(&places, child))),
+                kind => circuit.combine(kind, from.children(gate).iter().map(|child| copy(&copies, child))),
             };
-            places.insert(gate, (0, 0, made));
+            copies.insert(gate, made);
         }
-        Choices { goal: circuit.all(clauses.iter().map(|clause| copy(&places, clause))), circuit, rows }
+        Choices { goal: circuit.all(clauses.iter().map(|clause| copy(&copies, clause))), circuit, rows }
     }
 
     /// The leaves to buy or, if the time runs out, bounds on their norm.

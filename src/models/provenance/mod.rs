@@ -7,16 +7,16 @@ mod approximate;
 mod display;
 mod exact;
 mod norm;
-
-use std::collections::BTreeMap;
+mod search;
 
 pub use self::display::{RowProvenance, provenance};
 use self::norm::Norm;
-use super::rows::{self, Holdings, Mark, ceiling};
+use self::search::ProvenanceSearch;
+use super::rows::{self, Holdings, RowVersion, ceiling};
 use super::{Basis, Charge, Customer, Detail, Listing, Model, decode_history, encode_history};
 use crate::catalog::row_model::{Method, RowModel, buyer_norm};
 use crate::catalog::{Amount, Dataset, Memory};
-use crate::lineage::{Lineage, Reading, Source};
+use crate::lineage::{Lineage, SourceTable, WantedDetails};
 use crate::pg::Result;
 use crate::query::Answer;
 use crate::solver::Solver;
@@ -26,15 +26,8 @@ pub struct ProvenancePricing<'a> {
     pub customer: Customer,
 }
 
-/// The search for a cheap provenance.
-struct Search<'a> {
-    lineage: &'a Lineage,
-    /// For each base row. Those that the buyer owns are free.
-    prices: Vec<Amount>,
-    norm: Norm,
-}
-
-impl Search<'_> {
+impl ProvenanceSearch<'_> {
+    /// The provenance that a method finds.
     fn rows(&self, method: Method, solver: &mut Solver) -> Result<Vec<u32>> {
         if method == Method::Lineage || !self.lineage.graph.has_choice() {
             return Ok(self.lineage.contributing());
@@ -44,31 +37,6 @@ impl Search<'_> {
             Method::Exact => self.cheapest(&formulas, &formulas.roots, solver),
             _ => self.union_of_cheapest(&formulas, solver),
         }
-    }
-
-    fn price(&self, rows: &[u32]) -> Amount {
-        self.norm.of(rows.iter().map(|row| self.prices[*row as usize]))
-    }
-
-    /// The price, divided among the datasets in proportion to what their rows cost.
-    fn shares(&self, rows: &[u32], datasets: usize) -> Vec<Amount> {
-        self.price(rows).apportion(&rows::totals(self.lineage, self.paid(rows), datasets))
-    }
-
-    fn paid(&self, rows: &[u32]) -> impl Iterator<Item = u32> {
-        rows.iter().copied().filter(|row| self.prices[*row as usize] > Amount::ZERO)
-    }
-
-    /// What each owner's rows of a dataset cost.
-    fn owners(&self, rows: &[u32], dataset: usize) -> Vec<(Option<String>, Amount)> {
-        let Lineage { details, owners, .. } = self.lineage;
-        let mut weights = BTreeMap::<Option<&String>, Amount>::new();
-        for row in self.paid(rows).filter(|row| self.lineage.source_of(*row).dataset == dataset) {
-            let owner = details.get(row as usize).and_then(|details| details.owner);
-            let weight = weights.entry(owner.map(|owner| &owners[owner as usize])).or_default();
-            *weight = *weight + self.prices[row as usize];
-        }
-        weights.into_iter().map(|(owner, weight)| (owner.cloned(), weight)).collect()
     }
 }
 
@@ -87,15 +55,15 @@ impl ProvenancePricing<'_> {
         (Norm(norm), method)
     }
 
-    fn lineage(&self, bundle: &[Answer], reading: impl Fn(&Source) -> Reading) -> Result<Lineage> {
-        let mut sources = Source::list(self.datasets, bundle)?;
-        sources.iter_mut().for_each(|source| source.reading = reading(source));
+    fn lineage(&self, bundle: &[Answer], wanted: impl Fn(&SourceTable) -> WantedDetails) -> Result<Lineage> {
+        let mut sources = SourceTable::list(self.datasets, bundle)?;
+        sources.iter_mut().for_each(|source| source.wanted = wanted(source));
         Lineage::of(sources, bundle, self.customer.role)
     }
 }
 
-fn at_list_prices(lineage: &Lineage, norm: Norm) -> Search<'_> {
-    Search { lineage, prices: lineage.rows.iter().map(|row| row.price).collect(), norm }
+fn at_list_prices(lineage: &Lineage, norm: Norm) -> ProvenanceSearch<'_> {
+    ProvenanceSearch { lineage, prices: lineage.rows.iter().map(|row| row.price).collect(), norm }
 }
 
 impl Model for ProvenancePricing<'_> {
@@ -104,8 +72,10 @@ impl Model for ProvenancePricing<'_> {
             return ceiling::listings(self.datasets, bundle, self.customer.role);
         }
         let (norm, method) = self.terms(false);
-        let lineage =
-            self.lineage(bundle, |_| Reading { label: detail >= Detail::Data, ..Reading::default() })?;
+        let lineage = self.lineage(bundle, |_| WantedDetails {
+            label: detail >= Detail::Data,
+            ..WantedDetails::default()
+        })?;
         let (search, mut solver) = (at_list_prices(&lineage, norm), Solver::new());
         let chosen = search.rows(method, &mut solver)?;
         let shares = search.shares(&chosen, self.datasets.len());
@@ -124,25 +94,28 @@ impl Model for ProvenancePricing<'_> {
         let (count, is_buying) = (self.datasets.len(), self.customer.is_buying);
         let holdings: Vec<Holdings> =
             histories.iter().map(|history| decode_history(*history)).collect::<Result<_>>()?;
-        let lineage = self.lineage(bundle, |source| Reading {
+        let lineage = self.lineage(bundle, |source| WantedDetails {
             contents: self.datasets[source.dataset].memory == Memory::Rows
                 && (is_buying || histories[source.dataset].is_some()),
             owner: is_buying && source.terms.owner.is_some(),
-            ..Reading::default()
+            ..WantedDetails::default()
         })?;
-        let mark = |row: u32| {
+        let row_version = |row: u32| {
             let source = lineage.source_of(row);
             source
-                .reading
+                .wanted
                 .contents
-                .then(|| Mark::of_contents(source.member.id, lineage.details[row as usize].contents))
+                .then(|| RowVersion::of_contents(source.member.id, lineage.details[row as usize].contents))
         };
-        let is_owned =
-            |row: u32| mark(row).is_some_and(|mark| holdings[lineage.source_of(row).dataset].has(mark));
+        let is_owned = |row: u32| {
+            row_version(row).is_some_and(|version| holdings[lineage.source_of(row).dataset].has(version))
+        };
         let prices =
             (0..).zip(&lineage.rows).map(|(row, base)| if is_owned(row) { Amount::ZERO } else { base.price });
-        let (search, listed) =
-            (Search { lineage: &lineage, prices: prices.collect(), norm }, at_list_prices(&lineage, norm));
+        let (search, listed) = (
+            ProvenanceSearch { lineage: &lineage, prices: prices.collect(), norm },
+            at_list_prices(&lineage, norm),
+        );
 
         let mut solver = Solver::new();
         let mut chosen = search.rows(method, &mut solver)?;
@@ -160,7 +133,7 @@ impl Model for ProvenancePricing<'_> {
             |(dataset, ((amount, list_price), mut holdings)): (usize, ((Amount, Amount), Holdings))| {
                 let own =
                     chosen.iter().filter(|row| is_buying && lineage.source_of(**row).dataset == dataset);
-                holdings.add(own.filter_map(|row| mark(*row)).collect());
+                holdings.add(own.filter_map(|row| row_version(*row)).collect());
                 Charge {
                     list_price,
                     amount,

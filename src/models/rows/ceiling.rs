@@ -1,8 +1,12 @@
 //! An upper bound on the price of a bundle's rows that rests on nothing that its conditions find:
 //! each table's total, unless the query can only touch a few rows.
+//!
+//!     sale has 1,000 rows that cost 50 in all, and the dearest costs 2
+//!     WHERE id BETWEEN 1 AND 10    10 values of the key    at most 20
+//!     WHERE amount > 5             any number of rows      at most 50
 
 use crate::catalog::{Dataset, watch};
-use crate::lineage::Source;
+use crate::lineage::SourceTable;
 use crate::models::{Item, Listing};
 use crate::pg::analyze::tree::{Comparison, Shape};
 use crate::pg::{Result, Role};
@@ -10,7 +14,7 @@ use crate::query::{Answer, Column, Expr, Op, Plan, Render, Tables};
 
 pub fn listings(datasets: &[Dataset], bundle: &[Answer], caller: Role) -> Result<Vec<Listing>> {
     let mut items: Vec<Vec<Item>> = datasets.iter().map(|_| Vec::new()).collect();
-    for source in Source::list(datasets, bundle)? {
+    for source in SourceTable::list(datasets, bundle)? {
         let rows =
             bundle.iter().map(|answer| most_rows(&answer.plan, &source)).fold(0, usize::saturating_add);
         let census = match watch::is_written(&datasets[source.dataset], &source.member) {
@@ -27,7 +31,7 @@ pub fn listings(datasets: &[Dataset], bundle: &[Answer], caller: Role) -> Result
     Ok(items.into_iter().map(Listing::of).collect())
 }
 
-fn most_rows(plan: &Plan, source: &Source) -> usize {
+fn most_rows(plan: &Plan, source: &SourceTable) -> usize {
     let limit = limit_on_join(plan).unwrap_or(usize::MAX);
     let mut rows: usize = 0;
     for parent in Op::Fence(plan.clone()).plan().nodes(|_| false) {

@@ -1,4 +1,7 @@
 //! The row versions that a buyer owns: for each table and version, a compressed bitmap of ids.
+//!
+//!     the ids 3, 4, 5, 9    are the runs 3 to 5 and 9 to 9
+//!     the second run        is stored as a gap of 4 and no further id
 
 use std::collections::BTreeMap;
 
@@ -8,13 +11,13 @@ use crate::lineage::RowId;
 
 /// One version of one row of a table.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Mark {
+pub struct RowVersion {
     pub member: i32,
     pub version: u64,
     pub id: RowId,
 }
 
-impl Mark {
+impl RowVersion {
     /// For a row that is known by a digest of its values. Those all share one bitmap.
     pub fn of_contents(member: i32, digest: u64) -> Self {
         Self { member, version: u64::MAX, id: digest as RowId }
@@ -22,27 +25,39 @@ impl Mark {
 }
 
 #[derive(Default, Serialize, Deserialize)]
-pub struct Holdings(BTreeMap<(i32, u64), Bitmap>);
+pub struct Holdings(BTreeMap<TableVersion, Bitmap>);
+
+/// What the rows of one bitmap share.
+#[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+struct TableVersion {
+    member: i32,
+    version: u64,
+}
+
+impl TableVersion {
+    fn of(row: &RowVersion) -> Self {
+        Self { member: row.member, version: row.version }
+    }
+}
 
 impl Holdings {
-    pub fn has(&self, mark: Mark) -> bool {
-        self.0.get(&(mark.member, mark.version)).is_some_and(|Bitmap(runs)| {
-            runs.get(runs.partition_point(|(_, last)| *last < mark.id))
-                .is_some_and(|(first, _)| *first <= mark.id)
+    pub fn has(&self, row: RowVersion) -> bool {
+        self.0.get(&TableVersion::of(&row)).is_some_and(|Bitmap(runs)| {
+            runs.get(runs.partition_point(|run| run.last < row.id)).is_some_and(|run| run.first <= row.id)
         })
     }
 
-    pub fn add(&mut self, mut marks: Vec<Mark>) {
-        marks.sort_unstable();
-        for marks in marks.chunk_by(|a, b| (a.member, a.version) == (b.member, b.version)) {
-            let Bitmap(runs) = self.0.entry((marks[0].member, marks[0].version)).or_default();
-            runs.extend(marks.iter().map(|mark| (mark.id, mark.id)));
+    pub fn add(&mut self, mut rows: Vec<RowVersion>) {
+        rows.sort_unstable();
+        for rows in rows.chunk_by(|a, b| TableVersion::of(a) == TableVersion::of(b)) {
+            let Bitmap(runs) = self.0.entry(TableVersion::of(&rows[0])).or_default();
+            runs.extend(rows.iter().map(|row| IdRun { first: row.id, last: row.id }));
             // A stable sort merges the two sorted halves in one pass.
             runs.sort();
             runs.dedup_by(|next, kept| {
-                let touches = next.0 <= kept.1.saturating_add(1);
+                let touches = next.first <= kept.last.saturating_add(1);
                 if touches {
-                    kept.1 = kept.1.max(next.1);
+                    kept.last = kept.last.max(next.last);
                 }
                 touches
             });
@@ -50,35 +65,45 @@ impl Holdings {
     }
 }
 
-/// The first and last id of each run. Roaring would spend a container on each hashed id.
+/// Runs that ascend and do not touch. Roaring would spend a container on each hashed id.
 #[derive(Clone, Default, Serialize, Deserialize)]
-#[serde(from = "Steps", into = "Steps")]
-struct Bitmap(Vec<(RowId, RowId)>);
+#[serde(from = "Vec<StoredRun>", into = "Vec<StoredRun>")]
+struct Bitmap(Vec<IdRun>);
 
-/// Each run's distance from the one before, and its length less one. Small numbers are stored in few bytes.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct IdRun {
+    first: RowId,
+    last: RowId,
+}
+
+/// A run in small numbers, which are stored in few bytes.
 #[derive(Serialize, Deserialize)]
-struct Steps(Vec<(u64, u64)>);
+struct StoredRun {
+    /// From the last id of the run before.
+    gap: u64,
+    further_ids: u64,
+}
 
-impl From<Bitmap> for Steps {
+impl From<Bitmap> for Vec<StoredRun> {
     fn from(Bitmap(runs): Bitmap) -> Self {
         let mut at = RowId::MIN;
-        Self(
-            runs.into_iter()
-                .map(|(first, last)| (first.abs_diff(std::mem::replace(&mut at, last)), last.abs_diff(first)))
-                .collect(),
-        )
+        let stored = |IdRun { first, last }| StoredRun {
+            gap: first.abs_diff(std::mem::replace(&mut at, last)),
+            further_ids: last.abs_diff(first),
+        };
+        runs.into_iter().map(stored).collect()
     }
 }
 
-impl From<Steps> for Bitmap {
-    fn from(Steps(steps): Steps) -> Self {
+impl From<Vec<StoredRun>> for Bitmap {
+    fn from(stored: Vec<StoredRun>) -> Self {
         let mut at = RowId::MIN;
-        let run = |(gap, length): (u64, u64)| {
+        let run = |StoredRun { gap, further_ids }| {
             let first = at.wrapping_add_unsigned(gap);
-            at = first.wrapping_add_unsigned(length);
-            (first, at)
+            at = first.wrapping_add_unsigned(further_ids);
+            IdRun { first, last: at }
         };
-        Self(steps.into_iter().map(run).collect())
+        Self(stored.into_iter().map(run).collect())
     }
 }
 
@@ -95,22 +120,30 @@ mod tests {
         let mut random = rand_chacha::ChaCha8Rng::seed_from_u64(1);
         let ids: Vec<RowId> =
             (-30..30).chain([RowId::MIN, RowId::MIN + 1, RowId::MAX - 1, RowId::MAX]).collect();
-        let all: Vec<Mark> =
-            ids.iter().flat_map(|&id| [0, 7].map(|version| Mark { member: 1, version, id })).collect();
+        let all: Vec<RowVersion> =
+            ids.iter().flat_map(|&id| [0, 7].map(|version| RowVersion { member: 1, version, id })).collect();
         let (mut holdings, mut set) = (Holdings::default(), BTreeSet::new());
         for _ in 0..40 {
-            let marks: Vec<Mark> = all.iter().copied().filter(|_| random.random_bool(0.08)).collect();
-            set.extend(marks.iter().copied());
-            holdings.add(marks);
+            let rows: Vec<RowVersion> = all.iter().copied().filter(|_| random.random_bool(0.08)).collect();
+            set.extend(rows.iter().copied());
+            holdings.add(rows);
             holdings = postcard::from_bytes(&postcard::to_stdvec(&holdings).unwrap()).unwrap();
-            assert!(all.iter().all(|mark| holdings.has(*mark) == set.contains(mark)));
+            assert!(all.iter().all(|row| holdings.has(*row) == set.contains(row)));
         }
+    }
+
+    #[test]
+    fn is_stored_as_gaps_and_lengths() {
+        let mut holdings = Holdings::default();
+        holdings.add([3, 4, 5, 9].map(|id| RowVersion { member: 1, version: 7, id }).to_vec());
+        let stored = BTreeMap::from([((1_i32, 7_u64), vec![(3_i64.abs_diff(RowId::MIN), 2_u64), (4, 0)])]);
+        assert_eq!(postcard::to_stdvec(&holdings).unwrap(), postcard::to_stdvec(&stored).unwrap());
     }
 
     #[test]
     fn a_range_takes_a_few_bytes() {
         let mut holdings = Holdings::default();
-        holdings.add((0..100_000).map(|id| Mark { member: 1, version: 0, id }).collect());
+        holdings.add((0..100_000).map(|id| RowVersion { member: 1, version: 0, id }).collect());
         assert!(postcard::to_stdvec(&holdings).unwrap().len() < 20);
     }
 }

@@ -3,7 +3,7 @@
 pub mod ceiling;
 mod holdings;
 
-pub use holdings::{Holdings, Mark};
+pub use holdings::{Holdings, RowVersion};
 
 use super::{Detail, Item, Listing};
 use crate::catalog::Amount;
@@ -19,6 +19,13 @@ pub fn totals(lineage: &Lineage, rows: impl IntoIterator<Item = u32>, datasets: 
     totals
 }
 
+/// A row, or all rows of a table, at the list price.
+struct Line {
+    source: usize,
+    description: String,
+    price: Amount,
+}
+
 /// Divides each dataset's share among its tables or, for a caller who can read them, its rows.
 pub fn listings(
     lineage: &Lineage,
@@ -28,8 +35,7 @@ pub fn listings(
     method: &'static str,
 ) -> Vec<Listing> {
     let shows_rows = detail >= Detail::Data;
-    // Each with its source, its description and its weight.
-    let mut parts: Vec<(usize, String, Amount)> = Vec::new();
+    let mut lines: Vec<Line> = Vec::new();
     let mut sums = vec![(0_usize, Amount::ZERO); lineage.sources.len()];
     if shows_rows {
         lineage.sort_by_label(&mut rows);
@@ -37,20 +43,21 @@ pub fn listings(
     for row in rows.into_iter().map(|row| row as usize) {
         let (source, price) = (lineage.rows[row].source as usize, lineage.rows[row].price);
         sums[source] = (sums[source].0 + 1, sums[source].1 + price);
-        parts.extend(shows_rows.then(|| (source, lineage.labels[row].clone(), price)));
+        lines.extend(shows_rows.then(|| Line { source, description: lineage.labels[row].clone(), price }));
     }
     for (source, (count, sum)) in
         sums.into_iter().enumerate().filter(|(_, (count, _))| !shows_rows || *count == 0)
     {
-        parts.push((source, format!("{count} {}", if count == 1 { "row" } else { "rows" }), sum));
+        let description = format!("{count} {}", if count == 1 { "row" } else { "rows" });
+        lines.push(Line { source, description, price: sum });
     }
-    parts.sort_by_key(|(source, ..)| *source);
+    lines.sort_by_key(|line| line.source);
     let listing = |(dataset, share): (usize, &Amount)| {
-        let own = || parts.iter().filter(move |(source, ..)| lineage.sources[*source].dataset == dataset);
-        let amounts = share.apportion(&own().map(|(.., weight)| *weight).collect::<Vec<Amount>>());
-        let item = |((source, description, _), amount): (&(usize, String, Amount), Amount)| Item {
-            relation: Some(lineage.sources[*source].member.table.oid),
-            description: description.clone(),
+        let own = || lines.iter().filter(move |line| lineage.sources[line.source].dataset == dataset);
+        let amounts = share.apportion(&own().map(|line| line.price).collect::<Vec<Amount>>());
+        let item = |(line, amount): (&Line, Amount)| Item {
+            relation: Some(lineage.sources[line.source].member.table.oid),
+            description: line.description.clone(),
             amount,
             method,
         };

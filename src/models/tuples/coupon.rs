@@ -13,11 +13,15 @@ use sha1::Sha1;
 use crate::catalog::Amount;
 use crate::lineage::RowId;
 
+/// A coupon's first byte.
 const FORMAT: u8 = 1;
+/// Those of SHA-1.
 const DIGEST_BYTES: usize = 20;
 
+/// Which of a table's two trees of groups.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Tree {
+    /// Over the rows' ids.
     Key,
     /// Over the table's dimensions.
     Box,

@@ -1,45 +1,55 @@
-//! The rows of a purchase, kept beside its answer, and the coupons that are made from them on delivery.
+//! The rows of a purchase are kept beside its answer, in `pricing.coupon_stock`. Its coupons are
+//! made from them on delivery: one for each row, and one for each *full* node of a tree.
+//!
+//!     the table has the ids 4, 5, 6, 7, and the purchase 4, 5, 6. With a fanout of 2,
+//!     node (1, 2) spans 4 to 5    and is full
+//!     node (2, 1) spans 4 to 7    and is not, since the table has a 7 and the purchase has none
+//!     so the coupons are for      row 4, row 5, row 6 and node (1, 2)
 
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
 use super::coupon::{Coupon, Extent, Signer, Tree};
-use super::tree::{Node, branching_nodes};
+use super::tree::{TreeNode, branching_nodes};
 use crate::catalog::coupon::{self, Key};
 use crate::catalog::ledger::PurchaseId;
 use crate::catalog::{Amount, Party};
-use crate::lineage::{RowId, Source};
+use crate::lineage::{RowId, SourceTable};
 use crate::models::decode_history;
 use crate::pg::{Hasher, Param, Result, Sql, check_interrupts};
 
+/// One statement looks up so many ids, which keeps its array small.
+const IDS_PER_LOOKUP: usize = 10_000;
+
 #[derive(Default, Serialize, Deserialize)]
-pub struct Stock {
+pub struct PurchasedRows {
     pub fanout: i32,
+    /// By how much the price was rounded up.
     pub slack: Amount,
-    pub tables: Vec<TableStock>,
+    pub tables: Vec<PurchasedTable>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct TableStock {
+pub struct PurchasedTable {
     member: i32,
     salt: i64,
     /// By ascending id.
-    rows: Vec<Entry>,
+    rows: Vec<PurchasedRow>,
     /// Where ids are in no order that a query could ask for, there are none, and every node gets a coupon.
     runs: Option<Vec<Run>>,
-    has_cells: bool,
+    has_box_tree: bool,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Entry {
+pub struct PurchasedRow {
     pub id: RowId,
     pub version: u64,
     pub price: Amount,
-    pub cell: u64,
+    pub z_order: u64,
 }
 
-/// Rows of the purchase with no other row of the table between them. A node is *full* if it reaches to neither neighbor.
+/// Rows of the purchase with no other row of the table between them. A node is full if it spans neither of the table's ids `before` and `after` them.
 #[derive(Serialize, Deserialize)]
 struct Run {
     rows: Range<usize>,
@@ -47,31 +57,47 @@ struct Run {
     after: Option<RowId>,
 }
 
-impl TableStock {
-    pub fn new(source: &Source, rows: Vec<Entry>, fanout: i32) -> Self {
-        // A declared key may have no index to find neighbors by.
+#[derive(Clone, Copy, Default)]
+struct RunningSum {
+    digest: u128,
+    price: Amount,
+}
+
+impl PurchasedTable {
+    pub fn new(source: &SourceTable, rows: Vec<PurchasedRow>, fanout: i32) -> Self {
+        // A declared key may have no index to find adjacent ids by.
         let runs = (fanout > 1 && source.has_integer_key() && !source.terms.is_key_declared)
             .then(|| runs(source, &rows));
-        Self { member: source.member.id, salt: source.terms.salt, rows, runs, has_cells: source.reading.cell }
+        Self {
+            member: source.member.id,
+            salt: source.terms.salt,
+            rows,
+            runs,
+            has_box_tree: source.wanted.z_order,
+        }
     }
 
-    fn key_nodes(&self, fanout: i32, mut visit: impl FnMut(Node)) {
+    fn key_nodes(&self, fanout: i32, mut visit: impl FnMut(TreeNode)) {
         let whole = [Run { rows: 0..self.rows.len(), before: None, after: None }];
         for Run { rows, before, after } in self.runs.as_deref().unwrap_or(&whole) {
             branching_nodes(self.rows[rows.clone()].iter().map(|row| row.id), fanout, |node| {
                 let span = node.span(fanout);
                 if ![before, after].into_iter().flatten().any(|id| span.contains(&i128::from(*id))) {
-                    visit(Node { rows: rows.start + node.rows.start..rows.start + node.rows.end, ..node });
+                    visit(TreeNode {
+                        rows: rows.start + node.rows.start..rows.start + node.rows.end,
+                        ..node
+                    });
                 }
             });
         }
     }
 
     /// `blank` has the fields that all coupons of the purchase share.
-    fn coupons(&self, fanout: i32, era: i32, blank: Coupon, mut visit: impl FnMut(&Coupon)) {
-        let hasher = Hasher::seeded(self.salt as u64).salted(era as u128);
-        let digest =
-            |row: &Entry| hasher.salted(u128::from(row.id as u64) << 64 | u128::from(row.version)).finish();
+    fn coupons(&self, fanout: i32, oldest_key: i32, blank: Coupon, mut visit: impl FnMut(&Coupon)) {
+        let hasher = Hasher::seeded(self.salt as u64).salted(oldest_key as u128);
+        let digest = |row: &PurchasedRow| {
+            hasher.salted(u128::from(row.id as u64) << 64 | u128::from(row.version)).finish()
+        };
         let digests: Vec<u128> = self.rows.iter().map(digest).collect();
         let mut emit = |extent: Extent, digests: u128, amount: Amount| {
             check_interrupts();
@@ -80,25 +106,25 @@ impl TableStock {
             visit(&Coupon { member: self.member, extent, contents, amount, ..blank });
         };
         let by_key: Vec<u32> = (0..self.rows.len() as u32).collect();
-        let (mut by_cell, mut cell_ranks) = (by_key.clone(), by_key.clone());
-        by_cell.sort_by_key(|row| self.rows[*row as usize].cell);
-        (0..).zip(&by_cell).for_each(|(rank, row)| cell_ranks[*row as usize] = rank);
+        let (mut by_z_order, mut box_ranks) = (by_key.clone(), by_key.clone());
+        by_z_order.sort_by_key(|row| self.rows[*row as usize].z_order);
+        (0..).zip(&by_z_order).for_each(|(rank, row)| box_ranks[*row as usize] = rank);
         for (rank, row) in self.rows.iter().enumerate() {
-            emit(
-                Extent::Row { id: row.id, ranks: [rank as u32, cell_ranks[rank]] },
-                digests[rank],
-                row.price,
-            );
+            emit(Extent::Row { id: row.id, ranks: [rank as u32, box_ranks[rank]] }, digests[rank], row.price);
         }
-        for (tree, order) in
-            [(Tree::Key, by_key), (Tree::Box, by_cell)].into_iter().take(1 + usize::from(self.has_cells))
+        for (tree, order) in [(Tree::Key, by_key), (Tree::Box, by_z_order)]
+            .into_iter()
+            .take(1 + usize::from(self.has_box_tree))
         {
-            let mut sums = vec![(0_u128, Amount::ZERO); order.len() + 1];
+            // Sums over the rows before each rank, so that a node takes one subtraction.
+            let mut sums = vec![RunningSum::default(); order.len() + 1];
             for (rank, row) in order.iter().map(|row| *row as usize).enumerate() {
-                sums[rank + 1] =
-                    (sums[rank].0.wrapping_add(digests[row]), sums[rank].1 + self.rows[row].price);
+                sums[rank + 1] = RunningSum {
+                    digest: sums[rank].digest.wrapping_add(digests[row]),
+                    price: sums[rank].price + self.rows[row].price,
+                };
             }
-            let group = |Node { height, index, rows }: Node| {
+            let group = |TreeNode { height, index, rows }: TreeNode| {
                 let (from, to) = (sums[rows.start], sums[rows.end]);
                 let extent = Extent::Group {
                     tree,
@@ -107,12 +133,12 @@ impl TableStock {
                     first_rank: rows.start as u32,
                     rows: rows.len() as u32,
                 };
-                emit(extent, to.0.wrapping_sub(from.0), to.1 - from.1);
+                emit(extent, to.digest.wrapping_sub(from.digest), to.price - from.price);
             };
             match tree {
                 Tree::Key => self.key_nodes(fanout, group),
                 Tree::Box => branching_nodes(
-                    order.iter().map(|row| self.rows[*row as usize].cell as i64),
+                    order.iter().map(|row| self.rows[*row as usize].z_order as i64),
                     fanout,
                     group,
                 ),
@@ -121,9 +147,9 @@ impl TableStock {
     }
 }
 
-/// Those of two rows or more. The table's index says whether a gap between two ids is empty.
-fn runs(source: &Source, rows: &[Entry]) -> Vec<Run> {
-    let neighbors = |ids: Vec<RowId>, side: Sql, direction: Sql| -> Vec<Option<RowId>> {
+/// The runs of two rows or more. The table's index says whether a gap between two ids is empty.
+fn runs(source: &SourceTable, rows: &[PurchasedRow]) -> Vec<Run> {
+    let adjacent_ids = |ids: Vec<RowId>, side: Sql, direction: Sql| -> Vec<Option<RowId>> {
         let query = sql!(
             "SELECT (SELECT {key} FROM {table} AS t WHERE {key} {side} given.id ORDER BY 1 {direction} LIMIT 1) FROM unnest($1) AS given (id)",
             key = sql!("t.{name}", name = source.member.table.attributes[source.key[0]].sql()),
@@ -131,7 +157,7 @@ fn runs(source: &Source, rows: &[Entry]) -> Vec<Run> {
             side,
             direction,
         );
-        ids.chunks(10_000)
+        ids.chunks(IDS_PER_LOOKUP)
             .flat_map(|ids| query.with(&[Param::BigInts(ids)]).map(|row| row.cell(0).as_integer()))
             .collect()
     };
@@ -139,7 +165,7 @@ fn runs(source: &Source, rows: &[Entry]) -> Vec<Run> {
     let ends: Vec<usize> = (0..rows.len()).filter(is_before_gap).collect();
     let (mut runs, mut start) = (Vec::new(), 0);
     for (end, after) in
-        ends.iter().zip(neighbors(ends.iter().map(|end| rows[*end].id).collect(), sql!(">"), sql!("ASC")))
+        ends.iter().zip(adjacent_ids(ends.iter().map(|end| rows[*end].id).collect(), sql!(">"), sql!("ASC")))
     {
         if rows.get(end + 1).is_none_or(|next| Some(next.id) != after) {
             runs.extend((*end > start).then_some(Run { rows: start..end + 1, before: None, after }));
@@ -148,7 +174,7 @@ fn runs(source: &Source, rows: &[Entry]) -> Vec<Run> {
     }
     let firsts = runs.iter().map(|run| rows[run.rows.start].id).collect();
     runs.iter_mut()
-        .zip(neighbors(firsts, sql!("<"), sql!("DESC")))
+        .zip(adjacent_ids(firsts, sql!("<"), sql!("DESC")))
         .for_each(|(run, before)| run.before = before);
     runs
 }
@@ -156,7 +182,7 @@ fn runs(source: &Source, rows: &[Entry]) -> Vec<Run> {
 /// Signs the coupons of a purchase, one by one.
 pub fn issue(purchase: PurchaseId, buyer: Party, mut visit: impl FnMut(&[u8])) -> Result<()> {
     for (dataset, stored) in coupon::stocks(purchase) {
-        let Stock { fanout, slack, tables } = decode_history(Some(&stored))?;
+        let PurchasedRows { fanout, slack, tables } = decode_history(Some(&stored))?;
         let keys = Key::list(dataset);
         let (Some(oldest), Some(newest)) = (keys.first(), keys.last()) else { continue };
         let extent = Extent::Row { id: 0, ranks: [0; 2] };

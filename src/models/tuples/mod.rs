@@ -5,25 +5,24 @@
 //! else charges in full and hands out coupons that prove a repeat.
 
 mod coupon;
+mod history;
+mod issue;
 mod refund;
-mod stock;
 pub mod tree;
 mod wallet;
 
-use serde::{Deserialize, Serialize};
-
 pub use self::coupon::{Coupon, Extent, Tree};
+use self::history::TupleHistory;
+pub use self::issue::issue;
+use self::issue::{PurchasedRow, PurchasedRows, PurchasedTable};
 pub use self::refund::claims;
-pub use self::stock::issue;
-use self::stock::{Entry, Stock, TableStock};
-pub use self::wallet::fewest_pairs;
-use super::rows::{self, Holdings, Mark, ceiling};
+pub use self::wallet::{Pair, fewest_pairs};
+use super::rows::{self, Holdings, RowVersion, ceiling};
 use super::{Basis, Charge, Customer, Detail, Listing, Model, decode_history, encode_history};
 use crate::catalog::row_model::RowModel;
 use crate::catalog::{Amount, Dataset, Memory, row_change};
-use crate::lineage::{Lineage, Reading, Source};
-use crate::pg::Result;
-use crate::pg::mix;
+use crate::lineage::{Lineage, SourceTable, WantedDetails};
+use crate::pg::{Result, mix};
 use crate::query::Answer;
 
 pub struct TuplePricing<'a> {
@@ -31,21 +30,13 @@ pub struct TuplePricing<'a> {
     pub customer: Customer,
 }
 
-/// A dataset uses one of the two.
-#[derive(Default, Serialize, Deserialize)]
-struct History {
-    holdings: Holdings,
-    /// The latest purchase that has had its refund. The paper keeps the one after it, as τ_exp.
-    refunded: i64,
-}
-
 impl Model for TuplePricing<'_> {
     fn list_prices(&self, bundle: &[Answer], basis: Basis, detail: Detail) -> Result<Vec<Listing>> {
         if basis != Basis::Exact {
             return ceiling::listings(self.datasets, bundle, self.customer.role);
         }
-        let mut sources = Source::list(self.datasets, bundle)?;
-        sources.iter_mut().for_each(|source| source.reading.label = detail >= Detail::Data);
+        let mut sources = SourceTable::list(self.datasets, bundle)?;
+        sources.iter_mut().for_each(|source| source.wanted.label = detail >= Detail::Data);
         let lineage = Lineage::of(sources, bundle, self.customer.role)?;
         let behind = lineage.contributing();
         let totals = rows::totals(&lineage, behind.iter().copied(), self.datasets.len());
@@ -60,12 +51,12 @@ impl Model for TuplePricing<'_> {
                 histories,
             ));
         }
-        let mut sources = Source::list(self.datasets, bundle)?;
+        let mut sources = SourceTable::list(self.datasets, bundle)?;
         for source in &mut sources {
             let memory = self.memory(source.dataset);
             let contents = memory.counts_changes() && !source.terms.census.is_watched;
-            let cell = memory == Memory::Coupons && !source.terms.dimensions.is_empty();
-            source.reading = Reading { contents, cell, ..Reading::default() };
+            let z_order = memory == Memory::Coupons && !source.terms.dimensions.is_empty();
+            source.wanted = WantedDetails { contents, z_order, ..WantedDetails::default() };
         }
         let lineage = Lineage::of(sources, bundle, self.customer.role)?;
         let mut behind = lineage.contributing();
@@ -80,20 +71,20 @@ impl Model for TuplePricing<'_> {
                 .filter(|(source, _)| source.dataset == dataset);
             let mut charge =
                 Charge { list_price: total.round_up(), amount: total.round_up(), ..Charge::default() };
-            let mut history: History = decode_history(histories[dataset])?;
+            let mut history: TupleHistory = decode_history(histories[dataset])?;
             match self.memory(dataset) {
                 Memory::Bitmap => {
                     let due = tables.map(|(source, rows)| {
-                        acquire(&mut history.holdings, source, entries(&lineage, source, rows))
+                        add_to_holdings(&mut history.holdings, source, purchased_rows(&lineage, source, rows))
                     });
                     charge.amount = due.sum::<Amount>().round_up();
                 }
                 Memory::Coupons => {
                     let fanout = RowModel::load(&self.datasets[dataset]).fanout;
                     let tables = tables.map(|(source, rows)| {
-                        TableStock::new(source, entries(&lineage, source, rows), fanout)
+                        PurchasedTable::new(source, purchased_rows(&lineage, source, rows), fanout)
                     });
-                    charge.coupon_stock = encode_history(&Stock {
+                    charge.coupon_stock = encode_history(&PurchasedRows {
                         fanout,
                         slack: charge.amount - total,
                         tables: tables.collect(),
@@ -117,27 +108,30 @@ impl TuplePricing<'_> {
     }
 }
 
+/// A version has the table's generation above this many bits, and the row's count of changes below.
+const COUNT_BITS: u32 = 40;
+
 /// Some rows of one table, by ascending id, with their versions. A version never comes back:
 /// its counts only grow. Where triggers can miss a change, the row's values are part of it.
-fn entries(lineage: &Lineage, source: &Source, rows: &[u32]) -> Vec<Entry> {
+fn purchased_rows(lineage: &Lineage, source: &SourceTable, rows: &[u32]) -> Vec<PurchasedRow> {
     let ids: Vec<i64> = rows.iter().map(|row| lineage.rows[*row as usize].id).collect();
-    let entry = |(row, count): (&u32, i64)| {
+    let purchased_row = |(row, count): (&u32, i64)| {
         let (base, details) =
             (&lineage.rows[*row as usize], lineage.details.get(*row as usize).copied().unwrap_or_default());
-        let counted = ((source.terms.generation as u64) << 40) + count as u64;
-        let version = if source.reading.contents { mix(counted) ^ details.contents } else { counted };
-        Entry { id: base.id, version, price: base.price, cell: details.cell }
+        let counted = ((source.terms.generation as u64) << COUNT_BITS) + count as u64;
+        let version = if source.wanted.contents { mix(counted) ^ details.contents } else { counted };
+        PurchasedRow { id: base.id, version, price: base.price, z_order: details.z_order }
     };
-    rows.iter().zip(row_change::counts(&source.member, &ids)).map(entry).collect()
+    rows.iter().zip(row_change::counts(&source.member, &ids)).map(purchased_row).collect()
 }
 
 /// Adds the rows to what the buyer owns, and returns the price of the new ones.
-fn acquire(holdings: &mut Holdings, source: &Source, mut rows: Vec<Entry>) -> Amount {
-    let mark = |&Entry { id, version, .. }: &Entry| match source.reading.contents {
-        true => Mark::of_contents(source.member.id, version),
-        false => Mark { member: source.member.id, version, id },
+fn add_to_holdings(holdings: &mut Holdings, source: &SourceTable, mut rows: Vec<PurchasedRow>) -> Amount {
+    let row_version = |&PurchasedRow { id, version, .. }: &PurchasedRow| match source.wanted.contents {
+        true => RowVersion::of_contents(source.member.id, version),
+        false => RowVersion { member: source.member.id, version, id },
     };
-    rows.retain(|row| !holdings.has(mark(row)));
-    holdings.add(rows.iter().map(mark).collect());
+    rows.retain(|row| !holdings.has(row_version(row)));
+    holdings.add(rows.iter().map(row_version).collect());
     rows.iter().map(|row| row.price).sum()
 }

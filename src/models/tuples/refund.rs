@@ -6,8 +6,8 @@
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
-use super::History;
 use super::coupon::{Coupon, Signer, Tree};
+use super::history::TupleHistory;
 use crate::catalog::coupon::Key;
 use crate::catalog::ledger::PurchaseId;
 use crate::catalog::{Amount, Party};
@@ -29,30 +29,51 @@ fn refusal(reason: impl std::fmt::Display) -> Error {
         .detail("Nothing was credited.")
 }
 
-/// Checks all that can be told from the pairs alone. The claims come by ascending dataset.
-pub fn claims(pairs: &[[Vec<u8>; 2]], buyer: Option<Party>) -> Result<Vec<Claim>> {
-    let mut signers = BTreeMap::<i32, (i32, Signer)>::new();
-    let mut verified = |bytes: &[u8]| {
+/// A coupon that a dataset has signed for the buyer.
+#[derive(Clone, Copy)]
+struct Verified {
+    dataset: i32,
+    coupon: Coupon,
+}
+
+struct Verifier {
+    buyer: Option<Party>,
+    /// By their ids, the keys that were looked up so far.
+    keys: BTreeMap<i32, DatasetKey>,
+}
+
+struct DatasetKey {
+    dataset: i32,
+    signer: Signer,
+}
+
+impl Verifier {
+    fn verify(&mut self, bytes: &[u8]) -> Result<Verified> {
         let forged = || refusal("a coupon is forged, altered or void");
         let coupon = Coupon::decode(bytes).ok_or_else(forged)?;
-        let (dataset, signer) = match signers.entry(coupon.key) {
+        let key = match self.keys.entry(coupon.key) {
             Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(unknown) => unknown.insert(
-                Key::find(coupon.key)
-                    .map(|key| (key.dataset, Signer::new(&key.secret)))
-                    .ok_or_else(forged)?,
-            ),
+            Entry::Vacant(unknown) => {
+                let key = Key::find(coupon.key).ok_or_else(forged)?;
+                unknown.insert(DatasetKey { dataset: key.dataset, signer: Signer::new(&key.secret) })
+            }
         };
-        match signer.has_signed(bytes) {
+        match key.signer.has_signed(bytes) {
             false => Err(forged()),
-            true if buyer != Some(Party(coupon.buyer)) => Err(refusal("a coupon is another buyer's")),
-            true => Ok((*dataset, coupon)),
+            true if self.buyer != Some(Party(coupon.buyer)) => Err(refusal("a coupon is another buyer's")),
+            true => Ok(Verified { dataset: key.dataset, coupon }),
         }
-    };
-    let mut claimed: Vec<(i32, Coupon)> = Vec::new();
+    }
+}
+
+/// Checks all that can be told from the pairs alone. The claims come by ascending dataset.
+pub fn claims(pairs: &[[Vec<u8>; 2]], buyer: Option<Party>) -> Result<Vec<Claim>> {
+    let mut verifier = Verifier { buyer, keys: BTreeMap::new() };
+    let mut claimed: Vec<Verified> = Vec::new();
     for [held, latest] in pairs {
         check_interrupts();
-        let ((held_at, held), (dataset, latest)) = (verified(held)?, verified(latest)?);
+        let Verified { dataset: held_at, coupon: held } = verifier.verify(held)?;
+        let Verified { dataset, coupon: latest } = verifier.verify(latest)?;
         let faults = [
             (held_at != dataset, "a pair has coupons of two datasets"),
             (
@@ -64,33 +85,33 @@ pub fn claims(pairs: &[[Vec<u8>; 2]], buyer: Option<Party>) -> Result<Vec<Claim>
                 "a pair's coupons are not for the same versions of the same rows",
             ),
             (
-                claimed.first().is_some_and(|(_, first)| first.purchase != latest.purchase),
+                claimed.first().is_some_and(|first| first.coupon.purchase != latest.purchase),
                 "the second coupons are from several purchases",
             ),
         ];
         if let Some((_, fault)) = faults.into_iter().find(|(applies, _)| *applies) {
             return Err(refusal(fault));
         }
-        claimed.push((dataset, latest));
+        claimed.push(Verified { dataset, coupon: latest });
     }
-    claimed.sort_by_key(|(dataset, coupon)| (*dataset, coupon.member));
-    if claimed.chunk_by(|a, b| a.1.member == b.1.member).any(may_overlap) {
+    claimed.sort_by_key(|own| (own.dataset, own.coupon.member));
+    if claimed.chunk_by(|a, b| a.coupon.member == b.coupon.member).any(may_overlap) {
         return Err(refusal("its groups overlap"));
     }
-    let claim = |own: &[(i32, Coupon)]| {
-        let (dataset, first) = own[0];
+    let claim = |own: &[Verified]| {
+        let Verified { dataset, coupon: first } = own[0];
         // What is left to pay is then the price of the other rows, rounded up.
-        let amount = (own.iter().map(|(_, coupon)| coupon.amount).sum::<Amount>() + first.slack).round_down();
+        let amount = (own.iter().map(|own| own.coupon.amount).sum::<Amount>() + first.slack).round_down();
         Claim { dataset, key: first.key, purchase: PurchaseId(first.purchase), amount }
     };
-    Ok(claimed.chunk_by(|a, b| a.0 == b.0).map(claim).collect())
+    Ok(claimed.chunk_by(|a, b| a.dataset == b.dataset).map(claim).collect())
 }
 
 /// Of one table's coupons. Groups of two trees cannot be told apart.
-fn may_overlap(coupons: &[(i32, Coupon)]) -> bool {
-    let mut trees = coupons.iter().filter_map(|(_, coupon)| coupon.tree());
+fn may_overlap(coupons: &[Verified]) -> bool {
+    let mut trees = coupons.iter().filter_map(|own| own.coupon.tree());
     let tree = trees.next().unwrap_or(Tree::Key);
-    let mut ranges: Vec<_> = coupons.iter().map(|(_, coupon)| coupon.ranks(tree)).collect();
+    let mut ranges: Vec<_> = coupons.iter().map(|own| own.coupon.ranks(tree)).collect();
     ranges.sort_unstable_by_key(|range| range.start);
     trees.any(|other| other != tree) || ranges.windows(2).any(|pair| pair[1].start < pair[0].end)
 }
@@ -98,13 +119,13 @@ fn may_overlap(coupons: &[(i32, Coupon)]) -> bool {
 impl Claim {
     /// The buyer's history once the claim is paid, unless it comes too late.
     pub fn settle(&self, history: &[u8]) -> Result<Vec<u8>> {
-        let (history, purchase): (History, i64) = (decode_history(Some(history))?, self.purchase.0);
+        let (history, purchase): (TupleHistory, i64) = (decode_history(Some(history))?, self.purchase.0);
         match history.refunded {
             last if last == purchase => Err(refusal(format!("purchase {purchase} has had its refund"))),
             last if last > purchase => Err(refusal(format!(
                 "purchase {purchase} is older than purchase {last}, which has had its refund"
             ))),
-            _ => Ok(encode_history(&History { refunded: purchase, ..history })),
+            _ => Ok(encode_history(&TupleHistory { refunded: purchase, ..history })),
         }
     }
 }

@@ -1,16 +1,23 @@
 //! The tree of section 5.3. Node `(h, n)` holds the positions from `fanout^h * n` up to the next node's.
+//!
+//!     with a fanout of 2, the positions 4, 5, 6, 9 branch at
+//!     (1, 2), which spans 4 to 5     and holds 4, 5
+//!     (2, 1), which spans 4 to 7     and holds 4, 5, 6
+//!     (4, 0), which spans 0 to 15    and holds all four
+//!
+//! Any other node holds one position, or the same ones as one of these, and needs no coupon.
 
 use std::ops::{Range, RangeInclusive};
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Node {
+pub struct TreeNode {
     pub height: u32,
     pub index: i64,
     /// The places, among the positions given, of those that it holds.
     pub rows: Range<usize>,
 }
 
-impl Node {
+impl TreeNode {
     pub fn span(&self, fanout: i32) -> RangeInclusive<i128> {
         let width = i128::from(fanout).pow(self.height);
         let first = width * i128::from(self.index);
@@ -20,20 +27,24 @@ impl Node {
 
 /// Visits each node at which some ascending positions branch, children first.
 /// Like StreamTree it takes one pass, but it keeps only the path to the latest position.
-pub fn branching_nodes(positions: impl IntoIterator<Item = i64>, fanout: i32, mut visit: impl FnMut(Node)) {
+pub fn branching_nodes(
+    positions: impl IntoIterator<Item = i64>,
+    fanout: i32,
+    mut visit: impl FnMut(TreeNode),
+) {
     let mut positions = positions.into_iter().enumerate().peekable();
-    let mut path: Vec<Node> = Vec::new();
+    let mut path: Vec<TreeNode> = Vec::new();
     while let Some((place, position)) = positions.next() {
         let fork = positions.peek().and_then(|(_, next)| common_ancestor(position, *next, fanout));
         let mut start = place;
         while let Some(node) = path.pop_if(|node| fork.is_none_or(|(height, _)| node.height < height)) {
             start = node.rows.start;
-            visit(Node { rows: start..place + 1, ..node });
+            visit(TreeNode { rows: start..place + 1, ..node });
         }
         if let Some((height, index)) =
             fork.filter(|(height, _)| path.last().is_none_or(|node| node.height > *height))
         {
-            path.push(Node { height, index, rows: start..start });
+            path.push(TreeNode { height, index, rows: start..start });
         }
     }
 }
@@ -84,6 +95,13 @@ mod tests {
             found.sort();
             assert_eq!(found, Vec::from_iter(expected));
         }
+    }
+
+    #[test]
+    fn visits_children_first() {
+        let mut found = Vec::new();
+        branching_nodes([4, 5, 6, 9], 2, |node| found.push((node.height, node.index, node.rows)));
+        assert_eq!(found, [(1, 2, 0..2), (2, 1, 0..3), (4, 0, 0..4)]);
     }
 
     #[test]
