@@ -39,7 +39,8 @@ pub fn build(name: &str, amend: impl FnOnce(Terms) -> Result<Terms>) -> Result<(
     })
 }
 
-/// It has strata for the tables that are not in the graph yet too, so that sellers may join in any order.
+/// It has strata for the tables that are not in the graph yet too, so that sellers may join in any
+/// order.
 fn draw_sample(member: &Member, terms: &Terms, stated: &[Link], on_sale: &[Rc<Table>]) -> Result<Sample> {
     let table = &*member.table;
     let others = on_sale
@@ -139,21 +140,31 @@ pub fn staleness(relation: Oid) -> Result<Option<String>> {
 pub fn declare(tables: [Oid; 2], names: [Vec<String>; 2], is_declared: bool) -> Result<()> {
     let invalid = |message: &str| SqlState::InvalidArgument.error(message);
     change_table(tables[0], |_, member| {
-        // Another seller's columns have ids once they are in the graph, so nothing of theirs is written here.
+        // Another seller's columns have ids once they are in the graph, so nothing of theirs is
+        // written here.
         let in_graph = join_graph::datasets(Some(Role::current())).into_iter().map(|(dataset, _)| dataset);
         let own = Dataset::containing(tables[1])?.filter(|dataset| dataset.is_sold_by(Role::current()));
-        let other = own.into_iter().chain(in_graph).find_map(|dataset| dataset.member(tables[1]).cloned()).ok_or_else(|| {
-            invalid("the other table must be in a dataset of the caller's, or in the join graph and open to them")
-        })?;
+        let other = own
+            .into_iter()
+            .chain(in_graph)
+            .find_map(|dataset| dataset.member(tables[1]).cloned())
+            .ok_or_else(|| {
+                invalid(
+                    "the other table must be in a dataset of the caller's, \
+                     or in the join graph and open to them",
+                )
+            })?;
         let columns =
             [datasets::positions(&member.table, &names[0])?, datasets::positions(&other.table, &names[1])?];
         if tables[0] == tables[1] {
             return Err(invalid("the join graph joins no table with itself"));
         }
         if columns[0].is_empty() || !links::is_joinable([&member.table, &other.table], &columns) {
-            return Err(invalid(
-                "the two lists must have as many columns, at least one, of like types",
-            ).hint("Integers and numerics are alike, and so are floats, and strings. Any other type is like itself alone."));
+            return Err(invalid("the two lists must have as many columns, at least one, of like types")
+                .hint(
+                    "Integers and numerics are alike, and so are floats, and \
+                     strings. Any other type is like itself alone.",
+                ));
         }
         match join_graph::set_declared([member, &other], &columns, is_declared) || is_declared {
             true => Ok(()),

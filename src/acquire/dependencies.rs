@@ -1,4 +1,5 @@
-//! Approximate functional dependencies, and the quality of rows under them (Definitions 2.1 to 2.3).
+//! Approximate functional dependencies, and the quality of rows under them (Definitions 2.1 to
+//! 2.3).
 //!
 //!     (zip, city)    (1, Oslo), (1, Oslo), (1, Olso), (2, Turin)
 //!     zip -> city    the commonest city of zip 1 is Oslo, so (1, Olso) is a violation
@@ -24,8 +25,8 @@ pub struct Dependency {
     pub rhs: usize,
 }
 
-/// The paper's database instance: rows whose values are numbered from 0 in each column, in the order
-/// of their codes.
+/// The paper's database instance: rows whose values are numbered from 0 in each column, in the
+/// order of their codes.
 pub struct Instance {
     rows: usize,
     columns: Vec<Vec<u32>>,
@@ -74,7 +75,8 @@ impl Instance {
                 }
                 counters[value] += 1;
             }
-            // Each counter becomes the place after its value's next row, or 0 for a value of one row.
+            // Each counter becomes the place after its value's next row, or 0 for a value of one
+            // row.
             for value in &seen {
                 let size = std::mem::take(&mut counters[*value]) as usize;
                 if size > 1 {
@@ -116,7 +118,8 @@ impl Instance {
         Some(violations)
     }
 
-    /// Visits each dependency that holds, and from whose left side no column can be left out, with its violations.
+    /// Visits each dependency that holds, and from whose left side no column can be left out, with
+    /// its violations.
     fn discover(
         &mut self,
         threshold: f64,
@@ -132,7 +135,8 @@ impl Instance {
         if left_sides.sum::<f64>() > MOST_LEFT_SIDES {
             return Err(SqlState::LimitExceeded
                 .error(format!(
-                    "{width} columns have more than {MOST_LEFT_SIDES} left sides of up to {max_lhs}"
+                    "{width} columns have more than {MOST_LEFT_SIDES} \
+                     left sides of up to {max_lhs}"
                 ))
                 .hint("Select fewer columns, or lower max_lhs."));
         }

@@ -1,10 +1,9 @@
 //! The SQL with which a buyer joins the answers that they have bought.
 
-use itertools::Itertools;
-
-use super::graph::{JoinGraph, JoinTree, TableColumn};
+use super::graph::{JoinGraph, JoinTree, TableColumn, Vertex};
+use super::sampling::design::Condition;
 use crate::pg::code::Family;
-use crate::pg::{Sql, Type};
+use crate::pg::{Attribute, Sql, Type};
 
 /// A repeated column name is cut to this, so that it fits an identifier's 63 bytes with its number.
 const STEM_BYTES: usize = 50;
@@ -24,58 +23,72 @@ fn equality([(a, first), (b, second)]: [(Sql, Type); 2]) -> Sql {
 
 /// Its one parameter is an array of the purchases' ids, in the order of the tree.
 pub fn query(graph: &JoinGraph, tree: &JoinTree) -> String {
-    let attribute =
-        |table: usize, column: usize| &graph.vertices[tree.vertices[table]].table.attributes[column];
-    let name = |table: usize, column: usize| Sql::plain_identifier(&attribute(table, column).name);
-    let qualified = |table: usize, column: usize| {
-        sql!("t{number}.{name}", number = table + 1, name = name(table, column))
-    };
-    let mut purchases = 0_usize;
-    let mut item = |table: usize| {
-        let vertex = &graph.vertices[tree.vertices[table]];
-        if vertex.is_own() {
-            return sql!("{name} AS t{number}", name = vertex.table.name(), number = table + 1);
-        }
-        purchases += 1;
-        let definition = |column: usize| {
-            let ty = attribute(table, column).ty.base();
-            // Two collations that differ only in their order would keep the columns from being joined.
-            let collate = if ty.family() == Some(Family::Text) { Sql::default() } else { ty.collate() };
-            sql!("{name} {ty}{collate}", name = name(table, column), ty = ty.name(), collate)
-        };
-        let columns = Sql::list(tree.projection(table).into_iter().map(definition));
-        sql!(
-            "pricing.answer(($1::bigint[])[{purchases}]) AS t{number} ({columns})",
-            purchases,
-            number = table + 1,
-            columns
-        )
-    };
-    let mut from = vec![item(0)];
+    let writer = JoinWriter { graph, tree };
+    let mut from = vec![writer.item(0)];
     for condition in &tree.conditions {
-        let [parent, child] = condition.tables;
-        let equal = |(a, b): (&usize, &usize)| {
-            equality(
-                [(parent, *a), (child, *b)]
-                    .map(|(table, column)| (qualified(table, column), attribute(table, column).ty)),
-            )
-        };
-        let equalities =
-            Sql::join(condition.columns[0].iter().zip(&condition.columns[1]).map(equal), " AND ");
-        from.push(sql!("JOIN {item} ON {equalities}", item = item(child), equalities));
+        let (item, equalities) = (writer.item(condition.tables[1]), writer.equalities(condition));
+        from.push(sql!("JOIN {item} ON {equalities}", item, equalities));
     }
-    let mut taken: Vec<String> = Vec::new();
-    let output = |TableColumn { table, column }| {
-        let own = &attribute(table, column).name;
-        let mut names = [own.clone()]
-            .into_iter()
-            .chain((2..).map(|number| format!("{}_{number}", &own[..own.floor_char_boundary(STEM_BYTES)])));
-        let free = names.find(|name| !taken.contains(name)).unwrap_or_default();
-        let alias = Sql::clause("AS", (free != *own).then(|| Sql::plain_identifier(&free)));
-        taken.push(free);
-        sql!("{value}{alias}", value = qualified(table, column), alias)
-    };
-    let outputs = tree.columns().into_iter().map(output).collect_vec();
-    sql!("SELECT {outputs} FROM {from}", outputs = Sql::list(outputs), from = Sql::join(from, " "))
-        .to_string()
+    let (outputs, from) = (Sql::list(writer.outputs()), Sql::join(from, " "));
+    sql!("SELECT {outputs} FROM {from}", outputs, from).to_string()
+}
+
+struct JoinWriter<'a> {
+    graph: &'a JoinGraph<'a>,
+    tree: &'a JoinTree,
+}
+
+impl JoinWriter<'_> {
+    fn vertex(&self, table: usize) -> &Vertex<'_> {
+        &self.graph.vertices[self.tree.vertices[table]]
+    }
+
+    fn attribute(&self, table: usize, column: usize) -> &Attribute {
+        &self.vertex(table).table.attributes[column]
+    }
+
+    fn qualified(&self, table: usize, column: usize) -> Sql {
+        let name = Sql::plain_identifier(&self.attribute(table, column).name);
+        sql!("t{number}.{name}", number = table + 1, name)
+    }
+
+    /// A table of the buyer's, or else the answer of a purchase.
+    fn item(&self, table: usize) -> Sql {
+        let (vertex, number) = (self.vertex(table), table + 1);
+        if vertex.is_own() {
+            return sql!("{name} AS t{number}", name = vertex.table.name(), number);
+        }
+        let purchase = (0..=table).filter(|table| !self.vertex(*table).is_own()).count();
+        let definition = |column: usize| {
+            let attribute = self.attribute(table, column);
+            let (name, ty) = (Sql::plain_identifier(&attribute.name), attribute.ty.base());
+            // Two collations that differ only in their order would keep the columns from being
+            // joined.
+            let collate = if ty.family() == Some(Family::Text) { Sql::default() } else { ty.collate() };
+            sql!("{name} {ty}{collate}", name, ty = ty.name(), collate)
+        };
+        let columns = Sql::list(self.tree.projection(table).into_iter().map(definition));
+        sql!("pricing.answer(($1::bigint[])[{purchase}]) AS t{number} ({columns})", purchase, number, columns)
+    }
+
+    fn equalities(&self, Condition { tables: [parent, child], columns }: &Condition) -> Sql {
+        let side = |table, column| (self.qualified(table, column), self.attribute(table, column).ty);
+        let pairs = columns[0].iter().zip(&columns[1]);
+        Sql::join(pairs.map(|(a, b)| equality([side(*parent, *a), side(*child, *b)])), " AND ")
+    }
+
+    /// The select list. A name that is taken gets a number.
+    fn outputs(&self) -> Vec<Sql> {
+        let mut taken: Vec<String> = Vec::new();
+        let output = |TableColumn { table, column }| {
+            let own = &self.attribute(table, column).name;
+            let stem = &own[..own.floor_char_boundary(STEM_BYTES)];
+            let mut names = [own.clone()].into_iter().chain((2..).map(|number| format!("{stem}_{number}")));
+            let free = names.find(|name| !taken.contains(name)).unwrap_or_default();
+            let alias = Sql::clause("AS", (free != *own).then(|| Sql::plain_identifier(&free)));
+            taken.push(free);
+            sql!("{value}{alias}", value = self.qualified(table, column), alias)
+        };
+        self.tree.columns().into_iter().map(output).collect()
+    }
 }

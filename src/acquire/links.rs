@@ -6,7 +6,8 @@ use itertools::Itertools;
 use crate::catalog::join_graph::{Link, Origin, Terms};
 use crate::pg::Table;
 
-/// The links of two tables: those that are `stated`, in either direction, then one for each column name that they share.
+/// The links of two tables: those that are `stated`, in either direction, then one for each column
+/// name that they share.
 pub fn between(tables: [&Table; 2], stated: &[Link]) -> Vec<Link> {
     let ends = tables.map(|table| table.oid);
     let stated = stated

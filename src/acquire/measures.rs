@@ -1,4 +1,5 @@
-//! Correlation (Definition 2.5), the quality of one dependency (2.2) and join informativeness (2.4).
+//! Correlation (Definition 2.5), the quality of one dependency (2.2) and join informativeness
+//! (2.4).
 
 use crate::pg::code::Code;
 

@@ -59,7 +59,8 @@ pub fn free(request: &Request) -> Result<Vec<Recommendation>> {
     best(&graph(request, &free)?, request)?
 }
 
-/// Charges the fees of the datasets that could be of use. That nothing qualifies is paid for too, since it tells as much.
+/// Charges the fees of the datasets that could be of use. That nothing qualifies is paid for too,
+/// since it tells as much.
 pub fn paid(request: &Request, max_fee: Option<Amount>) -> Result<PurchaseId> {
     let datasets = open_datasets(request)?;
     let graph = graph(request, &datasets)?;
@@ -97,7 +98,8 @@ fn open_datasets(request: &Request) -> Result<Vec<(Dataset, Terms)>> {
         true => Err(SqlState::WrongState
             .error(format!("no dataset in the join graph is there for {} to search", Role::current()))
             .hint(
-                "A seller adds one with pricing.build_join_graph, and lets a role buy with pricing.allow.",
+                "A seller adds one with pricing.build_join_graph, and \
+                 lets a role buy with pricing.allow.",
             )),
         false => Ok(open),
     }
@@ -216,7 +218,8 @@ impl Candidate {
     }
 }
 
-/// The top k that meet all constraints. Of those with the same correlation, the cheaper comes first.
+/// The top k that meet all constraints. Of those with the same correlation, the cheaper comes
+/// first.
 fn qualified(search: &mut Search, request: &Request) -> Result<Vec<Candidate>> {
     let is_tie = |a: f64, b: f64| (a - b).abs() <= TIE_TOLERANCE * a.max(b);
     let (mut options, mut joins) = (Vec::<Candidate>::new(), Vec::new());

@@ -1,13 +1,14 @@
 //! Reads the prices of all of a table's rows.
 
 use std::ops::ControlFlow;
+use std::rc::Rc;
 
 use super::grid::Grid;
 use super::identity::label;
 use super::source::{SourceTable, row_price};
 use crate::catalog::row_terms::Census;
 use crate::catalog::{Amount, row_change};
-use crate::pg::{Result, Role, Sql, attempt, with_settings};
+use crate::pg::{Result, Role, Sql, Table, attempt, with_settings};
 use crate::query::{Column, Expr, Op, Render, Tables};
 
 /// The total stops at this many times the highest price, so that no number of rows overflows it.
@@ -16,7 +17,8 @@ const MOST_TOTAL_IN_LIMITS: usize = 1_000_000;
 impl SourceTable {
     /// It fails on the first row that has no valid price.
     pub fn census(&self, caller: Role) -> Result<Census> {
-        // In the order of storage, so that a second scan finds the row on which the first one failed.
+        // In the order of storage, so that a second scan finds the row on which the first one
+        // failed.
         let in_order = [c"max_parallel_workers_per_gather", c"synchronize_seqscans", c"enable_indexonlyscan"];
         with_settings(&in_order.map(|setting| (setting, c"0")), || self.take_census(caller))
     }
@@ -25,18 +27,14 @@ impl SourceTable {
         let (table, dimensions) = (&self.member.table, &self.terms.dimensions);
         let columns: Vec<Column> =
             table.attributes.iter().map(|attribute| Column::new(attribute.ty)).collect();
-        let select = |values: Vec<Expr>| -> Sql {
-            let scan = Op::Scan { table: table.clone(), columns: columns.iter().copied().zip(0..).collect() };
-            Tables.rows(
-                &scan
-                    .plan()
-                    .project(values.into_iter().map(|value| (Column::new(value.ty()), value)).collect()),
-            )
-        };
         let read = |positions: &[usize]| {
             positions.iter().map(|position| columns[*position].into()).collect::<Vec<Expr>>()
         };
-        let rows = select([vec![self.price(&columns)?], read(&self.key), read(dimensions)].concat());
+        let rows = select(
+            table,
+            &columns,
+            [vec![self.price(&columns)?], read(&self.key), read(dimensions)].concat(),
+        );
         let mut census = Census {
             bounds: Grid::empty(dimensions.len()),
             // Two rows that come to share a declared key would share their version.
@@ -64,7 +62,8 @@ impl SourceTable {
             })
         });
         let outcome = outcome.map_err(|error| {
-            let failing = sql!("{keys} OFFSET {counted}", keys = select(read(&self.key)), counted);
+            let failing =
+                sql!("{keys} OFFSET {counted}", keys = select(table, &columns, read(&self.key)), counted);
             let row = failing
                 .statement()
                 .first(|row| label(table, row.cells(0..)))
@@ -73,4 +72,11 @@ impl SourceTable {
         })?;
         outcome.break_value().map_or(Ok(census), Err)
     }
+}
+
+/// The query for some values of each row, given a column for each of the table's.
+fn select(table: &Rc<Table>, columns: &[Column], values: Vec<Expr>) -> Sql {
+    let scan = Op::Scan { table: table.clone(), columns: columns.iter().copied().zip(0..).collect() };
+    let outputs = values.into_iter().map(|value| (Column::new(value.ty()), value)).collect();
+    Tables.rows(&scan.plan().project(outputs))
 }

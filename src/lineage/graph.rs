@@ -4,8 +4,8 @@
 //!     nodes 4, 5      1 * 2 and 1 * 3, the two rows of a join, which share their student
 //!     node 6          4 + 5, the one row that DISTINCT makes of them
 //!
-//! The graph only grows, so a node is just its number. For the solver, [`LineageGraph::formulas`] copies
-//! what some nodes rest on into a circuit: node 6 becomes any(all(1, 2), all(1, 3)).
+//! The graph only grows, so a node is just its number. For the solver, [`LineageGraph::formulas`]
+//! copies what some nodes rest on into a circuit: node 6 becomes any(all(1, 2), all(1, 3)).
 
 use crate::pg::check_interrupts;
 use crate::solver::{Circuit, Gate, Kind};
@@ -54,7 +54,8 @@ impl Default for LineageGraph {
     }
 }
 
-/// Some nodes as gates, with each chain of sums or of products as one. Children are sorted, and repeat as often as they count.
+/// Some nodes as gates, with each chain of sums or of products as one. Children are sorted, and
+/// repeat as often as they count.
 pub struct Formulas {
     pub circuit: Circuit,
     pub roots: Vec<Gate>,

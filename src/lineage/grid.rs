@@ -1,4 +1,5 @@
-//! Lays a table's rows along one curve through several of its columns, so that a box falls into few stretches.
+//! Lays a table's rows along one curve through several of its columns, so that a box falls into few
+//! stretches.
 //!
 //! The Z-order curve interleaves the bits of the coordinates. With two bits for each of x and y:
 //!
@@ -30,7 +31,8 @@ impl Grid<'_> {
         }
     }
 
-    /// The point's place on the Z-order curve. Values that are no numbers or times only ever compare as equal, so they are hashed.
+    /// The point's place on the Z-order curve. Values that are no numbers or times only ever
+    /// compare as equal, so they are hashed.
     pub fn z_order(&self, point: &[Cell]) -> u64 {
         let (bits, mut place) = (CURVE_BITS / point.len().max(1), 0);
         for (dimension, (bounds, value)) in self.0.chunks(2).zip(point).enumerate() {

@@ -47,7 +47,8 @@ impl Lineage {
         })
     }
 
-    /// Runs one query in its order. `visit` gets each row's values as json, and for each column the node of the cells that it copies.
+    /// Runs one query in its order. `visit` gets each row's values as json, and for each column the
+    /// node of the cells that it copies.
     pub fn with_origins(
         sources: Vec<SourceTable>,
         answer: &Answer,
@@ -71,7 +72,8 @@ fn rendered(plan: &Plan, columns: &[Column]) -> Sql {
     sql!("SELECT {list} FROM {rows}", list = Sql::list(columns), rows = Tables.item(&prune(plan, columns)))
 }
 
-/// A subquery can be traced for each outer row, or once for all of them. The planner's estimate decides.
+/// A subquery can be traced for each outer row, or once for all of them. The planner's estimate
+/// decides.
 fn cheaper_form(
     sources: &[SourceTable],
     answer: &Answer,

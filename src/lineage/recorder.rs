@@ -214,7 +214,8 @@ impl Recorder {
         evaluated.into_iter().fold(LineageNode::ONE, |a, b| self.product(a, b))
     }
 
-    /// Orders rows that a LIMIT cannot tell apart: the cheapest first, and then in a way that no plan changes.
+    /// Orders rows that a LIMIT cannot tell apart: the cheapest first, and then in a way that no
+    /// plan changes.
     pub fn rank(&mut self, node: LineageNode) -> [u8; 16] {
         for operation in self.lineage.graph.0.iter().take(node.0 as usize + 1).skip(self.ranks.len()) {
             let of = |part: LineageNode| self.ranks[part.0 as usize];

@@ -1,6 +1,7 @@
 //! Adds to each operator the column that says which rows its result rests on.
 //!
-//! Only DISTINCT, and what lowers to it, offers a choice. All other operators need every row that feeds them.
+//! Only DISTINCT, and what lowers to it, offers a choice. All other operators need every row that
+//! feeds them.
 //!
 //!     SELECT DISTINCT course FROM exam JOIN student s ON s.id = student
 //!
@@ -28,7 +29,8 @@ const READ_PAST_FRAME: [&str; 5] = ["lag", "lead", "ntile", "percent_rank", "cum
 pub(super) struct Tracer<'a> {
     sources: &'a [SourceTable],
     done: FxHashMap<Plan, Traced>,
-    /// Present if where-provenance is tracked: for each column, the one with the cells that it copies.
+    /// Present if where-provenance is tracked: for each column, the one with the cells that it
+    /// copies.
     origins: Option<FxHashMap<Column, Column>>,
     /// Whether to trace a subquery once for all outer rows, where that can be done.
     pub(super) joins_subqueries: bool,

@@ -46,7 +46,8 @@ pub fn present_key(member: &Member, terms: &RowTerms) -> Result<Vec<usize>> {
         return Err(SqlState::WrongState
             .error(format!("{} has no primary key, and so its rows cannot be priced", member.table))
             .hint(format!(
-                "Add one with ALTER TABLE {} ADD PRIMARY KEY (...), or name the columns that tell its rows apart with pricing.set_row_key.",
+                "Add one with ALTER TABLE {} ADD PRIMARY KEY (...), or name the columns \
+                 that tell its rows apart with pricing.set_row_key.",
                 member.table
             )));
     }

@@ -35,7 +35,8 @@ impl Tracer<'_> {
         })
     }
 
-    /// The rows that a value needs, if it reads tables: one witness of each EXISTS, and all that feeds the other subqueries.
+    /// The rows that a value needs, if it reads tables: one witness of each EXISTS, and all that
+    /// feeds the other subqueries.
     pub(super) fn rows_behind(&mut self, value: &Expr, outer: &mut Option<Plan>) -> Result<Option<Expr>> {
         // A branch that is not taken needs no rows, and its subquery may fail if it is run.
         let is_lazy = value
@@ -82,7 +83,8 @@ impl Tracer<'_> {
     }
 }
 
-/// The subquery without its equalities to the outer columns, and those as conditions on its first columns.
+/// The subquery without its equalities to the outer columns, and those as conditions on its first
+/// columns.
 fn decorrelate(plan: &Plan, outer: &[Column]) -> Option<(Plan, Vec<Expr>)> {
     let select = plan.as_select()?;
     let (ties, filters): (Vec<Expr>, Vec<Expr>) =

@@ -44,7 +44,7 @@ impl<'a> JoinGraph<'a> {
             return Err(SqlState::InvalidArgument
                 .error(format!("attributes \"{a}\" and \"{b}\" name the same column")));
         }
-        let source = vertices[suppliers[0][0].vertex].table.attributes[suppliers[0][0].column].ty;
+        let source = suppliers[0][0].attribute(&vertices).ty;
         let kind = request.kind.unwrap_or(if request.sources == 1 && source.is_number() {
             Kind::Numeric
         } else {

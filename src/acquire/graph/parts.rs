@@ -6,7 +6,7 @@ use std::rc::Rc;
 use crate::acquire::sampling::sample::Sample;
 use crate::catalog::join_graph::{self, Layout, Terms};
 use crate::catalog::{Dataset, Member};
-use crate::pg::Table;
+use crate::pg::{Attribute, Table};
 
 /// A table: the paper's I-vertex.
 pub struct Vertex<'a> {
@@ -46,6 +46,12 @@ impl<'a> Vertex<'a> {
 pub struct VertexColumn {
     pub vertex: usize,
     pub column: usize,
+}
+
+impl VertexColumn {
+    pub fn attribute<'v>(&self, vertices: &'v [Vertex]) -> &'v Attribute {
+        &vertices[self.vertex].table.attributes[self.column]
+    }
 }
 
 /// Two tables that can be joined: the paper's I-edge.

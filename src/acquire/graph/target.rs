@@ -16,7 +16,8 @@ pub struct TargetGraph {
     pub joins: BTreeMap<usize, Vec<usize>>,
 }
 
-/// A target graph as a join. Parents come first, and each condition joins the next table, its second, to its parent.
+/// A target graph as a join. Parents come first, and each condition joins the next table, its
+/// second, to its parent.
 pub struct JoinTree {
     /// For each table.
     pub vertices: Vec<usize>,
@@ -48,7 +49,8 @@ impl JoinTree {
         self.attributes.iter().filter(move |own| own.table == table).map(|own| own.column)
     }
 
-    /// The columns of the join: the attributes, then the others that no condition makes equal to an earlier one.
+    /// The columns of the join: the attributes, then the others that no condition makes equal to an
+    /// earlier one.
     pub fn columns(&self) -> Vec<TableColumn> {
         let mut columns = self.attributes.clone();
         for table in 0..self.vertices.len() {

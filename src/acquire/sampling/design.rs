@@ -86,7 +86,8 @@ pub fn steps(samples: &[&Sample], conditions: &[Condition]) -> Vec<Step> {
                     && samples[other.table].seed == samples[table].seed
                     && samples[other.table].layout.strata.contains(&other.columns)
             });
-            // A key that is common on two sides has much of the join, and a stratum has all of its rows or none.
+            // A key that is common on two sides has much of the join, and a stratum has all of its
+            // rows or none.
             let common = || strata.iter().map(|key| samples[key.table].common_keys(&key.columns));
             if strata.len() > 1
                 && common().tuple_combinations().any(|(a, b)| a.keys().any(|key| b.contains_key(key)))
@@ -111,7 +112,8 @@ pub fn steps(samples: &[&Sample], conditions: &[Condition]) -> Vec<Step> {
     steps
 }
 
-/// Whether the estimate would swing with the luck of one key: it is common in one table, and its few partners are sampled.
+/// Whether the estimate would swing with the luck of one key: it is common in one table, and its
+/// few partners are sampled.
 pub fn hangs_on_one_key(samples: &[&Sample], conditions: &[Condition]) -> bool {
     /// The standard error that one key may cause, as a share of the join's size.
     const MOST_ERROR: f64 = 0.05;

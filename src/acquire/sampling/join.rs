@@ -156,8 +156,8 @@ impl<'a> Join<'a> {
         (0..self.groups.len()).map(find).collect()
     }
 
-    /// How many results have each sum of their rows' `codes`, leaving out those with a row that has none.
-    /// It passes counts up the tree, and gives up after `work` steps.
+    /// How many results have each sum of their rows' `codes`, leaving out those with a row that has
+    /// none. It passes counts up the tree, and gives up after `work` steps.
     pub fn tally(&self, codes: impl Fn(usize, u32) -> Option<[u64; 2]>, mut work: usize) -> Option<Counts> {
         let mut tallies: Vec<Vec<Counts>> = vec![Vec::new(); self.groups.len()];
         let mut sums: FxHashMap<[u64; 2], f64> = FxHashMap::default();

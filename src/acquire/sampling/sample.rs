@@ -31,7 +31,8 @@ pub struct Sample {
     common_keys: RefCell<FxHashMap<Vec<usize>, Shares>>,
 }
 
-/// The same for any order of the key's columns. Each NULL would be a key of its own, so it has none.
+/// The same for any order of the key's columns. Each NULL would be a key of its own, so it has
+/// none.
 pub(super) fn key_hash(seed: u64, mut codes: impl Iterator<Item = Code>) -> Option<u64> {
     codes.try_fold(mix(seed), |sum, code| (code != NULL).then(|| sum.wrapping_add(mix(code)))).map(mix)
 }
@@ -69,7 +70,8 @@ impl Sample {
         move |row| key_hash(self.seed, columns.iter().map(|codes| codes[row as usize]))
     }
 
-    /// The values of some columns that far more rows have than have most others, such as an "unknown customer".
+    /// The values of some columns that far more rows have than have most others, such as an
+    /// "unknown customer".
     pub fn common_keys(&self, key: &[usize]) -> Shares {
         let count = || {
             let (columns, drawn) =

@@ -10,7 +10,8 @@ use crate::acquire::graph::TargetGraph;
 use crate::acquire::request::Request;
 use crate::pg::Result;
 
-/// How many chains run in each stage. Each stage takes up the best so far, and is choosier than the last.
+/// How many chains run in each stage. Each stage takes up the best so far, and is choosier than the
+/// last.
 const CHAINS: [usize; 3] = [8, 4, 2];
 /// A chain may propose this many known or ruled-out target graphs for each new one.
 const PATIENCE: usize = 10;
@@ -99,7 +100,8 @@ impl Search<'_, '_> {
         tighter.iter().take(count).try_for_each(|target| self.feasible_correlation(target).map(drop))
     }
 
-    /// Algorithm 1, with the ratio of correlations raised to a power. Until it meets the constraints it takes any step.
+    /// Algorithm 1, with the ratio of correlations raised to a power. Until it meets the
+    /// constraints it takes any step.
     fn walk(&mut self, mut current: TargetGraph, length: usize, power: i32, weights: &[f64]) -> Result<()> {
         let end = self.steps + length;
         let mut correlation = self.feasible_correlation(&current)?;

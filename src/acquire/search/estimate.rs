@@ -192,6 +192,27 @@ impl<'a> Estimator<'a> {
             .clone())
     }
 
+    /// The root of a join. Counts are passed towards it, and the values of a small table are the
+    /// cheaper to carry.
+    fn largest_supplier(&mut self, target: &TargetGraph) -> Result<usize> {
+        let mut largest = (0, 0);
+        for &VertexColumn { vertex, .. } in &target.suppliers {
+            largest = largest.max((self.cache.sample(vertex)?.layout.rows, vertex));
+        }
+        Ok(largest.1)
+    }
+
+    /// The rows of a sample that take part in a join.
+    fn stratum(&mut self, vertex: usize, sample: &Sample, part: Part) -> Rc<[u32]> {
+        let id = StratumId { vertex, key: part.key.to_vec(), rate_bits: part.rate.to_bits() };
+        let rows = self.strata.entry(id).or_insert_with(|| {
+            let rows = part.rows(sample);
+            self.cached += rows.len();
+            rows.into()
+        });
+        rows.clone()
+    }
+
     /// None if the join has too many rows to count.
     fn with_join<T>(
         &mut self,
@@ -201,30 +222,16 @@ impl<'a> Estimator<'a> {
         if self.cached > MOST_CACHED {
             (self.strata, self.keys, self.cached) = Default::default();
         }
-        // Counts are passed towards the root, and the values of a small table are the cheaper to carry.
-        let sizes: Vec<(usize, usize)> = target
-            .suppliers
-            .iter()
-            .map(|supplier| Ok((self.cache.sample(supplier.vertex)?.layout.rows, supplier.vertex)))
-            .collect::<Result<_>>()?;
-        let tree = self.graph.tree(target, sizes.into_iter().max().unwrap_or_default().1);
+        let root = self.largest_supplier(target)?;
+        let tree = self.graph.tree(target, root);
         let held: Vec<Rc<Sample>> =
             tree.vertices.iter().map(|vertex| self.cache.sample(*vertex)).try_collect()?;
         let keys: Vec<Rc<Keys>> =
             tree.edges.iter().map(|edge| self.keys(*edge, &target.joins[edge])).try_collect()?;
         let samples = held.iter().map(|sample| &**sample).collect_vec();
         let steps = design::steps(&samples, &tree.conditions);
-        let rows = |(table, vertex): (usize, &usize)| {
-            let part = Part::of(table, &steps);
-            let id = StratumId { vertex: *vertex, key: part.key.to_vec(), rate_bits: part.rate.to_bits() };
-            let rows = self.strata.entry(id).or_insert_with(|| {
-                let rows = part.rows(samples[table]);
-                self.cached += rows.len();
-                rows.into()
-            });
-            rows.clone()
-        };
-        let rows = tree.vertices.iter().enumerate().map(rows).collect_vec();
+        let rows = |table: usize| self.stratum(tree.vertices[table], samples[table], Part::of(table, &steps));
+        let rows = (0..samples.len()).map(rows).collect_vec();
         self.rows_joined += rows.iter().map(|rows| rows.len()).sum::<usize>();
         let parent = |index: usize| {
             let table = tree.conditions[index].tables[0];
@@ -296,7 +303,8 @@ impl<'a> Estimator<'a> {
         Estimate::Known(Measured { correlation: (seen - bias).max(0.0), rows, may_reach, is_exact })
     }
 
-    /// What a table's row adds to the codes of X and of Y. None if one of them is a single attribute, and NULL.
+    /// What a table's row adds to the codes of X and of Y. None if one of them is a single
+    /// attribute, and NULL.
     fn row_codes<'s>(
         &self,
         tree: &JoinTree,

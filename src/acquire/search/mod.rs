@@ -36,7 +36,10 @@ impl Search<'_, '_> {
             SearchMethod::Auto => all(steps),
             SearchMethod::Exhaustive | SearchMethod::Full => Some(all(MOST_TARGETS).ok_or_else(|| {
                 SqlState::LimitExceeded
-                    .error(format!("there are too many ways to join the tables for an exhaustive search, which takes {MOST_TARGETS}"))
+                    .error(format!(
+                        "there are too many ways to join the tables for an \
+                         exhaustive search, which takes {MOST_TARGETS}"
+                    ))
                     .hint("Lower max_tables, name fewer datasets, or say search => 'mcmc'.")
             })?),
         };

@@ -70,7 +70,8 @@ impl<'a> Prices<'a> {
         self.quote(vertex, columns)
     }
 
-    /// The least and the most that a projection can cost, by what is known. [`Amount::LIMIT`] stands for no price.
+    /// The least and the most that a projection can cost, by what is known. [`Amount::LIMIT`]
+    /// stands for no price.
     fn bounds(&self, vertex: usize, columns: &[usize]) -> [Amount; 2] {
         let is_within = |some: &[usize], all: &[usize]| some.iter().all(|column| all.contains(column));
         let known =
@@ -113,7 +114,8 @@ impl<'a> Prices<'a> {
             let [least, most] = [0, 1].map(|end| bounds.iter().map(|bounds| bounds[end]).sum::<Amount>());
             match bounds.iter().position_max_by_key(|[least, most]| *most - *least) {
                 Some(vaguest) if least <= most_apart && most_apart < most => {
-                    // The price of the attributes alone bounds that of every join that takes them from this table.
+                    // The price of the attributes alone bounds that of every join that takes them
+                    // from this table.
                     let Projection { vertex, columns: all } = &projections[vaguest];
                     let table = tree.vertices.iter().position(|own| own == vertex).unwrap_or_default();
                     let supplied = tree.supplied(table).sorted().dedup().collect_vec();
@@ -139,7 +141,8 @@ impl<'a> Prices<'a> {
         projections.iter().map(price).collect()
     }
 
-    /// The price of each projection once those before it are bought. Only support pricing ties two tables' prices together.
+    /// The price of each projection once those before it are bought. Only support pricing ties two
+    /// tables' prices together.
     pub fn in_turn(&mut self, tree: &JoinTree) -> Option<Vec<Amount>> {
         let (mut forecast, projections) = (Forecast::default(), self.projections(tree));
         let price = |Projection { vertex, columns }: &Projection| match self.graph.vertices[*vertex]

@@ -31,7 +31,8 @@ pub struct SampleCache<'a> {
     held: usize,
 }
 
-/// The rate at which a table is sampled. Only a search on the full data reads a very large one again.
+/// The rate at which a table is sampled. Only a search on the full data reads a very large one
+/// again.
 pub fn rate(vertex: &Vertex, boost: f64) -> f64 {
     let (Some(on_sale), Some(layout)) = (vertex.on_sale, vertex.stored_layout()) else { return 1.0 };
     if boost.is_finite() && layout.table_rows as usize > settings::WITNESSES.get() {
@@ -88,7 +89,8 @@ fn plan_draw<'a>(graph: &'a JoinGraph, vertex: usize, terms: &Terms, rate: f64, 
     }
 }
 
-/// A view of the buyer's can run their code, which must not see how a search goes. So each is read once, before it.
+/// A view of the buyer's can run their code, which must not see how a search goes. So each is read
+/// once, before it.
 pub fn read_own_tables(graph: &mut JoinGraph, is_full: bool) -> Result<()> {
     for vertex in graph.useful.clone() {
         if !graph.vertices[vertex].is_own() {

@@ -101,7 +101,8 @@ impl<'a, 'p> Search<'a, 'p> {
         Ok(*findings.quality.insert(quality))
     }
 
-    /// The correlation of a target graph that meets all constraints, but perhaps that of quality, which is the slowest to check.
+    /// The correlation of a target graph that meets all constraints, but perhaps that of quality,
+    /// which is the slowest to check.
     pub(super) fn feasible_correlation(&mut self, target: &TargetGraph) -> Result<Option<f64>> {
         check_interrupts();
         self.seen.entry(target.clone()).or_default();

@@ -1,4 +1,5 @@
-//! The trees of the instance layer that connect the attributes: all of them, or some by landmarks (section 5.1).
+//! The trees of the instance layer that connect the attributes: all of them, or some by landmarks
+//! (section 5.1).
 //!
 //!     attributes in A and B, landmark L    shortest paths L - M - A and L - M - B
 //!     their union                          L - M, M - A, M - B
@@ -27,9 +28,10 @@ pub const MOST_SHAKE: f64 = 2.0;
 const COST_PER_WEIGHT: f64 = 1e6;
 /// Each edge costs 0.01 more, which keeps paths short among the many edges that weigh nothing.
 const TOLL: u64 = 10_000;
-/// Listing all trees may take this many steps for each that is allowed, and in any case the second
-/// number. Dead ends count too, or a dense graph could hide the end of the search for hours.
+/// Listing all trees may take this many steps for each that is allowed. Dead ends count too, or a
+/// dense graph could hide the end of the search for hours.
 const STEPS_PER_TARGET: usize = 200;
+/// It may take so many in any case, which is still quick.
 const FEWEST_STEPS: usize = 100_000;
 
 /// The paper's I-graph: a tree of tables, without a choice of links on its edges.
@@ -39,7 +41,8 @@ pub struct IGraph {
     pub edges: BTreeSet<usize>,
 }
 
-/// The union of the shortest paths from a landmark to the suppliers, less the part that only leads to the landmark.
+/// The union of the shortest paths from a landmark to the suppliers, less the part that only leads
+/// to the landmark.
 pub fn connect(
     graph: &JoinGraph,
     weights: &[f64],
@@ -77,8 +80,8 @@ pub fn random_suppliers(graph: &JoinGraph, random: &mut impl Rng) -> Vec<VertexC
     graph.suppliers.iter().filter_map(|suppliers| suppliers.choose(random).copied()).collect()
 }
 
-/// Up to `count` I-graphs. The first are the lightest that the landmarks give. The paper stops at one,
-/// but weights say little about correlation, so later rounds shake them.
+/// Up to `count` I-graphs. The first are the lightest that the landmarks give. The paper stops at
+/// one, but weights say little about correlation, so later rounds shake them.
 pub fn by_landmarks(
     graph: &JoinGraph,
     weights: &[f64],
@@ -140,7 +143,8 @@ struct Enumeration<'a> {
 }
 
 impl Enumeration<'_> {
-    /// Joins the first attribute that is not in the tree yet to it, by every path. Each tree comes about in one way.
+    /// Joins the first attribute that is not in the tree yet to it, by every path. Each tree comes
+    /// about in one way.
     fn attach(&mut self, i_graph: &mut IGraph, tree: Vec<usize>) -> ControlFlow<()> {
         match i_graph.suppliers.iter().find(|supplier| !tree.contains(&supplier.vertex)) {
             Some(supplier) => self.extend(i_graph, &tree, &mut vec![supplier.vertex]),

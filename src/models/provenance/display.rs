@@ -14,7 +14,8 @@ use crate::solver::{Gate, Kind};
 /// these it would take megabytes, and is not shown.
 const MOST_FACTORS: usize = 1_000_000;
 
-/// Each monomial, as its rows in order with repeats, and its coefficient. A row is its place in [`Lineage::sort_by_label`]'s order.
+/// Each monomial, as its rows in order with repeats, and its coefficient. A row is its place in
+/// [`Lineage::sort_by_label`]'s order.
 type Polynomial = BTreeMap<Vec<u32>, u128>;
 
 pub struct RowProvenance {

@@ -152,7 +152,8 @@ impl ProvenanceSearch<'_> {
             norm => bottleneck.units() * norm.root(cost as f64 / RESOLUTION * known),
         };
         Ok(match solver.cheapest(circuit, *goal, cost)? {
-            // The solver leaves out the free rows that it counts on, and the buyer is to own those too.
+            // The solver leaves out the free rows that it counts on, and the buyer is to own those
+            // too.
             Ok(solution) => {
                 let is_held = |leaf: Gate| {
                     cost(leaf) == Some(Cost::ZERO) || solution.leaves.binary_search(&leaf).is_ok()
@@ -167,8 +168,9 @@ impl ProvenanceSearch<'_> {
     }
 }
 
-/// Where each witness of an answer row has a row of its own, one of those is paid whichever is chosen.
-/// Taking the least of their costs off them all frees some, and the solver then has fewer gates to weigh.
+/// Where each witness of an answer row has a row of its own, one of those is paid whichever is
+/// chosen. Taking the least of their costs off them all frees some, and the solver then has fewer
+/// gates to weigh.
 fn take_unavoidable(circuit: &Circuit, goal: Gate, costs: &mut [Option<i128>]) -> i128 {
     let mut parents = vec![0_u32; circuit.len()];
     circuit.gates().flat_map(|gate| circuit.children(gate)).for_each(|child| parents[child.index()] += 1);

@@ -66,6 +66,23 @@ fn at_list_prices(lineage: &Lineage, norm: Norm) -> ProvenanceSearch<'_> {
     ProvenanceSearch { lineage, prices: lineage.rows.iter().map(|row| row.price).collect(), norm }
 }
 
+/// `holdings` has the rows that the buyer owns of each dataset, which are free.
+fn at_buyers_prices<'a>(lineage: &'a Lineage, norm: Norm, holdings: &[Holdings]) -> ProvenanceSearch<'a> {
+    let is_owned = |row: u32| {
+        row_version(lineage, row).is_some_and(|version| holdings[lineage.source_of(row).dataset].has(version))
+    };
+    let prices =
+        (0..).zip(&lineage.rows).map(|(row, base)| if is_owned(row) { Amount::ZERO } else { base.price });
+    ProvenanceSearch { lineage, prices: prices.collect(), norm }
+}
+
+/// What a history knows a row by. None if no history needs it.
+fn row_version(lineage: &Lineage, row: u32) -> Option<RowVersion> {
+    let source = lineage.source_of(row);
+    let version = || RowVersion::of_contents(source.member.id, lineage.details[row as usize].contents);
+    source.wanted.contents.then(version)
+}
+
 impl Model for ProvenancePricing<'_> {
     fn list_prices(&self, bundle: &[Answer], basis: Basis, detail: Detail) -> Result<Vec<Listing>> {
         if basis != Basis::Exact {
@@ -100,22 +117,7 @@ impl Model for ProvenancePricing<'_> {
             owner: is_buying && source.terms.owner.is_some(),
             ..WantedDetails::default()
         })?;
-        let row_version = |row: u32| {
-            let source = lineage.source_of(row);
-            source
-                .wanted
-                .contents
-                .then(|| RowVersion::of_contents(source.member.id, lineage.details[row as usize].contents))
-        };
-        let is_owned = |row: u32| {
-            row_version(row).is_some_and(|version| holdings[lineage.source_of(row).dataset].has(version))
-        };
-        let prices =
-            (0..).zip(&lineage.rows).map(|(row, base)| if is_owned(row) { Amount::ZERO } else { base.price });
-        let (search, listed) = (
-            ProvenanceSearch { lineage: &lineage, prices: prices.collect(), norm },
-            at_list_prices(&lineage, norm),
-        );
+        let (search, listed) = (at_buyers_prices(&lineage, norm, &holdings), at_list_prices(&lineage, norm));
 
         let mut solver = Solver::new();
         let mut chosen = search.rows(method, &mut solver)?;
@@ -133,7 +135,7 @@ impl Model for ProvenancePricing<'_> {
             |(dataset, ((amount, list_price), mut holdings)): (usize, ((Amount, Amount), Holdings))| {
                 let own =
                     chosen.iter().filter(|row| is_buying && lineage.source_of(**row).dataset == dataset);
-                holdings.add(own.filter_map(|row| row_version(*row)).collect());
+                holdings.add(own.filter_map(|row| row_version(&lineage, *row)).collect());
                 Charge {
                     list_price,
                     amount,

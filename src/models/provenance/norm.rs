@@ -1,4 +1,5 @@
-//! The p-norm (Definition 6), for any p from 1 to infinity. Every power is taken of a ratio to the largest term, so none overflows.
+//! The p-norm (Definition 6), for any p from 1 to infinity. Every power is taken of a ratio to the
+//! largest term, so none overflows.
 
 use crate::catalog::Amount;
 

@@ -52,7 +52,8 @@ fn most_rows(plan: &Plan, source: &SourceTable) -> usize {
     rows
 }
 
-/// The LIMIT of a query that is otherwise a plain join, each of whose rows has one row of each scan behind it.
+/// The LIMIT of a query that is otherwise a plain join, each of whose rows has one row of each scan
+/// behind it.
 fn limit_on_join(plan: &Plan) -> Option<usize> {
     let is_plain = |plan: &Plan| {
         matches!(plan.op, Op::Scan { .. } | Op::Select(_)) && plan.op.children() == plan.op.inputs()

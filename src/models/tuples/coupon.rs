@@ -27,7 +27,8 @@ pub enum Tree {
     Box,
 }
 
-/// Which of its purchase's rows a coupon is for. A rank is a row's place among those of its table, in a tree's order.
+/// Which of its purchase's rows a coupon is for. A rank is a row's place among those of its table,
+/// in a tree's order.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Extent {
     Row { id: RowId, ranks: [u32; 2] },

@@ -36,7 +36,8 @@ pub struct PurchasedTable {
     salt: i64,
     /// By ascending id.
     rows: Vec<PurchasedRow>,
-    /// Where ids are in no order that a query could ask for, there are none, and every node gets a coupon.
+    /// Where ids are in no order that a query could ask for, there are none, and every node gets a
+    /// coupon.
     runs: Option<Vec<Run>>,
     has_box_tree: bool,
 }
@@ -49,7 +50,8 @@ pub struct PurchasedRow {
     pub z_order: u64,
 }
 
-/// Rows of the purchase with no other row of the table between them. A node is full if it spans neither of the table's ids `before` and `after` them.
+/// Rows of the purchase with no other row of the table between them. A node is full if it spans
+/// neither of the table's ids `before` and `after` them.
 #[derive(Serialize, Deserialize)]
 struct Run {
     rows: Range<usize>,
@@ -92,6 +94,19 @@ impl PurchasedTable {
         }
     }
 
+    /// For each rank in an order, the sums over the rows before it. A node then takes one
+    /// subtraction.
+    fn running_sums(&self, order: &[u32], digests: &[u128]) -> Vec<RunningSum> {
+        let mut sums = vec![RunningSum::default(); order.len() + 1];
+        for (rank, row) in order.iter().map(|row| *row as usize).enumerate() {
+            sums[rank + 1] = RunningSum {
+                digest: sums[rank].digest.wrapping_add(digests[row]),
+                price: sums[rank].price + self.rows[row].price,
+            };
+        }
+        sums
+    }
+
     /// `blank` has the fields that all coupons of the purchase share.
     fn coupons(&self, fanout: i32, oldest_key: i32, blank: Coupon, mut visit: impl FnMut(&Coupon)) {
         let hasher = Hasher::seeded(self.salt as u64).salted(oldest_key as u128);
@@ -116,14 +131,7 @@ impl PurchasedTable {
             .into_iter()
             .take(1 + usize::from(self.has_box_tree))
         {
-            // Sums over the rows before each rank, so that a node takes one subtraction.
-            let mut sums = vec![RunningSum::default(); order.len() + 1];
-            for (rank, row) in order.iter().map(|row| *row as usize).enumerate() {
-                sums[rank + 1] = RunningSum {
-                    digest: sums[rank].digest.wrapping_add(digests[row]),
-                    price: sums[rank].price + self.rows[row].price,
-                };
-            }
+            let sums = self.running_sums(&order, &digests);
             let group = |TreeNode { height, index, rows }: TreeNode| {
                 let (from, to) = (sums[rows.start], sums[rows.end]);
                 let extent = Extent::Group {
@@ -151,7 +159,8 @@ impl PurchasedTable {
 fn runs(source: &SourceTable, rows: &[PurchasedRow]) -> Vec<Run> {
     let adjacent_ids = |ids: Vec<RowId>, side: Sql, direction: Sql| -> Vec<Option<RowId>> {
         let query = sql!(
-            "SELECT (SELECT {key} FROM {table} AS t WHERE {key} {side} given.id ORDER BY 1 {direction} LIMIT 1) FROM unnest($1) AS given (id)",
+            "SELECT (SELECT {key} FROM {table} AS t WHERE {key} {side} given.id \
+             ORDER BY 1 {direction} LIMIT 1) FROM unnest($1) AS given (id)",
             key = sql!("t.{name}", name = source.member.table.attributes[source.key[0]].sql()),
             table = source.member.table.rows(),
             side,

@@ -1,4 +1,5 @@
-//! The tree of section 5.3. Node `(h, n)` holds the positions from `fanout^h * n` up to the next node's.
+//! The tree of section 5.3. Node `(h, n)` holds the positions from `fanout^h * n` up to the next
+//! node's.
 //!
 //!     with a fanout of 2, the positions 4, 5, 6, 9 branch at
 //!     (1, 2), which spans 4 to 5     and holds 4, 5

@@ -20,7 +20,8 @@ pub struct Pair {
 
 /// The fewest pairs that cover every row of the latest purchase that an earlier one had.
 ///
-/// The groups of one tree nest, so the largest that match are the fewest. A table's pairs all come from its better tree.
+/// The groups of one tree nest, so the largest that match are the fewest. A table's pairs all come
+/// from its better tree.
 pub fn fewest_pairs(held: &[Coupon], latest: &[Coupon]) -> Result<Vec<Pair>> {
     let Some(first) = latest.first() else { return Ok(Vec::new()) };
     if let Some(other) = latest.iter().find(|coupon| coupon.purchase != first.purchase) {

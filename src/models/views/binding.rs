@@ -269,7 +269,8 @@ impl Binding {
         Body { relations, tests: self.tests.clone() }
     }
 
-    /// The relation between an expression's columns and the head's variable for it, unless the expression can fail.
+    /// The relation between an expression's columns and the head's variable for it, unless the
+    /// expression can fail.
     pub fn define(
         &self,
         head: &HeadExpr,

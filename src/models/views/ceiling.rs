@@ -71,7 +71,8 @@ pub fn distinct_count(table: &Table, position: usize) -> usize {
     query.statement().only(|row| row.bigint(0)) as usize
 }
 
-/// Only a uniform price is sure to cover every value. Without one, all that is for sale may be needed.
+/// Only a uniform price is sure to cover every value. Without one, all that is for sale may be
+/// needed.
 fn cover(lists: &[PriceList], fixed: &[usize], size: &dyn Fn(usize) -> usize) -> Amount {
     let cost = |list: &PriceList| {
         let free = list.positions.iter().filter(|position| !fixed.contains(position));

@@ -11,7 +11,8 @@ use crate::pg::{
     Cell, Error, Hasher, Likeness, Parser, Result, Sql, SqlState, Table, Type, Value, attempt, portable,
 };
 
-/// A declared range of integers or dates is listed up to this size. A wider one counts as a continuum.
+/// A declared range of integers or dates is listed up to this size. A wider one counts as a
+/// continuum.
 const WIDEST_LISTED_RANGE: i64 = 2_000_000;
 
 /// Distinct values, numbered as they come.
@@ -52,7 +53,8 @@ pub struct Rows {
 }
 
 impl RowsBuilder {
-    /// The query returns the attributes at `positions`, and then any others that are to be in the digests.
+    /// The query returns the attributes at `positions`, and then any others that are to be in the
+    /// digests.
     pub fn of(query: &Sql, positions: &[usize]) -> Self {
         let columns = positions.iter().map(|position| (*position, Dictionary::default())).collect();
         let mut builder = Self { columns, rows: Vec::new(), digests: Vec::new() };
@@ -140,7 +142,10 @@ pub fn parse<'a>(
                 "a value that was set for column \"{}\" of {table} does not fit its type",
                 attribute.name
             ))
-            .hint("Its seller can drop its view prices with pricing.drop_view_prices, and set them and its domain again.")
+            .hint(
+                "Its seller can drop its view prices with \
+                 pricing.drop_view_prices, and set them and its domain again.",
+            )
     })
 }
 
@@ -215,5 +220,8 @@ fn outside(table: &Table, position: usize) -> Error {
     let name = &table.attributes[position].name;
     SqlState::WrongState
         .error(format!("column \"{name}\" of {table} has a value outside its declared domain"))
-        .hint("Its seller can widen the domain with pricing.set_domain, or drop it with pricing.drop_domain.")
+        .hint(
+            "Its seller can widen the domain with pricing.set_domain, \
+             or drop it with pricing.drop_domain.",
+        )
 }

@@ -37,7 +37,8 @@ pub fn fill(
     let Arithmetic { working, origin, step } = arithmetic(table, position)?;
     let (bounds, known) = (values::stage(ty, (0..).zip(ends)), values::stage(ty, (0..).zip(&anchors.values)));
     let is_inside = sql!(
-        "v BETWEEN (SELECT f2 FROM {bounds} WHERE f1 = 0) AND (SELECT f2 FROM {bounds} WHERE f1 = 1)",
+        "v BETWEEN (SELECT f2 FROM {bounds} WHERE f1 = 0) AND \
+         (SELECT f2 FROM {bounds} WHERE f1 = 1)",
         bounds = bounds.name()
     );
     let fitted = working.cast(&ty.cast(&sql!("v")));
@@ -97,7 +98,8 @@ fn arithmetic(table: &Table, position: usize) -> Result<Arithmetic> {
             let name = &table.attributes[position].name;
             return Err(SqlState::WrongState
                 .error(format!(
-                    "view pricing cannot use the range that is declared for column \"{name}\" of {table}"
+                    "view pricing cannot use the range that is declared \
+                     for column \"{name}\" of {table}"
                 ))
                 .detail("A range must be of numbers, dates, times or intervals.")
                 .hint("Its seller can list the values with pricing.set_domain."));

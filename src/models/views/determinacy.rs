@@ -208,7 +208,8 @@ impl<'a> Determinacy<'a> {
 
     /// Each answer with the gate that covers one of its witnesses.
     fn answers(&mut self, rules: &[BoundRule], head: &[Variable]) -> Result<Relation> {
-        // A witness that no view for sale covers is an answer all the same, so FALSE must not drop it.
+        // A witness that no view for sale covers is an answer all the same, so FALSE must not drop
+        // it.
         let unsold = self.circuit.leaf();
         let mut answers = Relation::new(head.to_vec());
         for BoundRule { atoms, binding, head: definitions } in rules {

@@ -10,7 +10,8 @@ use crate::pg::{Result, Role};
 use crate::query::unique;
 
 impl Program<'_> {
-    /// Divides `amount` among the datasets: first among their sellers, so that splitting a dataset gains nothing.
+    /// Divides `amount` among the datasets: first among their sellers, so that splitting a dataset
+    /// gains nothing.
     pub fn fair_shares(
         &mut self,
         datasets: &[Dataset],

@@ -120,7 +120,8 @@ impl Program<'_> {
             .into_iter()
             .collect();
         let view_of = |leaf: Gate| views[&leaves[&leaf].key];
-        // A choice between two datasets' views is made now, or each of their bundles would count on the other's.
+        // A choice between two datasets' views is made now, or each of their bundles would count on
+        // the other's.
         let keeps_choice = is_bundled.iter().filter(|is_bundled| **is_bundled).count() == 1;
         let needed = if keeps_choice { added } else { circuit.all(used.clone()) };
         let bundle = |dataset: usize| {

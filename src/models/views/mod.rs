@@ -5,7 +5,8 @@
 //! the same answer, and the *arbitrage-price* is that of the cheapest such set.
 //!
 //! A query becomes [`rules`], and each [`table`] that they read is read once. [`determinacy`] turns
-//! both into a circuit whose leaves are views, and the [`program`] has the solver find the cheapest.
+//! both into a circuit whose leaves are views, and the [`program`] has the solver find the
+//! cheapest.
 
 mod binding;
 pub mod ceiling;
@@ -90,16 +91,7 @@ impl Model for ViewPricing<'_> {
         let (list_prices, contents) =
             (program.list_prices(), if has_history { program.contents() } else { Vec::new() });
 
-        // Section 5.2: a view that the buyer owns is free until its rows change, and then costs its update price.
-        let price = |(view, list_price): (usize, &Amount)| match histories[program.dataset_of(view)]
-            .views
-            .get(&program.view(view).key)
-        {
-            Some(owned) if *owned == contents[view] => Amount::ZERO,
-            Some(_) => program.point(view).update_price,
-            None => *list_price,
-        };
-        let mut prices: Vec<Amount> = list_prices.iter().enumerate().map(price).collect();
+        let mut prices = buyers_prices(&program, &histories, &contents);
         let mut increase = None;
         if is_bundled.contains(&true) {
             let past: Vec<_> = histories.iter().map(|history| history.bundle.as_ref()).collect();
@@ -120,12 +112,12 @@ impl Model for ViewPricing<'_> {
         }
 
         let amounts = program.fair_shares(self.0, &prices, &bought, amount)?;
-        let mut listed = amounts.clone();
-        if self.has_min_price() {
-            let bought =
-                if prices == list_prices { bought } else { program.cheapest(program.goal, &list_prices)? };
-            listed = program.fair_shares(self.0, &list_prices, &bought, bought.price)?;
-        }
+        let listed = match self.has_min_price() {
+            true => {
+                self.list_shares(&mut program, &list_prices, (prices == list_prices).then_some(bought))?
+            }
+            false => amounts.clone(),
+        };
         let charge = |((amount, list_price), history)| Charge {
             list_price,
             amount,
@@ -142,6 +134,31 @@ impl ViewPricing<'_> {
     fn has_min_price(&self) -> bool {
         self.0.iter().any(|dataset| dataset.min_price.is_some_and(|price| price > Amount::ZERO))
     }
+
+    /// Each dataset's share of the list price. `cheapest` has the views for it, if they are known.
+    fn list_shares(
+        &self,
+        program: &mut Program,
+        list_prices: &[Amount],
+        cheapest: Option<Bought>,
+    ) -> Result<Vec<Amount>> {
+        let bought = cheapest.map_or_else(|| program.cheapest(program.goal, list_prices), Ok)?;
+        program.fair_shares(self.0, list_prices, &bought, bought.price)
+    }
+}
+
+/// Section 5.2: a view that the buyer owns is free until its rows change, and then costs its update
+/// price. `contents` has a digest of each view's rows.
+fn buyers_prices(program: &Program, histories: &[ViewHistory], contents: &[u64]) -> Vec<Amount> {
+    let price = |(view, list_price): (usize, Amount)| {
+        let history = &histories[program.dataset_of(view)];
+        match history.views.get(&program.view(view).key) {
+            Some(owned) if *owned == contents[view] => Amount::ZERO,
+            Some(_) => program.point(view).update_price,
+            None => list_price,
+        }
+    };
+    program.list_prices().into_iter().enumerate().map(price).collect()
 }
 
 /// Which views are needed depends on the data, so a buyer is told only how many.

@@ -18,7 +18,8 @@ pub struct Relation {
     pub gates: Vec<Gate>,
 }
 
-/// How gates combine: `join` for the rows that make up one, and its dual for the rows that fall together.
+/// How gates combine: `join` for the rows that make up one, and its dual for the rows that fall
+/// together.
 pub struct Semiring<'a> {
     pub circuit: &'a mut Circuit,
     pub join: Kind,
@@ -47,7 +48,8 @@ impl Semiring<'_> {
     }
 }
 
-/// A relation's rows, by their values for some variables. Groups are in the order of their first rows.
+/// A relation's rows, by their values for some variables. Groups are in the order of their first
+/// rows.
 pub struct Groups<'a> {
     numbers: FxHashMap<&'a [u32], u32>,
     starts: Vec<u32>,

@@ -26,7 +26,8 @@ const MOST_RULES: usize = 4096;
 /// every level.
 const MOST_GROWTH: usize = 20_000;
 
-/// An OR over several columns becomes one rule for each, up to this many. Past it, it is one predicate.
+/// An OR over several columns becomes one rule for each, up to this many. Past it, it is one
+/// predicate.
 const MOST_SPLIT_CASES: usize = 64;
 
 #[derive(Clone)]
@@ -119,7 +120,8 @@ impl Rule {
         };
         if definitions.iter().map(growth).sum::<usize>() > MOST_GROWTH {
             too_large(format!(
-                "With its subqueries' outputs written out, an expression has over {MOST_GROWTH} parts."
+                "With its subqueries' outputs written out, an \
+                 expression has over {MOST_GROWTH} parts."
             ))
             .raise();
         }

@@ -51,9 +51,13 @@ impl<'a> TableTerms<'a> {
             let name = &table.attributes[*position].name;
             return Err(SqlState::WrongState
                 .error(format!(
-                    "column \"{name}\" of {table} has a price for each value, and too many values"
+                    "column \"{name}\" of {table} has a price for \
+                     each value, and too many values"
                 ))
-                .hint("Its seller can price ranges with pricing.set_range_price, or narrow its domain."));
+                .hint(
+                    "Its seller can price ranges with \
+                     pricing.set_range_price, or narrow its domain.",
+                ));
         }
         Ok(terms)
     }

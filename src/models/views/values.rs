@@ -27,7 +27,8 @@ pub fn stage<'a>(ty: Type, values: impl IntoIterator<Item = (u32, &'a Value)>) -
     stage
 }
 
-/// A number for each value of each list, the same for equal ones, and ascending with them if `is_ordered`.
+/// A number for each value of each list, the same for equal ones, and ascending with them if
+/// `is_ordered`.
 pub fn rank(lists: &[(Type, Vec<&Value>)], is_ordered: bool) -> Vec<Vec<u32>> {
     let first = lists[0].0.base();
     let hashes_alike = |ty: Type| match ty.base() {
@@ -50,7 +51,8 @@ pub fn rank(lists: &[(Type, Vec<&Value>)], is_ordered: bool) -> Vec<Vec<u32>> {
     }));
     let mut ranks: Vec<Vec<u32>> = lists.iter().map(|(_, values)| vec![0; values.len()]).collect();
     sql!(
-        "SELECT list, place, dense_rank() OVER (ORDER BY value) FROM ({all}) AS listed (list, place, value)",
+        "SELECT list, place, dense_rank() OVER (ORDER BY value) \
+         FROM ({all}) AS listed (list, place, value)",
         all
     )
     .statement()
@@ -129,7 +131,8 @@ pub fn evaluate(expr: &Expr, operands: &[Operand]) -> Result<Option<Combinations
     Ok(run(operands, Some(Tables.expr(expr)), None, |row| row.cell(operands.len()).to_value())?.ok())
 }
 
-/// The combinations that meet the conditions, or on which one fails: a database with such a row has another outcome.
+/// The combinations that meet the conditions, or on which one fails: a database with such a row has
+/// another outcome.
 pub fn satisfy(conditions: &[&Expr], operands: &[Operand]) -> Result<Combinations<()>> {
     // In the user's order, since one condition may guard the next.
     let refusals = conditions.iter().map(|c| sql!("WHEN ({c}) IS NOT TRUE THEN false", c = Tables.expr(c)));
