@@ -117,7 +117,7 @@ impl Graph {
                 uses[part] = if is_link { Use::Link } else { Use::Own };
             }
         }
-        let (mut circuit, mut rows) = (Circuit::default(), vec![0; 2]);
+        let (mut circuit, mut rows) = (Circuit::new(check_interrupts), vec![0; 2]);
         let (mut gates, mut waiting, mut children) = (vec![Gate::TRUE; self.0.len()], Vec::new(), Vec::new());
         for (index, term) in self.0.iter().enumerate().filter(|(index, _)| uses[*index] == Use::Own) {
             check_interrupts();

@@ -2,6 +2,7 @@
 
 pub mod provenance;
 mod rows;
+mod solving;
 pub mod support;
 pub mod tuples;
 pub mod views;

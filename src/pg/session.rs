@@ -183,15 +183,6 @@ pub fn check_interrupts() {
     pgrx::check_for_interrupts!();
 }
 
-/// Whether [`check_interrupts`] is about to raise an error, for code that must not unwind.
-pub fn is_interrupted() -> bool {
-    // SAFETY: signal handlers set these flags, and each is read whole.
-    unsafe {
-        (&raw const pg_sys::QueryCancelPending).read_volatile() != 0
-            || (&raw const pg_sys::ProcDiePending).read_volatile() != 0
-    }
-}
-
 /// Raises an error before recursion can overflow the stack.
 pub fn check_depth() {
     check_interrupts();

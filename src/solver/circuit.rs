@@ -1,12 +1,14 @@
 //! Monotone circuits: conditions made of "all of" and "any of" over things that can be bought.
 
 use std::collections::hash_map::Entry;
+use std::fmt;
 use std::hash::BuildHasher;
 
+use itertools::Itertools;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 use serde::{Deserialize, Serialize};
 
-use crate::pg::check_interrupts;
+use super::settings::Check;
 
 /// A node of a circuit. Its children have lower numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -16,8 +18,31 @@ impl Gate {
     pub const FALSE: Self = Self(0);
     pub const TRUE: Self = Self(1);
 
+    /// Every circuit starts with those two.
+    const CONSTANTS: u32 = 2;
+
     pub fn index(self) -> usize {
         self.0 as usize
+    }
+
+    /// The gate at this place among [`Circuit::gates`].
+    pub(super) fn at(place: usize) -> Self {
+        Self(place as u32 + Self::CONSTANTS)
+    }
+
+    /// Its place among [`Circuit::gates`].
+    pub(super) fn place(self) -> usize {
+        (self.0 - Self::CONSTANTS) as usize
+    }
+}
+
+impl fmt::Display for Gate {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match *self {
+            Self::FALSE => f.write_str("false"),
+            Self::TRUE => f.write_str("true"),
+            Self(number) => write!(f, "g{number}"),
+        }
     }
 }
 
@@ -39,27 +64,51 @@ impl Kind {
     }
 }
 
+/// Buyers' histories hold circuits, so the order of the serialized fields is a stored format.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Circuit {
-    /// Each gate's kind, and where its children end.
-    gates: Vec<(Kind, u32)>,
+    gates: Vec<Header>,
+    /// The children of all gates, one gate's after another's.
     children: Vec<Gate>,
     /// By a hash of their contents, so that equal gates are one.
     #[serde(skip)]
     known: FxHashMap<u64, Gate>,
+    /// A deserialized circuit has none, so [`Circuit::import`] it before any long work.
+    #[serde(skip, default = "never_interrupted")]
+    pub(super) check_interrupts: Check,
 }
 
-impl Default for Circuit {
-    fn default() -> Self {
-        Self {
-            gates: vec![(Kind::Any, 0), (Kind::All, 0)],
-            children: Vec::new(),
-            known: FxHashMap::default(),
-        }
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Header {
+    kind: Kind,
+    children_end: u32,
+}
+
+fn never_interrupted() -> Check {
+    || ()
+}
+
+/// A line for each gate, such as `g4 = any(g2, g3)`.
+impl fmt::Display for Circuit {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.gates().try_for_each(|gate| {
+            let children = self.children(gate).iter().format(", ");
+            match self.kind(gate) {
+                Kind::Leaf => writeln!(f, "{gate} = leaf"),
+                Kind::All => writeln!(f, "{gate} = all({children})"),
+                Kind::Any => writeln!(f, "{gate} = any({children})"),
+            }
+        })
     }
 }
 
 impl Circuit {
+    /// A circuit of the two constants, whose long operations call `check_interrupts`.
+    pub fn new(check_interrupts: Check) -> Self {
+        let gates = [Kind::Any, Kind::All].map(|kind| Header { kind, children_end: 0 }).into();
+        Self { gates, children: Vec::new(), known: FxHashMap::default(), check_interrupts }
+    }
+
     /// The number of gates.
     pub fn len(&self) -> usize {
         self.gates.len()
@@ -72,16 +121,20 @@ impl Circuit {
 
     /// All but the two constants, children first.
     pub fn gates(&self) -> impl DoubleEndedIterator<Item = Gate> + use<> {
-        (2..self.gates.len() as u32).map(Gate)
+        (Gate::CONSTANTS..self.gates.len() as u32).map(Gate)
+    }
+
+    pub(super) fn leaves(&self) -> impl Iterator<Item = Gate> {
+        self.gates().filter(|gate| self.kind(*gate) == Kind::Leaf)
     }
 
     pub fn kind(&self, gate: Gate) -> Kind {
-        self.gates[gate.index()].0
+        self.gates[gate.index()].kind
     }
 
     pub fn children(&self, gate: Gate) -> &[Gate] {
-        let start = if gate.0 == 0 { 0 } else { self.gates[gate.index() - 1].1 };
-        &self.children[start as usize..self.gates[gate.index()].1 as usize]
+        let start = if gate.0 == 0 { 0 } else { self.gates[gate.index() - 1].children_end };
+        &self.children[start as usize..self.gates[gate.index()].children_end as usize]
     }
 
     pub fn leaf(&mut self) -> Gate {
@@ -91,7 +144,7 @@ impl Circuit {
     /// Adds a gate just as it is given.
     pub fn push(&mut self, kind: Kind, children: impl IntoIterator<Item = Gate>) -> Gate {
         self.children.extend(children);
-        self.gates.push((kind, self.children.len() as u32));
+        self.gates.push(Header { kind, children_end: self.children.len() as u32 });
         Gate(self.gates.len() as u32 - 1)
     }
 
@@ -103,10 +156,25 @@ impl Circuit {
         self.combine(Kind::Any, children)
     }
 
+    /// A gate that means as much as this one would. It is new only if the circuit has none such.
     pub fn combine(&mut self, kind: Kind, children: impl IntoIterator<Item = Gate>) -> Gate {
-        check_interrupts();
+        (self.check_interrupts)();
+        // The children wait where a new gate's would go, which saves an allocation.
         let start = self.children.len();
         self.children.extend(children.into_iter().filter(|child| *child != kind.neutral()));
+        self.sort_and_deduplicate_from(start);
+        let existing = match self.children[start..] {
+            [] => Some(kind.neutral()),
+            [only] => Some(only),
+            [first, ..] if first == kind.dual().neutral() => Some(first),
+            _ => self.find_or_reserve(kind, start),
+        };
+        let Some(existing) = existing else { return self.push(kind, []) };
+        self.children.truncate(start);
+        existing
+    }
+
+    fn sort_and_deduplicate_from(&mut self, start: usize) {
         self.children[start..].sort_unstable();
         let mut end = start;
         for place in start..self.children.len() {
@@ -116,31 +184,29 @@ impl Circuit {
             }
         }
         self.children.truncate(end);
-        let existing = match self.children[start..] {
-            [] => kind.neutral(),
-            [only] => only,
-            [first, ..] if first == kind.dual().neutral() => first,
-            _ => match self.known.entry(FxBuildHasher.hash_one((kind, &self.children[start..]))) {
-                Entry::Occupied(known) => {
-                    let known = *known.get();
-                    if self.kind(known) != kind || *self.children(known) != self.children[start..] {
-                        return self.push(kind, []);
-                    }
-                    known
-                }
-                Entry::Vacant(place) => {
-                    place.insert(Gate(self.gates.len() as u32));
-                    return self.push(kind, []);
-                }
-            },
-        };
-        self.children.truncate(start);
-        existing
+    }
+
+    /// The gate that has the children waiting from `start`. If None, the caller must add it next.
+    fn find_or_reserve(&mut self, kind: Kind, start: usize) -> Option<Gate> {
+        let children = &self.children[start..];
+        match self.known.entry(FxBuildHasher.hash_one((kind, children))) {
+            Entry::Occupied(entry) => {
+                Some(*entry.get()).filter(|gate| self.kind(*gate) == kind && self.children(*gate) == children)
+            }
+            Entry::Vacant(entry) => {
+                entry.insert(Gate(self.gates.len() as u32));
+                None
+            }
+        }
     }
 
     /// The gates that `root` rests on, itself included, children first.
     pub fn beneath(&self, root: Gate) -> Vec<Gate> {
-        let mut is_found = roaring::RoaringBitmap::from_iter([0, 1]);
+        self.walk(root, self.check_interrupts)
+    }
+
+    fn walk(&self, root: Gate, check_interrupts: Check) -> Vec<Gate> {
+        let mut is_found = roaring::RoaringBitmap::from_iter(0..Gate::CONSTANTS);
         let mut waiting = vec![root];
         while let Some(gate) = waiting.pop() {
             if is_found.insert(gate.0) {
@@ -148,7 +214,7 @@ impl Circuit {
                 waiting.extend(self.children(gate));
             }
         }
-        is_found.iter().skip(2).map(Gate).collect()
+        is_found.iter().skip(Gate::CONSTANTS as usize).map(Gate).collect()
     }
 
     /// Copies a gate of another circuit, with `leaf` to say what stands for each of its leaves.
@@ -160,7 +226,7 @@ impl Circuit {
     ) -> Gate {
         let mut copies = vec![Gate::FALSE; from.len()];
         copies[Gate::TRUE.index()] = Gate::TRUE;
-        for gate in from.beneath(root) {
+        for gate in from.walk(root, self.check_interrupts) {
             copies[gate.index()] = match from.kind(gate) {
                 Kind::Leaf => leaf(self, gate),
                 kind => self.combine(kind, from.children(gate).iter().map(|child| copies[child.index()])),
@@ -176,7 +242,7 @@ impl Circuit {
     ) -> Vec<T> {
         let mut values: Vec<T> = Vec::with_capacity(self.len());
         for gate in (0..self.len() as u32).map(Gate) {
-            check_interrupts();
+            (self.check_interrupts)();
             let mut children = self.children(gate).iter().map(|child| values[child.index()]);
             let own = value(gate, self.kind(gate), &mut children);
             values.push(own);

@@ -1,56 +1,64 @@
 //! Solves a problem as a minimum cut, where it is one.
 //!
-//! It is if every constraint ties two gates, may at most be bought off with a
-//! private leaf, and the gates fall into two sides: "a needs b" within a side,
-//! "a or b" across. A gate of the first side then holds if it is cut with the
-//! source, and one of the second if it is cut with the sink.
+//! ```text
+//! required   any(a, x), any(b, x), any(b, y)      a costs 1, b 5, x 3 and y 1
+//! sides      a and b are first, x and y second    each clause has one of each
+//! network    source --3--> x ----> a --1--> sink
+//!                          x ----> b
+//!            source --1--> y ----> b --5--> sink  an edge without a cost cannot be cut
+//! cut        source -> x and source -> y          so x and y are bought, for 4
+//! ```
+//!
+//! Each clause is a path from the source to the sink, so a cut buys one of its leaves.
+//!
+//! In general, every constraint must tie two gates, and the gates must fall into two sides:
+//! "a needs b" within a side, "a or b" across. A gate of the first side holds if the cut leaves it
+//! with the source, and one of the second if with the sink. A constraint may also have a waiver:
+//! a leaf that satisfies it and nothing else, whose cost goes on the constraint's own edge.
 
-use super::problem::Problem;
-use super::{Cost, Gate, Kind, Solution};
-use crate::pg::check_interrupts;
+use super::circuit::{Gate, Kind};
+use super::flow::{Edge, Network, SINK, SOURCE};
+use super::lists::Lists;
+use super::problem::{Cost, Problem, Solution};
 
-/// The two constants' numbers serve as the network's ends.
-const SINK: usize = 0;
-const SOURCE: usize = 1;
+#[derive(Clone, Copy, PartialEq)]
+enum Tie {
+    /// The first gate or the second holds.
+    Either,
+    /// The first gate holds only if the second does.
+    Needs,
+}
 
 struct Constraint {
-    /// `first` or `second` holds. Otherwise `first` needs `second`.
-    is_clause: bool,
+    tie: Tie,
     first: Gate,
+    /// `Gate::FALSE` if the constraint is on one gate alone.
     second: Gate,
     waiver: Option<Gate>,
 }
 
+/// An edge of the network. A gate's node has the gate's number, and the constants' are the ends.
+struct Link {
+    from: usize,
+    to: usize,
+    /// The leaf that cutting it buys. Without one it cannot be cut.
+    leaf: Option<Gate>,
+}
+
+/// None if the problem is not a cut.
 pub(super) fn solve(problem: &Problem) -> Option<Solution> {
     let constraints = constraints(problem)?;
     let is_first_side = sides(problem.circuit.len(), &constraints)?;
-    let mut is_waiver = vec![false; problem.circuit.len()];
-    // Each edge with the leaf that cutting it buys.
-    let mut edges: Vec<(usize, usize, Option<Gate>)> = Vec::new();
-    for Constraint { is_clause, first, second, waiver } in constraints {
-        let (a, b) = (first.index(), second.index());
-        let (from, to) = match (is_clause, is_first_side[a]) {
-            (true, true) if second == Gate::FALSE => (SOURCE, a),
-            (true, false) if second == Gate::FALSE => (a, SINK),
-            (true, true) | (false, false) => (b, a),
-            (true, false) | (false, true) => (a, b),
-        };
-        edges.push((from, to, waiver));
-        waiver.inspect(|leaf| is_waiver[leaf.index()] = true);
-    }
-    for leaf in problem.circuit.gates().filter(|gate| problem.circuit.kind(*gate) == Kind::Leaf) {
-        match is_first_side[leaf.index()] {
-            _ if is_waiver[leaf.index()] => {}
-            true => edges.push((leaf.index(), SINK, Some(leaf))),
-            false => edges.push((SOURCE, leaf.index(), Some(leaf))),
-        }
-    }
-    let capacity = |leaf: Option<Gate>| leaf.map_or(Cost::ENDLESS, |leaf| problem.costs[leaf.index()]);
-    let network =
-        Network::new(problem.circuit.len(), edges.iter().map(|&(from, to, leaf)| (from, to, capacity(leaf))));
-    let is_with_source = network.minimum_cut();
-    let cut = edges.iter().filter(|(from, to, _)| is_with_source[*from] && !is_with_source[*to]);
-    Some(problem.solution(cut.map(|(_, _, leaf)| *leaf).collect::<Option<_>>()?))
+    let links = links(problem, &constraints, &is_first_side);
+    let edges = links.iter().map(|&Link { from, to, leaf }| Edge {
+        from,
+        to,
+        capacity: leaf.map_or(Cost::ENDLESS, |leaf| problem.costs[leaf.index()]),
+    });
+    let network = Network::new(problem.circuit.len(), edges);
+    let is_with_source = network.minimum_cut(problem.circuit.check_interrupts);
+    let cut = links.iter().filter(|link| is_with_source[link.from] && !is_with_source[link.to]);
+    Some(problem.solution(cut.map(|link| link.leaf).collect::<Option<_>>()?))
 }
 
 /// None if some gate ties more than two.
@@ -59,25 +67,19 @@ fn constraints(problem: &Problem) -> Option<Vec<Constraint>> {
     let mut constraints = Vec::new();
     for gate in problem.circuit.gates() {
         let (kind, children) = (problem.circuit.kind(gate), problem.circuit.children(gate));
-        let is_clause = is_required[gate.index()];
-        if is_clause && (kind != Kind::Any || parent_counts[gate.index()] > 0) {
-            constraints.push(Constraint { is_clause, first: gate, second: Gate::FALSE, waiver: None });
+        let on_gate = |tie, second| Constraint { tie, first: gate, second, waiver: None };
+        if is_required[gate.index()] && (kind != Kind::Any || parent_counts[gate.index()] > 0) {
+            constraints.push(on_gate(Tie::Either, Gate::FALSE));
         }
         if kind != Kind::Any {
-            let needs =
-                |child: &Gate| Constraint { is_clause: false, first: gate, second: *child, waiver: None };
-            constraints.extend(children.iter().map(needs));
+            constraints.extend(children.iter().map(|child| on_gate(Tie::Needs, *child)));
             continue;
         }
         let waiver = problem.private_leaf(gate, &parent_counts).filter(|leaf| !is_required[leaf.index()]);
         let mut others = children.iter().copied().filter(|child| Some(*child) != waiver);
-        let first = if is_clause { others.next()? } else { gate };
-        constraints.push(Constraint {
-            is_clause,
-            first,
-            second: others.next().unwrap_or(Gate::FALSE),
-            waiver,
-        });
+        let (tie, first) =
+            if is_required[gate.index()] { (Tie::Either, others.next()?) } else { (Tie::Needs, gate) };
+        constraints.push(Constraint { tie, first, second: others.next().unwrap_or(Gate::FALSE), waiver });
         if others.next().is_some() {
             return None;
         }
@@ -85,19 +87,26 @@ fn constraints(problem: &Problem) -> Option<Vec<Constraint>> {
     Some(constraints)
 }
 
-/// None if an odd cycle of clauses leaves no two sides.
-fn sides(count: usize, constraints: &[Constraint]) -> Option<Vec<bool>> {
+/// For each gate, whether it is on the first side. None if an odd cycle leaves no two sides.
+fn sides(gates: usize, constraints: &[Constraint]) -> Option<Vec<bool>> {
+    #[derive(Clone, Copy, Default)]
+    struct Partner {
+        gate: usize,
+        is_across: bool,
+    }
     let pairs = constraints.iter().filter(|constraint| constraint.second != Gate::FALSE);
-    let ends = pairs.flat_map(|c| [(c.first, c.second, c.is_clause), (c.second, c.first, c.is_clause)]);
-    let neighbors = Lists::new(count, ends.map(|(from, to, flips)| (from.index(), (to.index(), flips))));
-    let mut sides: Vec<Option<bool>> = vec![None; count];
-    for start in 0..count {
+    let both_ways = pairs.flat_map(|&Constraint { tie, first, second, .. }| {
+        let partner = |gate: Gate| Partner { gate: gate.index(), is_across: tie == Tie::Either };
+        [(first.index(), partner(second)), (second.index(), partner(first))]
+    });
+    let partners = Lists::new(gates, both_ways);
+    let mut sides: Vec<Option<bool>> = vec![None; gates];
+    for start in 0..gates {
         let mut waiting = if sides[start].is_none() { vec![(start, true)] } else { continue };
         while let Some((gate, side)) = waiting.pop() {
+            let placed = partners.of(gate).iter().map(|other| (other.gate, side != other.is_across));
             match sides[gate].replace(side) {
-                None => {
-                    waiting.extend(neighbors.of(gate).iter().map(|&(other, flips)| (other, side != flips)))
-                }
+                None => waiting.extend(placed),
                 Some(earlier) if earlier != side => return None,
                 Some(_) => {}
             }
@@ -106,121 +115,26 @@ fn sides(count: usize, constraints: &[Constraint]) -> Option<Vec<bool>> {
     sides.into_iter().collect()
 }
 
-/// A list for each of some numbers, in one allocation.
-struct Lists<T> {
-    starts: Vec<usize>,
-    items: Vec<T>,
-}
-
-impl<T: Copy + Default> Lists<T> {
-    fn new(count: usize, items: impl Iterator<Item = (usize, T)> + Clone) -> Self {
-        let mut starts = vec![0; count + 1];
-        items.clone().for_each(|(owner, _)| starts[owner] += 1);
-        (1..=count).for_each(|owner| starts[owner] += starts[owner - 1]);
-        let mut lists = Self { items: vec![T::default(); starts[count]], starts };
-        for (owner, item) in items {
-            lists.starts[owner] -= 1;
-            lists.items[lists.starts[owner]] = item;
-        }
-        lists
+/// A link for each constraint, which is cut if the constraint is broken, and one for each leaf
+/// that is no waiver, which is cut if the leaf holds.
+fn links(problem: &Problem, constraints: &[Constraint], is_first_side: &[bool]) -> Vec<Link> {
+    let mut is_waiver = vec![false; problem.circuit.len()];
+    let mut links = Vec::new();
+    for &Constraint { tie, first, second, waiver } in constraints {
+        let (a, b) = (first.index(), second.index());
+        let (from, to) = match (tie, is_first_side[a]) {
+            (Tie::Either, true) if second == Gate::FALSE => (SOURCE, a),
+            (Tie::Either, false) if second == Gate::FALSE => (a, SINK),
+            (Tie::Either, true) | (Tie::Needs, false) => (b, a),
+            (Tie::Either, false) | (Tie::Needs, true) => (a, b),
+        };
+        links.push(Link { from, to, leaf: waiver });
+        waiver.inspect(|leaf| is_waiver[leaf.index()] = true);
     }
-
-    fn of(&self, owner: usize) -> &[T] {
-        &self.items[self.starts[owner]..self.starts[owner + 1]]
+    for leaf in problem.circuit.leaves().filter(|leaf| !is_waiver[leaf.index()]) {
+        let node = leaf.index();
+        let (from, to) = if is_first_side[node] { (node, SINK) } else { (SOURCE, node) };
+        links.push(Link { from, to, leaf: Some(leaf) });
     }
-}
-
-/// Dinic's algorithm. A library's would answer no cancel.
-struct Network {
-    /// The arcs that leave each node. Searches read these alone, so they are small and side by side.
-    leaving: Lists<Arc>,
-    /// For each arc, the place of the one that runs against it, and what it can still carry.
-    opposites: Vec<u32>,
-    rooms: Vec<Cost>,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Arc {
-    head: u32,
-    has_room: bool,
-}
-
-const UNREACHED: u32 = u32::MAX;
-
-impl Network {
-    fn new(count: usize, edges: impl Iterator<Item = (usize, usize, Cost)> + Clone) -> Self {
-        let ends = edges.clone().flat_map(|(from, to, _)| [from, to]);
-        let mut leaving = Lists::new(count, ends.map(|node| (node, Arc::default())));
-        let (mut opposites, mut rooms) =
-            (vec![0; leaving.items.len()], vec![Cost::ZERO; leaving.items.len()]);
-        let mut free = leaving.starts.clone();
-        for (from, to, most) in edges {
-            let [forth, back] = [from, to].map(|node| {
-                free[node] += 1;
-                free[node] - 1
-            });
-            leaving.items[forth] = Arc { head: to as u32, has_room: most > Cost::ZERO };
-            leaving.items[back].head = from as u32;
-            (opposites[forth], opposites[back], rooms[forth]) = (back as u32, forth as u32, most);
-        }
-        Self { leaving, opposites, rooms }
-    }
-
-    /// For each node, whether it is on the source's side.
-    fn minimum_cut(mut self) -> Vec<bool> {
-        loop {
-            let levels = self.levels();
-            if levels[SINK] == UNREACHED {
-                return levels.iter().map(|level| *level != UNREACHED).collect();
-            }
-            self.saturate(levels);
-        }
-    }
-
-    fn levels(&self) -> Vec<u32> {
-        let mut levels = vec![UNREACHED; self.leaving.starts.len() - 1];
-        let mut waiting = std::collections::VecDeque::from([SOURCE]);
-        levels[SOURCE] = 0;
-        while let Some(node) = waiting.pop_front() {
-            for arc in self.leaving.of(node).iter().filter(|arc| arc.has_room && node != SINK) {
-                if levels[arc.head as usize] == UNREACHED {
-                    levels[arc.head as usize] = levels[node] + 1;
-                    waiting.push_back(arc.head as usize);
-                }
-            }
-        }
-        levels
-    }
-
-    /// Sends flow along paths that rise by levels until none has room. They may end at any level, which saves most rounds.
-    fn saturate(&mut self, mut levels: Vec<u32>) {
-        let (mut next, mut path) = (self.leaving.starts.clone(), Vec::<usize>::new());
-        loop {
-            check_interrupts();
-            let node = path.last().map_or(SOURCE, |arc| self.leaving.items[*arc].head as usize);
-            if node == SINK {
-                let flow = path.iter().map(|arc| self.rooms[*arc]).min().unwrap_or_default();
-                for &arc in &path {
-                    let opposite = self.opposites[arc] as usize;
-                    (self.rooms[arc], self.rooms[opposite]) =
-                        (self.rooms[arc] - flow, self.rooms[opposite] + flow);
-                    self.leaving.items[arc].has_room = self.rooms[arc] > Cost::ZERO;
-                    self.leaving.items[opposite].has_room = true;
-                }
-                path.truncate(path.iter().take_while(|arc| self.leaving.items[**arc].has_room).count());
-                continue;
-            }
-            let leads_on = |arc: &Arc| {
-                arc.has_room && (arc.head as usize == SINK || levels[arc.head as usize] == levels[node] + 1)
-            };
-            match self.leaving.items[next[node]..self.leaving.starts[node + 1]].iter().position(leads_on) {
-                Some(skipped) => {
-                    next[node] += skipped;
-                    path.push(next[node]);
-                }
-                None if path.pop().is_some() => levels[node] = UNREACHED,
-                None => return,
-            }
-        }
-    }
+    links
 }

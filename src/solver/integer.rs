@@ -1,159 +1,149 @@
-//! States a problem as an integer program, or as its linear relaxation.
+//! Has HiGHS solve a problem outright, and says whether its answer proves the optimum.
 //!
-//! Each gate has a variable, which may be 1 only if the gate holds. A private
-//! leaf of an "all of" shares its parent's.
+//! Its search drops every case that is not better by 10^-6 (`mip_feasibility_tolerance` and
+//! `mip_abs_gap`), and its bounds may be off by 10^-7 a variable (`dual_feasibility_tolerance`).
+//! So one step of cost must stay far above those, while the rounding of a whole solution's cost
+//! stays far below. Both hold up to 2^37 steps: about 137,000 if prices differ by millionths.
+//!
+//! Costs with more digits are rounded, and the solution is then put to a test:
+//!
+//! ```text
+//! costs                     a 3.7, b 4.2, c 9.5    for any(all(a, b), c)
+//! rounded down              a 3,   b 4,   c 9      HiGHS buys a and b
+//! rounded against those     a 4,   b 5,   c 9      still nothing beats them, so they are cheapest
+//! ```
 
-use std::time::Duration;
+use std::time::Instant;
 
-use super::problem::Problem;
-use super::{Cost, Gate, Kind, Program, Solution};
-use crate::pg::Result;
+use itertools::Itertools;
 
-/// HiGHS works in doubles, with absolute tolerances. Larger costs are scaled down to this.
-const LARGEST_COST: f64 = 1e9;
+use super::formulation::{Budget, Formulation, Objective, bits, doubled, halved};
+use super::problem::{Cost, Precision, Problem, Solution};
+use super::program::Progress;
 
-/// The share by which a bound may be off.
-const ROUNDING: f64 = 1e-9;
+/// The objective is halved to below 2^27, where a double is off by under a hundredth of 10^-6.
+const SUM_BITS: u32 = 27;
 
-#[derive(Clone, Copy)]
-pub(super) enum Objective {
-    Price,
-    /// Among the solutions that cost no more than this price.
-    Tiebreak(i128),
+/// That leaves a step at 2^-10 or more, which is a thousand times 10^-6.
+const TRUSTED_BITS: u32 = SUM_BITS + 10;
+
+/// HiGHS takes 0.999999 for 1. In a row whose sum is below 2^18, that moves it by under half a
+/// step. With larger coefficients its search does cut off solutions that are within the budget.
+const BUDGET_BITS: u32 = 18;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Verdict {
+    Proven,
+    Unproven,
+    Late,
 }
 
-pub(super) struct Outcome {
-    /// For each gate. They are all zero if no solution was found.
-    values: Vec<f64>,
-    /// For each gate, by how much the bound rises if it takes the other whole value.
-    penalties: Vec<f64>,
-    bound: f64,
-    scale: Scale,
-    pub is_late: bool,
+pub(super) struct Attempt {
+    /// It is no worse than the one that was known.
+    pub solution: Solution,
+    /// The objective is not below this in any solution.
+    pub bound: i128,
+    pub verdict: Verdict,
 }
 
-/// How whole costs become coefficients.
-#[derive(Clone, Copy)]
-struct Scale {
-    /// It divides every cost.
-    step: i128,
-    per_step: f64,
-}
-
-impl Scale {
-    fn of(costs: impl Iterator<Item = i128> + Clone) -> Self {
-        let step = costs.clone().fold(0, num_integer::gcd).max(1);
-        let steps = (costs.max().unwrap_or(0) / step).max(1);
-        Self { step, per_step: (LARGEST_COST / steps as f64).min(1.0) }
-    }
-
-    fn coefficient(self, cost: i128) -> f64 {
-        (cost / self.step) as f64 * self.per_step
-    }
-
-    /// The least whole cost that is not below a bound.
-    fn least_cost(self, bound: f64) -> i128 {
-        let steps = ((bound * (1.0 - ROUNDING) - 1e-6) / self.per_step).ceil().max(0.0);
-        (steps as i128).saturating_mul(self.step).min(Cost::ENDLESS.price)
-    }
-}
-
-impl Outcome {
-    pub fn bound(&self) -> i128 {
-        self.scale.least_cost(self.bound)
-    }
-
-    /// The bound for solutions in which the gate differs from its value here, and whether that value is 1.
-    pub fn bound_against(&self, gate: Gate) -> (i128, bool) {
-        (self.scale.least_cost(self.bound + self.penalties[gate.index()]), self.values[gate.index()] > 0.5)
-    }
-
-    /// How far the gate's value is from a whole one.
-    pub fn fraction(&self, gate: Gate) -> f64 {
-        let value = self.values[gate.index()];
-        Some(value.min(1.0 - value)).filter(|fraction| *fraction > 1e-6).unwrap_or(0.0)
-    }
-
-    /// A solution near the values, and just theirs if those are whole. Its cost is exact.
-    pub fn rounded(&self, problem: &Problem) -> Solution {
-        problem.greedy(|leaf| match self.values[leaf.index()] {
-            value if self.fraction(leaf) > 0.0 => value,
-            value => value.round(),
-        })
-    }
-}
-
+/// Improves on a known solution.
 pub(super) fn solve(
     problem: &Problem,
     objective: Objective,
-    is_integer: bool,
-    time: Duration,
-) -> Result<Outcome> {
-    let circuit = &problem.circuit;
-    let (parent_counts, is_required) = (problem.parent_counts(), problem.requirements());
-    let mut owners: Vec<Gate> = (0..circuit.len() as u32).map(Gate).collect();
-    let mut costs = problem.costs.clone();
-    let mut factors: Vec<Vec<(usize, f64)>> = vec![Vec::new(); circuit.len()];
-    let mut rows = Vec::new();
-    let mut at_least = |least: f64, terms: &mut dyn Iterator<Item = (Gate, f64)>| {
-        terms.for_each(|(gate, factor)| factors[gate.index()].push((rows.len(), factor)));
-        rows.push(least..=f64::INFINITY);
+    known: Solution,
+    precision: Precision,
+    deadline: Instant,
+) -> Attempt {
+    let formulation = Formulation::new(problem, objective, known.cost);
+    let highs = Highs { problem, formulation: &formulation, deadline };
+    let scale = &formulation.objective;
+    let progress = match precision {
+        Precision::Exact if bits(scale.ceiling_steps()) > TRUSTED_BITS => highs.minimize_rounded(),
+        _ => highs.minimize(&scale.steps, scale.ceiling_steps()),
     };
-    for gate in circuit.gates() {
-        let mut children = circuit.children(gate).iter().map(|child| (*child, 1.0));
-        match circuit.kind(gate) {
-            Kind::Any if is_required[gate.index()] && parent_counts[gate.index()] == 0 => {
-                at_least(1.0, &mut children);
-                continue;
+    let Some(Minimum { values, least_steps, is_late }) = progress else {
+        return Attempt { solution: known, bound: 0, verdict: Verdict::Unproven };
+    };
+    // The solution's cost is added up anew, since it may be more than HiGHS believes.
+    let found = formulation.point(&values).rounded(problem);
+    let solution = if found.cost <= known.cost { found } else { known };
+    let reached = match objective {
+        Objective::Price => solution.cost.price,
+        Objective::Tiebreak => solution.cost.tiebreak,
+    };
+    let bound = scale.least_cost(least_steps);
+    let verdict = match precision {
+        _ if is_late => Verdict::Late,
+        Precision::Exact if bound != reached => Verdict::Unproven,
+        _ => Verdict::Proven,
+    };
+    Attempt { solution, bound: bound.min(reached), verdict }
+}
+
+struct Highs<'a> {
+    problem: &'a Problem,
+    formulation: &'a Formulation,
+    deadline: Instant,
+}
+
+struct Minimum {
+    /// For each variable. Empty if no solution was found.
+    values: Vec<f64>,
+    /// No solution has fewer.
+    least_steps: i128,
+    is_late: bool,
+}
+
+impl Highs<'_> {
+    /// `ceiling` is about the most that the optimum can be. None if HiGHS fails.
+    fn minimize(&self, costs: &[i128], ceiling: i128) -> Option<Minimum> {
+        let halvings = bits(ceiling).saturating_sub(SUM_BITS);
+        // Rounding prices down only lets more solutions in.
+        let budget = self.formulation.budget.as_ref().map(|budget| {
+            let dropped = bits(budget.ceiling_steps()).saturating_sub(BUDGET_BITS);
+            Budget {
+                prices: budget.steps.iter().map(|steps| (steps >> dropped) as f64).collect(),
+                most: (budget.ceiling_steps() >> dropped) as f64,
             }
-            Kind::Any => at_least(0.0, &mut children.chain([(gate, -1.0)])),
-            Kind::All => {
-                let own =
-                    problem.private_leaf(gate, &parent_counts).filter(|leaf| !is_required[leaf.index()]);
-                if let Some(leaf) = own {
-                    (owners[leaf.index()], costs[gate.index()]) = (gate, costs[leaf.index()]);
-                }
-                for child in children.filter(|(child, _)| Some(*child) != own) {
-                    at_least(0.0, &mut [child, (gate, -1.0)].into_iter());
-                }
-            }
-            Kind::Leaf => {}
-        }
-        if is_required[gate.index()] {
-            at_least(1.0, &mut [(gate, 1.0)].into_iter());
-        }
+        });
+        let program =
+            self.formulation.program(costs.iter().map(|cost| halved(*cost, halvings)), budget, true);
+        let Progress { values, bound, is_late, .. } =
+            program.run(Some(self.deadline), self.problem.circuit.check_interrupts).ok()??;
+        Some(Minimum { values, least_steps: doubled(bound, halvings).round() as i128, is_late })
     }
-    let variables: Vec<Gate> = circuit.gates().filter(|gate| !factors[gate.index()].is_empty()).collect();
-    let prices = Scale::of(costs.iter().map(|cost| cost.price));
-    let (scale, part): (Scale, fn(Cost) -> i128) = match objective {
-        Objective::Price => (prices, |cost| cost.price),
-        Objective::Tiebreak(price) => {
-            for gate in variables.iter().filter(|gate| costs[gate.index()].price > 0) {
-                factors[gate.index()].push((rows.len(), prices.coefficient(costs[gate.index()].price)));
-            }
-            rows.push(f64::NEG_INFINITY..=prices.coefficient(price));
-            (Scale::of(costs.iter().map(|cost| cost.tiebreak)), |cost| cost.tiebreak)
+
+    /// Minimizes the costs rounded down, and then once more with the chosen ones rounded up.
+    /// None if ties are likely, since any solution as cheap as the chosen one fails the test.
+    fn minimize_rounded(&self) -> Option<Minimum> {
+        let scale = &self.formulation.objective;
+        let dropped = bits(scale.ceiling_steps()) - TRUSTED_BITS;
+        let ceiling = scale.ceiling_steps() >> dropped;
+        let mut rounded: Vec<i128> = scale.steps.iter().map(|steps| steps >> dropped).collect();
+        if mostly_repeat(&rounded) {
+            return None;
         }
-    };
-    let mut program = Program::new(rows).integer(is_integer);
-    for gate in &variables {
-        program.add_variable(
-            scale.coefficient(part(costs[gate.index()])),
-            1.0,
-            factors[gate.index()].drain(..),
-        );
+        let first = self.minimize(&rounded, ceiling)?;
+        let first = Minimum { least_steps: first.least_steps << dropped, ..first };
+        if first.is_late {
+            return Some(first);
+        }
+        // No solution's cost grows by more than the sum of these.
+        let mut added = 0;
+        for ((cost, steps), value) in rounded.iter_mut().zip(&scale.steps).zip(&first.values) {
+            if *value > 0.5 && *cost << dropped < *steps {
+                *cost += 1;
+                added += (*cost << dropped) - steps;
+            }
+        }
+        let second = self.minimize(&rounded, ceiling)?;
+        let least_steps = first.least_steps.max((second.least_steps << dropped) - added);
+        Some(Minimum { values: first.values, least_steps, is_late: second.is_late })
     }
-    let progress = program.run(Some(time))?;
-    let by_gate = |figures: &[f64]| {
-        let mut spread = vec![0.0; circuit.len()];
-        variables.iter().zip(figures).for_each(|(gate, figure)| spread[gate.index()] = figure.abs());
-        owners.iter().map(|owner| spread[owner.index()]).collect()
-    };
-    Ok(Outcome {
-        values: by_gate(&progress.values),
-        penalties: by_gate(&progress.reduced_costs),
-        bound: progress.bound,
-        scale,
-        is_late: progress.is_late,
-    })
+}
+
+/// Whether the costs above zero have fewer than half as many values as there are of them.
+fn mostly_repeat(costs: &[i128]) -> bool {
+    let paid = costs.iter().filter(|cost| **cost > 0);
+    paid.clone().unique().count() * 2 < paid.count()
 }

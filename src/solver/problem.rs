@@ -3,7 +3,8 @@
 use std::iter::Sum;
 use std::ops::{Add, Sub};
 
-use super::{Circuit, Gate, Kind};
+use super::circuit::{Circuit, Gate, Kind};
+use super::settings::Check;
 
 /// A price, and what decides between equal prices.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -44,7 +45,23 @@ impl Sum for Cost {
     }
 }
 
-#[derive(Default)]
+/// How much of a cost means something.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Precision {
+    /// Every digit.
+    Exact,
+    /// It was rounded from a double, so solutions that agree to about 14 digits are as good.
+    Double,
+}
+
+/// A gate is taken to hold, or is not to be counted on.
+#[derive(Clone, Copy)]
+pub(super) struct Assumption {
+    pub gate: Gate,
+    pub holds: bool,
+}
+
+#[derive(Clone, Debug, Default)]
 pub struct Solution {
     /// The leaves to buy. Those that cost nothing may be left out.
     pub leaves: Vec<Gate>,
@@ -58,13 +75,12 @@ pub(super) struct Problem {
     pub required: Vec<Gate>,
 }
 
-impl Default for Problem {
-    fn default() -> Self {
-        Self { circuit: Circuit::default(), costs: vec![Cost::ZERO; 2], required: Vec::new() }
-    }
-}
-
 impl Problem {
+    pub fn new(check_interrupts: Check) -> Self {
+        let circuit = Circuit::new(check_interrupts);
+        Self { costs: vec![Cost::ZERO; circuit.len()], circuit, required: Vec::new() }
+    }
+
     pub fn push(&mut self, kind: Kind, children: impl IntoIterator<Item = Gate>, cost: Cost) -> Gate {
         self.costs.push(cost);
         self.circuit.push(kind, children)
@@ -74,7 +90,7 @@ impl Problem {
         Solution { cost: leaves.iter().map(|leaf| self.costs[leaf.index()]).sum(), leaves }
     }
 
-    /// A solution, though seldom the cheapest. `discount` is the share of a leaf's price to overlook.
+    /// A solution, though seldom the cheapest. `discount` is the share of a price to overlook.
     pub fn greedy(&self, discount: impl Fn(Gate) -> f64) -> Solution {
         let weight = |leaf: Gate| self.costs[leaf.index()].price as f64 * (1.0 - discount(leaf)).max(0.0);
         self.solution(self.circuit.lightest(&self.required, weight))
@@ -89,6 +105,7 @@ impl Problem {
         counts
     }
 
+    /// For each gate, whether it is required.
     pub fn requirements(&self) -> Vec<bool> {
         let mut is_required = vec![false; self.circuit.len()];
         self.required.iter().for_each(|gate| is_required[gate.index()] = true);

@@ -18,6 +18,7 @@ mod faults;
 mod formulas;
 mod fuzz;
 mod generated;
+mod large_prices;
 mod limits;
 mod measures;
 mod neighbors;

@@ -2,6 +2,7 @@
 
 use super::Search;
 use crate::lineage::Formulas;
+use crate::models::solving;
 use crate::pg::{Result, check_interrupts};
 use crate::solver::{Circuit, Gate, Kind, Solver};
 
@@ -30,7 +31,7 @@ impl Search<'_> {
         let (mut is_needed, mut is_bought) = (vec![false; circuit.len()], vec![false; self.prices.len()]);
         for root in &formulas.roots {
             if witnesses[root.index()].is_tangled {
-                solver.check_time()?;
+                solving::check_time(solver)?;
                 self.cheapest(formulas, &[*root], solver)?
                     .into_iter()
                     .for_each(|row| is_bought[row as usize] = true);

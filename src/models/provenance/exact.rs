@@ -6,9 +6,10 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::{Norm, Search};
 use crate::catalog::Amount;
 use crate::lineage::Formulas;
+use crate::models::solving;
 use crate::pg::mix;
 use crate::pg::{Result, check_interrupts};
-use crate::solver::{Circuit, Cost, Gate, Kind, Solver, Unsolved};
+use crate::solver::{Circuit, Cost, Gate, Kind, Precision, Solver, Unsolved};
 
 /// Powers become whole costs, with this for those of some known provenance together.
 const RESOLUTION: f64 = (1_u64 << 50) as f64;
@@ -44,10 +45,10 @@ impl Search<'_> {
             }
         }
         let choices = self.choices(formulas, clauses, &required);
-        let leaves = self.solve(&choices, solver)?.map_err(|bounds| {
+        let leaves = self.solve(&choices, solver).map_err(|bounds| {
             let forced = self.price(&rows).units();
             let [lower, upper] = bounds.map(|bound| Amount::from_units(self.norm.join(forced, bound)));
-            Unsolved::late(lower.round_down(), upper.round_up())
+            solving::late(lower.round_down(), upper.round_up())
         })?;
         rows.extend(leaves.into_iter().map(|leaf| choices.rows[leaf.index()]));
         Ok(rows)
@@ -80,7 +81,7 @@ impl Search<'_> {
             order.push((height, digest, gate));
         }
         order.sort_unstable();
-        let (mut circuit, mut rows) = (Circuit::default(), vec![0; 2]);
+        let (mut circuit, mut rows) = (solving::circuit(), vec![0; 2]);
         let copy = |places: &FxHashMap<Gate, (u32, u64, Gate)>, gate: &Gate| {
             places.get(gate).map_or(Gate::TRUE, |place| place.2)
         };
@@ -102,7 +103,7 @@ impl Search<'_> {
         &self,
         Choices { circuit, goal, rows }: &Choices,
         solver: &mut Solver,
-    ) -> Result<Result<Vec<Gate>, [f64; 2]>> {
+    ) -> Result<Vec<Gate>, [f64; 2]> {
         let price = |leaf: Gate| self.prices[rows[leaf.index()] as usize];
         // Every provenance has a row at least this dear, and some provenance has none dearer.
         let bottleneck = circuit.fold(|gate, kind, children| match kind {
@@ -114,7 +115,7 @@ impl Search<'_> {
             if price(leaf) <= bottleneck { price(leaf).units() } else { f64::INFINITY }
         });
         if self.norm.0.is_infinite() || bottleneck == Amount::ZERO {
-            return Ok(Ok(within));
+            return Ok(within);
         }
         let power = |leaf: Gate| self.norm.power(price(leaf).units() / bottleneck.units());
         let known: f64 = within.iter().map(|leaf| power(*leaf)).sum();
@@ -130,7 +131,8 @@ impl Search<'_> {
             Norm::SUM => cost as f64,
             norm => bottleneck.units() * norm.root(cost as f64 / RESOLUTION * known),
         };
-        Ok(match solver.cheapest(circuit, *goal, cost)? {
+        let precision = if self.norm == Norm::SUM { Precision::Exact } else { Precision::Double };
+        match solver.cheapest_within(precision, circuit, *goal, cost) {
             // The solver leaves out the free rows that it counts on, and the buyer is to own those too.
             Ok(solution) => {
                 let is_held = |leaf: Gate| {
@@ -142,7 +144,7 @@ impl Search<'_> {
             }
             Err(Unsolved::Late(lower, upper)) => Err([lower, upper].map(|bound| norm(bound + unavoidable))),
             Err(Unsolved::Infeasible) => unreachable!("the rows within the bottleneck are for sale"),
-        })
+        }
     }
 }
 

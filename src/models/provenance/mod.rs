@@ -17,6 +17,7 @@ use super::{Basis, Charge, Customer, Detail, Listing, Model, decode_history, enc
 use crate::catalog::row_model::{Method, RowModel, buyer_norm};
 use crate::catalog::{Amount, Dataset, Memory};
 use crate::lineage::{Lineage, Reading, Source};
+use crate::models::solving;
 use crate::pg::Result;
 use crate::query::Answer;
 use crate::solver::Solver;
@@ -106,7 +107,7 @@ impl Model for ProvenancePricing<'_> {
         let (norm, method) = self.terms(false);
         let lineage =
             self.lineage(bundle, |_| Reading { label: detail >= Detail::Data, ..Reading::default() })?;
-        let (search, mut solver) = (at_list_prices(&lineage, norm), Solver::new());
+        let (search, mut solver) = (at_list_prices(&lineage, norm), solving::solver());
         let chosen = search.rows(method, &mut solver)?;
         let shares = search.shares(&chosen, self.datasets.len());
         let name = if method == Method::Exact { solver.method.name() } else { method.name() };
@@ -144,7 +145,7 @@ impl Model for ProvenancePricing<'_> {
         let (search, listed) =
             (Search { lineage: &lineage, prices: prices.collect(), norm }, at_list_prices(&lineage, norm));
 
-        let mut solver = Solver::new();
+        let mut solver = solving::solver();
         let mut chosen = search.rows(method, &mut solver)?;
         let has_min_price = self.datasets.iter().any(|dataset| dataset.min_price > Some(Amount::ZERO));
         let mut list_prices = listed.shares(&chosen, count);

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::offer::ViewKey;
 use super::program::{Program, settled};
 use crate::catalog::Amount;
+use crate::models::solving;
 use crate::pg::{Hasher, Result};
 use crate::solver::{Circuit, Cost, Gate};
 
@@ -36,7 +37,6 @@ struct Stake {
 }
 
 /// Past bundles and a new query in one circuit.
-#[derive(Default)]
 struct Merger {
     circuit: Circuit,
     leaves: BTreeMap<Gate, Stake>,
@@ -54,6 +54,12 @@ pub struct Increase {
     pub bundles: Vec<Option<Bundle>>,
 }
 
+impl Default for Merger {
+    fn default() -> Self {
+        Self { circuit: solving::circuit(), leaves: BTreeMap::new(), by_key: FxHashMap::default() }
+    }
+}
+
 impl Merger {
     /// The first contents of a view stay, and its latest price counts.
     fn gate(&mut self, circuit: &mut Circuit, stake: &Stake) -> Gate {
@@ -69,7 +75,7 @@ impl Merger {
         goal: Gate,
         mut stakes: impl FnMut(&Self, Gate) -> Option<Vec<Stake>>,
     ) -> Gate {
-        let mut circuit = std::mem::take(&mut self.circuit);
+        let mut circuit = std::mem::replace(&mut self.circuit, solving::circuit());
         let goal = circuit.import(from, goal, |circuit, leaf| {
             let Some(stakes) = stakes(self, leaf) else { return Gate::FALSE };
             let gates: Vec<Gate> = stakes.iter().map(|stake| self.gate(circuit, stake)).collect();
@@ -114,8 +120,7 @@ impl Program<'_> {
         let Merger { mut circuit, leaves, .. } = merger;
         let mut solve = |goal| {
             settled(
-                self.solver
-                    .cheapest(&circuit, goal, |leaf| Some(Cost::of(leaves[&leaf].price.millionths())))?,
+                self.solver.cheapest(&circuit, goal, |leaf| Some(Cost::of(leaves[&leaf].price.millionths()))),
             )
         };
         let (paid, solution) = (solve(before)?, solve(after)?);

@@ -6,7 +6,7 @@ use super::rules;
 use super::stall::{self, Stall, Terms};
 use crate::catalog::view_price::ViewPrice;
 use crate::catalog::{Amount, Dataset};
-use crate::models::refusal;
+use crate::models::{refusal, solving};
 use crate::pg::{Result, SqlState, Table};
 use crate::query::{Answer, unique};
 use crate::solver::{Circuit, Cost, Gate, Solution, Solver, Unsolved};
@@ -50,7 +50,7 @@ impl<'a> Program<'a> {
     pub fn of(datasets: &'a [Dataset], bundle: &[Answer], with_digests: bool) -> Result<Self> {
         let (terms, unions) = prepare(datasets, bundle)?;
         let stalls = stall::open(terms, &unions, with_digests)?;
-        let mut builder = Builder { stalls, circuit: Circuit::default(), has_lookalikes: false };
+        let mut builder = Builder { stalls, circuit: solving::circuit(), has_lookalikes: false };
         let gates: Vec<Gate> = unions.iter().map(|union| builder.determines(union)).collect::<Result<_>>()?;
         let goal = builder.circuit.all(gates);
         Ok(Self {
@@ -75,7 +75,7 @@ impl<'a> Program<'a> {
             goal,
             has_lookalikes,
             is_blurred: false,
-            solver: Solver::new(),
+            solver: solving::solver(),
             views,
             view_of_leaf,
         }
@@ -127,7 +127,7 @@ impl<'a> Program<'a> {
 
     fn solve(&mut self, goal: Gate, cost: impl Fn(usize) -> Cost) -> Result<Solution> {
         let cost = |leaf: Gate| self.view_of_leaf[leaf.index()].map(|view| cost(view as usize));
-        settled(self.solver.cheapest(&self.circuit, goal, cost)?)
+        settled(self.solver.cheapest(&self.circuit, goal, cost))
     }
 
     /// The cheapest views that make a gate hold, less those that cost nothing.
@@ -169,7 +169,7 @@ pub fn settled(outcome: Result<Solution, Unsolved>) -> Result<Solution> {
             .detail("It needs a value of a priced column that has no price.")
             .hint("The seller can give every value one with pricing.set_view_price."),
         Unsolved::Late(lower, upper) => {
-            Unsolved::late(Amount::from_millionths(lower), Amount::from_millionths(upper))
+            solving::late(Amount::from_millionths(lower), Amount::from_millionths(upper))
         }
     })
 }

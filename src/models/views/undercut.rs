@@ -6,9 +6,10 @@ use super::relation::{Algebra, Groups};
 use super::rules::{Atom, Rule, Source};
 use super::stall::{self, Terms};
 use crate::catalog::{Amount, Dataset, Member};
+use crate::models::solving;
 use crate::pg::Result;
 use crate::query::unique;
-use crate::solver::{Circuit, Gate, Kind};
+use crate::solver::{Gate, Kind};
 
 /// An "all of" this many is solved once, as a bound for every view that it could stand in for.
 const LARGE_GATE: usize = 32;
@@ -25,7 +26,7 @@ pub struct Undercut {
 pub fn undercuts(dataset: &Dataset, member: &Member) -> Result<Vec<Undercut>> {
     let terms = Terms::load(std::slice::from_ref(dataset), member.table.oid)?;
     let stalls = stall::open(vec![terms], &[], false)?;
-    let mut builder = Builder { stalls, circuit: Circuit::default(), has_lookalikes: false };
+    let mut builder = Builder { stalls, circuit: solving::circuit(), has_lookalikes: false };
     let goals = determining_gates(&mut builder, member)?;
     let mut program = Program::new(builder, Gate::TRUE);
     let prices = program.list_prices();

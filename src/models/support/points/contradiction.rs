@@ -2,6 +2,7 @@
 
 use super::classes::Classes;
 use crate::catalog::Amount;
+use crate::models::solving;
 use crate::pg::Result;
 use crate::solver::Program;
 
@@ -19,7 +20,7 @@ pub fn is_feasible(classes: &Classes, prices: &[Amount], total: Amount, points: 
             class.into_iter().chain([points.len()]).map(|constraint| (constraint, 1.0)),
         );
     }
-    Ok(program.minimize()?.is_some())
+    Ok(solving::minimize(program)?.is_some())
 }
 
 /// The points cannot all hold. None of those returned can be left out.

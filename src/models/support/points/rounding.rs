@@ -3,6 +3,7 @@
 
 use super::classes::Classes;
 use crate::catalog::Amount;
+use crate::models::solving;
 use crate::solver::Program;
 
 /// Only the heaviest classes are moved, which keeps the program small.
@@ -47,7 +48,7 @@ pub fn repair(classes: &Classes, mut weights: Vec<Amount>, prices: &[Amount], to
             );
         }
         // The weights are already within the promised precision, so a failure here loses nothing.
-        let Ok(Some(moves)) = program.minimize() else { continue };
+        let Ok(Some(moves)) = solving::minimize(program) else { continue };
         for (index, [up, down]) in heaviest.iter().zip(moves.as_chunks().0) {
             weights[*index] = (weights[*index] + Amount::from_units(up - down)).max(Amount::ZERO);
         }
