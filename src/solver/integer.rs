@@ -1,9 +1,9 @@
 //! Has HiGHS solve a problem outright, and says whether its answer proves the optimum.
 //!
 //! Its search drops every case that is not better by 10^-6 (`mip_feasibility_tolerance` and
-//! `mip_abs_gap`), and its bounds may be off by 10^-7 a variable (`dual_feasibility_tolerance`).
-//! So one step of cost must stay far above those, while the rounding of a whole solution's cost
-//! stays far below. Both hold up to 2^37 steps: about 137,000 if prices differ by millionths.
+//! `mip_abs_gap`). Its bounds may be off by 10^-7 a variable (`dual_feasibility_tolerance`), and by
+//! about 10^-12 of their size. One step of cost must stay far above all three, which it does up to
+//! 2^33 steps: about 8,600 if prices differ by millionths.
 //!
 //! Costs with more digits are rounded, and the solution is then put to a test:
 //!
@@ -17,18 +17,26 @@ use std::time::Instant;
 
 use itertools::Itertools;
 
-use super::formulation::{Budget, Formulation, Objective, bits, doubled, halved};
-use super::problem::{Cost, Precision, Problem, Solution};
+use super::formulation::{Budget, Formulation, Objective, bits, halved};
+use super::problem::{Precision, Problem, Solution};
 use super::program::Progress;
 
+/// Up to 2^33 steps, 10^-12 of the objective is under a hundredth of a step.
+const TRUSTED_BITS: u32 = 33;
+
 /// The objective is halved to below 2^27, where a double is off by under a hundredth of 10^-6.
+/// A trusted step is then still 2^-6 or more.
 const SUM_BITS: u32 = 27;
 
-/// That leaves a step at 2^-10 or more, which is a thousand times 10^-6.
-const TRUSTED_BITS: u32 = SUM_BITS + 10;
+/// If HiGHS sees that all costs are whole steps, it drops each case that is not better by a step
+/// less 10^-6. That saves much work, but a bound's error is below 10^-6 only up to 2^17 steps.
+const WHOLE_BITS: u32 = 17;
+
+/// Larger objectives are multiplied by this, which is no simple fraction and so hides their steps.
+const DISGUISE: f64 = std::f64::consts::FRAC_PI_4;
 
 /// HiGHS takes 0.999999 for 1. In a row whose sum is below 2^18, that moves it by under half a
-/// step. With larger coefficients its search does cut off solutions that are within the budget.
+/// step.
 const BUDGET_BITS: u32 = 18;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -97,7 +105,10 @@ struct Minimum {
 impl Highs<'_> {
     /// `ceiling` is about the most that the optimum can be. None if HiGHS fails.
     fn minimize(&self, costs: &[i128], ceiling: i128) -> Option<Minimum> {
-        let halvings = bits(ceiling).saturating_sub(SUM_BITS);
+        let per_step = match bits(ceiling) {
+            ..=WHOLE_BITS => 1.0,
+            length => DISGUISE * halved(1, length.saturating_sub(SUM_BITS)),
+        };
         // Rounding prices down only lets more solutions in.
         let budget = self.formulation.budget.as_ref().map(|budget| {
             let dropped = bits(budget.ceiling_steps()).saturating_sub(BUDGET_BITS);
@@ -107,10 +118,10 @@ impl Highs<'_> {
             }
         });
         let program =
-            self.formulation.program(costs.iter().map(|cost| halved(*cost, halvings)), budget, true);
+            self.formulation.program(costs.iter().map(|cost| *cost as f64 * per_step), budget, true);
         let Progress { values, bound, is_late, .. } =
             program.run(Some(self.deadline), self.problem.circuit.check_interrupts).ok()??;
-        Some(Minimum { values, least_steps: doubled(bound, halvings).round() as i128, is_late })
+        Some(Minimum { values, least_steps: (bound / per_step).round() as i128, is_late })
     }
 
     /// Minimizes the costs rounded down, and then once more with the chosen ones rounded up.

@@ -50,7 +50,7 @@ impl Sum for Cost {
 pub enum Precision {
     /// Every digit.
     Exact,
-    /// It was rounded from a double, so solutions that agree to about 14 digits are as good.
+    /// It was rounded from a double, so solutions that agree to about 12 digits are as good.
     Double,
 }
 

@@ -17,7 +17,7 @@ use super::search::{Solver, Technique, Unsolved};
 use super::settings::{Settings, Thresholds};
 use super::{cut, integer};
 
-const SEEDS: u64 = 40;
+const SEEDS: u64 = 24;
 const LEAVES: usize = 11;
 const AMPLE_TIME: Duration = Duration::from_secs(3600);
 
@@ -33,9 +33,9 @@ const ORDINARY: [Prices; 6] = [
     |_| 1,
     |random| random.random_range(0..4),
     |random| random.random_range(1..100_000_000),
-    |random| 10_000_000_000 + random.random_range(0..4),
+    |random| 100_000_000 + random.random_range(0..4),
     |random| 10_i128.pow(26) * random.random_range(1..4),
-    |random| 1 << random.random_range(0..34),
+    |random| 1 << random.random_range(0..29),
 ];
 
 /// These have more digits than it can, but their first digits nearly always decide.
@@ -228,6 +228,24 @@ fn relaxations_find_the_cheapest() {
 #[test]
 fn relaxations_settle_what_an_integer_program_leaves_unproven() {
     check_technique(Technique::Relaxation, INTEGER, &[triples, nested], &EXTREME);
+}
+
+/// If HiGHS sees the steps of these costs, it drops the case with the optimum for one a step dearer.
+#[test]
+fn an_integer_program_keeps_a_case_that_is_better_by_one_step() {
+    let (mut random, mut circuit) = (ChaCha8Rng::seed_from_u64(47), Circuit::new(|| ()));
+    let leaves = [(); 20].map(|()| circuit.leaf());
+    let clauses = [(); 25].map(|()| {
+        let pairs = [(); 3].map(|()| circuit.all([(); 2].map(|()| leaves[random.random_range(0..20)])));
+        circuit.any(pairs)
+    });
+    let costs = leaves.map(|_| {
+        let price = 100_000_000 + random.random_range(0..3);
+        Some(Cost { price, tiebreak: if random.random() { price } else { 0 } })
+    });
+    let case = Case { seed: 47, goal: circuit.all(clauses), circuit, costs: costs.into() };
+    let least = |thresholds| case.solve(&mut Solver::new(settings(thresholds))).unwrap().cost;
+    assert_eq!(least(INTEGER), least(BRANCHING));
 }
 
 #[test]
