@@ -137,7 +137,7 @@ impl LineageGraph {
 
     pub fn formulas(&self, roots: &[LineageNode]) -> Formulas {
         let uses = self.uses(roots);
-        let (mut circuit, mut rows) = (Circuit::default(), vec![0; 2]);
+        let (mut circuit, mut rows) = (Circuit::new(check_interrupts), vec![0; 2]);
         let (mut gates, mut waiting, mut children) = (vec![Gate::TRUE; self.0.len()], Vec::new(), Vec::new());
         for (index, operation) in self.0.iter().enumerate().filter(|(index, _)| uses[*index] == Use::Own) {
             check_interrupts();

@@ -21,6 +21,7 @@ mod formulas;
 mod fuzz;
 mod generated;
 mod installation;
+mod large_prices;
 mod limits;
 mod measures;
 mod neighbors;

@@ -13,9 +13,10 @@ use super::norm::Norm;
 use super::search::ProvenanceSearch;
 use crate::catalog::Amount;
 use crate::lineage::Formulas;
+use crate::models::solving;
 use crate::pg::mix;
 use crate::pg::{Result, check_interrupts};
-use crate::solver::{Circuit, Cost, Gate, Kind, Solver, Unsolved};
+use crate::solver::{Circuit, Cost, Gate, Kind, Precision, Solver, Unsolved};
 
 /// Powers become whole costs, with this for those of some known provenance together. A double
 /// holds whole numbers up to 2^53, so sums of a few such costs stay exact.
@@ -59,10 +60,10 @@ impl ProvenanceSearch<'_> {
             }
         }
         let choices = self.choices(formulas, clauses, &required);
-        let leaves = self.solve(&choices, solver)?.map_err(|bounds| {
+        let leaves = self.solve(&choices, solver).map_err(|bounds| {
             let forced = self.price(&rows).units();
             let [lower, upper] = bounds.map(|bound| Amount::from_units(self.norm.join(forced, bound)));
-            Unsolved::late(lower.round_down(), upper.round_up())
+            solving::late(lower.round_down(), upper.round_up())
         })?;
         rows.extend(leaves.into_iter().map(|leaf| choices.rows[leaf.index()]));
         Ok(rows)
@@ -103,7 +104,7 @@ impl ProvenanceSearch<'_> {
     /// Copies the open gates into a circuit of their own. The settled ones hold.
     fn choices(&self, formulas: &Formulas, clauses: Vec<Gate>, required: &FxHashSet<Gate>) -> Choices {
         let from = &formulas.circuit;
-        let (mut circuit, mut rows, mut copies) = (Circuit::default(), vec![0; 2], FxHashMap::default());
+        let (mut circuit, mut rows, mut copies) = (solving::circuit(), vec![0; 2], FxHashMap::default());
         let copy = |copies: &FxHashMap<Gate, Gate>, gate: &Gate| *copies.get(gate).unwrap_or(&Gate::TRUE);
         for gate in self.open_gates(formulas, &clauses, required) {
             let made = match from.kind(gate) {
@@ -123,7 +124,7 @@ impl ProvenanceSearch<'_> {
         &self,
         Choices { circuit, goal, rows }: &Choices,
         solver: &mut Solver,
-    ) -> Result<Result<Vec<Gate>, [f64; 2]>> {
+    ) -> Result<Vec<Gate>, [f64; 2]> {
         let price = |leaf: Gate| self.prices[rows[leaf.index()] as usize];
         // Every provenance has a row at least this dear, and some provenance has none dearer.
         let bottleneck = circuit.fold(|gate, kind, children| match kind {
@@ -135,7 +136,7 @@ impl ProvenanceSearch<'_> {
             if price(leaf) <= bottleneck { price(leaf).units() } else { f64::INFINITY }
         });
         if self.norm.0.is_infinite() || bottleneck == Amount::ZERO {
-            return Ok(Ok(within));
+            return Ok(within);
         }
         let power = |leaf: Gate| self.norm.power(price(leaf).units() / bottleneck.units());
         let known: f64 = within.iter().map(|leaf| power(*leaf)).sum();
@@ -151,7 +152,8 @@ impl ProvenanceSearch<'_> {
             Norm::SUM => cost as f64,
             norm => bottleneck.units() * norm.root(cost as f64 / RESOLUTION * known),
         };
-        Ok(match solver.cheapest(circuit, *goal, cost)? {
+        let precision = if self.norm == Norm::SUM { Precision::Exact } else { Precision::Double };
+        match solver.cheapest_within(precision, circuit, *goal, cost) {
             // The solver leaves out the free rows that it counts on, and the buyer is to own those
             // too.
             Ok(solution) => {
@@ -164,7 +166,7 @@ impl ProvenanceSearch<'_> {
             }
             Err(Unsolved::Late(lower, upper)) => Err([lower, upper].map(|bound| norm(bound + unavoidable))),
             Err(Unsolved::Infeasible) => unreachable!("the rows within the bottleneck are for sale"),
-        })
+        }
     }
 }
 

@@ -17,6 +17,7 @@ use super::{Basis, Charge, Customer, Detail, Listing, Model, decode_history, enc
 use crate::catalog::row_model::{Method, RowModel, buyer_norm};
 use crate::catalog::{Amount, Dataset, Memory};
 use crate::lineage::{Lineage, SourceTable, WantedDetails};
+use crate::models::solving;
 use crate::pg::Result;
 use crate::query::Answer;
 use crate::solver::Solver;
@@ -93,7 +94,7 @@ impl Model for ProvenancePricing<'_> {
             label: detail >= Detail::Data,
             ..WantedDetails::default()
         })?;
-        let (search, mut solver) = (at_list_prices(&lineage, norm), Solver::new());
+        let (search, mut solver) = (at_list_prices(&lineage, norm), solving::solver());
         let chosen = search.rows(method, &mut solver)?;
         let shares = search.shares(&chosen, self.datasets.len());
         let name = if method == Method::Exact { solver.method.name() } else { method.name() };
@@ -119,7 +120,7 @@ impl Model for ProvenancePricing<'_> {
         })?;
         let (search, listed) = (at_buyers_prices(&lineage, norm, &holdings), at_list_prices(&lineage, norm));
 
-        let mut solver = Solver::new();
+        let mut solver = solving::solver();
         let mut chosen = search.rows(method, &mut solver)?;
         let has_min_price = self.datasets.iter().any(|dataset| dataset.min_price > Some(Amount::ZERO));
         let mut list_prices = listed.shares(&chosen, count);

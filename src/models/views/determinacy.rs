@@ -27,6 +27,7 @@ use super::eliminate::{Body, Test};
 use super::relation::{Relation, Semiring, Variable, check_size};
 use super::rules::{AtomSource, Rule, has_head};
 use super::table::PricedTable;
+use crate::models::solving;
 use crate::pg::{Result, SqlState};
 use crate::query::{Column, unique};
 use crate::solver::{Circuit, Gate, Kind};
@@ -82,7 +83,7 @@ struct Cases {
 
 impl<'a> Determinacy<'a> {
     pub fn new(tables: Vec<PricedTable<'a>>) -> Self {
-        Self { tables, circuit: Circuit::default(), has_lookalikes: false }
+        Self { tables, circuit: solving::circuit(), has_lookalikes: false }
     }
 
     /// The gate that holds if the bought views determine the union.

@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::offer::ViewKey;
 use super::program::{Program, settled};
 use crate::catalog::Amount;
+use crate::models::solving;
 use crate::pg::{Hasher, Result};
 use crate::solver::{Circuit, Cost, Gate};
 
@@ -40,7 +41,6 @@ struct BundleItem {
 }
 
 /// Past bundles and a new query in one circuit.
-#[derive(Default)]
 struct Merger {
     circuit: Circuit,
     leaves: BTreeMap<Gate, BundleItem>,
@@ -58,6 +58,12 @@ pub struct Increase {
     pub bundles: Vec<Option<PastBundle>>,
 }
 
+impl Default for Merger {
+    fn default() -> Self {
+        Self { circuit: solving::circuit(), leaves: BTreeMap::new(), by_key: FxHashMap::default() }
+    }
+}
+
 impl Merger {
     /// The first contents of a view stay, and its latest price counts.
     fn gate(&mut self, circuit: &mut Circuit, item: &BundleItem) -> Gate {
@@ -73,7 +79,7 @@ impl Merger {
         goal: Gate,
         mut items: impl FnMut(&Self, Gate) -> Option<Vec<BundleItem>>,
     ) -> Gate {
-        let mut circuit = std::mem::take(&mut self.circuit);
+        let mut circuit = std::mem::replace(&mut self.circuit, solving::circuit());
         let goal = circuit.import(from, goal, |circuit, leaf| {
             let Some(items) = items(self, leaf) else { return Gate::FALSE };
             let gates: Vec<Gate> = items.iter().map(|item| self.gate(circuit, item)).collect();
@@ -105,8 +111,7 @@ impl Program<'_> {
         let Merger { mut circuit, leaves, .. } = merger;
         let mut solve = |goal| {
             settled(
-                self.solver
-                    .cheapest(&circuit, goal, |leaf| Some(Cost::of(leaves[&leaf].price.millionths())))?,
+                self.solver.cheapest(&circuit, goal, |leaf| Some(Cost::of(leaves[&leaf].price.millionths()))),
             )
         };
         let (paid, solution) = (solve(before)?, solve(after)?);

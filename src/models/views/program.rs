@@ -6,7 +6,7 @@ use super::rules;
 use super::table::{self, PricedTable, TableTerms};
 use crate::catalog::view_price::ViewPrice;
 use crate::catalog::{Amount, Dataset};
-use crate::models::refusal;
+use crate::models::{refusal, solving};
 use crate::pg::{Result, SqlState, Table};
 use crate::query::{Answer, unique};
 use crate::solver::{Circuit, Cost, Gate, Solution, Solver, Unsolved};
@@ -84,7 +84,7 @@ impl<'a> Program<'a> {
             goal,
             has_lookalikes,
             omits_condition: false,
-            solver: Solver::new(),
+            solver: solving::solver(),
             views,
             view_of_leaf,
         }
@@ -140,7 +140,7 @@ impl<'a> Program<'a> {
 
     fn solve(&mut self, goal: Gate, cost: impl Fn(usize) -> Cost) -> Result<Solution> {
         let cost = |leaf: Gate| self.view_of_leaf[leaf.index()].map(|view| cost(view as usize));
-        settled(self.solver.cheapest(&self.circuit, goal, cost)?)
+        settled(self.solver.cheapest(&self.circuit, goal, cost))
     }
 
     /// The cheapest views that make a gate hold, less those that cost nothing.
@@ -182,7 +182,7 @@ pub fn settled(outcome: Result<Solution, Unsolved>) -> Result<Solution> {
             .detail("It needs a value of a priced column that has no price.")
             .hint("The seller can give every value one with pricing.set_view_price."),
         Unsolved::Late(lower, upper) => {
-            Unsolved::late(Amount::from_millionths(lower), Amount::from_millionths(upper))
+            solving::late(Amount::from_millionths(lower), Amount::from_millionths(upper))
         }
     })
 }
