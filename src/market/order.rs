@@ -132,6 +132,7 @@ impl Order {
                     .iter()
                     .map(|analysis| lower(&analysis.query, refusal))
                     .collect::<Result<Vec<_>>>()?;
+                answers.iter().for_each(|answer| crate::pg::log::note("plan", &answer.plan));
                 if self.sellers.len() > 1 {
                     self.queries
                         .iter()

@@ -183,14 +183,21 @@ pub fn withholding_values<T>(work: impl FnOnce() -> T) -> T {
 }
 
 pub fn notice(message: impl Into<String>) {
-    let message = message.into();
-    reword([Some(&message), None, None]);
+    report(PgLogLevel::NOTICE, message.into(), None);
+}
+
+/// Reports what is not an error.
+pub(super) fn report(level: PgLogLevel, message: String, detail: Option<String>) {
+    reword([Some(&message), detail.as_ref(), None]);
+    let mut report = ErrorReport::new(PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION, message, "pg_pricing");
+    if let Some(detail) = detail {
+        report = report.set_detail(detail);
+    }
     // SAFETY: the callback is off the stack again before the current context can end.
     unsafe {
         let previous = pg_sys::error_context_stack;
         push_amendment();
-        ErrorReport::new(PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION, message, "pg_pricing")
-            .report(PgLogLevel::NOTICE);
+        report.report(level);
         pg_sys::error_context_stack = previous;
     }
 }

@@ -14,6 +14,7 @@ pub mod code;
 mod digest;
 mod error;
 mod function;
+pub mod log;
 mod memory;
 mod number;
 mod result_set;

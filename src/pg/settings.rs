@@ -106,6 +106,7 @@ static SOLVER_TIME: Limit = Limit::new(
 .measured_in(GucFlags::UNIT_MS);
 static MAX_RERUN_ROWS: GucSetting<f64> = GucSetting::<f64>::new(250e6);
 static FORCE_SHORTCUTS: GucSetting<bool> = GucSetting::<bool>::new(false);
+static LOG_STATEMENTS: GucSetting<bool> = GucSetting::<bool>::new(false);
 
 pub fn too_many_witnesses() -> Error {
     WITNESSES.exceeded("what the price rests on", "combinations of rows or values")
@@ -117,6 +118,10 @@ pub fn solver_time_limit() -> Duration {
 
 pub fn force_shortcuts() -> bool {
     FORCE_SHORTCUTS.get()
+}
+
+pub(super) fn log_statements() -> bool {
+    LOG_STATEMENTS.get()
 }
 
 pub fn max_rerun_rows() -> f64 {
@@ -177,6 +182,14 @@ pub extern "C-unwind" fn _PG_init() {
         c"Takes the shortcuts for large tables on small ones too.",
         c"For testing them. Prices do not change.",
         &FORCE_SHORTCUTS,
+        GucContext::Suset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_bool_guc(
+        c"pricing.log_statements",
+        c"Logs each plan that is priced, and each generated statement with its rule, rows and time.",
+        c"A superuser gets them as notices. For other roles they go to the server's log.",
+        &LOG_STATEMENTS,
         GucContext::Suset,
         GucFlags::default(),
     );

@@ -14,7 +14,7 @@ use pgrx::{IntoDatum, pg_guard};
 use super::memory::{Arena, items};
 use super::row::Layout;
 use super::version::{attributes_of, run_to_end};
-use super::{Cell, Result, Row, Sql, Stage, rights, text, with_settings};
+use super::{Cell, Result, Row, Sql, Stage, log, rights, text, with_settings};
 
 /// A value for `$1`, `$2` and so on.
 #[derive(Clone, Copy)]
@@ -94,11 +94,13 @@ impl Sql {
 
 impl Statement<'_> {
     /// Streams the rows of a SELECT until `visit` breaks.
-    pub fn scan<B>(self, visit: impl FnMut(Row) -> ControlFlow<B>) -> ControlFlow<B> {
-        let started = std::time::Instant::now();
-        let outcome = self.prepare(true).scan(self.params, visit);
-        pgrx::debug2!("pg_pricing: {:.1?} for {}", started.elapsed(), self.text);
-        outcome
+    pub fn scan<B>(self, mut visit: impl FnMut(Row) -> ControlFlow<B>) -> ControlFlow<B> {
+        log::statement(self.text, |rows| {
+            self.prepare(true).scan(self.params, |row| {
+                *rows += 1;
+                visit(row)
+            })
+        })
     }
 
     pub fn for_each(self, mut visit: impl FnMut(Row)) {
@@ -181,7 +183,10 @@ impl Statement<'_> {
     /// Runs a statement that writes, with the current role's rights, and converts the rows that it returns.
     pub fn returning<T>(self, mut convert: impl FnMut(Row) -> T) -> Vec<T> {
         let mut converted = Vec::new();
-        self.execute(false, |row| converted.push(convert(row)));
+        log::statement(self.text, |rows| {
+            self.execute(false, |row| converted.push(convert(row)));
+            *rows = converted.len() as u64;
+        });
         converted
     }
 

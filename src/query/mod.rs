@@ -6,6 +6,7 @@ pub mod compare;
 mod expr;
 mod lower;
 mod plan;
+mod print;
 mod render;
 pub mod simplify;
 

@@ -19,6 +19,7 @@ mod formulas;
 mod fuzz;
 mod generated;
 mod limits;
+mod logging;
 mod measures;
 mod neighbors;
 mod operations;

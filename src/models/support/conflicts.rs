@@ -168,7 +168,8 @@ impl Search<'_> {
         let whole = Batch { is_alone: self.to_rerun.is_empty(), ..Batch::default() };
         let mut pending = if sources.is_empty() { Vec::new() } else { vec![whole] };
         while let Some(mut batch) = pending.pop() {
-            let outcome = attempt(|| delta::differences(prepared, sources, &mut batch, self.rerun.scheme));
+            let run = || delta::differences(prepared, sources, &mut batch, self.rerun.scheme);
+            let outcome = attempt(|| crate::pg::log::as_rule("batch", run));
             tables.extend(batch.tables);
             for (leader, follower) in batch.followers {
                 self.followers.entry(leader).or_default().push(follower);
