@@ -18,21 +18,29 @@ pub struct PricePoint {
     pub query: String,
     pub price: Amount,
     pub definition: Sql,
-    /// With the epoch in which they were found, before any write.
-    pub conflicts: Option<(i32, RoaringBitmap)>,
+    pub conflicts: Option<KnownConflicts>,
+}
+
+/// A point's conflict set as it was in an epoch, before any write.
+pub struct KnownConflicts {
+    pub epoch: i32,
+    pub neighbors: RoaringBitmap,
 }
 
 /// The points of a dataset, the one that was set last at the end.
 pub fn load(dataset: &Dataset) -> Vec<PricePoint> {
     let query = sql!(
-        "SELECT id, query, price, definition, epoch, conflicts FROM pricing.price_point WHERE dataset = $1 ORDER BY id"
+        "SELECT id, query, price, definition, epoch, conflicts FROM pricing.price_point
+         WHERE dataset = $1 ORDER BY id"
     );
     query.with(&[Param::Int(dataset.id)]).map(|row| PricePoint {
         id: row.int(0),
         query: row.text(1),
         price: Amount::in_row(row, 2),
         definition: row.deparsed(3),
-        conflicts: RoaringBitmap::deserialize_from(row.bytes(5)).ok().map(|ids| (row.int(4), ids)),
+        conflicts: RoaringBitmap::deserialize_from(row.bytes(5))
+            .ok()
+            .map(|neighbors| KnownConflicts { epoch: row.int(4), neighbors }),
     })
 }
 
@@ -40,7 +48,8 @@ pub fn add(dataset: &Dataset, query: &str, price: Amount, definition: &Definitio
     remove(dataset, None, Some(&definition.text));
     write(
         &sql!(
-            "INSERT INTO pricing.price_point (dataset, query, price, definition, members, attributes)
+            "INSERT INTO pricing.price_point (dataset, query, price, definition, members,
+             attributes)
              VALUES ($1, $2, $3::numeric, $4, $5, $6)"
         ),
         &[
@@ -57,7 +66,8 @@ pub fn add(dataset: &Dataset, query: &str, price: Amount, definition: &Definitio
 /// Removes the points with this text or this definition, and says whether there were any.
 pub fn remove(dataset: &Dataset, query: Option<&str>, definition: Option<&Sql>) -> bool {
     let delete = sql!(
-        "DELETE FROM pricing.price_point WHERE dataset = $1 AND (query = $2 OR definition = $3) RETURNING 1"
+        "DELETE FROM pricing.price_point
+         WHERE dataset = $1 AND (query = $2 OR definition = $3) RETURNING 1"
     );
     let params =
         [Param::Int(dataset.id), Param::optional(query), Param::optional(definition.map(Sql::as_str))];

@@ -41,7 +41,8 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Whether a price is a sum over the tables. Under the other formulas it is not, and a uniform database changes them all.
+    /// Whether a price is a sum over the tables.
+    /// Under the other formulas it is not, and a uniform database changes them all.
     pub fn is_additive(&self) -> bool {
         self.formula == Formula::Coverage && self.sampling == Sampling::Neighbors
     }
@@ -51,7 +52,8 @@ impl Settings {
             choices.iter().find(|(known, _)| *known == name).expect("a constraint checks the name").1
         }
         let query = sql!(
-            "SELECT price, formula, size, swap_ratio, sampling, seed, epoch, twins FROM pricing.support WHERE dataset = $1"
+            "SELECT price, formula, size, swap_ratio, sampling, seed, epoch, twins
+             FROM pricing.support WHERE dataset = $1"
         );
         query.with(&[Param::Int(dataset.id)]).first(|row| Self {
             price: Amount::in_row(row, 0),
@@ -71,10 +73,13 @@ impl Settings {
         }
         write(
             &sql!(
-                "INSERT INTO pricing.support AS s VALUES ($1, $2::numeric, $3, $4, $5, $6, $7, $8, $9, statement_timestamp())
+                "INSERT INTO pricing.support AS s
+                 VALUES ($1, $2::numeric, $3, $4, $5, $6, $7, $8, $9, statement_timestamp())
                  ON CONFLICT (dataset) DO UPDATE
-                 SET (price, formula, size, swap_ratio, sampling, seed, epoch, twins) = ($2::numeric, $3, $4, $5, $6, $7, $8, $9),
-                     refreshed_at = CASE s.epoch WHEN $8 THEN s.refreshed_at ELSE excluded.refreshed_at END"
+                 SET (price, formula, size, swap_ratio, sampling, seed, epoch,
+                     twins) = ($2::numeric, $3, $4, $5, $6, $7, $8, $9),
+                     refreshed_at = CASE s.epoch
+                         WHEN $8 THEN s.refreshed_at ELSE excluded.refreshed_at END"
             ),
             &[
                 Param::Int(dataset.id),
@@ -91,6 +96,7 @@ impl Settings {
     }
 }
 
+/// What was true of a table when its neighbors were stored.
 #[derive(Clone, Default)]
 pub struct Census {
     pub rows: i64,
@@ -99,13 +105,15 @@ pub struct Census {
     pub special_columns: Vec<i32>,
     /// Positions of the columns that told its rows apart, if any did.
     pub key: Vec<i32>,
+    /// Of all its rows, under uniform sampling.
     pub checksum: i64,
 }
 
 impl Census {
     pub fn load(member: &Member) -> Option<Self> {
         let query = sql!(
-            "SELECT row_count, neighbor_count, special_columns, checksum, key FROM pricing.census WHERE member = $1"
+            "SELECT row_count, neighbor_count, special_columns, checksum, key FROM pricing.census
+             WHERE member = $1"
         );
         query.with(&[Param::Int(member.id)]).first(|row| Self {
             rows: row.bigint(0),
@@ -128,7 +136,8 @@ impl Census {
         let sampled: Vec<u8> = sampled.iter().flat_map(|priority| priority.to_be_bytes()).collect();
         write(
             &sql!(
-                "INSERT INTO pricing.census VALUES ($1, $2, (SELECT count(*) FROM pricing.neighbor WHERE member = $1), $3, $6, $4, $5)
+                "INSERT INTO pricing.census VALUES ($1, $2, (SELECT count(*) FROM pricing.neighbor
+                 WHERE member = $1), $3, $6, $4, $5)
                  ON CONFLICT (member) DO UPDATE
                  SET (row_count, neighbor_count, special_columns, checksum, sampled, key)
                    = ($2, excluded.neighbor_count, $3, $4, $5, $6)"
@@ -152,7 +161,8 @@ pub fn discard(dataset: &Dataset) {
         "WITH members AS (SELECT id FROM pricing.member WHERE dataset = $1),
               neighbors AS (DELETE FROM pricing.neighbor WHERE member IN (TABLE members)),
               censuses AS (DELETE FROM pricing.census WHERE member IN (TABLE members)),
-              points AS (UPDATE pricing.price_point SET conflicts = NULL, epoch = NULL WHERE dataset = $1)
+              points AS (UPDATE pricing.price_point SET conflicts = NULL, epoch = NULL
+                  WHERE dataset = $1)
          DELETE FROM pricing.support WHERE dataset = $1"
     );
     write(&delete, &[Param::Int(dataset.id)]);

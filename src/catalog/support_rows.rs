@@ -1,6 +1,7 @@
 //! The rows that neighbors take out of a table and put in, stored with the table's own types.
 
 use super::keys::primary_key;
+use super::neighbor::NeighborId;
 use super::{Member, write, write_returning};
 use crate::pg::{Cell, Hasher, Likeness, Param, Sql, SqlState, Stage, Table, Type, Value, check_interrupts};
 
@@ -71,7 +72,8 @@ pub fn fit(member: &Member) -> bool {
     })
 }
 
-/// Follows columns that were added at the table's end, as NULL. A domain's constraints would run here, so none is taken.
+/// Follows columns that were added at the table's end, as NULL.
+/// A domain's constraints would run here, so none is taken.
 pub fn add_columns(member: &Member) {
     let Some(rows) = Table::in_catalog(bare_name(member).as_str()) else { return };
     let (stored, present) = (&rows.attributes[OWN_COLUMNS..], &member.table.attributes);
@@ -136,7 +138,8 @@ pub fn clear(member: &Member) {
             &[],
         );
     }
-    // ANALYZE runs as the catalog's owner, and a seller's range type brings a function for it to call.
+    // ANALYZE runs as the catalog's owner, and a seller's range type brings a function for it to
+    // call.
     for position in (0..attributes.len()).filter(|position| !attributes[*position].ty.base().is_builtin()) {
         write(
             &sql!(
@@ -158,13 +161,14 @@ pub fn clear(member: &Member) {
 }
 
 /// Neighbors and their ids, as rows with the columns of a table of support rows.
-pub fn stage<'a>(table: &Table, neighbors: impl IntoIterator<Item = (i32, &'a Neighbor)>) -> Stage {
+pub fn stage<'a>(table: &Table, neighbors: impl IntoIterator<Item = (NeighborId, &'a Neighbor)>) -> Stage {
     let values = table.attributes.iter().map(|a| a.ty);
     let mut stage = Stage::new([Type::INT, Type::INT, Type::INT, Type::BIGINT].into_iter().chain(values));
     for (id, neighbor) in neighbors {
         for (sign, rows) in [(-1, &neighbor.old), (1, &neighbor.new)] {
             for (place, row) in (0..).zip(rows) {
-                let own = [Cell::int(id), Cell::int(sign), Cell::int(place), Cell::bigint(neighbor.changed)];
+                let own =
+                    [Cell::int(id.get()), Cell::int(sign), Cell::int(place), Cell::bigint(neighbor.changed)];
                 stage.push(own.into_iter().chain(row.iter().map(Value::cell)));
             }
         }
@@ -172,13 +176,16 @@ pub fn stage<'a>(table: &Table, neighbors: impl IntoIterator<Item = (i32, &'a Ne
     stage
 }
 
-pub fn insert<'a>(member: &Member, neighbors: impl IntoIterator<Item = (i32, &'a Neighbor)>) {
+pub fn insert<'a>(member: &Member, neighbors: impl IntoIterator<Item = (NeighborId, &'a Neighbor)>) {
     let stage = stage(&member.table, neighbors);
     write(&sql!("INSERT INTO {rows} SELECT * FROM {stage}", rows = name(member), stage = stage.name()), &[]);
 }
 
-pub fn delete(member: &Member, ids: &[i32]) {
-    write(&sql!("DELETE FROM {rows} WHERE neighbor = ANY ($1)", rows = name(member)), &[Param::Ints(ids)]);
+pub fn delete(member: &Member, ids: &[NeighborId]) {
+    write(
+        &sql!("DELETE FROM {rows} WHERE neighbor = ANY ($1)", rows = name(member)),
+        &[Param::Ints(&NeighborId::numbers(ids))],
+    );
 }
 
 pub fn analyze(member: &Member) {
@@ -186,15 +193,19 @@ pub fn analyze(member: &Member) {
 }
 
 /// The neighbors with these ids or that change a column of the mask, by ascending id.
-pub fn load(member: &Member, ids: &[i32], mask: i64) -> Vec<(i32, Neighbor)> {
+pub fn load(member: &Member, ids: &[NeighborId], mask: i64) -> Vec<(NeighborId, Neighbor)> {
     let query = sql!(
-        "SELECT * FROM {rows} WHERE neighbor = ANY ($1) OR ($2 <> 0 AND changed & $2 <> 0) ORDER BY neighbor, place",
+        "SELECT * FROM {rows} WHERE neighbor = ANY ($1) OR ($2 <> 0 AND changed & $2 <> 0)
+         ORDER BY neighbor, place",
         rows = name(member)
     );
-    let mut neighbors: Vec<(i32, Neighbor)> = Vec::new();
-    query.with(&[Param::Ints(ids), Param::BigInt(mask)]).for_each(|row| {
-        if neighbors.last().is_none_or(|(id, _)| *id != row.int(0)) {
-            neighbors.push((row.int(0), Neighbor { changed: row.bigint(3), ..Neighbor::default() }));
+    let mut neighbors: Vec<(NeighborId, Neighbor)> = Vec::new();
+    query.with(&[Param::Ints(&NeighborId::numbers(ids)), Param::BigInt(mask)]).for_each(|row| {
+        if neighbors.last().is_none_or(|(id, _)| *id != NeighborId::in_row(row, 0)) {
+            neighbors.push((
+                NeighborId::in_row(row, 0),
+                Neighbor { changed: row.bigint(3), ..Neighbor::default() },
+            ));
         }
         let (_, neighbor) = neighbors.last_mut().expect("one was just added");
         (if row.int(1) < 0 { &mut neighbor.old } else { &mut neighbor.new }).push(row.values(OWN_COLUMNS..));

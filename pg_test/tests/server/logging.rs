@@ -1,5 +1,6 @@
 //! What `pricing.log_statements` shows, and to whom.
 
+use std::collections::BTreeSet;
 use std::sync::mpsc::{Receiver, channel};
 
 use pg_test::database::{price_of, unique_name};
@@ -36,6 +37,12 @@ impl Listener {
     fn notices_of(&mut self, sql: &str) -> Vec<Notice> {
         self.session.run(sql);
         self.notices.try_iter().collect()
+    }
+
+    /// The labels that pricing a query logs.
+    fn labels_of(&mut self, query: &str) -> BTreeSet<String> {
+        let label = |notice: Notice| notice.message.split(": ").nth(1).unwrap().to_owned();
+        self.notices_of(&price_of(query)).into_iter().map(label).collect()
     }
 
     fn plan_of(&mut self, query: &str) -> String {
@@ -92,6 +99,64 @@ fn for_other_roles_statements_go_to_the_log_of_the_server() {
 }
 
 #[test]
+fn each_rule_has_its_label() {
+    let mut db = company(300);
+    let mut superuser = Listener::new(&mut db, "postgres");
+    for (label, query) in [
+        ("leaf", "SELECT name FROM staff"),
+        ("each row", "SELECT generate_series(1, floor) FROM team"),
+        ("union", "SELECT name FROM staff UNION ALL SELECT name FROM team"),
+        ("join", "SELECT s.name, floor FROM staff s JOIN team t ON t.id = s.team"),
+        ("subquery", "SELECT name FROM team t WHERE EXISTS (SELECT FROM staff WHERE team = t.id)"),
+        ("outer join", "SELECT s.name, floor FROM staff s LEFT JOIN team t ON t.id = s.team"),
+        ("aggregate", "SELECT DISTINCT salary FROM staff"),
+        ("moments", "SELECT sum(salary) FROM staff"),
+        ("extremes", "SELECT max(salary) FROM staff"),
+        ("other aggregate", "SELECT array_agg(name ORDER BY id) FROM staff"),
+        ("window", "SELECT rank() OVER (ORDER BY salary) FROM staff"),
+        ("top", "SELECT DISTINCT ON (team) name FROM staff ORDER BY team, salary"),
+        (
+            "rank filter",
+            "SELECT id FROM (SELECT id, rank() OVER (ORDER BY salary) FROM staff) s WHERE rank < 3",
+        ),
+        ("verdict", "SELECT name FROM staff ORDER BY salary LIMIT 2"),
+        ("failure check", "SELECT 100 / (salary + 1) FROM staff"),
+        (
+            "general path",
+            "WITH RECURSIVE r AS (SELECT 1 AS id UNION SELECT s.id FROM r, staff s
+             WHERE boss = r.id) TABLE r",
+        ),
+    ] {
+        let labels = superuser.labels_of(query);
+        assert!(labels.contains(label), "{query}: no {label} in {labels:?}");
+    }
+}
+
+#[test]
+fn forced_shortcuts_really_run() {
+    let mut db = company(300);
+    let mut superuser = Listener::new(&mut db, "postgres");
+    let star = "FROM staff s JOIN team t ON t.id = s.team";
+    // With whether so little data needs the setting.
+    for (label, needs_force, query) in [
+        ("leaders", false, "SELECT floor FROM team".to_owned()),
+        ("screens", false, "SELECT sum(salary) FROM staff".to_owned()),
+        ("thresholds", false, "SELECT id FROM staff WHERE salary > (SELECT sum(floor) FROM team)".to_owned()),
+        ("small tables", true, format!("SELECT s.name, floor {star}")),
+        ("slices", true, format!("SELECT s.id, floor {star}")),
+        ("partial sums", true, format!("SELECT t.name, sum(salary) {star} GROUP BY 1")),
+        ("one pass", true, format!("SELECT s.name {star} WHERE floor = 1")),
+        ("each value once", true, "SELECT (SELECT name FROM team WHERE id = team) FROM staff".to_owned()),
+    ] {
+        for is_forced in [false, true] {
+            superuser.session.run(&format!("SET pricing.force_shortcuts = {is_forced}"));
+            let labels = superuser.labels_of(&query);
+            assert_eq!(labels.contains(label), is_forced || !needs_force, "{query}: {label} in {labels:?}");
+        }
+    }
+}
+
+#[test]
 fn plans_are_printed_as_trees() {
     let mut db = company(20);
     let mut superuser = Listener::new(&mut db, "postgres");
@@ -105,7 +170,8 @@ Select #1 = #2, #3 = #4
     );
     assert_eq!(
         superuser.plan_of(
-            "SELECT s.name FROM staff s LEFT JOIN team t ON t.id = s.team ORDER BY floor DESC LIMIT 2"
+            "SELECT s.name FROM staff s LEFT JOIN team t ON t.id = s.team
+             ORDER BY floor DESC LIMIT 2"
         ),
         "\
 Top 2 order #1 desc nulls first, #2

@@ -8,46 +8,49 @@
 use rustc_hash::FxHashMap;
 
 use super::delta::{self, Batch, Stop};
-use super::fingerprint::{Differences, Goal, Scheme, residue};
-use super::general::Rerun;
+use super::fingerprint::{Differences, Goal, Hashing, residue};
+use super::general::{GeneralPath, check_work};
 use super::source::Source;
-use crate::catalog::neighbor;
+use crate::catalog::neighbor::{self, NeighborId};
 use crate::catalog::support::Sampling;
 use crate::catalog::support_rows::column_mask;
 use crate::models::Basis;
-use crate::pg::{Error, Hasher, Oid, Result, SqlState, attempt, settings};
+use crate::pg::{Hasher, Oid, Result, attempt, log};
 use crate::query::Answer;
 
 /// Rereading this many rows takes about as long as splitting a batch again.
 const ROWS_WORTH_A_SPLIT: f64 = 100_000.0;
 
+/// How a neighbor was decided.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Method {
+pub enum Path {
     Batched,
-    PerNeighbor,
+    General,
 }
 
-impl Method {
+impl Path {
+    /// As the column `method` of `pricing.explain_price` has it.
     pub fn name(self) -> &'static str {
         match self {
             Self::Batched => "batched",
-            Self::PerNeighbor => "per_neighbor",
+            Self::General => "per_neighbor",
         }
     }
 }
 
-/// What one method found among one table's neighbors.
+/// What one path found among one table's neighbors.
 pub struct Verdicts {
     pub table: Oid,
-    pub method: Method,
+    pub path: Path,
     pub found: Differences,
 }
 
 pub fn find(answer: &Answer, sources: &[Source], basis: Basis, goal: Goal) -> Result<Vec<Verdicts>> {
     let read = read_by(answer, sources);
     let prepared = delta::prepare(answer);
+    log::note("prepared plan", &prepared.plan);
     let mut search = Search {
-        rerun: rerun(answer, &prepared, &read, goal)?,
+        general: general_path(answer, &prepared, &read, goal)?,
         followers: FxHashMap::default(),
         to_rerun: Vec::new(),
     };
@@ -71,7 +74,7 @@ pub fn find(answer: &Answer, sources: &[Source], basis: Basis, goal: Goal) -> Re
         };
         verdicts.push(Verdicts {
             table: source.table().oid,
-            method: Method::Batched,
+            path: Path::Batched,
             found: search.with_followers(found),
         });
     }
@@ -79,10 +82,10 @@ pub fn find(answer: &Answer, sources: &[Source], basis: Basis, goal: Goal) -> Re
         let neighbors = if search.to_rerun.is_empty() { Vec::new() } else { source.among(&search.to_rerun) };
         if !neighbors.is_empty() {
             if basis == Basis::Exact {
-                search.rerun.expect_answer();
+                search.general.expect_answer();
             }
-            let found = search.with_followers(search.rerun.on_neighbors(source, &neighbors)?);
-            verdicts.push(Verdicts { table: source.table().oid, method: Method::PerNeighbor, found });
+            let found = search.with_followers(search.general.on_neighbors(source, &neighbors)?);
+            verdicts.push(Verdicts { table: source.table().oid, path: Path::General, found });
         }
     }
     Ok(verdicts)
@@ -100,16 +103,17 @@ pub fn among_databases(
         return Ok(Vec::new());
     }
     let databases = neighbor::changing(sources[0].member, !0);
-    let mut rerun = rerun(answer, answer, &read, goal)?;
-    check_work(databases.len() as f64 * rerun.table_rows, "a query under uniform sampling")?;
+    let mut general = general_path(answer, answer, &read, goal)?;
+    check_work(databases.len() as f64 * general.table_rows, "a query under uniform sampling")?;
     if basis == Basis::Exact {
-        rerun.expect_answer();
+        general.expect_answer();
     }
-    let found = rerun.on_databases(sources, &databases);
-    Ok(vec![Verdicts { table: sources[0].table().oid, method: Method::PerNeighbor, found }])
+    let found = general.on_databases(sources, &databases);
+    Ok(vec![Verdicts { table: sources[0].table().oid, path: Path::General, found }])
 }
 
-/// The most that could be found, whatever the data: every neighbor that changes a column read, each in a block of its own.
+/// The most that could be found, whatever the data: every neighbor that changes a column read, each
+/// in a block of its own.
 pub fn at_most(answer: &Answer, sources: &[Source], sampling: Sampling) -> Vec<Verdicts> {
     let bound = |source: &Source| {
         let mask = column_mask(source.columns_read(&answer.plan));
@@ -119,12 +123,12 @@ pub fn at_most(answer: &Answer, sources: &[Source], sampling: Sampling) -> Vec<V
         let source = if is_uniform { &sources[0] } else { source };
         let conflicts = neighbor::changing(source.member, mask)
             .into_iter()
-            .filter(|id| !source.revision.void.contains(*id as u32))
-            .map(|id| (id, id as u128))
+            .filter(|id| !source.revision.is_void(*id))
+            .map(|id| (id, id.get() as u128))
             .collect();
         Verdicts {
             table: source.table().oid,
-            method: if has_rules { Method::Batched } else { Method::PerNeighbor },
+            path: if has_rules { Path::Batched } else { Path::General },
             found: Differences { conflicts, has_lookalike: false },
         }
     };
@@ -135,25 +139,30 @@ fn read_by<'a>(answer: &Answer, sources: &'a [Source<'a>]) -> Vec<&'a Source<'a>
     sources.iter().filter(|source| answer.plan.tables.contains(&source.table().oid)).collect()
 }
 
-fn rerun<'a>(answer: &'a Answer, prepared: &Answer, read: &[&Source], goal: Goal) -> Result<Rerun<'a>> {
+fn general_path<'a>(
+    answer: &'a Answer,
+    prepared: &Answer,
+    read: &[&Source],
+    goal: Goal,
+) -> Result<GeneralPath<'a>> {
     let table_rows = read.iter().map(|source| source.row_count()).sum::<f64>().max(1.0);
     let hasher = Hasher::random()?;
-    let looks = goal.looks && answer.outputs().iter().any(|column| !column.ty.has_unique_form());
+    let lookalikes = goal.lookalikes && answer.outputs().iter().any(|column| !column.ty.has_unique_form());
     let ratio = (!delta::compares_bags(prepared))
         .then(|| if answer.is_sequence { residue(hasher.finish()) } else { 1 });
-    Ok(Rerun {
+    Ok(GeneralPath {
         answer,
-        scheme: Scheme { hasher, goal: Goal { looks, ..goal }, ratio },
+        hashing: Hashing { hasher, goal: Goal { lookalikes, ..goal }, ratio },
         table_rows,
         expected: None,
     })
 }
 
 struct Search<'a> {
-    rerun: Rerun<'a>,
+    general: GeneralPath<'a>,
     /// Neighbors that the query cannot tell from the one they are filed under.
-    followers: FxHashMap<i32, Vec<i32>>,
-    to_rerun: Vec<i32>,
+    followers: FxHashMap<NeighborId, Vec<NeighborId>>,
+    to_rerun: Vec<NeighborId>,
 }
 
 impl Search<'_> {
@@ -162,17 +171,16 @@ impl Search<'_> {
         &mut self,
         prepared: &Answer,
         sources: &[&Source],
-        tables: &mut FxHashMap<i32, Oid>,
+        tables: &mut FxHashMap<NeighborId, Oid>,
     ) -> Result<Differences> {
         let mut found = Differences::default();
         let whole = Batch { is_alone: self.to_rerun.is_empty(), ..Batch::default() };
         let mut pending = if sources.is_empty() { Vec::new() } else { vec![whole] };
         while let Some(mut batch) = pending.pop() {
-            let run = || delta::differences(prepared, sources, &mut batch, self.rerun.scheme);
-            let outcome = attempt(|| crate::pg::log::as_rule("batch", run));
+            let outcome = attempt(|| delta::differences(prepared, sources, &mut batch, self.general.hashing));
             tables.extend(batch.tables);
-            for (leader, follower) in batch.followers {
-                self.followers.entry(leader).or_default().push(follower);
+            for follower in batch.followers {
+                self.followers.entry(follower.leader).or_default().push(follower.id);
             }
             let failed = outcome.is_err();
             let (parts, cause) = match outcome {
@@ -187,17 +195,17 @@ impl Search<'_> {
                 }
                 Err(_) => {
                     // A query that fails on the seller's own data has no price.
-                    self.rerun.expect_answer();
-                    (4, "neighbors on which the query may fail")
+                    self.general.expect_answer();
+                    (Batch::FEWEST_PARTS, "neighbors on which the query may fail")
                 }
             };
             let neighbors = batch.neighbors.unwrap_or_else(|| {
                 sources
                     .iter()
-                    .flat_map(|source| source.neighbors_affecting(&self.rerun.answer.plan))
+                    .flat_map(|source| source.neighbors_affecting(&self.general.answer.plan))
                     .collect()
             });
-            let is_cheap = failed && neighbors.len() as f64 * self.rerun.table_rows <= ROWS_WORTH_A_SPLIT;
+            let is_cheap = failed && neighbors.len() as f64 * self.general.table_rows <= ROWS_WORTH_A_SPLIT;
             if neighbors.len() <= 1 || is_cheap {
                 self.plan_rerun(neighbors, cause)?;
             } else {
@@ -207,13 +215,14 @@ impl Search<'_> {
         Ok(found)
     }
 
-    fn plan_rerun(&mut self, neighbors: Vec<i32>, cause: &str) -> Result<()> {
+    fn plan_rerun(&mut self, neighbors: Vec<NeighborId>, cause: &str) -> Result<()> {
         self.to_rerun.extend(neighbors);
-        check_work(self.to_rerun.len() as f64 * self.rerun.table_rows, cause)
+        check_work(self.to_rerun.len() as f64 * self.general.table_rows, cause)
     }
 
     fn with_followers(&self, mut found: Differences) -> Differences {
-        let mut leaders: Vec<(i32, u128)> = found.conflicts.iter().map(|(id, block)| (*id, *block)).collect();
+        let mut leaders: Vec<(NeighborId, u128)> =
+            found.conflicts.iter().map(|(id, block)| (*id, *block)).collect();
         while let Some((leader, block)) = leaders.pop() {
             for &follower in self.followers.get(&leader).into_iter().flatten() {
                 found.conflicts.insert(follower, block);
@@ -222,16 +231,4 @@ impl Search<'_> {
         }
         found
     }
-}
-
-/// Refuses work that would reread too many rows, neighbor by neighbor.
-pub fn check_work(rows: f64, cause: &str) -> Result<(), Error> {
-    let limit = settings::max_rerun_rows();
-    if rows <= limit {
-        return Ok(());
-    }
-    Err(SqlState::LimitExceeded
-        .error(format!("too much work to price {cause}"))
-        .detail(format!("It would reread more rows, neighbor by neighbor, than pricing.max_rerun_rows allows ({limit})."))
-        .hint("Read fewer rows or columns. A superuser can raise the limit, and a smaller support set needs less."))
 }

@@ -76,7 +76,8 @@ impl<'a> Constraints<'a> {
 
     fn over(&self, stage: &Stage, query: &Sql) -> Sql {
         sql!(
-            "WITH proposed (slot, place, sign, {values}) AS NOT MATERIALIZED (SELECT * FROM {stage}) {query}",
+            "WITH proposed (slot, place, sign, {values}) AS NOT MATERIALIZED (SELECT *
+             FROM {stage}) {query}",
             values = Sql::list((0..self.table.attributes.len()).map(value_column)),
             stage = stage.name(),
             query,
@@ -101,7 +102,8 @@ impl<'a> Constraints<'a> {
     /// the first two columns are its bare name and the bounds of its rows.
     fn catalog<T>(&self, columns: Sql, rest: Sql, mut convert: impl FnMut(Scope, Row) -> T) -> Vec<T> {
         let query = sql!(
-            "SELECT quote_ident(rel.relname), coalesce(pg_get_partition_constraintdef(rel.oid), 'true'), {columns}
+            "SELECT quote_ident(rel.relname),
+             coalesce(pg_get_partition_constraintdef(rel.oid), 'true'), {columns}
              FROM {family} JOIN pg_class rel ON rel.oid = relid {rest}",
             columns,
             family = family(),
@@ -116,7 +118,8 @@ impl<'a> Constraints<'a> {
         let generated = self.catalog(
             sql!("attname, pg_get_expr(adbin, adrelid), typcategory = 'S'"),
             sql!(
-                "JOIN pg_attribute ON attrelid = rel.oid JOIN pg_attrdef ON adrelid = rel.oid AND adnum = attnum
+                "JOIN pg_attribute ON attrelid = rel.oid JOIN pg_attrdef ON adrelid = rel.oid
+                 AND adnum = attnum
                  JOIN pg_type ON pg_type.oid = atttypid WHERE attgenerated <> '' AND rel.oid = $1"
             ),
             |scope, row| (row.text(2), self.on_proposed(&row.deparsed(3), &scope.name), row.bool(4)),
@@ -153,7 +156,8 @@ impl<'a> Constraints<'a> {
             .map(|alias| sql!("{alias}.{value}", alias, value = value_column(position)));
         self.violations.push(sql!(
             "SELECT slot FROM proposed JOIN proposed AS old USING (slot, place)
-             WHERE proposed.sign > 0 AND old.sign < 0 AND ROW({new})::text <> ROW({old})::text AND ({holds}) IS NOT TRUE",
+             WHERE proposed.sign > 0 AND old.sign < 0 AND ROW({new})::text <> ROW({old})::text
+                 AND ({holds}) IS NOT TRUE",
             holds = condition(&new),
             new,
             old,
@@ -166,13 +170,20 @@ impl<'a> Constraints<'a> {
             sql!("condition"),
             sql!(
                 ", LATERAL (SELECT pg_get_expr(conbin, conrelid) FROM pg_constraint
-                            WHERE conrelid = rel.oid AND contype = 'c' AND (coninhcount = 0 OR rel.oid = $1)
+                            WHERE conrelid = rel.oid AND contype = 'c'
+                                AND (coninhcount = 0 OR rel.oid = $1)
                             UNION ALL
-                            SELECT string_agg(format('%I IS DISTINCT FROM NULL', attname), ' AND ') FROM pg_attribute
-                            WHERE attrelid = rel.oid AND attnum > 0 AND attnotnull HAVING count(*) > 0) AS c (condition)"
+                            SELECT string_agg(format('%I IS DISTINCT FROM NULL', attname), ' AND ')
+                                FROM pg_attribute
+                            WHERE attrelid = rel.oid AND attnum > 0
+                                AND attnotnull HAVING count(*) > 0) AS c (condition)"
             ),
             |scope, row| {
-                let broken = sql!("CASE WHEN {bounds} THEN NOT ({holds}) END", bounds = scope.bounds, holds = row.deparsed(2));
+                let broken = sql!(
+                    "CASE WHEN {bounds} THEN NOT ({holds}) END",
+                    bounds = scope.bounds,
+                    holds = row.deparsed(2)
+                );
                 self.on_proposed(&broken, &scope.name)
             },
         );
@@ -189,23 +200,34 @@ impl<'a> Constraints<'a> {
     fn add_indexes(&mut self) {
         let parts = self.catalog(
             sql!(
-                "indexrelid, concat(CASE WHEN rel.relkind <> 'p' THEN 'ONLY ' END, rel.oid::regclass),
+                "indexrelid, concat(CASE
+                 WHEN rel.relkind <> 'p' THEN 'ONLY ' END, rel.oid::regclass),
                  coalesce(pg_get_expr(indpred, indrelid), 'true'), indnullsnotdistinct,
-                 concat('(', pg_get_indexdef(indexrelid, k, false), ')', ' COLLATE ' || nullif(indcollation[k - 1], 0)::regcollation),
-                 (SELECT format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname) FROM pg_operator WHERE oid = coalesce(
-                     (SELECT conexclop[k] FROM pg_constraint WHERE conindid = indexrelid AND conexclop IS NOT NULL),
-                     (SELECT amopopr FROM pg_opclass c JOIN pg_amop ON amopfamily = opcfamily AND amopstrategy = 3
-                          AND amoplefttype = opcintype AND amoprighttype = opcintype WHERE c.oid = indclass[k - 1])))"
+                 concat('(', pg_get_indexdef(indexrelid, k, false), ')',
+                     ' COLLATE ' || nullif(indcollation[k - 1], 0)::regcollation),
+                 (SELECT format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname)
+                     FROM pg_operator WHERE oid = coalesce(
+                     (SELECT conexclop[k] FROM pg_constraint
+                         WHERE conindid = indexrelid AND conexclop IS NOT NULL),
+                     (SELECT amopopr FROM pg_opclass c JOIN pg_amop ON amopfamily = opcfamily
+                         AND amopstrategy = 3
+                          AND amoplefttype = opcintype AND amoprighttype = opcintype
+                              WHERE c.oid = indclass[k - 1])))"
             ),
             sql!(
                 "JOIN pg_index ON indrelid = rel.oid, generate_series(1, indnkeyatts) AS k
-                 WHERE (indisunique OR indisexclusion) AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = indexrelid)
+                 WHERE (indisunique OR indisexclusion) AND NOT EXISTS (SELECT FROM pg_inherits
+                     WHERE inhrelid = indexrelid)
                  ORDER BY indexrelid, k"
             ),
             |scope, row| IndexColumn {
                 index: row.oid(2).to_u32(),
                 rows: row.deparsed(3),
-                predicate: sql!("({bounds}) AND ({predicate})", bounds = scope.bounds, predicate = row.deparsed(4)),
+                predicate: sql!(
+                    "({bounds}) AND ({predicate})",
+                    bounds = scope.bounds,
+                    predicate = row.deparsed(4)
+                ),
                 nulls_clash: row.bool(5),
                 expression: row.deparsed(6),
                 operator: row.deparsed(7),
@@ -232,11 +254,14 @@ impl<'a> Constraints<'a> {
             self.violations.push(sql!(
                 r#", keys AS (SELECT slot, place, sign, {keys} FROM proposed WHERE {indexed})
                  SELECT slot FROM (
-                     SELECT slot, place, (SELECT count(*) FROM {rows} WHERE {predicate} AND {in_table})
+                     SELECT slot, place, (SELECT count(*) FROM {rows}
+                         WHERE {predicate} AND {in_table})
                      FROM keys AS "new key" WHERE sign > 0
                      UNION ALL
-                     SELECT slot, "new key".place, own.sign FROM keys AS "new key" JOIN keys AS own USING (slot)
-                     WHERE "new key".sign > 0 AND (own.sign < 0 OR own.place <> "new key".place) AND {in_proposal}
+                     SELECT slot, "new key".place, own.sign
+                         FROM keys AS "new key" JOIN keys AS own USING (slot)
+                     WHERE "new key".sign > 0 AND (own.sign < 0 OR own.place <> "new key".place)
+                         AND {in_proposal}
                  ) AS clashes (slot, place, count) GROUP BY slot, place HAVING sum(count) > 0"#,
                 keys = Sql::list(keys),
                 indexed = self.on_proposed(predicate, &scope.name),
@@ -252,18 +277,24 @@ impl<'a> Constraints<'a> {
         let parts = self.catalog(
             sql!(
                 "c.oid, conrelid = rel.oid, confrelid = rel.oid, confmatchtype = 'f',
-                 (SELECT concat(CASE WHEN relkind <> 'p' THEN 'ONLY ' END, oid::regclass) FROM pg_class WHERE oid = conrelid),
-                 (SELECT concat(CASE WHEN relkind <> 'p' THEN 'ONLY ' END, oid::regclass) FROM pg_class WHERE oid = confrelid),
+                 (SELECT concat(CASE WHEN relkind <> 'p' THEN 'ONLY ' END, oid::regclass)
+                     FROM pg_class WHERE oid = conrelid),
+                 (SELECT concat(CASE WHEN relkind <> 'p' THEN 'ONLY ' END, oid::regclass)
+                     FROM pg_class WHERE oid = confrelid),
                  child.attname, parent.attname,
-                 (SELECT format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname) FROM pg_operator WHERE oid = conpfeqop[k]),
+                 (SELECT format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname)
+                     FROM pg_operator WHERE oid = conpfeqop[k]),
                  coalesce(' COLLATE ' || nullif(parent.attcollation, 0)::regcollation, ''),
-                 (SELECT bool_and(has_schema_privilege(relnamespace, 'USAGE') AND NOT (relrowsecurity AND relforcerowsecurity))
+                 (SELECT bool_and(has_schema_privilege(relnamespace, 'USAGE')
+                     AND NOT (relrowsecurity AND relforcerowsecurity))
                   FROM pg_class WHERE oid IN (conrelid, confrelid))"
             ),
             sql!(
-                "JOIN pg_constraint c ON rel.oid IN (conrelid, confrelid), generate_subscripts(conkey, 1) AS k,
+                "JOIN pg_constraint c ON rel.oid IN (conrelid, confrelid),
+                 generate_subscripts(conkey, 1) AS k,
                       pg_attribute child, pg_attribute parent
-                 WHERE contype = 'f' AND conparentid = 0 AND (child.attrelid, child.attnum) = (conrelid, conkey[k])
+                 WHERE contype = 'f' AND conparentid = 0
+                     AND (child.attrelid, child.attnum) = (conrelid, conkey[k])
                    AND (parent.attrelid, parent.attnum) = (confrelid, confkey[k])
                  ORDER BY c.oid, rel.oid, k"
             ),
@@ -329,13 +360,15 @@ impl<'a> Constraints<'a> {
             KeyColumn::matches(key, old_key, |c| sql!("child.{name}", name = Sql::identifier(&c.child)));
         let moved = sql!(
             "proposed JOIN proposed AS changed USING (slot, place)
-             WHERE proposed.sign < 0 AND changed.sign > 0 AND ROW({before})::text <> ROW({after})::text",
+             WHERE proposed.sign < 0 AND changed.sign > 0
+                 AND ROW({before})::text <> ROW({after})::text",
             before = Sql::list(key.iter().map(old_key)),
             after = Sql::list(key.iter().map(|column| self.value(&new, &column.parent))),
         );
         let child = &key[0].child_rows;
         let mut queries = vec![sql!(
-            "SELECT slot FROM {moved} AND EXISTS (SELECT FROM {child} AS child WHERE {referred_to})",
+            "SELECT slot FROM {moved} AND EXISTS (SELECT FROM {child} AS child
+             WHERE {referred_to})",
             moved,
             child,
             referred_to
@@ -343,9 +376,11 @@ impl<'a> Constraints<'a> {
         if key[0].is_child {
             queries.push(sql!(
                 "SELECT slot FROM {moved} AND EXISTS (
-                     SELECT FROM proposed AS own WHERE own.slot = proposed.slot AND own.sign > 0 AND {referred_to})",
+                     SELECT FROM proposed AS own
+                         WHERE own.slot = proposed.slot AND own.sign > 0 AND {referred_to})",
                 moved,
-                referred_to = KeyColumn::matches(key, old_key, |column| self.value(&sql!("own"), &column.child)),
+                referred_to =
+                    KeyColumn::matches(key, old_key, |column| self.value(&sql!("own"), &column.child)),
             ));
         }
         self.violations.extend(queries);

@@ -4,16 +4,24 @@ use std::collections::BTreeMap;
 
 use rustc_hash::FxHashSet;
 
-use super::conflicts::Method;
+use super::conflicts::Path;
 use super::formula::Pricer;
 use super::source::Source;
 use super::{Findings, SupportSet, merged};
 use crate::catalog::Amount;
+use crate::catalog::neighbor::NeighborId;
 use crate::catalog::support::{Formula, Sampling};
 use crate::catalog::support_rows::column_bit;
 use crate::models::{Basis, Item};
 use crate::pg::Result;
 use crate::query::Answer;
+
+/// Some neighbors that disagree, as one line of an explanation.
+struct Part {
+    description: String,
+    weight: Amount,
+    count: usize,
+}
 
 impl SupportSet<'_> {
     pub(super) fn explain(&self, bundle: &[Answer], basis: Basis, in_detail: bool) -> Result<Vec<Item>> {
@@ -25,22 +33,22 @@ impl SupportSet<'_> {
         for member in self.dataset.members.iter().take(if is_uniform { 1 } else { usize::MAX }) {
             let relation = (!is_uniform).then_some(member.table.oid);
             let examined = sources.iter().zip(&findings).find(|(source, _)| source.member.id == member.id);
-            let Some((source, found)) = examined.filter(|(_, found)| !found.methods.is_empty()) else {
+            let Some((source, found)) = examined.filter(|(_, found)| !found.paths.is_empty()) else {
                 let description = "no neighbor changes what the query reads".into();
                 items.push((Item { relation, description, amount: Amount::ZERO, method: "unaffected" }, 0));
                 continue;
             };
-            for (method, ids) in by_method(found) {
+            for (path, ids) in by_path(found) {
+                let whole =
+                    |description| vec![Part { description, weight: source.weight(&ids), count: ids.len() }];
                 let parts = match (in_detail, basis) {
                     (true, _) if !is_uniform && !ids.is_empty() => by_column(source, bundle, &ids),
-                    (true, _) => vec![(disagree(ids.len()), source.weight(&ids), ids.len())],
-                    (_, Basis::Ceiling) => {
-                        vec![("at most, for the columns read".into(), source.weight(&ids), ids.len())]
-                    }
-                    _ => vec![("what the answer discloses".into(), source.weight(&ids), ids.len())],
+                    (true, _) => whole(disagree(ids.len())),
+                    (_, Basis::Ceiling) => whole("at most, for the columns read".into()),
+                    _ => whole("what the answer discloses".into()),
                 };
-                items.extend(parts.into_iter().map(|(description, amount, count)| {
-                    (Item { relation, description, amount, method: method.name() }, count)
+                items.extend(parts.into_iter().map(|Part { description, weight: amount, count }| {
+                    (Item { relation, description, amount, method: path.name() }, count)
                 }));
             }
         }
@@ -59,20 +67,20 @@ impl SupportSet<'_> {
     }
 }
 
-fn by_method(found: &Findings) -> impl Iterator<Item = (Method, Vec<i32>)> {
-    let rerun: FxHashSet<i32> = found.rerun.iter().copied().collect();
+fn by_path(found: &Findings) -> impl Iterator<Item = (Path, Vec<NeighborId>)> {
+    let rerun: FxHashSet<NeighborId> = found.rerun.iter().copied().collect();
     let batched = found.conflicts.keys().copied().filter(|id| !rerun.contains(id)).collect();
-    [(Method::Batched, batched), (Method::PerNeighbor, found.rerun.clone())]
+    [(Path::Batched, batched), (Path::General, found.rerun.clone())]
         .into_iter()
-        .filter(|(method, _)| found.methods.contains(method))
+        .filter(|(path, _)| found.paths.contains(path))
 }
 
 /// A neighbor counts for the first column that it changes and the bundle reads.
-fn by_column(source: &Source, bundle: &[Answer], ids: &[i32]) -> Vec<(String, Amount, usize)> {
+fn by_column(source: &Source, bundle: &[Answer], ids: &[NeighborId]) -> Vec<Part> {
     let mut read: Vec<usize> = bundle.iter().flat_map(|answer| source.columns_read(&answer.plan)).collect();
     read.sort_unstable();
     read.dedup();
-    let ids: FxHashSet<i32> = ids.iter().copied().collect();
+    let ids: FxHashSet<NeighborId> = ids.iter().copied().collect();
     let mut totals: BTreeMap<usize, (Amount, usize)> = BTreeMap::new();
     for entry in source.entries().into_iter().filter(|entry| ids.contains(&entry.id)) {
         let first = read.iter().find(|position| entry.changed & column_bit(**position) != 0);
@@ -84,7 +92,7 @@ fn by_column(source: &Source, bundle: &[Answer], ids: &[i32]) -> Vec<(String, Am
         let alike = read.iter().filter(|position| column_bit(**position) == column_bit(first));
         let names: Vec<&str> =
             alike.map(|position| source.table().attributes[*position].name.as_str()).collect();
-        (format!("column {}: {}", names.join(" or "), disagree(count)), weight, count)
+        Part { description: format!("column {}: {}", names.join(" or "), disagree(count)), weight, count }
     };
     totals.into_iter().map(describe).collect()
 }

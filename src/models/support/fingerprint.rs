@@ -6,11 +6,12 @@
 
 use rustc_hash::FxHashMap;
 
+use crate::catalog::neighbor::NeighborId;
 use crate::pg::Hasher;
 
 /// The neighbors that disagree. If the [`Goal`] has blocks, two have the same
 /// number just when the answer is the same on both.
-pub type Conflicts = FxHashMap<i32, u128>;
+pub type Conflicts = FxHashMap<NeighborId, u128>;
 
 /// What to find out besides which neighbors disagree.
 #[derive(Clone, Copy)]
@@ -18,7 +19,7 @@ pub struct Goal {
     pub blocks: bool,
     /// Whether there is a *lookalike*: a neighbor on which the answer has the
     /// same numbers, but written otherwise, as `1.0` for `1.00`.
-    pub looks: bool,
+    pub lookalikes: bool,
 }
 
 #[derive(Default)]
@@ -27,17 +28,17 @@ pub struct Differences {
     pub has_lookalike: bool,
 }
 
-/// How the answers of one query are compared.
+/// How the answers of one query are hashed, to be compared.
 #[derive(Clone, Copy)]
-pub struct Scheme {
+pub struct Hashing {
     pub hasher: Hasher,
     pub goal: Goal,
     /// Set if blocks go by the answer's [`Stretch`]. With a ratio of 1 the order does not count.
     pub ratio: Option<u64>,
 }
 
-pub fn add_weighted(fingerprint: &mut u128, weight: i64, hash: u128) {
-    *fingerprint = fingerprint.wrapping_add(hash.wrapping_mul(weight as i128 as u128));
+pub fn add_copies(fingerprint: &mut u128, copies: i64, hash: u128) {
+    *fingerprint = fingerprint.wrapping_add(hash.wrapping_mul(copies as i128 as u128));
 }
 
 /// A prime. Modulo a power of two, some pairs of sequences would collide for every ratio.

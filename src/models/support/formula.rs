@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 
 use rustc_hash::FxHashMap;
 
-use super::fingerprint::{Conflicts, add_weighted};
+use super::fingerprint::{Conflicts, add_copies};
 use super::source::Source;
 use crate::catalog::Amount;
+use crate::catalog::neighbor::NeighborId;
 use crate::catalog::support::{Formula, Settings};
 use crate::catalog::support_rows::OWN_COLUMNS;
 use crate::pg::{Hasher, Likeness};
@@ -60,10 +61,8 @@ impl Pricer {
 
     fn entropy(&self, sizes: &Sizes) -> f64 {
         let term = |(size, count): (&usize, &usize)| {
-            let weight = *size as f64 / self.size as f64;
-            *count as f64
-                * weight
-                * if self.formula == Formula::QEntropy { 1.0 - weight } else { -weight.ln() }
+            let share = *size as f64 / self.size as f64;
+            *count as f64 * share * if self.formula == Formula::QEntropy { 1.0 - share } else { -share.ln() }
         };
         sizes.iter().filter(|(size, _)| **size > 0).map(term).sum()
     }
@@ -88,7 +87,7 @@ fn sizes(blocks: impl Iterator<Item = usize>) -> Sizes {
 /// The blocks of two bundles together.
 pub fn refine(first: &Conflicts, second: &Conflicts) -> Conflicts {
     let mut labels: FxHashMap<[Option<u128>; 2], u128> = FxHashMap::default();
-    let mut label = |id: &i32| {
+    let mut label = |id: &NeighborId| {
         let next = labels.len() as u128;
         (*id, *labels.entry([first, second].map(|blocks| blocks.get(id).copied())).or_insert(next))
     };
@@ -102,7 +101,7 @@ pub fn count_twins(formula: Formula, sources: &[Source]) -> Vec<i32> {
         let hasher = Hasher::seeded(source.member.id as u64);
         sql!("SELECT * FROM {rows} s", rows = source.rows()).statement().for_each(|row| {
             let hash = hasher.hash(row.cells(OWN_COLUMNS..), Likeness::ByValue);
-            add_weighted(databases.entry(row.int(0)).or_default(), row.int(1).into(), hash);
+            add_copies(databases.entry(NeighborId::in_row(row, 0)).or_default(), row.int(1).into(), hash);
         });
     }
     block_sizes(databases.values()).filter(|size| *size > 1).map(|size| size as i32).collect()

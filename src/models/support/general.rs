@@ -3,11 +3,16 @@
 
 use std::ops::ControlFlow;
 
-use super::fingerprint::{Differences, Scheme, Stretch};
+use super::fingerprint::{Differences, Hashing, Stretch};
 use super::source::Source;
+use crate::catalog::neighbor::NeighborId;
 use crate::catalog::support_rows::value_column;
-use crate::pg::{Likeness, Param, Prepared, Result, Sql, SqlState, Type, attempt};
+use crate::pg::log::{self, as_rule};
+use crate::pg::{Likeness, Param, Prepared, Result, Sql, SqlState, Type, attempt, settings};
 use crate::query::{Answer, Column, Op, Plan, Render, Tables, select_from, subquery};
+
+/// Its label in the log.
+const RULE: &str = "general path";
 
 /// The block of the neighbors on which the query fails.
 const FAILURE: u128 = u128::MAX;
@@ -15,76 +20,71 @@ const FAILURE: u128 = u128::MAX;
 /// A neighbor can close a cycle, and a recursion on it then never ends. It is taken
 /// to fail once it has this many times the rows that suffice on the seller's data.
 const RECURSION_GROWTH: i64 = 10;
+/// The search for the rows that suffice starts here, and doubles.
 const FEWEST_SUFFICIENT_ROWS: i64 = 100;
 
 /// The fingerprints of one run.
 #[derive(Clone, Copy)]
-pub struct Prints {
+pub struct Fingerprints {
+    /// Of the rows in their places, with `1.0` the same as `1.00`.
     by_value: u128,
+    /// The same, with those two told apart.
     as_written: u128,
+    /// These two number a block as the batched path would.
     bag: u128,
     stretch: Stretch,
 }
 
+/// Where a neighbor's old rows are, as array literals.
+struct Location {
+    neighbor: NeighborId,
+    partitions: String,
+    tids: String,
+}
+
 /// Compares runs of a query with its run on the seller's data.
-pub struct Rerun<'a> {
+pub struct GeneralPath<'a> {
     pub answer: &'a Answer,
-    pub scheme: Scheme,
+    pub hashing: Hashing,
     /// The size of the tables that the query reads.
     pub table_rows: f64,
     /// None if the query fails there.
-    pub expected: Option<Prints>,
+    pub expected: Option<Fingerprints>,
 }
 
-impl Rerun<'_> {
+impl GeneralPath<'_> {
     /// Runs the query on the seller's data, and so raises any error that it has there.
     pub fn expect_answer(&mut self) {
         if self.expected.is_none() {
-            self.expected =
-                Some(self.run(&Tables.answer(self.answer, self.answer.is_sequence).statement().plan(), &[]));
+            let query = Tables.answer(self.answer, self.answer.is_sequence);
+            self.expected = Some(logged(&query, |rows| self.run(&query.statement().plan(), &[], rows)));
         }
     }
 
-    pub fn on_neighbors(&self, source: &Source, neighbors: &[i32]) -> Result<Differences> {
-        // Under one snapshot a row stays where it is, and copies of it are interchangeable.
-        let pairing = source.pairing();
-        let locate = sql!(
-            "SELECT neighbor, array_agg(partition)::text, array_agg(tid)::text
-             FROM (SELECT DISTINCT ON (neighbor, place) neighbor, partition, tid
-                   FROM {old} JOIN {live} ON {same} WHERE neighbor = ANY ($1)) located
-             GROUP BY neighbor",
-            old = pairing.old,
-            live = pairing.live,
-            same = pairing.is_same_row,
-        );
-        let located =
-            locate.with(&[Param::Ints(neighbors)]).map(|row| (row.int(0), row.text(1), row.text(2)));
-        if located.len() < neighbors.len() {
-            return Err(SqlState::WrongState
-                .error(format!("{} was written to past its trigger", source.table()))
-                .hint("Its seller can draw a new support set with pricing.use_support_pricing."));
-        }
-
+    pub fn on_neighbors(&self, source: &Source, neighbors: &[NeighborId]) -> Result<Differences> {
+        let locations = as_rule(RULE, || locate(source, neighbors))?;
         let query = self.query(World::Neighbor(source), self.most_recursive_rows());
         let plan = query.with(&[Param::Int(0), Param::Null, Param::Null]).plan();
         let mut found = Differences::default();
-        for (id, partitions, tids) in &located {
-            self.compare(
-                &plan,
-                *id,
-                &[Param::Int(*id), Param::Text(partitions), Param::Text(tids)],
-                &mut found,
-            );
-        }
+        logged(&query, |rows| {
+            for Location { neighbor, partitions, tids } in &locations {
+                let params = [Param::Int(neighbor.get()), Param::Text(partitions), Param::Text(tids)];
+                self.compare(*neighbor, attempt(|| self.run(&plan, &params, rows)), &mut found);
+            }
+        });
         Ok(found)
     }
 
     /// For whole databases, whose rows take the place of all the sources' tables.
-    pub fn on_databases(&self, sources: &[Source], databases: &[i32]) -> Differences {
+    pub fn on_databases(&self, sources: &[Source], databases: &[NeighborId]) -> Differences {
         let query = self.query(World::Database(sources), self.most_recursive_rows());
         let plan = query.with(&[Param::Int(0)]).plan();
         let mut found = Differences::default();
-        databases.iter().for_each(|id| self.compare(&plan, *id, &[Param::Int(*id)], &mut found));
+        logged(&query, |rows| {
+            for id in databases {
+                self.compare(*id, attempt(|| self.run(&plan, &[Param::Int(id.get())], rows)), &mut found);
+            }
+        });
         found
     }
 
@@ -103,40 +103,84 @@ impl Rerun<'_> {
         doublings.find(suffice).map_or(i64::MAX, |rows| RECURSION_GROWTH * (rows + self.table_rows as i64))
     }
 
-    fn compare(&self, plan: &Prepared, id: i32, params: &[Param], found: &mut Differences) {
-        let block = match (attempt(|| self.run(plan, params)), self.expected) {
+    fn compare(&self, id: NeighborId, outcome: Result<Fingerprints>, found: &mut Differences) {
+        let block = match (outcome, self.expected) {
             (Err(_), None) => return,
             (Err(_), Some(_)) => FAILURE,
-            (Ok(prints), Some(expected)) if prints.by_value == expected.by_value => {
-                found.has_lookalike |= prints.as_written != expected.as_written;
+            (Ok(run), Some(expected)) if run.by_value == expected.by_value => {
+                found.has_lookalike |= run.as_written != expected.as_written;
                 return;
             }
-            (Ok(prints), _) if self.scheme.ratio.is_some() => prints.stretch.value.into(),
-            (Ok(prints), expected) => prints.bag.wrapping_sub(expected.map_or(0, |expected| expected.bag)),
+            (Ok(run), _) if self.hashing.ratio.is_some() => run.stretch.value.into(),
+            (Ok(run), expected) => run.bag.wrapping_sub(expected.map_or(0, |expected| expected.bag)),
         };
         found.conflicts.insert(id, block);
     }
 
-    fn run(&self, plan: &Prepared, params: &[Param]) -> Prints {
-        let Scheme { hasher, goal, ratio } = self.scheme;
-        let mut prints = Prints { by_value: 0, as_written: 0, bag: 0, stretch: Stretch::EMPTY };
+    /// Adds the number of its rows to `rows`.
+    fn run(&self, plan: &Prepared, params: &[Param], rows: &mut u64) -> Fingerprints {
+        let Hashing { hasher, goal, ratio } = self.hashing;
+        let mut found = Fingerprints { by_value: 0, as_written: 0, bag: 0, stretch: Stretch::EMPTY };
         let mut position = 0;
         let _ = plan.scan::<()>(params, |row| {
+            *rows += 1;
             position += u128::from(self.answer.is_sequence);
             let in_place = |likeness| hasher.salted(position).hash(row.cells(0..), likeness);
-            prints.by_value = prints.by_value.wrapping_add(in_place(Likeness::ByValue));
-            if goal.looks {
-                prints.as_written = prints.as_written.wrapping_add(in_place(Likeness::Identical));
+            found.by_value = found.by_value.wrapping_add(in_place(Likeness::ByValue));
+            if goal.lookalikes {
+                found.as_written = found.as_written.wrapping_add(in_place(Likeness::Identical));
             }
             if goal.blocks {
                 let hash = hasher.hash(row.cells(0..), Likeness::ByValue);
-                prints.bag = prints.bag.wrapping_add(hash);
-                prints.stretch = prints.stretch.then(Stretch::row(hash, ratio.unwrap_or(1)));
+                found.bag = found.bag.wrapping_add(hash);
+                found.stretch = found.stretch.then(Stretch::row(hash, ratio.unwrap_or(1)));
             }
             ControlFlow::Continue(())
         });
-        prints
+        found
     }
+}
+
+/// Logs all the runs of a query as one.
+fn logged<T>(query: &Sql, runs: impl FnOnce(&mut u64) -> T) -> T {
+    as_rule(RULE, || log::statement(query, runs))
+}
+
+fn locate(source: &Source, neighbors: &[NeighborId]) -> Result<Vec<Location>> {
+    // Under one snapshot a row stays where it is, and copies of it are interchangeable.
+    let pairing = source.pairing();
+    let query = sql!(
+        "SELECT neighbor, array_agg(partition)::text, array_agg(tid)::text
+             FROM (SELECT DISTINCT ON (neighbor, place) neighbor, partition, tid
+                   FROM {old} JOIN {live} ON {same} WHERE neighbor = ANY ($1)) located
+             GROUP BY neighbor",
+        old = pairing.old,
+        live = pairing.live,
+        same = pairing.is_same_row,
+    );
+    let located = query.with(&[Param::Ints(&NeighborId::numbers(neighbors))]).map(|row| Location {
+        neighbor: NeighborId::in_row(row, 0),
+        partitions: row.text(1),
+        tids: row.text(2),
+    });
+    if located.len() < neighbors.len() {
+        return Err(SqlState::WrongState
+            .error(format!("{} was written to past its trigger", source.table()))
+            .hint("Its seller can draw a new support set with pricing.use_support_pricing."));
+    }
+    Ok(located)
+}
+
+/// Refuses work that would reread too many rows, neighbor by neighbor.
+pub fn check_work(rows: f64, cause: &str) -> Result<()> {
+    let limit = settings::max_rerun_rows();
+    if rows <= limit {
+        return Ok(());
+    }
+    Err(SqlState::LimitExceeded
+        .error(format!("too much work to price {cause}"))
+        .detail(format!("It would reread more rows, neighbor by neighbor, than pricing.max_rerun_rows allows ({limit})."))
+        .hint("Read fewer rows or columns. A superuser can raise the limit, and a smaller support set needs less."))
 }
 
 /// The rows that neighbor `$1` puts in.
@@ -154,6 +198,7 @@ fn may_not_end(plan: &Plan) -> bool {
     matches!(plan.op, Op::Recursion { .. }) && (plan.reads_tables() || !plan.free.is_empty())
 }
 
+/// The database that a run reads.
 enum World<'a> {
     Real,
     /// Neighbor `$1`, whose old rows are in partitions `$2` at `$3`.

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::fingerprint::Conflicts;
 use super::source::Source;
-use crate::catalog::neighbor::{self, Versions};
+use crate::catalog::neighbor::{self, NeighborId, OldRow, Versions};
 use crate::catalog::{Amount, Member};
 use crate::models::encode_history;
 
@@ -17,34 +17,35 @@ use crate::models::encode_history;
 const SUPERSEDED: i32 = 2;
 
 #[derive(Default, Serialize, Deserialize)]
-pub struct History {
-    tables: BTreeMap<i32, Holdings>,
+pub struct SupportHistory {
+    /// By member.
+    tables: BTreeMap<i32, TableHistory>,
     /// The sets of several neighbors that no purchase has told apart.
-    blocks: Vec<Vec<i32>>,
+    blocks: Vec<Vec<NeighborId>>,
     /// What rounding up has added to the purchases so far.
     credit: Amount,
 }
 
 /// The neighbors of one member, as it was stored in `epoch`.
 #[derive(Default, Serialize, Deserialize)]
-struct Holdings {
+struct TableHistory {
     epoch: i32,
     owned: RoaringBitmap,
     /// For those whose rows were not as stored when they were sold.
-    sold: BTreeMap<i32, Versions>,
+    sold: BTreeMap<NeighborId, Versions>,
 }
 
-/// What a history is worth on the data as it is.
-pub struct Claims {
-    pub held: RoaringBitmap,
-    /// The swaps among those with one row updated since, and that row's place.
-    pub halves: Vec<(i32, i32)>,
+/// What a buyer still owns of a table, on the data as it is.
+pub struct StillOwned {
+    pub neighbors: RoaringBitmap,
+    /// For each swap among those with one row updated since, that row.
+    pub halves: Vec<OldRow>,
 }
 
-impl History {
+impl SupportHistory {
     pub fn encode(mut self) -> Vec<u8> {
-        for holdings in self.tables.values_mut() {
-            holdings.owned.optimize();
+        for table in self.tables.values_mut() {
+            table.owned.optimize();
         }
         encode_history(&self)
     }
@@ -53,47 +54,50 @@ impl History {
         self.tables.remove(&member.id);
     }
 
-    pub fn claims(&mut self, source: &Source, epoch: i32) -> Claims {
-        let holdings = self.tables.entry(source.member.id).or_default();
-        if holdings.epoch < epoch && !holdings.owned.is_empty() {
-            *holdings = holdings.caught_up(source);
+    pub fn still_owned(&mut self, source: &Source, epoch: i32) -> StillOwned {
+        let table = self.tables.entry(source.member.id).or_default();
+        if table.epoch < epoch && !table.owned.is_empty() {
+            *table = table.caught_up(source);
         }
-        holdings.epoch = epoch;
-        let mut claims = Claims { held: &holdings.owned - &source.revision.void, halves: Vec::new() };
-        let revised = source.revision.revised.keys().filter(|id| !holdings.sold.contains_key(id));
-        for &id in holdings.sold.keys().chain(revised).filter(|id| holdings.owned.contains(**id as u32)) {
-            let (sold, present) = (holdings.sold(id), source.versions(id));
+        table.epoch = epoch;
+        let mut still = StillOwned { neighbors: &table.owned - &source.revision.void, halves: Vec::new() };
+        let revised = source.revision.revised.keys().filter(|id| !table.sold.contains_key(id));
+        for &id in table.sold.keys().chain(revised).filter(|id| table.owned.contains(id.bit())) {
+            let (sold, present) = (table.sold(id), source.versions(id));
             match [0, 1].map(|place| sold[place] == present[place]) {
                 [true, true] => {}
-                [false, false] => drop(claims.held.remove(id as u32)),
-                [is_first_current, _] => claims.halves.push((id, is_first_current.into())),
+                [false, false] => drop(still.neighbors.remove(id.bit())),
+                [is_first_current, _] => {
+                    still.halves.push(OldRow { neighbor: id, place: is_first_current.into() })
+                }
             }
         }
-        claims
+        still
     }
 
-    /// Adds neighbors, with their rows as they are now. It follows [`Self::claims`].
-    pub fn record(&mut self, source: &Source, ids: &[i32]) {
-        let holdings = self.tables.entry(source.member.id).or_default();
+    /// Adds neighbors, with their rows as they are now. It follows [`Self::still_owned`].
+    pub fn record(&mut self, source: &Source, ids: &[NeighborId]) {
+        let table = self.tables.entry(source.member.id).or_default();
         for &id in ids {
-            holdings.own(id, source.versions(id));
+            table.own(id, source.versions(id));
         }
     }
 
     /// The blocks that earlier purchases have put the `held` neighbors in.
-    pub fn blocks(&self, held: &[i32]) -> Conflicts {
-        let shared: FxHashMap<i32, i32> =
-            self.blocks.iter().flat_map(|ids| ids.iter().map(|id| (*id, -ids[0]))).collect();
-        held.iter().map(|id| (*id, *shared.get(id).unwrap_or(id) as u128)).collect()
+    pub fn blocks(&self, held: &[NeighborId]) -> Conflicts {
+        let shared: FxHashMap<NeighborId, i32> =
+            self.blocks.iter().flat_map(|ids| ids.iter().map(|id| (*id, -ids[0].get()))).collect();
+        held.iter().map(|id| (*id, shared.get(id).copied().unwrap_or(id.get()) as u128)).collect()
     }
 
     pub fn set_blocks(&mut self, blocks: &Conflicts) {
-        let mut members: FxHashMap<u128, Vec<i32>> = FxHashMap::default();
+        let mut members: FxHashMap<u128, Vec<NeighborId>> = FxHashMap::default();
         blocks.iter().for_each(|(id, block)| members.entry(*block).or_default().push(*id));
         self.blocks = members.into_values().filter(|ids| ids.len() > 1).collect();
     }
 
-    /// The amount to charge, such that all the charges add up to all that was `due`, rounded up once.
+    /// The amount to charge, such that all the charges add up to all that was `due`, rounded up
+    /// once.
     pub fn pay(&mut self, due: Amount) -> Amount {
         let due = due.max(Amount::ZERO);
         let amount = (due - self.credit).round_up();
@@ -102,19 +106,20 @@ impl History {
     }
 }
 
-impl Holdings {
-    fn sold(&self, id: i32) -> Versions {
+impl TableHistory {
+    fn sold(&self, id: NeighborId) -> Versions {
         self.sold.get(&id).copied().unwrap_or_default()
     }
-    fn own(&mut self, id: i32, versions: Versions) {
-        self.owned.insert(id as u32);
+
+    fn own(&mut self, id: NeighborId, versions: Versions) {
+        self.owned.insert(id.bit());
         match versions {
             [0, 0] => self.sold.remove(&id),
             _ => self.sold.insert(id, versions),
         };
     }
 
-    /// The same holdings in terms of the rows that later refreshes have stored.
+    /// The same history in terms of the rows that later refreshes have stored.
     fn caught_up(&self, source: &Source) -> Self {
         let mut later = Self::default();
         // The columns that some neighbor changes which is held, and some which is not.
@@ -132,9 +137,9 @@ impl Holdings {
                 };
                 let (is_owned, versions) = match age.copy_of {
                     _ if age.drawn_in <= self.epoch => {
-                        (self.owned.contains(age.id as u32), since(self.sold(age.id)))
+                        (self.owned.contains(age.id.bit()), since(self.sold(age.id)))
                     }
-                    Some(original) => (later.owned.contains(original as u32), later.sold(original)),
+                    Some(original) => (later.owned.contains(original.bit()), later.sold(original)),
                     None => (age.is_refill && age.changed & whole_columns != 0, since([0, 0])),
                 };
                 if is_owned {

@@ -40,7 +40,8 @@ impl SupportSet<'_> {
                 }
             };
             let query = sql!(
-                "SELECT n.id, {kind}::text, $1::regclass, n.weight, {old_rows}, coalesce({new_rows}, '[]')
+                "SELECT n.id, {kind}::text, $1::regclass, n.weight, {old_rows},
+                 coalesce({new_rows}, '[]')
                  FROM unnest($2, $3::numeric[]) AS n (id, weight)
                  LEFT JOIN ({rows} s CROSS JOIN LATERAL (SELECT {named}) r) ON s.neighbor = n.id
                  GROUP BY n.id, n.weight ORDER BY n.id",
@@ -50,7 +51,7 @@ impl SupportSet<'_> {
                 rows = source.rows(),
                 named = Sql::list(named),
             );
-            let ids: Vec<i32> = entries.iter().map(|entry| entry.id).collect();
+            let ids: Vec<i32> = entries.iter().map(|entry| entry.id.get()).collect();
             let weights: Vec<String> = entries.iter().map(|entry| Amount::to_string(&entry.weight)).collect();
             query
                 .with(&[Param::Oid(table.oid), Param::Ints(&ids), Param::Texts(&weights)])
@@ -59,7 +60,8 @@ impl SupportSet<'_> {
         Ok(())
     }
 
-    /// The share of a table's rows that were inserted, updated or deleted, averaged over the tables.
+    /// The share of a table's rows that were inserted, updated or deleted, averaged over the
+    /// tables.
     pub fn drift(&self) -> f64 {
         let members = &self.dataset.members;
         members.iter().map(|member| self.drift_of(member)).sum::<f64>() / members.len() as f64

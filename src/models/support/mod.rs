@@ -18,17 +18,20 @@ mod history;
 mod listing;
 pub mod points;
 mod rebase;
+mod revision;
 mod source;
 
+use roaring::RoaringBitmap;
 use rustc_hash::FxHashMap;
 
-use self::conflicts::Method;
+use self::conflicts::Path;
 pub use self::draw::{draw, refresh};
 use self::fingerprint::{Conflicts, Goal};
 use self::formula::Pricer;
-use self::history::History;
+use self::history::{StillOwned, SupportHistory};
 use self::source::Source;
 use super::{Basis, Charge, Detail, Listing, Model, decode_history};
+use crate::catalog::neighbor::NeighborId;
 use crate::catalog::support::{Formula, Sampling, Settings};
 use crate::catalog::{Amount, Dataset, neighbor};
 use crate::pg::{Hasher, Result, SqlState};
@@ -44,8 +47,8 @@ pub struct SupportSet<'a> {
 struct Findings {
     conflicts: Conflicts,
     /// The conflicts that the general path found.
-    rerun: Vec<i32>,
-    methods: Vec<Method>,
+    rerun: Vec<NeighborId>,
+    paths: Vec<Path>,
     has_lookalike: bool,
 }
 
@@ -91,7 +94,7 @@ impl<'a> SupportSet<'a> {
         };
         let open = |member| match basis {
             Basis::Ceiling => Source::as_stored(self.dataset, member),
-            _ => Source::open(self.dataset, member, &self.settings),
+            _ => rebase::open(self.dataset, member, &self.settings),
         };
         let sources: Vec<Source> = self
             .dataset
@@ -112,9 +115,9 @@ impl<'a> SupportSet<'a> {
         bundle: &[Answer],
         sources: &[Source],
         basis: Basis,
-        looks: bool,
+        lookalikes: bool,
     ) -> Result<Vec<Findings>> {
-        let goal = Goal { blocks: formula::needs_blocks(self.settings.formula), looks };
+        let goal = Goal { blocks: formula::needs_blocks(self.settings.formula), lookalikes };
         let mut findings: Vec<Findings> = sources.iter().map(|_| Findings::default()).collect();
         for answer in bundle {
             let verdicts = match (basis, self.settings.sampling) {
@@ -127,10 +130,10 @@ impl<'a> SupportSet<'a> {
             for verdicts in verdicts {
                 let index = sources.iter().position(|source| source.table().oid == verdicts.table);
                 let found = &mut findings[index.expect("a verdict is on a source")];
-                found.methods.push(verdicts.method);
+                found.paths.push(verdicts.path);
                 found.has_lookalike |= verdicts.found.has_lookalike;
                 for (id, block) in verdicts.found.conflicts {
-                    if verdicts.method == Method::PerNeighbor && !found.conflicts.contains_key(&id) {
+                    if verdicts.path == Path::General && !found.conflicts.contains_key(&id) {
                         found.rerun.push(id);
                     }
                     let blocks = found.conflicts.entry(id).or_default();
@@ -145,42 +148,31 @@ impl<'a> SupportSet<'a> {
     pub fn conflicts(&self, bundle: &[Answer]) -> Result<Vec<i32>> {
         let findings =
             self.examine(bundle, &self.sources(Some(bundle), Basis::Exact)?, Basis::Exact, false)?;
-        let mut ids: Vec<i32> = findings.into_iter().flat_map(|found| found.conflicts.into_keys()).collect();
+        let mut ids: Vec<i32> =
+            findings.into_iter().flat_map(|found| found.conflicts.into_keys()).map(NeighborId::get).collect();
         ids.sort_unstable();
         Ok(ids)
     }
 
-    /// Section 3.5 of the paper: the price of the history and the bundle together, less that of the history.
-    fn charge(&self, bundle: &[Answer], basis: Basis, mut history: History) -> Result<Charge> {
+    /// Section 3.5 of the paper: the price of the history and the bundle together, less that of the
+    /// history.
+    fn charge(&self, bundle: &[Answer], basis: Basis, mut history: SupportHistory) -> Result<Charge> {
         let sources = self.sources(Some(bundle), basis)?;
         let findings = self.examine(bundle, &sources, basis, true)?;
         let (mut list_price, mut due) = (Amount::ZERO, Amount::ZERO);
         let mut held = Vec::new();
         for (source, found) in sources.iter().zip(&findings) {
-            // Which rows were written is data, and a ceiling must not rest on it.
-            if basis == Basis::Ceiling && source.is_written() {
-                history.forget(source.member);
-            }
-            let mut claims = history.claims(source, self.settings.epoch);
-            claims.halves.retain(|(id, _)| found.conflicts.contains_key(id));
-            if !claims.halves.is_empty() {
-                // A swap is paid for again only if its updated row alone changes the answer.
-                for id in
-                    self.examine(bundle, &[source.halves(&claims.halves)], basis, false)?[0].conflicts.keys()
-                {
-                    claims.held.remove(*id as u32);
-                }
-            }
-            let ids: Vec<i32> = found.conflicts.keys().copied().collect();
-            let unpaid: Vec<i32> =
-                ids.iter().copied().filter(|id| !claims.held.contains(*id as u32)).collect();
+            let owned = self.still_owned(&mut history, bundle, basis, source, &found.conflicts)?;
+            let ids: Vec<NeighborId> = found.conflicts.keys().copied().collect();
+            let unpaid: Vec<NeighborId> =
+                ids.iter().copied().filter(|id| !owned.contains(id.bit())).collect();
             if self.settings.formula == Formula::Coverage {
                 let weight = source.weight(&ids);
                 list_price = list_price + weight;
                 due = due + if unpaid.len() == ids.len() { weight } else { source.weight(&unpaid) };
             }
             history.record(source, &unpaid);
-            held.extend(claims.held.iter().map(|id| id as i32));
+            held.extend(owned.iter().map(NeighborId::from_bit));
         }
         if self.settings.formula != Formula::Coverage {
             let pricer = Pricer::new(&self.settings, &sources);
@@ -202,22 +194,47 @@ impl<'a> SupportSet<'a> {
         })
     }
 
+    /// The neighbors of a table that the buyer need not pay for again.
+    fn still_owned(
+        &self,
+        history: &mut SupportHistory,
+        bundle: &[Answer],
+        basis: Basis,
+        source: &Source,
+        conflicts: &Conflicts,
+    ) -> Result<RoaringBitmap> {
+        // Which rows were written is data, and a ceiling must not rest on it.
+        if basis == Basis::Ceiling && source.is_written() {
+            history.forget(source.member);
+        }
+        let StillOwned { mut neighbors, mut halves } = history.still_owned(source, self.settings.epoch);
+        halves.retain(|half| conflicts.contains_key(&half.neighbor));
+        if !halves.is_empty() {
+            // A swap is paid for again only if its updated row alone changes the answer.
+            for id in self.examine(bundle, &[source.halves(&halves)], basis, false)?[0].conflicts.keys() {
+                neighbors.remove(id.bit());
+            }
+        }
+        Ok(neighbors)
+    }
+
     /// Gives every neighbor the same weight.
     fn weigh_evenly(&self) {
         let entries: Vec<_> = self.dataset.members.iter().map(neighbor::entries).collect();
-        let mut ids: Vec<i32> = entries.iter().flatten().map(|entry| entry.id).collect();
+        let mut ids: Vec<NeighborId> = entries.iter().flatten().map(|entry| entry.id).collect();
         ids.sort_unstable();
         let weights =
             ids.iter().enumerate().map(|(rank, id)| (*id, self.settings.price.share(rank, ids.len())));
         self.store_weights(entries, &weights.collect());
     }
 
-    /// Writes the weights that differ from each member's `entries`. A neighbor without one weighs nothing.
-    fn store_weights(&self, entries: Vec<Vec<neighbor::Entry>>, weights: &FxHashMap<i32, Amount>) {
+    /// Writes the weights that differ from each member's `entries`.
+    /// A neighbor without one weighs nothing.
+    fn store_weights(&self, entries: Vec<Vec<neighbor::Entry>>, weights: &FxHashMap<NeighborId, Amount>) {
         for (member, entries) in self.dataset.members.iter().zip(entries) {
             let changed = entries.iter().filter_map(|entry| {
                 let weight = weights.get(&entry.id).copied().unwrap_or_default();
-                (weight != entry.weight).then_some((entry.id, weight))
+                (weight != entry.weight).then_some(neighbor::Entry { weight, ..*entry })
             });
             neighbor::reweigh(member, &changed.collect::<Vec<_>>());
         }

@@ -10,26 +10,44 @@ use roaring::RoaringBitmap;
 use rustc_hash::FxHashMap;
 
 use super::constraints::Constraints;
-use super::source::Source;
+use super::revision::{Revised, Revision};
+use super::source::{Source, out_of_date};
 use crate::catalog::keys::{indexed_columns, referring_columns, related_tables};
-use crate::catalog::neighbor::{Entry, Versions};
+use crate::catalog::neighbor::{NeighborId, OldRow, Versions};
+use crate::catalog::support::{Sampling, Settings};
 use crate::catalog::support_rows::{self, Neighbor, column_mask};
 use crate::catalog::watch::Writes;
-use crate::catalog::{Amount, Member};
-use crate::pg::{Hasher, Likeness, Rights, Sql, Table, Value, check_interrupts, portable};
+use crate::catalog::{Dataset, Member};
+use crate::pg::{Hasher, Likeness, Result, Rights, Sql, Table, Value, check_interrupts, portable};
 use crate::query::compare::image;
 
-#[derive(Default)]
-pub struct Revision {
-    pub revised: BTreeMap<i32, (Neighbor, Versions)>,
-    pub void: RoaringBitmap,
-}
-
-impl Revision {
-    /// The neighbors whose stored rows no longer count.
-    pub fn replaced(&self) -> impl Iterator<Item = i32> {
-        self.revised.keys().copied().chain(self.void.iter().map(|id| id as i32))
+/// A table's neighbors, as they are on its present rows.
+pub fn open<'a>(dataset: &Dataset, member: &'a Member, settings: &Settings) -> Result<Source<'a>> {
+    let mut source = Source::as_stored(dataset, member)?;
+    if source.writes == Writes::None {
+        return Ok(source);
     }
+    let all_rows = sql!("SELECT FROM {table}", table = member.table.rows());
+    as_seller(member, || {
+        if settings.sampling == Sampling::Uniform {
+            return match source.is_written() && checksum(&member.table) != source.census.checksum {
+                true => Err(out_of_date(dataset, format!("The rows of {} have changed.", member.table))),
+                false => Ok(()),
+            };
+        }
+        source.revise(revision(&source, settings.seed));
+        let cannot_change = source.census.neighbors == 0 && source.census.rows > 0;
+        if source.neighbor_count() == 0 && !cannot_change && all_rows.statement().has_rows() {
+            return Err(out_of_date(
+                dataset,
+                format!("It has none of the rows that {} has now.", member.table),
+            ));
+        }
+        // The work limit must not go by the size of a table that has since grown many times over.
+        source.census.rows = source.census.rows.max(all_rows.statement().estimate().rows as i64 / 2);
+        Ok(())
+    })?;
+    Ok(source)
 }
 
 /// Runs `work` as the table's owner, since its constraints are their code.
@@ -46,8 +64,8 @@ pub fn checksum(table: &Table) -> i64 {
     sum
 }
 
-/// For a neighbor and a place, what became of its old row: other values, or None if it is gone.
-pub type WrittenRows = BTreeMap<(i32, usize), Option<Vec<Value>>>;
+/// What became of each old row that was written to: other values, or None if it is gone.
+pub type WrittenRows = BTreeMap<OldRow, Option<Vec<Value>>>;
 
 pub fn written_rows(source: &Source) -> WrittenRows {
     if source.writes < Writes::Any {
@@ -58,7 +76,8 @@ pub fn written_rows(source: &Source) -> WrittenRows {
     let query = match pairing.has_same_key {
         Some(has_same_key) if pairing.may_repeat_key => sql!(
             "SELECT DISTINCT ON (neighbor, place) neighbor, place, tid IS NOT NULL, {columns}
-             FROM {old} LEFT JOIN {live} ON {has_same_key} WHERE NOT EXISTS (SELECT FROM {live} WHERE {same})
+             FROM {old} LEFT JOIN {live} ON {has_same_key}
+                 WHERE NOT EXISTS (SELECT FROM {live} WHERE {same})
              ORDER BY neighbor, place, {image}",
             columns = Sql::list(&pairing.live_columns),
             image = image(&pairing.live_columns),
@@ -77,7 +96,8 @@ pub fn written_rows(source: &Source) -> WrittenRows {
             same,
         ),
         None => sql!(
-            "SELECT neighbor, place, false FROM {old} WHERE NOT EXISTS (SELECT FROM {live} WHERE {same})",
+            "SELECT neighbor, place, false FROM {old}
+             WHERE NOT EXISTS (SELECT FROM {live} WHERE {same})",
             old,
             live,
             same
@@ -85,19 +105,32 @@ pub fn written_rows(source: &Source) -> WrittenRows {
     };
     query
         .statement()
-        .map(|row| ((row.int(0), row.int(1) as usize), row.bool(2).then(|| row.values(3..))))
+        .map(|row| {
+            let old = OldRow { neighbor: NeighborId::in_row(row, 0), place: row.int(1) as usize };
+            (old, row.bool(2).then(|| row.values(3..)))
+        })
         .into_iter()
         .collect()
 }
 
 /// `source` has the neighbors as they are stored.
 pub fn revision(source: &Source, seed: i64) -> Revision {
-    let table = source.table();
-    let mut written = written_rows(source);
+    let written = written_rows(source);
     let void: RoaringBitmap =
-        written.iter().filter(|(_, row)| row.is_none()).map(|((id, _), _)| *id as u32).collect();
-    let updated: Vec<i32> =
-        written.keys().map(|(id, _)| *id).filter(|id| !void.contains(*id as u32)).collect();
+        written.iter().filter(|(_, row)| row.is_none()).map(|(old, _)| old.neighbor.bit()).collect();
+    let suspects = suspects(source, written, &void, seed);
+    let mut revision = Revision { revised: BTreeMap::new(), void };
+    if !suspects.is_empty() {
+        carry_over(source.table(), suspects, &mut revision);
+    }
+    revision
+}
+
+/// The neighbors that are not `void`, but that the writes may have affected.
+fn suspects(source: &Source, mut written: WrittenRows, void: &RoaringBitmap, seed: i64) -> Vec<Suspect> {
+    let table = source.table();
+    let updated: Vec<NeighborId> =
+        written.keys().map(|old| old.neighbor).filter(|id| !void.contains(id.bit())).collect();
     // A write to any row can make a neighbor break a constraint that looks at other rows.
     let doubtful = match source.writes {
         Writes::Unknown => !0,
@@ -107,10 +140,11 @@ pub fn revision(source: &Source, seed: i64) -> Revision {
     let mut pending = Vec::new();
     for (id, stored) in support_rows::load(source.member, &updated, doubtful)
         .into_iter()
-        .filter(|(id, _)| !void.contains(*id as u32))
+        .filter(|(id, _)| !void.contains(id.bit()))
     {
-        let present: Vec<Option<Vec<Value>>> =
-            (0..stored.old.len()).map(|place| written.remove(&(id, place)).flatten()).collect();
+        let present: Vec<Option<Vec<Value>>> = (0..stored.old.len())
+            .map(|place| written.remove(&OldRow { neighbor: id, place }).flatten())
+            .collect();
         let digest = |row: &Option<Vec<Value>>| {
             row.as_ref()
                 .map_or(0, |row| Hasher::seeded(seed as u64).hash_values(row, Likeness::Identical) as i32 | 1)
@@ -123,13 +157,13 @@ pub fn revision(source: &Source, seed: i64) -> Revision {
             .collect();
         pending.push(Suspect { id, stored, rows, versions });
     }
+    pending
+}
 
-    let mut revision = Revision { revised: BTreeMap::new(), void };
-    if pending.is_empty() {
-        return revision;
-    }
+/// Revises each suspect with the first new values that the constraints allow, or makes it void.
+fn carry_over(table: &Table, mut pending: Vec<Suspect>, revision: &mut Revision) {
     let constraints = Constraints::of(table);
-    for change in [Change::Same, Change::ToStoredNew, Change::ToStoredOld] {
+    for change in [NewValues::SameChange, NewValues::StoredNew, NewValues::StoredOld] {
         let proposals = pending
             .iter()
             .enumerate()
@@ -143,19 +177,20 @@ pub fn revision(source: &Source, seed: i64) -> Revision {
         for (index, suspect) in pending.into_iter().enumerate() {
             match accepted.remove(&index) {
                 None => rejected.push(suspect),
-                Some(_) if change == Change::Same && suspect.versions == [0, 0] => {}
-                Some(neighbor) => drop(revision.revised.insert(suspect.id, (neighbor, suspect.versions))),
+                Some(_) if change == NewValues::SameChange && suspect.versions == [0, 0] => {}
+                Some(neighbor) => drop(
+                    revision.revised.insert(suspect.id, Revised { neighbor, versions: suspect.versions }),
+                ),
             }
         }
         pending = rejected;
     }
-    revision.void.extend(pending.iter().map(|suspect| suspect.id as u32));
-    revision
+    revision.void.extend(pending.iter().map(|suspect| suspect.id.bit()));
 }
 
 /// A neighbor that may no longer fit, with its old rows as they are now.
 struct Suspect {
-    id: i32,
+    id: NeighborId,
     stored: Neighbor,
     rows: Vec<Vec<Value>>,
     versions: Versions,
@@ -164,17 +199,17 @@ struct Suspect {
 /// What to give the columns that a neighbor changes. The later ones serve when
 /// the update has itself made the neighbor's change.
 #[derive(Clone, Copy, PartialEq)]
-enum Change {
-    Same,
-    ToStoredNew,
-    ToStoredOld,
+enum NewValues {
+    SameChange,
+    StoredNew,
+    StoredOld,
 }
 
 impl Suspect {
-    fn proposal(&self, table: &Table, change: Change) -> Option<Neighbor> {
+    fn proposal(&self, table: &Table, change: NewValues) -> Option<Neighbor> {
         check_interrupts();
         if self.versions == [0, 0] {
-            return (change == Change::Same).then(|| self.stored.clone());
+            return (change == NewValues::SameChange).then(|| self.stored.clone());
         }
         let mut new = self.rows.clone();
         for position in self
@@ -185,42 +220,13 @@ impl Suspect {
         {
             for (place, row) in new.iter_mut().enumerate() {
                 let from = match change {
-                    Change::Same if self.rows.len() == 2 => &self.rows[1 - place],
-                    Change::Same | Change::ToStoredNew => &self.stored.new[place],
-                    Change::ToStoredOld => &self.stored.old[place],
+                    NewValues::SameChange if self.rows.len() == 2 => &self.rows[1 - place],
+                    NewValues::SameChange | NewValues::StoredNew => &self.stored.new[place],
+                    NewValues::StoredOld => &self.stored.old[place],
                 };
                 row[position] = from[position].clone();
             }
         }
         Neighbor { old: self.rows.clone(), new, changed: 0 }.if_different()
     }
-}
-
-/// Divides each void neighbor's weight among those that change no other
-/// columns than it did, so that no price exceeds its ceiling, or else among all.
-pub fn inheritances(entries: &[Entry], void: &RoaringBitmap) -> FxHashMap<i32, Amount> {
-    let (mut estates, mut living) = (BTreeMap::<i64, Amount>::new(), BTreeMap::<i64, Vec<i32>>::new());
-    for entry in entries {
-        if void.contains(entry.id as u32) {
-            estates
-                .entry(entry.changed)
-                .and_modify(|weight| *weight = *weight + entry.weight)
-                .or_insert(entry.weight);
-        } else {
-            living.entry(entry.changed).or_default().push(entry.id);
-        }
-    }
-    let mut inherited: FxHashMap<i32, Amount> = FxHashMap::default();
-    for (changed, weight) in estates {
-        check_interrupts();
-        let within = |mask: i64| -> Vec<i32> {
-            living.iter().filter(|(own, _)| *own & !mask == 0).flat_map(|(_, ids)| ids).copied().collect()
-        };
-        let heirs = Some(within(changed)).filter(|heirs| !heirs.is_empty()).unwrap_or_else(|| within(!0));
-        for (index, heir) in heirs.iter().enumerate() {
-            let total = inherited.entry(*heir).or_default();
-            *total = *total + weight.share(index, heirs.len());
-        }
-    }
-    inherited
 }

@@ -2,10 +2,10 @@
 
 use rustc_hash::FxHashMap;
 
-use super::rebase::{self, Revision};
+use super::revision::{Revision, inherited_weights};
 use crate::catalog::keys::row_key;
-use crate::catalog::neighbor::{self, Entry, Versions};
-use crate::catalog::support::{Census, Sampling, Settings};
+use crate::catalog::neighbor::{self, Entry, NeighborId, OldRow, Versions};
+use crate::catalog::support::Census;
 use crate::catalog::support_rows::{self, column_mask, value_column};
 use crate::catalog::watch::{self, Writes};
 use crate::catalog::{Amount, Dataset, Member};
@@ -13,6 +13,12 @@ use crate::pg::{Error, Param, Result, Sql, SqlState, Stage, Table};
 use crate::query::compare::{equal, image};
 use crate::query::{Column, Op, Plan, subquery};
 
+/// A quantile may be rough. So on a table of more rows than this, it is taken from one neighbor
+/// in so many, which makes its sort short.
+const MOST_ROWS_SORTED_WHOLE: f64 = 10_000.0;
+const QUANTILE_STRIDE: i32 = 7;
+
+/// Where pricing reads one table's neighbors from.
 pub struct Source<'a> {
     pub member: &'a Member,
     pub census: Census,
@@ -21,7 +27,7 @@ pub struct Source<'a> {
     pub revision: Revision,
     rows: Sql,
     /// The weight that neighbors have taken over from void ones.
-    inherited: FxHashMap<i32, Amount>,
+    inherited: FxHashMap<NeighborId, Amount>,
     /// Keeps alive what `rows` names.
     _revised_rows: Option<Stage>,
 }
@@ -67,58 +73,27 @@ impl<'a> Source<'a> {
         }
     }
 
-    pub fn open(dataset: &Dataset, member: &'a Member, settings: &Settings) -> Result<Self> {
-        let mut source = Self::as_stored(dataset, member)?;
-        if source.writes == Writes::None {
-            return Ok(source);
-        }
-        let all_rows = sql!("SELECT FROM {table}", table = member.table.rows());
-        rebase::as_seller(member, || {
-            if settings.sampling == Sampling::Uniform {
-                return match source.is_written() && rebase::checksum(&member.table) != source.census.checksum
-                {
-                    true => Err(out_of_date(dataset, format!("The rows of {} have changed.", member.table))),
-                    false => Ok(()),
-                };
-            }
-            source.rebase(rebase::revision(&source, settings.seed));
-            let is_barren = source.census.neighbors == 0 && source.census.rows > 0;
-            if source.neighbor_count() == 0 && !is_barren && all_rows.statement().has_rows() {
-                return Err(out_of_date(
-                    dataset,
-                    format!("It has none of the rows that {} has now.", member.table),
-                ));
-            }
-            // The work limit must not go by the size of a table that has since grown many times over.
-            source.census.rows = source.census.rows.max(all_rows.statement().estimate().rows as i64 / 2);
-            Ok(())
-        })?;
-        Ok(source)
-    }
-
-    fn rebase(&mut self, revision: Revision) {
+    pub fn revise(&mut self, revision: Revision) {
         if revision.revised.is_empty() && revision.void.is_empty() {
             return;
         }
-        let stage = support_rows::stage(
-            self.table(),
-            revision.revised.iter().map(|(id, (neighbor, _))| (*id, neighbor)),
-        );
+        let stage = support_rows::stage(self.table(), revision.neighbors());
         self.rows = sql!(
-            "(SELECT * FROM {stored} WHERE neighbor <> ALL ({replaced}) UNION ALL SELECT * FROM {stage})",
+            "(SELECT * FROM {stored} WHERE neighbor <> ALL ({replaced}) UNION ALL SELECT *
+             FROM {stage})",
             stored = self.rows,
-            replaced = Sql::ints(revision.replaced()),
+            replaced = Sql::ints(revision.replaced().map(NeighborId::get)),
             stage = stage.name(),
         );
         if !revision.void.is_empty() {
-            self.inherited = rebase::inheritances(&neighbor::entries(self.member), &revision.void);
+            self.inherited = inherited_weights(&neighbor::entries(self.member), &revision.void);
         }
         (self.revision, self._revised_rows) = (revision, Some(stage));
     }
 
-    /// The neighbors that change one row of a swap alone, given as pairs of its id and that row's place.
-    pub fn halves(&self, places: &[(i32, i32)]) -> Self {
-        let wanted = Sql::ints(places.iter().map(|(id, place)| 2 * id + place));
+    /// The neighbors that change one row of a swap alone.
+    pub fn halves(&self, rows: &[OldRow]) -> Self {
+        let wanted = Sql::ints(rows.iter().map(|row| 2 * row.neighbor.get() + row.place as i32));
         let rows = sql!(
             "(SELECT * FROM {rows} s WHERE 2 * neighbor + place = ANY ({wanted}))",
             rows = self.rows,
@@ -149,11 +124,11 @@ impl<'a> Source<'a> {
         self.writes > Writes::Elsewhere
     }
 
-    pub fn versions(&self, id: i32) -> Versions {
-        self.revision.revised.get(&id).map_or([0, 0], |(_, versions)| *versions)
+    pub fn versions(&self, id: NeighborId) -> Versions {
+        self.revision.revised.get(&id).map_or([0, 0], |revised| revised.versions)
     }
 
-    pub fn weight(&self, ids: &[i32]) -> Amount {
+    pub fn weight(&self, ids: &[NeighborId]) -> Amount {
         neighbor::weight(self.member, ids) + ids.iter().filter_map(|id| self.inherited.get(id)).copied().sum()
     }
 
@@ -161,11 +136,11 @@ impl<'a> Source<'a> {
     pub fn entries(&self) -> Vec<Entry> {
         let revised = |Entry { id, changed, weight }| Entry {
             id,
-            changed: self.revision.revised.get(&id).map_or(changed, |(neighbor, _)| neighbor.changed),
+            changed: self.revision.revised.get(&id).map_or(changed, |revised| revised.neighbor.changed),
             weight: weight + self.inherited.get(&id).copied().unwrap_or_default(),
         };
         let stored = neighbor::entries(self.member).into_iter();
-        stored.filter(|entry| !self.revision.void.contains(entry.id as u32)).map(revised).collect()
+        stored.filter(|entry| !self.revision.is_void(entry.id)).map(revised).collect()
     }
 
     /// Whether a column is known to hold no NaN and no infinity.
@@ -199,33 +174,39 @@ impl<'a> Source<'a> {
     }
 
     /// The neighbors that change a column which the plan reads.
-    pub fn neighbors_affecting(&self, plan: &Plan) -> Vec<i32> {
+    pub fn neighbors_affecting(&self, plan: &Plan) -> Vec<NeighborId> {
         sql!("SELECT DISTINCT neighbor FROM {rows} s WHERE changed & $1 <> 0 ORDER BY 1", rows = self.rows)
             .with(&[Param::BigInt(column_mask(self.columns_read(plan)))])
-            .map(|row| row.int(0))
+            .map(|row| NeighborId::in_row(row, 0))
     }
 
     /// A literal that about this share of a column's values do not exceed, unless far more do not.
     pub fn quantile(&self, position: usize, share: f64) -> Option<Sql> {
         // The old rows are a uniform sample of the table.
         let query = sql!(
-            "WITH sample AS (SELECT {value} AS value FROM {rows} s WHERE sign < 0 AND neighbor % $2 = 0)
-             SELECT quote_literal(value) FROM (SELECT value, cume_dist() OVER (ORDER BY value) AS below FROM sample) ranked
-             WHERE value IS NOT NULL AND below BETWEEN $1 AND greatest(3 * $1, 1.5 / (SELECT count(*) FROM sample))
+            "WITH sample AS (SELECT {value} AS value FROM {rows} s
+             WHERE sign < 0 AND neighbor % $2 = 0)
+             SELECT quote_literal(value)
+                 FROM (SELECT value, cume_dist() OVER (ORDER BY value) AS below FROM sample) ranked
+             WHERE value IS NOT NULL AND below BETWEEN $1
+                 AND greatest(3 * $1, 1.5 / (SELECT count(*) FROM sample))
              ORDER BY below LIMIT 1",
             value = value_column(position),
             rows = self.rows,
         );
-        let stride = if self.row_count() > 10_000.0 { 7 } else { 1 };
+        let stride = if self.row_count() > MOST_ROWS_SORTED_WHOLE { QUANTILE_STRIDE } else { 1 };
         query.with(&[Param::Double(share), Param::Int(stride)]).first(|row| row.deparsed(0))
     }
 
     /// Of the neighbors given, those that change this table.
-    pub fn among(&self, neighbors: &[i32]) -> Vec<i32> {
+    pub fn among(&self, neighbors: &[NeighborId]) -> Vec<NeighborId> {
         let query = sql!(
-            "SELECT id FROM pricing.neighbor WHERE member = $1 AND id = ANY ((SELECT $2)::int[]) ORDER BY id"
+            "SELECT id FROM pricing.neighbor WHERE member = $1 AND id = ANY ((SELECT $2)::int[])
+             ORDER BY id"
         );
-        query.with(&[Param::Int(self.member.id), Param::Ints(neighbors)]).map(|row| row.int(0))
+        query
+            .with(&[Param::Int(self.member.id), Param::Ints(&NeighborId::numbers(neighbors))])
+            .map(|row| NeighborId::in_row(row, 0))
     }
 
     pub fn pairing(&self) -> Pairing {

@@ -1,31 +1,87 @@
-//! Reads operators on the seller's own data.
+//! Reads operators on the base, the seller's own data.
 //!
 //! A join can look up a few rows of a scan, but gets the whole of an aggregate
 //! or a window. Those are computed once, for all the rules that read them.
 
 use std::ffi::CStr;
+use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
-use super::Engine;
-use crate::pg::{Sql, with_settings};
+use super::rows::{Staged, delta_columns};
+use crate::models::support::source::Source;
+use crate::pg::log::as_rule;
+use crate::pg::{Oid, Sql, Stage, Type, with_settings};
+use crate::query::compare::Key;
 use crate::query::*;
 
-/// The planner overestimates the groups of a computed key. It would then sort them, or shun workers.
+/// The planner overestimates the groups of a computed key.
+/// It would then sort them, or shun workers.
 const FOR_FEW_GROUPS: [(&CStr, &CStr); 2] = [(c"parallel_tuple_cost", c"0.01"), (c"enable_sort", c"off")];
 
-#[derive(Default)]
-pub struct Bases {
-    /// What is stored from now on are the sums of [`super::fold`].
+pub struct Base<'a> {
+    sources: &'a [&'a Source<'a>],
+    /// What is stored from now on are [partial sums](super::shortcuts::partial_sums).
     pub has_partial_sums: bool,
+    /// The queries that read an operator's rows from where they are stored.
     stored: FxHashMap<Plan, Sql>,
     /// An operator to write out, because the one above it is being stored.
     inline: Option<Plan>,
+    results: FxHashMap<TypedQuery, Rc<Stage>>,
 }
 
-impl Bases {
+#[derive(PartialEq, Eq, Hash)]
+struct TypedQuery {
+    text: Sql,
+    types: Vec<Type>,
+}
+
+impl<'a> Base<'a> {
+    pub fn new(sources: &'a [&'a Source<'a>]) -> Self {
+        let (stored, results) = Default::default();
+        Self { sources, has_partial_sums: false, stored, inline: None, results }
+    }
+
+    pub fn source(&self, table: Oid) -> Option<&'a Source<'a>> {
+        self.sources.iter().copied().find(|source| source.table().oid == table)
+    }
+
+    /// The number of rows in the largest table that the plan reads.
+    pub fn largest_table(&self, plan: &Plan) -> f64 {
+        plan.tables
+            .iter()
+            .filter_map(|table| self.source(*table))
+            .map(|source| source.row_count())
+            .fold(1.0, f64::max)
+    }
+
+    /// Has the operator read from `rows`, unless it is stored already.
     pub fn provide(&mut self, plan: &Plan, rows: Sql) {
         self.stored.entry(plan.clone()).or_insert(rows);
+    }
+
+    /// Stores a query's rows as they are. A view or a CTE that is read twice runs once.
+    pub fn stage(&mut self, query: &Sql, columns: Vec<Column>) -> Staged {
+        let types: Vec<Type> = columns.iter().map(|column| column.ty).collect();
+        let key = TypedQuery { text: query.renumbered(), types: types.clone() };
+        let stage = self.results.entry(key).or_insert_with(|| {
+            let mut stage = Stage::new(types);
+            query.statement().append_to(&mut stage);
+            Rc::new(stage)
+        });
+        Staged { stage: stage.clone(), columns }
+    }
+
+    /// The base rows of `input` in the groups that `touched` has, with their outer columns.
+    pub fn rows_in_groups(&mut self, input: &Plan, keys: &[Column], touched: &Staged) -> Sql {
+        let group = Key::default().identical(input.free.clone()).equal(keys.to_vec());
+        let columns = delta_columns(input).into_iter().map(Column::sql);
+        if group.columns().is_empty() {
+            return self.rows(input);
+        }
+        let groups = self.stage(&group.group([], &touched.item()), group.columns());
+        let groups = groups.joined_on(&Key::default().equal(keys.to_vec()));
+        select_from(columns, [groups.item, self.item(input)], [groups.condition])
     }
 }
 
@@ -34,12 +90,12 @@ fn is_sealed(plan: &Plan) -> bool {
     matches!(plan.op, Op::Aggregate(_) | Op::Window(_) | Op::Top(_) | Op::Fence(_) | Op::Recursion { .. })
 }
 
-impl Render for Engine<'_> {
+impl Render for Base<'_> {
     fn substitute(&mut self, plan: &Plan) -> Option<Sql> {
-        if let Some(rows) = self.bases.stored.get(plan) {
+        if let Some(rows) = self.stored.get(plan) {
             return Some(rows.clone());
         }
-        if self.bases.inline.as_ref() == Some(plan) || !plan.free.is_empty() || !plan.reads_tables() {
+        if self.inline.as_ref() == Some(plan) || !plan.free.is_empty() || !plan.reads_tables() {
             return None;
         }
         // With its HAVING clause, an aggregate is often far smaller.
@@ -50,23 +106,24 @@ impl Render for Engine<'_> {
             _ if is_sealed(plan) => None,
             _ => return None,
         };
-        let outer_inline = std::mem::replace(&mut self.bases.inline, inline);
+        let outer_inline = std::mem::replace(&mut self.inline, inline);
         let query = self.operator(plan);
-        self.bases.inline = outer_inline;
-        let settings: &[_] = if self.bases.has_partial_sums { &FOR_FEW_GROUPS } else { &[] };
-        let rows = with_settings(settings, || self.stage(&query, plan.columns.clone()).rows());
-        self.bases.provide(plan, rows.clone());
+        self.inline = outer_inline;
+        let settings: &[_] = if self.has_partial_sums { &FOR_FEW_GROUPS } else { &[] };
+        let store = || self.stage(&query, plan.columns.clone()).rows();
+        let rows = as_rule("base", || with_settings(settings, store));
+        self.provide(plan, rows.clone());
         Some(rows)
     }
 }
 
-impl Engine<'_> {
+impl Base<'_> {
     /// Raises the error that the query has on the seller's data, if it can have one.
     /// The rules read only the rows that neighbors touch, and so could miss it.
     pub(super) fn raise_failure(&mut self, plan: &Plan) {
         let can_fail = |node: &Plan| {
             let may_have_many_rows =
-                |part: &&Expr| matches!(part, Expr::Scalar(rows, _) if !super::select::has_one_row(rows));
+                |part: &&Expr| matches!(part, Expr::Scalar(rows, _) if !super::shapes::has_one_row(rows));
             let fallible = |expr: &Expr| {
                 expr.has_form(|form| form.fallible) || expr.parts().iter().any(may_have_many_rows)
             };

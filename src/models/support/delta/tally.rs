@@ -1,12 +1,15 @@
-//! Adds up the weights of identical rows, so that changes that cancel go no further.
+//! Stores a delta. It adds up the copies of identical rows, so that what cancels goes no further.
 
 use std::ops::ControlFlow;
 use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
-use super::{Delta, Neighbors, Outcome, Staged, check_size};
-use crate::models::support::fingerprint::add_weighted;
+use super::batch::{Outcome, check_size};
+use super::rows::{Delta, Neighbors, Staged};
+use crate::catalog::neighbor::NeighborId;
+use crate::models::support::fingerprint::add_copies;
+use crate::pg::log::as_rule;
 use crate::pg::{Cell, Hasher, Likeness, Row, Stage, Statement, with_settings};
 use crate::query::Column;
 
@@ -16,13 +19,13 @@ const SPREAD: u128 = 0x9E37_79B9_7F4A_7C15_F39C_C060_5CED_C835;
 pub struct Tally {
     columns: Vec<Column>,
     hasher: Hasher,
-    /// The first of each set of identical rows, and the set's weight.
+    /// The first of each set of identical rows, and the sum of the set's copies.
     rows: Stage,
-    weights: Vec<i64>,
+    totals: Vec<i64>,
     /// Two words, which pack tighter than a `u128`.
     index: FxHashMap<[u64; 2], u32>,
-    /// For each neighbor, the sum of weight × hash.
-    pub fingerprints: FxHashMap<i32, u128>,
+    /// For each neighbor, the sum of copies × hash.
+    pub fingerprints: FxHashMap<NeighborId, u128>,
 }
 
 impl Tally {
@@ -32,7 +35,7 @@ impl Tally {
             columns,
             hasher,
             rows,
-            weights: Vec::new(),
+            totals: Vec::new(),
             index: FxHashMap::default(),
             fingerprints: FxHashMap::default(),
         }
@@ -40,49 +43,52 @@ impl Tally {
 
     pub fn add(&mut self, changes: Statement) -> Outcome<()> {
         until_stopped(changes, |row| {
-            let (neighbor, weight) = (row.int(0), row.bigint(1));
+            let (neighbor, copies) = (NeighborId::in_row(row, 0), row.bigint(1));
             let hash = self.hasher.hash(row.cells(2..), Likeness::Identical);
-            add_weighted(self.fingerprints.entry(neighbor).or_default(), weight, hash);
-            let key = hash.wrapping_add(SPREAD.wrapping_mul(neighbor as u128));
-            let next = self.weights.len() as u32;
+            add_copies(self.fingerprints.entry(neighbor).or_default(), copies, hash);
+            let key = hash.wrapping_add(SPREAD.wrapping_mul(neighbor.get() as u128));
+            let next = self.totals.len() as u32;
             let index = *self.index.entry([key as u64, (key >> 64) as u64]).or_insert(next);
             if index == next {
                 self.rows.push(row.cells(0..).iter().copied());
-                self.weights.push(0);
+                self.totals.push(0);
             }
-            self.weights[index as usize] += weight;
-            check_size(self.weights.len() as f64)
+            self.totals[index as usize] += copies;
+            check_size(self.totals.len() as f64)
         })
     }
 
     /// The rows that did not cancel, of the neighbors that `keep` accepts.
-    pub fn finish(self, keep: impl Fn(i32) -> bool) -> Delta {
+    pub fn finish(self, keep: impl Fn(NeighborId) -> bool) -> Delta {
         drop(self.index);
         let mut stage = Stage::new(self.rows.types().iter().copied());
         let mut neighbors = Neighbors::default();
-        let mut weights = self.weights.into_iter();
+        let mut totals = self.totals.into_iter();
         if !self.rows.is_empty() {
-            sql!("SELECT * FROM {rows}", rows = self.rows.name()).statement().for_each(|row| {
-                let (neighbor, weight) = (row.int(0), weights.next().unwrap_or(0));
-                if weight != 0 && keep(neighbor) {
+            let keep_row = |row: Row| {
+                let (neighbor, copies) = (NeighborId::in_row(row, 0), totals.next().unwrap_or(0));
+                if copies != 0 && keep(neighbor) {
                     neighbors.insert(neighbor);
                     stage.push(
-                        [row.cell(0), Cell::bigint(weight)].into_iter().chain(row.cells(2..).iter().copied()),
+                        [row.cell(0), Cell::bigint(copies)].into_iter().chain(row.cells(2..).iter().copied()),
                     );
                 }
-            });
+            };
+            let rows = sql!("SELECT * FROM {rows}", rows = self.rows.name());
+            as_rule("tally", || rows.statement().for_each(keep_row));
         }
         Delta { rows: Staged { stage: Rc::new(stage), columns: self.columns }, neighbors }
     }
 }
 
 /// Stores the rows of the neighbors that `keep` accepts, without adding any up.
-pub fn copy(rows: Statement, columns: Vec<Column>, keep: impl Fn(i32) -> bool) -> Outcome<Delta> {
+pub fn copy(rows: Statement, columns: Vec<Column>, keep: impl Fn(NeighborId) -> bool) -> Outcome<Delta> {
     let mut stage = Stage::new(columns.iter().map(|column| column.ty));
     let mut neighbors = Neighbors::default();
     until_stopped(rows, |row| {
-        if keep(row.int(0)) {
-            neighbors.insert(row.int(0));
+        let neighbor = NeighborId::in_row(row, 0);
+        if keep(neighbor) {
+            neighbors.insert(neighbor);
             stage.push(row.cells(0..).iter().copied());
         }
         check_size(stage.len() as f64)
@@ -91,6 +97,7 @@ pub fn copy(rows: Statement, columns: Vec<Column>, keep: impl Fn(i32) -> bool) -
 }
 
 /// A delta joins few rows, the same ones at every call, so their pages are likely to be cached.
+/// A random page then costs about as much as the next one in sequence, which is 1.
 pub fn favoring_lookups<T>(work: impl FnOnce() -> T) -> T {
     with_settings(&[(c"random_page_cost", c"1.1")], work)
 }

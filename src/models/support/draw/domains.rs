@@ -1,4 +1,5 @@
-//! Declared domains (section 3.1 of the paper): values to draw from one, and the test of lying in it.
+//! Declared domains (section 3.1 of the paper): values to draw from one, and the test of lying in
+//! it.
 
 use rand::Rng;
 use rand::seq::IndexedRandom;
@@ -8,6 +9,7 @@ use crate::catalog::domain::Domain;
 use crate::pg::{Param, Parser, Sql, Stage, Type, Value, attempt};
 use crate::query::compare::printed_as;
 
+/// The most values taken from a domain, as from a column without one.
 const VALUES_OF_A_RANGE: i32 = 10_000;
 
 /// The condition that a value lies in the domain.
@@ -35,7 +37,8 @@ pub fn contains(domain: &Domain, ty: Type, value: &Sql) -> Sql {
     }
 }
 
-/// Values from all over the domain. A range of a type without arithmetic has its ends and those `present`.
+/// Values from all over the domain.
+/// A range of a type without arithmetic has its ends and those `present`.
 pub fn values(domain: &Domain, ty: Type, present: &[Value], random: &mut ChaCha8Rng) -> Vec<Value> {
     let written = domain.values();
     let mut parser = Parser::of(ty);
@@ -47,7 +50,9 @@ pub fn values(domain: &Domain, ty: Type, present: &[Value], random: &mut ChaCha8
     let spread = spread(ty, &ends).and_then(|value| {
         let query = sql!(
             "SELECT CAST(x AS {name}) FROM (
-                 SELECT DISTINCT {value} AS x FROM (SELECT (n - $2::numeric) / $1 AS share FROM generate_series(1, $1) n) s) d
+                 SELECT DISTINCT {value} AS x
+                     FROM (SELECT (n - $2::numeric) / $1 AS share
+                     FROM generate_series(1, $1) n) s) d
              ORDER BY x",
             name = ty.name(),
             value = ty.cast(&value),

@@ -3,13 +3,15 @@
 
 use crate::pg::{Attribute, Param, Sql, Table, Value, attempt};
 
+/// For each variant. The tables that need any are nearly always smaller.
 const MOST_VALUES: usize = 1000;
 
 pub fn widen_domains(table: &Table, domains: &mut [Vec<Value>]) {
     for (attribute, domain) in table.attributes.iter().zip(domains) {
         for variant in variants(attribute) {
             let query = sql!(
-                "SELECT CAST({variant} AS {ty}) FROM (SELECT {name} AS x FROM {table}) t ORDER BY ROW(x)::text COLLATE \"C\" LIMIT $1",
+                "SELECT CAST({variant} AS {ty}) FROM (SELECT {name} AS x FROM {table}) t
+                 ORDER BY ROW(x)::text COLLATE \"C\" LIMIT $1",
                 variant,
                 ty = attribute.ty.name(),
                 name = attribute.sql(),

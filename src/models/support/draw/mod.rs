@@ -1,18 +1,31 @@
 //! Draws a support set (section 3.2 of the paper), the same one for the same
 //! seed and data wherever the rows are stored, and keeps it up to date.
+//!
+//! A neighbor is the seller's data with one row changed, or with values swapped between two rows.
+//! Six neighbors of a dataset with two tables might come about like this:
+//!
+//!     1. Each table gets an equal share     three for `town`, and three for `shop`
+//!     2. One pass samples its rows          (Ada, Oslo, 10), (Bo, Oslo, 20), (Cy, Turin, 5)
+//!        and the values of each column      city: Oslo, Turin       rent: 5, 10, 20
+//!     3. Rows and columns take turns        Ada's city becomes Turin
+//!                                           Bo's rent becomes 5
+//!                                           Cy and Ada swap their cities
+//!     4. What breaks a constraint, or leaves the table as it was, is proposed again.
+//!
+//! Taking turns spreads the price evenly over rows and columns. The primary key, here the name,
+//! changes only if nothing else can. Step 2 is in [`sample`], and steps 3 and 4 in [`propose`].
 
 mod domains;
 mod invent;
+mod progress;
 mod propose;
 mod sample;
-mod stock;
 mod table;
 mod uniform;
 mod update;
+mod writer;
 
-use std::time::{Duration, Instant};
-
-pub(super) use self::stock::Stock;
+pub(super) use self::writer::SupportWriter;
 use super::rebase::{as_seller, checksum};
 use super::source::Source;
 use super::{SupportSet, formula, points};
@@ -25,7 +38,9 @@ use crate::pg::{Result, SqlState, notice, with_new_snapshot};
 /// Replaces the dataset's support set.
 pub fn draw(dataset: &Dataset, settings: Settings) -> Result<()> {
     let settings = Settings { epoch: Settings::load(dataset).map_or(1, |old| old.epoch + 1), ..settings };
-    watch::restart(dataset, |_| restock(dataset, &settings, dataset.members.iter().map(|_| None).collect()))?;
+    watch::restart(dataset, |_| {
+        store_neighbors(dataset, &settings, dataset.members.iter().map(|_| None).collect())
+    })?;
     finish(dataset, settings)
 }
 
@@ -53,7 +68,7 @@ pub fn refresh(dataset: &Dataset) -> Result<()> {
             notice("uniform databases cannot follow a change: all are drawn anew, and no buyer owns those");
             sources.fill_with(|| None);
         }
-        restock(dataset, &settings, sources)
+        store_neighbors(dataset, &settings, sources)
     })?;
     finish(dataset, settings)
 }
@@ -66,7 +81,7 @@ fn notice_redraw(member: &Member) {
 }
 
 /// `sources` has, for each member, the neighbors that may be kept.
-fn restock(dataset: &Dataset, settings: &Settings, sources: Vec<Option<Source>>) -> Result<()> {
+fn store_neighbors(dataset: &Dataset, settings: &Settings, sources: Vec<Option<Source>>) -> Result<()> {
     let is_first = sources.iter().all(Option::is_none);
     let mut tables: Vec<(&Member, Option<Source>)> = Vec::new();
     for (member, source) in dataset.members.iter().zip(sources) {
@@ -81,10 +96,10 @@ fn restock(dataset: &Dataset, settings: &Settings, sources: Vec<Option<Source>>)
         }
         tables.extend(has_rows.then_some((member, kept)));
     }
-    let mut stock = Stock::open(dataset, settings, if is_first { 0 } else { settings.epoch });
+    let mut writer = SupportWriter::open(dataset, settings, if is_first { 0 } else { settings.epoch });
     let has_neighbors = match settings.sampling {
-        Sampling::Uniform => uniform::fill(dataset, &mut stock)?,
-        Sampling::Neighbors => share_out(&mut stock, tables)?,
+        Sampling::Uniform => uniform::fill(dataset, &mut writer)?,
+        Sampling::Neighbors => share_out(&mut writer, tables)?,
     };
     match has_neighbors {
         true => Ok(()),
@@ -94,16 +109,27 @@ fn restock(dataset: &Dataset, settings: &Settings, sources: Vec<Option<Source>>)
     }
 }
 
-/// Gives the tables equal numbers of neighbors. One that turns out to have none leaves its share to the others.
-fn share_out(stock: &mut Stock, tables: Vec<(&Member, Option<Source>)>) -> Result<bool> {
-    let size = stock.settings.size;
+/// A table that has neighbors.
+struct Share<'a> {
+    member: &'a Member,
+    stored: usize,
+    /// Set if they are from an earlier draw.
+    source: Option<Source<'a>>,
+}
+
+/// Gives the tables equal numbers of neighbors.
+/// One that turns out to have none leaves its share to the others.
+fn share_out(writer: &mut SupportWriter, tables: Vec<(&Member, Option<Source>)>) -> Result<bool> {
+    let size = writer.settings.size;
     let quota = |rank: usize, count: usize| size / count + usize::from(rank < size % count);
-    let (count, mut fertile) = (tables.len(), Vec::new());
+    let (count, mut shares) = (tables.len(), Vec::new());
     for (rank, (member, source)) in tables.into_iter().enumerate() {
-        let share = quota(rank, count).max(usize::from(stock.len() == 0));
+        let share = quota(rank, count).max(usize::from(writer.len() == 0));
         match source {
-            Some(source) => fertile.push((member, source.neighbor_count(), Some(source))),
-            None if stock.fill(member, share)? => fertile.push((member, share, None)),
+            Some(source) => {
+                shares.push(Share { member, stored: source.neighbor_count(), source: Some(source) })
+            }
+            None if writer.fill(member, share)? => shares.push(Share { member, stored: share, source: None }),
             None if share == 0 => {}
             None => notice(format!(
                 "table {} has no neighbors: its constraints allow no change that was tried",
@@ -112,18 +138,18 @@ fn share_out(stock: &mut Stock, tables: Vec<(&Member, Option<Source>)>) -> Resul
         }
     }
     // A price point may have given one table more, which it then keeps.
-    let is_complete = fertile.iter().map(|(_, stored, _)| stored).sum::<usize>() == size;
-    for (rank, (member, stored, source)) in fertile.iter().enumerate() {
-        let quota = if is_complete { *stored } else { quota(rank, fertile.len()) };
+    let is_complete = shares.iter().map(|share| share.stored).sum::<usize>() == size;
+    for (rank, Share { member, stored, source }) in shares.iter().enumerate() {
+        let quota = if is_complete { *stored } else { quota(rank, shares.len()) };
         match source {
             Some(source) if source.writes != Writes::None || quota != *stored => {
-                stock.update(source, quota)?
+                update::update(writer, source, quota)?
             }
-            None if quota > *stored => stock.extend(member, quota - stored, &sql!("true"))?,
+            None if quota > *stored => writer.extend(member, quota - stored, &sql!("true"))?,
             _ => {}
         }
     }
-    Ok(stock.len() > 0)
+    Ok(writer.len() > 0)
 }
 
 /// Stores the settings of a support set that has changed, and weighs it.
@@ -134,20 +160,4 @@ fn finish(dataset: &Dataset, settings: Settings) -> Result<()> {
         set.settings.save(dataset);
         points::reweigh(set, true).map(drop)
     })
-}
-
-/// Tells the seller how a long draw is going, about once a second.
-pub struct Progress(Instant);
-
-impl Progress {
-    fn new() -> Self {
-        Self(Instant::now())
-    }
-
-    fn report(&mut self, message: impl FnOnce() -> String) {
-        if self.0.elapsed() >= Duration::from_secs(1) {
-            notice(message());
-            self.0 = Instant::now();
-        }
-    }
 }

@@ -3,6 +3,9 @@
 //!
 //! Rows are dealt like cards, so none is used twice before all are used once,
 //! and each use of a row starts from its next column.
+//!
+//!     the deck         Bo      Ada     Cy      and, shuffled again,    Ada     Cy      Bo
+//!     column changed   rent    city    city                            rent    rent    city
 
 use std::collections::VecDeque;
 
@@ -26,9 +29,14 @@ const ROUNDS_ON_ONE_ROW: usize = 12;
 const ROUNDS_ON_ONE_KIND: usize = 24;
 const ROUNDS: usize = 48;
 
-/// Proposals in a round, for as long as none has been accepted.
+/// The same chance in the rounds that change columns together, which must take several.
+const ONE_MORE_COLUMN_TOGETHER: f64 = 0.7;
+
+/// Proposals in a round, for as long as none has been accepted. A table that allows no change
+/// is then found out cheaply.
 const PROBES: usize = 200;
-/// How far down the deck a swap looks for a row that differs.
+/// How far down the deck a swap looks for a row that differs, and how often an update draws for
+/// a value that does. In a column of nearly one value, a longer search would be for nothing.
 const LOOKAHEAD: usize = 32;
 
 #[derive(Clone, Copy)]
@@ -37,6 +45,7 @@ enum Kind {
     Swap,
 }
 
+/// A neighbor that is still to be found, and where its next proposal is made.
 struct Slot {
     kind: Kind,
     row: usize,
@@ -139,7 +148,7 @@ impl<'a> Proposer<'a> {
         // several, to the values that they have together in another row.
         let together = round >= ROUNDS_ON_ONE_COLUMN && round % 2 == 1;
         let mut columns = vec![slot.column];
-        while self.random.random_bool(if together { 0.7 } else { ONE_MORE_COLUMN }) {
+        while self.random.random_bool(if together { ONE_MORE_COLUMN_TOGETHER } else { ONE_MORE_COLUMN }) {
             columns.push(*self.columns.choose(self.random)?);
         }
         let (row, partner) = (rows[slot.row], rows[slot.partner]);

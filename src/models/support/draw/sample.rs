@@ -2,18 +2,33 @@
 //!
 //! Each sample is the items with the least seeded hashes. That is uniform over
 //! distinct items, and does not depend on the order in which they are met.
+//!
+//!     key         Ada    Bo    Cy    Di
+//!     priority    .71    .08   .43   .95      a sample of two is Bo and Cy
+//!
+//! If Ed arrives with .22, the next sample is Bo and Ed. The last one had every row up to .43, so
+//! a refresh can tell that Ed is new without having kept a list of the rows.
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
-use super::Progress;
+use super::progress::Progress;
 use crate::catalog::keys::row_key;
 use crate::catalog::support::Census;
-use crate::pg::{Attribute, Hasher, Likeness, Result, Sql, SqlState, Table, Value};
+use crate::pg::{Attribute, Hasher, Likeness, Result, Row, Sql, SqlState, Table, Value};
 
+/// A swap takes two rows, and no row is to be used twice before all are used once.
+const ROWS_PER_NEIGHBOR: usize = 2;
+/// Even a few neighbors need rows and values to choose from, when constraints reject some.
+const SPARE_ITEMS: usize = 64;
+/// Bounds the memory for each column. Past it, neighbors share new values.
 const LARGEST_DOMAIN_SAMPLE: usize = 10_000;
+/// A key is usually among a table's first columns, and testing one takes a pass over the table.
 const KEY_CANDIDATES: usize = 3;
+/// In bytes, for the sample. The stored neighbors may take twice as much.
 const MEMORY_LIMIT: usize = 1 << 30;
+/// The clock is read once in so many rows.
+const ROWS_PER_REPORT: i64 = 0x10000;
 
 pub struct Sample {
     pub rows: Vec<Vec<Value>>,
@@ -24,7 +39,8 @@ pub struct Sample {
     pub census: Census,
 }
 
-/// The columns that tell a table's rows apart: a declared key, or else one of the first columns whose values all differ.
+/// The columns that tell a table's rows apart: a declared key, or else one of the first columns
+/// whose values all differ.
 pub fn identifying_columns(table: &Table) -> Vec<i32> {
     let declared = row_key(table);
     if !declared.is_empty() {
@@ -54,7 +70,8 @@ pub fn identifying_columns(table: &Table) -> Vec<i32> {
 }
 
 impl Sample {
-    /// Enough for `neighbors` neighbors. Only rows that are `wanted` are sampled, but the values of all.
+    /// Enough for `neighbors` neighbors.
+    /// Only rows that are `wanted` are sampled, but the values of all.
     pub fn take(
         table: &Table,
         key: &[i32],
@@ -64,53 +81,30 @@ impl Sample {
         progress: &mut Progress,
     ) -> Result<Self> {
         let width = table.attributes.len();
-        let mut rows = Least::new(2 * neighbors + 64);
-        let mut domains: Vec<Least> =
-            (0..width).map(|_| Least::new(neighbors.clamp(64, LARGEST_DOMAIN_SAMPLE))).collect();
+        let mut rows = Lowest::new(ROWS_PER_NEIGHBOR * neighbors + SPARE_ITEMS);
+        let mut domains: Vec<Lowest> =
+            (0..width).map(|_| Lowest::new(neighbors.clamp(SPARE_ITEMS, LARGEST_DOMAIN_SAMPLE))).collect();
         let mut is_special = vec![false; width];
         let mut count: i64 = 0;
 
-        let columns = Sql::list(table.attributes.iter().map(|attribute| attribute.sql()));
-        // Without a key, the copies of a row are numbered so that each has its own chance.
-        let copy = match key {
-            [] => sql!("row_number() OVER (PARTITION BY hashtextextended(ROW({columns})::text, 0))", columns),
-            _ => sql!("0"),
-        };
-        let list = Sql::list(
-            [sql!("({wanted}) IS TRUE", wanted), copy]
-                .into_iter()
-                .chain(table.attributes.iter().map(|attribute| attribute.sql())),
-        );
-        let outcome =
-            sql!("SELECT {list} FROM {table}", list, table = table.rows()).statement().scan(|row| {
-                let cells = row.cells(2..);
-                let priority = match key {
-                    [] => {
-                        // Without the NULLs at its end, so that a new column does not make it a new row.
-                        let last = row.cells(1..).iter().rposition(|cell| !cell.is_null()).unwrap_or(0);
-                        hasher.hash(&row.cells(1..)[..=last], Likeness::Identical)
-                    }
-                    _ => hasher
-                        .salted(1)
-                        .hash(key.iter().map(|position| &cells[*position as usize]), Likeness::Identical),
-                };
-                if row.bool(0) {
-                    rows.offer(priority, || row.values(2..));
-                }
-                for (position, cell) in cells.iter().enumerate() {
-                    is_special[position] |= cell.is_special_numeric();
-                    domains[position]
-                        .offer(hasher.hash([cell], Likeness::Identical), || vec![cell.to_value()]);
-                }
-                count += 1;
-                if count % 0x10000 == 0 {
-                    progress.report(|| format!("read {count} rows of {table}"));
-                }
-                match rows.bytes + domains.iter().map(|domain| domain.bytes).sum::<usize>() > MEMORY_LIMIT {
-                    true => ControlFlow::Break(()),
-                    false => ControlFlow::Continue(()),
-                }
-            });
+        let outcome = all_rows(table, key, wanted).statement().scan(|row| {
+            let cells = row.cells(2..);
+            if row.bool(0) {
+                rows.offer(priority(row, key, hasher), || row.values(2..));
+            }
+            for (position, cell) in cells.iter().enumerate() {
+                is_special[position] |= cell.is_special_numeric();
+                domains[position].offer(hasher.hash([cell], Likeness::Identical), || vec![cell.to_value()]);
+            }
+            count += 1;
+            if count % ROWS_PER_REPORT == 0 {
+                progress.report(|| format!("read {count} rows of {table}"));
+            }
+            match rows.bytes + domains.iter().map(|domain| domain.bytes).sum::<usize>() > MEMORY_LIMIT {
+                true => ControlFlow::Break(()),
+                false => ControlFlow::Continue(()),
+            }
+        });
         // A neighbor stores three rows on average, however few the table has.
         if outcome.is_break() || 3 * neighbors * rows.bytes / rows.items.len().max(1) > 2 * MEMORY_LIMIT {
             return Err(SqlState::LimitExceeded
@@ -134,8 +128,39 @@ impl Sample {
     }
 }
 
-/// The items with the least priorities offered so far.
-struct Least {
+/// Each row starts with whether it is `wanted`, and which copy it is.
+fn all_rows(table: &Table, key: &[i32], wanted: &Sql) -> Sql {
+    let columns = Sql::list(table.attributes.iter().map(|attribute| attribute.sql()));
+    // Without a key, the copies of a row are numbered so that each has its own chance.
+    let copy = match key {
+        [] => sql!("row_number() OVER (PARTITION BY hashtextextended(ROW({columns})::text, 0))", columns),
+        _ => sql!("0"),
+    };
+    let list = Sql::list(
+        [sql!("({wanted}) IS TRUE", wanted), copy]
+            .into_iter()
+            .chain(table.attributes.iter().map(|attribute| attribute.sql())),
+    );
+    sql!("SELECT {list} FROM {table}", list, table = table.rows())
+}
+
+/// Of a row of [`all_rows`].
+fn priority(row: Row, key: &[i32], hasher: Hasher) -> u128 {
+    let cells = row.cells(2..);
+    match key {
+        [] => {
+            // Without the NULLs at its end, so that a new column does not make it a new row.
+            let last = row.cells(1..).iter().rposition(|cell| !cell.is_null()).unwrap_or(0);
+            hasher.hash(&row.cells(1..)[..=last], Likeness::Identical)
+        }
+        _ => {
+            hasher.salted(1).hash(key.iter().map(|position| &cells[*position as usize]), Likeness::Identical)
+        }
+    }
+}
+
+/// The items with the lowest priorities offered so far.
+struct Lowest {
     items: BTreeMap<u128, Vec<Value>>,
     capacity: usize,
     /// No priority from this one up can get in.
@@ -143,7 +168,7 @@ struct Least {
     bytes: usize,
 }
 
-impl Least {
+impl Lowest {
     fn new(capacity: usize) -> Self {
         Self { items: BTreeMap::new(), capacity, bound: u128::MAX, bytes: 0 }
     }

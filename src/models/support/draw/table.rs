@@ -65,7 +65,8 @@ impl<'a> TableDraw<'a> {
             .collect()
     }
 
-    /// Either `count` neighbors on the sampled rows with these indexes, or none if those cannot be changed.
+    /// Either `count` neighbors on the sampled rows with these indexes, or none if those cannot be
+    /// changed.
     pub fn neighbors(&mut self, rows: &[usize], count: usize, swap_ratio: f64) -> Vec<Neighbor> {
         if count == 0 || rows.is_empty() {
             return Vec::new();

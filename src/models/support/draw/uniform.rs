@@ -3,8 +3,8 @@
 
 use rand::seq::IndexedRandom;
 
-use super::stock::Stock;
 use super::table::TableDraw;
+use super::writer::SupportWriter;
 use crate::catalog::keys::indexed_columns;
 use crate::catalog::support::Census;
 use crate::catalog::support_rows::{self, Neighbor};
@@ -14,13 +14,14 @@ use crate::pg::{Result, SqlState, Value, check_interrupts};
 
 /// Bounds the support size times the dataset's rows, all of which are stored.
 const MOST_ROWS: usize = 10_000_000;
+/// Rows whose constraints are checked in one go: enough to make up for the statements.
 const ROWS_PER_BATCH: usize = 20_000;
 /// A row that the constraints reject this often keeps its values.
 const TRIES: usize = 20;
 
 /// Fills an empty support set, and says whether some table could be changed.
-pub fn fill(dataset: &Dataset, stock: &mut Stock) -> Result<bool> {
-    let size = stock.settings.size;
+pub fn fill(dataset: &Dataset, writer: &mut SupportWriter) -> Result<bool> {
+    let size = writer.settings.size;
     let most = MOST_ROWS / size;
     let count = |member: &Member| {
         let query = sql!(
@@ -37,10 +38,10 @@ pub fn fill(dataset: &Dataset, stock: &mut Stock) -> Result<bool> {
             .detail(format!("Its rows times support_size may be at most {MOST_ROWS}."))
             .hint("Use a smaller support_size, or sampling => 'neighbors'."));
     }
-    let ids = stock.enter(&dataset.members[0], &vec![!0; size], false);
+    let ids = writer.enter(&dataset.members[0], &vec![!0; size], false);
     let mut is_different = false;
     for (member, rows) in dataset.members.iter().zip(counts) {
-        let mut draw = stock.start(member, rows.max(64))?;
+        let mut draw = writer.start(member, rows.max(64))?;
         let fixed = indexed_columns(&member.table);
         let columns: Vec<usize> =
             draw.variable_columns().into_iter().filter(|position| !fixed.contains(position)).collect();
@@ -62,7 +63,7 @@ pub fn fill(dataset: &Dataset, stock: &mut Stock) -> Result<bool> {
             kept.iter_mut().for_each(|table| table.old.clear());
             support_rows::insert(member, remaining.iter().copied().zip(&kept));
             remaining = &remaining[kept.len()..];
-            stock
+            writer
                 .progress
                 .report(|| format!("drew {} of {size} versions of {}", size - remaining.len(), member.table));
         }

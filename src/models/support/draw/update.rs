@@ -1,95 +1,120 @@
-//! Brings one table's stored neighbors up to date, and replaces no more of them than its changes call for.
+//! Brings one table's stored neighbors up to date, and replaces no more of them than its changes
+//! call for.
+//!
+//!     a table with 100 neighbors loses the rows of 30, and a tenth of its rows are new
+//!     70 neighbors are kept, 10 are drawn on the new rows, and 20 are copies of kept ones
+//!
+//! A buyer who owns a neighbor owns its copies, so a refresh charges nobody again for old rows.
+//! Once too few are originals, *refills* are drawn on the old rows in place of copies.
 
 use rand::Rng;
 use rand::seq::SliceRandom;
 
 use super::sample::{Sample, identifying_columns};
-use super::stock::Stock;
 use super::table::TableDraw;
+use super::writer::SupportWriter;
+use crate::catalog::Member;
 use crate::catalog::keys::primary_key;
-use crate::catalog::neighbor::{self, Age};
+use crate::catalog::neighbor::{self, Age, NeighborId};
 use crate::catalog::support::Census;
 use crate::catalog::support_rows::{self, Neighbor, column_bit};
 use crate::models::support::rebase::{self, as_seller};
+use crate::models::support::revision::Revision;
 use crate::models::support::source::Source;
 use crate::pg::Result;
 use crate::query::unique;
 
-/// Copies, which the owners of their originals own, fill the gaps until only one neighbor in this many is no copy.
+/// Copies, which the owners of their originals own, fill the gaps until only one neighbor in this
+/// many is no copy.
 const MOST_DILUTION: usize = 4;
 /// With fewer neighbors for each column, one may have none by chance.
 const FEWEST_PER_COLUMN: usize = 4;
 
-impl Stock<'_> {
-    /// Leaves the table with `quota` neighbors.
-    pub fn update(&mut self, source: &Source, quota: usize) -> Result<()> {
-        let (member, swap_ratio) = (source.member, self.settings.swap_ratio);
-        let mut revision = as_seller(member, || rebase::revision(source, self.settings.seed));
-        let mut draw = self.sample(member, &source.census.key, quota, &sql!("true"), self.seed())?;
-        let (share, new_rows, old_rows) =
-            new_and_old_rows(&draw.sample, &Census::sampled(member), source.census.rows);
-        // Rounding by chance keeps many small refreshes in proportion too.
-        let for_new_rows = ((share * quota as f64 + draw.random.random::<f64>()) as usize).min(quota);
+/// Leaves the table with `quota` neighbors.
+pub fn update(writer: &mut SupportWriter, source: &Source, quota: usize) -> Result<()> {
+    let (member, swap_ratio) = (source.member, writer.settings.swap_ratio);
+    let mut revision = as_seller(member, || rebase::revision(source, writer.settings.seed));
+    let mut draw = writer.sample(member, &source.census.key, quota, &sql!("true"), writer.seed())?;
+    let Turnover { share, new_rows, old_rows } =
+        turnover(&draw.sample, &Census::sampled(member), source.census.rows);
+    // Rounding by chance keeps many small refreshes in proportion too.
+    let for_new_rows = ((share * quota as f64 + draw.random.random::<f64>()) as usize).min(quota);
 
-        let mut kept: Vec<Age> =
-            neighbor::ages(member).into_iter().filter(|age| !revision.void.contains(age.id as u32)).collect();
-        let is_diluted =
-            MOST_DILUTION * kept.iter().filter(|age| age.copy_of.is_none()).count() < quota - for_new_rows;
-        let (fresh, refills) = as_seller(member, || {
-            let mut fresh = draw.neighbors(&new_rows, for_new_rows, swap_ratio);
-            fresh.extend(on_neglected_columns(source, &mut draw, &kept, quota - fresh.len(), swap_ratio));
-            let missing = if is_diluted { quota.saturating_sub(fresh.len() + kept.len()) } else { 0 };
-            (fresh, draw.neighbors(&old_rows, missing, swap_ratio))
-        });
-        kept.shuffle(&mut draw.random);
-        for age in kept.split_off(kept.len().min(quota - fresh.len())) {
-            revision.revised.remove(&age.id);
-            revision.void.insert(age.id as u32);
-        }
-
-        support_rows::delete(member, &revision.replaced().collect::<Vec<_>>());
-        self.remove(member, &revision.void);
-        support_rows::insert(member, revision.revised.iter().map(|(id, (neighbor, _))| (*id, neighbor)));
-        let revised =
-            revision.revised.iter().map(|(id, (neighbor, versions))| (*id, neighbor.changed, *versions));
-        neighbor::revise(member, self.settings.epoch, &revised.collect::<Vec<_>>());
-        self.store(member, &fresh, false);
-        self.store(member, &refills, true);
-        let originals: Vec<i32> = kept
-            .iter()
-            .map(|age| age.id)
-            .cycle()
-            .take(quota - fresh.len() - refills.len() - kept.len())
-            .collect();
-        neighbor::copy(member, self.settings.epoch, &self.take_ids(originals.len()), &originals);
-        support_rows::analyze(member);
-
-        if as_seller(member, || identifying_columns(&member.table)) != source.census.key {
-            draw = self.start(member, quota)?;
-        }
-        // A kept neighbor may put in a NaN that the table no longer has.
-        let special_columns =
-            unique([&source.census.special_columns[..], &draw.sample.census.special_columns].concat());
-        Census { special_columns, ..draw.sample.census }.save(member, &draw.sample.priorities);
-        Ok(())
+    let mut kept: Vec<Age> =
+        neighbor::ages(member).into_iter().filter(|age| !revision.is_void(age.id)).collect();
+    let is_diluted =
+        MOST_DILUTION * kept.iter().filter(|age| age.copy_of.is_none()).count() < quota - for_new_rows;
+    let (fresh, refills) = as_seller(member, || {
+        let mut fresh = draw.neighbors(&new_rows, for_new_rows, swap_ratio);
+        fresh.extend(on_neglected_columns(source, &mut draw, &kept, quota - fresh.len(), swap_ratio));
+        let missing = if is_diluted { quota.saturating_sub(fresh.len() + kept.len()) } else { 0 };
+        (fresh, draw.neighbors(&old_rows, missing, swap_ratio))
+    });
+    kept.shuffle(&mut draw.random);
+    for age in kept.split_off(kept.len().min(quota - fresh.len())) {
+        revision.revised.remove(&age.id);
+        revision.void.insert(age.id.bit());
     }
+
+    store_revision(writer, member, &revision);
+    writer.store(member, &fresh, false);
+    writer.store(member, &refills, true);
+    let originals: Vec<NeighborId> = kept
+        .iter()
+        .map(|age| age.id)
+        .cycle()
+        .take(quota - fresh.len() - refills.len() - kept.len())
+        .collect();
+    neighbor::copy(member, writer.settings.epoch, &writer.take_ids(originals.len()), &originals);
+    support_rows::analyze(member);
+
+    if as_seller(member, || identifying_columns(&member.table)) != source.census.key {
+        draw = writer.start(member, quota)?;
+    }
+    // A kept neighbor may put in a NaN that the table no longer has.
+    let special_columns =
+        unique([&source.census.special_columns[..], &draw.sample.census.special_columns].concat());
+    Census { special_columns, ..draw.sample.census }.save(member, &draw.sample.priorities);
+    Ok(())
 }
 
-/// The share of a table's rows that are new, and the indexes of the sampled rows that are and are not.
+fn store_revision(writer: &mut SupportWriter, member: &Member, revision: &Revision) {
+    support_rows::delete(member, &revision.replaced().collect::<Vec<_>>());
+    writer.remove(member, &revision.void);
+    support_rows::insert(member, revision.neighbors());
+    let updates = revision.revised.iter().map(|(id, revised)| neighbor::Update {
+        id: *id,
+        changed: revised.neighbor.changed,
+        versions: revised.versions,
+    });
+    neighbor::revise(member, writer.settings.epoch, &updates.collect::<Vec<_>>());
+}
+
+/// The sampled rows that a table has gained and kept, by their indexes.
+struct Turnover {
+    /// Of the table's rows, those that are new.
+    share: f64,
+    new_rows: Vec<usize>,
+    old_rows: Vec<usize>,
+}
+
 /// `known` has the priorities of an earlier sample, taken when there were `rows`.
-fn new_and_old_rows(sample: &Sample, known: &[u64], rows: i64) -> (f64, Vec<usize>, Vec<usize>) {
+fn turnover(sample: &Sample, known: &[u64], rows: i64) -> Turnover {
     // Up to its last priority, the earlier sample had every row.
     let bound = known.last().copied().filter(|_| (known.len() as i64) < rows).unwrap_or(u64::MAX);
     let comparable = sample.priorities.partition_point(|priority| *priority <= bound);
     let is_new =
         |index: &usize| *index < comparable && known.binary_search(&sample.priorities[*index]).is_err();
     match (0..sample.rows.len()).partition::<Vec<usize>, _>(is_new) {
-        (new, old) if new.len() == comparable => (1.0, [new, old].concat(), Vec::new()),
-        (new, old) => (new.len() as f64 / comparable as f64, new, old),
+        (new, old) if new.len() == comparable => {
+            Turnover { share: 1.0, new_rows: [new, old].concat(), old_rows: Vec::new() }
+        }
+        (new, old) => Turnover { share: new.len() as f64 / comparable as f64, new_rows: new, old_rows: old },
     }
 }
 
-/// Their share of `count` neighbors for the columns that had one value, or did not exist, when the `kept` were drawn.
+/// Their share of `count` neighbors for the columns that had one value, or did not exist, when the
+/// `kept` were drawn.
 fn on_neglected_columns(
     source: &Source,
     draw: &mut TableDraw,

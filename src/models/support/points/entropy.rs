@@ -12,10 +12,14 @@ use crate::catalog::Amount;
 use crate::pg::{Result, SqlState, check_interrupts};
 use crate::solver::TOLERANCE;
 
-/// As a share of the dataset's price.
+/// As a share of the dataset's price. Sums of `f64` cannot come much closer.
 const PRECISION: f64 = 1e-12;
+/// Near the optimum each step doubles the correct digits, so this many mean that there is trouble.
 const MOST_STEPS: usize = 200;
+/// A step that is halved this often is as small as the precision.
 const MOST_HALVINGS: usize = 40;
+/// A step must gain this share of what its slope promises (Armijo's condition).
+const LEAST_GAIN: f64 = 0.1;
 
 /// The weight of each class, or None if no weights give these prices.
 pub fn maximize(classes: &Classes, prices: &[Amount], total: Amount) -> Result<Option<Vec<Amount>>> {
@@ -119,7 +123,7 @@ impl<'a> Dual<'a> {
             }
         }
         matrix.set_row(size - 1, &(&at.gradient + &self.targets).transpose());
-        // Points that follow from others make it singular.
+        // Points that follow from others make it singular. The least ridge that mends it is added.
         let ridges = std::iter::successors(Some(1e-4 * at.error()), |ridge| Some(ridge * 100.0));
         ridges.take(10).find_map(|ridge| (&matrix + DMatrix::identity(size, size) * ridge).cholesky())
     }
@@ -138,7 +142,7 @@ impl<'a> Dual<'a> {
             let slope = step.dot(&current.gradient);
             // Close to the optimum the objective's gains drown in rounding, and the error decides.
             let is_better = |(length, next): &(f64, Iterate)| {
-                next.objective < current.objective - 0.1 * length * slope
+                next.objective < current.objective - LEAST_GAIN * length * slope
                     || (slope < 1e-12 && next.error() < current.error())
             };
             let lengths = std::iter::successors(Some(1.0), |length| Some(length / 2.0)).take(MOST_HALVINGS);

@@ -11,9 +11,10 @@ use roaring::RoaringBitmap;
 
 use self::classes::Classes;
 pub use self::definition::define;
-use super::draw::Stock;
+use super::draw::SupportWriter;
 use super::source::{Source, out_of_date};
 use super::{SupportSet, delta};
+use crate::catalog::neighbor::NeighborId;
 use crate::catalog::price_point::{self, PricePoint};
 use crate::catalog::support::{Formula, Sampling};
 use crate::catalog::watch::Writes;
@@ -27,8 +28,10 @@ use crate::query::Answer;
 const MOST_POINTS: usize = 1000;
 /// One call doubles a support set at most this often.
 const MOST_DOUBLINGS: usize = 3;
+/// Each round adds neighbors and finds every point's conflicts again, so a hopeless call must end.
 const MOST_ROUNDS: usize = 12;
-/// The neighbors drawn on the rows that a point selects, for each column.
+/// The neighbors drawn on the rows that a point selects, for each column. With several,
+/// each column is likely to get one that changes the point's answer.
 const NEIGHBORS_PER_COLUMN: usize = 4;
 
 /// Weighs the support set by its price points, or evenly if it has none.
@@ -53,15 +56,15 @@ pub fn reweigh(mut set: SupportSet, may_grow: bool) -> Result<bool> {
             .detail("Only coverage has weights to fit to them."));
     }
     let (original_size, mut doublings) = (set.settings.size, 0);
-    // The points that last contradicted each other, and how finely the support set told them apart.
-    let mut stuck: Option<(Vec<usize>, usize)> = None;
+    let mut last: Option<Misfit> = None;
     let mut was_doubled = false;
     for round in 1.. {
         let Some(misfit) = with_new_snapshot(|| fit(&set, &points))? else { break };
-        let state = Some((misfit.points.clone(), misfit.class_count));
-        let has_stalled = std::mem::replace(&mut stuck, state.clone()) == state;
+        let has_stalled =
+            last.is_some_and(|last| last.points == misfit.points && last.class_count == misfit.class_count);
         let can_double = doublings < MOST_DOUBLINGS && 2 * set.settings.size <= SUPPORT_SIZE.get();
-        // More neighbors of the same kinds resolve no contradiction, but may yet reach a point that has none.
+        // More neighbors of the same kinds resolve no contradiction, but may yet reach a point that
+        // has none.
         let is_hopeless = has_stalled && (!can_double || was_doubled && misfit.unreached.is_empty());
         let is_above_price = misfit.points.iter().any(|index| points[*index].price > set.settings.price);
         if !may_grow
@@ -75,6 +78,7 @@ pub fn reweigh(mut set: SupportSet, may_grow: bool) -> Result<bool> {
         let aimed_at = misfit.points.iter().chain(&misfit.unreached).map(|index| &points[*index]);
         with_new_snapshot(|| enlarge(&mut set, (!has_stalled).then(|| aimed_at.collect())))?;
         (was_doubled, doublings) = (has_stalled, doublings + usize::from(has_stalled));
+        last = Some(misfit);
     }
     let is_enlarged = set.settings.size > original_size;
     if is_enlarged {
@@ -90,6 +94,7 @@ pub fn reweigh(mut set: SupportSet, may_grow: bool) -> Result<bool> {
 struct Misfit {
     /// A smallest set of points that cannot hold together.
     points: Vec<usize>,
+    /// How finely the support set tells those apart.
     class_count: usize,
     /// All that have a price and no conflicts.
     unreached: Vec<usize>,
@@ -99,7 +104,7 @@ struct Misfit {
 fn fit(set: &SupportSet, points: &[PricePoint]) -> Result<Option<Misfit>> {
     let sources = set.sources(None, Basis::Exact)?;
     let entries: Vec<_> = set.dataset.members.iter().map(neighbor::entries).collect();
-    let mut live: RoaringBitmap = entries.iter().flatten().map(|entry| entry.id as u32).collect();
+    let mut live: RoaringBitmap = entries.iter().flatten().map(|entry| entry.id.bit()).collect();
     sources.iter().for_each(|source| live -= &source.revision.void);
     if live.is_empty() {
         return Err(out_of_date(
@@ -124,7 +129,9 @@ fn fit(set: &SupportSet, points: &[PricePoint]) -> Result<Option<Misfit>> {
         }));
     };
     let weights = members.iter().zip(totals).flat_map(|(ids, total)| {
-        ids.iter().enumerate().map(move |(index, id)| (*id as i32, total.share(index, ids.len())))
+        ids.iter()
+            .enumerate()
+            .map(move |(index, id)| (NeighborId::from_bit(*id), total.share(index, ids.len())))
     });
     let weights = weights.collect();
     pgrx::debug1!(
@@ -139,14 +146,14 @@ fn fit(set: &SupportSet, points: &[PricePoint]) -> Result<Option<Misfit>> {
 
 fn conflicts_of(set: &SupportSet, sources: &[Source], point: &PricePoint) -> Result<RoaringBitmap> {
     let is_unwritten = sources.iter().all(|source| source.writes == Writes::None);
-    if let Some((_, known)) =
-        point.conflicts.as_ref().filter(|(epoch, _)| is_unwritten && *epoch == set.settings.epoch)
+    if let Some(known) =
+        point.conflicts.as_ref().filter(|known| is_unwritten && known.epoch == set.settings.epoch)
     {
-        return Ok(known.clone());
+        return Ok(known.neighbors.clone());
     }
     let findings = with_answer(set, point, |answer| set.examine(&[answer], sources, Basis::Exact, false))?;
     let mut conflicts: RoaringBitmap =
-        findings.iter().flat_map(|found| found.conflicts.keys()).map(|id| *id as u32).collect();
+        findings.iter().flat_map(|found| found.conflicts.keys()).map(|id| id.bit()).collect();
     if is_unwritten {
         conflicts.optimize();
         point.remember(set.settings.epoch, &conflicts);
@@ -175,7 +182,7 @@ fn enlarge(set: &mut SupportSet, points: Option<Vec<&PricePoint>>) -> Result<()>
         .flatten()
         .map(|point| with_answer(set, point, |answer| Ok(delta::prepare(&answer).plan)));
     let plans: Vec<_> = plans.collect::<Result<_>>()?;
-    let mut stock = Stock::open(set.dataset, &set.settings, set.settings.epoch);
+    let mut writer = SupportWriter::open(set.dataset, &set.settings, set.settings.epoch);
     for source in set.sources(None, Basis::Ceiling)? {
         let conditions: Vec<Sql> =
             plans.iter().flat_map(|plan| delta::row_conditions(plan, source.table())).collect();
@@ -186,12 +193,12 @@ fn enlarge(set: &mut SupportSet, points: Option<Vec<&PricePoint>>) -> Result<()>
             ),
             None => (source.neighbor_count(), sql!("true")),
         };
-        let count = count.min(SUPPORT_SIZE.get().saturating_sub(stock.len()));
+        let count = count.min(SUPPORT_SIZE.get().saturating_sub(writer.len()));
         if count > 0 {
-            stock.extend(source.member, count, &wanted)?;
+            writer.extend(source.member, count, &wanted)?;
         }
     }
-    set.settings.size = stock.len();
+    set.settings.size = writer.len();
     set.settings.save(set.dataset);
     Ok(())
 }

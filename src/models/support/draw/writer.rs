@@ -1,10 +1,11 @@
 //! Adds neighbors to a stored support set.
+
 use roaring::RoaringBitmap;
 
-use super::Progress;
+use super::progress::Progress;
 use super::sample::{Sample, identifying_columns};
 use super::table::TableDraw;
-use crate::catalog::neighbor::{self, Entry};
+use crate::catalog::neighbor::{self, Entry, NeighborId};
 use crate::catalog::support::{Census, Settings};
 use crate::catalog::support_rows::{self, Neighbor};
 use crate::catalog::{Dataset, Member};
@@ -12,27 +13,27 @@ use crate::models::support::rebase::as_seller;
 use crate::pg::{Hasher, Result, Sql, with_new_snapshot};
 use crate::query::unique;
 
-pub struct Stock<'a> {
+pub struct SupportWriter<'a> {
     dataset: &'a Dataset,
     pub settings: &'a Settings,
     pub progress: Progress,
     ids_in_use: RoaringBitmap,
     /// Makes each draw differ from the others with the same seed.
-    turn: u128,
+    salt: u128,
 }
 
-impl<'a> Stock<'a> {
-    /// `turn` is 0 for a support set that the seed alone is to decide.
-    pub fn open(dataset: &'a Dataset, settings: &'a Settings, turn: i32) -> Self {
+impl<'a> SupportWriter<'a> {
+    /// `epoch` is 0 for a support set that the seed alone is to decide.
+    pub fn open(dataset: &'a Dataset, settings: &'a Settings, epoch: i32) -> Self {
         let ids = with_new_snapshot(|| {
             dataset
                 .members
                 .iter()
                 .flat_map(|member| neighbor::changing(member, !0))
-                .map(|id| id as u32)
+                .map(NeighborId::bit)
                 .collect()
         });
-        Self { dataset, settings, progress: Progress::new(), ids_in_use: ids, turn: (turn as u128) << 64 }
+        Self { dataset, settings, progress: Progress::new(), ids_in_use: ids, salt: (epoch as u128) << 64 }
     }
 
     pub fn len(&self) -> usize {
@@ -57,12 +58,12 @@ impl<'a> Stock<'a> {
         wanted: &Sql,
         seed: Hasher,
     ) -> Result<TableDraw<'m>> {
-        self.turn += 1;
+        self.salt += 1;
         as_seller(member, || {
             TableDraw::new(
                 member,
                 Sample::take(&member.table, key, size, wanted, seed, &mut self.progress)?,
-                seed.salted(self.turn),
+                seed.salted(self.salt),
             )
         })
     }
@@ -80,7 +81,7 @@ impl<'a> Stock<'a> {
         let (census, sampled) =
             with_new_snapshot(|| (Census::load(member).unwrap_or_default(), Census::sampled(member)));
         // Another sample, or the same rows would be drawn on again.
-        let mut draw = self.sample(member, &census.key, count, wanted, self.seed().salted(self.turn))?;
+        let mut draw = self.sample(member, &census.key, count, wanted, self.seed().salted(self.salt))?;
         self.draw_on_all_rows(member, &mut draw, count, true);
         let special_columns = unique([census.special_columns, draw.sample.census.special_columns].concat());
         Census { special_columns, ..census }.save(member, &sampled);
@@ -102,24 +103,25 @@ impl<'a> Stock<'a> {
     }
 
     pub(super) fn remove(&mut self, member: &Member, ids: &RoaringBitmap) {
-        neighbor::delete(member, Some(&ids.iter().map(|id| id as i32).collect::<Vec<_>>()));
+        neighbor::delete(member, Some(&ids.iter().map(NeighborId::from_bit).collect::<Vec<_>>()));
         self.ids_in_use -= ids;
     }
 
-    pub(super) fn take_ids(&mut self, count: usize) -> Vec<i32> {
-        let ids: Vec<i32> = (1..).filter(|id| !self.ids_in_use.contains(*id as u32)).take(count).collect();
-        self.ids_in_use.extend(ids.iter().map(|id| *id as u32));
+    pub(super) fn take_ids(&mut self, count: usize) -> Vec<NeighborId> {
+        let unused = (1..).filter(|bit| !self.ids_in_use.contains(*bit));
+        let ids: Vec<NeighborId> = unused.take(count).map(NeighborId::from_bit).collect();
+        self.ids_in_use.extend(ids.iter().map(|id| id.bit()));
         ids
     }
 
     /// Stores the entries of new neighbors that change these columns, and returns their ids.
-    pub fn enter(&mut self, member: &Member, masks: &[i64], is_refill: bool) -> Vec<i32> {
+    pub fn enter(&mut self, member: &Member, masks: &[i64], is_refill: bool) -> Vec<NeighborId> {
         let Settings { price, size, epoch, .. } = *self.settings;
         let ids = self.take_ids(masks.len());
-        let entry = |(&id, &changed): (&i32, &i64)| Entry {
+        let entry = |(&id, &changed): (&NeighborId, &i64)| Entry {
             id,
             changed,
-            weight: price.share((id as usize - 1) % size, size),
+            weight: price.share((id.get() as usize - 1) % size, size),
         };
         neighbor::insert(member, &ids.iter().zip(masks).map(entry).collect::<Vec<_>>(), epoch, is_refill);
         ids

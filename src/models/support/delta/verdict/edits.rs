@@ -44,7 +44,8 @@ impl Sequence {
         (self.hashes[run], self.ends[run] - position)
     }
 
-    /// Drops the edits past the end of a sequence that was cut off, and returns the length of the rest.
+    /// Drops the edits past the end of a sequence that was cut off, and returns the length of the
+    /// rest.
     pub fn known_length(&self, edits: &mut Vec<Edit>) -> i64 {
         edits.retain(|edit| edit.position < self.len());
         self.len() + edits.iter().map(|edit| edit.copies.max(edit.position - self.len())).sum::<i64>()

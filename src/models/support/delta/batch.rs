@@ -1,0 +1,55 @@
+//! The neighbors that are decided together, and the reasons for giving up on them.
+
+use rustc_hash::FxHashMap;
+
+use crate::catalog::neighbor::NeighborId;
+use crate::pg::{Error, Oid, settings};
+
+/// The neighbors to decide on. They are narrowed as more is learned, so that after a failure
+/// only those that matter are tried again.
+#[derive(Default)]
+pub struct Batch {
+    /// None stands for all.
+    pub neighbors: Option<Vec<NeighborId>>,
+    pub followers: Vec<Follower>,
+    /// The table of each neighbor that has an effect.
+    pub tables: FxHashMap<NeighborId, Oid>,
+    /// No neighbor outside the batch can disagree, so its blocks may have any numbers.
+    pub is_alone: bool,
+}
+
+/// A neighbor that was dropped from the batch for having the same effect as its leader.
+pub struct Follower {
+    pub id: NeighborId,
+    pub leader: NeighborId,
+}
+
+impl Batch {
+    /// Each split costs a new run of all the statements, so a batch is never only halved.
+    pub const FEWEST_PARTS: usize = 4;
+
+    pub fn of(neighbors: &[NeighborId]) -> Self {
+        Self { neighbors: Some(neighbors.to_vec()), ..Self::default() }
+    }
+}
+
+/// Why a batch was given up.
+pub enum Stop {
+    /// It needs too much memory, and should be split.
+    TooLarge {
+        parts: usize,
+    },
+    TooMuchWork(Error),
+}
+
+pub type Outcome<T> = Result<T, Stop>;
+
+/// Gives up a batch that is about to hold `rows` rows, if they are too many.
+pub fn check_size(rows: f64) -> Outcome<()> {
+    let limit = settings::DELTA_ROWS.get() as f64;
+    if rows <= limit {
+        return Ok(());
+    }
+    // Parts aim at half the limit, since some neighbors have more rows than others.
+    Err(Stop::TooLarge { parts: ((2.0 * rows / limit).ceil() as usize).max(Batch::FEWEST_PARTS) })
+}

@@ -1,0 +1,44 @@
+//! Puts a plan into the shape that the rules expect, with the same result.
+
+mod distinct;
+mod filters;
+mod isolate;
+
+use self::distinct::without_distinct_measures;
+use self::filters::push_filters;
+use self::isolate::hoist_subqueries;
+pub use self::isolate::isolate;
+use crate::pg::Oid;
+use crate::query::simplify::{merge, prune};
+use crate::query::*;
+
+pub fn prepare(answer: &Answer) -> Answer {
+    let needed = answer.needed();
+    let plan = merge(&answer.plan.rewrite(&mut without_distinct_measures));
+    let plan = plan.rewrite(&mut |plan| plan.as_select().map_or(plan.clone(), push_filters));
+    let plan = prune(&plan, &needed).rewrite(&mut |plan| match &plan.op {
+        Op::Select(select) => isolate(select.clone()),
+        Op::Unnest { input, outputs } => {
+            let (input, outputs) = hoist_subqueries(input.clone(), outputs.clone(), 0);
+            Op::Unnest { input, outputs }.plan()
+        }
+        _ => plan,
+    });
+    Answer { plan: prune(&plan, &needed), ..answer.clone() }
+}
+
+/// What keeps a table's neighbors from the batched path, if anything does.
+pub fn construct_without_rule(plan: &Plan, table: Oid) -> Option<&'static str> {
+    plan.nodes(|_| false).iter().filter(|node| node.tables.contains(&table)).find_map(|node| {
+        let local: Vec<Column> = node.op.inputs().iter().flat_map(|input| input.columns.clone()).collect();
+        let varies = node.op.exprs().iter().any(|expr| expr.reads_tables() || !expr.reads_only(&local));
+        match node.op {
+            Op::Recursion { .. } => Some("WITH RECURSIVE"),
+            Op::Window(_) if varies => Some("a window frame that depends on a subquery or an outer row"),
+            Op::Aggregate(_) if varies => {
+                Some("a direct argument that depends on a subquery or an outer row")
+            }
+            _ => None,
+        }
+    })
+}

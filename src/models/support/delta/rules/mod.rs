@@ -1,0 +1,198 @@
+//! The delta rules. Each states an operator's delta as SQL over the deltas and the bases of its
+//! inputs, and has a file that opens with an example. [`Rules::changes`] chooses among them.
+
+pub mod aggregate;
+mod correlation;
+pub mod each_row;
+mod extremes;
+mod first_rows;
+pub mod join;
+pub mod leaf;
+mod moments;
+mod outer_join;
+mod recompute;
+mod subquery;
+mod term;
+
+use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
+
+use self::aggregate::MomentChanges;
+use self::correlation::Outers;
+use super::base::Base;
+use super::batch::Outcome;
+use super::rows::{Change, Delta, Neighbors, Tags, delta_columns};
+use super::shapes::{is_leaf, table_subqueries};
+use super::tally::{self, Tally};
+use crate::models::support::fingerprint::Conflicts;
+use crate::models::support::source::Source;
+use crate::pg::log::as_rule;
+use crate::pg::{Hasher, Oid, Stage, check_depth};
+use crate::query::*;
+
+/// Derives deltas for the neighbors that are still undecided, and remembers them.
+pub struct Rules<'a> {
+    pub base: Base<'a>,
+    pub tags: Tags,
+    /// The tables whose neighbors are being decided. All others are constant.
+    pub changing: Vec<Oid>,
+    /// The changes to the moments of uncorrelated aggregates.
+    pub moments: FxHashMap<Plan, MomentChanges>,
+    deltas: KnownDeltas,
+    outers: Outers,
+    hasher: Hasher,
+    /// Keeps alive the deltas that the generated SQL names.
+    stages: Vec<Rc<Stage>>,
+}
+
+pub type KnownDeltas = FxHashMap<DeltaKey, Rc<Delta>>;
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct DeltaKey {
+    plan: Plan,
+    /// For a correlated operator, names the outer rows that the delta was computed for.
+    outer: Option<Column>,
+}
+
+impl<'a> Rules<'a> {
+    pub fn new(sources: &'a [&'a Source<'a>], hasher: Hasher) -> Self {
+        Self {
+            base: Base::new(sources),
+            tags: Tags::new(),
+            changing: sources.iter().map(|source| source.table().oid).collect(),
+            moments: FxHashMap::default(),
+            deltas: KnownDeltas::default(),
+            outers: Outers::default(),
+            hasher,
+            stages: Vec::new(),
+        }
+    }
+
+    /// Queries whose rows add up to the operator's delta.
+    pub fn changes(&mut self, plan: &Plan) -> Outcome<Vec<Change>> {
+        check_depth();
+        if let Some(delta) = self.known_delta(plan) {
+            return Ok(if delta.is_empty() { Vec::new() } else { vec![Change::new(delta.rows.rows())] });
+        }
+        if !self.can_change(plan) {
+            return Ok(Vec::new());
+        }
+        match &plan.op {
+            Op::Select(select) => self.select_changes(plan, select),
+            Op::Unnest { input, outputs } => {
+                let outputs = [passed(input.columns.clone()), outputs.clone()].concat();
+                as_rule("each row", || each_row::changes(self, plan, input, &outputs))
+            }
+            Op::Fence(input) => {
+                as_rule("each row", || each_row::changes(self, plan, input, &passed(input.columns.clone())))
+            }
+            Op::Union { branches, .. } => as_rule("union", || each_row::union_changes(self, plan, branches)),
+            Op::OuterJoin { full, left, right, on } => {
+                let union = outer_join::matched_and_unmatched(*full, left, right, on);
+                as_rule("outer join", || outer_join::changes(self, plan, &union))
+            }
+            Op::Aggregate(aggregate) if aggregate.measures.iter().any(|(_, measure)| measure.is_other()) => {
+                as_rule("other aggregate", || recompute::aggregate_changes(self, plan, aggregate))
+            }
+            Op::Aggregate(aggregate) => as_rule("aggregate", || aggregate::changes(self, plan, aggregate)),
+            Op::Window(window) => as_rule("window", || recompute::window_changes(self, plan, window, None)),
+            Op::Top(top) => as_rule("top", || first_rows::top_changes(self, plan, top)),
+            Op::Scan { .. } | Op::Generator { .. } | Op::Recursion { .. } | Op::WorkTable { .. } => {
+                unreachable!("scans are read first, and the general path takes the tables of a recursion")
+            }
+        }
+    }
+
+    fn select_changes(&mut self, plan: &Plan, select: &Select) -> Outcome<Vec<Change>> {
+        if let Some(subquery) = table_subqueries(select.exprs()).first() {
+            return as_rule("subquery", || subquery::changes(self, plan, select, subquery));
+        }
+        if let Some(changes) = as_rule("rank filter", || first_rows::rank_filter_changes(self, plan, select))?
+        {
+            return Ok(changes);
+        }
+        if let Some(changes) = as_rule("each row", || each_row::unstored_changes(self, plan, select))? {
+            return Ok(changes);
+        }
+        as_rule("join", || join::changes(self, plan, select))
+    }
+
+    /// The operator's delta, with one row for each neighbor and distinct row.
+    pub fn delta(&mut self, plan: &Plan) -> Outcome<Rc<Delta>> {
+        if let Some(delta) = self.known_delta(plan) {
+            return Ok(delta.clone());
+        }
+        let changes = self.changes(plan)?;
+        let delta = self.consolidate(&changes, delta_columns(plan))?;
+        self.deltas.insert(self.key_of(plan), delta.clone());
+        Ok(delta)
+    }
+
+    /// Runs the changes, and stores what does not cancel.
+    pub fn consolidate(&mut self, changes: &[Change], columns: Vec<Column>) -> Outcome<Rc<Delta>> {
+        let mut tally = Tally::new(self.tags.before(&columns), self.hasher);
+        for change in changes {
+            as_rule(change.rule, || tally.add(change.query.statement()))?;
+        }
+        Ok(self.keep(tally.finish(|_| true)))
+    }
+
+    fn keep(&mut self, delta: Delta) -> Rc<Delta> {
+        self.stages.push(delta.rows.stage.clone());
+        Rc::new(delta)
+    }
+
+    pub fn can_change(&self, plan: &Plan) -> bool {
+        plan.tables.iter().any(|table| self.changing.contains(table))
+    }
+
+    fn key_of(&self, plan: &Plan) -> DeltaKey {
+        DeltaKey { plan: plan.clone(), outer: self.outers.innermost().filter(|_| !plan.free.is_empty()) }
+    }
+
+    pub fn known_delta(&self, plan: &Plan) -> Option<&Rc<Delta>> {
+        self.deltas.get(&self.key_of(plan))
+    }
+
+    pub fn leaf_deltas(&self) -> impl Iterator<Item = (&Plan, &Delta)> {
+        self.deltas.iter().filter(|(key, _)| is_leaf(&key.plan)).map(|(key, delta)| (&key.plan, &**delta))
+    }
+
+    pub fn known_deltas(&self) -> KnownDeltas {
+        self.deltas.clone()
+    }
+
+    /// Forgets all that was derived since [`Self::known_deltas`] returned these.
+    pub fn go_back_to(&mut self, deltas: KnownDeltas) {
+        self.deltas = deltas;
+        self.moments.clear();
+    }
+
+    /// The neighbors that are still to be decided.
+    pub fn undecided(&self) -> Neighbors {
+        self.deltas.values().flat_map(|delta| &delta.neighbors).copied().collect()
+    }
+
+    pub fn drop_decided(&mut self, conflicts: &Conflicts) -> Outcome<()> {
+        if conflicts.is_empty() {
+            return Ok(());
+        }
+        self.narrow(&self.undecided().into_iter().filter(|id| !conflicts.contains_key(id)).collect())
+    }
+
+    /// Forgets all neighbors but these.
+    pub fn narrow(&mut self, undecided: &Neighbors) -> Outcome<()> {
+        let of_moments = self.moments.values_mut().map(|changes| &mut changes.delta);
+        for delta in self.deltas.values_mut().chain(of_moments) {
+            if !delta.neighbors.is_subset(undecided) {
+                let is_wanted = !delta.neighbors.is_disjoint(undecided);
+                let rows = sql!("{rows} WHERE {is_wanted}", rows = delta.rows.rows(), is_wanted);
+                let columns = delta.rows.columns.clone();
+                let copy = || tally::copy(rows.statement(), columns, |id| undecided.contains(&id));
+                *delta = Rc::new(as_rule("tally", copy)?);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,153 @@
+//! The part of a group's state that a change simply adds to: its count of rows, and its sums.
+//! These are its *moments*.
+//!
+//! One count and one sum would not be enough. A sum that has met a NaN cannot give it back, and
+//! `1.5 + 2.25 - 2.25` has more digits than `1.5`. So a group has a row of moments for each
+//! *facet* of an argument: NULL, NaN, either infinity, or a number with so many decimals.
+//!
+//!     Oslo's rents are 1.5, 2.25 and NULL    facet         count    sum
+//!                                            1 decimal     1        1.5
+//!                                            2 decimals    1        2.25
+//!                                            NULL          1
+//!
+//! A neighbor that removes 2.25 takes the second count to 0. `sum(rent)` adds up the rows whose
+//! count is above 0, and gives 1.5 with just the digits that a rerun would give.
+
+use crate::pg::{Sql, Type};
+use crate::query::compare::{Key, pick};
+use crate::query::*;
+
+/// The columns of an aggregate's moments, and the SQL that fills and reads them.
+#[derive(Clone)]
+pub struct Moments {
+    /// Outer columns, then the aggregate's own keys.
+    pub group: Key,
+    facets: Vec<Derived>,
+    /// For the arguments of [`Measure::Pick`], whose few values are facets themselves.
+    picked: Vec<Derived>,
+    sums: Vec<Derived>,
+}
+
+/// A column of the moments, and the argument that it describes.
+#[derive(Clone, Copy)]
+struct Derived {
+    column: Column,
+    of: Column,
+}
+
+impl Moments {
+    pub fn of(plan: &Plan, aggregate: &Aggregate) -> Self {
+        let arguments = |wanted: fn(&Measure) -> bool| {
+            unique(aggregate.measures.iter().filter(|(_, m)| wanted(m)).flat_map(|(_, m)| m.columns()))
+                .into_iter()
+        };
+        let summed_or_counted = arguments(|m| matches!(m, Measure::Sum { .. } | Measure::Count { .. }));
+        Self {
+            group: Key::default().identical(plan.free.clone()).equal(aggregate.keys.clone()),
+            facets: summed_or_counted.map(|of| Derived { column: Column::new(Type::INT), of }).collect(),
+            picked: arguments(|m| matches!(m, Measure::Pick(_)))
+                .map(|of| Derived { column: of.twin(), of })
+                .collect(),
+            sums: arguments(|m| matches!(m, Measure::Sum { .. }))
+                .map(|of| Derived { column: Column::new(Type::NUMERIC), of })
+                .collect(),
+        }
+    }
+
+    /// What one row of moments stands for: a group, and one value of each facet.
+    pub fn key(&self) -> Key {
+        self.group.clone().equal(columns_of(&self.facets)).identical(columns_of(&self.picked))
+    }
+
+    /// The columns of a row of moments, after its count.
+    pub fn columns(&self) -> Vec<Column> {
+        self.key().columns().into_iter().chain(self.sums()).collect()
+    }
+
+    pub fn sums(&self) -> impl Iterator<Item = Column> {
+        columns_of(&self.sums)
+    }
+
+    /// Adds the facets to rows of the aggregate's input. OFFSET 0 has each argument computed once.
+    pub fn with_facets(&self, rows: &Sql) -> Sql {
+        let facets = self
+            .facets
+            .iter()
+            .map(|Derived { column: facet, of }| sql!("{value} AS {facet}", value = self.facet(*of), facet));
+        let picked =
+            self.picked.iter().map(|Derived { column: facet, of }| sql!("{of} AS {facet}", of, facet));
+        let rows = subquery(&sql!("SELECT * FROM {rows} OFFSET 0", rows = subquery(rows)));
+        subquery(&select_from([sql!("*")].into_iter().chain(facets).chain(picked), [rows], []))
+    }
+
+    /// A number of decimals, a negative code for what is not finite, or NULL.
+    fn facet(&self, of: Column) -> Sql {
+        match of.ty.is(Type::NUMERIC) && self.sums.iter().any(|sum| sum.of == of) {
+            true => sql!(
+                "coalesce(scale({of}), CASE {of} WHEN 'NaN' THEN -1 WHEN 'Infinity' THEN -2
+                 WHEN '-Infinity' THEN -3 END)",
+                of
+            ),
+            false => sql!("CASE WHEN {of} IS DISTINCT FROM NULL THEN 0 END", of),
+        }
+    }
+
+    /// The sums over rows that each count `copies` times, or once.
+    pub fn summed(&self, copies: Option<Column>) -> impl Iterator<Item = (Column, Sql)> {
+        self.sums.iter().map(move |&Derived { column: sum, of }| match copies {
+            None => (sum, sql!("sum({of})::numeric", of)),
+            Some(copies) if of.ty.is(Type::BIGINT) => {
+                (sum, sql!("sum({of}::numeric * {copies})", of, copies))
+            }
+            Some(copies) => (sum, sql!("sum({of} * {copies})::numeric", of, copies)),
+        })
+    }
+
+    pub fn facet_of(&self, argument: Column) -> Column {
+        find(&self.facets, argument)
+    }
+
+    pub fn sum_of(&self, argument: Column) -> Column {
+        find(&self.sums, argument)
+    }
+
+    /// A measure's value, as an aggregate over the rows of moments of one group.
+    /// `sum` gives the column that holds a sum in the version being read.
+    pub fn finish(
+        &self,
+        output: Column,
+        measure: &Measure,
+        count: Column,
+        sum: impl Fn(Column) -> Column,
+    ) -> Option<Sql> {
+        let value = match *measure {
+            Measure::CountRows => sql!("coalesce(sum({count}), 0)", count),
+            Measure::Count { of, .. } => {
+                sql!(
+                    "coalesce(sum({count}) FILTER (WHERE {facet} IS NOT NULL), 0)",
+                    count,
+                    facet = self.facet_of(of)
+                )
+            }
+            Measure::Sum { of, .. } => sql!(
+                "sum(CASE {facet} WHEN -1 THEN 'NaN' WHEN -2 THEN 'Infinity'
+                 WHEN -3 THEN '-Infinity' ELSE {sum} END)
+                 FILTER (WHERE {count} > 0 AND {facet} IS NOT NULL)",
+                facet = self.facet_of(of),
+                sum = sum(self.sum_of(of)),
+                count,
+            ),
+            Measure::Pick(of) => pick(find(&self.picked, of), &sql!("{count} > 0", count)),
+            Measure::Extreme { .. } | Measure::Other(_) => return None,
+        };
+        Some(output.ty.cast(&value))
+    }
+}
+
+fn columns_of(derived: &[Derived]) -> impl Iterator<Item = Column> {
+    derived.iter().map(|derived| derived.column)
+}
+
+fn find(columns: &[Derived], argument: Column) -> Column {
+    columns.iter().find(|derived| derived.of == argument).expect("every argument has its moments").column
+}

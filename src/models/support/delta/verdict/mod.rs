@@ -1,0 +1,243 @@
+//! From the delta of a query's last operator to the neighbors that disagree.
+//!
+//! Where the answer is a bag, a neighbor disagrees unless its changes cancel. Under ORDER BY or
+//! LIMIT, its changes are sorted into the base's rows, to see whether they alter those shown:
+//!
+//!     SELECT rent FROM shop ORDER BY rent LIMIT 2    shows 5, 10 of the rents 5, 10, 20
+//!     neighbor 7 has -1 (20), +1 (30)                5, 10, 30: it agrees
+//!     neighbor 8 has -1 (5), +1 (30)                 10, 20, 30: it disagrees
+
+mod edits;
+mod head;
+
+use std::ops::Range;
+
+use rustc_hash::FxHashMap;
+
+use self::edits::{Edit, Sequence};
+use self::head::{Head, positions};
+use super::base::Base;
+use super::batch::Outcome;
+use super::rows::{Change, Delta, Neighbors, Tags};
+use super::rules::Rules;
+use super::tally::favoring_lookups;
+use crate::catalog::neighbor::NeighborId;
+use crate::models::support::fingerprint::{Conflicts, Hashing, add_copies};
+use crate::pg::log::as_rule;
+use crate::pg::{Likeness, Row, Sql, Type, check_interrupts};
+use crate::query::*;
+
+/// The answer's LIMIT or OFFSET, if the rows that it leaves can be compared as a sequence.
+pub fn final_limit(answer: &Answer) -> Option<&Top> {
+    let Op::Top(top) = &answer.plan.op else { return None };
+    (top.partition.is_empty() && (answer.is_sequence || shows(answer, &top.order))).then_some(top)
+}
+
+/// Sorted by what they show, two bags are the same just when the sequences are.
+pub fn shows(answer: &Answer, order: &[SortKey]) -> bool {
+    sort_columns(order).all(|column| answer.outputs().contains(&column))
+}
+
+/// Whether the changes to the answer's rows say all, without sorting them into the others.
+pub fn compares_bags(answer: &Answer) -> bool {
+    final_limit(answer).is_none() && shows(answer, &answer.order)
+}
+
+pub struct Verdict {
+    hashing: Hashing,
+    /// Neighbors that change how some number is written, and perhaps more.
+    lookalikes: Neighbors,
+    head: Option<Head>,
+}
+
+/// Sorted base rows, and each neighbor's edits to them.
+#[derive(Default)]
+struct Edited {
+    base: Sequence,
+    edits: FxHashMap<NeighborId, Vec<Edit>>,
+}
+
+#[derive(Default)]
+struct Compared {
+    conflicts: Conflicts,
+    /// These remove so many rows that more of the base must be read.
+    undecided: Neighbors,
+}
+
+impl Verdict {
+    pub fn new(hashing: Hashing) -> Self {
+        Self { hashing, lookalikes: Neighbors::default(), head: None }
+    }
+
+    /// Whether a neighbor that agrees writes some number of the answer otherwise.
+    pub fn has_lookalike_outside(&self, conflicts: &Conflicts) -> bool {
+        self.lookalikes.iter().any(|id| !conflicts.contains_key(id))
+    }
+
+    /// Of the neighbors that the rules hold, those that disagree.
+    pub fn decide(&mut self, rules: &mut Rules, answer: &Answer) -> Outcome<Conflicts> {
+        let outputs = answer.outputs();
+        if let Some(top) = final_limit(answer) {
+            return self.changed_heads(rules, top, &outputs);
+        }
+        if compares_bags(answer) {
+            let changes = rules.changes(&answer.plan)?;
+            return Ok(self.changed_bags(rules.tags, &changes, &outputs));
+        }
+        let mut conflicts = Conflicts::default();
+        if !self.hashing.goal.blocks {
+            // Another bag is another sequence, and needs no sort.
+            let changes = [Change::new(rules.delta(&answer.plan)?.rows.rows())];
+            conflicts = self.changed_bags(rules.tags, &changes, &outputs);
+            rules.drop_decided(&conflicts)?;
+        }
+        let all = Top {
+            input: answer.plan.clone(),
+            partition: Vec::new(),
+            order: answer.order.clone(),
+            offset: 0,
+            limit: None,
+        };
+        conflicts.extend(self.changed_sequences(rules, &all, &outputs)?);
+        Ok(conflicts)
+    }
+
+    /// The ways in which rows are hashed: by value, and if lookalikes matter also as written.
+    fn likenesses(&self) -> &'static [Likeness] {
+        if self.hashing.goal.lookalikes {
+            &[Likeness::ByValue, Likeness::Identical]
+        } else {
+            &[Likeness::ByValue]
+        }
+    }
+
+    /// A neighbor's fingerprint is the sum of copies × hash over its changes: zero if they cancel.
+    pub fn changed_bags(&mut self, tags: Tags, changes: &[Change], outputs: &[Column]) -> Conflicts {
+        // One sum for each likeness.
+        let mut fingerprints: FxHashMap<NeighborId, [u128; 2]> = FxHashMap::default();
+        let mut add_row = |row: Row| {
+            let sums = fingerprints.entry(NeighborId::in_row(row, 0)).or_default();
+            for (sum, likeness) in sums.iter_mut().zip(self.likenesses()) {
+                add_copies(sum, row.bigint(1), self.hashing.hasher.hash(row.cells(2..), *likeness));
+            }
+        };
+        for change in changes {
+            let rows = change.select(tags.before(outputs).into_iter().map(Column::sql), []).query;
+            as_rule(change.rule, || favoring_lookups(|| rows.statement().for_each(&mut add_row)));
+        }
+        let mut conflicts = Conflicts::default();
+        for (id, [by_value, as_written]) in fingerprints {
+            if by_value != 0 {
+                conflicts.insert(id, by_value);
+            } else if as_written != 0 {
+                self.lookalikes.insert(id);
+            }
+        }
+        conflicts
+    }
+
+    /// The base's first rows, with some to spare. They are read once.
+    pub fn head(&mut self, base: &mut Base, top: &Top) -> Head {
+        self.head.get_or_insert_with(|| Head::read(base, top)).clone()
+    }
+
+    /// Under a LIMIT, changes that sort after the head are never computed. That
+    /// settles every neighbor but those that remove most of the head.
+    fn changed_heads(&mut self, rules: &mut Rules, top: &Top, outputs: &[Column]) -> Outcome<Conflicts> {
+        if top.limit.is_none() {
+            return self.changed_sequences(rules, top, outputs);
+        }
+        let mut changes = rules.changes(&top.input)?;
+        if changes.is_empty() {
+            return Ok(Conflicts::default());
+        }
+        let head = self.head(&mut rules.base, top);
+        if let Some(is_near) = head.is_before(top, head.len(), false).filter(|_| head.is_cut) {
+            changes = changes.iter().map(|change| change.filter(&is_near)).collect();
+        }
+        let delta = rules.consolidate(&changes, top.input.columns.clone())?;
+        let edited = self.merge(rules.tags, &head.rows.rows(), &delta, top, outputs);
+        let Compared { mut conflicts, undecided } = self.compare(edited, positions(top), head.is_cut);
+        if !undecided.is_empty() {
+            rules.narrow(&undecided)?;
+            conflicts.extend(self.changed_sequences(rules, top, outputs)?);
+        }
+        Ok(conflicts)
+    }
+
+    /// Compares what each neighbor makes of as much of the base as any can need.
+    fn changed_sequences(&mut self, rules: &mut Rules, top: &Top, outputs: &[Column]) -> Outcome<Conflicts> {
+        let delta = rules.delta(&top.input)?;
+        if delta.is_empty() {
+            return Ok(Conflicts::default());
+        }
+        let limit =
+            top.limit.map(|_| positions(top).end.saturating_add(rules.tags.most_removed(&delta.rows, &[])));
+        let head = rules.base.operator(&Op::Top(Top { offset: 0, limit, ..top.clone() }).plan());
+        let edited = self.merge(rules.tags, &head, &delta, top, outputs);
+        Ok(self.compare(edited, positions(top), false).conflicts)
+    }
+
+    /// The neighbors that change the `window` of a sequence, as far as it was read.
+    fn compare(&mut self, edited: Vec<Edited>, window: Range<i64>, is_cut: bool) -> Compared {
+        let Compared { mut conflicts, mut undecided } = Compared::default();
+        for (Edited { base, edits }, likeness) in edited.into_iter().zip(self.likenesses()) {
+            let is_by_value = *likeness == Likeness::ByValue;
+            let prefixes = self
+                .hashing
+                .ratio
+                .filter(|_| self.hashing.goal.blocks && is_by_value)
+                .map(|ratio| base.prefixes(ratio));
+            for (neighbor, mut edits) in edits {
+                check_interrupts();
+                let end = if is_cut { base.known_length(&mut edits).min(window.end) } else { window.end };
+                let differs = base.differs(&edits, window.start..end.max(window.start));
+                if !is_by_value {
+                    self.lookalikes.extend(differs.then_some(neighbor));
+                } else if end < window.end && (!differs || prefixes.is_some()) {
+                    undecided.insert(neighbor);
+                } else if differs {
+                    conflicts.insert(
+                        neighbor,
+                        prefixes.as_ref().map_or(0, |p| p.edited(&edits, &window).value.into()),
+                    );
+                }
+            }
+        }
+        Compared { conflicts, undecided }
+    }
+
+    /// Sorts a delta into base rows, and hashes them in each of the [`Self::likenesses`].
+    fn merge(&self, tags: Tags, rows: &Sql, delta: &Delta, top: &Top, outputs: &[Column]) -> Vec<Edited> {
+        let first =
+            sql!("dense_rank() OVER w, {neighbor}, {copies}", neighbor = tags.neighbor, copies = tags.copies);
+        let base_rows = select_from([Type::INT.null(), sql!("1"), sql!("*")], [subquery(rows)], []);
+        let sorted = sql!(
+            "SELECT {list} FROM {both} WINDOW w AS ({order}){order}",
+            list = Sql::list([first].into_iter().chain(outputs.iter().map(|column| column.sql()))),
+            both = subquery(&Sql::union_all([delta.rows.rows(), base_rows])),
+            order = order_by(&top.order),
+        );
+        // Rows of one rank are identical in what they show, so a change joins or leaves their run.
+        let mut edited: Vec<Edited> = self.likenesses().iter().map(|_| Edited::default()).collect();
+        let (mut rank, mut start) = (0, 0);
+        sorted.statement().for_each(|row| {
+            if row.bigint(0) != rank {
+                (rank, start) = (row.bigint(0), edited[0].base.len());
+            }
+            for (Edited { base, edits }, likeness) in edited.iter_mut().zip(self.likenesses()) {
+                let hash = self.hashing.hasher.hash(row.cells(3..), *likeness);
+                if row.cell(1).is_null() {
+                    base.push(hash);
+                    continue;
+                }
+                let edits = edits.entry(NeighborId::in_row(row, 1)).or_default();
+                match edits.last_mut() {
+                    Some(edit) if edit.rank == rank => edit.copies += row.bigint(2),
+                    _ => edits.push(Edit { rank, position: start, hash, copies: row.bigint(2) }),
+                }
+            }
+        });
+        edited
+    }
+}
