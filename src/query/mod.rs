@@ -7,6 +7,7 @@ mod expr;
 mod lower;
 mod names;
 mod plan;
+mod print;
 mod render;
 pub mod simplify;
 

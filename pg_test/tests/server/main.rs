@@ -23,6 +23,7 @@ mod generated;
 mod installation;
 mod large_prices;
 mod limits;
+mod logging;
 mod measures;
 mod neighbors;
 mod operations;
