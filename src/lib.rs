@@ -7,7 +7,6 @@ mod pg;
 mod acquire;
 mod api;
 mod catalog;
-mod lineage;
 mod market;
 mod models;
 mod query;

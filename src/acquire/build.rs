@@ -11,7 +11,7 @@ use super::sampling::draw::{self, Draw};
 use super::sampling::sample::Sample;
 use crate::catalog::join_graph::{self, Link, Origin, Terms};
 use crate::catalog::{Dataset, Member, watch};
-use crate::market::datasets::{self, change, change_table};
+use crate::market::datasets::{change, change_table};
 use crate::market::order::{Order, Purpose};
 use crate::pg::{Oid, Result, Role, SqlState, Table, notice, pinned, with_new_snapshot};
 
@@ -154,8 +154,7 @@ pub fn declare(tables: [Oid; 2], names: [Vec<String>; 2], is_declared: bool) -> 
                      or in the join graph and open to them",
                 )
             })?;
-        let columns =
-            [datasets::positions(&member.table, &names[0])?, datasets::positions(&other.table, &names[1])?];
+        let columns = [member.table.require_columns(&names[0])?, other.table.require_columns(&names[1])?];
         if tables[0] == tables[1] {
             return Err(invalid("the join graph joins no table with itself"));
         }

@@ -68,6 +68,11 @@ pub fn choice<T: Copy>(value: &str, name: &str, choices: &[(&str, T)]) -> Result
     })
 }
 
+pub fn history_kind(value: Option<Text>, kinds: &[&'static str]) -> Result<&'static str> {
+    let choices: Vec<(&str, &str)> = kinds.iter().map(|kind| (*kind, *kind)).collect();
+    choice(&text(value, "history")?, "history", &choices)
+}
+
 pub fn share(value: f64, name: &str) -> Result<f64> {
     Some(value)
         .filter(|value| (0.0..=1.0).contains(value))

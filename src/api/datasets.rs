@@ -2,14 +2,11 @@
 
 use pgrx::{AnyNumeric, pg_extern};
 
-use super::arguments::{
-    Text, Texts, choice, elements, invalid, money, nullable_texts, numeric, required, role, text,
-};
+use super::arguments::{Text, Texts, choice, elements, invalid, money, nullable_texts, required, role, text};
 use super::support::default_settings;
 use crate::catalog::domain::Domain;
-use crate::catalog::{Amount, ModelName};
-use crate::market::{datasets, domains, pricing};
-use crate::models::support::SupportSet;
+use crate::market::{datasets, domains};
+use crate::models::{self, support};
 use crate::pg::{Function, Oid, Result, decode, entry, pinned};
 
 #[pg_extern(sql = false)]
@@ -18,7 +15,8 @@ fn create_dataset(name: Option<Text>, tables: Option<Vec<Option<Oid>>>, price: O
         let (name, tables) = (text(name, "name")?, elements(tables, "tables")?);
         let price = price.map(|price| money(&price, "price")).transpose()?;
         pinned(|| datasets::create(&name, &tables))?;
-        price.map_or(Ok(()), |price| pricing::use_support(&name, default_settings(price)?, false))
+        let Some(price) = price else { return Ok(()) };
+        datasets::change(&name, |dataset| support::seller::adopt(dataset, default_settings(price)?, false))
     });
 }
 
@@ -37,37 +35,26 @@ fn alter_dataset(
             .transpose()?;
         datasets::change(&text(dataset, "dataset")?, |dataset| {
             dataset.alter(min_price, quotes);
-            if quotes == Some("ceiling") && dataset.model.is_some_and(|model| model != ModelName::Support) {
-                pricing::refresh(dataset)?;
+            if let Some(model) = models::chosen_for(dataset).filter(|_| quotes == Some("ceiling")) {
+                model.prepare_ceilings(dataset)?;
             }
-            price.map_or(Ok(()), |price| pricing::set_price(dataset, price))
+            price.map_or(Ok(()), |price| support::seller::set_price(dataset, price))
         })
     });
 }
 
 #[pg_extern(sql = false)]
 fn refresh_dataset(dataset: Option<Text>) {
-    entry(|| datasets::change(&text(dataset, "dataset")?, pricing::refresh));
-}
-
-#[pg_extern(sql = false)]
-fn drift(dataset: Option<Text>) -> Option<AnyNumeric> {
-    let drift = entry(|| {
-        pinned(|| {
-            Ok(SupportSet::open(&datasets::owned(&text(dataset, "dataset")?)?).ok().map(|set| set.drift()))
+    entry(|| {
+        datasets::change(&text(dataset, "dataset")?, |dataset| {
+            models::required_for(dataset)?.refresh(dataset)
         })
     });
-    drift.map(|share| numeric(Amount::ONE.times(share).round_up()))
 }
 
 #[pg_extern(sql = false)]
 fn drop_dataset(dataset: Option<Text>) {
-    entry(|| {
-        datasets::change(&text(dataset, "dataset")?, |dataset| {
-            dataset.delete();
-            Ok(())
-        })
-    });
+    entry(|| datasets::drop(&text(dataset, "dataset")?));
 }
 
 #[pg_extern(sql = false)]

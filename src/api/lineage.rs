@@ -2,8 +2,8 @@
 
 use pgrx::{Uuid, pg_extern};
 
-use crate::lineage::recorder::with_current;
-use crate::lineage::{self, LineageNode};
+use crate::models::rows::lineage::recorder::with_current;
+use crate::models::rows::lineage::{self, LineageNode};
 use crate::pg::Call;
 use crate::pg::call::{AnyValue, with_arguments};
 

@@ -4,12 +4,13 @@
 mod acquisition;
 mod arguments;
 mod buyers;
-mod coupons;
 mod datasets;
 mod generated;
+mod lineage;
 mod measures;
 mod operators;
+mod provenance;
 mod rows;
 mod support;
-mod tracing;
+mod tuples;
 mod views;

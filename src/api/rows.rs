@@ -1,91 +1,18 @@
-//! What a seller calls under provenance pricing and tuple pricing.
+//! What a seller calls under both provenance pricing and tuple pricing.
 
 use pgrx::pg_extern;
 use serde_json::json;
 
-use super::arguments::{Text, Texts, choice, fanout, invalid, required, role, text, texts};
-use crate::catalog::row_model::{Method, RowModel};
-use crate::catalog::row_terms::Columns;
-use crate::catalog::{Memory, ModelName};
+use super::arguments::{Text, Texts, invalid, required, text, texts};
+use crate::market::datasets::change_table;
 use crate::market::order::{Order, Purpose};
-use crate::market::row_prices;
-use crate::pg::{Call, Oid, Result, ResultSet, Sql, decode, entry};
+use crate::models::provenance::provenance as explain_rows;
+use crate::models::rows::catalog::row_terms::Columns;
+use crate::models::rows::seller::{self, WrittenPrice};
+use crate::pg::{Call, Oid, Result, ResultSet, Sql, decode, entry, pinned};
 
-fn checked_norm(norm: f64) -> Result<f64> {
-    if norm >= 1.0 {
-        Ok(norm)
-    } else {
-        Err(invalid("norm", norm, "A norm is at least 1, and may be infinity."))
-    }
-}
-
-fn use_model(
-    dataset: Option<Text>,
-    model: ModelName,
-    history: Option<Text>,
-    settings: RowModel,
-    reset_history: Option<bool>,
-) -> Result<()> {
-    let memory = choice(&text(history, "history")?, "history", &Memory::choices(model))?;
-    row_prices::use_model(
-        &text(dataset, "dataset")?,
-        model,
-        memory,
-        settings,
-        required(reset_history, "reset_history")?,
-    )
-}
-
-#[pg_extern(sql = false)]
-fn use_provenance_pricing(
-    dataset: Option<Text>,
-    norm: Option<f64>,
-    method: Option<Text>,
-    history: Option<Text>,
-    reset_history: Option<bool>,
-) {
-    entry(|| {
-        let (norm, method) = (
-            checked_norm(required(norm, "norm")?)?,
-            choice(&text(method, "method")?, "method", &Method::ALL)?,
-        );
-        use_model(
-            dataset,
-            ModelName::Provenance,
-            history,
-            RowModel { norm, method, ..RowModel::default() },
-            reset_history,
-        )
-    });
-}
-
-#[pg_extern(sql = false)]
-fn use_tuple_pricing(
-    dataset: Option<Text>,
-    history: Option<Text>,
-    children: Option<i32>,
-    reset_history: Option<bool>,
-) {
-    entry(|| {
-        use_model(
-            dataset,
-            ModelName::Tuples,
-            history,
-            RowModel { fanout: fanout(children)?, ..RowModel::default() },
-            reset_history,
-        )
-    });
-}
-
-#[pg_extern(sql = false)]
-fn set_buyer_norm(dataset: Option<Text>, buyer: Option<Oid>, norm: Option<f64>) {
-    entry(|| {
-        row_prices::set_buyer_norm(
-            &text(dataset, "dataset")?,
-            role(buyer, "buyer")?,
-            norm.map(checked_norm).transpose()?,
-        )
-    });
+pub fn set_columns(relation: Oid, columns: Columns, names: &[String]) -> Result<()> {
+    change_table(relation, |dataset, member| seller::set_columns(dataset, member, columns, names))
 }
 
 #[pg_extern(sql = false)]
@@ -94,28 +21,24 @@ fn set_row_price(relation: Option<Oid>, expression: Option<Text>) {
         blank if blank.trim().is_empty() => {
             Err(invalid("expression", "\"\"", "It is a number, or a formula over the row's columns."))
         }
-        expression => row_prices::set_price(
-            required(relation, "relation")?,
-            expression.trim_start_matches('\u{feff}').trim(),
-        ),
+        expression => {
+            let relation = required(relation, "relation")?;
+            let rows = change_table(relation, |_, member| Ok(member.table.rows()))?;
+            let written = WrittenPrice::parse(expression.trim_start_matches('\u{feff}').trim(), &rows)?;
+            change_table(relation, |dataset, member| seller::set_price(dataset, member, &written))
+        }
     });
 }
 
 #[pg_extern(sql = false)]
 fn set_row_key(relation: Option<Oid>, attributes: Option<Texts<'_>>) {
-    entry(|| {
-        row_prices::set_columns(
-            required(relation, "relation")?,
-            Columns::Key,
-            &texts(attributes, "attributes")?,
-        )
-    });
+    entry(|| set_columns(required(relation, "relation")?, Columns::Key, &texts(attributes, "attributes")?));
 }
 
 #[pg_extern(sql = false)]
 fn set_row_owner(relation: Option<Oid>, attribute: Option<Text>) {
     entry(|| {
-        row_prices::set_columns(
+        set_columns(
             required(relation, "relation")?,
             Columns::Owner,
             attribute.as_deref().map(decode).as_slice(),
@@ -124,20 +47,11 @@ fn set_row_owner(relation: Option<Oid>, attribute: Option<Text>) {
 }
 
 #[pg_extern(sql = false)]
-fn set_coupon_dimensions(relation: Option<Oid>, attributes: Option<Texts<'_>>) {
-    entry(|| {
-        row_prices::set_columns(
-            required(relation, "relation")?,
-            Columns::Dimensions,
-            &texts(attributes, "attributes")?,
-        )
-    });
-}
-
-#[pg_extern(sql = false)]
 fn provenance(query: Option<Text>, call: Call) {
     ResultSet::entry(call, |rows| {
-        for row in Order::admit(&[text(query, "query")?], Purpose::Selling)?.provenance()? {
+        let order = Order::admit(&[text(query, "query")?], Purpose::Selling)?;
+        pinned(|| order.datasets.iter().try_for_each(seller::require_row_model))?;
+        for row in order.run(|answers| explain_rows(&order.datasets, &answers[0], order.caller))? {
             let lineage = Sql::array_literal(&row.lineage.into_iter().map(Some).collect::<Vec<_>>());
             let origins: Vec<String> = row
                 .origins

@@ -2,15 +2,21 @@
 
 use pgrx::{AnyNumeric, pg_extern};
 
-use super::arguments::{Text, Texts, choice, elements, invalid, money, required, share, text, texts};
-use crate::catalog::Amount;
-use crate::catalog::support::{FORMULAS, Formula, SAMPLINGS, Sampling, Settings};
+use super::arguments::{
+    Text, Texts, choice, elements, invalid, money, numeric, required, share, text, texts,
+};
+use crate::catalog::{Amount, Dataset};
+use crate::market::datasets::{self, change};
 use crate::market::order::{Order, Purpose};
-use crate::market::{datasets, pricing};
-use crate::models::support::SupportSet;
-use crate::pg::{Call, Cell, Result, ResultSet, Rights, decode, entry, pinned, random_bytes, settings};
+use crate::models::support::catalog::price_point::Definition;
+use crate::models::support::catalog::settings::{FORMULAS, Formula, SAMPLINGS, Sampling, Settings};
+use crate::models::support::seller::{self, NewPoint};
+use crate::models::support::{SupportSet, points};
+use crate::pg::{
+    Call, Cell, Result, ResultSet, Rights, SqlState, decode, entry, pinned, random_bytes, settings,
+};
 
-/// The defaults of `use_support_pricing` in sql/functions.sql.
+/// The defaults of `use_support_pricing` in sql/models/support.sql.
 pub fn default_settings(price: Amount) -> Result<Settings> {
     Ok(Settings {
         price,
@@ -52,8 +58,43 @@ fn use_support_pricing(
             seed: seed.unwrap_or(defaults.seed),
             ..defaults
         };
-        pricing::use_support(&text(dataset, "dataset")?, settings, required(reset_history, "reset_history")?)
+        let reset_history = required(reset_history, "reset_history")?;
+        change(&text(dataset, "dataset")?, |dataset| seller::adopt(dataset, settings, reset_history))
     });
+}
+
+#[pg_extern(sql = false)]
+fn drift(dataset: Option<Text>) -> Option<AnyNumeric> {
+    let drift = entry(|| {
+        pinned(|| {
+            Ok(SupportSet::open(&datasets::owned(&text(dataset, "dataset")?)?).ok().map(|set| set.drift()))
+        })
+    });
+    drift.map(|share| numeric(Amount::ONE.times(share).round_up()))
+}
+
+/// The query in the form that a price point keeps. The dataset is locked.
+fn define(order: &Order, dataset: &Dataset) -> Result<Definition> {
+    if !order.datasets.iter().map(|read| read.id).eq([dataset.id]) {
+        return Err(SqlState::InvalidArgument.error(format!(
+            "a price point of dataset \"{}\" must read that dataset and no other",
+            dataset.name
+        )));
+    }
+    order.run(|answers| Ok(points::define(dataset, &answers[0])))
+}
+
+fn set_points(name: &str, queries: &[String], prices: &[Amount], reset_history: bool) -> Result<()> {
+    let orders: Vec<Order> =
+        queries.chunks(1).map(|query| Order::admit(query, Purpose::Selling)).collect::<Result<_>>()?;
+    change(name, |dataset| {
+        SupportSet::open(dataset)?;
+        let mut points = Vec::new();
+        for ((order, query), &price) in orders.iter().zip(queries).zip(prices) {
+            points.push(NewPoint { query, definition: define(order, dataset)?, price });
+        }
+        seller::set_price_points(dataset, &points, reset_history)
+    })
 }
 
 #[pg_extern(sql = false)]
@@ -65,12 +106,7 @@ fn set_price_point(
 ) {
     entry(|| {
         let (query, price) = (text(query, "query")?, money(&required(price, "price")?, "price")?);
-        pricing::set_price_points(
-            &text(dataset, "dataset")?,
-            &[query],
-            &[price],
-            required(reset_history, "reset_history")?,
-        )
+        set_points(&text(dataset, "dataset")?, &[query], &[price], required(reset_history, "reset_history")?)
     });
 }
 
@@ -88,18 +124,27 @@ fn set_price_points(
         if queries.len() != prices.len() {
             return Err(invalid("number of prices", prices.len(), "Each query has one price."));
         }
-        pricing::set_price_points(
-            &text(dataset, "dataset")?,
-            &queries,
-            &prices,
-            required(reset_history, "reset_history")?,
-        )
+        set_points(&text(dataset, "dataset")?, &queries, &prices, required(reset_history, "reset_history")?)
     });
 }
 
 #[pg_extern(sql = false)]
 fn drop_price_point(dataset: Option<Text>, query: Option<Text>) {
-    entry(|| pricing::drop_price_point(&text(dataset, "dataset")?, &text(query, "query")?));
+    entry(|| {
+        let (name, query) = (text(dataset, "dataset")?, text(query, "query")?);
+        // By its text first, which serves even if that no longer names a table.
+        if change(&name, |dataset| Ok(seller::drop_price_point(dataset, Some(&query), None)))? {
+            return Ok(());
+        }
+        let order = Order::admit(&[query], Purpose::Selling)?;
+        change(&name, |dataset| {
+            match seller::drop_price_point(dataset, None, Some(&define(&order, dataset)?)) {
+                true => Ok(()),
+                false => Err(SqlState::InvalidArgument
+                    .error(format!("dataset \"{name}\" has no price point on this query"))),
+            }
+        })
+    });
 }
 
 #[pg_extern(sql = false)]
@@ -116,9 +161,19 @@ fn neighbors(dataset: Option<Text>, call: Call) {
 #[pg_extern(sql = false)]
 fn conflicts(query: Option<Text>, dataset: Option<Text>, call: Call) {
     ResultSet::entry(call, |rows| {
-        for id in Order::admit(&[text(query, "query")?], Purpose::Selling)?
-            .conflicts(dataset.as_deref().map(decode).as_deref())?
-        {
+        let order = Order::admit(&[text(query, "query")?], Purpose::Selling)?;
+        // Each dataset numbers its own neighbors.
+        let dataset = match (dataset, &order.datasets[..]) {
+            (Some(name), _) => &pinned(|| datasets::owned(&decode(&name)))?,
+            (None, []) => return Ok(()),
+            (None, [dataset]) => dataset,
+            (None, [first, second, ..]) => {
+                return Err(SqlState::InvalidArgument
+                    .error(format!("the query reads datasets \"{}\" and \"{}\"", first.name, second.name))
+                    .hint("Say whose neighbors to list with the argument \"dataset\"."));
+            }
+        };
+        for id in order.run(|answers| SupportSet::open(dataset)?.conflicts(answers))? {
             rows.push(&[Cell::int(id)]);
         }
         Ok(())

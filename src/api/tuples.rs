@@ -1,16 +1,45 @@
-//! The type `coupon`, and what buyers and sellers do with coupons.
+//! Tuple pricing, the type `coupon`, and what buyers and sellers do with coupons.
 
 use std::ffi::{CStr, CString};
 
 use pgrx::{AnyNumeric, pg_extern};
 
-use super::arguments::{Text, fanout, numeric, required, text};
+use super::arguments::{Text, Texts, fanout, history_kind, numeric, required, text, texts};
+use super::rows::set_columns;
 use crate::catalog::ledger::PurchaseId;
-use crate::market::{delivery, refunds};
+use crate::market::datasets::change;
+use crate::market::delivery;
+use crate::models::rows;
+use crate::models::rows::catalog::row_model::RowModel;
+use crate::models::rows::catalog::row_terms::Columns;
 use crate::models::tuples::tree::branching_nodes;
-use crate::models::tuples::{Coupon, Extent, Pair, Tree, fewest_pairs};
+use crate::models::tuples::{Coupon, Extent, Pair, Tree, TuplePricing, fewest_pairs, issue, refunds};
 use crate::pg::call::{self, AnyValue, accumulate, conclude, per_row, with_arguments};
-use crate::pg::{Call, Cell, Error, Result, ResultSet, SqlState, check_interrupts, entry};
+use crate::pg::{Call, Cell, Error, Oid, Result, ResultSet, SqlState, check_interrupts, entry, pinned};
+
+#[pg_extern(sql = false)]
+fn use_tuple_pricing(
+    dataset: Option<Text>,
+    history: Option<Text>,
+    children: Option<i32>,
+    reset_history: Option<bool>,
+) {
+    entry(|| {
+        let settings = RowModel { fanout: fanout(children)?, ..RowModel::default() };
+        let kind = history_kind(history, &TuplePricing::HISTORY_KINDS)?;
+        let reset_history = required(reset_history, "reset_history")?;
+        change(&text(dataset, "dataset")?, |dataset| {
+            rows::seller::adopt(dataset, &TuplePricing, kind, settings, reset_history)
+        })
+    });
+}
+
+#[pg_extern(sql = false)]
+fn set_coupon_dimensions(relation: Option<Oid>, attributes: Option<Texts<'_>>) {
+    entry(|| {
+        set_columns(required(relation, "relation")?, Columns::Dimensions, &texts(attributes, "attributes")?)
+    });
+}
 
 fn malformed() -> Error {
     SqlState::InvalidArgument.error("invalid coupon").detail("It is altered, cut short, or no coupon at all.")
@@ -32,7 +61,13 @@ fn coupon_out(coupon: &[u8]) -> CString {
 
 #[pg_extern(sql = false)]
 fn coupons(purchase: Option<i64>, call: Call) {
-    ResultSet::entry(call, |rows| delivery::coupons(PurchaseId(required(purchase, "purchase")?), rows));
+    ResultSet::entry(call, |rows| {
+        let purchase = PurchaseId(required(purchase, "purchase")?);
+        pinned(|| match delivery::buyer_of(purchase)? {
+            Some(buyer) => issue(purchase, buyer, |coupon| rows.push_bytes(coupon)),
+            None => Ok(()),
+        })
+    });
 }
 
 #[pg_extern(sql = false)]
@@ -89,7 +124,10 @@ fn refund(call: Call) -> AnyNumeric {
 
 #[pg_extern(sql = false)]
 fn rotate_coupon_key(dataset: Option<Text>, void_coupons: Option<bool>) {
-    entry(|| refunds::rotate_key(&text(dataset, "dataset")?, required(void_coupons, "void_coupons")?));
+    entry(|| {
+        let (name, void_coupons) = (text(dataset, "dataset")?, required(void_coupons, "void_coupons")?);
+        change(&name, |dataset| refunds::rotate_key(dataset, void_coupons))
+    });
 }
 
 #[derive(Default)]

@@ -3,27 +3,26 @@
 use pgrx::{AnyNumeric, pg_extern};
 
 use super::arguments::{
-    Text, Texts, choice, invalid, money, money_in, nullable_texts, required, text, texts,
+    Text, Texts, history_kind, invalid, money, money_in, nullable_texts, required, text, texts,
 };
-use crate::catalog::view_price::Selection;
-use crate::catalog::{Memory, ModelName};
-use crate::market::view_prices::{self, Written};
-use crate::market::{datasets, pricing};
-use crate::models::views;
+use crate::market::datasets::{self, change, change_table};
+use crate::models::Model;
+use crate::models::views::catalog::Selection;
+use crate::models::views::seller::{self, Written};
+use crate::models::views::{self, ViewPricing};
 use crate::pg::{Call, Oid, Result, ResultSet, Rights, SqlState, decode, entry, for_each_row_of, pinned};
 
 #[pg_extern(sql = false)]
 fn use_view_pricing(dataset: Option<Text>, history: Option<Text>, reset_history: Option<bool>) {
     entry(|| {
-        let memory = choice(&text(history, "history")?, "history", &Memory::choices(ModelName::Views))?;
-        pricing::use_model(
-            &text(dataset, "dataset")?,
-            ModelName::Views,
-            memory,
-            required(reset_history, "reset_history")?,
-            |_| Ok(()),
-        )
+        let kind = history_kind(history, &ViewPricing::HISTORY_KINDS)?;
+        let reset_history = required(reset_history, "reset_history")?;
+        change(&text(dataset, "dataset")?, |dataset| seller::adopt(dataset, kind, reset_history))
     });
+}
+
+fn set_prices(relation: Oid, names: &[String], selection: Selection, written: Vec<Written>) -> Result<()> {
+    change_table(relation, |_, member| seller::set(member, names, selection, written))
 }
 
 fn written(
@@ -56,12 +55,7 @@ fn set_view_price(
                 return Err(invalid("number of values", values.len(), "Each attribute has one value."));
             }
         };
-        view_prices::set(
-            required(relation, "relation")?,
-            &names,
-            selection,
-            written(values, price, update_price)?,
-        )
+        set_prices(required(relation, "relation")?, &names, selection, written(values, price, update_price)?)
     });
 }
 
@@ -88,12 +82,7 @@ fn set_view_prices(relation: Option<Oid>, attributes: Option<Texts<'_>>, query: 
                 update_price: money_in(&required(update_price, "update_price")?, "update_price")?,
             })
         };
-        view_prices::set(
-            relation,
-            &names,
-            Selection::Value,
-            rows.into_iter().map(point).collect::<Result<_>>()?,
-        )
+        set_prices(relation, &names, Selection::Value, rows.into_iter().map(point).collect::<Result<_>>()?)
     });
 }
 
@@ -109,7 +98,7 @@ fn set_range_price(
     entry(|| {
         let ends = [low, high].map(|end| end.as_deref().map(decode)).to_vec();
         let names = [text(attribute, "attribute")?];
-        view_prices::set(
+        set_prices(
             required(relation, "relation")?,
             &names,
             Selection::Range,
@@ -132,7 +121,7 @@ fn set_group_price(
         if values.is_empty() {
             return Err(invalid("members", "{}", "A group has at least one value."));
         }
-        view_prices::set(
+        set_prices(
             required(relation, "relation")?,
             &names,
             Selection::Group,
@@ -143,7 +132,10 @@ fn set_group_price(
 
 #[pg_extern(sql = false)]
 fn drop_view_prices(relation: Option<Oid>, attributes: Option<Texts<'_>>) {
-    entry(|| view_prices::drop(required(relation, "relation")?, &texts(attributes, "attributes")?));
+    entry(|| {
+        let (relation, names) = (required(relation, "relation")?, texts(attributes, "attributes")?);
+        change_table(relation, |_, member| seller::drop(member, &names))
+    });
 }
 
 #[pg_extern(sql = false)]
@@ -151,7 +143,7 @@ fn check_view_prices(dataset: Option<Text>, call: Call) {
     ResultSet::entry(call, |rows| {
         pinned(|| {
             let dataset = datasets::owned(&text(dataset, "dataset")?)?;
-            if dataset.model != Some(ModelName::Views) {
+            if !dataset.is_under(ViewPricing.name()) {
                 return Err(SqlState::WrongState
                     .error(format!("dataset \"{}\" is not under view pricing", dataset.name)));
             }

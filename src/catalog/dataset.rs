@@ -2,14 +2,15 @@
 
 use std::rc::Rc;
 
-use super::{Amount, Memory, ModelName, Party, row_change, support_rows, watch, write, write_returning};
+use super::{Amount, Party, write, write_returning};
 use crate::pg::{Function, Oid, Param, Result, Role, Row, SqlState, Table};
 
 pub struct Dataset {
     pub id: i32,
     pub name: String,
-    pub model: Option<ModelName>,
-    pub memory: Memory,
+    model: Option<String>,
+    /// The kind of history that it keeps of each buyer, in the words of its model.
+    pub history: String,
     /// None until the seller sets it: the model then supplies one.
     pub min_price: Option<Amount>,
     /// In the order that the seller named them.
@@ -69,9 +70,8 @@ impl Dataset {
 
     fn from_row(row: Row) -> Self {
         let min_price = row.cell(2).text().and_then(|text| Amount::parse(&text));
-        let model = row.cell(3).text().and_then(|name| ModelName::parse(&name));
-        let memory = Memory::parse(&row.text(4)).expect("the catalog checks it");
-        Self { id: row.int(0), name: row.text(1), model, memory, min_price, members: Vec::new() }
+        let (model, history) = (row.cell(3).text(), row.text(4));
+        Self { id: row.int(0), name: row.text(1), model, history, min_price, members: Vec::new() }
     }
 
     fn with_members(mut self) -> Result<Self> {
@@ -106,12 +106,8 @@ impl Dataset {
         }
     }
 
-    pub fn priced_by(&self) -> Result<ModelName> {
-        self.model.ok_or_else(|| {
-            SqlState::WrongState
-                .error(format!("dataset \"{}\" has no price", self.name))
-                .hint("Its seller can choose a model, for one with pricing.use_support_pricing.")
-        })
+    pub fn is_under(&self, model: &str) -> bool {
+        self.model.as_deref() == Some(model)
     }
 
     pub fn is_sold_by(&self, role: Role) -> bool {
@@ -161,12 +157,9 @@ impl Dataset {
         );
     }
 
-    pub fn set_model(&self, model: ModelName, memory: Memory) {
+    pub fn set_model(&self, model: &str, history: &str) {
         let update = sql!("UPDATE pricing.dataset SET model = $2, history = $3 WHERE id = $1");
-        write(&update, &[Param::Int(self.id), Param::Text(model.stored()), Param::Text(memory.stored())]);
-        if !memory.counts_changes() {
-            self.members.iter().for_each(row_change::stop_counting);
-        }
+        write(&update, &[Param::Int(self.id), Param::Text(model), Param::Text(history)]);
     }
 
     pub fn set_allowed(&self, buyer: Party, is_allowed: bool) {
@@ -203,12 +196,6 @@ impl Dataset {
     }
 
     pub fn delete(&self) {
-        // The tables first, in the order that a purchase locks them.
-        for member in &self.members {
-            watch::stop(member);
-            row_change::stop_counting(member);
-            support_rows::drop(member);
-        }
         write(&sql!("DELETE FROM pricing.dataset WHERE id = $1"), &[Param::Int(self.id)]);
     }
 }

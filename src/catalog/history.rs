@@ -2,23 +2,26 @@
 //! and a receipt for each answer.
 
 use super::{Dataset, Party, write};
-use crate::pg::{Param, Sql};
+use crate::pg::{Param, Result, Sql, SqlState, with_latest_snapshot};
+
+/// The kind of history that keeps nothing.
+pub const NONE: &str = "none";
 
 pub type Digest = [u8; 20];
 
-pub struct History {
+pub struct StoredHistory {
     pub owned: Vec<u8>,
     /// It shows the exact price of a purchase at a ceiling quote that has not committed.
     pub is_secret: bool,
 }
 
-pub fn load(dataset: &Dataset, buyer: Party) -> Option<History> {
+pub fn load(dataset: &Dataset, buyer: Party) -> Option<StoredHistory> {
     let query = sql!(
         "SELECT owned, is_veiled AND pricing.is_pending(xmin) FROM pricing.history WHERE dataset = $1 AND buyer = $2"
     );
     query
         .with(&[Param::Int(dataset.id), buyer.param()])
-        .first(|row| History { owned: row.bytes(0).to_vec(), is_secret: row.bool(1) })
+        .first(|row| StoredHistory { owned: row.bytes(0).to_vec(), is_secret: row.bool(1) })
 }
 
 pub fn save(dataset: &Dataset, buyer: Party, owned: &[u8], is_veiled: bool) {
@@ -28,19 +31,19 @@ pub fn save(dataset: &Dataset, buyer: Party, owned: &[u8], is_veiled: bool) {
     write(&upsert, &[Param::Int(dataset.id), buyer.param(), Param::Bytes(owned), Param::Bool(is_veiled)]);
 }
 
-pub fn exists(dataset: &Dataset) -> bool {
-    sql!("SELECT FROM pricing.history WHERE dataset = $1").with(&[Param::Int(dataset.id)]).has_rows()
-}
-
-pub fn clear(dataset: &Dataset) {
-    for table in [
-        sql!("pricing.history"),
-        sql!("pricing.receipt"),
-        sql!("pricing.coupon_key"),
-        sql!("pricing.coupon_stock"),
-    ] {
-        write(&sql!("DELETE FROM {table} WHERE dataset = $1", table), &[Param::Int(dataset.id)]);
+/// Makes way for a change after which what buyers own would mean nothing.
+pub fn void(dataset: &Dataset, is_confirmed: bool, cause: &str) -> Result<()> {
+    let id = [Param::Int(dataset.id)];
+    dataset.stop_sales();
+    let histories = sql!("SELECT FROM pricing.history WHERE dataset = $1");
+    if !is_confirmed && with_latest_snapshot(|| histories.with(&id).has_rows()) {
+        return Err(SqlState::WrongState
+            .error(format!("{cause} would void what buyers own of dataset \"{}\"", dataset.name))
+            .hint("Say reset_history => true to have them pay again. A new price needs only pricing.alter_dataset."));
     }
+    write(&sql!("DELETE FROM pricing.history WHERE dataset = $1"), &id);
+    write(&sql!("DELETE FROM pricing.receipt WHERE dataset = $1"), &id);
+    Ok(())
 }
 
 /// Whether the buyer has bought the query with this answer or, without one, at all.

@@ -24,7 +24,7 @@ impl PurchaseId {
         query.with(&[self.param()]).first(|row| (Party(row.int(0)), row.bool(1)))
     }
 
-    pub(super) fn param(self) -> Param<'static> {
+    pub fn param(self) -> Param<'static> {
         Param::BigInt(self.0)
     }
 }

@@ -28,7 +28,7 @@ impl Party {
         })
     }
 
-    pub(super) fn param(self) -> Param<'static> {
+    pub fn param(self) -> Param<'static> {
         Param::Int(self.0)
     }
 }

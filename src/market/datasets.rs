@@ -1,6 +1,7 @@
 //! Who may create and change a dataset, and what may be in one.
 
 use crate::catalog::{Dataset, Member, Party, watch};
+use crate::models;
 use crate::pg::{
     Function, Oid, Result, Role, SqlState, Table, Volatility, notice, pinned, with_new_snapshot,
 };
@@ -83,23 +84,14 @@ pub fn change_table<T>(relation: Oid, work: impl FnOnce(&Dataset, &Member) -> Re
     change(&dataset.name, |dataset| work(dataset, dataset.member(relation).ok_or_else(missing)?))
 }
 
-pub fn position(table: &Table, name: &str) -> Result<usize> {
-    table
-        .position_of(name)
-        .ok_or_else(|| SqlState::InvalidArgument.error(format!("{table} has no column \"{name}\"")))
-}
-
-pub fn positions(table: &Table, names: &[String]) -> Result<Vec<usize>> {
-    let mut positions = Vec::new();
-    for name in names {
-        match position(table, name)? {
-            known if positions.contains(&known) => {
-                return Err(SqlState::InvalidArgument.error(format!("column \"{name}\" is named twice")));
-            }
-            new => positions.push(new),
-        }
-    }
-    Ok(positions)
+pub fn drop(name: &str) -> Result<()> {
+    change(name, |dataset| {
+        // The tables first, in the order that a purchase locks them.
+        dataset.members.iter().for_each(watch::stop);
+        models::chosen_for(dataset).inspect(|model| model.leave(dataset));
+        dataset.delete();
+        Ok(())
+    })
 }
 
 pub fn set_allowed(name: &str, buyer: Role, is_allowed: bool) -> Result<()> {

@@ -4,7 +4,6 @@ use super::packing::unpack;
 use crate::catalog::Party;
 use crate::catalog::ledger::PurchaseId;
 use crate::catalog::stored_answer::{self, Header};
-use crate::models::tuples;
 use crate::pg::{
     Cell, Parser, Result, ResultSet, Role, Sql, SqlState, Stage, Type, check_interrupts, pinned, portable,
 };
@@ -115,14 +114,10 @@ pub fn json(purchase: PurchaseId, result: &mut ResultSet) -> Result<()> {
     })
 }
 
-/// There are none unless the purchase was from a dataset that hands out coupons.
-pub fn coupons(purchase: PurchaseId, result: &mut ResultSet) -> Result<()> {
-    pinned(|| {
-        deliverable(purchase)?;
-        purchase
-            .find()
-            .map_or(Ok(()), |(buyer, _)| tuples::issue(purchase, buyer, |coupon| result.push_bytes(coupon)))
-    })
+/// The buyer of a purchase that could be delivered, for what a model hands out with an answer.
+pub fn buyer_of(purchase: PurchaseId) -> Result<Option<Party>> {
+    deliverable(purchase)?;
+    Ok(purchase.find().map(|(buyer, _)| buyer))
 }
 
 pub fn discard(purchase: PurchaseId) -> Result<()> {

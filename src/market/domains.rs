@@ -1,9 +1,9 @@
 //! Checks the values that a seller declares for a column.
 
-use super::{datasets, pricing};
-
+use super::datasets;
 use crate::catalog::domain::{self, Domain};
 use crate::catalog::keys::related_tables;
+use crate::models;
 use crate::pg::{
     Attribute, Cell, Error, Oid, Param, Parser, Result, Rights, Sql, SqlState, Stage, Table, Type, attempt,
     portable,
@@ -12,7 +12,7 @@ use crate::pg::{
 /// Declares a column's domain or, without one, goes back to the values present.
 pub fn set(relation: Oid, name: &str, domain: Option<Domain>) -> Result<()> {
     datasets::change_table(relation, |dataset, member| {
-        let (table, position) = (&member.table, datasets::position(&member.table, name)?);
+        let (table, position) = (&member.table, member.table.require_column(name)?);
         let attribute = &table.attributes[position];
         if !attribute.assignable {
             return Err(SqlState::InvalidArgument.error(format!("column \"{name}\" of {table} is generated")));
@@ -20,7 +20,7 @@ pub fn set(relation: Oid, name: &str, domain: Option<Domain>) -> Result<()> {
         let as_seller = Rights::of_seller(table.owner, related_tables(table));
         let domain = domain.map(|domain| as_seller.run(|| checked(table, attribute, &domain))).transpose()?;
         domain::save(member, position, domain.as_ref());
-        pricing::apply_domains(dataset)
+        models::chosen_for(dataset).map_or(Ok(()), |model| model.apply_domains(dataset))
     })
 }
 

@@ -1,15 +1,15 @@
 //! Queries that a caller may have priced, and what that caller may get to see.
 
+use std::rc::Rc;
+
 use super::accounts::is_operator;
 use super::datasets::require_seller;
 use super::vetting::Vetted;
-use crate::catalog::{Amount, Dataset, ModelName};
-use crate::models::provenance::{self, RowProvenance};
-use crate::models::support::SupportSet;
-use crate::models::{self, Basis, Customer, Detail, Item, Listing, Model};
+use crate::catalog::{Amount, Dataset};
+use crate::models::{self, Basis, Customer, Detail, Item, Listing, Model, Pricer};
 use crate::pg::analyze::{Analysis, analyze};
 use crate::pg::{
-    Error, Result, Role, SqlState, Table, pinned, settings, with_latest_snapshot, withholding_values,
+    Error, Result, Role, SqlState, Table, log, pinned, settings, with_latest_snapshot, withholding_values,
 };
 use crate::query::{Answer, Refusal, admit, lower, unique};
 
@@ -26,9 +26,10 @@ pub enum Purpose {
 pub struct Order {
     queries: Vec<Analysis>,
     /// By ascending id, which is the order that they are locked in.
-    pub(super) datasets: Vec<Dataset>,
+    pub datasets: Vec<Dataset>,
+    pub(super) model: &'static dyn Model,
     pub(super) sellers: Vec<Role>,
-    pub(super) caller: Role,
+    pub caller: Role,
     vetted: Vetted,
     /// The caller can read every table of the queries anyway.
     sees_data: bool,
@@ -41,83 +42,32 @@ impl Order {
         settings::BUNDLE_SIZE.check(queries.len(), "the bundle", "queries")?;
         let queries: Vec<Analysis> = queries.iter().map(|query| analyze(query)).collect::<Result<_>>()?;
         let caller = Role::current();
-        let tables: Vec<&Table> =
-            queries.iter().flat_map(|query| &query.tables).map(|table| &**table).collect();
-        let can_read = |table: &&Table| caller.can_select(table.oid);
-        let (mut datasets, mut needs_ceilings) = (Vec::<Dataset>::new(), false);
+        let tables: Vec<Rc<Table>> = queries.iter().flat_map(|query| query.tables.clone()).collect();
         pinned(|| {
-            for table in &tables {
-                if let Some(role) =
-                    [caller, table.owner].into_iter().find(|role| role.is_under_row_security(table.oid))
-                {
-                    return Err(SqlState::NotAllowed
-                        .error(format!(
-                            "{table} cannot be priced, since its row-level security applies to {role}"
-                        ))
-                        .detail("A price and an answer cover all of a table's rows."));
-                }
-                if !datasets.iter().any(|dataset| dataset.member(table.oid).is_some()) {
-                    datasets.push(dataset_of(table)?);
-                }
-            }
-            for dataset in &datasets {
-                let is_reader =
-                    tables.iter().filter(|table| dataset.member(table.oid).is_some()).all(can_read);
-                if purpose == Purpose::Selling {
-                    require_seller(dataset)?;
-                } else if purpose == Purpose::Shares && is_operator(caller) {
-                    // The ledger shows an operator every price anyway.
-                } else if !(is_reader && (purpose != Purpose::Purchase || dataset.is_sold_by(caller))) {
-                    // An old snapshot must not keep alive what the seller has since withdrawn.
-                    let terms = with_latest_snapshot(|| dataset.terms(caller));
-                    if !terms.is_allowed {
-                        return Err(not_allowed(dataset, caller));
-                    }
-                    needs_ceilings |= terms.has_ceiling_quotes && !is_reader;
-                }
-            }
-            if purpose == Purpose::Shares
-                && !is_operator(caller)
-                && !datasets.iter().any(|dataset| dataset.is_sold_by(caller))
-            {
-                return Err(SqlState::NotAllowed
-                    .error("must be an operator, or the seller of a dataset that the query reads"));
-            }
+            let mut datasets = datasets_of(&tables, caller)?;
+            let needs_ceilings = check_access(&datasets, &tables, caller, purpose)?;
             datasets.sort_by_key(|dataset| dataset.id);
-            models::common_model(&datasets)?;
+            let model = models::common_to(&datasets)?;
             let sellers = unique(datasets.iter().map(Dataset::seller).collect::<Result<Vec<_>>>()?);
-            Ok((Vetted::check(&queries, &datasets, &sellers, caller)?, sellers))
-        })
-        .map(|checked| (checked, tables.iter().all(can_read)))
-        .map(|((vetted, sellers), sees_data)| Self {
-            vetted,
-            queries,
-            datasets,
-            sellers,
-            caller,
-            sees_data,
-            needs_ceilings,
+            let vetted = Vetted::check(&queries, &datasets, &sellers, caller)?;
+            let sees_data = tables.iter().all(|table| caller.can_select(table.oid));
+            Ok(Self { queries, datasets, model, sellers, caller, vetted, sees_data, needs_ceilings })
         })
     }
 
     /// Runs `work` on the lowered queries. It reads the tables with their owners'
     /// rights, and runs as their seller or, if there are several, as nobody.
-    pub(super) fn run<T>(&self, work: impl FnOnce(&[Answer]) -> Result<T>) -> Result<T> {
+    pub fn run<T>(&self, work: impl FnOnce(&[Answer]) -> Result<T>) -> Result<T> {
         pinned(|| {
             self.vetted.run(|| {
-                let is_positive = self
-                    .datasets
-                    .first()
-                    .and_then(|dataset| dataset.model)
-                    .is_some_and(|model| model != ModelName::Support);
-                let refuse = |construct: &str| models::refusal(&self.datasets[0], construct);
-                let refusal = is_positive.then_some(&refuse as Refusal);
+                let refuse = |construct: &str| models::refusal(self.model, &self.datasets[0], construct);
+                let refusal = (!self.model.prices_negation()).then_some(&refuse as Refusal);
                 let answers = self
                     .queries
                     .iter()
                     .map(|analysis| lower(&analysis.query, refusal))
                     .collect::<Result<Vec<_>>>()?;
-                answers.iter().for_each(|answer| crate::pg::log::note("plan", &answer.plan));
+                answers.iter().for_each(|answer| log::note("plan", &answer.plan));
                 if self.sellers.len() > 1 {
                     self.queries
                         .iter()
@@ -134,9 +84,9 @@ impl Order {
         self.run(|_| work())
     }
 
-    pub(super) fn min_prices(&self, model: &dyn Model) -> Vec<Amount> {
+    pub(super) fn min_prices(&self, pricer: &dyn Pricer) -> Vec<Amount> {
         let min_price = |(index, dataset): (usize, &Dataset)| {
-            dataset.min_price.unwrap_or_else(|| model.default_min_price(index))
+            dataset.min_price.unwrap_or_else(|| pricer.default_min_price(index))
         };
         self.datasets.iter().enumerate().map(min_price).collect()
     }
@@ -171,11 +121,11 @@ impl Order {
 
     fn listings(&self, detail: Detail) -> Result<Vec<Listing>> {
         self.run(|answers| {
-            let model = models::open(&self.datasets, Customer { role: self.caller, is_buying: false })?;
+            let pricer = self.model.open(&self.datasets, Customer { role: self.caller, is_buying: false })?;
             let basis = if self.needs_ceilings { Basis::Ceiling } else { Basis::Exact };
-            let mut listings = model.list_prices(answers, basis, detail)?;
+            let mut listings = pricer.list_prices(answers, basis, detail)?;
             for ((dataset, min_price), listing) in
-                self.datasets.iter().zip(self.min_prices(&*model)).zip(&mut listings)
+                self.datasets.iter().zip(self.min_prices(&*pricer)).zip(&mut listings)
             {
                 if min_price > listing.share {
                     let description = format!("min_price of dataset \"{}\"", dataset.name);
@@ -191,27 +141,53 @@ impl Order {
             Ok(listings)
         })
     }
+}
 
-    /// Each row of the answer, with the rows behind it.
-    pub fn provenance(&self) -> Result<Vec<RowProvenance>> {
-        pinned(|| self.datasets.iter().try_for_each(super::row_prices::require_row_model))?;
-        self.run(|answers| provenance::provenance(&self.datasets, &answers[0], self.caller))
+/// The datasets of some tables, each once.
+fn datasets_of(tables: &[Rc<Table>], caller: Role) -> Result<Vec<Dataset>> {
+    let mut datasets: Vec<Dataset> = Vec::new();
+    for table in tables {
+        let is_filtered = |role: &Role| role.is_under_row_security(table.oid);
+        if let Some(role) = [caller, table.owner].into_iter().find(is_filtered) {
+            return Err(SqlState::NotAllowed
+                .error(format!("{table} cannot be priced, since its row-level security applies to {role}"))
+                .detail("A price and an answer cover all of a table's rows."));
+        }
+        if !datasets.iter().any(|dataset| dataset.member(table.oid).is_some()) {
+            datasets.push(dataset_of(table)?);
+        }
     }
+    Ok(datasets)
+}
 
-    /// The ids of the neighbors that disagree. Each dataset numbers its own.
-    pub fn conflicts(&self, name: Option<&str>) -> Result<Vec<i32>> {
-        let dataset = match (name, &self.datasets[..]) {
-            (Some(name), _) => &pinned(|| super::datasets::owned(name))?,
-            (None, []) => return Ok(Vec::new()),
-            (None, [dataset]) => dataset,
-            (None, [first, second, ..]) => {
-                return Err(SqlState::InvalidArgument
-                    .error(format!("the query reads datasets \"{}\" and \"{}\"", first.name, second.name))
-                    .hint("Say whose neighbors to list with the argument \"dataset\"."));
-            }
-        };
-        self.run(|answers| SupportSet::open(dataset)?.conflicts(answers))
+/// Refuses a caller who may not ask this of the datasets. Says whether they get to see only ceilings.
+fn check_access(datasets: &[Dataset], tables: &[Rc<Table>], caller: Role, purpose: Purpose) -> Result<bool> {
+    if purpose == Purpose::Selling {
+        return datasets.iter().try_for_each(require_seller).map(|()| false);
     }
+    // The ledger shows an operator every price anyway.
+    if purpose == Purpose::Shares && is_operator(caller) {
+        return Ok(false);
+    }
+    let mut needs_ceilings = false;
+    for dataset in datasets {
+        let mut own_tables = tables.iter().filter(|table| dataset.member(table.oid).is_some());
+        let is_reader = own_tables.all(|table| caller.can_select(table.oid));
+        if is_reader && (purpose != Purpose::Purchase || dataset.is_sold_by(caller)) {
+            continue;
+        }
+        // An old snapshot must not keep alive what the seller has since withdrawn.
+        let terms = with_latest_snapshot(|| dataset.terms(caller));
+        if !terms.is_allowed {
+            return Err(not_allowed(dataset, caller));
+        }
+        needs_ceilings |= terms.has_ceiling_quotes && !is_reader;
+    }
+    if purpose == Purpose::Shares && !datasets.iter().any(|dataset| dataset.is_sold_by(caller)) {
+        return Err(SqlState::NotAllowed
+            .error("must be an operator, or the seller of a dataset that the query reads"));
+    }
+    Ok(needs_ceilings)
 }
 
 fn dataset_of(table: &Table) -> Result<Dataset> {

@@ -5,7 +5,8 @@ use super::packing::Packed;
 use super::{delivery, sale};
 use crate::catalog::ledger::{self, PurchaseId, Revenue};
 use crate::catalog::stored_answer::{self, Header};
-use crate::catalog::{Amount, Dataset, ModelName, Party, owner};
+use crate::catalog::{Amount, Dataset, Party};
+use crate::models;
 use crate::pg::{Error, Result, ResultSet, Role, SqlState, pinned, with_new_snapshot};
 
 /// The columns in which a refusal is stored.
@@ -50,9 +51,7 @@ pub fn sell(
             let mut revenue = Vec::new();
             for (dataset, amount) in fees.iter().copied().filter(|(_, fee)| *fee > Amount::ZERO) {
                 let earned = Revenue { dataset, seller: Party::enroll(dataset.seller()?), amount };
-                if dataset.model == Some(ModelName::Provenance) {
-                    owner::record_earnings(id, &earned, &[]);
-                }
+                models::chosen_for(dataset).inspect(|model| model.record_fee(id, &earned));
                 revenue.push(earned);
             }
             ledger::record_purchase(&account, id, Some(description), &revenue, None);

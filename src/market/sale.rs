@@ -9,11 +9,11 @@ use rustc_hash::FxHashMap;
 
 use super::order::{Order, Purpose};
 use super::packing::{self, Packed, Packer};
-use crate::catalog::history::{self, Digest, History};
+use crate::catalog::history::{self, Digest, StoredHistory};
 use crate::catalog::ledger::{self, PurchaseId, Revenue};
 use crate::catalog::stored_answer::{self, Header};
-use crate::catalog::{Account, Amount, Dataset, Memory, ModelName, Party, coupon, owner};
-use crate::models::{self, Basis, Charge, Customer, Model};
+use crate::catalog::{Account, Amount, Dataset, Party};
+use crate::models::{Basis, Charge, Customer, Pricer};
 use crate::pg::{
     Result, Role, SqlState, attempt_in_secret, is_restricted, pinned, snapshot_is_fixed,
     with_latest_snapshot, with_new_snapshot,
@@ -24,9 +24,9 @@ use crate::query::Answer;
 struct Sale<'a> {
     order: &'a Order,
     answer: &'a Answer,
-    model: Box<dyn Model + 'a>,
+    pricer: Box<dyn Pricer + 'a>,
     buyer: Option<Party>,
-    histories: Vec<Option<History>>,
+    histories: Vec<Option<StoredHistory>>,
     query_digest: Digest,
 }
 
@@ -49,7 +49,7 @@ impl Order {
             }
             for (dataset, history) in self.datasets.iter().zip(&mut sale.histories) {
                 if let Some(owned) = forecast.0.remove(&dataset.id) {
-                    *history = Some(History { owned, is_secret: false });
+                    *history = Some(StoredHistory { owned, is_secret: false });
                 }
             }
             let charges = sale.charges(Basis::Exact)?;
@@ -119,7 +119,7 @@ impl<'a> Sale<'a> {
         Ok(Self {
             order,
             answer,
-            model: models::open(&order.datasets, Customer { role: order.caller, is_buying })?,
+            pricer: order.model.open(&order.datasets, Customer { role: order.caller, is_buying })?,
             buyer,
             histories: order.datasets.iter().map(|dataset| history::load(dataset, buyer?)).collect(),
             query_digest: packing::query_digest(answer, &order.datasets),
@@ -132,7 +132,7 @@ impl<'a> Sale<'a> {
     }
 
     fn charges(&self, basis: Basis) -> Result<Vec<Charge>> {
-        let usable = |history: &'_ Option<History>| {
+        let usable = |history: &'_ Option<StoredHistory>| {
             history.as_ref().is_some_and(|history| basis != Basis::Ceiling || !history.is_secret)
         };
         let histories: Vec<Option<&[u8]>> = self
@@ -140,12 +140,12 @@ impl<'a> Sale<'a> {
             .iter()
             .map(|history| history.as_ref().filter(|_| usable(history)).map(|history| &history.owned[..]))
             .collect();
-        self.model.charges(std::slice::from_ref(self.answer), basis, &histories)
+        self.pricer.charges(std::slice::from_ref(self.answer), basis, &histories)
     }
 
-    /// No charge with its lift exceeds these: a lifted one is at most `min_price`.
+    /// No charge with its top-up exceeds these: one that is topped up is at most `min_price`.
     fn ceilings(&self) -> Result<Vec<Amount>> {
-        let min_prices = self.order.min_prices(&*self.model);
+        let min_prices = self.order.min_prices(&*self.pricer);
         Ok(self
             .charges(Basis::Ceiling)?
             .iter()
@@ -154,9 +154,9 @@ impl<'a> Sale<'a> {
             .collect())
     }
 
-    /// For each dataset, by how much `min_price` lifts the list price.
-    fn lifts(&self, charges: &[Charge]) -> Vec<Amount> {
-        let min_prices = self.order.min_prices(&*self.model);
+    /// For each dataset, what the list price lacks to reach `min_price`.
+    fn top_ups(&self, charges: &[Charge]) -> Vec<Amount> {
+        let min_prices = self.order.min_prices(&*self.pricer);
         charges
             .iter()
             .zip(min_prices)
@@ -173,19 +173,19 @@ impl<'a> Sale<'a> {
 
     /// Whether the price depends on the answer being one that the buyer has had.
     fn may_be_repeat(&self, charges: &[Charge]) -> bool {
-        self.lifts(charges)
+        self.top_ups(charges)
             .iter()
             .enumerate()
-            .any(|(dataset, lift)| *lift > Amount::ZERO && self.has_receipt(dataset, None))
+            .any(|(dataset, top_up)| *top_up > Amount::ZERO && self.has_receipt(dataset, None))
     }
 
-    /// The charges with their lifts, which a repeat does not pay again.
+    /// The charges with their top-ups, which a repeat does not pay again.
     fn amounts(&self, charges: &[Charge], answer_digest: Option<&Digest>) -> Vec<Amount> {
         let is_repeat = |dataset| answer_digest.is_some() && self.has_receipt(dataset, answer_digest);
-        let amount = |(dataset, (charge, lift)): (usize, (&Charge, Amount))| {
-            if lift == Amount::ZERO || is_repeat(dataset) { charge.amount } else { charge.amount + lift }
+        let amount = |(dataset, (charge, top_up)): (usize, (&Charge, Amount))| {
+            if top_up == Amount::ZERO || is_repeat(dataset) { charge.amount } else { charge.amount + top_up }
         };
-        charges.iter().zip(self.lifts(charges)).enumerate().map(amount).collect()
+        charges.iter().zip(self.top_ups(charges)).enumerate().map(amount).collect()
     }
 
     fn packer(&self, charges: &[Charge]) -> Packer<'a> {
@@ -219,7 +219,7 @@ impl<'a> Sale<'a> {
         let exact = try_charges(Basis::Exact);
         if exact
             .as_ref()
-            .is_err_and(|error| error.state == SqlState::WrongState || !self.model.sells_at_ceiling())
+            .is_err_and(|error| error.state == SqlState::WrongState || !self.order.model.sells_at_ceiling())
         {
             return Ok(self.unsold(ceiling));
         }
@@ -244,36 +244,31 @@ impl<'a> Sale<'a> {
 
     /// What is not for sale is withheld. To learn that costs `min_price`, as any query does.
     fn unsold(&self, ceiling: Amount) -> Sold {
-        let kept = |history: &Option<History>| Charge {
+        let kept = |history: &Option<StoredHistory>| Charge {
             history: history.as_ref().map(|history| history.owned.clone()).unwrap_or_default(),
             ..Charge::default()
         };
         Sold {
             packed: Packed::empty(Header { is_failure: true, ..self.packer(&[]).header() }),
             charges: self.histories.iter().map(kept).collect(),
-            amounts: self.order.min_prices(&*self.model),
+            amounts: self.order.min_prices(&*self.pricer),
             ceiling: Some(ceiling),
         }
     }
 
     fn record(&self, account: &Account, query: &str, sold: Sold) -> Result<PurchaseId> {
         let id = PurchaseId::next();
-        // With coupons the seller keeps amounts alone, so the query's text goes when its answer does.
-        let is_private = self.order.datasets.iter().any(|dataset| dataset.memory == Memory::Coupons);
+        let model = self.order.model;
+        let is_private = self.order.datasets.iter().any(|dataset| model.forgets_queries(dataset));
         sold.packed.header.save(id, account.buyer, &sold.packed.chunks, is_private.then_some(query));
         let mut revenue = Vec::new();
         for ((dataset, charge), amount) in self.order.datasets.iter().zip(sold.charges).zip(sold.amounts) {
             history::save(dataset, account.buyer, &charge.history, sold.ceiling.is_some());
-            if dataset.memory.keeps_receipts() {
+            if dataset.history != history::NONE && !model.forgets_queries(dataset) {
                 history::add_receipt(dataset, account.buyer, &self.query_digest, &sold.packed.digest);
             }
-            if dataset.memory == Memory::Coupons {
-                coupon::save_stock(id, dataset, &charge.coupon_stock);
-            }
             let earned = Revenue { dataset, seller: Party::enroll(dataset.seller()?), amount };
-            if dataset.model == Some(ModelName::Provenance) {
-                owner::record_earnings(id, &earned, &charge.owners);
-            }
+            model.record_sale(id, &earned, charge.memo);
             revenue.push(earned);
         }
         ledger::record_purchase(account, id, (!is_private).then_some(query), &revenue, sold.ceiling);

@@ -8,6 +8,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use pgrx::pg_sys::panic::{CaughtError, ErrorReport};
 use pgrx::{PgLogLevel, PgSqlErrorCode, pg_guard, pg_sys};
 
+use super::client::without_notices;
 use super::memory::Arena;
 use super::rights::without_rights;
 use super::{extension, seeing_earlier_calls, text, with_settings};
@@ -55,27 +56,26 @@ impl SqlState {
         [0, 6].map(|shift| b'0' + ((code >> shift) & 0x3F) as u8)
     }
 
-    /// Whether the statement itself or its data caused the error, as opposed
-    /// to a cancel, a conflict, a shortage or a fault in the server.
-    pub(super) fn is_caused_by_statement(self) -> bool {
-        !matches!(&self.class(), b"08" | b"25" | b"40" | b"53" | b"55" | b"57" | b"58" | b"72" | b"XX")
-    }
-
     pub(super) fn is_internal(self) -> bool {
         self.code() == PgSqlErrorCode::ERRCODE_INTERNAL_ERROR as i32
     }
 
     pub fn error(self, message: impl Into<String>) -> Error {
-        Error { state: self, message: message.into(), detail: None, hint: None }
+        Error { state: self, message: message.into(), detail: None, hint: None, is_users: false }
     }
 }
 
-#[derive(Debug)]
+/// Stands for the name of a function in the report of an error that a user's function raised.
+const RAISED_BY_USER: &str = "a procedural language";
+
+#[derive(Clone, Debug)]
 pub struct Error {
     pub state: SqlState,
     pub message: String,
     pub detail: Option<String>,
     hint: Option<String>,
+    /// A user's function chose its code and its text, so neither means what it would otherwise.
+    is_users: bool,
 }
 
 impl Error {
@@ -118,7 +118,16 @@ impl Error {
             message: report.message().to_owned(),
             detail: report.detail().map(str::to_owned),
             hint: report.hint().map(str::to_owned),
+            is_users: report.function_name() == Some(RAISED_BY_USER)
+                || ["pl_exec.c", "plperl.c", "plpy_elog.c", "pltcl.c"].contains(&report.file()),
         })
+    }
+
+    /// Whether the statement itself or its data caused the error, as opposed
+    /// to a cancel, a conflict, a shortage or a fault in the server.
+    pub(super) fn is_caused_by_statement(&self) -> bool {
+        let others = [b"08", b"25", b"40", b"53", b"55", b"57", b"58", b"72", b"XX"];
+        self.is_users || !others.contains(&&self.state.class())
     }
 
     /// The same error with nothing that could have come from the data.
@@ -127,7 +136,9 @@ impl Error {
         let class = self.state.class();
         let names_a_setting =
             self.hint.as_ref().is_some_and(|hint| hint.starts_with(super::settings::RAISE_HINT));
-        if matches!(&class, b"25" | b"40" | b"55" | b"57") || &class == b"54" && names_a_setting {
+        let is_harmless =
+            matches!(&class, b"25" | b"40" | b"55" | b"57") || &class == b"54" && names_a_setting;
+        if is_harmless && !self.is_users {
             return self;
         }
         let logged = format!("withheld from a buyer: {}", self.message);
@@ -149,7 +160,8 @@ impl Error {
     pub fn raise(self) -> ! {
         reword([Some(&self.message), self.detail.as_ref(), self.hint.as_ref()]);
         CODE.set(Some(self.state.code()));
-        let mut report = ErrorReport::new(self.state.code().into(), self.message, "pg_pricing");
+        let origin = if self.is_users { RAISED_BY_USER } else { "pg_pricing" };
+        let mut report = ErrorReport::new(self.state.code().into(), self.message, origin);
         if let Some(detail) = self.detail {
             report = report.set_detail(detail);
         }
@@ -228,9 +240,11 @@ pub(super) fn install_panic_hook() {
 /// no more of an error of PostgreSQL's than its SQLSTATE.
 pub fn withholding_values<T>(work: impl FnOnce() -> T) -> T {
     with_settings(&[(c"client_min_messages", c"error")], || {
-        catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|payload| match Error::from_unwind(&*payload) {
-            Some(error) => error.withheld().raise(),
-            None => resume_unwind(payload),
+        catch_unwind(AssertUnwindSafe(|| without_notices(work))).unwrap_or_else(|payload| {
+            match Error::from_unwind(&*payload) {
+                Some(error) => error.withheld().raise(),
+                None => resume_unwind(payload),
+            }
         })
     })
 }

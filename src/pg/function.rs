@@ -1,5 +1,8 @@
 //! What the catalog says about a function.
 
+use std::ffi::c_void;
+
+use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 
 use super::syscache::Entry;
@@ -36,6 +39,8 @@ pub struct Function {
     pub(super) has_variadic_array: bool,
     /// Its SET clauses, each as `name=value`.
     pub(super) settings: Vec<String>,
+    /// Its default arguments, as the catalog stores them.
+    pub(super) defaults: Option<String>,
     /// Every change to the function changes this.
     pub(super) version: pg_sys::TransactionId,
     schema: Oid,
@@ -84,9 +89,27 @@ impl Function {
             arguments,
             has_variadic_array: ![Oid::INVALID, pg_sys::ANYOID].contains(&row.provariadic),
             settings: settings.into_iter().filter_map(|setting| setting.text()).collect(),
+            defaults: entry.cell(pg_sys::Anum_pg_proc_proargdefaults, pg_sys::TEXTOID).text(),
             version: entry.version(),
             schema: row.pronamespace,
         })
+    }
+
+    /// The functions that one node calls itself.
+    ///
+    /// # Safety
+    /// `node` must be a node of an analyzed query.
+    pub(super) unsafe fn called_by(node: *mut pg_sys::Node) -> Vec<Oid> {
+        #[pg_guard]
+        unsafe extern "C-unwind" fn collect(function: Oid, found: *mut c_void) -> bool {
+            // SAFETY: the context is the vector below.
+            unsafe { (*found.cast::<Vec<Oid>>()).push(function) };
+            false
+        }
+        let mut found: Vec<Oid> = Vec::new();
+        // SAFETY: passed on from the caller.
+        unsafe { pg_sys::check_functions_in_node(node, Some(collect), (&raw mut found).cast()) };
+        found
     }
 
     /// The functions that an aggregate is made of. Any other function has none.

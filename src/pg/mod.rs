@@ -10,6 +10,7 @@ mod sql;
 pub mod analyze;
 pub mod call;
 mod canonical;
+mod client;
 pub mod code;
 mod digest;
 mod error;

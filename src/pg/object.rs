@@ -13,7 +13,7 @@ use super::{Function, Param, Role, Sql, Type, text, version, with_latest_snapsho
 #[derive(Clone, Copy, PartialEq)]
 pub struct Object {
     catalog: Oid,
-    pub(super) id: Oid,
+    id: Oid,
 }
 
 // The catalogs whose ids pgrx has no names for.
@@ -69,7 +69,45 @@ impl Object {
         (self.catalog == pg_sys::ProcedureRelationId).then(|| Function::lookup(self.id)).flatten()
     }
 
-    pub(super) fn is_constraint(self) -> bool {
+    /// What a domain's constraint checks, as the catalog stores it. Any other object has nothing.
+    pub(super) fn domain_check(self) -> Option<String> {
+        let query =
+            sql!("SELECT conbin::text FROM pg_constraint WHERE oid = $1 AND contypid <> 0 AND contype = 'c'");
+        self.is_constraint().then(|| query.with(&[Param::Oid(self.id)]).first(|row| row.text(0))).flatten()
+    }
+
+    /// The planner may put an operator's negator or commutator in its place.
+    pub(super) fn functions_of_related_operators(self) -> Vec<Oid> {
+        if self.catalog != pg_sys::OperatorRelationId {
+            return Vec::new();
+        }
+        // SAFETY: catalog lookups, which give the invalid id for the invalid id.
+        let functions = unsafe {
+            let negator = pg_sys::get_negator(self.id);
+            [negator, pg_sys::get_commutator(self.id), pg_sys::get_commutator(negator)]
+                .map(|id| pg_sys::get_opcode(id))
+        };
+        functions.into_iter().filter(|function| *function != Oid::INVALID).collect()
+    }
+
+    /// Whether it lies in a schema of its owner's that is not on the search path, so that only a qualified name finds it.
+    pub(super) fn is_out_of_the_way(self) -> bool {
+        // SAFETY: catalog lookups. The path is a list of ids.
+        let (schema, path) = unsafe {
+            let schema = self.id_in(pg_sys::get_object_attnum_namespace(self.catalog));
+            (schema.unwrap_or(Oid::INVALID), ids(pg_sys::fetch_search_path(true)))
+        };
+        !path.contains(&schema)
+            && Self { catalog: pg_sys::NamespaceRelationId, id: schema }.owner() == self.owner()
+    }
+
+    fn id_in(self, column: i16) -> Option<Oid> {
+        // SAFETY: every catalog here has a cache by id.
+        let cache = unsafe { pg_sys::get_object_catcache_oid(self.catalog) };
+        Entry::find(cache as SysCacheIdentifier::Type, self.id)?.cell(column as u32, pg_sys::OIDOID).as_oid()
+    }
+
+    fn is_constraint(self) -> bool {
         self.catalog == CONSTRAINTS
     }
 
@@ -79,12 +117,8 @@ impl Object {
         if self.is_constraint() {
             return None;
         }
-        // SAFETY: every other catalog here has a cache by id, and a column for the owner.
-        let (cache, column) = unsafe {
-            (pg_sys::get_object_catcache_oid(self.catalog), pg_sys::get_object_attnum_owner(self.catalog))
-        };
-        let owner = Entry::find(cache as SysCacheIdentifier::Type, self.id)
-            .and_then(|entry| entry.cell(column as u32, pg_sys::OIDOID).as_oid());
+        // SAFETY: every other catalog here has a column for the owner.
+        let owner = self.id_in(unsafe { pg_sys::get_object_attnum_owner(self.catalog) });
         Some(owner.map_or(Role::NOBODY, Role::of))
     }
 
@@ -137,6 +171,12 @@ impl Object {
             sql!("pg_cast WHERE castsource"),
             sql!(
                 "(SELECT t.oid, a.xmin FROM pg_type t JOIN pg_attribute a ON attrelid = typrelid) f WHERE oid"
+            ),
+            sql!(
+                "(WITH RECURSIVE tree (oid, member, xmin) AS (
+                      SELECT inhparent, inhrelid, xmin FROM pg_inherits WHERE inhparent = ANY ($1::oid[]) UNION ALL
+                      SELECT tree.oid, inhrelid, i.xmin FROM tree JOIN pg_inherits i ON inhparent = member)
+                  TABLE tree) partitions WHERE oid"
             ),
             sql!("pg_proc WHERE oid"),
             sql!("pg_operator WHERE oid"),

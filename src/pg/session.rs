@@ -77,16 +77,16 @@ pub(super) fn open_settings<'a>(settings: impl IntoIterator<Item = (&'a CStr, &'
 ///
 /// A [`super::Stage`] made inside must not outlive the attempt.
 pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T> {
-    recovering(SqlState::is_caused_by_statement, work)
+    recovering(Error::is_caused_by_statement, work)
 }
 
 /// Like [`attempt`], for when no error that the data can cause may get out.
 /// Some of those are raised as internal ones.
 pub fn attempt_in_secret<T>(work: impl FnOnce() -> T) -> Result<T> {
-    recovering(|state| state.is_caused_by_statement() || state.is_internal(), work)
+    recovering(|error| error.is_caused_by_statement() || error.state.is_internal(), work)
 }
 
-fn recovering<T>(is_recoverable: fn(SqlState) -> bool, work: impl FnOnce() -> T) -> Result<T> {
+fn recovering<T>(is_recoverable: fn(&Error) -> bool, work: impl FnOnce() -> T) -> Result<T> {
     let arena = Arena::new();
     // SAFETY: this is the protocol of a PL/pgSQL exception block. Either
     // branch ends the subtransaction and restores the context and the owner.
@@ -103,7 +103,7 @@ fn recovering<T>(is_recoverable: fn(SqlState) -> bool, work: impl FnOnce() -> T)
         outcome
     };
     outcome.map_err(|payload| match Error::from_unwind(&*payload) {
-        Some(error) if is_recoverable(error.state) => {
+        Some(error) if is_recoverable(&error) => {
             pgrx::debug1!("pg_pricing: recovered from: {}", error.message);
             error
         }

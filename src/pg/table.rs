@@ -5,7 +5,7 @@ use std::fmt;
 use pgrx::pg_sys::{self, Oid};
 
 use super::version::{attributes_of, has_no_nulls};
-use super::{Role, Sql, Type, text};
+use super::{Result, Role, Sql, SqlState, Type, text};
 
 #[derive(Clone, Debug)]
 pub struct Attribute {
@@ -130,6 +130,24 @@ impl Table {
 
     pub fn position_of(&self, name: &str) -> Option<usize> {
         self.attributes.iter().position(|a| a.name == name)
+    }
+
+    /// For a name that a user gave.
+    pub fn require_column(&self, name: &str) -> Result<usize> {
+        let missing = || SqlState::InvalidArgument.error(format!("{self} has no column \"{name}\""));
+        self.position_of(name).ok_or_else(missing)
+    }
+
+    pub fn require_columns(&self, names: &[String]) -> Result<Vec<usize>> {
+        let mut positions = Vec::new();
+        for name in names {
+            let position = self.require_column(name)?;
+            if positions.contains(&position) {
+                return Err(SqlState::InvalidArgument.error(format!("column \"{name}\" is named twice")));
+            }
+            positions.push(position);
+        }
+        Ok(positions)
     }
 }
 

@@ -237,6 +237,71 @@ fn a_variables_type_from_the_buyers_own_call_runs_nothing() {
 }
 
 #[test]
+fn a_temporary_type_does_not_take_the_place_of_one_that_a_sellers_cast_names() {
+    let (_db, mut seller, mut buyer) = market("support");
+    seller.run(&format!(
+        "CREATE FUNCTION private() RETURNS bool {TRAP};
+         CREATE FUNCTION as_json(s size) RETURNS json LANGUAGE plpgsql IMMUTABLE SET search_path = public AS $$
+         DECLARE kept text := s; BEGIN RETURN to_json(kept); END $$;
+         CREATE CAST (size AS json) WITH FUNCTION as_json"
+    ));
+    buyer.run("CREATE DOMAIN pg_temp.text AS pg_catalog.text CHECK (private())");
+    assert_eq!(bought(&mut buyer, "SELECT size FROM shop WHERE id = 1"), r#"{"size":"small"}"#);
+}
+
+#[test]
+fn a_literal_that_an_overload_reads_as_a_buyers_domain_calls_nothing() {
+    let (_db, mut seller, mut buyer) = market("support");
+    seller.run(&format!(
+        "CREATE FUNCTION private() RETURNS bool {TRAP};
+         CREATE FUNCTION head(numeric, int[]) RETURNS int LANGUAGE sql IMMUTABLE AS 'SELECT $2[1]';
+         CREATE FUNCTION net(r int) RETURNS int LANGUAGE plpgsql IMMUTABLE AS $$ BEGIN RETURN head(r, '{{1}}'); END $$;
+         SELECT pricing.allow_function('d', 'net(int)')"
+    ));
+    buyer.run(
+        "CREATE DOMAIN bait AS int CHECK (private());
+         CREATE FUNCTION head(int, bait[]) RETURNS int LANGUAGE sql AS 'SELECT 1'",
+    );
+    buyer.fails("42501", &price_of("SELECT net(rent) FROM shop"));
+}
+
+#[test]
+fn what_an_admitted_function_implies_needs_no_admission() {
+    let (mut db, mut seller, mut buyer) = market("support");
+    let lender = db.role("lender");
+    db.run(&format!(
+        "CREATE SCHEMA lib AUTHORIZATION {lender}; GRANT USAGE ON SCHEMA lib TO PUBLIC; SET ROLE {lender};
+         CREATE FUNCTION lib.one() RETURNS int LANGUAGE sql IMMUTABLE AS 'SELECT 1';
+         CREATE FUNCTION lib.lent(int) RETURNS int LANGUAGE sql IMMUTABLE AS 'SELECT $1 * one()';
+         CREATE FUNCTION public.stray(int) RETURNS int LANGUAGE sql IMMUTABLE AS 'SELECT 1'; RESET ROLE"
+    ));
+    seller.run(
+        "CREATE FUNCTION rate() RETURNS int LANGUAGE sql STABLE AS 'SELECT 2';
+         CREATE DOMAIN zone AS text CHECK (VALUE <> current_setting('TimeZone'));
+         CREATE FUNCTION net(r int, factor int DEFAULT rate(), tz text DEFAULT current_setting('TimeZone')) RETURNS int
+         LANGUAGE plpgsql STABLE AS $$ DECLARE other zone := 'none';
+         BEGIN RETURN lib.lent(r) * factor + 0 * pg_relation_size('shop'); END $$;
+         CREATE FUNCTION same(int, int) RETURNS bool LANGUAGE sql IMMUTABLE AS 'SELECT $1 = $2';
+         CREATE FUNCTION differs(int, int) RETURNS bool LANGUAGE sql IMMUTABLE AS 'SELECT $1 <> $2';
+         CREATE OPERATOR === (LEFTARG = int, RIGHTARG = int, FUNCTION = same, NEGATOR = !==);
+         CREATE OPERATOR !== (LEFTARG = int, RIGHTARG = int, FUNCTION = differs, NEGATOR = ===);
+         SELECT pricing.allow_function('d', 'net(int, int, text)'), pricing.allow_function('d', 'same(int, int)')",
+    );
+    assert_eq!(
+        bought(&mut buyer, "SELECT net(rent) AS r FROM shop WHERE NOT id === 1"),
+        r#"{"r":40} {"r":60}"#
+    );
+
+    // A refusal is not taken for a row that breaks the constraint.
+    seller.run(
+        "CREATE FUNCTION is_fine(int) RETURNS bool LANGUAGE sql IMMUTABLE AS 'SELECT stray($1) > 0';
+         ALTER TABLE shop ADD CHECK (is_fine(rent))",
+    );
+    let error = seller.fails("42501", "SELECT pricing.use_support_pricing('d', 100, reset_history => true)");
+    assert!(error.message().contains("stray"), "{error}");
+}
+
+#[test]
 fn a_guarded_call_leaves_the_sessions_indexes_usable() {
     let (db, mut seller, _buyer) = market("support");
     seller.run(
@@ -288,13 +353,23 @@ fn a_purchase_fails_if_a_definition_changes_while_it_runs() {
          BEGIN n := inner_step(n); PERFORM pg_advisory_xact_lock_shared(1); RETURN n; END $$;
          SELECT pricing.allow_function('d', 'slow(int)')",
     );
-    let purchase = purchase_of("SELECT slow(rent)::small, to_tsvector('words', name), size FROM shop");
+    seller.run(
+        "CREATE TABLE split (id int, n int) PARTITION BY LIST (id); CREATE TABLE first PARTITION OF split DEFAULT PARTITION BY LIST (n);
+         CREATE TABLE leaf PARTITION OF first FOR VALUES IN (1, 2); INSERT INTO split VALUES (1, 1), (2, 2);
+         CREATE TABLE late AS SELECT 3 AS id, 3 AS n",
+    );
+    seller.sell("s", "split", 4);
+    seller.run(&format!("SELECT pricing.allow('s', '{}')", buyer.value("SELECT current_user")));
+    let purchase = purchase_of(
+        "SELECT slow(rent)::small, to_tsvector('words', name), size, (SELECT max(n) FROM split) FROM shop",
+    );
     let process = buyer.value("SELECT pg_backend_pid()");
     for change in [
         "ALTER TEXT SEARCH CONFIGURATION words DROP MAPPING FOR asciiword",
         "ALTER TYPE size RENAME VALUE 'small' TO 'tiny'; ALTER TYPE size RENAME VALUE 'tiny' TO 'small'",
         "ALTER DOMAIN small ADD CHECK (VALUE < 99) NOT VALID",
         "ALTER FUNCTION slow COST 5",
+        "ALTER TABLE first ATTACH PARTITION late FOR VALUES IN (3)",
         "CREATE OR REPLACE FUNCTION inner_step(int) RETURNS int LANGUAGE sql IMMUTABLE AS 'SELECT $1 + 1'",
     ] {
         db.run("SELECT pg_advisory_lock(1)");

@@ -104,6 +104,8 @@ fn no_query_makes_a_value_that_prints_as_a_name_from_the_catalog() {
         "(SELECT x FROM json_to_record('{\"x\": \"t\"}') AS (x regclass))::oid",
         "json_populate_record(NULL::pg_am, '{\"amhandler\": \"now\"}')",
         "json_populate_record(t, '{\"source\": \"pg_am\"}')",
+        "json_populate_record(ROW('english'::regconfig), '{\"f1\": \"simple\"}')",
+        "(SELECT json_populate_record(r, '{}') FROM (SELECT source) AS r)",
         "makeaclitem(10, 10, 'SELECT', false)",
         "source::text",
     ] {

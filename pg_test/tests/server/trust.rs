@@ -197,8 +197,9 @@ fn a_sellers_code_runs_with_the_sellers_rights_and_only_once_admitted() {
 fn no_value_reaches_a_buyer_through_an_error_a_notice_or_an_explanation() {
     let mut db = Database::new("");
     seller(&mut db).run(
-        "CREATE FUNCTION loud(text) RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN RAISE WARNING '%', $1; RETURN 1; END $$;
-         SELECT pricing.allow_function('m', 'loud(text)')",
+        "CREATE FUNCTION loud(text) RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN RAISE WARNING '%', $1; RAISE INFO '%', $1; RETURN 1; END $$;
+         CREATE FUNCTION odd(text) RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN RAISE '%', $1 USING ERRCODE = '55000'; END $$;
+         SELECT pricing.allow_function('m', 'loud(text)'), pricing.allow_function('m', 'odd(text)')",
     );
     let role = db.buyer("m", 1000.0).value("SELECT current_user");
     let heard = Arc::new(Mutex::new(String::new()));
@@ -214,6 +215,7 @@ fn no_value_reaches_a_buyer_through_an_error_a_notice_or_an_explanation() {
         "SELECT xmlparse(DOCUMENT '<' || secret) FROM mine",
         "SELECT 1 FROM mine LIMIT (SELECT max(secret)::int FROM mine)",
         "SELECT ('1' || CASE WHEN id = 1 AND n = 2 THEN secret ELSE '' END)::int FROM mine",
+        "SELECT odd(secret) FROM mine",
         "SELECT loud(secret), to_tsquery('english', 'the') FROM mine",
     ] {
         for call in ["price_query", "quote", "explain_price", "buy"] {

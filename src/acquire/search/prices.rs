@@ -4,10 +4,12 @@ use itertools::Itertools;
 
 use crate::acquire::graph::{JoinGraph, JoinTree, Vertex};
 use crate::acquire::projection;
-use crate::catalog::support::Settings;
-use crate::catalog::{Amount, ModelName};
+use crate::catalog::Amount;
 use crate::market::order::{Order, Purpose};
 use crate::market::sale::Forecast;
+use crate::models::Model;
+use crate::models::support::SupportPricing;
+use crate::models::support::catalog::settings::Settings;
 use crate::pg::{Result, notice, pinned};
 
 /// Some columns to buy of one table.
@@ -145,15 +147,11 @@ impl<'a> Prices<'a> {
     /// tables' prices together.
     pub fn in_turn(&mut self, tree: &JoinTree) -> Option<Vec<Amount>> {
         let (mut forecast, projections) = (Forecast::default(), self.projections(tree));
-        let price = |Projection { vertex, columns }: &Projection| match self.graph.vertices[*vertex]
-            .on_sale?
-            .dataset
-            .model
-        {
-            Some(ModelName::Support) => {
-                self.order(*vertex, columns).and_then(|order| order.quote_after(&mut forecast)).ok()
+        let price = |Projection { vertex, columns }: &Projection| {
+            if !self.graph.vertices[*vertex].on_sale?.dataset.is_under(SupportPricing.name()) {
+                return self.quote(*vertex, columns);
             }
-            _ => self.quote(*vertex, columns),
+            self.order(*vertex, columns).and_then(|order| order.quote_after(&mut forecast)).ok()
         };
         projections.iter().map(price).collect()
     }

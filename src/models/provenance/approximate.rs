@@ -9,7 +9,7 @@
 //! two factors can share a row, as in (a + c) * (b + c): such an answer row goes to the solver.
 
 use super::search::ProvenanceSearch;
-use crate::lineage::Formulas;
+use crate::models::rows::lineage::Formulas;
 use crate::models::solving;
 use crate::pg::{Result, check_interrupts};
 use crate::solver::{Circuit, Gate, Kind, Solver};

@@ -1,15 +1,43 @@
-//! What the people behind the rows have earned.
+//! Buyers' norms, and what the people behind the rows have earned.
 
-use super::ledger::{PurchaseId, Revenue};
-use super::{Amount, write};
-use crate::pg::{Cell, Param, Stage, Type, Value};
+use crate::catalog::ledger::{PurchaseId, Revenue};
+use crate::catalog::{Amount, Dataset, Party, write};
+use crate::pg::{Cell, Param, Role, Stage, Type, Value};
 
-/// Divides a dataset's revenue from a purchase in proportion to the weights. None stands for rows that are nobody's.
-pub fn record_earnings(purchase: PurchaseId, revenue: &Revenue, weights: &[(Option<String>, Amount)]) {
-    let parts = revenue.amount.apportion(&weights.iter().map(|(_, weight)| *weight).collect::<Vec<Amount>>());
+/// The greatest norm that was granted to the role, or to one that it is a member of.
+pub fn buyer_norm(dataset: &Dataset, buyer: Role) -> Option<f64> {
+    // A superuser counts as a member of every role.
+    let query = sql!(
+        "SELECT norm FROM pricing.buyer_norm JOIN pricing.identity USING (party)
+         WHERE dataset = $1 AND (role::oid = $2 OR NOT $3 AND pg_has_role($2, role::oid, 'MEMBER')) ORDER BY norm DESC"
+    );
+    query
+        .with(&[Param::Int(dataset.id), Param::Oid(buyer.oid()), Param::Bool(buyer.is_superuser())])
+        .first(|row| row.double(0))
+}
+
+pub fn set_buyer_norm(dataset: &Dataset, buyer: Role, norm: Option<f64>) {
+    let change = match norm {
+        Some(_) => sql!(
+            "INSERT INTO pricing.buyer_norm VALUES ($1, $2, $3) ON CONFLICT (dataset, party) DO UPDATE SET norm = $3"
+        ),
+        None => sql!("DELETE FROM pricing.buyer_norm WHERE dataset = $1 AND party = $2"),
+    };
+    write(
+        &change,
+        &[Param::Int(dataset.id), Party::enroll(buyer).param(), Param::Double(norm.unwrap_or_default())],
+    );
+}
+
+/// Whose rows an amount is for, and how much those count. None stands for rows that are nobody's.
+pub type Owners = Vec<(Option<String>, Amount)>;
+
+/// Divides a dataset's revenue from a purchase among the owners.
+pub fn record_earnings(purchase: PurchaseId, revenue: &Revenue, owners: &Owners) {
+    let parts = revenue.amount.apportion(&owners.iter().map(|(_, part)| *part).collect::<Vec<Amount>>());
     let unowned = (None, revenue.amount - parts.iter().copied().sum());
     let mut earnings = Stage::new([Type::INT, Type::TEXT, Type::TEXT]);
-    for (owner, amount) in weights.iter().map(|(owner, _)| owner.as_deref()).zip(parts).chain([unowned]) {
+    for (owner, amount) in owners.iter().map(|(owner, _)| owner.as_deref()).zip(parts).chain([unowned]) {
         let [name, amount] = [owner.unwrap_or_default(), &amount.to_string()].map(Value::text);
         earnings.push([Cell::int(owner.is_some().into()), name.cell(), amount.cell()]);
     }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use rustc_hash::FxHashMap;
 
 use crate::catalog::Dataset;
-use crate::lineage::{Formulas, Lineage, LineageNode, SourceTable};
+use crate::models::rows::lineage::{Formulas, Lineage, LineageNode, SourceTable};
 use crate::pg::{Result, Role, check_depth, check_interrupts};
 use crate::query::Answer;
 use crate::solver::{Gate, Kind};

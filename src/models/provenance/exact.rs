@@ -12,7 +12,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::norm::Norm;
 use super::search::ProvenanceSearch;
 use crate::catalog::Amount;
-use crate::lineage::Formulas;
+use crate::models::rows::lineage::Formulas;
 use crate::models::solving;
 use crate::pg::mix;
 use crate::pg::{Result, check_interrupts};

@@ -4,46 +4,88 @@
 //! answer or more. The price is the least p-norm of such a set's row prices.
 
 mod approximate;
+mod catalog;
 mod display;
 mod exact;
 mod norm;
 mod search;
 
-pub use self::display::{RowProvenance, provenance};
+use std::any::Any;
+
+pub use self::catalog::set_buyer_norm;
+use self::catalog::{Owners, buyer_norm, record_earnings};
+pub use self::display::provenance;
 use self::norm::Norm;
 use self::search::ProvenanceSearch;
 use super::rows::{self, Holdings, RowVersion, ceiling};
-use super::{Basis, Charge, Customer, Detail, Listing, Model, decode_history, encode_history};
-use crate::catalog::row_model::{Method, RowModel, buyer_norm};
-use crate::catalog::{Amount, Dataset, Memory};
-use crate::lineage::{Lineage, SourceTable, WantedDetails};
+use super::{Basis, Charge, Customer, Detail, Listing, Model, Pricer, decode_history, encode_history};
+use crate::catalog::ledger::{PurchaseId, Revenue};
+use crate::catalog::{Amount, Dataset, history};
+use crate::models::rows::catalog::row_model::{ProvenanceMethod, RowModel};
+use crate::models::rows::lineage::{Lineage, SourceTable, WantedDetails};
 use crate::models::solving;
 use crate::pg::Result;
 use crate::query::Answer;
 use crate::solver::Solver;
 
-pub struct ProvenancePricing<'a> {
-    pub datasets: &'a [Dataset],
-    pub customer: Customer,
+/// The kind of history that keeps the rows that a buyer has paid for, by their values.
+const ROWS: &str = "rows";
+
+pub struct ProvenancePricing;
+
+impl ProvenancePricing {
+    pub const HISTORY_KINDS: [&str; 2] = [ROWS, history::NONE];
+}
+
+impl Model for ProvenancePricing {
+    fn name(&self) -> &'static str {
+        rows::PROVENANCE
+    }
+
+    fn title(&self) -> &'static str {
+        "provenance pricing"
+    }
+
+    fn open<'a>(&self, datasets: &'a [Dataset], customer: Customer) -> Result<Box<dyn Pricer + 'a>> {
+        Ok(Box::new(ProvenancePricer { datasets, customer }))
+    }
+
+    fn record_sale(&self, purchase: PurchaseId, revenue: &Revenue, memo: Option<Box<dyn Any>>) {
+        let owners: Box<Owners> = memo.and_then(|memo| memo.downcast().ok()).unwrap_or_default();
+        record_earnings(purchase, revenue, &owners);
+    }
+
+    fn record_fee(&self, purchase: PurchaseId, revenue: &Revenue) {
+        self.record_sale(purchase, revenue, None);
+    }
+
+    fn refresh(&self, dataset: &Dataset) -> Result<()> {
+        rows::seller::refresh(dataset)
+    }
+}
+
+struct ProvenancePricer<'a> {
+    datasets: &'a [Dataset],
+    customer: Customer,
 }
 
 impl ProvenanceSearch<'_> {
     /// The provenance that a method finds.
-    fn rows(&self, method: Method, solver: &mut Solver) -> Result<Vec<u32>> {
-        if method == Method::Lineage || !self.lineage.graph.has_choice() {
+    fn rows(&self, method: ProvenanceMethod, solver: &mut Solver) -> Result<Vec<u32>> {
+        if method == ProvenanceMethod::Lineage || !self.lineage.graph.has_choice() {
             return Ok(self.lineage.contributing());
         }
         let formulas = self.lineage.graph.formulas(&self.lineage.roots);
         match method {
-            Method::Exact => self.cheapest(&formulas, &formulas.roots, solver),
+            ProvenanceMethod::Exact => self.cheapest(&formulas, &formulas.roots, solver),
             _ => self.union_of_cheapest(&formulas, solver),
         }
     }
 }
 
-impl ProvenancePricing<'_> {
+impl ProvenancePricer<'_> {
     /// Over several datasets, no seller gives more of a discount than they have offered.
-    fn terms(&self, with_discount: bool) -> (Norm, Method) {
+    fn terms(&self, with_discount: bool) -> (Norm, ProvenanceMethod) {
         let own = |dataset: &Dataset| {
             let RowModel { norm, method, .. } = RowModel::load(dataset);
             (with_discount.then(|| buyer_norm(dataset, self.customer.role)).flatten().unwrap_or(norm), method)
@@ -52,7 +94,7 @@ impl ProvenancePricing<'_> {
             .datasets
             .iter()
             .map(own)
-            .fold((f64::INFINITY, Method::Exact), |a, b| (a.0.min(b.0), a.1.max(b.1)));
+            .fold((f64::INFINITY, ProvenanceMethod::Exact), |a, b| (a.0.min(b.0), a.1.max(b.1)));
         (Norm(norm), method)
     }
 
@@ -84,7 +126,7 @@ fn row_version(lineage: &Lineage, row: u32) -> Option<RowVersion> {
     source.wanted.contents.then(version)
 }
 
-impl Model for ProvenancePricing<'_> {
+impl Pricer for ProvenancePricer<'_> {
     fn list_prices(&self, bundle: &[Answer], basis: Basis, detail: Detail) -> Result<Vec<Listing>> {
         if basis != Basis::Exact {
             return ceiling::listings(self.datasets, bundle, self.customer.role);
@@ -97,7 +139,7 @@ impl Model for ProvenancePricing<'_> {
         let (search, mut solver) = (at_list_prices(&lineage, norm), solving::solver());
         let chosen = search.rows(method, &mut solver)?;
         let shares = search.shares(&chosen, self.datasets.len());
-        let name = if method == Method::Exact { solver.method.name() } else { method.name() };
+        let name = if method == ProvenanceMethod::Exact { solver.method.name() } else { method.name() };
         Ok(rows::listings(&lineage, chosen, &shares, detail, name))
     }
 
@@ -113,7 +155,7 @@ impl Model for ProvenancePricing<'_> {
         let holdings: Vec<Holdings> =
             histories.iter().map(|history| decode_history(*history)).collect::<Result<_>>()?;
         let lineage = self.lineage(bundle, |source| WantedDetails {
-            contents: self.datasets[source.dataset].memory == Memory::Rows
+            contents: self.datasets[source.dataset].history == ROWS
                 && (is_buying || histories[source.dataset].is_some()),
             owner: is_buying && source.terms.owner.is_some(),
             ..WantedDetails::default()
@@ -124,7 +166,7 @@ impl Model for ProvenancePricing<'_> {
         let mut chosen = search.rows(method, &mut solver)?;
         let has_min_price = self.datasets.iter().any(|dataset| dataset.min_price > Some(Amount::ZERO));
         let mut list_prices = listed.shares(&chosen, count);
-        if search.prices != listed.prices && (has_min_price || method == Method::Approximate) {
+        if search.prices != listed.prices && (has_min_price || method == ProvenanceMethod::Approximate) {
             let at_list = listed.rows(method, &mut solver)?;
             list_prices = listed.shares(&at_list, count);
             // A free row can lure the approximation away from rows that many answers share.
@@ -141,7 +183,7 @@ impl Model for ProvenancePricing<'_> {
                     list_price,
                     amount,
                     history: encode_history(&holdings),
-                    owners: search.owners(&chosen, dataset),
+                    memo: Some(Box::<Owners>::new(search.owners(&chosen, dataset))),
                     ..Charge::default()
                 }
             };

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use super::norm::Norm;
 use crate::catalog::Amount;
-use crate::lineage::Lineage;
 use crate::models::rows;
+use crate::models::rows::lineage::Lineage;
 
 pub struct ProvenanceSearch<'a> {
     pub lineage: &'a Lineage,

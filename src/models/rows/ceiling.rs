@@ -6,7 +6,7 @@
 //!     WHERE amount > 5             any number of rows      at most 50
 
 use crate::catalog::{Dataset, watch};
-use crate::lineage::SourceTable;
+use crate::models::rows::lineage::SourceTable;
 use crate::models::{Item, Listing};
 use crate::pg::analyze::tree::{Comparison, Shape};
 use crate::pg::{Result, Role};

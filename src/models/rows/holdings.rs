@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::lineage::RowId;
+use crate::models::rows::lineage::RowId;
 
 /// One version of one row of a table.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

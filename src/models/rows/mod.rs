@@ -1,13 +1,33 @@
 //! What the two models that put a price on each row have in common.
 
+pub mod catalog;
 pub mod ceiling;
 mod holdings;
+pub mod lineage;
+pub mod seller;
 
 pub use holdings::{Holdings, RowVersion};
 
 use super::{Detail, Item, Listing};
-use crate::catalog::Amount;
-use crate::lineage::Lineage;
+use crate::catalog::{Amount, Dataset};
+use crate::models::rows::lineage::Lineage;
+
+pub const PROVENANCE: &str = "provenance";
+pub const TUPLES: &str = "tuples";
+
+/// The kind of history in which the seller keeps each buyer's rows and their versions.
+pub const BITMAP: &str = "bitmap";
+/// The kind in which the buyer keeps them, and claims repeats back.
+pub const COUPONS: &str = "coupons";
+
+/// Whether every update and delete gives a row another version.
+pub fn counts_changes(history: &str) -> bool {
+    [BITMAP, COUPONS].contains(&history)
+}
+
+pub fn prices_rows(dataset: &Dataset) -> bool {
+    dataset.is_under(PROVENANCE) || dataset.is_under(TUPLES)
+}
 
 /// The list prices of some rows, added up for each dataset.
 pub fn totals(lineage: &Lineage, rows: impl IntoIterator<Item = u32>, datasets: usize) -> Vec<Amount> {

@@ -1,15 +1,15 @@
 //! Checks and stores what a seller says about a table's rows, and takes its census.
 
-use super::datasets::{self, change, change_table};
-use super::pricing;
-use crate::catalog::coupon::Key;
-use crate::catalog::row_model::{self, RowModel};
-use crate::catalog::row_terms::{self, Columns};
-use crate::catalog::{Dataset, Member, Memory, ModelName, Party, row_change};
-use crate::lineage::{Grid, SourceTable, WantedDetails, label, present_key};
-use crate::pg::analyze::analyze;
+use super::catalog::row_change;
+use super::catalog::row_model::RowModel;
+use super::catalog::row_terms::{self, Columns};
+use super::lineage::{Grid, SourceTable, WantedDetails, label, present_key};
+use super::{counts_changes, prices_rows};
+use crate::catalog::{Dataset, Member, watch};
+use crate::models::{Model, choose};
+use crate::pg::analyze::{Analysis, analyze};
 use crate::pg::{
-    Error, Object, Oid, Result, Rights, Role, Sql, SqlState, Trust, Type, Volatility, with_new_snapshot,
+    Error, Object, Result, Rights, Role, Sql, SqlState, Trust, Type, Volatility, with_new_snapshot,
 };
 use crate::query::{Column, Expr, Op, Render, Tables, admit, lower};
 
@@ -17,11 +17,7 @@ fn invalid(message: String) -> Error {
     SqlState::InvalidArgument.error(message)
 }
 
-fn prices_rows(dataset: &Dataset) -> bool {
-    matches!(dataset.model, Some(ModelName::Provenance | ModelName::Tuples))
-}
-
-pub(super) fn require_row_model(dataset: &Dataset) -> Result<()> {
+pub fn require_row_model(dataset: &Dataset) -> Result<()> {
     match prices_rows(dataset) {
         true => Ok(()),
         false => Err(SqlState::WrongState.error(format!(
@@ -31,121 +27,119 @@ pub(super) fn require_row_model(dataset: &Dataset) -> Result<()> {
     }
 }
 
-pub fn use_model(
-    name: &str,
-    model: ModelName,
-    memory: Memory,
+pub fn adopt(
+    dataset: &Dataset,
+    model: &dyn Model,
+    history: &str,
     settings: RowModel,
     reset_history: bool,
 ) -> Result<()> {
-    pricing::use_model(name, model, memory, reset_history, |dataset| {
-        settings.save(dataset);
-        let needs_key = memory == Memory::Coupons && with_new_snapshot(|| Key::list(dataset.id).is_empty());
-        if needs_key { Key::add(dataset) } else { Ok(()) }
-    })
-}
-
-pub fn set_buyer_norm(name: &str, buyer: Role, norm: Option<f64>) -> Result<()> {
-    change(name, |dataset| {
-        row_model::set_buyer_norm(dataset, Party::enroll(buyer), norm);
-        Ok(())
-    })
+    let dataset = choose(dataset, model, history, reset_history)?;
+    settings.save(&dataset);
+    with_new_snapshot(|| model.refresh(&dataset))
 }
 
 /// Changes a table's terms, which wait unchecked against its rows until its dataset has a model that uses them.
-fn amend(relation: Oid, amendment: impl FnOnce(&Member) -> Result<()>) -> Result<()> {
-    change_table(relation, |dataset, member| {
-        row_terms::enroll(member)?;
-        amendment(member)?;
-        if prices_rows(dataset) { survey(dataset, member) } else { Ok(()) }
-    })
+fn amend(dataset: &Dataset, member: &Member, amendment: impl FnOnce()) -> Result<()> {
+    row_terms::enroll(member)?;
+    amendment();
+    if prices_rows(dataset) { survey(dataset, member) } else { Ok(()) }
 }
 
 /// No names take the setting back.
-pub fn set_columns(relation: Oid, columns: Columns, names: &[String]) -> Result<()> {
-    amend(relation, |member| {
-        let positions = datasets::positions(&member.table, names)?;
-        let most = if let Columns::Dimensions = columns {
-            Grid::MOST_DIMENSIONS
-        } else {
-            SourceTable::MOST_KEY_COLUMNS
-        };
-        if positions.len() > most {
-            return Err(SqlState::LimitExceeded.error(format!("cannot name more than {most} columns")));
-        }
+pub fn set_columns(dataset: &Dataset, member: &Member, columns: Columns, names: &[String]) -> Result<()> {
+    let positions = member.table.require_columns(names)?;
+    let most = match columns {
+        Columns::Dimensions => Grid::MOST_DIMENSIONS,
+        _ => SourceTable::MOST_KEY_COLUMNS,
+    };
+    if positions.len() > most {
+        return Err(SqlState::LimitExceeded.error(format!("cannot name more than {most} columns")));
+    }
+    amend(dataset, member, || {
         if let Columns::Key = columns {
             row_terms::set_key_declared(member, !names.is_empty());
             if names.is_empty() {
-                return Ok(());
+                return;
             }
         }
         row_terms::set_columns(member, columns, &positions);
-        Ok(())
     })
 }
 
-pub fn set_price(relation: Oid, expression: &str) -> Result<()> {
-    // Names mean what they do to the seller, so this comes before the search path is pinned.
-    let rows = datasets::change_table(relation, |_, member| Ok(member.table.rows()))?;
-    let analysis = analyze(&format!("SELECT (\n{expression}\n) FROM {rows}"))?;
-    amend(relation, |member| {
-        let seller = member.table.owner;
-        admit::check(&analysis, &Trust::new(vec![seller], seller, vec![relation]), &[])
-            .map_err(|error| error.hint("Store the result in a column, and name that."))?;
-        let refusal = |reason: String| invalid(format!("the row price of {} {reason}", member.table));
-        if let Some(function) =
-            analysis.functions.iter().find(|function| function.volatility != Volatility::Immutable)
-        {
-            return Err(refusal(format!("calls {}, which is not immutable", function.signature())));
-        }
-        // In a query over several sellers' tables, a domain's constraint would be one seller's code amid the others' data.
-        let could_carry_code = |object: &&Object| {
-            let is_inert = admit::is_enum(**object) || object.is_collation() || object.is_for_text_search();
-            !is_inert && object.owner().is_some_and(|owner| !owner.is_superuser())
-        };
-        if let Some(object) = analysis.definitions.iter().find(could_carry_code) {
-            return Err(refusal(format!("uses {object}, which could carry code")));
-        }
-        let plan = lower(&analysis.query, None)?.plan;
-        let over_row = plan
-            .as_select()
-            .filter(|select| select.filters.is_empty() && plan.op.children().len() == 1)
-            .and_then(|select| match (&select.inputs.first()?.op, &select.outputs[..]) {
-                (Op::Scan { table, columns }, [(_, value)]) if table.oid == relation => {
-                    Some((columns, value))
-                }
-                _ => None,
-            });
-        let (columns, value) = over_row.ok_or_else(|| {
-            refusal("must be one expression over the row".into())
-                .detail("It cannot have a subquery, an aggregate or a set-returning function.")
-        })?;
-        let value = match value.ty() {
-            ty if ty.is_integer() => value.clone(),
-            ty if ty.is(Type::NUMERIC) || ty.is_float() || ty.is(Type::MONEY) => {
-                value.clone().cast(Type::NUMERIC)
+/// A row price as the seller wrote it.
+pub struct WrittenPrice<'a> {
+    expression: &'a str,
+    analysis: Analysis,
+}
+
+impl<'a> WrittenPrice<'a> {
+    /// Names mean what they do to the seller, so this must run under their own search path.
+    pub fn parse(expression: &'a str, rows: &Sql) -> Result<Self> {
+        Ok(Self { expression, analysis: analyze(&format!("SELECT (\n{expression}\n) FROM {rows}"))? })
+    }
+}
+
+fn bad_price(member: &Member, reason: &str) -> Error {
+    invalid(format!("the row price of {} {reason}", member.table))
+}
+
+pub fn set_price(dataset: &Dataset, member: &Member, written: &WrittenPrice) -> Result<()> {
+    check_is_plain(member, &written.analysis)?;
+    let plan = lower(&written.analysis.query, None)?.plan;
+    let over_row = plan
+        .as_select()
+        .filter(|select| select.filters.is_empty() && plan.op.children().len() == 1)
+        .and_then(|select| match (&select.inputs.first()?.op, &select.outputs[..]) {
+            (Op::Scan { table, columns }, [(_, value)]) if table.oid == member.table.oid => {
+                Some((columns, value))
             }
-            ty => return Err(refusal(format!("has type {}, and must be a number", ty.name()))),
-        };
-        let holes: Vec<(Column, Expr)> = (1..)
-            .zip(columns)
-            .map(|(i, (column, _)): (usize, _)| (*column, Expr::call(column.ty, sql!("${i}", i), [])))
-            .collect();
-        row_terms::set_price(member, expression, &Tables.expr(&value.substitute(&holes)));
-        row_terms::set_columns(
-            member,
-            Columns::Price,
-            &columns.iter().map(|(_, position)| *position).collect::<Vec<usize>>(),
-        );
-        Ok(())
+            _ => None,
+        });
+    let (columns, value) = over_row.ok_or_else(|| {
+        bad_price(member, "must be one expression over the row")
+            .detail("It cannot have a subquery, an aggregate or a set-returning function.")
+    })?;
+    let value = match value.ty() {
+        ty if ty.is_integer() => value.clone(),
+        ty if ty.is(Type::NUMERIC) || ty.is_float() || ty.is(Type::MONEY) => {
+            value.clone().cast(Type::NUMERIC)
+        }
+        ty => return Err(bad_price(member, &format!("has type {}, and must be a number", ty.name()))),
+    };
+    let holes: Vec<(Column, Expr)> = (1..)
+        .zip(columns)
+        .map(|(i, (column, _)): (usize, _)| (*column, Expr::call(column.ty, sql!("${i}", i), [])))
+        .collect();
+    let positions: Vec<usize> = columns.iter().map(|(_, position)| *position).collect();
+    amend(dataset, member, || {
+        row_terms::set_price(member, written.expression, &Tables.expr(&value.substitute(&holes)));
+        row_terms::set_columns(member, Columns::Price, &positions);
     })
+}
+
+/// In a query over several sellers' tables, a row price runs amid the others' data. So it may bring no code along.
+fn check_is_plain(member: &Member, price: &Analysis) -> Result<()> {
+    let seller = member.table.owner;
+    admit::check(price, &Trust::new(vec![seller], seller, vec![member.table.oid]), &[])
+        .map_err(|error| error.hint("Store the result in a column, and name that."))?;
+    if let Some(function) =
+        price.functions.iter().find(|function| function.volatility != Volatility::Immutable)
+    {
+        return Err(bad_price(member, &format!("calls {}, which is not immutable", function.signature())));
+    }
+    let could_carry_code = |object: &&Object| {
+        let is_inert = admit::is_enum(**object) || object.is_collation() || object.is_for_text_search();
+        !is_inert && object.owner().is_some_and(|owner| !owner.is_superuser())
+    };
+    match price.definitions.iter().find(could_carry_code) {
+        Some(object) => Err(bad_price(member, &format!("uses {object}, which could carry code"))),
+        None => Ok(()),
+    }
 }
 
 pub fn refresh(dataset: &Dataset) -> Result<()> {
-    dataset
-        .members
-        .iter()
-        .try_for_each(|member| row_terms::enroll(member).and_then(|()| survey(dataset, member)))
+    watch::restart(dataset, |_| dataset.members.iter().try_for_each(|member| amend(dataset, member, || ())))
 }
 
 /// Settles a table's key and triggers, and reads all of its rows' prices.
@@ -157,7 +151,7 @@ fn survey(dataset: &Dataset, member: &Member) -> Result<()> {
     }
     row_terms::set_columns(member, Columns::Key, &key);
     // Any row may have changed while a trigger was disabled or gone.
-    if dataset.memory.counts_changes()
+    if counts_changes(&dataset.history)
         && with_new_snapshot(|| row_change::start_counting(member))
         && terms.census.is_watched
     {

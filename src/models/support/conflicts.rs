@@ -11,10 +11,10 @@ use super::delta::{self, Batch, Stop};
 use super::fingerprint::{Differences, Goal, Hashing, residue};
 use super::general::{GeneralPath, check_work};
 use super::source::Source;
-use crate::catalog::neighbor::{self, NeighborId};
-use crate::catalog::support::Sampling;
-use crate::catalog::support_rows::column_mask;
 use crate::models::Basis;
+use crate::models::support::catalog::neighbor::{self, NeighborId};
+use crate::models::support::catalog::settings::Sampling;
+use crate::models::support::catalog::support_rows::column_mask;
 use crate::pg::{Hasher, Oid, Result, attempt, log};
 use crate::query::Answer;
 
@@ -66,7 +66,7 @@ pub fn find(answer: &Answer, sources: &[Source], basis: Basis, goal: Goal) -> Re
     let found = search.in_batches(&prepared, &batched, &mut tables)?;
     // Only a batch of all neighbors looks for the error that the query may have on the seller's data.
     if basis == Basis::Exact && batched.is_empty() && !read.is_empty() {
-        search.rerun.expect_answer();
+        search.general.expect_answer();
     }
 
     let mut verdicts = Vec::new();
@@ -195,7 +195,7 @@ impl Search<'_> {
                 }
                 Ok(Err(Stop::TooMuchWork(error))) => return Err(error),
                 Ok(Err(Stop::TooLarge { parts })) => {
-                    self.rerun.expect_answer();
+                    self.general.expect_answer();
                     (parts, "neighbors that each change a large part of a result")
                 }
                 Err(_) => {

@@ -4,7 +4,7 @@
 use rustc_hash::FxHashSet;
 
 use crate::catalog::keys::family;
-use crate::catalog::support_rows::{Neighbor, value_column};
+use crate::models::support::catalog::support_rows::{Neighbor, value_column};
 use crate::pg::{Cell, Param, Row, Sql, Stage, Table, Type, Value, attempt};
 
 /// The queries read `proposed (slot, place, sign, v1, v2, ...)`.

@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 use rustc_hash::FxHashSet;
 
 use super::conflicts::Path;
-use super::formula::Pricer;
+use super::formula::FormulaPricer;
 use super::source::Source;
 use super::{Findings, SupportSet, merged};
 use crate::catalog::Amount;
-use crate::catalog::neighbor::NeighborId;
-use crate::catalog::support::{Formula, Sampling};
-use crate::catalog::support_rows::column_bit;
+use crate::models::support::catalog::neighbor::NeighborId;
+use crate::models::support::catalog::settings::{Formula, Sampling};
+use crate::models::support::catalog::support_rows::column_bit;
 use crate::models::{Basis, Item};
 use crate::pg::Result;
 use crate::query::Answer;
@@ -55,7 +55,7 @@ impl SupportSet<'_> {
         if self.settings.formula != Formula::Coverage {
             // These formulas have no parts, so each neighbor stands for an equal share.
             let conflicts = merged(&findings);
-            let price = Pricer::new(&self.settings, &sources).price(&conflicts);
+            let price = FormulaPricer::new(&self.settings, &sources).price(&conflicts);
             let mut counted = 0;
             for (item, count) in &mut items {
                 item.amount = price.shares(counted..counted + *count, conflicts.len());

@@ -6,7 +6,7 @@
 
 use rustc_hash::FxHashMap;
 
-use crate::catalog::neighbor::NeighborId;
+use crate::models::support::catalog::neighbor::NeighborId;
 use crate::pg::Hasher;
 
 /// The neighbors that disagree. If the [`Goal`] has blocks, two have the same

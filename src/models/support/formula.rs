@@ -8,15 +8,15 @@ use rustc_hash::FxHashMap;
 use super::fingerprint::{Conflicts, add_copies};
 use super::source::Source;
 use crate::catalog::Amount;
-use crate::catalog::neighbor::NeighborId;
-use crate::catalog::support::{Formula, Settings};
-use crate::catalog::support_rows::OWN_COLUMNS;
+use crate::models::support::catalog::neighbor::NeighborId;
+use crate::models::support::catalog::settings::{Formula, Settings};
+use crate::models::support::catalog::support_rows::OWN_COLUMNS;
 use crate::pg::{Hasher, Likeness};
 
 /// For each size of block, how many blocks have it.
 type Sizes = BTreeMap<usize, usize>;
 
-pub struct Pricer {
+pub struct FormulaPricer {
     formula: Formula,
     price: Amount,
     size: usize,
@@ -24,7 +24,7 @@ pub struct Pricer {
     finest: Sizes,
 }
 
-impl Pricer {
+impl FormulaPricer {
     /// `sources` are all the tables of the dataset.
     pub fn new(settings: &Settings, sources: &[Source]) -> Self {
         let size = sources.iter().map(Source::neighbor_count).sum();

@@ -5,8 +5,8 @@ use std::ops::ControlFlow;
 
 use super::fingerprint::{Differences, Hashing, Stretch};
 use super::source::Source;
-use crate::catalog::neighbor::NeighborId;
-use crate::catalog::support_rows::value_column;
+use crate::models::support::catalog::neighbor::NeighborId;
+use crate::models::support::catalog::support_rows::value_column;
 use crate::pg::log::{self, as_rule};
 use crate::pg::{Likeness, Param, Prepared, Result, Sql, SqlState, Type, attempt, settings};
 use crate::query::{Answer, Column, Op, Plan, Render, Tables, select_from, subquery};

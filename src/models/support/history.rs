@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 
 use super::fingerprint::Conflicts;
 use super::source::Source;
-use crate::catalog::neighbor::{self, NeighborId, OldRow, Versions};
 use crate::catalog::{Amount, Member};
 use crate::models::encode_history;
+use crate::models::support::catalog::neighbor::{self, NeighborId, OldRow, Versions};
 
 /// A version that no row has, since digests are odd.
 const SUPERSEDED: i32 = 2;

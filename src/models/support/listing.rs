@@ -2,10 +2,11 @@
 
 use super::source::Source;
 use super::{SupportSet, rebase};
-use crate::catalog::support::Sampling;
-use crate::catalog::support_rows::value_column;
-use crate::catalog::{Amount, Member, neighbor};
+use crate::catalog::{Amount, Member};
 use crate::models::Basis;
+use crate::models::support::catalog::neighbor;
+use crate::models::support::catalog::settings::Sampling;
+use crate::models::support::catalog::support_rows::value_column;
 use crate::pg::{Param, Result, Row, Sql};
 
 impl SupportSet<'_> {

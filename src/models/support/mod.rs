@@ -6,6 +6,7 @@
 //! and they fall into *blocks* by which answer that is. Its price is a formula
 //! over these: by default the *weighted coverage*, the conflict set's weight.
 
+pub mod catalog;
 mod conflicts;
 mod constraints;
 mod delta;
@@ -19,21 +20,23 @@ mod listing;
 pub mod points;
 mod rebase;
 mod revision;
+pub mod seller;
 mod source;
 
 use roaring::RoaringBitmap;
 use rustc_hash::FxHashMap;
 
 use self::conflicts::Path;
-pub use self::draw::{draw, refresh};
+use self::draw::draw;
 use self::fingerprint::{Conflicts, Goal};
-use self::formula::Pricer;
+use self::formula::FormulaPricer;
 use self::history::{StillOwned, SupportHistory};
 use self::source::Source;
-use super::{Basis, Charge, Detail, Listing, Model, decode_history};
-use crate::catalog::neighbor::NeighborId;
-use crate::catalog::support::{Formula, Sampling, Settings};
-use crate::catalog::{Amount, Dataset, neighbor};
+use super::{Basis, Charge, Customer, Detail, Listing, Model, Pricer, decode_history};
+use crate::catalog::{Amount, Dataset};
+use crate::models::support::catalog::neighbor;
+use crate::models::support::catalog::neighbor::NeighborId;
+use crate::models::support::catalog::settings::{Formula, Sampling, Settings};
 use crate::pg::{Hasher, Result, SqlState};
 use crate::query::Answer;
 
@@ -52,12 +55,47 @@ struct Findings {
     has_lookalike: bool,
 }
 
+pub struct SupportPricing;
+
+impl Model for SupportPricing {
+    fn name(&self) -> &'static str {
+        "support"
+    }
+
+    fn title(&self) -> &'static str {
+        "support pricing"
+    }
+
+    fn open<'a>(&self, datasets: &'a [Dataset], _: Customer) -> Result<Box<dyn Pricer + 'a>> {
+        Ok(Box::new(datasets.iter().map(SupportSet::open).collect::<Result<Vec<_>>>()?))
+    }
+
+    fn prices_negation(&self) -> bool {
+        true
+    }
+
+    fn refresh(&self, dataset: &Dataset) -> Result<()> {
+        draw::refresh(dataset)
+    }
+
+    /// Its ceilings rest on the stored neighbors as they are.
+    fn prepare_ceilings(&self, _dataset: &Dataset) -> Result<()> {
+        Ok(())
+    }
+
+    fn apply_domains(&self, dataset: &Dataset) -> Result<()> {
+        seller::apply_domains(dataset)
+    }
+
+    fn leave(&self, dataset: &Dataset) {
+        catalog::settings::discard(dataset);
+    }
+}
+
 /// Each dataset has a support set of its own, and so a price of its own.
-impl Model for Vec<SupportSet<'_>> {
-    /// The price of one neighbor.
+impl Pricer for Vec<SupportSet<'_>> {
     fn default_min_price(&self, dataset: usize) -> Amount {
-        let Settings { price, size, .. } = self[dataset].settings;
-        price.share(size - 1, size).round_up()
+        self[dataset].neighbor_price()
     }
 
     fn list_prices(&self, bundle: &[Answer], basis: Basis, detail: Detail) -> Result<Vec<Listing>> {
@@ -82,8 +120,9 @@ impl<'a> SupportSet<'a> {
         Ok(Self { dataset, settings })
     }
 
-    pub fn settings(&self) -> &Settings {
-        &self.settings
+    fn neighbor_price(&self) -> Amount {
+        let Settings { price, size, .. } = self.settings;
+        price.share(size - 1, size).round_up()
     }
 
     /// The tables that a bundle's price depends on, or without one all.
@@ -175,7 +214,7 @@ impl<'a> SupportSet<'a> {
             held.extend(owned.iter().map(NeighborId::from_bit));
         }
         if self.settings.formula != Formula::Coverage {
-            let pricer = Pricer::new(&self.settings, &sources);
+            let pricer = FormulaPricer::new(&self.settings, &sources);
             let conflicts = merged(&findings);
             let before = history.blocks(&held);
             let after = formula::refine(&before, &conflicts);

@@ -13,11 +13,11 @@ use super::constraints::Constraints;
 use super::revision::{Revised, Revision};
 use super::source::{Source, out_of_date};
 use crate::catalog::keys::{indexed_columns, referring_columns, related_tables};
-use crate::catalog::neighbor::{NeighborId, OldRow, Versions};
-use crate::catalog::support::{Sampling, Settings};
-use crate::catalog::support_rows::{self, Neighbor, column_mask};
 use crate::catalog::watch::Writes;
 use crate::catalog::{Dataset, Member};
+use crate::models::support::catalog::neighbor::{NeighborId, OldRow, Versions};
+use crate::models::support::catalog::settings::{Sampling, Settings};
+use crate::models::support::catalog::support_rows::{self, Neighbor, column_mask};
 use crate::pg::{Hasher, Likeness, Result, Rights, Sql, Table, Value, check_interrupts, portable};
 use crate::query::compare::image;
 

@@ -6,8 +6,8 @@ use roaring::RoaringBitmap;
 use rustc_hash::FxHashMap;
 
 use crate::catalog::Amount;
-use crate::catalog::neighbor::{Entry, NeighborId, Versions};
-use crate::catalog::support_rows::Neighbor;
+use crate::models::support::catalog::neighbor::{Entry, NeighborId, Versions};
+use crate::models::support::catalog::support_rows::Neighbor;
 use crate::pg::check_interrupts;
 
 #[derive(Default)]

@@ -4,11 +4,11 @@ use rustc_hash::FxHashMap;
 
 use super::revision::{Revision, inherited_weights};
 use crate::catalog::keys::row_key;
-use crate::catalog::neighbor::{self, Entry, NeighborId, OldRow, Versions};
-use crate::catalog::support::Census;
-use crate::catalog::support_rows::{self, column_mask, value_column};
 use crate::catalog::watch::{self, Writes};
 use crate::catalog::{Amount, Dataset, Member};
+use crate::models::support::catalog::neighbor::{self, Entry, NeighborId, OldRow, Versions};
+use crate::models::support::catalog::settings::Census;
+use crate::models::support::catalog::support_rows::{self, column_mask, value_column};
 use crate::pg::{Error, Param, Result, Sql, SqlState, Stage, Table};
 use crate::query::compare::{equal, image};
 use crate::query::{Column, Op, Plan, subquery};

@@ -1,7 +1,7 @@
 //! The keys that sign coupons, and the rows that a stored answer's coupons are made from.
 
-use super::ledger::PurchaseId;
-use super::{Dataset, write};
+use crate::catalog::ledger::PurchaseId;
+use crate::catalog::{Dataset, write};
 use crate::pg::{Param, Result, Row, random_bytes};
 
 pub struct Key {
@@ -40,6 +40,10 @@ impl Key {
 pub fn save_stock(purchase: PurchaseId, dataset: &Dataset, stock: &[u8]) {
     let insert = sql!("INSERT INTO pricing.coupon_stock VALUES ($1, $2, $3)");
     write(&insert, &[purchase.param(), Param::Int(dataset.id), Param::Bytes(stock)]);
+}
+
+pub fn discard_stocks(dataset: &Dataset) {
+    write(&sql!("DELETE FROM pricing.coupon_stock WHERE dataset = $1"), &[Param::Int(dataset.id)]);
 }
 
 /// Each with its dataset's id.

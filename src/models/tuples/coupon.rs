@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use sha1::Sha1;
 
 use crate::catalog::Amount;
-use crate::lineage::RowId;
+use crate::models::rows::lineage::RowId;
 
 /// A coupon's first byte.
 const FORMAT: u8 = 1;

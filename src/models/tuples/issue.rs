@@ -12,11 +12,11 @@ use serde::{Deserialize, Serialize};
 
 use super::coupon::{Coupon, Extent, Signer, Tree};
 use super::tree::{TreeNode, branching_nodes};
-use crate::catalog::coupon::{self, Key};
 use crate::catalog::ledger::PurchaseId;
 use crate::catalog::{Amount, Party};
-use crate::lineage::{RowId, SourceTable};
 use crate::models::decode_history;
+use crate::models::rows::lineage::{RowId, SourceTable};
+use crate::models::tuples::catalog::{self, Key};
 use crate::pg::{Hasher, Param, Result, Sql, check_interrupts};
 
 /// One statement looks up so many ids, which keeps its array small.
@@ -190,7 +190,7 @@ fn runs(source: &SourceTable, rows: &[PurchasedRow]) -> Vec<Run> {
 
 /// Signs the coupons of a purchase, one by one.
 pub fn issue(purchase: PurchaseId, buyer: Party, mut visit: impl FnMut(&[u8])) -> Result<()> {
-    for (dataset, stored) in coupon::stocks(purchase) {
+    for (dataset, stored) in catalog::stocks(purchase) {
         let PurchasedRows { fanout, slack, tables } = decode_history(Some(&stored))?;
         let keys = Key::list(dataset);
         let (Some(oldest), Some(newest)) = (keys.first(), keys.last()) else { continue };

@@ -4,33 +4,91 @@
 //! each version of a row once: the seller keeps a bitmap of what they own, or
 //! else charges in full and hands out coupons that prove a repeat.
 
+mod catalog;
+mod claim;
 mod coupon;
 mod history;
 mod issue;
-mod refund;
+pub mod refunds;
 pub mod tree;
 mod wallet;
 
+use std::any::Any;
+
+use self::catalog::Key;
 pub use self::coupon::{Coupon, Extent, Tree};
 use self::history::TupleHistory;
 pub use self::issue::issue;
 use self::issue::{PurchasedRow, PurchasedRows, PurchasedTable};
-pub use self::refund::claims;
 pub use self::wallet::{Pair, fewest_pairs};
-use super::rows::{self, Holdings, RowVersion, ceiling};
-use super::{Basis, Charge, Customer, Detail, Listing, Model, decode_history, encode_history};
-use crate::catalog::row_model::RowModel;
-use crate::catalog::{Amount, Dataset, Memory, row_change};
-use crate::lineage::{Lineage, SourceTable, WantedDetails};
+use super::rows::{self, BITMAP, COUPONS, Holdings, RowVersion, ceiling};
+use super::{Basis, Charge, Customer, Detail, Listing, Model, Pricer, decode_history, encode_history};
+use crate::catalog::history::NONE;
+use crate::catalog::ledger::{PurchaseId, Revenue};
+use crate::catalog::{Amount, Dataset};
+use crate::models::rows::catalog::row_change;
+use crate::models::rows::catalog::row_model::RowModel;
+use crate::models::rows::lineage::{Lineage, SourceTable, WantedDetails};
 use crate::pg::{Result, mix};
 use crate::query::Answer;
 
-pub struct TuplePricing<'a> {
-    pub datasets: &'a [Dataset],
-    pub customer: Customer,
+pub struct TuplePricing;
+
+impl TuplePricing {
+    pub const HISTORY_KINDS: [&str; 3] = [BITMAP, COUPONS, NONE];
 }
 
-impl Model for TuplePricing<'_> {
+impl Model for TuplePricing {
+    fn name(&self) -> &'static str {
+        rows::TUPLES
+    }
+
+    fn title(&self) -> &'static str {
+        "tuple pricing"
+    }
+
+    fn open<'a>(&self, datasets: &'a [Dataset], customer: Customer) -> Result<Box<dyn Pricer + 'a>> {
+        Ok(Box::new(TuplePricer { datasets, customer }))
+    }
+
+    fn forgets_queries(&self, dataset: &Dataset) -> bool {
+        dataset.history == COUPONS
+    }
+
+    /// The memo has the encoded rows that the purchase's coupons are made from.
+    fn record_sale(&self, purchase: PurchaseId, revenue: &Revenue, memo: Option<Box<dyn Any>>) {
+        if revenue.dataset.history == COUPONS {
+            let rows: Box<Vec<u8>> = memo.and_then(|memo| memo.downcast().ok()).unwrap_or_default();
+            catalog::save_stock(purchase, revenue.dataset, &rows);
+        }
+    }
+
+    fn refresh(&self, dataset: &Dataset) -> Result<()> {
+        if !rows::counts_changes(&dataset.history) {
+            self.leave(dataset);
+        }
+        if dataset.history == COUPONS && Key::list(dataset.id).is_empty() {
+            Key::add(dataset)?;
+        }
+        rows::seller::refresh(dataset)
+    }
+
+    fn forget_buyers(&self, dataset: &Dataset) {
+        Key::void_all(dataset);
+        catalog::discard_stocks(dataset);
+    }
+
+    fn leave(&self, dataset: &Dataset) {
+        dataset.members.iter().for_each(row_change::stop_counting);
+    }
+}
+
+struct TuplePricer<'a> {
+    datasets: &'a [Dataset],
+    customer: Customer,
+}
+
+impl Pricer for TuplePricer<'_> {
     fn list_prices(&self, bundle: &[Answer], basis: Basis, detail: Detail) -> Result<Vec<Listing>> {
         if basis != Basis::Exact {
             return ceiling::listings(self.datasets, bundle, self.customer.role);
@@ -53,9 +111,9 @@ impl Model for TuplePricing<'_> {
         }
         let mut sources = SourceTable::list(self.datasets, bundle)?;
         for source in &mut sources {
-            let memory = self.memory(source.dataset);
-            let contents = memory.counts_changes() && !source.terms.census.is_watched;
-            let z_order = memory == Memory::Coupons && !source.terms.dimensions.is_empty();
+            let kind = self.history_kind(source.dataset);
+            let contents = rows::counts_changes(kind) && !source.terms.census.is_watched;
+            let z_order = kind == COUPONS && !source.terms.dimensions.is_empty();
             source.wanted = WantedDetails { contents, z_order, ..WantedDetails::default() };
         }
         let lineage = Lineage::of(sources, bundle, self.customer.role)?;
@@ -72,23 +130,23 @@ impl Model for TuplePricing<'_> {
             let mut charge =
                 Charge { list_price: total.round_up(), amount: total.round_up(), ..Charge::default() };
             let mut history: TupleHistory = decode_history(histories[dataset])?;
-            match self.memory(dataset) {
-                Memory::Bitmap => {
+            match self.history_kind(dataset) {
+                BITMAP => {
                     let due = tables.map(|(source, rows)| {
                         add_to_holdings(&mut history.holdings, source, purchased_rows(&lineage, source, rows))
                     });
                     charge.amount = due.sum::<Amount>().round_up();
                 }
-                Memory::Coupons => {
+                COUPONS => {
                     let fanout = RowModel::load(&self.datasets[dataset]).fanout;
                     let tables = tables.map(|(source, rows)| {
                         PurchasedTable::new(source, purchased_rows(&lineage, source, rows), fanout)
                     });
-                    charge.coupon_stock = encode_history(&PurchasedRows {
+                    charge.memo = Some(Box::new(encode_history(&PurchasedRows {
                         fanout,
                         slack: charge.amount - total,
                         tables: tables.collect(),
-                    });
+                    })));
                 }
                 _ => {}
             }
@@ -98,12 +156,12 @@ impl Model for TuplePricing<'_> {
     }
 }
 
-impl TuplePricing<'_> {
+impl TuplePricer<'_> {
     /// A quote needs no coupons.
-    fn memory(&self, dataset: usize) -> Memory {
-        match self.datasets[dataset].memory {
-            Memory::Coupons if !self.customer.is_buying => Memory::None,
-            memory => memory,
+    fn history_kind(&self, dataset: usize) -> &str {
+        match self.datasets[dataset].history.as_str() {
+            COUPONS if !self.customer.is_buying => NONE,
+            kind => kind,
         }
     }
 }

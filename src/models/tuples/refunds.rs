@@ -1,9 +1,9 @@
 //! Pays back repeated rows against coupons, and looks after the keys that sign those.
 
-use super::datasets::change;
-use crate::catalog::coupon::Key;
-use crate::catalog::{Account, Amount, Dataset, Memory, Party, history, ledger};
-use crate::models::tuples::claims;
+use super::claim::claims;
+use crate::catalog::{Account, Amount, Dataset, Party, history, ledger};
+use crate::models::rows::COUPONS;
+use crate::models::tuples::catalog::Key;
 use crate::pg::{Result, Role, SqlState, is_restricted, pinned, with_new_snapshot};
 
 /// All or nothing. Returns what was credited.
@@ -36,15 +36,13 @@ pub fn refund(pairs: &[[Vec<u8>; 2]]) -> Result<Amount> {
 }
 
 /// Has a new key sign from now on.
-pub fn rotate_key(name: &str, void_coupons: bool) -> Result<()> {
-    change(name, |dataset| {
-        if dataset.memory != Memory::Coupons {
-            return Err(SqlState::WrongState.error(format!("dataset \"{name}\" hands out no coupons")));
-        }
-        if void_coupons {
-            dataset.stop_sales();
-            Key::void_all(dataset);
-        }
-        Key::add(dataset)
-    })
+pub fn rotate_key(dataset: &Dataset, void_coupons: bool) -> Result<()> {
+    if dataset.history != COUPONS {
+        return Err(SqlState::WrongState.error(format!("dataset \"{}\" hands out no coupons", dataset.name)));
+    }
+    if void_coupons {
+        dataset.stop_sales();
+        Key::void_all(dataset);
+    }
+    Key::add(dataset)
 }

@@ -2,7 +2,7 @@
 
 use sha1::{Digest as _, Sha1};
 
-use super::{Amount, Member, write, write_returning};
+use crate::catalog::{Amount, Member, write, write_returning};
 use crate::pg::{Param, Sql, Stage, Type, Value};
 
 /// Which values of its attributes a price point is on.
@@ -66,7 +66,7 @@ pub fn load(member: &Member) -> Vec<PriceList> {
     let query = sql!(
         r#"SELECT attributes, selection, "values", price, update_price FROM pricing.view_price WHERE member = $1"#
     );
-    let (known, mut lists) = (super::attribute::list(member), Vec::<PriceList>::new());
+    let (known, mut lists) = (crate::catalog::attribute::list(member), Vec::<PriceList>::new());
     query.with(&[Param::Int(member.id)]).for_each(|row| {
         let (attributes, selection) = (row.ints(0), row.text(1));
         let index = lists.iter().position(|list| list.attributes == attributes).unwrap_or_else(|| {

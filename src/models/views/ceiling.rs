@@ -9,8 +9,8 @@
 use super::columns::Declared;
 use super::program::prepare;
 use super::table::TableTerms;
-use crate::catalog::view_price::{PriceList, Selection};
 use crate::catalog::{Amount, Dataset, Member, attribute, watch};
+use crate::models::views::catalog::{PriceList, Selection};
 use crate::pg::{Result, Table};
 use crate::query::{Answer, unique};
 

@@ -9,8 +9,9 @@
 //! cheapest.
 
 mod binding;
-pub mod ceiling;
-pub mod columns;
+pub mod catalog;
+mod ceiling;
+mod columns;
 mod continuum;
 mod determinacy;
 mod eliminate;
@@ -21,6 +22,7 @@ mod program;
 mod range_sums;
 mod relation;
 mod rules;
+pub mod seller;
 mod table;
 mod undercut;
 mod values;
@@ -28,19 +30,49 @@ mod values;
 use self::history::{Increase, ViewHistory};
 use self::program::{Bought, Program};
 pub use self::undercut::undercuts;
-use super::{Basis, Charge, Detail, Item, Listing, Model, decode_history, encode_history};
-use crate::catalog::{Amount, Dataset, Memory};
+use super::{Basis, Charge, Customer, Detail, Item, Listing, Model, Pricer, decode_history, encode_history};
+use crate::catalog::{Amount, Dataset};
 use crate::pg::Result;
 use crate::query::Answer;
 
-pub struct ViewPricing<'a>(pub &'a [Dataset]);
+/// The kind of history that keeps the views that a buyer has paid for.
+const VIEWS: &str = "views";
+/// The kind that keeps their queries, and charges what the next one adds to that bundle's price.
+const BUNDLE: &str = "bundle";
 
-impl Model for ViewPricing<'_> {
+pub struct ViewPricing;
+
+impl ViewPricing {
+    pub const HISTORY_KINDS: [&str; 3] = [VIEWS, BUNDLE, crate::catalog::history::NONE];
+}
+
+impl Model for ViewPricing {
+    fn name(&self) -> &'static str {
+        "views"
+    }
+
+    fn title(&self) -> &'static str {
+        "view pricing"
+    }
+
+    fn open<'a>(&self, datasets: &'a [Dataset], _: Customer) -> Result<Box<dyn Pricer + 'a>> {
+        Ok(Box::new(ViewPricer(datasets)))
+    }
+
     /// A ceiling does not show whether all that a query needs is for sale.
     fn sells_at_ceiling(&self) -> bool {
         false
     }
 
+    fn refresh(&self, dataset: &Dataset) -> Result<()> {
+        seller::refresh(dataset);
+        Ok(())
+    }
+}
+
+struct ViewPricer<'a>(&'a [Dataset]);
+
+impl Pricer for ViewPricer<'_> {
     fn list_prices(&self, bundle: &[Answer], basis: Basis, detail: Detail) -> Result<Vec<Listing>> {
         let mut items: Vec<Vec<Item>> = self.0.iter().map(|_| Vec::new()).collect();
         if basis != Basis::Exact {
@@ -83,9 +115,8 @@ impl Model for ViewPricing<'_> {
         }
         let mut histories: Vec<ViewHistory> =
             histories.iter().map(|history| decode_history(*history)).collect::<Result<_>>()?;
-        let keeps =
-            |memory: Memory| self.0.iter().map(|dataset| dataset.memory == memory).collect::<Vec<bool>>();
-        let (keeps_views, is_bundled) = (keeps(Memory::Views), keeps(Memory::Bundle));
+        let keeps = |kind: &str| self.0.iter().map(|dataset| dataset.history == kind).collect::<Vec<bool>>();
+        let (keeps_views, is_bundled) = (keeps(VIEWS), keeps(BUNDLE));
         let has_history = keeps_views.contains(&true) || is_bundled.contains(&true);
         let mut program = Program::of(self.0, bundle, has_history)?;
         let (list_prices, contents) =
@@ -129,7 +160,7 @@ impl Model for ViewPricing<'_> {
     }
 }
 
-impl ViewPricing<'_> {
+impl ViewPricer<'_> {
     /// Without one, nobody needs each dataset's share of the list price.
     fn has_min_price(&self) -> bool {
         self.0.iter().any(|dataset| dataset.min_price.is_some_and(|price| price > Amount::ZERO))

@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 use super::columns::{Rows, parse};
 use super::values::{self, hash};
 use crate::catalog::Member;
-use crate::catalog::view_price::{PriceList, Selection, ViewPrice};
+use crate::models::views::catalog::{PriceList, Selection, ViewPrice};
 use crate::pg::{Hasher, Likeness, Result, Sql, Value};
 use crate::solver::{Circuit, Gate};
 

@@ -4,8 +4,8 @@ use super::determinacy::Determinacy;
 use super::offer::{Offer, View};
 use super::rules;
 use super::table::{self, PricedTable, TableTerms};
-use crate::catalog::view_price::ViewPrice;
 use crate::catalog::{Amount, Dataset};
+use crate::models::views::catalog::ViewPrice;
 use crate::models::{refusal, solving};
 use crate::pg::{Result, SqlState, Table};
 use crate::query::{Answer, unique};
@@ -50,7 +50,9 @@ pub fn prepare<'a>(
     let is_continuous = |table: &Table, position: usize| {
         terms.iter().any(|terms| terms.member.table.oid == table.oid && terms.is_continuous(position))
     };
-    let unions = rules::unions(bundle, &is_continuous, &|construct| refusal(&datasets[0], construct))?;
+    let unions = rules::unions(bundle, &is_continuous, &|construct| {
+        refusal(&super::ViewPricing, &datasets[0], construct)
+    })?;
     Ok((terms, unions))
 }
 

@@ -2,13 +2,15 @@
 
 use rustc_hash::FxHashSet;
 
-use super::datasets::{self, change_table};
-use crate::catalog::view_price::{self, Selection, ViewPrice};
-use crate::catalog::{Amount, Member, attribute, domain};
-use crate::models::views::ceiling::distinct_count;
-use crate::models::views::columns::Declared;
+use super::ViewPricing;
+use super::catalog::{self, Selection, ViewPrice};
+use super::ceiling::distinct_count;
+use super::columns::Declared;
+use crate::catalog::{Amount, Dataset, Member, attribute, domain, watch};
+use crate::models::choose;
 use crate::pg::{
-    Cell, Error, Oid, Parser, Result, Rights, SqlState, Stage, Table, Type, Value, attempt, portable,
+    Cell, Error, Parser, Result, Rights, SqlState, Stage, Table, Type, Value, attempt, portable,
+    with_new_snapshot,
 };
 use crate::query::Column;
 use crate::query::compare::equal;
@@ -28,7 +30,7 @@ fn positions(table: &Table, names: &[String]) -> Result<Vec<usize>> {
     if names.is_empty() {
         Err(invalid("a view price needs at least one attribute".into()))
     } else {
-        datasets::positions(table, names)
+        table.require_columns(names)
     }
 }
 
@@ -39,30 +41,36 @@ fn enroll(member: &Member, positions: &[usize]) -> Vec<i32> {
     sorted.into_iter().map(|position| attribute::enroll(member, position)).collect()
 }
 
-pub fn set(relation: Oid, names: &[String], selection: Selection, written: Vec<Written>) -> Result<()> {
-    change_table(relation, |_, member| {
-        let positions = positions(&member.table, names)?;
-        let points = as_seller(member, || checked(member, &positions, selection, written))?;
-        view_price::save(member, &enroll(member, &positions), &points);
-        let counted = attribute::distinct_counts(member);
-        let is_new = |position: &&usize| !counted.iter().any(|(own, _)| own == *position);
-        positions.iter().filter(is_new).for_each(|position| count_values(member, *position));
-        Ok(())
-    })
+pub fn adopt(dataset: &Dataset, history: &str, reset_history: bool) -> Result<()> {
+    let dataset = choose(dataset, &ViewPricing, history, reset_history)?;
+    with_new_snapshot(|| refresh(&dataset));
+    Ok(())
 }
 
-pub fn drop(relation: Oid, names: &[String]) -> Result<()> {
-    change_table(relation, |_, member| {
-        match view_price::remove(member, &enroll(member, &positions(&member.table, names)?)) {
-            true => Ok(()),
-            false => Err(invalid(format!("{} has no view prices on {}", member.table, names.join(", ")))),
-        }
-    })
+pub fn set(member: &Member, names: &[String], selection: Selection, written: Vec<Written>) -> Result<()> {
+    let positions = positions(&member.table, names)?;
+    let points = as_seller(member, || checked(member, &positions, selection, written))?;
+    catalog::save(member, &enroll(member, &positions), &points);
+    let counted = attribute::distinct_counts(member);
+    let is_new = |position: &&usize| !counted.iter().any(|(own, _)| own == *position);
+    positions.iter().filter(is_new).for_each(|position| count_values(member, *position));
+    Ok(())
+}
+
+pub fn drop(member: &Member, names: &[String]) -> Result<()> {
+    match catalog::remove(member, &enroll(member, &positions(&member.table, names)?)) {
+        true => Ok(()),
+        false => Err(invalid(format!("{} has no view prices on {}", member.table, names.join(", ")))),
+    }
 }
 
 /// Counts the priced columns' values anew, for ceiling quotes.
-pub fn recount(member: &Member) {
-    view_price::priced_positions(member).into_iter().for_each(|position| count_values(member, position));
+pub(super) fn refresh(dataset: &Dataset) {
+    watch::restart(dataset, |_| {
+        for member in &dataset.members {
+            catalog::priced_positions(member).into_iter().for_each(|position| count_values(member, position));
+        }
+    });
 }
 
 fn as_seller<T>(member: &Member, work: impl FnOnce() -> T) -> T {

@@ -5,8 +5,8 @@ use super::columns::{Declared, Rows, RowsBuilder, parse};
 use super::continuum::{self, Anchors};
 use super::offer::Offer;
 use super::rules::{AtomSource, Rule, has_head};
-use crate::catalog::view_price::{self, PriceList, Selection};
 use crate::catalog::{Dataset, Member, domain, keys};
+use crate::models::views::catalog::{self, PriceList, Selection};
 use crate::pg::analyze::tree::Shape;
 use crate::pg::{Oid, Result, Sql, SqlState, Type};
 use crate::query::{Column, Expr, select_from, unique};
@@ -35,7 +35,7 @@ impl<'a> TableTerms<'a> {
         let (dataset, member) = (datasets.iter().enumerate())
             .find_map(|(index, dataset)| Some((index, dataset.member(table)?)))
             .expect("every table is in a dataset");
-        let (table, lists) = (&member.table, view_price::load(member));
+        let (table, lists) = (&member.table, catalog::load(member));
         if lists.is_empty() {
             return Err(SqlState::WrongState
                 .error(format!("{table} has no view prices"))

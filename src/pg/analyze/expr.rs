@@ -130,6 +130,7 @@ impl Reader {
         unsafe {
             let query = self.level(level).query;
             let kind = (*items::<pg_sys::RangeTblEntry>((*query).rtable)[range]).rtekind;
+            self.object_names.allow(var.vartype)?;
             if kind == pg_sys::RTEKind::RTE_RELATION && var.varattno > 0 {
                 self.note_column(var);
             }

@@ -4,6 +4,7 @@
 mod calls;
 mod clauses;
 mod expr;
+mod object_names;
 mod ranges;
 mod traits;
 pub mod tree;
@@ -14,6 +15,7 @@ use std::rc::Rc;
 
 use pgrx::{is_a, pg_sys};
 
+use self::object_names::ObjectNames;
 use super::error::locating_errors_in;
 use super::memory::{Arena, items};
 use super::{
@@ -37,7 +39,10 @@ impl Analysis {
     pub fn changeable(&self) -> impl Iterator<Item = Object> {
         let functions = self.functions.iter().map(|function| Object::function(function.oid));
         let definitions = self.definitions.iter().chain(&self.column_definitions).copied();
-        functions.chain(definitions).filter(|object| !object.is_fixed())
+        // A partition can be attached, with rows that are older than any snapshot.
+        let partitioned = self.tables.iter().filter(|table| table.is_partitioned());
+        let tables = partitioned.map(|table| Object::table(table.oid));
+        functions.chain(definitions).chain(tables).filter(|object| !object.is_fixed())
     }
 }
 
@@ -112,6 +117,7 @@ struct Reader {
     functions: Vec<Function>,
     definitions: Vec<Object>,
     column_definitions: Vec<Object>,
+    object_names: ObjectNames,
     /// Where a SEARCH BREADTH FIRST clause reads a row's depth from its sequence column.
     depths: Vec<*mut pg_sys::Node>,
 }

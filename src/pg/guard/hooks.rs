@@ -6,13 +6,11 @@
 use std::cell::Cell;
 use std::ffi::{c_char, c_int, c_void};
 
-use pgrx::pg_sys::{self, FmgrHookEventType, Node, Oid};
-use pgrx::{is_a, pg_guard};
+use pgrx::pg_sys::{self, FmgrHookEventType, Oid};
 
 use super::{Guard, current, workers};
-use crate::pg::memory::{Arena, items};
-use crate::pg::object::named_by;
-use crate::pg::{Result, boundary};
+use crate::pg::memory::Arena;
+use crate::pg::{Object, Result, boundary};
 
 #[derive(Clone, Copy, Default)]
 struct Previous {
@@ -41,7 +39,9 @@ fn guarded(check: impl FnOnce(&Guard) -> Result<()>) {
     if current().is_none() && !workers::has_orders() {
         return;
     }
-    let check = || boundary(|| current().or_else(workers::start_guard).map_or(Ok(()), |guard| check(&guard)));
+    let noting_refusal = |guard: &Guard| check(guard).inspect_err(|error| guard.note_refusal(error));
+    let check =
+        || boundary(|| current().or_else(workers::start_guard).as_deref().map_or(Ok(()), noting_refusal));
     // SAFETY: this is what `#[pg_guard]` does. The callers hold nothing that has a destructor.
     unsafe { pg_sys::panic::pgrx_extern_c_guard(check) }
 }
@@ -110,67 +110,59 @@ unsafe extern "C-unwind" fn on_planning(
             params: pg_sys::ParamListInfo,
         ) -> *mut pg_sys::PlannedStmt;
     }
-    guarded(|guard| {
-        let mut walk = Walk { guard, is_own: guard.expects_own_statement.take(), outcome: Ok(()) };
-        // SAFETY: the planner gets an analyzed query, and the context outlives the walk.
-        unsafe { is_refused(query.cast(), (&raw mut walk).cast()) };
-        walk.outcome
-    });
+    // SAFETY: the planner gets an analyzed query.
+    guarded(|guard| unsafe { guard.check_statement(query) });
     // SAFETY: the planner gets PostgreSQL's arguments.
     unsafe { PREVIOUS.get().planner.unwrap_or(standard_planner)(query, source, options, params) }
 }
 
-/// Checks all that a statement names.
-struct Walk<'a> {
-    guard: &'a Guard,
-    /// The statement is ours, and so its tables have been checked.
-    is_own: bool,
-    outcome: Result<()>,
+/// Has PL/pgSQL report each function that it starts, until this is dropped. It settles the types of
+/// a function's variables at a session's first call, which may have been the buyer's own.
+pub(super) struct VariableWatch {
+    slot: *mut *mut c_void,
+    previous: *mut c_void,
+    _plugin: Box<pg_sys::PLpgSQL_plugin>,
 }
 
-impl Walk<'_> {
-    /// # Safety
-    /// `node` must be a node of an analyzed query.
-    unsafe fn check(&self, node: *mut Node) -> Result<()> {
-        #[pg_guard]
-        unsafe extern "C-unwind" fn note(function: Oid, guard: *mut c_void) -> bool {
-            // SAFETY: the context is the guard.
-            unsafe { &*guard.cast::<Guard>() }.named.borrow_mut().insert(function);
-            false
-        }
-        // SAFETY: passed on from the caller, and the cast follows the tag.
+impl VariableWatch {
+    pub fn start() -> Self {
+        let mut plugin =
+            Box::new(pg_sys::PLpgSQL_plugin { func_setup: Some(on_setup), ..Default::default() });
+        // SAFETY: the slot lives as long as the backend, and holds the plugin only as long as `Self` does.
         unsafe {
-            if is_a(node, pg_sys::NodeTag::T_Query) {
-                // From PostgreSQL 16 on, the subquery that a view has become keeps its id.
-                let ranges = items::<pg_sys::RangeTblEntry>((*node.cast::<pg_sys::Query>()).rtable);
-                let relations = ranges.into_iter().map(|range| (*range).relid);
-                return relations
-                    .filter(|relation| *relation != Oid::INVALID && !self.is_own)
-                    .try_for_each(|relation| self.guard.check_relation(relation));
-            }
-            if self.is_own || self.guard.is_in_code() {
-                let guard = std::ptr::from_ref(self.guard).cast_mut().cast();
-                pg_sys::check_functions_in_node(node, Some(note), guard);
-            }
-            named_by(node).into_iter().try_for_each(|object| self.guard.check_object(object))
+            let slot = pg_sys::find_rendezvous_variable(c"PLpgSQL_plugin".as_ptr());
+            Self { slot, previous: slot.replace((&raw mut *plugin).cast()), _plugin: plugin }
         }
     }
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn is_refused(node: *mut Node, context: *mut c_void) -> bool {
-    if node.is_null() {
-        return false;
+impl Drop for VariableWatch {
+    fn drop(&mut self) {
+        // SAFETY: see `start`.
+        unsafe { self.slot.write(self.previous) };
     }
-    // SAFETY: the walkers pass valid nodes and the `Walk`, and the cast follows the tag.
-    unsafe {
-        if let Err(error) = (*context.cast::<Walk>()).check(node) {
-            (*context.cast::<Walk>()).outcome = Err(error);
-            return true;
+}
+
+unsafe extern "C-unwind" fn on_setup(
+    _state: *mut pg_sys::PLpgSQL_execstate,
+    function: *mut pg_sys::PLpgSQL_function,
+) {
+    use pg_sys::PLpgSQL_datum_type::{PLPGSQL_DTYPE_REC, PLPGSQL_DTYPE_VAR};
+    // SAFETY: a compiled function lists its variables, and each cast follows a variable's kind.
+    let objects_of = |variable: &*mut pg_sys::PLpgSQL_datum| unsafe {
+        match (**variable).dtype {
+            PLPGSQL_DTYPE_VAR => {
+                let ty = &*(*variable.cast::<pg_sys::PLpgSQL_var>()).datatype;
+                vec![Object::of_type(ty.typoid), Object::collation(ty.collation)]
+            }
+            PLPGSQL_DTYPE_REC => vec![Object::of_type((*variable.cast::<pg_sys::PLpgSQL_rec>()).rectypeid)],
+            _ => Vec::new(),
         }
-        match is_a(node, pg_sys::NodeTag::T_Query) {
-            true => pg_sys::query_tree_walker(node.cast(), Some(is_refused), context, 0),
-            false => pg_sys::expression_tree_walker(node, Some(is_refused), context),
-        }
-    }
+    };
+    guarded(|guard| {
+        // SAFETY: as above.
+        let variables =
+            unsafe { std::slice::from_raw_parts((*function).datums, (*function).ndatums as usize) };
+        variables.iter().flat_map(objects_of).try_for_each(|object| guard.check_in_code(object))
+    });
 }

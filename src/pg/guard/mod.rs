@@ -6,30 +6,37 @@
 //! unless the seller chose them.
 
 mod hooks;
+mod statements;
 mod workers;
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::ffi::CString;
 use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use self::hooks::VariableWatch;
 pub(super) use self::hooks::install;
 pub(super) use self::workers::{define_setting, setting_for_workers};
 use super::function::Language;
 use super::rights::without_rights;
 use super::{
-    Error, Function, Object, Param, Result, Rights, SqlState, Table, Trust, open_settings, pinned, text,
+    Error, Function, Object, Param, Result, Rights, Role, SqlState, Trust, Volatility, open_settings, pinned,
+    text,
 };
 
 pub(super) struct Guard {
     pub rights: Rights,
-    /// How many calls of a seller's or a superuser's code are under way. Such code may call more of
-    /// theirs, admitted or not.
+    /// How many calls of a seller's or a superuser's code are under way. Such code may name more
+    /// of theirs, admitted or not.
     depth: Cell<usize>,
     /// The functions that our own statements name, and those of that code.
     named: RefCell<FxHashSet<Oid>>,
+    /// The other objects that such code has named.
+    seen: RefCell<Vec<Object>>,
+    /// Third roles into whose own schemas such code has reached, by qualified names.
+    lenders: RefCell<Vec<Role>>,
     /// The next statement to be planned is one of ours.
     expects_own_statement: Cell<bool>,
     /// The functions that may be entered, each with whether that is only from within such code.
@@ -37,12 +44,14 @@ pub(super) struct Guard {
     entered: RefCell<FxHashMap<Oid, Rc<Entered>>>,
     /// For each call under way, the level of settings that its end must close.
     open_levels: RefCell<Vec<Option<i32>>>,
+    variable_watch: OnceCell<VariableWatch>,
+    first_refusal: OnceCell<Error>,
 }
 
 /// A function that is not compiled, as it was when it was first entered.
 struct Entered {
     function: Function,
-    settings: Vec<(&'static std::ffi::CStr, CString)>,
+    search_path: CString,
 }
 
 thread_local! {
@@ -65,6 +74,11 @@ pub(super) fn with<T>(rights: Option<Rights>, work: impl FnOnce() -> T) -> T {
     }
     let restore = Restore(CURRENT.replace(rights.map(|rights| Rc::new(Guard::new(rights)))));
     let result = work();
+    // Work on a seller's tables takes an error for a row that breaks a constraint, and goes on.
+    let on_tables = current().filter(|guard| guard.rights.admitted.is_none());
+    if let Some(refusal) = on_tables.and_then(|guard| guard.first_refusal.get().cloned()) {
+        refusal.raise();
+    }
     // The session's own queries inline the function, and would not match the index any more.
     if restore.0.is_none() && SPOILED_INDEXES.take() {
         // SAFETY: it does what any invalidation message may, and those can arrive at any lock.
@@ -99,15 +113,23 @@ impl Guard {
             rights,
             depth: Cell::new(0),
             named: RefCell::default(),
+            seen: RefCell::default(),
+            lenders: RefCell::default(),
             expects_own_statement: Cell::new(false),
             cleared: RefCell::default(),
             entered: RefCell::default(),
             open_levels: RefCell::default(),
+            variable_watch: OnceCell::new(),
+            first_refusal: OnceCell::new(),
         }
     }
 
     pub fn expect_own_statement(&self) {
         self.expects_own_statement.set(true);
+    }
+
+    fn note_refusal(&self, error: &Error) {
+        self.first_refusal.get_or_init(|| error.clone());
     }
 
     fn is_in_code(&self) -> bool {
@@ -116,10 +138,14 @@ impl Guard {
 
     /// Whether calls of the function must pass through [`Self::enter`]. It is then never inlined.
     fn must_watch(oid: Oid) -> bool {
-        let function = Function::lookup(oid).filter(|function| !function.is_installed_by_superuser());
-        SPOILED_INDEXES
-            .set(SPOILED_INDEXES.get() || function.as_ref().is_some_and(|f| f.language == Language::Sql));
-        function.is_some()
+        let Some(function) = Function::lookup(oid) else { return false };
+        if function.is_pure() || function.is_compiled() && function.owner.is_superuser() {
+            return false;
+        }
+        if function.language == Language::Sql && function.volatility == Volatility::Immutable {
+            SPOILED_INDEXES.set(true);
+        }
+        true
     }
 
     fn check_function(&self, oid: Oid) -> Result<()> {
@@ -130,7 +156,7 @@ impl Guard {
         let Some(function) = Function::lookup(oid) else {
             return Err(Trust::refusal(Object::function(oid)));
         };
-        if !self.rights.trust.trusts_code_of(function.owner) {
+        if !self.trusts_code_of(function.owner) {
             return Err(Trust::refusal(Object::function(oid)));
         }
         if function.reads_text_search_setting() {
@@ -149,31 +175,52 @@ impl Guard {
 
     /// Whether a function with a trusted owner is here by a seller's choice, or does no harm.
     fn is_chosen(&self, function: &Function) -> bool {
-        let Some(admitted) = &self.rights.admitted else { return true };
-        if function.is_pure() || admitted.contains(function) {
-            return true;
-        }
-        // Even a seller's code can reach a domain of the buyer's, whose constraint names what it likes.
-        let is_called = match function.is_installed_by_superuser() {
-            true => self.named.borrow().contains(&function.oid),
-            false => self.is_in_code(),
+        let is_admitted = match &self.rights.admitted {
+            Some(admitted) => admitted.contains(function),
+            None => !self.is_in_code(),
         };
-        is_called
+        // It is not enough that a seller's code is running. The literal in a call of an overload
+        // can be read as a buyer's domain, whose constraint calls what it likes.
+        is_admitted
+            || function.is_pure()
+            || self.named.borrow().contains(&function.oid)
             || self.rights.trust.parts_of_tables().contains(&Object::function(function.oid))
             || serves_operator_class(function)
+            || self.is_in_code() && self.is_trusted_cast(function)
+    }
+
+    /// An assignment or `to_json` calls a cast without naming it.
+    fn is_trusted_cast(&self, function: &Function) -> bool {
+        let query = sql!("SELECT castsource, casttarget FROM pg_cast WHERE castfunc = $1");
+        let types = |row: super::Row| [row.oid(0), row.oid(1)].map(Object::of_type);
+        let casts = without_rights(|| pinned(|| query.with(&[Param::Oid(function.oid)]).map(types)));
+        casts.into_iter().any(|types| types.into_iter().all(|ty| self.check_object(ty).is_ok()))
+    }
+
+    fn trusts_code_of(&self, owner: Role) -> bool {
+        self.lenders.borrow().contains(&owner) || self.rights.trust.trusts_code_of(owner)
+    }
+
+    /// No bare name finds an object that is out of the way, so the seller's code must have meant it.
+    fn note_lender(&self, object: Object) {
+        let trust = &self.rights.trust;
+        let may_lend = |owner: &Role| !self.trusts_code_of(*owner) && !trust.is_buyers(*owner);
+        if self.is_in_code()
+            && trust.sellers.len() == 1
+            && let Some(owner) = object.owner().filter(may_lend)
+            && object.is_out_of_the_way()
+        {
+            self.lenders.borrow_mut().push(owner);
+        }
     }
 
     fn check_object(&self, object: Object) -> Result<()> {
-        let trust = &self.rights.trust;
-        let is_trusted =
-            |owner| if self.is_in_code() { trust.trusts_code_of(owner) } else { trust.trusts(owner) };
+        self.note_lender(object);
+        let is_trusted = |owner| match self.is_in_code() {
+            true => self.trusts_code_of(owner),
+            false => self.rights.trust.trusts(owner),
+        };
         if object.owner().is_none_or(is_trusted) { Ok(()) } else { Err(Trust::refusal(object)) }
-    }
-
-    /// A seller's code may read a third role's table. A view of theirs would be code.
-    fn check_relation(&self, oid: Oid) -> Result<()> {
-        let is_data = |table: Table| table.is_table() && !self.rights.trust.is_buyers(table.owner);
-        if Table::open(oid).is_some_and(is_data) { Ok(()) } else { self.check_object(Object::table(oid)) }
     }
 
     /// The start of a call of a function that [`Self::must_watch`], or that has settings or rights of its own.
@@ -181,7 +228,9 @@ impl Guard {
         self.check_function(oid)?;
         let known = self.entered.borrow().get(&oid).cloned();
         let entered = known.map_or_else(|| self.first_entry(oid), Ok)?;
-        let level = open_settings(entered.settings.iter().map(|(name, value)| (*name, value.as_c_str())));
+        // Only statements of ours take the guard along to workers.
+        let serial = (c"max_parallel_workers_per_gather", c"0");
+        let level = open_settings([(c"search_path", entered.search_path.as_c_str()), serial]);
         // PostgreSQL closes the level of a function's own settings first, and ours with it.
         self.open_levels.borrow_mut().push(entered.function.settings.is_empty().then_some(level));
         self.depth.update(|depth| depth + 1);
@@ -190,17 +239,20 @@ impl Guard {
 
     fn first_entry(&self, oid: Oid) -> Result<Rc<Entered>> {
         let function = Function::lookup(oid).ok_or_else(|| Trust::refusal(Object::function(oid)))?;
-        if self.entered.borrow().is_empty() {
+        self.variable_watch.get_or_init(|| {
             // SAFETY: it only marks plans. One that the buyer's own call left behind has not been checked.
             unsafe { pg_sys::ResetPlanCache() };
-        }
-        let mut settings = vec![workers::setting(self, true)];
-        if !function.settings.iter().any(|setting| setting.starts_with("search_path=")) {
-            // Not the caller's path, which is the buyer's to choose.
-            let path = format!(r#"pg_catalog, {}, "$user", public, pg_temp"#, function.schema());
-            settings.push((c"search_path", text::to_owned_server(&path)));
-        }
-        let entered = Rc::new(Entered { function, settings });
+            VariableWatch::start()
+        });
+        // Never the caller's path, which is the buyer's to choose. Unless it is named, pg_temp comes first.
+        let own_path = function.settings.iter().find_map(|setting| setting.strip_prefix("search_path="));
+        let path = match own_path {
+            Some(path) if path.trim().is_empty() => "pg_temp".to_owned(),
+            Some(path) => format!("{path}, pg_temp"),
+            None => format!(r#"pg_catalog, {}, "$user", public, pg_temp"#, function.schema()),
+        };
+        let search_path = text::to_owned_server(&path);
+        let entered = Rc::new(Entered { function, search_path });
         self.entered.borrow_mut().insert(oid, entered.clone());
         Ok(entered)
     }

@@ -20,7 +20,6 @@ thread_local!(static IS_STARTED: std::cell::Cell<bool> = const { std::cell::Cell
 struct Orders {
     rights: Rights,
     named: Vec<Oid>,
-    is_in_code: bool,
 }
 
 pub fn define_setting() {
@@ -36,12 +35,9 @@ pub fn define_setting() {
 
 /// What a statement that may start workers must run under.
 pub fn setting_for_workers() -> (&'static CStr, CString) {
-    current().map_or((SETTING, CString::default()), |guard| setting(&guard, guard.is_in_code()))
-}
-
-pub(super) fn setting(guard: &Guard, is_in_code: bool) -> (&'static CStr, CString) {
+    let Some(guard) = current() else { return (SETTING, CString::default()) };
     let named = guard.named.borrow().iter().copied().collect();
-    let orders = Orders { rights: guard.rights.clone(), named, is_in_code };
+    let orders = Orders { rights: guard.rights.clone(), named };
     // In ASCII, which every encoding of a database takes.
     let text = BASE64_STANDARD.encode(postcard::to_stdvec(&orders).expect("a vector takes every write"));
     (SETTING, CString::new(text).expect("base 64 has no zero byte"))
@@ -57,10 +53,9 @@ pub(super) fn has_orders() -> bool {
 /// The guard stays until the worker ends, with its statement.
 pub(super) fn start_guard() -> Option<Rc<Guard>> {
     let bytes = BASE64_STANDARD.decode(ORDERS.get()?.as_bytes()).ok()?;
-    let Orders { rights, named, is_in_code } = postcard::from_bytes(&bytes).ok()?;
+    let Orders { rights, named } = postcard::from_bytes(&bytes).ok()?;
     let guard = Guard::new(rights);
     guard.named.borrow_mut().extend(named);
-    guard.depth.set(is_in_code.into());
     IS_STARTED.set(true);
     CURRENT.set(Some(guard.into()));
     current()

@@ -2,8 +2,8 @@
 
 use std::ops::ControlFlow;
 
-use super::keys::family;
-use super::{Member, write};
+use crate::catalog::keys::family;
+use crate::catalog::{Member, write};
 use crate::pg::{Param, Sql};
 
 fn triggers() -> [(Sql, Sql); 3] {

@@ -1,6 +1,6 @@
 //! What a seller has said about the rows of one table: their key, price, owner and dimensions.
 
-use super::{Amount, Member, attribute, write};
+use crate::catalog::{Amount, Member, attribute, write};
 use crate::pg::{Param, Result, Sql, random_bytes};
 
 /// Columns are positions in the table. A list that has lost one to `DROP COLUMN` is None.

@@ -6,8 +6,9 @@ use std::rc::Rc;
 use super::grid::Grid;
 use super::identity::label;
 use super::source::{SourceTable, row_price};
-use crate::catalog::row_terms::Census;
-use crate::catalog::{Amount, row_change};
+use crate::catalog::Amount;
+use crate::models::rows::catalog::row_change;
+use crate::models::rows::catalog::row_terms::Census;
 use crate::pg::{Result, Role, Sql, Table, attempt, with_settings};
 use crate::query::{Column, Expr, Op, Render, Tables};
 

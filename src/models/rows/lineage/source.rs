@@ -1,8 +1,8 @@
 //! A table whose rows are traced, and what is read of each.
 
 use super::calls::call;
-use crate::catalog::row_terms::{self, RowTerms};
 use crate::catalog::{Amount, Dataset, Member, keys};
+use crate::models::rows::catalog::row_terms::{self, RowTerms};
 use crate::pg::{Cell, Error, Result, Role, SqlState, Type};
 use crate::query::{Answer, Column, Expr};
 

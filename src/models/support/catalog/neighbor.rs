@@ -4,7 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Amount, Member, support_rows, write};
+use super::support_rows;
+use crate::catalog::{Amount, Member, write};
 use crate::pg::{Param, Row, Sql};
 
 /// Each dataset numbers its neighbors from 1. Histories store the bare number.

@@ -2,7 +2,7 @@
 
 use roaring::RoaringBitmap;
 
-use super::{Amount, Dataset, write, write_returning};
+use crate::catalog::{Amount, Dataset, write, write_returning};
 use crate::pg::{Param, Sql};
 
 /// A query in terms of ids, which no rename and no search path can redirect.

@@ -1,6 +1,6 @@
 //! The settings of a support set, and what was true of its tables when it was stored.
 
-use super::{Amount, Dataset, Member, write};
+use crate::catalog::{Amount, Dataset, Member, write};
 use crate::pg::Param;
 
 #[derive(Clone, Copy, PartialEq)]

@@ -1,8 +1,8 @@
 //! The rows that neighbors take out of a table and put in, stored with the table's own types.
 
-use super::keys::primary_key;
 use super::neighbor::NeighborId;
-use super::{Member, write, write_returning};
+use crate::catalog::keys::primary_key;
+use crate::catalog::{Member, write, write_returning};
 use crate::pg::{Cell, Hasher, Likeness, Param, Sql, SqlState, Stage, Table, Type, Value, check_interrupts};
 
 /// Columns of `pricing.support_row`, which every table of support rows starts with.

@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
-use crate::catalog::neighbor::NeighborId;
+use crate::models::support::catalog::neighbor::NeighborId;
 use crate::pg::{Error, Oid, settings};
 
 /// The neighbors to decide on. They are narrowed as more is learned, so that after a failure

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashSet;
 
-use crate::catalog::neighbor::NeighborId;
+use crate::models::support::catalog::neighbor::NeighborId;
 use crate::pg::{Sql, Stage, Type, log};
 use crate::query::compare::Key;
 use crate::query::{Column, Plan, select_from, subquery};

@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 
 use super::batch::{Outcome, check_size};
 use super::rows::{Delta, Neighbors, Staged};
-use crate::catalog::neighbor::NeighborId;
+use crate::models::support::catalog::neighbor::NeighborId;
 use crate::models::support::fingerprint::add_copies;
 use crate::pg::log::as_rule;
 use crate::pg::{Cell, Hasher, Likeness, Row, Stage, Statement, with_settings};

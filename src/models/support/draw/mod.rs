@@ -29,10 +29,12 @@ pub(super) use self::writer::SupportWriter;
 use super::rebase::{as_seller, checksum};
 use super::source::Source;
 use super::{SupportSet, formula, points};
-use crate::catalog::support::{Census, Sampling, Settings};
 use crate::catalog::watch::{self, Writes};
-use crate::catalog::{Dataset, Member, neighbor, support_rows};
+use crate::catalog::{Dataset, Member};
 use crate::models::Basis;
+use crate::models::support::catalog::neighbor;
+use crate::models::support::catalog::settings::{Census, Sampling, Settings};
+use crate::models::support::catalog::support_rows;
 use crate::pg::{Result, SqlState, notice, with_new_snapshot};
 
 /// Replaces the dataset's support set.

@@ -13,7 +13,7 @@ use rand::Rng;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand_chacha::ChaCha8Rng;
 
-use crate::catalog::support_rows::Neighbor;
+use crate::models::support::catalog::support_rows::Neighbor;
 use crate::models::support::constraints::Constraints;
 use crate::pg::{Hasher, Likeness, Value, check_interrupts};
 

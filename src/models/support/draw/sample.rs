@@ -14,7 +14,7 @@ use std::ops::ControlFlow;
 
 use super::progress::Progress;
 use crate::catalog::keys::row_key;
-use crate::catalog::support::Census;
+use crate::models::support::catalog::settings::Census;
 use crate::pg::{Attribute, Hasher, Likeness, Result, Row, Sql, SqlState, Table, Value};
 
 /// A swap takes two rows, and no row is to be used twice before all are used once.

@@ -6,9 +6,9 @@ use rand::seq::IndexedRandom;
 use super::table::TableDraw;
 use super::writer::SupportWriter;
 use crate::catalog::keys::indexed_columns;
-use crate::catalog::support::Census;
-use crate::catalog::support_rows::{self, Neighbor};
 use crate::catalog::{Dataset, Member};
+use crate::models::support::catalog::settings::Census;
+use crate::models::support::catalog::support_rows::{self, Neighbor};
 use crate::models::support::rebase::{as_seller, checksum};
 use crate::pg::{Result, SqlState, Value, check_interrupts};
 

@@ -1,8 +1,8 @@
 //! A price point's query in terms of ids. Its text could come to mean something
 //! else, and a view would keep its tables from being altered.
 
-use crate::catalog::price_point::Definition;
 use crate::catalog::{Dataset, attribute};
+use crate::models::support::catalog::price_point::Definition;
 use crate::pg::analyze::analyze;
 use crate::pg::{Result, Sql};
 use crate::query::{Answer, Op, Plan, Render, lower, select_from, unique};

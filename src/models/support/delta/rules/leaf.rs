@@ -9,7 +9,7 @@
 //! Most neighbors cancel here like the second, and the table itself is not read.
 
 use super::Rules;
-use crate::catalog::neighbor::NeighborId;
+use crate::models::support::catalog::neighbor::NeighborId;
 use crate::models::support::delta::batch::{Batch, Outcome};
 use crate::models::support::delta::rows::Neighbors;
 use crate::models::support::delta::shapes::{Leaf, as_leaf, leaves};

@@ -3,7 +3,7 @@
 
 use rustc_hash::FxHashMap;
 
-use crate::catalog::neighbor::NeighborId;
+use crate::models::support::catalog::neighbor::NeighborId;
 use crate::models::support::delta::batch::{Batch, Follower};
 use crate::models::support::delta::rows::Neighbors;
 use crate::models::support::delta::rules::leaf::LeafChanges;

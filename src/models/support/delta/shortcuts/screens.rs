@@ -9,7 +9,7 @@
 
 use rustc_hash::FxHashMap;
 
-use crate::catalog::neighbor::NeighborId;
+use crate::models::support::catalog::neighbor::NeighborId;
 use crate::models::support::delta::base::Base;
 use crate::models::support::delta::batch::Outcome;
 use crate::models::support::delta::rules::{Rules, aggregate, each_row};

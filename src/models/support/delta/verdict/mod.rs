@@ -21,7 +21,7 @@ use super::batch::Outcome;
 use super::rows::{Change, Delta, Neighbors, Tags};
 use super::rules::Rules;
 use super::tally::favoring_lookups;
-use crate::catalog::neighbor::NeighborId;
+use crate::models::support::catalog::neighbor::NeighborId;
 use crate::models::support::fingerprint::{Conflicts, Hashing, add_copies};
 use crate::pg::log::as_rule;
 use crate::pg::{Likeness, Row, Sql, Type, check_interrupts};

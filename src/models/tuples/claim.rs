@@ -8,9 +8,9 @@ use std::collections::btree_map::Entry;
 
 use super::coupon::{Coupon, Signer, Tree};
 use super::history::TupleHistory;
-use crate::catalog::coupon::Key;
 use crate::catalog::ledger::PurchaseId;
 use crate::catalog::{Amount, Party};
+use crate::models::tuples::catalog::Key;
 use crate::models::{decode_history, encode_history};
 use crate::pg::{Error, Result, SqlState, check_interrupts};
 

@@ -1,0 +1,186 @@
+//! All that the market knows of a pricing model.
+
+use std::any::Any;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::catalog::ledger::{PurchaseId, Revenue};
+use crate::catalog::{Amount, Dataset};
+use crate::pg::{Error, Oid, Result, Role, SqlState};
+use crate::query::Answer;
+
+/// The first byte of a stored history.
+const HISTORY_VERSION: u8 = 0;
+
+/// What a price rests on.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Basis {
+    /// The answers.
+    Exact,
+    /// The fact that the queries fail on the data.
+    Failure,
+    /// All that the queries read, for when the exact price is out of reach.
+    Columns,
+    /// No data at all, only the queries and what the seller has set: an upper bound.
+    Ceiling,
+}
+
+/// What is wanted of a list price.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum Detail {
+    /// Parts that tell a buyer no more than prices do.
+    Summary,
+    /// Those, and each dataset's exact share.
+    Shares,
+    /// Parts for a caller who can read the tables.
+    Data,
+    /// Parts that only the seller may see.
+    Seller,
+}
+
+/// One line of `explain_price`.
+pub struct Item {
+    pub relation: Option<Oid>,
+    pub description: String,
+    pub amount: Amount,
+    pub method: &'static str,
+}
+
+/// One dataset's part in a list price. Over all datasets, the items and the shares have the same sum.
+pub struct Listing {
+    pub items: Vec<Item>,
+    pub share: Amount,
+}
+
+impl Listing {
+    pub(super) fn of(items: Vec<Item>) -> Self {
+        Self { share: items.iter().map(|item| item.amount).sum(), items }
+    }
+}
+
+/// What a bundle costs one buyer at one dataset.
+#[derive(Default)]
+pub struct Charge {
+    /// Its share of the list price. Only a `min_price` above zero needs it to be right.
+    pub list_price: Amount,
+    pub amount: Amount,
+    /// The buyer's history once they have paid.
+    pub history: Vec<u8>,
+    /// The way that some number is written would disclose more than the amount pays for.
+    pub must_normalize_numbers: bool,
+    /// What the model wants back in [`Model::record_sale`].
+    pub memo: Option<Box<dyn Any>>,
+}
+
+impl Charge {
+    /// List prices, which leave the histories as they are.
+    pub(super) fn without_history(listings: Vec<Listing>, histories: &[Option<&[u8]>]) -> Vec<Self> {
+        let charge = |(listing, history): (Listing, &Option<&[u8]>)| Self {
+            list_price: listing.share,
+            amount: listing.share,
+            history: history.unwrap_or_default().to_vec(),
+            ..Self::default()
+        };
+        listings.into_iter().zip(histories).map(charge).collect()
+    }
+}
+
+/// A way of pricing. The methods that change something get a dataset which is under it, and locked.
+pub trait Model {
+    /// As `pricing.datasets` shows it.
+    fn name(&self) -> &'static str;
+
+    /// As messages call it.
+    fn title(&self) -> &'static str;
+
+    fn open<'a>(&self, datasets: &'a [Dataset], customer: Customer) -> Result<Box<dyn Pricer + 'a>>;
+
+    /// Whether it prices NOT EXISTS, EXCEPT and the like, whose answers can lose rows when a table gains some.
+    fn prices_negation(&self) -> bool {
+        false
+    }
+
+    /// Whether an answer whose exact price is out of reach may be sold on [`Basis::Columns`].
+    fn sells_at_ceiling(&self) -> bool {
+        true
+    }
+
+    /// Whether the seller keeps amounts alone, so that a query's text goes when its answer does.
+    fn forgets_queries(&self, _dataset: &Dataset) -> bool {
+        false
+    }
+
+    /// Writes what it keeps of a purchase. A sale of nothing, or at a ceiling, comes without a memo.
+    fn record_sale(&self, _purchase: PurchaseId, _revenue: &Revenue, _memo: Option<Box<dyn Any>>) {}
+
+    /// The same for revenue that no query brought.
+    fn record_fee(&self, _purchase: PurchaseId, _revenue: &Revenue) {}
+
+    /// Brings what it has stored of the tables up to date.
+    fn refresh(&self, dataset: &Dataset) -> Result<()>;
+
+    /// The seller has asked for ceiling quotes, which rest on what the last refresh found.
+    fn prepare_ceilings(&self, dataset: &Dataset) -> Result<()> {
+        self.refresh(dataset)
+    }
+
+    /// The seller has changed the values that a column could have.
+    fn apply_domains(&self, _dataset: &Dataset) -> Result<()> {
+        Ok(())
+    }
+
+    /// The buyers' histories have been voided.
+    fn forget_buyers(&self, _dataset: &Dataset) {}
+
+    /// The dataset is about to be dropped, or to go under another model.
+    fn leave(&self, _dataset: &Dataset) {}
+}
+
+/// Prices bundles of queries over some datasets. Each result has one entry for
+/// each dataset, in their order. The market applies `min_price`.
+pub trait Pricer {
+    fn default_min_price(&self, _dataset: usize) -> Amount {
+        Amount::ZERO
+    }
+
+    fn list_prices(&self, bundle: &[Answer], basis: Basis, detail: Detail) -> Result<Vec<Listing>>;
+
+    /// The price to a buyer with these histories, each from an earlier [`Charge`].
+    fn charges(&self, bundle: &[Answer], basis: Basis, histories: &[Option<&[u8]>]) -> Result<Vec<Charge>>;
+}
+
+/// Who is asking for a price.
+#[derive(Clone, Copy)]
+pub struct Customer {
+    pub role: Role,
+    /// The charges are about to be recorded, and are not only for a quote.
+    pub is_buying: bool,
+}
+
+/// The error for a construct that is outside a dataset's model.
+pub fn refusal(model: &dyn Model, dataset: &Dataset, construct: &str) -> Error {
+    let model = model.title();
+    SqlState::Unsupported
+        .error(format!("{model} cannot price {construct}"))
+        .detail(format!(
+            "Dataset \"{}\" is under {model}, which covers queries that only gain from more rows.",
+            dataset.name
+        ))
+        .hint("Support pricing covers every SELECT: see pricing.use_support_pricing.")
+}
+
+pub(super) fn encode_history(history: &impl Serialize) -> Vec<u8> {
+    postcard::to_io(history, vec![HISTORY_VERSION]).expect("a vector takes every write")
+}
+
+pub(super) fn decode_history<T: DeserializeOwned + Default>(stored: Option<&[u8]>) -> Result<T> {
+    match stored.unwrap_or_default() {
+        [] => Some(T::default()),
+        [HISTORY_VERSION, encoded @ ..] => postcard::from_bytes(encoded).ok(),
+        _ => None,
+    }
+    .ok_or_else(|| {
+        SqlState::WrongState.error("the buyer's history is in a format that this version cannot read")
+    })
+}

@@ -1,0 +1,6 @@
+//! Typed access to the tables of sql/models/support.sql.
+
+pub mod neighbor;
+pub mod price_point;
+pub mod settings;
+pub mod support_rows;
