@@ -230,7 +230,7 @@ fn relaxations_settle_what_an_integer_program_leaves_unproven() {
     check_technique(Technique::Relaxation, INTEGER, &[triples, nested], &EXTREME);
 }
 
-/// If HiGHS sees the steps of these costs, it drops the case with the optimum for one a step dearer.
+/// If HiGHS sees the steps of these costs, it misses the optimum by one.
 #[test]
 fn an_integer_program_keeps_a_case_that_is_better_by_one_step() {
     let (mut random, mut circuit) = (ChaCha8Rng::seed_from_u64(47), Circuit::new(|| ()));
