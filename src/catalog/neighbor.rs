@@ -103,9 +103,9 @@ pub fn copy(member: &Member, epoch: i32, ids: &[NeighborId], originals: &[Neighb
             "WITH copies (id, original) AS (SELECT * FROM unnest($3, $4)),
                   copied AS (INSERT INTO {rows}
                              SELECT id, sign, place, changed, {values}
-                                 FROM copies JOIN {rows} ON neighbor = original)
-             INSERT INTO pricing.neighbor (member, id, changed, drawn_in, is_refill, copy_of,
-                 weight, revised_in, versions)
+                             FROM copies JOIN {rows} ON neighbor = original)
+             INSERT INTO pricing.neighbor
+                 (member, id, changed, drawn_in, is_refill, copy_of, weight, revised_in, versions)
              SELECT member, c.id, changed, $2, false, original, weight, revised_in, versions
              FROM copies c JOIN pricing.neighbor n ON member = $1 AND n.id = original",
             rows = support_rows::name(member),
@@ -144,7 +144,7 @@ pub fn revise(member: &Member, epoch: i32, revised: &[Update]) {
                  revised_in = ARRAY[CASE a WHEN 0 THEN coalesce(revised_in[1], 0) ELSE $2 END,
                                     CASE b WHEN 0 THEN coalesce(revised_in[2], 0) ELSE $2 END],
                  versions = ARRAY[coalesce(nullif(a, 0), versions[1], 0),
-                     coalesce(nullif(b, 0), versions[2], 0)]
+                                  coalesce(nullif(b, 0), versions[2], 0)]
              FROM unnest($3::int[], $4::bigint[], $5::int[], $6::int[]) AS r (id, changed, a, b)
              WHERE member = $1 AND n.id = r.id"
         ),
@@ -196,8 +196,8 @@ pub fn changing(member: &Member, mask: i64) -> Vec<NeighborId> {
 /// The oldest first.
 pub fn ages(member: &Member) -> Vec<Age> {
     let query = sql!(
-        "SELECT id, changed, drawn_in, is_refill, coalesce(revised_in[1], 0),
-         coalesce(revised_in[2], 0),
+        "SELECT id, changed, drawn_in, is_refill,
+                coalesce(revised_in[1], 0), coalesce(revised_in[2], 0),
                 coalesce(versions[1], 0), coalesce(versions[2], 0), coalesce(copy_of, 0)
          FROM pricing.neighbor WHERE member = $1 ORDER BY drawn_in, id"
     );

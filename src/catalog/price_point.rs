@@ -48,8 +48,8 @@ pub fn add(dataset: &Dataset, query: &str, price: Amount, definition: &Definitio
     remove(dataset, None, Some(&definition.text));
     write(
         &sql!(
-            "INSERT INTO pricing.price_point (dataset, query, price, definition, members,
-             attributes)
+            "INSERT INTO pricing.price_point
+                 (dataset, query, price, definition, members, attributes)
              VALUES ($1, $2, $3::numeric, $4, $5, $6)"
         ),
         &[

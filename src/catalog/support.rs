@@ -76,10 +76,10 @@ impl Settings {
                 "INSERT INTO pricing.support AS s
                  VALUES ($1, $2::numeric, $3, $4, $5, $6, $7, $8, $9, statement_timestamp())
                  ON CONFLICT (dataset) DO UPDATE
-                 SET (price, formula, size, swap_ratio, sampling, seed, epoch,
-                     twins) = ($2::numeric, $3, $4, $5, $6, $7, $8, $9),
-                     refreshed_at = CASE s.epoch
-                         WHEN $8 THEN s.refreshed_at ELSE excluded.refreshed_at END"
+                 SET (price, formula, size, swap_ratio, sampling, seed, epoch, twins)
+                   = ($2::numeric, $3, $4, $5, $6, $7, $8, $9),
+                     refreshed_at = CASE s.epoch WHEN $8 THEN s.refreshed_at
+                                    ELSE excluded.refreshed_at END"
             ),
             &[
                 Param::Int(dataset.id),
@@ -136,8 +136,9 @@ impl Census {
         let sampled: Vec<u8> = sampled.iter().flat_map(|priority| priority.to_be_bytes()).collect();
         write(
             &sql!(
-                "INSERT INTO pricing.census VALUES ($1, $2, (SELECT count(*) FROM pricing.neighbor
-                 WHERE member = $1), $3, $6, $4, $5)
+                "INSERT INTO pricing.census
+                 VALUES ($1, $2, (SELECT count(*) FROM pricing.neighbor WHERE member = $1),
+                         $3, $6, $4, $5)
                  ON CONFLICT (member) DO UPDATE
                  SET (row_count, neighbor_count, special_columns, checksum, sampled, key)
                    = ($2, excluded.neighbor_count, $3, $4, $5, $6)"
@@ -162,7 +163,7 @@ pub fn discard(dataset: &Dataset) {
               neighbors AS (DELETE FROM pricing.neighbor WHERE member IN (TABLE members)),
               censuses AS (DELETE FROM pricing.census WHERE member IN (TABLE members)),
               points AS (UPDATE pricing.price_point SET conflicts = NULL, epoch = NULL
-                  WHERE dataset = $1)
+                         WHERE dataset = $1)
          DELETE FROM pricing.support WHERE dataset = $1"
     );
     write(&delete, &[Param::Int(dataset.id)]);

@@ -138,8 +138,7 @@ pub fn clear(member: &Member) {
             &[],
         );
     }
-    // ANALYZE runs as the catalog's owner, and a seller's range type brings a function for it to
-    // call.
+    // ANALYZE runs as the catalog's owner, and a seller's range type would have it call a function.
     for position in (0..attributes.len()).filter(|position| !attributes[*position].ty.base().is_builtin()) {
         write(
             &sql!(

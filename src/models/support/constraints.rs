@@ -76,8 +76,8 @@ impl<'a> Constraints<'a> {
 
     fn over(&self, stage: &Stage, query: &Sql) -> Sql {
         sql!(
-            "WITH proposed (slot, place, sign, {values}) AS NOT MATERIALIZED (SELECT *
-             FROM {stage}) {query}",
+            "WITH proposed (slot, place, sign, {values})
+             AS NOT MATERIALIZED (SELECT * FROM {stage}) {query}",
             values = Sql::list((0..self.table.attributes.len()).map(value_column)),
             stage = stage.name(),
             query,
@@ -103,7 +103,7 @@ impl<'a> Constraints<'a> {
     fn catalog<T>(&self, columns: Sql, rest: Sql, mut convert: impl FnMut(Scope, Row) -> T) -> Vec<T> {
         let query = sql!(
             "SELECT quote_ident(rel.relname),
-             coalesce(pg_get_partition_constraintdef(rel.oid), 'true'), {columns}
+                    coalesce(pg_get_partition_constraintdef(rel.oid), 'true'), {columns}
              FROM {family} JOIN pg_class rel ON rel.oid = relid {rest}",
             columns,
             family = family(),
@@ -118,8 +118,8 @@ impl<'a> Constraints<'a> {
         let generated = self.catalog(
             sql!("attname, pg_get_expr(adbin, adrelid), typcategory = 'S'"),
             sql!(
-                "JOIN pg_attribute ON attrelid = rel.oid JOIN pg_attrdef ON adrelid = rel.oid
-                 AND adnum = attnum
+                "JOIN pg_attribute ON attrelid = rel.oid
+                 JOIN pg_attrdef ON adrelid = rel.oid AND adnum = attnum
                  JOIN pg_type ON pg_type.oid = atttypid WHERE attgenerated <> '' AND rel.oid = $1"
             ),
             |scope, row| (row.text(2), self.on_proposed(&row.deparsed(3), &scope.name), row.bool(4)),
@@ -174,9 +174,9 @@ impl<'a> Constraints<'a> {
                                 AND (coninhcount = 0 OR rel.oid = $1)
                             UNION ALL
                             SELECT string_agg(format('%I IS DISTINCT FROM NULL', attname), ' AND ')
-                                FROM pg_attribute
-                            WHERE attrelid = rel.oid AND attnum > 0
-                                AND attnotnull HAVING count(*) > 0) AS c (condition)"
+                            FROM pg_attribute
+                            WHERE attrelid = rel.oid AND attnum > 0 AND attnotnull
+                            HAVING count(*) > 0) AS c (condition)"
             ),
             |scope, row| {
                 let broken = sql!(
@@ -195,29 +195,28 @@ impl<'a> Constraints<'a> {
         self.forbid(Sql::any(broken));
     }
 
-    /// Unique indexes and exclusion constraints: a new row may clash with no
-    /// row of the table but the old ones, nor with the other new row.
-    fn add_indexes(&mut self) {
-        let parts = self.catalog(
+    /// Of the unique indexes and exclusion constraints, index by index.
+    fn index_columns(&self) -> Vec<IndexColumn> {
+        self.catalog(
             sql!(
-                "indexrelid, concat(CASE
-                 WHEN rel.relkind <> 'p' THEN 'ONLY ' END, rel.oid::regclass),
+                "indexrelid,
+                 concat(CASE WHEN rel.relkind <> 'p' THEN 'ONLY ' END, rel.oid::regclass),
                  coalesce(pg_get_expr(indpred, indrelid), 'true'), indnullsnotdistinct,
                  concat('(', pg_get_indexdef(indexrelid, k, false), ')',
                      ' COLLATE ' || nullif(indcollation[k - 1], 0)::regcollation),
                  (SELECT format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname)
-                     FROM pg_operator WHERE oid = coalesce(
+                  FROM pg_operator WHERE oid = coalesce(
                      (SELECT conexclop[k] FROM pg_constraint
-                         WHERE conindid = indexrelid AND conexclop IS NOT NULL),
-                     (SELECT amopopr FROM pg_opclass c JOIN pg_amop ON amopfamily = opcfamily
-                         AND amopstrategy = 3
+                      WHERE conindid = indexrelid AND conexclop IS NOT NULL),
+                     (SELECT amopopr FROM pg_opclass c
+                      JOIN pg_amop ON amopfamily = opcfamily AND amopstrategy = 3
                           AND amoplefttype = opcintype AND amoprighttype = opcintype
-                              WHERE c.oid = indclass[k - 1])))"
+                      WHERE c.oid = indclass[k - 1])))"
             ),
             sql!(
                 "JOIN pg_index ON indrelid = rel.oid, generate_series(1, indnkeyatts) AS k
-                 WHERE (indisunique OR indisexclusion) AND NOT EXISTS (SELECT FROM pg_inherits
-                     WHERE inhrelid = indexrelid)
+                 WHERE (indisunique OR indisexclusion)
+                   AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = indexrelid)
                  ORDER BY indexrelid, k"
             ),
             |scope, row| IndexColumn {
@@ -233,7 +232,13 @@ impl<'a> Constraints<'a> {
                 operator: row.deparsed(7),
                 scope,
             },
-        );
+        )
+    }
+
+    /// Unique indexes and exclusion constraints: a new row may clash with no
+    /// row of the table but the old ones, nor with the other new row.
+    fn add_indexes(&mut self) {
+        let parts = self.index_columns();
         for columns in parts.chunk_by(|a, b| a.index == b.index) {
             let IndexColumn { scope, rows, predicate, .. } = &columns[0];
             let clash = |other: &dyn Fn(usize) -> Sql| {
@@ -254,12 +259,12 @@ impl<'a> Constraints<'a> {
             self.violations.push(sql!(
                 r#", keys AS (SELECT slot, place, sign, {keys} FROM proposed WHERE {indexed})
                  SELECT slot FROM (
-                     SELECT slot, place, (SELECT count(*) FROM {rows}
-                         WHERE {predicate} AND {in_table})
+                     SELECT slot, place,
+                            (SELECT count(*) FROM {rows} WHERE {predicate} AND {in_table})
                      FROM keys AS "new key" WHERE sign > 0
                      UNION ALL
                      SELECT slot, "new key".place, own.sign
-                         FROM keys AS "new key" JOIN keys AS own USING (slot)
+                     FROM keys AS "new key" JOIN keys AS own USING (slot)
                      WHERE "new key".sign > 0 AND (own.sign < 0 OR own.place <> "new key".place)
                          AND {in_proposal}
                  ) AS clashes (slot, place, count) GROUP BY slot, place HAVING sum(count) > 0"#,
@@ -273,17 +278,18 @@ impl<'a> Constraints<'a> {
         }
     }
 
-    fn add_foreign_keys(&mut self) {
-        let parts = self.catalog(
+    /// Of the foreign keys from and to the table, key by key.
+    fn foreign_key_columns(&self) -> Vec<KeyColumn> {
+        self.catalog(
             sql!(
                 "c.oid, conrelid = rel.oid, confrelid = rel.oid, confmatchtype = 'f',
                  (SELECT concat(CASE WHEN relkind <> 'p' THEN 'ONLY ' END, oid::regclass)
-                     FROM pg_class WHERE oid = conrelid),
+                  FROM pg_class WHERE oid = conrelid),
                  (SELECT concat(CASE WHEN relkind <> 'p' THEN 'ONLY ' END, oid::regclass)
-                     FROM pg_class WHERE oid = confrelid),
+                  FROM pg_class WHERE oid = confrelid),
                  child.attname, parent.attname,
                  (SELECT format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname)
-                     FROM pg_operator WHERE oid = conpfeqop[k]),
+                  FROM pg_operator WHERE oid = conpfeqop[k]),
                  coalesce(' COLLATE ' || nullif(parent.attcollation, 0)::regcollation, ''),
                  (SELECT bool_and(has_schema_privilege(relnamespace, 'USAGE')
                      AND NOT (relrowsecurity AND relforcerowsecurity))
@@ -291,10 +297,9 @@ impl<'a> Constraints<'a> {
             ),
             sql!(
                 "JOIN pg_constraint c ON rel.oid IN (conrelid, confrelid),
-                 generate_subscripts(conkey, 1) AS k,
-                      pg_attribute child, pg_attribute parent
+                      generate_subscripts(conkey, 1) AS k, pg_attribute child, pg_attribute parent
                  WHERE contype = 'f' AND conparentid = 0
-                     AND (child.attrelid, child.attnum) = (conrelid, conkey[k])
+                   AND (child.attrelid, child.attnum) = (conrelid, conkey[k])
                    AND (parent.attrelid, parent.attnum) = (confrelid, confkey[k])
                  ORDER BY c.oid, rel.oid, k"
             ),
@@ -312,7 +317,11 @@ impl<'a> Constraints<'a> {
                 collate: row.deparsed(11),
                 is_readable: row.bool(12),
             },
-        );
+        )
+    }
+
+    fn add_foreign_keys(&mut self) {
+        let parts = self.foreign_key_columns();
         for key in parts.chunk_by(|a, b| a.constraint == b.constraint && a.scope.name == b.scope.name) {
             if !key[0].is_readable {
                 // The other table cannot be asked, so the key stays as it is.
@@ -367,8 +376,8 @@ impl<'a> Constraints<'a> {
         );
         let child = &key[0].child_rows;
         let mut queries = vec![sql!(
-            "SELECT slot FROM {moved} AND EXISTS (SELECT FROM {child} AS child
-             WHERE {referred_to})",
+            "SELECT slot FROM {moved}
+             AND EXISTS (SELECT FROM {child} AS child WHERE {referred_to})",
             moved,
             child,
             referred_to
@@ -377,7 +386,7 @@ impl<'a> Constraints<'a> {
             queries.push(sql!(
                 "SELECT slot FROM {moved} AND EXISTS (
                      SELECT FROM proposed AS own
-                         WHERE own.slot = proposed.slot AND own.sign > 0 AND {referred_to})",
+                     WHERE own.slot = proposed.slot AND own.sign > 0 AND {referred_to})",
                 moved,
                 referred_to =
                     KeyColumn::matches(key, old_key, |column| self.value(&sql!("own"), &column.child)),

@@ -96,8 +96,7 @@ impl SupportHistory {
         self.blocks = members.into_values().filter(|ids| ids.len() > 1).collect();
     }
 
-    /// The amount to charge, such that all the charges add up to all that was `due`, rounded up
-    /// once.
+    /// The amount to charge. All the charges add up to all that was `due`, rounded up once.
     pub fn pay(&mut self, due: Amount) -> Amount {
         let due = due.max(Amount::ZERO);
         let amount = (due - self.credit).round_up();

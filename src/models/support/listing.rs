@@ -40,8 +40,8 @@ impl SupportSet<'_> {
                 }
             };
             let query = sql!(
-                "SELECT n.id, {kind}::text, $1::regclass, n.weight, {old_rows},
-                 coalesce({new_rows}, '[]')
+                "SELECT n.id, {kind}::text, $1::regclass, n.weight,
+                        {old_rows}, coalesce({new_rows}, '[]')
                  FROM unnest($2, $3::numeric[]) AS n (id, weight)
                  LEFT JOIN ({rows} s CROSS JOIN LATERAL (SELECT {named}) r) ON s.neighbor = n.id
                  GROUP BY n.id, n.weight ORDER BY n.id",

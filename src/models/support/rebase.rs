@@ -77,7 +77,7 @@ pub fn written_rows(source: &Source) -> WrittenRows {
         Some(has_same_key) if pairing.may_repeat_key => sql!(
             "SELECT DISTINCT ON (neighbor, place) neighbor, place, tid IS NOT NULL, {columns}
              FROM {old} LEFT JOIN {live} ON {has_same_key}
-                 WHERE NOT EXISTS (SELECT FROM {live} WHERE {same})
+             WHERE NOT EXISTS (SELECT FROM {live} WHERE {same})
              ORDER BY neighbor, place, {image}",
             columns = Sql::list(&pairing.live_columns),
             image = image(&pairing.live_columns),

@@ -79,8 +79,8 @@ impl<'a> Source<'a> {
         }
         let stage = support_rows::stage(self.table(), revision.neighbors());
         self.rows = sql!(
-            "(SELECT * FROM {stored} WHERE neighbor <> ALL ({replaced}) UNION ALL SELECT *
-             FROM {stage})",
+            "(SELECT * FROM {stored} WHERE neighbor <> ALL ({replaced})
+              UNION ALL SELECT * FROM {stage})",
             stored = self.rows,
             replaced = Sql::ints(revision.replaced().map(NeighborId::get)),
             stage = stage.name(),
@@ -185,11 +185,11 @@ impl<'a> Source<'a> {
         // The old rows are a uniform sample of the table.
         let query = sql!(
             "WITH sample AS (SELECT {value} AS value FROM {rows} s
-             WHERE sign < 0 AND neighbor % $2 = 0)
+                             WHERE sign < 0 AND neighbor % $2 = 0)
              SELECT quote_literal(value)
-                 FROM (SELECT value, cume_dist() OVER (ORDER BY value) AS below FROM sample) ranked
-             WHERE value IS NOT NULL AND below BETWEEN $1
-                 AND greatest(3 * $1, 1.5 / (SELECT count(*) FROM sample))
+             FROM (SELECT value, cume_dist() OVER (ORDER BY value) AS below FROM sample) ranked
+             WHERE value IS NOT NULL
+               AND below BETWEEN $1 AND greatest(3 * $1, 1.5 / (SELECT count(*) FROM sample))
              ORDER BY below LIMIT 1",
             value = value_column(position),
             rows = self.rows,

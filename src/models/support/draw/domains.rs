@@ -1,5 +1,4 @@
-//! Declared domains (section 3.1 of the paper): values to draw from one, and the test of lying in
-//! it.
+//! Declared domains (section 3.1 of the paper): values to draw from one, and a test for it.
 
 use rand::Rng;
 use rand::seq::IndexedRandom;
@@ -51,8 +50,7 @@ pub fn values(domain: &Domain, ty: Type, present: &[Value], random: &mut ChaCha8
         let query = sql!(
             "SELECT CAST(x AS {name}) FROM (
                  SELECT DISTINCT {value} AS x
-                     FROM (SELECT (n - $2::numeric) / $1 AS share
-                     FROM generate_series(1, $1) n) s) d
+                 FROM (SELECT (n - $2::numeric) / $1 AS share FROM generate_series(1, $1) n) s) d
              ORDER BY x",
             name = ty.name(),
             value = ty.cast(&value),

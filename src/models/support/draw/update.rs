@@ -24,8 +24,8 @@ use crate::models::support::source::Source;
 use crate::pg::Result;
 use crate::query::unique;
 
-/// Copies, which the owners of their originals own, fill the gaps until only one neighbor in this
-/// many is no copy.
+/// Copies fill the gaps until only one neighbor in this many is an original. A copy adds weight
+/// but no variety, so prices get coarser as they pile up.
 const MOST_DILUTION: usize = 4;
 /// With fewer neighbors for each column, one may have none by chance.
 const FEWEST_PER_COLUMN: usize = 4;

@@ -85,7 +85,7 @@ impl Moments {
         match of.ty.is(Type::NUMERIC) && self.sums.iter().any(|sum| sum.of == of) {
             true => sql!(
                 "coalesce(scale({of}), CASE {of} WHEN 'NaN' THEN -1 WHEN 'Infinity' THEN -2
-                 WHEN '-Infinity' THEN -3 END)",
+                                       WHEN '-Infinity' THEN -3 END)",
                 of
             ),
             false => sql!("CASE WHEN {of} IS DISTINCT FROM NULL THEN 0 END", of),
@@ -131,7 +131,7 @@ impl Moments {
             }
             Measure::Sum { of, .. } => sql!(
                 "sum(CASE {facet} WHEN -1 THEN 'NaN' WHEN -2 THEN 'Infinity'
-                 WHEN -3 THEN '-Infinity' ELSE {sum} END)
+                      WHEN -3 THEN '-Infinity' ELSE {sum} END)
                  FILTER (WHERE {count} > 0 AND {facet} IS NOT NULL)",
                 facet = self.facet_of(of),
                 sum = sum(self.sum_of(of)),

@@ -255,8 +255,8 @@ impl<'a> Steps<'a> {
         let names: Vec<Column> = changes.columns.iter().map(|column| column.twin()).collect();
         let is_left = sql!(
             "NOT EXISTS (SELECT FROM {changes}
-                         WHERE ({its_neighbor}, {its_group}, {its_image}) = ({neighbor}, {group},
-                             {image})
+                         WHERE ({its_neighbor}, {its_group}, {its_image})
+                             = ({neighbor}, {group}, {image})
                            AND {copy_number} <= -{its_copies})",
             changes = changes.item_as(&names),
             its_neighbor = names[0],

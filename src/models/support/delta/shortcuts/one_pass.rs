@@ -119,7 +119,7 @@ fn key_filter<'a>(
         "SELECT quote_literal(coalesce(array_agg(key) FILTER (WHERE in_base), '{{}}')),
                     quote_literal(coalesce(array_agg(key), '{{}}')), count(*)::float8
              FROM (SELECT key, bool_or(in_base) AS in_base FROM ({keys}) AS k (key, in_base)
-                 WHERE key IS NOT NULL GROUP BY key) AS k",
+                   WHERE key IS NOT NULL GROUP BY key) AS k",
         keys = Sql::union_all(keys),
     );
     let (in_base, in_any, count) =
