@@ -3,6 +3,8 @@
 set -euo pipefail
 # shellcheck source=scripts/toolchain.sh
 source "$(dirname "${BASH_SOURCE[0]}")/toolchain.sh"
+# shellcheck source=scripts/test-report.sh
+source scripts/test-report.sh
 
 find_postgresql
 make_scratch
@@ -13,7 +15,7 @@ if [[ $PG_CONFIG == /usr/lib/postgresql/* ]]; then
     dpkg-deb --extract "$SCRATCH"/*.deb "$SCRATCH/deb"
     check deb
 else
-    say "skipped: the .deb, which is for Debian's PostgreSQL"
+    report_skip "the .deb" "it is for Debian's PostgreSQL"
 fi
 
 tar --extract --file "$SCRATCH"/*.tar.gz --strip-components 1 -C "$SCRATCH"

@@ -1,13 +1,21 @@
 #!/usr/bin/env bash
 # Runs the unit tests, then those that need a server. Arguments select tests by name.
+# If EXPECTED_SKIPS is set, a skip whose reason does not match that regular expression is an error.
 set -euo pipefail
 # shellcheck source=scripts/toolchain.sh
 source "$(dirname "${BASH_SOURCE[0]}")/toolchain.sh"
+# shellcheck source=scripts/test-report.sh
+source scripts/test-report.sh
 
 build
-say "running the unit tests"
-cargo test --locked --release -p pg_pricing "${FEATURES[@]}" -- "$@"
-
-say "running the server tests"
 start_throwaway_server fsync=off max_prepared_transactions=4
-cargo test --locked -p pg_test -- "$@"
+export SKIP_LOG=$PGHOST/skips
+: >"$SKIP_LOG"
+
+status=0
+say "running the unit tests"
+count_results cargo test --locked --release -p pg_pricing "${FEATURES[@]}" -- "$@" || status=$?
+say "running the server tests"
+count_results cargo test --locked -p pg_test -- "$@" || status=$?
+summarize
+exit "$status"

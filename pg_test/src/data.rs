@@ -3,7 +3,8 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::database::{project_root, skip};
+use crate::database::project_root;
+use crate::skips::skip;
 
 /// Where the sets are: `PG_PRICING_DATA`, or else `data` in the project.
 pub fn root() -> PathBuf {

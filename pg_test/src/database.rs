@@ -1,6 +1,5 @@
 //! Scratch databases, sessions and servers.
 
-use std::io::Write;
 use std::ops::{Deref, DerefMut};
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -8,6 +7,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use postgres::error::DbError;
 use postgres::{Client, Config, NoTls, SimpleQueryMessage};
+
+pub use crate::skips::{server_has, skip};
 
 pub const MODELS: [&str; 4] = ["support", "view", "provenance", "tuple"];
 
@@ -35,31 +36,8 @@ pub fn output_of(command: &mut Command) -> String {
     String::from_utf8_lossy(&output.stdout).trim_end().to_owned()
 }
 
-fn pg_config(option: &str) -> String {
+pub(crate) fn pg_config(option: &str) -> String {
     output_of(Command::new(std::env::var("PG_CONFIG").expect("run this through make")).arg(option))
-}
-
-/// Says that a test, or a part of one, does not run.
-pub fn skip(reason: &str) {
-    // Straight to the terminal, past the test harness's capture.
-    writeln!(std::io::stderr(), "skipped: {reason}").expect("stderr is open");
-}
-
-/// Whether PostgreSQL was built with `icu` or `libxml`, or has an extension of this name. If not, it says so.
-pub fn server_has(feature: &str) -> bool {
-    let has = match feature {
-        "icu" | "libxml" => {
-            let header = std::fs::read_to_string(format!("{}/pg_config.h", pg_config("--includedir-server")));
-            header
-                .expect("the headers are installed")
-                .contains(&format!("#define USE_{} 1", feature.to_uppercase()))
-        }
-        _ => Path::new(&format!("{}/extension/{feature}.control", pg_config("--sharedir"))).exists(),
-    };
-    if !has {
-        skip(&format!("this PostgreSQL lacks {feature}"));
-    }
-    has
 }
 
 /// A server, by the directory of its socket.
@@ -301,14 +279,22 @@ impl Session {
         ));
     }
 
-    /// Puts tables on sale under one of [`MODELS`]. Each has a column `id` that tells its rows apart.
+    /// Puts tables on sale under one of [`MODELS`]. Each has a primary key, or a column `id` that
+    /// tells its rows apart. Views select on `id`, or else on the first column.
     #[track_caller]
     pub fn sell_under(&mut self, model: &str, dataset: &str, tables: &str) {
         if model == "support" {
             return self.sell(dataset, tables, 100);
         }
         let list = literal(&format!("{{{tables}}}"));
-        let term = if model == "view" { "set_view_price(t, '{id}', 1)" } else { "set_row_key(t, '{id}')" };
+        let term = match model {
+            "view" => {
+                "set_view_price(t, ARRAY(SELECT attname::text FROM pg_attribute
+                     WHERE attrelid = t AND attnum > 0 AND NOT attisdropped
+                     ORDER BY attname <> 'id', attnum LIMIT 1), 1)"
+            }
+            _ => "set_row_key(t, '{id}')",
+        };
         self.run(&format!(
             "SELECT pricing.create_dataset('{dataset}', {list});
              SELECT pricing.{term} FROM unnest({list}::regclass[]) t

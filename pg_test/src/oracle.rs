@@ -7,13 +7,11 @@ use std::ops::ControlFlow;
 use postgres::error::DbError;
 use postgres::types::Type;
 use sqlparser::ast::{
-    self, Expr, OrderByExpr, OrderByKind, SelectItem, SetExpr, Statement, VisitMut, VisitorMut, WindowType,
+    self, Expr, LimitClause, OrderByExpr, OrderByKind, SelectItem, SetExpr, VisitMut, VisitorMut, WindowType,
 };
-use sqlparser::dialect::PostgreSqlDialect;
-use sqlparser::parser::Parser;
 
-use crate::Session;
 use crate::database::{TextRow, literal};
+use crate::{Session, syntax};
 
 /// A query to price, and one that states its answer with no choice left open.
 pub struct Case {
@@ -119,8 +117,8 @@ impl Reference {
         let numbers = [Type::NUMERIC, Type::FLOAT4, Type::FLOAT8];
         let is_number: Vec<bool> =
             described.columns().iter().map(|column| numbers.contains(column.type_())).collect();
-        let parsed = Parser::parse_sql(&PostgreSqlDialect {}, text);
-        let Ok([Statement::Query(query)]) = parsed.as_deref() else {
+        let parsed = syntax::parse(text);
+        let Ok(query) = &parsed else {
             // Syntax that the parser lacks is fine where no tie-break is needed.
             let last_clauses = text.rsplit(')').next().unwrap_or_default();
             assert!(!last_clauses.contains("ORDER BY") && !text.contains("LIMIT"), "{text}\n{parsed:?}");
@@ -132,6 +130,17 @@ impl Reference {
         }
         let mut query = query.clone();
         let _ = query.visit(&mut NumberPeers);
+        if query.fetch.is_some() {
+            // More sort keys would leave no ties, so the rows are counted without them.
+            let count = format!("SELECT count(*) FROM ({}) AS fetched", syntax::print(&query));
+            let limit = Some(Expr::Subquery(syntax::parse(&count).expect("it was read before").into()));
+            let offset = match query.limit_clause {
+                Some(LimitClause::LimitOffset { offset, .. }) => offset,
+                _ => None,
+            };
+            query.limit_clause = Some(LimitClause::LimitOffset { limit, offset, limit_by: Vec::new() });
+            query.fetch = None;
+        }
         if is_sequence || query.limit_clause.is_some() {
             let order = query.order_by.get_or_insert(ast::OrderBy {
                 kind: OrderByKind::Expressions(Vec::new()),
@@ -144,7 +153,7 @@ impl Reference {
                 );
             }
         }
-        Self { text: query.to_string(), is_sequence, is_number }
+        Self { text: syntax::print(&query), is_sequence, is_number }
     }
 
     /// Like [`Self::answer`], within [`Update::applied`].
@@ -175,7 +184,7 @@ impl Reference {
     }
 }
 
-fn by_value(number: &str) -> String {
+pub(crate) fn by_value(number: &str) -> String {
     let has_zeros_to_trim = number.contains('.') && !number.contains('e');
     match if has_zeros_to_trim { number.trim_end_matches('0').trim_end_matches('.') } else { number } {
         "-0" => "0".into(),

@@ -4,7 +4,7 @@ use pg_test::Database;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::seeds;
+use crate::{assert_enough, seeds};
 
 const KEYS: usize = 4;
 
@@ -14,7 +14,7 @@ fn market(seed: u64) -> (Database, Vec<Vec<usize>>) {
     let keys: Vec<Vec<usize>> = (0..5)
         .map(|table| (0..KEYS).filter(|key| table % KEYS == *key || random.random_bool(0.3)).collect())
         .collect();
-    let mut db = Database::new(&format!("SELECT setseed({seed} / 1e6)"));
+    let mut db = Database::new(&format!("SELECT setseed({seed} % 1000000 / 1e6)"));
     for (table, keys) in keys.iter().enumerate() {
         let columns: String = keys
             .iter()
@@ -118,7 +118,11 @@ fn exhaustive_search_lists_every_join_as_postgresql_measures_it() {
             )
         };
         if expected.is_empty() {
-            assert!(db.try_rows(&ask("exhaustive")).is_err(), "seed {seed}");
+            // The budget is to blame only if it rules out a join.
+            let error = db.try_rows(&ask("exhaustive")).expect_err("no option qualifies");
+            let is_dear = terminals.len() < 3 && choices.iter().any(|(_, price, _)| *price > 300);
+            let code = error.code().code();
+            assert!(code == "22023" || code == "53400" && is_dear, "seed {seed}: {code}: {error}");
             continue;
         }
         expected.sort_by(|a, b| b.cmp(a));
@@ -136,7 +140,7 @@ fn exhaustive_search_lists_every_join_as_postgresql_measures_it() {
         assert!(choices.len() > 100 || walked[0][..10] == expected[0][..10], "seed {seed}");
         compared += expected.len();
     }
-    assert!(compared > 100, "{compared}");
+    assert_enough(compared, 100, "options were compared");
 }
 
 /// A chain of three tables with a correlation from end to end, and keys that often have no partner.

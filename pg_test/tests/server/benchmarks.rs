@@ -1,8 +1,10 @@
-//! The benchmarks' queries against the oracle, at a small scale.
+//! The benchmarks' queries at a small scale: their conflicts against the oracle, and their
+//! answers against PostgreSQL's.
 
-use pg_test::{Database, data, oracle, tpch};
+use pg_test::{Database, answers, data, oracle, tpch};
 
 const SCALE: f64 = 0.002;
+const SSB_TABLES: &str = "date,part,supplier,customer,lineorder";
 
 fn small_tpch() -> Database {
     let mut db = Database::new("SET jit = off");
@@ -20,10 +22,7 @@ fn check(db: &mut Database, queries: &[String]) {
     oracle::check_sample(db, "d", &oracle::cases(queries), stride).all_batched().all_with_conflicts();
 }
 
-#[test]
-fn tpch_matches_the_oracle() {
-    let mut db = small_tpch();
-    db.sell("d", tpch::TABLES, 4000);
+fn tpch_queries() -> Vec<String> {
     // Twenty suppliers cover few nations, so some parameters differ from the specification's.
     let query = |number| match number {
         5 => tpch::query_with(5, "AFRICA|1994-01-01"),
@@ -40,16 +39,14 @@ fn tpch_matches_the_oracle() {
         21 => tpch::query_with(21, "PERU"),
         _ => tpch::query(number),
     };
-    check(&mut db, &(1..=22).map(query).collect::<Vec<_>>());
+    (1..=22).map(query).collect()
 }
 
-#[test]
-fn ssb_matches_the_oracle() {
-    let Some(folder) = data::folder("ssb") else { return };
+fn ssb() -> Option<(Database, Vec<String>)> {
+    let folder = data::folder("ssb")?;
     let mut db = small_tpch();
     db.load(&folder.join("from_tpch.sql"));
     db.run("SET search_path = ssb");
-    db.sell("d", "date,part,supplier,customer,lineorder", 4000);
     let widen = |query: String| {
         query
             .replace("s_region = 'ASIA'", "s_region = 'AFRICA'")
@@ -61,5 +58,32 @@ fn ssb_matches_the_oracle() {
             .replace("d_yearmonthnum = 199401", "d_yearmonthnum < 199401")
             .replace("p_category = 'MFGR#14'", "p_category < 'MFGR#3'")
     };
-    check(&mut db, &data::queries(&folder.join("queries.sql")).into_iter().map(widen).collect::<Vec<_>>());
+    let queries: Vec<String> = data::queries(&folder.join("queries.sql")).into_iter().map(widen).collect();
+    assert_eq!(queries.len(), 13);
+    Some((db, queries))
+}
+
+#[test]
+fn tpch_matches_the_oracle() {
+    let mut db = small_tpch();
+    db.sell("d", tpch::TABLES, 4000);
+    check(&mut db, &tpch_queries());
+}
+
+#[test]
+fn ssb_matches_the_oracle() {
+    let Some((mut db, queries)) = ssb() else { return };
+    db.sell("d", SSB_TABLES, 4000);
+    check(&mut db, &queries);
+}
+
+#[test]
+fn tpch_is_sold_valid_answers() {
+    answers::check(&mut small_tpch(), tpch::TABLES, &tpch_queries(), [22, 18, 19, 19]);
+}
+
+#[test]
+fn ssb_is_sold_valid_answers() {
+    let Some((mut db, queries)) = ssb() else { return };
+    answers::check(&mut db, SSB_TABLES, &queries, [13; 4]);
 }

@@ -163,6 +163,8 @@ fn a_failure_rolls_back_no_transaction_id_for_a_buyer_to_find() {
     );
     let own: u64 = session.value("BEGIN; SELECT pg_current_xact_id()").parse().unwrap();
     session.buy("SELECT 1 / n FROM t");
-    let next = session.try_rows(&format!("SELECT pg_xact_status('{}')", own + 1));
-    assert!(!format!("{next:?}").contains("aborted"), "{next:?}");
+    match session.try_rows(&format!("SELECT pg_xact_status('{}')", own + 1)) {
+        Ok(rows) => assert_ne!(rows[0][0].as_deref(), Some("aborted")),
+        Err(error) => assert!(error.message().contains("is in the future"), "{error}"),
+    }
 }

@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
 use pg_test::database::unique_name;
-use pg_test::{MODELS, Server, Session, server_has};
+use pg_test::{MODELS, Server, Session, skipped_without};
 
 const TABLE: &str = "CREATE EXTENSION pg_pricing; CREATE TABLE größe (id text PRIMARY KEY, café text, n int);
                      INSERT INTO größe VALUES ('z', 'é', 1), ('ä', 'ü', 2), ('B', 'é', 2)";
@@ -69,7 +69,7 @@ fn a_client_in_another_encoding_gets_its_own() {
 
 #[test]
 fn an_icu_collation_decides_what_is_selected_and_in_what_order() {
-    if !server_has("icu") {
+    if skipped_without("icu") {
         return;
     }
     for model in MODELS {

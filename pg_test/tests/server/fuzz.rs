@@ -7,8 +7,8 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::seeds;
 use crate::tuple_pricing::paper_table;
+use crate::{assert_enough, seeds};
 
 /// Deletes, repeats, swaps or replaces a few of the parts.
 fn mutated<T: Clone>(parts: &[T], spares: &[T], random: &mut ChaCha8Rng) -> Vec<T> {
@@ -55,7 +55,8 @@ fn no_damaged_coupon_is_paid_or_breaks_anything() {
             assert_eq!(error.code().code(), "22023", "seed {seed}: {error}");
         }
     }
-    assert!(readable > 100 && buyer.balance() == 872.0, "{readable}");
+    assert_eq!(buyer.balance(), 872.0);
+    assert_enough(readable, 100, "damaged coupons can be read");
 }
 
 #[test]
@@ -127,5 +128,7 @@ fn every_rewrite_takes_whatever_postgresql_does_or_refuses_it_by_name() {
             db.run("SELECT pricing.drop_dataset('d')");
         }
     }
-    assert!(priced.iter().all(|count| *count > 100), "{priced:?}");
+    for (model, priced) in MODELS.into_iter().zip(priced) {
+        assert_enough(priced, 100, &format!("queries have a {model} price"));
+    }
 }

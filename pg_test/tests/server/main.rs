@@ -3,6 +3,7 @@
 mod acquisition;
 mod acquisition_search;
 mod admission;
+mod answers;
 mod arbitrage;
 mod arguments;
 mod benchmarks;
@@ -30,28 +31,22 @@ mod public_data;
 mod releases;
 mod replicas;
 mod rules_of_pricing;
+mod seeds;
 mod tables;
 mod trust;
 mod tuple_pricing;
 mod view_determinacy;
 mod view_pricing;
 
-use std::ops::Range;
-
 use pg_test::Database;
+
+use crate::seeds::{assert_enough, seeds};
 
 /// Every transfer adds up to zero, every balance is its entries' sum, and all that was paid is revenue.
 const BOOKS_BALANCE: &str = "NOT EXISTS (SELECT FROM pricing.ledger GROUP BY transfer HAVING sum(amount) <> 0)
     AND NOT EXISTS (SELECT FROM pricing.accounts a WHERE balance <> (
         SELECT coalesce(sum(amount), 0) FROM pricing.ledger WHERE book = 'account' AND party_name = a.buyer_name))
     AND (SELECT sum(amount - refunded) FROM pricing.purchases) = (SELECT sum(amount) FROM pricing.revenue)";
-
-/// `SEEDS=100..200 make test` tries other random cases.
-fn seeds(default: Range<u64>) -> Range<u64> {
-    let parse =
-        |text: String| text.split_once("..").map(|(from, to)| from.parse().unwrap()..to.parse().unwrap());
-    std::env::var("SEEDS").ok().and_then(parse).unwrap_or(default)
-}
 
 /// Staff and teams, with NULLs, ties and an empty team, on sale as dataset `d`.
 fn company(neighbors: usize) -> Database {

@@ -6,7 +6,7 @@ use pg_test::{Database, Session};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::seeds;
+use crate::{assert_enough, seeds};
 
 fn entropy(columns: &str, rows: &str) -> String {
     format!(
@@ -34,9 +34,9 @@ fn the_aggregates_match_their_definitions() {
     let mut db = Database::new("");
     for seed in seeds(0..15) {
         db.run(&format!(
-            "DROP TABLE IF EXISTS t; SELECT setseed({seed} / 1e6);
+            "DROP TABLE IF EXISTS t; SELECT setseed({seed} % 1000000 / 1e6);
              CREATE TABLE t AS SELECT nullif(floor(random() * 9)::int - 3, 5) * 1.5 AS x, nullif(floor(random() * 4), 3)::text AS y,
-                                      random() < 0.3 AS z, nullif(floor(random() * 14), 0)::int AS k FROM generate_series(1, 20 + 7 * {seed})"
+                                      random() < 0.3 AS z, nullif(floor(random() * 14), 0)::int AS k FROM generate_series(1, 20 + {seed} % 15 * 7)"
         ));
         let known = "(SELECT * FROM t WHERE x IS NOT NULL AND y IS NOT NULL) known";
         let shared = |x: &str, y: &str, rows: &str| {
@@ -216,5 +216,5 @@ fn discovery_finds_the_minimal_dependencies_and_quality_is_what_all_leave() {
         );
         found += expected.len();
     }
-    assert!(found > 100);
+    assert_enough(found, 100, "dependencies were found");
 }

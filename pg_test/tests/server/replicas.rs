@@ -5,7 +5,7 @@ use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 
 use pg_test::database::{price_of, skip};
-use pg_test::{MODELS, Server, Session, server_has};
+use pg_test::{MODELS, Server, Session, skipped_without};
 
 use crate::BOOKS_BALANCE;
 
@@ -70,7 +70,7 @@ fn a_standby_gives_the_same_prices_under_every_model() {
 
 #[test]
 fn a_table_over_two_shards_costs_what_a_local_one_does() {
-    if !server_has("postgres_fdw") {
+    if skipped_without("postgres_fdw") {
         return;
     }
     let (coordinator, shards) = (Server::create(), [Server::create(), Server::create()]);

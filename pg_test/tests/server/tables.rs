@@ -124,7 +124,7 @@ fn types_of_every_kind() {
 
 #[test]
 fn equal_values_that_look_different() {
-    if !pg_test::server_has("citext") {
+    if pg_test::skipped_without("citext") {
         return;
     }
     let mut db = Database::new(

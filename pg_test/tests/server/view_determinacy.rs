@@ -6,7 +6,7 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::seeds;
+use crate::{assert_enough, seeds};
 
 /// Each table with its attributes and their columns. A database is one bit for each possible tuple.
 type Schema = [(&'static str, &'static [(&'static str, &'static [i32])])];
@@ -374,7 +374,7 @@ fn a_key_gives_a_price_between_the_optimum_and_that_without_it() {
                 discounts += usize::from(price < most);
             }
         }
-        assert!(discounts > 0, "{key}");
+        assert_enough(discounts, 1, &format!("prices are lower after {key}"));
     }
 }
 
@@ -438,7 +438,7 @@ fn fair_shares_follow_the_best_cheapest_set_for_each_seller() {
 #[test]
 fn histories_lie_between_the_bundle_and_the_list_prices() {
     let mut market = Market::new(SCHEMA, "SELECT pricing.deposit('postgres', 1000000)");
-    let mut savings = 0.0;
+    let mut savings = 0;
     for seed in seeds(0..12) {
         let mut random = ChaCha8Rng::seed_from_u64(seed);
         let database = market.random_database(&mut random);
@@ -464,9 +464,9 @@ fn histories_lie_between_the_bundle_and_the_list_prices() {
         assert_eq!(bundle, market.db.bundle_price(&sequence), "seed {seed}");
         assert_eq!(oblivious, sequence.iter().map(|query| market.db.price(query)).sum::<f64>());
         assert!(bundle <= views && views <= oblivious && oblivious <= 4.0 * bundle, "seed {seed}");
-        savings += views - bundle;
+        savings += usize::from(bundle < views);
     }
-    assert!(savings > 0.0);
+    assert_enough(savings, 1, "bundles cost less than their views");
 }
 
 #[test]
@@ -495,7 +495,7 @@ fn the_check_lists_just_the_views_that_others_undercut() {
         );
         found += listed.len();
     }
-    assert!(found > 0);
+    assert_enough(found, 1, "views are undercut");
 }
 
 #[test]

@@ -296,16 +296,20 @@ fn a_missing_price_or_a_stray_value_is_a_clear_error() {
 
 #[test]
 fn values_compare_as_their_types_say() {
-    if !pg_test::server_has("icu") {
-        return;
-    }
-    let mut db = Database::new(
-        r#"CREATE COLLATION blind (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
-           CREATE TABLE "order" ("A b" numeric, span interval, word text COLLATE blind, doc json, n int);
+    let mut equal_values = vec![("A b", "1"), ("span", "24:00")];
+    let collation = if pg_test::server_has("icu") {
+        equal_values.push(("word", "A"));
+        "(provider = icu, locale = 'und-u-ks-level2', deterministic = false)"
+    } else {
+        r#"FROM "C""#
+    };
+    let mut db = Database::new(&format!("CREATE COLLATION blind {collation}"));
+    db.run(
+        r#"CREATE TABLE "order" ("A b" numeric, span interval, word text COLLATE blind, doc json, n int);
            INSERT INTO "order" VALUES (1.0, '1 day', 'a', '{}', 0), (1.00, '24 hours', 'A', '[]', 1), (NULL, NULL, NULL, NULL, 2), (2, '1 hour', 'b', '1', 4)"#,
     );
     db.sell_by("view", "d", r#"\"order\""#, "");
-    for (attribute, value) in [("A b", "1"), ("span", "24:00"), ("word", "A")] {
+    for (attribute, value) in equal_values {
         db.run(&format!(r#"SELECT pricing.set_view_price('"order"', ARRAY['{attribute}'], 1), pricing.set_view_price('"order"', ARRAY['{attribute}'], 5, ARRAY['{value}'])"#));
         assert_eq!(db.price(r#"TABLE "order""#), 7.0, "{attribute}");
         assert_eq!(db.price(&format!(r#"SELECT * FROM "order" WHERE "{attribute}" IS NULL"#)), 1.0);

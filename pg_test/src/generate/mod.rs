@@ -3,34 +3,83 @@
 //! Tables are tiny and their values few, so that NULLs, duplicates, ties, empty
 //! groups and changes that cancel are common. Below the top level a query
 //! leaves no choice open, so plain PostgreSQL gives its one answer.
+//! Floats are such that PostgreSQL's sums of them are exact, in any order.
+
+mod special;
 
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
+pub use self::special::ALLOW_FUNCTION;
+
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
     Int,
     Numeric,
+    Real,
+    Double,
+    Interval,
     Text,
+    /// Text in the collation "C".
+    Bytes,
+    /// Text in English order, where the server has ICU.
+    Words,
 }
 
-const KINDS: [Kind; 5] = [Kind::Int, Kind::Int, Kind::Int, Kind::Numeric, Kind::Text];
+const KINDS: [Kind; 10] = {
+    use Kind::*;
+    [Int, Int, Int, Numeric, Numeric, Real, Double, Interval, Interval, Text]
+};
+
+const COLLATION: &str = "DO $$ BEGIN CREATE COLLATION words FROM \"en-x-icu\";
+    EXCEPTION WHEN undefined_object THEN CREATE COLLATION words FROM \"POSIX\"; END $$;\n";
+
+const LONGEST_INTERVAL: &str = "CASE WHEN current_setting('server_version_num')::int >= 170000
+    THEN 'infinity' ELSE '100 years' END::interval";
 
 impl Kind {
     fn name(self) -> &'static str {
         match self {
             Self::Int => "int",
             Self::Numeric => "numeric",
-            Self::Text => "text",
+            Self::Real => "real",
+            Self::Double => "float8",
+            Self::Interval => "interval",
+            Self::Text | Self::Bytes | Self::Words => "text",
         }
+    }
+
+    fn collation(self) -> &'static str {
+        match self {
+            Self::Bytes => " COLLATE \"C\"",
+            Self::Words => " COLLATE words",
+            _ => "",
+        }
+    }
+
+    fn is_text(self) -> bool {
+        self.name() == "text"
+    }
+
+    fn is_number(self) -> bool {
+        !self.is_text() && self != Self::Interval
     }
 
     fn values(self) -> &'static [&'static str] {
         match self {
             Self::Int => &["0", "1", "2", "3", "(-1)"],
             Self::Numeric => &["1.0", "1.00", "2.5", "(-1.0)", "0.0", "3.25"],
-            Self::Text => &["'a'::text", "'b'::text", "'c'::text", "''::text"],
+            Self::Real => &["0.1::real", "0.5::real", "2.3::real", "(-0.1)::real"],
+            Self::Double => &["0.25::float8", "1::float8", "2.5::float8", "(-1.25)::float8"],
+            // No sums of these are equal and yet look different, as 1 day and 24 hours do.
+            Self::Interval => &[
+                "'0'::interval",
+                "'-01:00:00.5'::interval",
+                "'2 days 00:01'::interval",
+                "'1 mon 00:00:07'::interval",
+            ],
+            Self::Text | Self::Bytes | Self::Words => &["'a'::text", "'B'::text", "'c'::text", "''::text"],
         }
     }
 }
@@ -57,15 +106,17 @@ impl Generator {
 
     /// Statements that create and fill tables `t0`, `t1` and `t2`.
     pub fn schema(&mut self) -> String {
-        let mut script = String::new();
-        for table in ["t0", "t1", "t2"] {
+        let mut script = [COLLATION, special::FUNCTION].concat();
+        for (table, last) in [("t0", Kind::Bytes), ("t1", Kind::Words), ("t2", Kind::Real)] {
             let has_key = self.chance(0.6);
-            let kinds: Vec<Kind> =
-                [Kind::Int, Kind::Int].into_iter().chain((0..2).map(|_| self.pick(&KINDS))).collect();
+            let kinds = vec![Kind::Int, Kind::Int, self.pick(&KINDS), self.pick(&KINDS), last];
             let nullable: Vec<bool> = kinds.iter().map(|_| self.chance(0.6)).collect();
             let definition = |(i, kind): (usize, &Kind)| match i {
                 0 if has_key => "c0 int PRIMARY KEY".into(),
-                _ => format!("c{i} {}{}", kind.name(), if nullable[i] { "" } else { " NOT NULL" }),
+                _ => {
+                    let constraint = if nullable[i] { "" } else { " NOT NULL" };
+                    format!("c{i} {}{}{constraint}", kind.name(), kind.collation())
+                }
             };
             script +=
                 &format!("CREATE TABLE {table} ({});\n", list(kinds.iter().enumerate().map(definition)));
@@ -73,6 +124,7 @@ impl Generator {
                 let value = |(i, kind): (usize, &Kind)| match i {
                     0 if has_key => row.to_string(),
                     _ if nullable[i] && self.chance(0.2) => "NULL".into(),
+                    _ if *kind == Kind::Interval && self.chance(0.15) => LONGEST_INTERVAL.into(),
                     _ => self.pick(kind.values()).into(),
                 };
                 script +=
@@ -83,6 +135,7 @@ impl Generator {
         script + "ANALYZE"
     }
 
+    /// A query that never fails, and that support pricing can batch.
     pub fn query(&mut self) -> String {
         let depth = self.pick(&[1, 1, 2, 2, 3]);
         let inner = self.relation(depth, &Scope::new());
@@ -91,9 +144,16 @@ impl Generator {
         }
         let (from, scope) = self.aliased(inner);
         let shown: Vec<String> = (0..self.random.random_range(1..3)).map(|_| self.pick(&scope).0).collect();
-        let order =
-            if self.chance(0.8) { format!(" ORDER BY {}", self.sort_key(&scope)) } else { String::new() };
-        let limit = if self.chance(0.6) { self.limit() } else { String::new() };
+        let order = match self.random.random_range(0..10) {
+            0 | 1 => String::new(),
+            2 | 3 => format!(" ORDER BY {}", list(shown.clone())),
+            _ => format!(" ORDER BY {}", self.sort_key(&scope)),
+        };
+        let limit = match self.chance(0.6) {
+            true if order.is_empty() => self.limit(),
+            true => self.limit_or_ties(),
+            false => String::new(),
+        };
         // The subquery's order would decide which rows are first, and the oracle's tie-break does not know it.
         let limit = if order.is_empty() && from.contains("ORDER BY") { "" } else { &limit };
         format!("SELECT {} FROM {from}{order}{limit}", list(shown))
@@ -127,6 +187,18 @@ impl Generator {
 
     fn limit(&mut self) -> String {
         self.pick(&[" LIMIT 1", " LIMIT 2", " LIMIT 4", " LIMIT 2 OFFSET 1", " OFFSET 2", " LIMIT 0"]).into()
+    }
+
+    /// Needs an ORDER BY.
+    fn limit_or_ties(&mut self) -> String {
+        match self.chance(0.6) {
+            true => self.limit(),
+            false => format!("{}{}", self.pick(&["", "", " OFFSET 1", " OFFSET 3"]), self.with_ties()),
+        }
+    }
+
+    fn with_ties(&mut self) -> String {
+        format!(" FETCH FIRST {} ROWS WITH TIES", self.pick(&[1, 1, 2, 3]))
     }
 
     /// A table or a subquery, as an item of FROM.
@@ -222,9 +294,17 @@ impl Generator {
         match (self.random.random_range(0..12), kind) {
             (0, _) => format!("coalesce({a}, {constant})"),
             (1, _) => format!("CASE WHEN {b} > {constant} THEN {a} END"),
-            (2, Kind::Text) => format!("({a} || {b})"),
+            (2, _) if kind.is_text() => format!("({a} || {b})"),
+            // Infinity less itself would fail.
+            (2, Kind::Interval) => format!("({a} + {b})"),
             (2, _) => format!("({a} - {b})"),
-            (3, Kind::Int | Kind::Numeric) => format!("abs({a})"),
+            (3, _) if kind.is_number() => format!("abs({a})"),
+            (3, Kind::Interval) => {
+                let [mins, years] = [(); 2].map(|()| self.column(Kind::Int, scope));
+                format!("make_interval(mins => ({mins})::int, years => ({years})::int)")
+            }
+            (3, _) => format!("substring({a} FROM 1 FOR 1)"),
+            (4, Kind::Double) => format!("({})::float8", self.column(Kind::Real, scope)),
             _ => a,
         }
     }
@@ -248,6 +328,11 @@ impl Generator {
                 self.pick(&["ANY", "ALL"]),
                 self.one_column(kind, depth, &visible)
             ),
+            // A mean of floats is rounded, so it is compared and not passed on.
+            _ if matches!(kind, Kind::Real | Kind::Double) && self.chance(0.7) => {
+                let (from, inner) = self.source(depth - 1, &visible);
+                format!("{value} {operator} (SELECT avg({}) FROM {from})", self.value(kind, &inner))
+            }
             _ => format!("{value} {operator} {}", self.scalar(kind, depth, &visible)),
         }
     }
@@ -277,13 +362,16 @@ impl Generator {
             (0 | 1, _) => format!("min({x})"),
             (2, _) => format!("max({x})"),
             (3, _) => format!("percentile_disc(0.5) WITHIN GROUP (ORDER BY {x})"),
-            (4..7, Kind::Int | Kind::Numeric) => format!("sum({distinct}{x})"),
+            (4..7, Kind::Real) => format!("sum({distinct}({x})::float8)"),
+            (4..7, _) if !kind.is_text() => format!("sum({distinct}{x})"),
+            (_, Kind::Double) => format!("sum({distinct}{x})"),
+            (_, Kind::Real | Kind::Interval) => format!("avg({distinct}{x})"),
             (7, Kind::Int) => "count(*)".into(),
             (_, Kind::Int) => format!("count({distinct}{any})"),
             (7, Kind::Numeric) => format!("{}({int})", self.pick(&["var_pop", "stddev_samp"])),
             (_, Kind::Numeric) => format!("avg({distinct}{})", self.pick(&[int, x])),
-            (4..7, Kind::Text) => format!("string_agg({x}, ',' ORDER BY {}, {x})", self.sort_key(scope)),
-            (_, Kind::Text) => format!("max({x})"),
+            (4..7, _) => format!("string_agg({x}, ',' ORDER BY {}, {x})", self.sort_key(scope)),
+            _ => format!("max({x})"),
         };
         let filter = if self.chance(0.2) {
             format!(" FILTER (WHERE {})", self.condition(0, scope, scope))
@@ -330,7 +418,7 @@ impl Generator {
         let kinds: Vec<Kind> = (0..self.random.random_range(1..4)).map(|_| self.pick(&scope).1).collect();
         let outputs = self.outputs(&kinds, depth, &scope, outer);
         let positions = list((1..=kinds.len()).map(|i| i.to_string()));
-        match self.random.random_range(0..16) {
+        match self.random.random_range(0..17) {
             0 => select("DISTINCT ", &outputs, &from),
             1..5 => self.grouped(depth, &from, &scope, outer),
             5 | 6 => {
@@ -363,11 +451,15 @@ impl Generator {
                     &format!("{from} WHERE {} {}", scope[0].0, self.pick(&["= 1", "<= 2", "< 2"])),
                 )
             }
-            10 => select(
-                "",
-                &outputs,
-                &format!("{from} ORDER BY {}, {positions}{}", self.sort_key(&scope), self.limit()),
-            ),
+            10 | 14 => {
+                let key = self.sort_key(&scope);
+                let order = match self.random.random_range(0..4) {
+                    0 => format!("{key}{}", self.with_ties()),
+                    1 => format!("{positions}{}", self.limit_or_ties()),
+                    _ => format!("{key}, {positions}{}", self.limit_or_ties()),
+                };
+                select("", &outputs, &format!("{from} ORDER BY {order}"))
+            }
             11 => {
                 let key = self.pick(&scope).0;
                 let order = format!("{from} ORDER BY {key}, {}, {positions}", self.sort_key(&scope));
@@ -399,10 +491,10 @@ impl Generator {
         let keys: Scope = (0..self.pick(&[0, 1, 1, 1, 2])).map(|_| self.pick(scope)).collect();
         let mut outputs: Scope = keys.iter().filter(|_| self.chance(0.8)).cloned().collect();
         for _ in 0..self.random.random_range(1..3) {
-            let kind = self.pick(&KINDS);
+            let kind = if self.chance(0.5) { self.pick(&KINDS) } else { self.pick(scope).1 };
             let aggregate = self.aggregate(kind, scope);
             outputs.push((
-                if kind != Kind::Text && self.chance(0.2) {
+                if kind.is_number() && self.chance(0.2) {
                     format!("sign({aggregate})::{}", kind.name())
                 } else {
                     aggregate
