@@ -347,7 +347,10 @@ pub fn check_sample(session: &mut Session, dataset: &str, cases: &[Case], stride
                     only(&expected, &found)
                 ));
             }
-            (Err(error), None) if ["21", "22"].contains(&&error.code().code()[..2]) => coverage.failing += 1,
+            // PostgreSQL takes a few bad arguments, such as that of chr(0), to be past a limit.
+            (Err(error), None) if ["21", "22", "54"].contains(&&error.code().code()[..2]) => {
+                coverage.failing += 1
+            }
             (Err(error), _) => faults.push(format!("{query}\n  {}: {error}", error.code().code())),
             (Ok(_), None) => faults.push(format!("{query}\n  has a price, but fails on the data")),
         }
