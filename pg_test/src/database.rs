@@ -344,10 +344,14 @@ impl Session {
 
     #[track_caller]
     pub fn is_batched(&mut self, query: &str) -> bool {
-        self.holds(&format!(
-            "NOT EXISTS (SELECT FROM pricing.explain_price({}) WHERE method = 'per_neighbor')",
-            literal(query)
-        ))
+        !self.uses_method(query, "per_neighbor")
+    }
+
+    /// Whether `explain_price` names the method for some part of the price.
+    #[track_caller]
+    pub fn uses_method(&mut self, query: &str, method: &str) -> bool {
+        let query = literal(query);
+        self.holds(&format!("EXISTS (SELECT FROM pricing.explain_price({query}) WHERE method = '{method}')"))
     }
 }
 

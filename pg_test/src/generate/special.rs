@@ -29,7 +29,10 @@ impl Generator {
         let (from, scope) = self.source_with("t2");
         let call = |_| {
             let kind = self.pick(&[Kind::Real, Kind::Real, Kind::Double]);
-            let (x, y) = (self.value(kind, &scope), self.value(Kind::Double, &scope));
+            let [x, y] = [kind, Kind::Double].map(|kind| match kind {
+                Kind::Double if self.chance(0.7) => format!("{} / 4::float8", self.value(Kind::Int, &scope)),
+                _ => self.value(kind, &scope),
+            });
             let of_one = self.pick(&["sum", "avg", "avg", "var_pop", "variance", "stddev_samp"]);
             match self.random.random_range(0..5) {
                 0 => format!("{}({y}, {x})", self.pick(&["corr", "covar_pop", "regr_slope", "regr_avgx"])),

@@ -104,6 +104,7 @@ fn assert_near(price: f64, expected: f64, case: &str) {
 
 #[test]
 fn exact_is_the_cheapest_subset_and_approximate_is_within_its_bound() {
+    let mut by_highs = 0;
     for seed in crate::seeds(0..6) {
         let (mut db, prices) = instance(&mut ChaCha8Rng::seed_from_u64(seed));
         let known: Vec<BTreeSet<u32>> =
@@ -122,6 +123,7 @@ fn exact_is_the_cheapest_subset_and_approximate_is_within_its_bound() {
             for (i, (query, masks)) in cases.enumerate() {
                 let case = format!("seed {seed}, p = {p}: {query}");
                 assert_near(exact[i], least(masks, &prices, p), &case);
+                by_highs += usize::from(shortcuts && db.uses_method(query, "highs"));
                 let rows = db.number(&format!("SELECT count(*) FROM ({query}) q"));
                 assert!(exact[i] <= approximate[i] && approximate[i] <= lineage[i], "{case}");
                 assert!(approximate[i] <= rows.max(1.0).powf(1.0 / p) * exact[i] + 1e-6, "{case}");
@@ -137,10 +139,12 @@ fn exact_is_the_cheapest_subset_and_approximate_is_within_its_bound() {
             }
         }
     }
+    crate::assert_enough(by_highs, 1, "forced prices come from HiGHS");
 }
 
 #[test]
 fn approximate_is_the_union_of_each_rows_cheapest_witness() {
+    let mut compared = 0;
     for seed in crate::seeds(0..4) {
         let (mut db, _) = instance(&mut ChaCha8Rng::seed_from_u64(seed));
         // No two sets have one price.
@@ -162,8 +166,10 @@ fn approximate_is_the_union_of_each_rows_cheapest_witness() {
             };
             let union = rows.iter().map(cheapest).fold(0, |union, mask| union | mask);
             assert_eq!(db.price(query), norm(union, &prices, 1.0), "seed {seed}: {query}");
+            compared += usize::from(union != 0);
         }
     }
+    crate::assert_enough(compared, 50, "answers have a witness and no row twice");
 }
 
 #[test]
@@ -192,8 +198,10 @@ fn the_minimal_witnesses_shown_are_the_minimal_subsets() {
         for query in QUERIES.concat().into_iter().filter(|query| {
             query.starts_with("SELECT DISTINCT") && !query.contains("ALL") && !query.contains("LIMIT")
         }) {
-            for row in db.rows(&format!("SELECT answer, why_provenance FROM pricing.provenance($${query}$$)"))
-            {
+            let shown =
+                db.rows(&format!("SELECT answer, why_provenance FROM pricing.provenance($${query}$$)"));
+            assert_eq!(shown.len(), db.rows(query).len(), "seed {seed}: {query}");
+            for row in shown {
                 let (answer, why) = (row[0].as_ref().unwrap(), row[1].as_ref().unwrap());
                 let masks = provenances(
                     &mut db,

@@ -292,6 +292,7 @@ fn arbitrage_price(
 fn check_exactly(schema: &'static Schema, queries: &[&str]) {
     let mut market = Market::new(schema, "");
     let answers: Vec<Vec<u32>> = queries.iter().map(|query| market.answers(query)).collect();
+    let mut by_highs = 0;
     for seed in seeds(0..30) {
         let mut random = ChaCha8Rng::seed_from_u64(seed);
         let (database, views) = (market.random_database(&mut random), market.set_prices(&mut random, false));
@@ -302,6 +303,7 @@ fn check_exactly(schema: &'static Schema, queries: &[&str]) {
         for (query, own) in queries.iter().zip(&answers) {
             let price = arbitrage_price(&covers, &[own], database, |_| true);
             assert_eq!(market.db.price(query), price, "seed {seed}: {query}");
+            by_highs += usize::from(seed % 2 == 1 && market.db.uses_method(query, "highs"));
         }
         for _ in 0..10 {
             let picked = [0; 3].map(|_| random.random_range(0..queries.len()));
@@ -314,6 +316,7 @@ fn check_exactly(schema: &'static Schema, queries: &[&str]) {
             );
         }
     }
+    assert_enough(by_highs, 1, "forced prices come from HiGHS");
 }
 
 #[test]
@@ -395,6 +398,7 @@ fn fair_shares_follow_the_best_cheapest_set_for_each_seller() {
     let queries: Vec<&str> =
         QUERIES.iter().copied().filter(|query| query.contains("JOIN t") || query.contains("r, ")).collect();
     let answers: Vec<Vec<u32>> = queries.iter().map(|query| market.answers(query)).collect();
+    let mut by_highs = 0;
     for seed in seeds(0..16) {
         let mut random = ChaCha8Rng::seed_from_u64(seed);
         let (database, views) = (market.random_database(&mut random), market.set_prices(&mut random, false));
@@ -418,6 +422,7 @@ fn fair_shares_follow_the_best_cheapest_set_for_each_seller() {
                 f64::from(cheapest.iter().map(part).max().unwrap())
             };
             let bests = [0, 1, 2].map(best);
+            by_highs += usize::from(seed % 2 == 1 && market.db.uses_method(query, "highs"));
             let shares =
                 market.db.lines(&format!("SELECT dataset, amount FROM pricing.revenue_shares($${query}$$)"));
             for (dataset, share) in shares.iter().map(|line| line.split_once('|').unwrap()) {
@@ -432,6 +437,7 @@ fn fair_shares_follow_the_best_cheapest_set_for_each_seller() {
             );
         }
     }
+    assert_enough(by_highs, 1, "forced prices come from HiGHS");
 }
 
 /// Lemma 5.1, and that a bundle history charges the bundle's price exactly.
