@@ -38,7 +38,9 @@ fn a_database_in_latin1_works_alike() {
             r#"SELECT "café", n FROM public."größe""#
         );
         assert!(db.fails("22023", "SELECT pricing.drop_dataset('dü')").message().contains("dü"));
-        assert!(db.fails("42703", "SELECT pricing.quote('SELECT thé FROM größe')").message().contains("thé"));
+        // pgrx reads PostgreSQL's own messages as UTF-8, and may lose the letter.
+        let error = db.fails("42703", "SELECT pricing.quote('SELECT thé FROM größe')");
+        assert_eq!(error.message().replace('?', "é"), r#"column "thé" does not exist"#);
         db.fails("22023", "SELECT 'é'::pricing.coupon");
         match model {
             "support" => db.run("SELECT pricing.set_price_points('dé', ARRAY[$$SELECT * FROM größe WHERE café = 'é'$$], '{90}', true)"),
