@@ -1,7 +1,7 @@
 //! Code and definitions that a query reaches without naming them, or that change while it runs.
 
 use pg_test::database::{literal, price_of};
-use pg_test::{Database, MODELS, Session, server_has};
+use pg_test::{Database, MODELS, Session, skipped_without};
 
 /// Ends the call in a way that no test expects.
 const TRAP: &str = "LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$ BEGIN RAISE query_canceled; END $$";
@@ -250,7 +250,7 @@ fn a_guarded_call_leaves_the_sessions_indexes_usable() {
 
 #[test]
 fn an_extensions_sql_function_can_be_admitted() {
-    if !server_has("citext") {
+    if skipped_without("citext") {
         return;
     }
     let (mut db, mut seller, mut buyer) = market("tuple");

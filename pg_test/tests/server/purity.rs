@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use pg_test::database::{price_of, project_root};
-use pg_test::{Database, server_has};
+use pg_test::{Database, skipped_without};
 
 use crate::company;
 
@@ -118,7 +118,7 @@ fn no_query_makes_a_value_that_prints_as_a_name_from_the_catalog() {
 
 #[test]
 fn a_contrib_function_that_keeps_state_is_refused() {
-    if !server_has("isn") {
+    if skipped_without("isn") {
         return;
     }
     let mut db = company(10);
