@@ -1,9 +1,11 @@
 //! Scratch databases, sessions and servers.
 
+use std::collections::BTreeSet;
 use std::ops::{Deref, DerefMut};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc::{Receiver, channel};
 
 use postgres::error::DbError;
 use postgres::{Client, Config, NoTls, SimpleQueryMessage};
@@ -81,7 +83,10 @@ impl Server {
     }
 
     pub fn connect(&self, database: &str, user: &str) -> Session {
-        Session::open(&self.config(database, user))
+        let (mut config, (sender, notices)) = (self.config(database, user), channel());
+        // Nobody reads those that come while the session closes.
+        config.notice_callback(move |notice| drop(sender.send(notice.message().to_owned())));
+        Session { notices: Some(notices), ..Session::open(&config) }
     }
 
     /// Runs a script from its own folder.
@@ -176,11 +181,19 @@ impl DerefMut for Database {
 /// A connection whose methods panic on an error that was not asked for.
 pub struct Session {
     pub client: Client,
+    /// None where the caller's own configuration says what becomes of them.
+    notices: Option<Receiver<String>>,
 }
 
 impl Session {
     pub fn open(config: &Config) -> Self {
-        Self { client: config.connect(NoTls).expect("the server is up") }
+        Self { client: config.connect(NoTls).expect("the server is up"), notices: None }
+    }
+
+    /// The rules and shortcuts that `pricing.log_statements` has named since this was last asked.
+    pub fn logged_labels(&mut self) -> BTreeSet<String> {
+        let label = |text: String| Some(text.strip_prefix("pg_pricing: ")?.split(':').next()?.to_owned());
+        self.notices.iter().flat_map(Receiver::try_iter).filter_map(label).collect()
     }
 
     pub fn try_rows(&mut self, sql: &str) -> Result<Vec<TextRow>, Box<DbError>> {

@@ -1,7 +1,7 @@
 //! Conflict sets by their definition: apply a neighbor with real DML, run the
 //! query again, compare, and roll back.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::ops::ControlFlow;
 
 use postgres::error::DbError;
@@ -267,6 +267,18 @@ pub fn answer_labels(session: &mut Session, dataset: &str, cases: &[Case]) -> Ve
     updates(session, dataset).iter().map(|update| update.applied(session, &mut labels)).collect()
 }
 
+/// The shortcuts of the batched path, as the log names them.
+pub const SHORTCUTS: [&str; 8] = [
+    "leaders",
+    "screens",
+    "small tables",
+    "slices",
+    "partial sums",
+    "one pass",
+    "thresholds",
+    "each value once",
+];
+
 /// What a comparison with the oracle covered.
 #[derive(Debug, Default)]
 pub struct Coverage {
@@ -275,6 +287,8 @@ pub struct Coverage {
     pub failing: usize,
     /// The queries that took the general path for some neighbor.
     pub not_batched: Vec<String>,
+    /// For each label in the log, how many queries it ran for with the shortcuts forced.
+    pub forced: BTreeMap<String, usize>,
 }
 
 impl Coverage {
@@ -282,6 +296,14 @@ impl Coverage {
     pub fn all_batched(self) -> Self {
         assert!(self.not_batched.is_empty(), "not batched:\n{}", self.not_batched.join("\n"));
         assert_eq!(self.failing, 0, "a case fails on the data");
+        self
+    }
+
+    /// That forcing them changes nothing shows little unless they ran.
+    #[track_caller]
+    pub fn took(self, shortcuts: &[&str]) -> Self {
+        let missed: Vec<_> = shortcuts.iter().filter(|name| !self.forced.contains_key(**name)).collect();
+        assert!(missed.is_empty(), "{missed:?} never ran, only {:?}", self.forced);
         self
     }
 
@@ -302,13 +324,18 @@ pub fn check(session: &mut Session, dataset: &str, cases: &[Case]) -> Coverage {
 #[track_caller]
 pub fn check_sample(session: &mut Session, dataset: &str, cases: &[Case], stride: i32) -> Coverage {
     const CONFLICTS_SAMPLED: usize = 20;
+    let mut coverage = Coverage::default();
     let claims = |Case { query, .. }: &Case| {
         let [plain, forced] = ["off", "on"].map(|setting| {
             session.try_rows(&format!(
-                "SET LOCAL pricing.force_shortcuts = {setting}; SELECT * FROM pricing.conflicts({}) ORDER BY 1",
+                "SET LOCAL pricing.force_shortcuts = {setting}; SET LOCAL pricing.log_statements = {setting};
+                 SELECT * FROM pricing.conflicts({}) ORDER BY 1",
                 literal(query)
             ))
         });
+        for label in session.logged_labels() {
+            *coverage.forced.entry(label).or_default() += 1;
+        }
         assert_eq!(
             plain.as_ref().ok(),
             forced.as_ref().ok(),
@@ -322,7 +349,6 @@ pub fn check_sample(session: &mut Session, dataset: &str, cases: &[Case], stride
         id % stride == 0
             || ids.binary_search(&id).is_ok_and(|index| index % ids.len().div_ceil(CONFLICTS_SAMPLED) == 0)
     };
-    let mut coverage = Coverage::default();
     let mut faults = Vec::new();
     for (case, expected) in conflict_sets(session, dataset, cases, is_checked).into_iter().enumerate() {
         let query = &cases[case].query;

@@ -14,12 +14,15 @@ fn small_tpch() -> Database {
 
 /// `STRIDE=1 make test TEST=benchmarks` checks every neighbor.
 #[track_caller]
-fn check(db: &mut Database, queries: &[String]) {
+fn check(db: &mut Database, queries: &[String], shortcuts: &[&str]) {
     let is_empty = |query: &&String| db.rows(query).iter().flatten().all(Option::is_none);
     let empty: Vec<&String> = queries.iter().filter(is_empty).collect();
     assert!(empty.is_empty(), "empty answers: {empty:#?}");
     let stride = std::env::var("STRIDE").map_or(25, |text| text.parse().unwrap());
-    oracle::check_sample(db, "d", &oracle::cases(queries), stride).all_batched().all_with_conflicts();
+    oracle::check_sample(db, "d", &oracle::cases(queries), stride)
+        .all_batched()
+        .took(shortcuts)
+        .all_with_conflicts();
 }
 
 fn tpch_queries() -> Vec<String> {
@@ -67,14 +70,14 @@ fn ssb() -> Option<(Database, Vec<String>)> {
 fn tpch_matches_the_oracle() {
     let mut db = small_tpch();
     db.sell("d", tpch::TABLES, 4000);
-    check(&mut db, &tpch_queries());
+    check(&mut db, &tpch_queries(), &oracle::SHORTCUTS);
 }
 
 #[test]
 fn ssb_matches_the_oracle() {
     let Some((mut db, queries)) = ssb() else { return };
     db.sell("d", SSB_TABLES, 4000);
-    check(&mut db, &queries);
+    check(&mut db, &queries, &["small tables", "partial sums", "one pass"]);
 }
 
 #[test]

@@ -30,6 +30,7 @@ fn every_other_seed(parity: u64) -> Option<Vec<u64>> {
 fn check_conflicts(parity: u64) {
     let Some(seeds) = every_other_seed(parity) else { return };
     let (mut total, mut with_conflicts, mut failing) = (0, 0, 0);
+    let mut runs = oracle::SHORTCUTS.map(|name| (name, 0));
     for seed in seeds {
         let (_, mut db, ordinary, special) = generate(seed);
         db.sell("d", "t0,t1,t2", 60);
@@ -40,6 +41,11 @@ fn check_conflicts(parity: u64) {
         total += ordinary.len() + special.len();
         with_conflicts += coverage.with_conflicts;
         failing += coverage.failing;
+        runs.iter_mut().for_each(|(name, count)| *count += coverage.forced.get(*name).unwrap_or(&0));
+    }
+    println!("{runs:?}");
+    for (name, count) in runs {
+        assert_enough(count, 1, &format!("queries take the shortcut \"{name}\""));
     }
     assert_enough(with_conflicts, total / 2, "queries have a conflict");
     assert_enough(failing, 1, "queries fail on the data");
