@@ -223,7 +223,7 @@ fn past_the_default_limits_a_backend_with_little_memory_lives_on() {
             chain("1 + ", 500),
             joined(if model == "support" { 16 } else { 64 }),
         ] {
-            assert!(db.price(&query) > 0.0, "{model}: {}", &query[..60]);
+            assert!(db.try_rows(&price_of(&query)).is_ok(), "{model}: {}", &query[..60]);
         }
     }
 }
