@@ -17,6 +17,7 @@ mod exact;
 mod extension;
 mod function;
 mod guard;
+pub mod log;
 mod memory;
 mod number;
 mod object;

@@ -1,16 +1,25 @@
 //! The cheapest minimal provenance (Definition 13). The paper lists every
 //! combination of witnesses; here they are a circuit for the solver.
+//!
+//!     the answer's rows rest on    u * a + u * b,  a + c
+//!     forced                       u, which every witness of the first has
+//!     left to the solver           all(any(a, b), any(a, c))
+//!
+//! The least p-norm has the least sum of p-th powers, so those are the solver's costs.
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{Norm, Search};
+use super::norm::Norm;
+use super::search::ProvenanceSearch;
 use crate::catalog::Amount;
 use crate::lineage::Formulas;
+use crate::models::solving;
 use crate::pg::mix;
 use crate::pg::{Result, check_interrupts};
-use crate::solver::{Circuit, Cost, Gate, Kind, Solver, Unsolved};
+use crate::solver::{Circuit, Cost, Gate, Kind, Precision, Solver, Unsolved};
 
-/// Powers become whole costs, with this for those of some known provenance together.
+/// Powers become whole costs, with this for those of some known provenance together. A double
+/// holds whole numbers up to 2^53, so sums of a few such costs stay exact.
 const RESOLUTION: f64 = (1_u64 << 50) as f64;
 
 /// The choices that are left once the forced rows are bought.
@@ -21,7 +30,14 @@ struct Choices {
     rows: Vec<u32>,
 }
 
-impl Search<'_> {
+/// Orders gates by what they are made of, children first.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Signature {
+    height: u32,
+    digest: u64,
+}
+
+impl ProvenanceSearch<'_> {
     /// The cheapest rows that make all of the roots hold.
     pub(super) fn cheapest(
         &self,
@@ -44,57 +60,63 @@ impl Search<'_> {
             }
         }
         let choices = self.choices(formulas, clauses, &required);
-        let leaves = self.solve(&choices, solver)?.map_err(|bounds| {
+        let leaves = self.solve(&choices, solver).map_err(|bounds| {
             let forced = self.price(&rows).units();
             let [lower, upper] = bounds.map(|bound| Amount::from_units(self.norm.join(forced, bound)));
-            Unsolved::late(lower.round_down(), upper.round_up())
+            solving::late(lower.round_down(), upper.round_up())
         })?;
         rows.extend(leaves.into_iter().map(|leaf| choices.rows[leaf.index()]));
         Ok(rows)
     }
 
-    /// Numbers the gates by what they are made of, so that the plan cannot sway the choice among equal prices.
-    fn choices(&self, formulas: &Formulas, clauses: Vec<Gate>, required: &FxHashSet<Gate>) -> Choices {
+    /// The gates beneath some clauses that are not settled yet, in an order that the plan cannot
+    /// sway. It decides among equal prices.
+    fn open_gates(&self, formulas: &Formulas, clauses: &[Gate], required: &FxHashSet<Gate>) -> Vec<Gate> {
         let from = &formulas.circuit;
         let is_settled =
             |gate: Gate| gate == Gate::TRUE || from.kind(gate) != Kind::Any && required.contains(&gate);
-        let (mut places, mut waiting) = (FxHashMap::<Gate, (u32, u64, Gate)>::default(), clauses.clone());
+        let (mut signatures, mut waiting) = (FxHashMap::<Gate, Signature>::default(), clauses.to_vec());
         while let Some(gate) = waiting.pop() {
             check_interrupts();
-            if !is_settled(gate) && places.insert(gate, (0, 0, gate)).is_none() {
+            if !is_settled(gate) && signatures.insert(gate, Signature::default()).is_none() {
                 waiting.extend(from.children(gate));
             }
         }
-        let mut gates: Vec<Gate> = places.keys().copied().collect();
+        let mut gates: Vec<Gate> = signatures.keys().copied().collect();
         gates.sort_unstable();
         let mut order = Vec::with_capacity(gates.len());
         for gate in gates {
-            let children = from.children(gate).iter().filter_map(|child| places.get(child));
-            let (height, digest) = match from.kind(gate) {
-                Kind::Leaf => (0, self.lineage.digest(formulas.row(gate))),
-                kind => children.fold((1, kind as u64), |(height, sum), child| {
-                    (height.max(child.0 + 1), sum.wrapping_add(mix(child.1)))
+            let children = from.children(gate).iter().filter_map(|child| signatures.get(child));
+            let signature = match from.kind(gate) {
+                Kind::Leaf => Signature { height: 0, digest: self.lineage.digest(formulas.row(gate)) },
+                kind => children.fold(Signature { height: 1, digest: kind as u64 }, |own, child| Signature {
+                    height: own.height.max(child.height + 1),
+                    digest: own.digest.wrapping_add(mix(child.digest)),
                 }),
             };
-            places.insert(gate, (height, digest, gate));
-            order.push((height, digest, gate));
+            signatures.insert(gate, signature);
+            order.push((signature, gate));
         }
         order.sort_unstable();
-        let (mut circuit, mut rows) = (Circuit::default(), vec![0; 2]);
-        let copy = |places: &FxHashMap<Gate, (u32, u64, Gate)>, gate: &Gate| {
-            places.get(gate).map_or(Gate::TRUE, |place| place.2)
-        };
-        for (.., gate) in order {
+        order.into_iter().map(|(_, gate)| gate).collect()
+    }
+
+    /// Copies the open gates into a circuit of their own. The settled ones hold.
+    fn choices(&self, formulas: &Formulas, clauses: Vec<Gate>, required: &FxHashSet<Gate>) -> Choices {
+        let from = &formulas.circuit;
+        let (mut circuit, mut rows, mut copies) = (solving::circuit(), vec![0; 2], FxHashMap::default());
+        let copy = |copies: &FxHashMap<Gate, Gate>, gate: &Gate| *copies.get(gate).unwrap_or(&Gate::TRUE);
+        for gate in self.open_gates(formulas, &clauses, required) {
             let made = match from.kind(gate) {
                 Kind::Leaf => {
                     rows.push(formulas.row(gate));
                     circuit.leaf()
                 }
-                kind => circuit.combine(kind, from.children(gate).iter().map(|child| copy(&places, child))),
+                kind => circuit.combine(kind, from.children(gate).iter().map(|child| copy(&copies, child))),
             };
-            places.insert(gate, (0, 0, made));
+            copies.insert(gate, made);
         }
-        Choices { goal: circuit.all(clauses.iter().map(|clause| copy(&places, clause))), circuit, rows }
+        Choices { goal: circuit.all(clauses.iter().map(|clause| copy(&copies, clause))), circuit, rows }
     }
 
     /// The leaves to buy or, if the time runs out, bounds on their norm.
@@ -102,7 +124,7 @@ impl Search<'_> {
         &self,
         Choices { circuit, goal, rows }: &Choices,
         solver: &mut Solver,
-    ) -> Result<Result<Vec<Gate>, [f64; 2]>> {
+    ) -> Result<Vec<Gate>, [f64; 2]> {
         let price = |leaf: Gate| self.prices[rows[leaf.index()] as usize];
         // Every provenance has a row at least this dear, and some provenance has none dearer.
         let bottleneck = circuit.fold(|gate, kind, children| match kind {
@@ -114,7 +136,7 @@ impl Search<'_> {
             if price(leaf) <= bottleneck { price(leaf).units() } else { f64::INFINITY }
         });
         if self.norm.0.is_infinite() || bottleneck == Amount::ZERO {
-            return Ok(Ok(within));
+            return Ok(within);
         }
         let power = |leaf: Gate| self.norm.power(price(leaf).units() / bottleneck.units());
         let known: f64 = within.iter().map(|leaf| power(*leaf)).sum();
@@ -130,8 +152,10 @@ impl Search<'_> {
             Norm::SUM => cost as f64,
             norm => bottleneck.units() * norm.root(cost as f64 / RESOLUTION * known),
         };
-        Ok(match solver.cheapest(circuit, *goal, cost)? {
-            // The solver leaves out the free rows that it counts on, and the buyer is to own those too.
+        let precision = if self.norm == Norm::SUM { Precision::Exact } else { Precision::Double };
+        match solver.cheapest_within(precision, circuit, *goal, cost) {
+            // The solver leaves out the free rows that it counts on, and the buyer is to own those
+            // too.
             Ok(solution) => {
                 let is_held = |leaf: Gate| {
                     cost(leaf) == Some(Cost::ZERO) || solution.leaves.binary_search(&leaf).is_ok()
@@ -142,12 +166,13 @@ impl Search<'_> {
             }
             Err(Unsolved::Late(lower, upper)) => Err([lower, upper].map(|bound| norm(bound + unavoidable))),
             Err(Unsolved::Infeasible) => unreachable!("the rows within the bottleneck are for sale"),
-        })
+        }
     }
 }
 
-/// Where each witness of an answer row has a row of its own, one of those is paid whichever is chosen.
-/// Taking the least of their costs off them all frees some, and the solver then has fewer gates to weigh.
+/// Where each witness of an answer row has a row of its own, one of those is paid whichever is
+/// chosen. Taking the least of their costs off them all frees some, and the solver then has fewer
+/// gates to weigh.
 fn take_unavoidable(circuit: &Circuit, goal: Gate, costs: &mut [Option<i128>]) -> i128 {
     let mut parents = vec![0_u32; circuit.len()];
     circuit.gates().flat_map(|gate| circuit.children(gate)).for_each(|child| parents[child.index()] += 1);

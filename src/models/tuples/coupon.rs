@@ -13,17 +13,22 @@ use sha1::Sha1;
 use crate::catalog::Amount;
 use crate::lineage::RowId;
 
+/// A coupon's first byte.
 const FORMAT: u8 = 1;
+/// Those of SHA-1.
 const DIGEST_BYTES: usize = 20;
 
+/// Which of a table's two trees of groups.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Tree {
+    /// Over the rows' ids.
     Key,
     /// Over the table's dimensions.
     Box,
 }
 
-/// Which of its purchase's rows a coupon is for. A rank is a row's place among those of its table, in a tree's order.
+/// Which of its purchase's rows a coupon is for. A rank is a row's place among those of its table,
+/// in a tree's order.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Extent {
     Row { id: RowId, ranks: [u32; 2] },

@@ -1,0 +1,131 @@
+-- Support pricing.
+
+CREATE TABLE pricing.support (
+    dataset      int PRIMARY KEY,
+    price        numeric NOT NULL CHECK (price >= 0),
+    formula      text NOT NULL CHECK (formula IN ('coverage', 'entropy_gain', 'shannon_entropy', 'q_entropy')),
+    size         int NOT NULL CHECK (size > 0),
+    swap_ratio   float8 NOT NULL CHECK (swap_ratio BETWEEN 0 AND 1),
+    sampling     text NOT NULL CHECK (sampling IN ('neighbors', 'uniform')),
+    seed         bigint NOT NULL,
+    epoch        int NOT NULL,
+    twins        int[] NOT NULL,
+    refreshed_at timestamptz NOT NULL
+);
+COMMENT ON TABLE pricing.support IS 'the settings of a dataset under support pricing';
+COMMENT ON COLUMN pricing.support.epoch IS 'counts the draws and refreshes';
+COMMENT ON COLUMN pricing.support.twins IS 'the size of each set of neighbors that are the same database, if the formula needs them';
+
+CREATE TABLE pricing.census (
+    member          int PRIMARY KEY,
+    row_count       bigint NOT NULL,
+    neighbor_count  int NOT NULL,
+    special_columns int[] NOT NULL,
+    key             int[] NOT NULL,
+    checksum        bigint NOT NULL,
+    sampled         bytea NOT NULL
+);
+ALTER TABLE pricing.census ALTER sampled SET STORAGE EXTERNAL;
+COMMENT ON TABLE pricing.census IS 'what was true of a table when its neighbors were stored';
+COMMENT ON COLUMN pricing.census.special_columns IS 'the columns with a NaN or an infinity';
+COMMENT ON COLUMN pricing.census.key IS 'the columns that told its rows apart, if any did';
+COMMENT ON COLUMN pricing.census.checksum IS 'of all its rows, under uniform sampling';
+COMMENT ON COLUMN pricing.census.sampled IS 'the least hashes of its rows, eight bytes each, which tell new rows from old';
+
+-- A uniform database changes every table, and is filed under the first.
+CREATE TABLE pricing.neighbor (
+    member     int,
+    id         int,
+    changed    bigint NOT NULL,
+    drawn_in   int NOT NULL,
+    is_refill  boolean NOT NULL,
+    copy_of    int,
+    weight     numeric NOT NULL CHECK (weight >= 0),
+    revised_in int[],
+    versions   int[],
+    PRIMARY KEY (member, id)
+);
+COMMENT ON TABLE pricing.neighbor IS 'a database of a support set; ids are unique within a dataset';
+COMMENT ON COLUMN pricing.neighbor.changed IS 'one bit for each column that it changes';
+COMMENT ON COLUMN pricing.neighbor.drawn_in IS 'the epoch in which it took its id';
+COMMENT ON COLUMN pricing.neighbor.is_refill IS 'it was added on rows that were on sale before';
+COMMENT ON COLUMN pricing.neighbor.copy_of IS 'the neighbor that a refresh made it a copy of';
+COMMENT ON COLUMN pricing.neighbor.revised_in IS 'for each old row, the last epoch that stored an update of it';
+COMMENT ON COLUMN pricing.neighbor.versions IS 'for each old row, a digest of that update';
+
+CREATE TABLE pricing.price_point (
+    id         serial PRIMARY KEY,
+    dataset    int NOT NULL,
+    query      text NOT NULL,
+    price      numeric NOT NULL CHECK (price >= 0),
+    definition text NOT NULL,
+    members    int[] NOT NULL,
+    attributes int[] NOT NULL,
+    conflicts  bytea,
+    epoch      int
+);
+CREATE INDEX ON pricing.price_point (dataset);
+COMMENT ON TABLE pricing.price_point IS 'a query whose price the seller has set';
+COMMENT ON SEQUENCE pricing.price_point_id_seq IS 'numbers pricing.price_point';
+COMMENT ON COLUMN pricing.price_point.definition IS 'the query over member_<id> and a<attribute id>, which no rename or search path redirects';
+COMMENT ON COLUMN pricing.price_point.conflicts IS 'its conflict set in that epoch, before any write, as a Roaring bitmap';
+
+-- Each member has a child, support_row_<member id>, that adds the member's
+-- columns with their own types. The children are ordinary tables to pg_dump.
+CREATE TABLE pricing.support_row (
+    neighbor int NOT NULL,
+    sign     int NOT NULL,
+    place    int NOT NULL,
+    changed  bigint NOT NULL
+);
+COMMENT ON TABLE pricing.support_row IS 'a row that a neighbor takes out (sign -1) or puts in (sign 1)';
+COMMENT ON COLUMN pricing.support_row.place IS 'pairs an old row with its new one';
+COMMENT ON COLUMN pricing.support_row.changed IS 'one bit for each column that the neighbor changes';
+
+SELECT pg_catalog.pg_extension_config_dump('pricing.support', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.census', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.neighbor', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.price_point', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.price_point_id_seq', '');
+
+CREATE FUNCTION pricing.use_support_pricing(
+    dataset text, price numeric, formula text DEFAULT 'coverage', support_size int DEFAULT 10000,
+    swap_ratio float8 DEFAULT 0.5, sampling text DEFAULT 'neighbors', seed bigint DEFAULT NULL,
+    reset_history boolean DEFAULT false
+) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'use_support_pricing_wrapper';
+COMMENT ON FUNCTION pricing.use_support_pricing IS 'draws a support set and divides the price among its neighbors';
+
+CREATE FUNCTION pricing.drift(dataset text) RETURNS numeric
+LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'drift_wrapper';
+COMMENT ON FUNCTION pricing.drift IS 'the share of a dataset''s rows inserted, updated or deleted since its last refresh';
+
+CREATE FUNCTION pricing.set_price_point(dataset text, query text, price numeric, reset_history boolean DEFAULT false)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'set_price_point_wrapper';
+COMMENT ON FUNCTION pricing.set_price_point IS 'reweights a support set so that a query has a price';
+
+CREATE FUNCTION pricing.set_price_points(dataset text, queries text[], prices numeric[], reset_history boolean DEFAULT false)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'set_price_points_wrapper';
+COMMENT ON FUNCTION pricing.set_price_points IS 'sets several price points at once';
+
+CREATE FUNCTION pricing.drop_price_point(dataset text, query text) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'drop_price_point_wrapper';
+COMMENT ON FUNCTION pricing.drop_price_point IS 'undoes pricing.set_price_point';
+
+CREATE FUNCTION pricing.neighbors(dataset text)
+RETURNS TABLE (id int, kind text, relation regclass, weight numeric, old_rows jsonb, new_rows jsonb)
+LANGUAGE c STABLE ROWS 10000 AS 'MODULE_PATHNAME', 'neighbors_wrapper';
+COMMENT ON FUNCTION pricing.neighbors IS 'the support set of a dataset';
+
+CREATE FUNCTION pricing.conflicts(query text, dataset text DEFAULT NULL) RETURNS SETOF int
+LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'conflicts_wrapper';
+COMMENT ON FUNCTION pricing.conflicts IS 'the neighbors on which a query has another answer';
+
+CREATE VIEW pricing.price_points WITH (security_barrier) AS
+SELECT d.name AS dataset, p.query, p.price
+FROM pricing.price_point AS p
+JOIN pricing.dataset AS d ON d.id = p.dataset
+WHERE p.dataset = ANY (ARRAY(SELECT dataset FROM pricing.own_member));
+COMMENT ON VIEW pricing.price_points IS 'the price points of the current role''s datasets';
