@@ -1,13 +1,16 @@
 //! Scratch databases, sessions and servers.
 
-use std::io::Write;
+use std::collections::BTreeSet;
 use std::ops::{Deref, DerefMut};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc::{Receiver, channel};
 
 use postgres::error::DbError;
 use postgres::{Client, Config, NoTls, SimpleQueryMessage};
+
+pub use crate::skips::{server_has, skip};
 
 pub const MODELS: [&str; 4] = ["support", "view", "provenance", "tuple"];
 
@@ -35,31 +38,8 @@ pub fn output_of(command: &mut Command) -> String {
     String::from_utf8_lossy(&output.stdout).trim_end().to_owned()
 }
 
-fn pg_config(option: &str) -> String {
+pub(crate) fn pg_config(option: &str) -> String {
     output_of(Command::new(std::env::var("PG_CONFIG").expect("run this through make")).arg(option))
-}
-
-/// Says that a test, or a part of one, does not run.
-pub fn skip(reason: &str) {
-    // Straight to the terminal, past the test harness's capture.
-    writeln!(std::io::stderr(), "skipped: {reason}").expect("stderr is open");
-}
-
-/// Whether PostgreSQL was built with `icu` or `libxml`, or has an extension of this name. If not, it says so.
-pub fn server_has(feature: &str) -> bool {
-    let has = match feature {
-        "icu" | "libxml" => {
-            let header = std::fs::read_to_string(format!("{}/pg_config.h", pg_config("--includedir-server")));
-            header
-                .expect("the headers are installed")
-                .contains(&format!("#define USE_{} 1", feature.to_uppercase()))
-        }
-        _ => Path::new(&format!("{}/extension/{feature}.control", pg_config("--sharedir"))).exists(),
-    };
-    if !has {
-        skip(&format!("this PostgreSQL lacks {feature}"));
-    }
-    has
 }
 
 /// A server, by the directory of its socket.
@@ -103,7 +83,10 @@ impl Server {
     }
 
     pub fn connect(&self, database: &str, user: &str) -> Session {
-        Session::open(&self.config(database, user))
+        let (mut config, (sender, notices)) = (self.config(database, user), channel());
+        // Nobody reads those that come while the session closes.
+        config.notice_callback(move |notice| drop(sender.send(notice.message().to_owned())));
+        Session { notices: Some(notices), ..Session::open(&config) }
     }
 
     /// Runs a script from its own folder.
@@ -198,11 +181,19 @@ impl DerefMut for Database {
 /// A connection whose methods panic on an error that was not asked for.
 pub struct Session {
     pub client: Client,
+    /// None where the caller's own configuration says what becomes of them.
+    notices: Option<Receiver<String>>,
 }
 
 impl Session {
     pub fn open(config: &Config) -> Self {
-        Self { client: config.connect(NoTls).expect("the server is up") }
+        Self { client: config.connect(NoTls).expect("the server is up"), notices: None }
+    }
+
+    /// The rules and shortcuts that `pricing.log_statements` has named since this was last asked.
+    pub fn logged_labels(&mut self) -> BTreeSet<String> {
+        let label = |text: String| Some(text.strip_prefix("pg_pricing: ")?.split(':').next()?.to_owned());
+        self.notices.iter().flat_map(Receiver::try_iter).filter_map(label).collect()
     }
 
     pub fn try_rows(&mut self, sql: &str) -> Result<Vec<TextRow>, Box<DbError>> {
@@ -301,14 +292,22 @@ impl Session {
         ));
     }
 
-    /// Puts tables on sale under one of [`MODELS`]. Each has a column `id` that tells its rows apart.
+    /// Puts tables on sale under one of [`MODELS`]. Each has a primary key, or a column `id` that
+    /// tells its rows apart. Views select on `id`, or else on the first column.
     #[track_caller]
     pub fn sell_under(&mut self, model: &str, dataset: &str, tables: &str) {
         if model == "support" {
             return self.sell(dataset, tables, 100);
         }
         let list = literal(&format!("{{{tables}}}"));
-        let term = if model == "view" { "set_view_price(t, '{id}', 1)" } else { "set_row_key(t, '{id}')" };
+        let term = match model {
+            "view" => {
+                "set_view_price(t, ARRAY(SELECT attname::text FROM pg_attribute
+                     WHERE attrelid = t AND attnum > 0 AND NOT attisdropped
+                     ORDER BY attname <> 'id', attnum LIMIT 1), 1)"
+            }
+            _ => "set_row_key(t, '{id}')",
+        };
         self.run(&format!(
             "SELECT pricing.create_dataset('{dataset}', {list});
              SELECT pricing.{term} FROM unnest({list}::regclass[]) t
@@ -358,10 +357,14 @@ impl Session {
 
     #[track_caller]
     pub fn is_batched(&mut self, query: &str) -> bool {
-        self.holds(&format!(
-            "NOT EXISTS (SELECT FROM pricing.explain_price({}) WHERE method = 'per_neighbor')",
-            literal(query)
-        ))
+        !self.uses_method(query, "per_neighbor")
+    }
+
+    /// Whether `explain_price` names the method for some part of the price.
+    #[track_caller]
+    pub fn uses_method(&mut self, query: &str, method: &str) -> bool {
+        let query = literal(query);
+        self.holds(&format!("EXISTS (SELECT FROM pricing.explain_price({query}) WHERE method = '{method}')"))
     }
 }
 

@@ -1,19 +1,17 @@
 //! Conflict sets by their definition: apply a neighbor with real DML, run the
 //! query again, compare, and roll back.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::ops::ControlFlow;
 
 use postgres::error::DbError;
 use postgres::types::Type;
 use sqlparser::ast::{
-    self, Expr, OrderByExpr, OrderByKind, SelectItem, SetExpr, Statement, VisitMut, VisitorMut, WindowType,
+    self, Expr, LimitClause, OrderByExpr, OrderByKind, SelectItem, SetExpr, VisitMut, VisitorMut, WindowType,
 };
-use sqlparser::dialect::PostgreSqlDialect;
-use sqlparser::parser::Parser;
 
-use crate::Session;
 use crate::database::{TextRow, literal};
+use crate::{Session, syntax};
 
 /// A query to price, and one that states its answer with no choice left open.
 pub struct Case {
@@ -119,8 +117,8 @@ impl Reference {
         let numbers = [Type::NUMERIC, Type::FLOAT4, Type::FLOAT8];
         let is_number: Vec<bool> =
             described.columns().iter().map(|column| numbers.contains(column.type_())).collect();
-        let parsed = Parser::parse_sql(&PostgreSqlDialect {}, text);
-        let Ok([Statement::Query(query)]) = parsed.as_deref() else {
+        let parsed = syntax::parse(text);
+        let Ok(query) = &parsed else {
             // Syntax that the parser lacks is fine where no tie-break is needed.
             let last_clauses = text.rsplit(')').next().unwrap_or_default();
             assert!(!last_clauses.contains("ORDER BY") && !text.contains("LIMIT"), "{text}\n{parsed:?}");
@@ -132,6 +130,17 @@ impl Reference {
         }
         let mut query = query.clone();
         let _ = query.visit(&mut NumberPeers);
+        if query.fetch.is_some() {
+            // More sort keys would leave no ties, so the rows are counted without them.
+            let count = format!("SELECT count(*) FROM ({}) AS fetched", syntax::print(&query));
+            let limit = Some(Expr::Subquery(syntax::parse(&count).expect("it was read before").into()));
+            let offset = match query.limit_clause {
+                Some(LimitClause::LimitOffset { offset, .. }) => offset,
+                _ => None,
+            };
+            query.limit_clause = Some(LimitClause::LimitOffset { limit, offset, limit_by: Vec::new() });
+            query.fetch = None;
+        }
         if is_sequence || query.limit_clause.is_some() {
             let order = query.order_by.get_or_insert(ast::OrderBy {
                 kind: OrderByKind::Expressions(Vec::new()),
@@ -144,7 +153,7 @@ impl Reference {
                 );
             }
         }
-        Self { text: query.to_string(), is_sequence, is_number }
+        Self { text: syntax::print(&query), is_sequence, is_number }
     }
 
     /// Like [`Self::answer`], within [`Update::applied`].
@@ -175,7 +184,7 @@ impl Reference {
     }
 }
 
-fn by_value(number: &str) -> String {
+pub(crate) fn by_value(number: &str) -> String {
     let has_zeros_to_trim = number.contains('.') && !number.contains('e');
     match if has_zeros_to_trim { number.trim_end_matches('0').trim_end_matches('.') } else { number } {
         "-0" => "0".into(),
@@ -258,6 +267,18 @@ pub fn answer_labels(session: &mut Session, dataset: &str, cases: &[Case]) -> Ve
     updates(session, dataset).iter().map(|update| update.applied(session, &mut labels)).collect()
 }
 
+/// The shortcuts of the batched path, as the log names them.
+pub const SHORTCUTS: [&str; 8] = [
+    "leaders",
+    "screens",
+    "small tables",
+    "slices",
+    "partial sums",
+    "one pass",
+    "thresholds",
+    "each value once",
+];
+
 /// What a comparison with the oracle covered.
 #[derive(Debug, Default)]
 pub struct Coverage {
@@ -266,6 +287,8 @@ pub struct Coverage {
     pub failing: usize,
     /// The queries that took the general path for some neighbor.
     pub not_batched: Vec<String>,
+    /// For each label in the log, how many queries it ran for with the shortcuts forced.
+    pub forced: BTreeMap<String, usize>,
 }
 
 impl Coverage {
@@ -273,6 +296,14 @@ impl Coverage {
     pub fn all_batched(self) -> Self {
         assert!(self.not_batched.is_empty(), "not batched:\n{}", self.not_batched.join("\n"));
         assert_eq!(self.failing, 0, "a case fails on the data");
+        self
+    }
+
+    /// That forcing them changes nothing shows little unless they ran.
+    #[track_caller]
+    pub fn took(self, shortcuts: &[&str]) -> Self {
+        let missed: Vec<_> = shortcuts.iter().filter(|name| !self.forced.contains_key(**name)).collect();
+        assert!(missed.is_empty(), "{missed:?} never ran, only {:?}", self.forced);
         self
     }
 
@@ -293,13 +324,18 @@ pub fn check(session: &mut Session, dataset: &str, cases: &[Case]) -> Coverage {
 #[track_caller]
 pub fn check_sample(session: &mut Session, dataset: &str, cases: &[Case], stride: i32) -> Coverage {
     const CONFLICTS_SAMPLED: usize = 20;
+    let mut coverage = Coverage::default();
     let claims = |Case { query, .. }: &Case| {
         let [plain, forced] = ["off", "on"].map(|setting| {
             session.try_rows(&format!(
-                "SET LOCAL pricing.force_shortcuts = {setting}; SELECT * FROM pricing.conflicts({}) ORDER BY 1",
+                "SET LOCAL pricing.force_shortcuts = {setting}; SET LOCAL pricing.log_statements = {setting};
+                 SELECT * FROM pricing.conflicts({}) ORDER BY 1",
                 literal(query)
             ))
         });
+        for label in session.logged_labels() {
+            *coverage.forced.entry(label).or_default() += 1;
+        }
         assert_eq!(
             plain.as_ref().ok(),
             forced.as_ref().ok(),
@@ -313,7 +349,6 @@ pub fn check_sample(session: &mut Session, dataset: &str, cases: &[Case], stride
         id % stride == 0
             || ids.binary_search(&id).is_ok_and(|index| index % ids.len().div_ceil(CONFLICTS_SAMPLED) == 0)
     };
-    let mut coverage = Coverage::default();
     let mut faults = Vec::new();
     for (case, expected) in conflict_sets(session, dataset, cases, is_checked).into_iter().enumerate() {
         let query = &cases[case].query;
@@ -338,7 +373,10 @@ pub fn check_sample(session: &mut Session, dataset: &str, cases: &[Case], stride
                     only(&expected, &found)
                 ));
             }
-            (Err(error), None) if ["21", "22"].contains(&&error.code().code()[..2]) => coverage.failing += 1,
+            // PostgreSQL takes a few bad arguments, such as that of chr(0), to be past a limit.
+            (Err(error), None) if ["21", "22", "54"].contains(&&error.code().code()[..2]) => {
+                coverage.failing += 1
+            }
             (Err(error), _) => faults.push(format!("{query}\n  {}: {error}", error.code().code())),
             (Ok(_), None) => faults.push(format!("{query}\n  has a price, but fails on the data")),
         }

@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
 use pg_test::database::unique_name;
-use pg_test::{MODELS, Server, Session, server_has};
+use pg_test::{MODELS, Server, Session, skipped_without};
 
 const TABLE: &str = "CREATE EXTENSION pg_pricing; CREATE TABLE größe (id text PRIMARY KEY, café text, n int);
                      INSERT INTO größe VALUES ('z', 'é', 1), ('ä', 'ü', 2), ('B', 'é', 2)";
@@ -38,7 +38,9 @@ fn a_database_in_latin1_works_alike() {
             r#"SELECT "café", n FROM public."größe""#
         );
         assert!(db.fails("22023", "SELECT pricing.drop_dataset('dü')").message().contains("dü"));
-        assert!(db.fails("42703", "SELECT pricing.quote('SELECT thé FROM größe')").message().contains("th"));
+        // pgrx reads PostgreSQL's own messages as UTF-8, and may lose the letter.
+        let error = db.fails("42703", "SELECT pricing.quote('SELECT thé FROM größe')");
+        assert_eq!(error.message().replace('?', "é"), r#"column "thé" does not exist"#);
         db.fails("22023", "SELECT 'é'::pricing.coupon");
         match model {
             "support" => db.run("SELECT pricing.set_price_points('dé', ARRAY[$$SELECT * FROM größe WHERE café = 'é'$$], '{90}', true)"),
@@ -69,7 +71,7 @@ fn a_client_in_another_encoding_gets_its_own() {
 
 #[test]
 fn an_icu_collation_decides_what_is_selected_and_in_what_order() {
-    if !server_has("icu") {
+    if skipped_without("icu") {
         return;
     }
     for model in MODELS {

@@ -6,7 +6,7 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::seeds;
+use crate::{assert_enough, seeds};
 
 /// Each table with its attributes and their columns. A database is one bit for each possible tuple.
 type Schema = [(&'static str, &'static [(&'static str, &'static [i32])])];
@@ -292,6 +292,7 @@ fn arbitrage_price(
 fn check_exactly(schema: &'static Schema, queries: &[&str]) {
     let mut market = Market::new(schema, "");
     let answers: Vec<Vec<u32>> = queries.iter().map(|query| market.answers(query)).collect();
+    let mut by_highs = 0;
     for seed in seeds(0..30) {
         let mut random = ChaCha8Rng::seed_from_u64(seed);
         let (database, views) = (market.random_database(&mut random), market.set_prices(&mut random, false));
@@ -302,6 +303,7 @@ fn check_exactly(schema: &'static Schema, queries: &[&str]) {
         for (query, own) in queries.iter().zip(&answers) {
             let price = arbitrage_price(&covers, &[own], database, |_| true);
             assert_eq!(market.db.price(query), price, "seed {seed}: {query}");
+            by_highs += usize::from(seed % 2 == 1 && market.db.uses_method(query, "highs"));
         }
         for _ in 0..10 {
             let picked = [0; 3].map(|_| random.random_range(0..queries.len()));
@@ -314,6 +316,7 @@ fn check_exactly(schema: &'static Schema, queries: &[&str]) {
             );
         }
     }
+    assert_enough(by_highs, 1, "forced prices come from HiGHS");
 }
 
 #[test]
@@ -374,7 +377,7 @@ fn a_key_gives_a_price_between_the_optimum_and_that_without_it() {
                 discounts += usize::from(price < most);
             }
         }
-        assert!(discounts > 0, "{key}");
+        assert_enough(discounts, 1, &format!("prices are lower after {key}"));
     }
 }
 
@@ -395,6 +398,7 @@ fn fair_shares_follow_the_best_cheapest_set_for_each_seller() {
     let queries: Vec<&str> =
         QUERIES.iter().copied().filter(|query| query.contains("JOIN t") || query.contains("r, ")).collect();
     let answers: Vec<Vec<u32>> = queries.iter().map(|query| market.answers(query)).collect();
+    let mut by_highs = 0;
     for seed in seeds(0..16) {
         let mut random = ChaCha8Rng::seed_from_u64(seed);
         let (database, views) = (market.random_database(&mut random), market.set_prices(&mut random, false));
@@ -418,6 +422,7 @@ fn fair_shares_follow_the_best_cheapest_set_for_each_seller() {
                 f64::from(cheapest.iter().map(part).max().unwrap())
             };
             let bests = [0, 1, 2].map(best);
+            by_highs += usize::from(seed % 2 == 1 && market.db.uses_method(query, "highs"));
             let shares =
                 market.db.lines(&format!("SELECT dataset, amount FROM pricing.revenue_shares($${query}$$)"));
             for (dataset, share) in shares.iter().map(|line| line.split_once('|').unwrap()) {
@@ -432,13 +437,14 @@ fn fair_shares_follow_the_best_cheapest_set_for_each_seller() {
             );
         }
     }
+    assert_enough(by_highs, 1, "forced prices come from HiGHS");
 }
 
 /// Lemma 5.1, and that a bundle history charges the bundle's price exactly.
 #[test]
 fn histories_lie_between_the_bundle_and_the_list_prices() {
     let mut market = Market::new(SCHEMA, "SELECT pricing.deposit('postgres', 1000000)");
-    let mut savings = 0.0;
+    let mut savings = 0;
     for seed in seeds(0..12) {
         let mut random = ChaCha8Rng::seed_from_u64(seed);
         let database = market.random_database(&mut random);
@@ -464,9 +470,9 @@ fn histories_lie_between_the_bundle_and_the_list_prices() {
         assert_eq!(bundle, market.db.bundle_price(&sequence), "seed {seed}");
         assert_eq!(oblivious, sequence.iter().map(|query| market.db.price(query)).sum::<f64>());
         assert!(bundle <= views && views <= oblivious && oblivious <= 4.0 * bundle, "seed {seed}");
-        savings += views - bundle;
+        savings += usize::from(bundle < views);
     }
-    assert!(savings > 0.0);
+    assert_enough(savings, 1, "bundles cost less than their views");
 }
 
 #[test]
@@ -495,7 +501,7 @@ fn the_check_lists_just_the_views_that_others_undercut() {
         );
         found += listed.len();
     }
-    assert!(found > 0);
+    assert_enough(found, 1, "views are undercut");
 }
 
 #[test]
