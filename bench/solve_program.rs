@@ -22,8 +22,11 @@ fn main() {
         let mut terms: Vec<Option<Col>> =
             line.split(' ').map(|term| term.parse().ok().map(|n: usize| variables[n])).collect();
         let least = terms.pop().flatten();
-        let factors =
-            terms.into_iter().flatten().map(|term| (term, 1.0)).chain(least.map(|term| (term, -1.0)));
+        let factors = terms
+            .into_iter()
+            .flatten()
+            .map(|term| (term, 1.0))
+            .chain(least.map(|term| (term, -1.0)));
         problem.add_row(if least.is_some() { 0.. } else { 1.. }, factors);
     }
     let start = Instant::now();
@@ -33,6 +36,7 @@ fn main() {
     model.set_option("time_limit", MOST_SECONDS);
     let solved = model.solve();
     let is_optimal = solved.status() == HighsModelStatus::Optimal;
-    let cost = if is_optimal { solved.objective_value().round().to_string() } else { "late".into() };
+    let cost =
+        if is_optimal { solved.objective_value().round().to_string() } else { "late".into() };
     println!("{cost} {}", start.elapsed().as_secs_f64());
 }

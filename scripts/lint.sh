@@ -17,8 +17,8 @@ say "rustfmt"
 cargo fmt --all --check
 say "clippy"
 # Apart, and in the profiles that build them, so that no build script runs twice.
-cargo clippy --locked --release --all-targets -p pg_pricing "${FEATURES[@]}" -- -D warnings
-cargo clippy --locked --all-targets -p pg_test -p bench -- -D warnings
+cargo lint-extension "${FEATURES[@]}" -- -D warnings
+cargo lint-clients -- -D warnings
 say "shellcheck"
 shellcheck --external-sources .ci/run scripts/*.sh
 

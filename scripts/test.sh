@@ -14,8 +14,8 @@ export SKIP_LOG=$PGHOST/skips
 
 status=0
 say "running the unit tests"
-count_results cargo test --locked --release -p pg_pricing "${FEATURES[@]}" -- "$@" || status=$?
+count_results cargo test-unit "${FEATURES[@]}" -- "$@" || status=$?
 say "running the server tests"
-count_results cargo test --locked -p pg_test -- "$@" || status=$?
+count_results cargo test-server -- "$@" || status=$?
 summarize
 exit "$status"

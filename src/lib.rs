@@ -24,7 +24,11 @@ pgrx::extension_sql_file!("../sql/models/support.sql", name = "support", require
 pgrx::extension_sql_file!("../sql/models/views.sql", name = "view_pricing", requires = ["views"]);
 pgrx::extension_sql_file!("../sql/models/lineage.sql", name = "lineage");
 pgrx::extension_sql_file!("../sql/models/rows.sql", name = "rows", requires = ["views"]);
-pgrx::extension_sql_file!("../sql/models/provenance.sql", name = "provenance", requires = ["views"]);
+pgrx::extension_sql_file!(
+    "../sql/models/provenance.sql",
+    name = "provenance",
+    requires = ["views"]
+);
 pgrx::extension_sql_file!("../sql/models/tuples.sql", name = "tuples", requires = ["views"]);
 
 pgrx::extension_sql_file!("../sql/datasets.sql", name = "datasets", requires = ["support", "rows"]);

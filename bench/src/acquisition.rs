@@ -50,13 +50,20 @@ fn kind(source: &str) -> &'static str {
 }
 
 /// Runs an option's join on its queries, in place of their answers.
-fn correlation_of(db: &mut Session, (source, target, _): (&str, &str, usize), option: &TextRow) -> f64 {
+fn correlation_of(
+    db: &mut Session,
+    (source, target, _): (&str, &str, usize),
+    option: &TextRow,
+) -> f64 {
     const ANSWER: &str = r"pricing\.answer\S+ AS (t\d+) \((?:[^()]|\([^()]*\))*\)";
     let [queries, join] = [3, 4].map(|column| option[column].clone().unwrap_or_default());
     let join = db.lines(&format!("SELECT unnest({}::text[])", literal(&queries))).iter().fold(
         join,
         |join, query| {
-            db.value(&format!(r"SELECT regexp_replace({}, '{ANSWER}', '({query}) AS \1')", literal(&join)))
+            db.value(&format!(
+                r"SELECT regexp_replace({}, '{ANSWER}', '({query}) AS \1')",
+                literal(&join)
+            ))
         },
     );
     db.number(&format!(
@@ -88,7 +95,9 @@ fn times(market: &Market, scale: f64) {
     target("its peak memory, MB", peak, 1024.0);
     let mut buyer = db.buyer("market", 0.0);
     for request in market.requests {
-        for constraints in ["budget => 100", "budget => 100, min_quality => 0.5, max_informativeness => 2"] {
+        for constraints in
+            ["budget => 100", "budget => 100, min_quality => 0.5, max_informativeness => 2"]
+        {
             let mut best = String::new();
             let query = format!(
                 "SELECT search, cardinality(tables), round(correlation::numeric, 4) FROM {} WHERE rank = 1",
@@ -120,12 +129,13 @@ fn losses(market: &Market, scale: f64) {
         for _ in 0..2 {
             let mut truth = Ok(Vec::new());
             let time = milliseconds(|| {
-                truth =
-                    db.try_rows(&options(&format!("budget => {budget}, search => 'full', top => {KNOWN}")))
+                truth = db.try_rows(&options(&format!(
+                    "budget => {budget}, search => 'full', top => {KNOWN}"
+                )))
             });
-            let Ok(truth) =
-                truth.inspect_err(|error| println!("  {request:?}, budget {budget:.2}: {}", error.message()))
-            else {
+            let Ok(truth) = truth.inspect_err(|error| {
+                println!("  {request:?}, budget {budget:.2}: {}", error.message())
+            }) else {
                 break;
             };
             let best = number(&truth[0], 1);
@@ -145,16 +155,19 @@ fn losses(market: &Market, scale: f64) {
                             "budget => {budget}, search => '{search}', seed => {seed}, top => 1"
                         )))
                         .remove(0);
-                    let real = truth
-                        .iter()
-                        .find(|row| row[0] == found[0])
-                        .map_or_else(|| correlation_of(&mut db, request, &found), |row| number(row, 1));
+                    let real = truth.iter().find(|row| row[0] == found[0]).map_or_else(
+                        || correlation_of(&mut db, request, &found),
+                        |row| number(row, 1),
+                    );
                     losses.push((best - real) / best);
                     errors.push((number(&found, 1) - real).abs() / best);
                 }
                 let mean = |figures: &[f64]| figures.iter().sum::<f64>() / SEEDS as f64;
-                let name =
-                    format!("  {search}: estimate off by {:.2}, loss {:.2}", mean(&errors), mean(&losses));
+                let name = format!(
+                    "  {search}: estimate off by {:.2}, loss {:.2}",
+                    mean(&errors),
+                    mean(&losses)
+                );
                 target(&name, losses.into_iter().fold(0.0, f64::max), 0.1);
             }
             budget = number(&truth[0], 2) - 0.01;

@@ -20,7 +20,9 @@ pub fn draw(reports: &[Report]) -> String {
     )];
     for ratio in [0.01, 0.1, 1.0, 10.0] {
         let (y, color) = (height_of(ratio), if ratio == 1.0 { "#333" } else { "#ddd" });
-        shapes.push(format!(r#"<line x1="{MARGIN}" x2="{width}" y1="{y}" y2="{y}" stroke="{color}"/>"#));
+        shapes.push(format!(
+            r#"<line x1="{MARGIN}" x2="{width}" y1="{y}" y2="{y}" stroke="{color}"/>"#
+        ));
         shapes.push(format!(
             r#"<text x="{}" y="{}" text-anchor="end">{ratio}</text>"#,
             MARGIN - 6.0,
@@ -82,13 +84,14 @@ pub fn draw_panels(panels: &[Panel], columns: usize) -> String {
             ((index % columns) as f64 * CELL.0 + 40.0, (index / columns) as f64 * CELL.1 + 28.0);
         let (right, bottom) = (left + PLOT.0, top + PLOT.1);
         let points = panel.series.iter().flat_map(|series| &series.points);
-        let (last, highest) =
-            points.fold((0.0, 0.0), |(x, y): (f64, f64), point| (x.max(point.0), y.max(point.1.ceil())));
-        let mut label = |x: f64, y: f64, anchor: &str, color: &str, text: &dyn std::fmt::Display| {
-            shapes.push(format!(
-                r#"<text x="{x}" y="{y}" text-anchor="{anchor}" fill="{color}">{text}</text>"#
-            ));
-        };
+        let (last, highest) = points
+            .fold((0.0, 0.0), |(x, y): (f64, f64), point| (x.max(point.0), y.max(point.1.ceil())));
+        let mut label =
+            |x: f64, y: f64, anchor: &str, color: &str, text: &dyn std::fmt::Display| {
+                shapes.push(format!(
+                    r#"<text x="{x}" y="{y}" text-anchor="{anchor}" fill="{color}">{text}</text>"#
+                ));
+            };
         label(left, top - 10.0, "start", "black", &panel.title);
         label(left - 5.0, top + 4.0, "end", "#555", &highest);
         label(left - 5.0, bottom + 12.0, "end", "#555", &0);
@@ -96,7 +99,9 @@ pub fn draw_panels(panels: &[Panel], columns: usize) -> String {
         for (line, (series, color)) in (0..).zip(panel.series.iter().zip(COLORS)) {
             label(left, bottom + 28.0 + 12.0 * f64::from(line), "start", color, &series.name);
         }
-        shapes.push(format!(r##"<path d="M{left} {top}V{bottom}H{right}" fill="none" stroke="#555"/>"##));
+        shapes.push(format!(
+            r##"<path d="M{left} {top}V{bottom}H{right}" fill="none" stroke="#555"/>"##
+        ));
         for (series, color) in panel.series.iter().zip(COLORS) {
             let place = |(x, y): &(f64, f64)| {
                 format!("{:.1},{:.1}", left + x / last * PLOT.0, bottom - y / highest * PLOT.1)

@@ -48,7 +48,9 @@ const JOIN: Family = Family {
     tables: "country,countrylanguage",
     parameters: &[1, 5, 20, 60, 101],
     query: |u| {
-        format!("SELECT * FROM country JOIN countrylanguage ON code = countrycode WHERE percentage < {u}")
+        format!(
+            "SELECT * FROM country JOIN countrylanguage ON code = countrycode WHERE percentage < {u}"
+        )
     },
 };
 const GROUPING: Family = Family {
@@ -62,7 +64,11 @@ impl Family {
     fn series(&self, session: &mut Session, name: &str) -> Series {
         Series {
             name: name.into(),
-            points: self.parameters.iter().map(|u| (*u as f64, session.price(&(self.query)(*u)))).collect(),
+            points: self
+                .parameters
+                .iter()
+                .map(|u| (*u as f64, session.price(&(self.query)(*u))))
+                .collect(),
         }
     }
 }
@@ -70,7 +76,8 @@ impl Family {
 fn sell(session: &mut Session, tables: &str, arguments: &str) {
     session.run("SELECT pricing.drop_dataset(name) FROM pricing.datasets");
     session.sell("world", tables, 1);
-    session.run(&format!("SELECT pricing.use_support_pricing('world', 100, seed => 1, {arguments})"));
+    session
+        .run(&format!("SELECT pricing.use_support_pricing('world', 100, seed => 1, {arguments})"));
 }
 
 pub fn draw(options: &Options) {
@@ -120,7 +127,10 @@ fn formulas_and_samplings(session: &mut Session) -> Vec<Panel> {
     for sampling in ["neighbors", "uniform"] {
         let mut row: Vec<Panel> = families
             .iter()
-            .map(|family| Panel { title: format!("{sampling}: {}", family.title), series: Vec::new() })
+            .map(|family| Panel {
+                title: format!("{sampling}: {}", family.title),
+                series: Vec::new(),
+            })
             .collect();
         for formula in FORMULAS {
             for (index, (family, panel)) in families.iter().zip(&mut row).enumerate() {
@@ -128,7 +138,9 @@ fn formulas_and_samplings(session: &mut Session) -> Vec<Panel> {
                     sell(
                         session,
                         family.tables,
-                        &format!("support_size => 1000, formula => '{formula}', sampling => '{sampling}'"),
+                        &format!(
+                            "support_size => 1000, formula => '{formula}', sampling => '{sampling}'"
+                        ),
                     );
                 }
                 panel.series.push(family.series(session, formula));
@@ -169,8 +181,8 @@ fn swap_ratios(session: &mut Session) -> Panel {
 
 /// What the first n queries cost at their list prices, and one buyer in turn.
 fn savings(session: &mut Session, title: &str, queries: &[String]) -> Panel {
-    let mut series =
-        ["list prices", "with history"].map(|name| Series { name: name.into(), points: Vec::new() });
+    let mut series = ["list prices", "with history"]
+        .map(|name| Series { name: name.into(), points: Vec::new() });
     session.run("BEGIN; SELECT pricing.set_credit_limit('postgres', 100)");
     let mut listed = 0.0;
     for (count, query) in (1..).zip(queries) {

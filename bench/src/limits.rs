@@ -19,11 +19,14 @@ pub fn lookup(options: &Options) {
         "SELECT format('(%s, %s)', old_rows -> 0 -> 'l_orderkey', old_rows -> 0 -> 'l_linenumber')
          FROM pricing.neighbors('tpch') WHERE relation = 'lineitem'::regclass LIMIT 50",
     );
-    keys.extend(session.lines("SELECT format('(%s, %s)', l_orderkey, l_linenumber) FROM lineitem LIMIT 50"));
+    keys.extend(
+        session.lines("SELECT format('(%s, %s)', l_orderkey, l_linenumber) FROM lineitem LIMIT 50"),
+    );
     let time = |key: &String| {
         milliseconds(|| {
-            session
-                .run(&price_of(&format!("SELECT * FROM lineitem WHERE (l_orderkey, l_linenumber) = {key}")))
+            session.run(&price_of(&format!(
+                "SELECT * FROM lineitem WHERE (l_orderkey, l_linenumber) = {key}"
+            )))
         })
     };
     println!("\nlookups by primary key in {rows} rows");
@@ -64,7 +67,9 @@ pub fn memory(options: &Options) {
     let backend = session.value("SELECT pg_backend_pid()");
     let query = "'SELECT c.name, count(*) FROM city JOIN country c ON code = countrycode WHERE id < 9 AND code = ''AFG'' GROUP BY 1'";
     let calls = |count: usize| {
-        format!("DO $$ BEGIN FOR i IN 1..{count} LOOP PERFORM pricing.price_query({query}); END LOOP; END $$")
+        format!(
+            "DO $$ BEGIN FOR i IN 1..{count} LOOP PERFORM pricing.price_query({query}); END LOOP; END $$"
+        )
     };
     session.run(&format!("BEGIN; {}", calls(100)));
     let before = private_megabytes(&backend);
@@ -74,7 +79,10 @@ pub fn memory(options: &Options) {
 }
 
 /// Runs `work`, and samples the memory of the session's backend meanwhile.
-pub fn with_peak_memory<T>(session: &mut Session, work: impl FnOnce(&mut Session) -> T) -> (T, f64) {
+pub fn with_peak_memory<T>(
+    session: &mut Session,
+    work: impl FnOnce(&mut Session) -> T,
+) -> (T, f64) {
     let backend = session.value("SELECT pg_backend_pid()");
     let is_done = AtomicBool::new(false);
     std::thread::scope(|scope| {
@@ -96,10 +104,10 @@ pub fn with_peak_memory<T>(session: &mut Session, work: impl FnOnce(&mut Session
 }
 
 fn private_megabytes(process: &str) -> f64 {
-    let status =
-        std::fs::read_to_string(format!("/proc/{process}/status")).expect("the backend is on this machine");
-    let kilobytes = status
-        .lines()
-        .find_map(|line| line.strip_prefix("RssAnon:")?.split_whitespace().next()?.parse::<f64>().ok());
+    let status = std::fs::read_to_string(format!("/proc/{process}/status"))
+        .expect("the backend is on this machine");
+    let kilobytes = status.lines().find_map(|line| {
+        line.strip_prefix("RssAnon:")?.split_whitespace().next()?.parse::<f64>().ok()
+    });
     kilobytes.expect("Linux reports RssAnon") / 1024.0
 }

@@ -29,7 +29,8 @@ pub fn purchases(options: &Options) {
     let (mut session, queries) = tpch_on_sale(options);
     session.run("SELECT pricing.set_credit_limit('postgres', 1000)");
     let mut ratio = |(number, query): &(usize, String)| {
-        let statements = [query.clone(), price_of(query), format!("SELECT pricing.buy({})", literal(query))];
+        let statements =
+            [query.clone(), price_of(query), format!("SELECT pricing.buy({})", literal(query))];
         let [run, price, buy] = statements.map(|statement| undone(&mut session, &statement));
         (buy / (price + run), *number)
     };
@@ -66,7 +67,8 @@ pub fn formulas(options: &Options) {
     }
 }
 
-const MILLION_ROWS: &str = "SELECT n AS id, n % 1000 AS a, n % 77 AS b, md5(n::text) AS c, n % 7 AS d
+const MILLION_ROWS: &str =
+    "SELECT n AS id, n % 1000 AS a, n % 77 AS b, md5(n::text) AS c, n % 7 AS d
     FROM generate_series(1, 1000000) n";
 
 /// Two tables of a million rows, of which `sold` is on sale.
@@ -118,7 +120,8 @@ pub fn price_points(options: &Options) {
         1 => format!("SELECT id, c FROM sold WHERE a BETWEEN {} AND {}", i * 4, i * 4 + 100),
         _ => format!("SELECT id, a, d FROM sold WHERE b = {} OR id % 200 = {i}", i % 77),
     };
-    let queries = format!("ARRAY[{}]", (0..200).map(|i| literal(&query(i))).collect::<Vec<_>>().join(", "));
+    let queries =
+        format!("ARRAY[{}]", (0..200).map(|i| literal(&query(i))).collect::<Vec<_>>().join(", "));
     session.run(&format!(
         "BEGIN; SELECT pricing.set_price_points('twins', {queries}, ARRAY(
              SELECT round(pricing.price_query(query) * (1 + sin(n / 20.0)::numeric / 10), 6)
@@ -126,9 +129,12 @@ pub fn price_points(options: &Options) {
     ));
     // The conflict sets are stored by now, so a new price for the dataset only solves and stores the weights again.
     let time = milliseconds(|| session.run("SELECT pricing.alter_dataset('twins', price => 101)"));
-    let missed =
-        session.number("SELECT max(abs(pricing.price_query(query) - price)) FROM pricing.price_points");
+    let missed = session
+        .number("SELECT max(abs(pricing.price_query(query) - price)) FROM pricing.price_points");
     session.run("ROLLBACK");
-    println!("\n200 price points over {} neighbors, each met to within {missed}", options.neighbors);
+    println!(
+        "\n200 price points over {} neighbors, each met to within {missed}",
+        options.neighbors
+    );
     target("solving and storing the weights, s", time / 1000.0, 2.0);
 }

@@ -35,14 +35,18 @@ pub fn dirty_tpch(session: &mut Session, scale: f64) {
             keys,
         )
     };
-    let (segment, region, price) = ("ascii(c_mktsegment) / 2", "s_nationkey", "o_totalprice / 80000");
+    let (segment, region, price) =
+        ("ascii(c_mktsegment) / 2", "s_nationkey", "o_totalprice / 80000");
     let tables = [
         (
             "customer",
             "c_custkey",
             "c_nationkey",
             25,
-            vec![("h1", key(segment, "c_custkey", 1, 90)), ("h2", key(segment, "c_custkey", 2, 60))],
+            vec![
+                ("h1", key(segment, "c_custkey", 1, 90)),
+                ("h2", key(segment, "c_custkey", 2, 60)),
+            ],
         ),
         (
             "supplier",
@@ -51,7 +55,13 @@ pub fn dirty_tpch(session: &mut Session, scale: f64) {
             25,
             vec![("h1", key(region, "s_suppkey", 3, 80)), ("h3", key(region, "s_suppkey", 4, 70))],
         ),
-        ("orders", "o_orderkey", "o_shippriority", 3, vec![("h2", key(price, "o_orderkey", 5, 85))]),
+        (
+            "orders",
+            "o_orderkey",
+            "o_shippriority",
+            3,
+            vec![("h2", key(price, "o_orderkey", 5, 85))],
+        ),
         ("part", "p_partkey", "p_size", 50, vec![("h3", key("ascii(p_type)", "p_partkey", 6, 75))]),
         ("partsupp", "ps_partkey * 7 + ps_suppkey", "ps_availqty", 9999, vec![]),
         ("lineitem", "l_orderkey * 7 + l_linenumber", "l_quantity", 50, vec![]),
@@ -88,10 +98,14 @@ const GENERATED_TABLES: usize = 29;
 /// between, by their keys. A row has one of eight hidden classes, which its value `v<n>` and its references mostly follow.
 pub fn generated(session: &mut Session, scale: f64) {
     let mut random = ChaCha8Rng::seed_from_u64(29);
-    let size = |table: usize| ((400.0 * 2500_f64.powf(table as f64 / 28.0) * scale) as usize / 8).max(5) * 8;
+    let size = |table: usize| {
+        ((400.0 * 2500_f64.powf(table as f64 / 28.0) * scale) as usize / 8).max(5) * 8
+    };
     for table in 0..GENERATED_TABLES {
-        let mut columns =
-            vec![format!("n AS k{table}"), format!("{} AS v{table}", mostly("n % 8", "n", table, 70, 8))];
+        let mut columns = vec![
+            format!("n AS k{table}"),
+            format!("{} AS v{table}", mostly("n % 8", "n", table, 70, 8)),
+        ];
         let others = (table.saturating_sub(3)..table).filter(|_| random.random_bool(0.5));
         let parents: Vec<usize> = table.checked_sub(4).into_iter().chain(others).collect();
         for parent in parents {

@@ -19,7 +19,11 @@ const EXACT: [(&str, &str, &str); 4] = [
         "userid, rating FROM ratings r JOIN users u USING (userid)",
         "userid % 3 = 0",
     ),
-    ("movies are shared", "userid, genre FROM ratings r JOIN movies m USING (movieid)", "userid % 10 = 0"),
+    (
+        "movies are shared",
+        "userid, genre FROM ratings r JOIN movies m USING (movieid)",
+        "userid % 10 = 0",
+    ),
     (
         "users are shared",
         "movieid, age FROM ratings r JOIN users u USING (userid)",
@@ -78,7 +82,9 @@ pub fn run(options: &Options) {
         "\n  DISTINCT joins                rows  witnesses   exact ms  method     approximate/exact  lineage/exact"
     );
     let mut slowest: f64 = 0.0;
-    for (_, (name, source, condition)) in (1..).zip(EXACT).filter(|(number, _)| options.wants(*number)) {
+    for (_, (name, source, condition)) in
+        (1..).zip(EXACT).filter(|(number, _)| options.wants(*number))
+    {
         let query = format!("SELECT DISTINCT {source} WHERE {condition}");
         let [rows, witnesses] = [&query, &query.replace("DISTINCT", "")]
             .map(|query| db.number(&format!("SELECT count(*) FROM ({query}) q")));
@@ -111,8 +117,9 @@ pub fn run(options: &Options) {
     for method in ["approximate", "lineage"] {
         use_method(&mut db, method);
         let call = price_of(&plain.replace("SELECT", "SELECT DISTINCT"));
-        let (time, megabytes) =
-            with_peak_memory(&mut db.connect("postgres"), |session| typical(3, || session.run(&call)));
+        let (time, megabytes) = with_peak_memory(&mut db.connect("postgres"), |session| {
+            typical(3, || session.run(&call))
+        });
         target(&format!("{method}, {time:.0} ms, over the join"), time / run, 2.0);
         target("its memory, MB", megabytes, 512.0);
     }
@@ -127,11 +134,14 @@ fn enumerate(db: &mut Session, from: &str, rows: usize) -> Option<f64> {
         deadline: Instant,
     ) -> Option<f64> {
         let Some((witnesses, rest)) = choices.split_first() else {
-            return (Instant::now() < deadline)
-                .then(|| chosen.values().filter(|(uses, _)| *uses > 0).map(|(_, price)| price).sum());
+            return (Instant::now() < deadline).then(|| {
+                chosen.values().filter(|(uses, _)| *uses > 0).map(|(_, price)| price).sum()
+            });
         };
         witnesses.iter().try_fold(f64::INFINITY, |least, witness| {
-            witness.iter().for_each(|(row, price)| chosen.entry(row.clone()).or_insert((0, *price)).0 += 1);
+            witness
+                .iter()
+                .for_each(|(row, price)| chosen.entry(row.clone()).or_insert((0, *price)).0 += 1);
             let price = cheapest(rest, chosen, deadline)?;
             witness.iter().for_each(|(row, _)| chosen.entry(row.clone()).or_default().0 -= 1);
             Some(least.min(price))
@@ -143,8 +153,9 @@ fn enumerate(db: &mut Session, from: &str, rows: usize) -> Option<f64> {
     let row = |text: &str| {
         text.split_once('=').and_then(|(row, price)| Some((row.to_owned(), price.parse().ok()?)))
     };
-    let witnesses =
-        |line: &String| line.split(',').map(|witness| witness.split(' ').filter_map(row).collect()).collect();
+    let witnesses = |line: &String| {
+        line.split(',').map(|witness| witness.split(' ').filter_map(row).collect()).collect()
+    };
     cheapest(
         &listed.iter().map(witnesses).collect::<Vec<_>>(),
         &mut HashMap::new(),

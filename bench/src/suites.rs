@@ -13,7 +13,8 @@ const DEFAULT_SUPPORT_SIZE: usize = 10_000;
 /// A session in a database with the extension, which `fill` fills unless an earlier suite has.
 pub fn database(name: &str, options: &Options, fill: impl FnOnce(&mut Session)) -> Session {
     let mut admin = Server::shared().connect("postgres", "postgres");
-    let is_new = !admin.holds(&format!("EXISTS (SELECT FROM pg_database WHERE datname = '{name}')"));
+    let is_new =
+        !admin.holds(&format!("EXISTS (SELECT FROM pg_database WHERE datname = '{name}')"));
     if is_new {
         admin.run(&format!("CREATE DATABASE \"{name}\""));
     }
@@ -33,7 +34,8 @@ pub fn database(name: &str, options: &Options, fill: impl FnOnce(&mut Session)) 
 
 /// Puts tables on sale, unless they are with this many neighbors. Returns the seconds that it took.
 pub fn sell(session: &mut Session, dataset: &str, tables: &str, neighbors: usize) -> Option<f64> {
-    let size = session.lines(&format!("SELECT support_size FROM pricing.datasets WHERE name = '{dataset}'"));
+    let size = session
+        .lines(&format!("SELECT support_size FROM pricing.datasets WHERE name = '{dataset}'"));
     if size == [neighbors.to_string()] {
         return None;
     }
@@ -47,7 +49,9 @@ pub fn sell(session: &mut Session, dataset: &str, tables: &str, neighbors: usize
 }
 
 pub fn tpch_database(options: &Options) -> Session {
-    database(&format!("tpch_{}", options.scale), options, |session| tpch::load(session, options.scale))
+    database(&format!("tpch_{}", options.scale), options, |session| {
+        tpch::load(session, options.scale)
+    })
 }
 
 pub fn tpch_queries() -> Vec<String> {
@@ -97,7 +101,8 @@ pub fn ssb_database(options: &Options) -> Option<(Session, PathBuf)> {
     let folder = data::folder_in(&options.data, "ssb")?;
     let mut session = tpch_database(options);
     if session.holds("to_regnamespace('ssb') IS NULL") {
-        Server::shared().load(&session.value("SELECT current_database()"), &folder.join("from_tpch.sql"));
+        Server::shared()
+            .load(&session.value("SELECT current_database()"), &folder.join("from_tpch.sql"));
         session.run("VACUUM ANALYZE");
     }
     session.run("SET search_path = ssb");
@@ -107,14 +112,22 @@ pub fn ssb_database(options: &Options) -> Option<(Session, PathBuf)> {
 
 pub fn ssb(options: &Options) -> Option<Report> {
     let (session, folder) = ssb_database(options)?;
-    Some(analytical(session, "ssb", "SSB", &data::queries(&folder.join("queries.sql")), 1.5, options))
+    Some(analytical(
+        session,
+        "ssb",
+        "SSB",
+        &data::queries(&folder.join("queries.sql")),
+        1.5,
+        options,
+    ))
 }
 
 pub fn dblp(options: &Options) {
     let Some((mut session, folder)) = public_database("dblp", options) else { return };
     sell(&mut session, "dblp", "dblp", options.neighbors);
     let title = format!("DBLP, {} neighbors", options.neighbors);
-    let report = measure(&mut session, &title, &data::queries(&folder.join("queries.sql")), options);
+    let report =
+        measure(&mut session, &title, &data::queries(&folder.join("queries.sql")), options);
     print(&mut session, "dblp", &report, options);
     let slow = report.timings.iter().filter(|timing| timing.price_ms >= 100.0);
     target(

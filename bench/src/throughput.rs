@@ -14,7 +14,9 @@ pub fn run() {
     let mut admin = server.connect("postgres", "postgres");
     admin.run("CREATE EXTENSION pg_pricing; CREATE ROLE buyers");
     (0..8).for_each(|n| {
-        admin.run(&format!("CREATE ROLE b{n} LOGIN IN ROLE buyers; SELECT pricing.deposit('b{n}', 1e9)"))
+        admin.run(&format!(
+            "CREATE ROLE b{n} LOGIN IN ROLE buyers; SELECT pricing.deposit('b{n}', 1e9)"
+        ))
     });
     println!("\ncalls a second, each for ten of {ROWS} rows by their keys");
     println!("  model       quotes: 1 client       8   purchases: 1 client       8   8, one buyer");
@@ -30,8 +32,10 @@ pub fn run() {
         admin.run("SELECT pricing.allow('d', 'buyers')");
         let rate = |call: &str, clients: usize, buyers: usize| {
             let client = |n: usize| {
-                let (mut session, mut random) =
-                    (server.connect("postgres", &format!("b{}", n % buyers)), ChaCha8Rng::from_os_rng());
+                let (mut session, mut random) = (
+                    server.connect("postgres", &format!("b{}", n % buyers)),
+                    ChaCha8Rng::from_os_rng(),
+                );
                 let (start, mut calls) = (Instant::now(), 0.0);
                 while start.elapsed() < DURATION {
                     let first = random.random_range(1..ROWS - 10);
@@ -44,7 +48,8 @@ pub fn run() {
                 calls / start.elapsed().as_secs_f64()
             };
             std::thread::scope(|scope| {
-                let threads: Vec<_> = (0..clients).map(|n| scope.spawn(move || client(n))).collect();
+                let threads: Vec<_> =
+                    (0..clients).map(|n| scope.spawn(move || client(n))).collect();
                 threads.into_iter().map(|thread| thread.join().expect("a client ends")).sum::<f64>()
             })
         };

@@ -56,17 +56,27 @@ pub fn median(mut figures: Vec<f64>) -> f64 {
 
 /// Prints a figure beside its target.
 pub fn target(name: &str, figure: f64, limit: f64) {
-    println!("  {name}: {figure:.2} (at most {limit}: {})", if figure <= limit { "met" } else { "MISSED" });
+    println!(
+        "  {name}: {figure:.2} (at most {limit}: {})",
+        if figure <= limit { "met" } else { "MISSED" }
+    );
 }
 
 /// Runs and prices each query in turn. The extension caches nothing between calls.
-pub fn measure(session: &mut Session, title: &str, queries: &[String], options: &Options) -> Report {
+pub fn measure(
+    session: &mut Session,
+    title: &str,
+    queries: &[String],
+    options: &Options,
+) -> Report {
     let mut timings = Vec::new();
     for (number, query) in (1..).zip(queries).filter(|(number, _)| options.wants(*number)) {
         // These two also warm the buffers for the timed calls.
         session.run(query);
         let is_batched = session.is_batched(query);
-        let pair = |_| (milliseconds(|| session.run(query)), milliseconds(|| session.run(&price_of(query))));
+        let pair = |_| {
+            (milliseconds(|| session.run(query)), milliseconds(|| session.run(&price_of(query))))
+        };
         let (runs, prices) = (0..REPEATS).map(pair).unzip();
         timings.push(Timing {
             number,
@@ -87,7 +97,8 @@ pub fn print(session: &mut Session, dataset: &str, report: &Report, options: &Op
         let rerun = |update: &String| {
             milliseconds(|| session.run(&format!("BEGIN; {update}; {}; ROLLBACK", timing.query)))
         };
-        let baseline = updates.iter().map(rerun).sum::<f64>() / updates.len() as f64 * neighbors / 1000.0;
+        let baseline =
+            updates.iter().map(rerun).sum::<f64>() / updates.len() as f64 * neighbors / 1000.0;
         let Timing { number, run_ms, price_ms, .. } = timing;
         let path = if timing.is_batched { "batched" } else { "per neighbor" };
         let baseline = if updates.is_empty() { "-".into() } else { format!("{baseline:.0}") };
@@ -103,7 +114,8 @@ fn sampled_updates(session: &mut Session, dataset: &str, count: usize) -> (Vec<S
     if count == 0 {
         return (Vec::new(), 0.0);
     }
-    session.run(&format!("CREATE TEMP TABLE listed AS SELECT * FROM pricing.neighbors('{dataset}')"));
+    session
+        .run(&format!("CREATE TEMP TABLE listed AS SELECT * FROM pricing.neighbors('{dataset}')"));
     let neighbors = session.number("SELECT count(*) FROM listed");
     let updates = session.lines(&format!(
         "SELECT format('DELETE FROM %1$s WHERE (%2$s) IN (

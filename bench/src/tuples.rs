@@ -30,7 +30,9 @@ fn database(rows: usize) -> Database {
 }
 
 fn reset(db: &mut Session, history: &str, fanout: usize) {
-    db.run(&format!("SELECT pricing.use_tuple_pricing('d', '{history}', {fanout}, reset_history => true)"));
+    db.run(&format!(
+        "SELECT pricing.use_tuple_pricing('d', '{history}', {fanout}, reset_history => true)"
+    ));
 }
 
 fn between(prefix: &str, low: usize, size: usize) -> String {
@@ -45,8 +47,9 @@ pub fn overheads(options: &Options) {
     );
     for (_, (name, prefix)) in (1..).zip(QUERIES).filter(|(number, _)| options.wants(*number)) {
         for size in SIZES {
-            let queries: Vec<String> =
-                (0..21).map(|_| between(prefix, random.random_range(0..ROWS - size), size)).collect();
+            let queries: Vec<String> = (0..21)
+                .map(|_| between(prefix, random.random_range(0..ROWS - size), size))
+                .collect();
             reset(&mut db, "bitmap", 2);
             let with_bitmap = |query: &String| {
                 db.run(query);
@@ -73,7 +76,8 @@ pub fn overheads(options: &Options) {
             let seconds: Vec<[f64; 2]> = queries.iter().map(with_coupons).collect();
             let [run, price, bitmap] =
                 [0, 1, 2].map(|i| median(firsts.iter().map(|times| times[i]).collect()));
-            let [coupons, refunded] = [0, 1].map(|i| median(seconds.iter().map(|times| times[i]).collect()));
+            let [coupons, refunded] =
+                [0, 1].map(|i| median(seconds.iter().map(|times| times[i]).collect()));
             let [price, bitmap, coupons, refunded] =
                 [price, bitmap, coupons, refunded].map(|time| time / run);
             println!(
@@ -107,13 +111,15 @@ pub fn savings() {
         SIZES.map(|size| format!("{size:>10}")).concat()
     );
     for (name, exponent) in [("uniform", 0.0), ("Zipf 1.7", 1.7), ("Zipf 3", 3.0)] {
-        let starts = WeightedIndex::new((1..=ROWS - 4096).map(|rank| (rank as f64).powf(-exponent)))
-            .expect("the weights are positive");
+        let starts =
+            WeightedIndex::new((1..=ROWS - 4096).map(|rank| (rank as f64).powf(-exponent)))
+                .expect("the weights are positive");
         let paid = SIZES.map(|size| {
             let before = db.balance();
             for _ in 0..RUNS {
                 reset(&mut db, "bitmap", 2);
-                (0..100).for_each(|_| _ = db.buy(&between(QUERIES[0].1, random.sample(&starts), size)));
+                (0..100)
+                    .for_each(|_| _ = db.buy(&between(QUERIES[0].1, random.sample(&starts), size)));
             }
             format!("{:>10.1}", (before - db.balance()) / RUNS as f64)
         });
@@ -127,7 +133,8 @@ pub fn savings() {
     );
     for rows in [1 << 4, 1 << 8, 1 << 12] {
         let mut db = database(rows);
-        let ends: Vec<[usize; 2]> = (0..100).map(|_| [0; 2].map(|_| random.random_range(0..rows))).collect();
+        let ends: Vec<[usize; 2]> =
+            (0..100).map(|_| [0; 2].map(|_| random.random_range(0..rows))).collect();
         let means = FANOUTS.map(|fanout| {
             reset(&mut db, "coupons", fanout);
             let pairs = |&[a, b]: &[usize; 2]| {

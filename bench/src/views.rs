@@ -72,15 +72,19 @@ impl Query {
 
     fn sql(&self) -> String {
         let from = self.atoms().into_iter().enumerate().map(|(index, (table, variables))| {
-            format!("{} t{index} ({})", TABLES[table].name, join(variables.iter().map(char::to_string), ", "))
+            format!(
+                "{} t{index} ({})",
+                TABLES[table].name,
+                join(variables.iter().map(char::to_string), ", ")
+            )
         });
         let filters = self.filters.iter().map(|(variable, low, high)| match variable {
             'r' => format!("r BETWEEN {low} AND {high}"),
             _ => format!("{variable} = 'w{low}'"),
         });
-        let head = self
-            .distinct
-            .map_or("*".into(), |head| format!("DISTINCT {}", join(head.chars().map(String::from), ", ")));
+        let head = self.distinct.map_or("*".into(), |head| {
+            format!("DISTINCT {}", join(head.chars().map(String::from), ", "))
+        });
         format!(
             "SELECT {head} FROM {} WHERE {}",
             join(from, " NATURAL JOIN "),
@@ -134,12 +138,13 @@ pub fn run(options: &Options) {
             "\nView pricing, {values} values a column\n  query   price ms      MB  method      baseline ms"
         );
         let (mut slowest, mut largest, mut least_speedup) = (0.0, 0.0, f64::INFINITY);
-        let wanted = (1..)
-            .zip(&QUERIES)
-            .filter(|(number, query)| options.wants(*number) && (values < 1_000_000 || query.is_simple()));
+        let wanted = (1..).zip(&QUERIES).filter(|(number, query)| {
+            options.wants(*number) && (values < 1_000_000 || query.is_simple())
+        });
         for (number, query) in wanted {
             let (sql, mut session) = (query.sql(), db.connect("postgres"));
-            let summary = format!("SELECT sum(amount), min(method) FROM pricing.explain_price($${sql}$$)");
+            let summary =
+                format!("SELECT sum(amount), min(method) FROM pricing.explain_price($${sql}$$)");
             let time = |session: &mut Session| match values {
                 ..100_000 => typical(5, || session.run(&price_of(&sql))),
                 _ => milliseconds(|| session.run(&price_of(&sql))),
@@ -208,11 +213,18 @@ fn history(db: &mut Database, values: usize) {
         "en_fr JOIN hashtag ON word = en",
     ];
     let query = |index: usize| {
-        let words = (0..5).map(|word| format!("'w{}'", (index * 5 + word).pow(2) * 37 % (values / 5)));
-        format!("SELECT * FROM {} WHERE en IN ({})", tables[index % tables.len()], join(words, ", "))
+        let words =
+            (0..5).map(|word| format!("'w{}'", (index * 5 + word).pow(2) * 37 % (values / 5)));
+        format!(
+            "SELECT * FROM {} WHERE en IN ({})",
+            tables[index % tables.len()],
+            join(words, ", ")
+        )
     };
     let mut buy_all = |history: &str| {
-        db.run(&format!("SELECT pricing.use_view_pricing('words', '{history}', reset_history => true)"));
+        db.run(&format!(
+            "SELECT pricing.use_view_pricing('words', '{history}', reset_history => true)"
+        ));
         let before = db.balance();
         let time = milliseconds(|| (0..30).for_each(|index| _ = db.buy(&query(index))));
         (time, before - db.balance())

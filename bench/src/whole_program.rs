@@ -47,24 +47,32 @@ pub fn price(session: &mut Session, query: &Query) -> Outcome {
     let start = Instant::now();
     let atoms = query.atoms();
     let mut rows = |table: usize| -> HashSet<Vec<i32>> {
-        let number =
-            |value: Option<String>| value.and_then(|value| value.trim_start_matches('w').parse().ok());
+        let number = |value: Option<String>| {
+            value.and_then(|value| value.trim_start_matches('w').parse().ok())
+        };
         let rows = session.rows(&format!("TABLE {}", TABLES[table].name));
         rows.into_iter().map(|row| row.into_iter().filter_map(number).collect()).collect()
     };
     let present: Vec<HashSet<Vec<i32>>> = atoms.iter().map(|(table, _)| rows(*table)).collect();
-    let variables: Vec<char> =
-        atoms.iter().flat_map(|(_, own)| own.clone()).collect::<BTreeSet<char>>().into_iter().collect();
+    let variables: Vec<char> = atoms
+        .iter()
+        .flat_map(|(_, own)| own.clone())
+        .collect::<BTreeSet<char>>()
+        .into_iter()
+        .collect();
     let column = |variable: &char| -> Vec<i32> {
         let places = atoms
             .iter()
             .zip(&present)
             .filter_map(|((_, own), rows)| Some((own.iter().position(|v| v == variable)?, rows)));
-        let columns =
-            places.map(|(place, rows)| rows.iter().map(|row| row[place]).collect::<BTreeSet<i32>>());
+        let columns = places
+            .map(|(place, rows)| rows.iter().map(|row| row[place]).collect::<BTreeSet<i32>>());
         let common = columns.reduce(|a, b| &a & &b).unwrap_or_default();
         let is_wanted = |value: &i32| {
-            query.filters.iter().all(|(own, low, high)| own != variable || (low..=high).contains(&value))
+            query
+                .filters
+                .iter()
+                .all(|(own, low, high)| own != variable || (low..=high).contains(&value))
         };
         common.into_iter().filter(is_wanted).collect()
     };
@@ -100,7 +108,9 @@ pub fn price(session: &mut Session, query: &Query) -> Outcome {
             program.constraints.push((covering, witness));
         }
     }
-    program.constraints.extend(answers.values().filter(|own| !own.is_empty()).map(|own| (own.clone(), None)));
+    program
+        .constraints
+        .extend(answers.values().filter(|own| !own.is_empty()).map(|own| (own.clone(), None)));
     for tuple in (0..count as usize).filter(|tuple| !answers.contains_key(&head(*tuple))) {
         let covering = absent(tuple)
             .into_iter()
@@ -124,9 +134,16 @@ fn solve(program: &Program) -> Option<(f64, f64)> {
     }
     let target = std::env::var("CARGO_TARGET_DIR").expect("run this through make");
     let mut solver = Command::new(format!("{target}/release/examples/solve_program"));
-    let mut child = solver.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().expect("the solver is built");
-    child.stdin.take().expect("it is piped").write_all(text.as_bytes()).expect("the solver reads its input");
-    let output = String::from_utf8(child.wait_with_output().expect("the solver ends").stdout).ok()?;
+    let mut child =
+        solver.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().expect("the solver is built");
+    child
+        .stdin
+        .take()
+        .expect("it is piped")
+        .write_all(text.as_bytes())
+        .expect("the solver reads its input");
+    let output =
+        String::from_utf8(child.wait_with_output().expect("the solver ends").stdout).ok()?;
     let (cost, seconds) = output.trim().split_once(' ')?;
     Some((cost.parse().ok()?, seconds.parse().ok()?))
 }

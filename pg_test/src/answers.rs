@@ -20,7 +20,8 @@ use crate::oracle::by_value;
 use crate::{Database, MODELS, Session, syntax};
 
 /// PostgreSQL rounds at each step of these aggregates, and the extension once.
-const ROUNDING_AGGREGATES: [&str; 7] = ["sum(", "avg(", "var", "stddev", "corr(", "covar_", "regr_"];
+const ROUNDING_AGGREGATES: [&str; 7] =
+    ["sum(", "avg(", "var", "stddev", "corr(", "covar_", "regr_"];
 /// By how many such steps two floats may then differ: in the 14th digit of a `float8`.
 const ROUNDINGS: f64 = 64.0;
 
@@ -35,10 +36,12 @@ pub struct Answer {
 impl Answer {
     /// The error is a SQLSTATE and a message.
     pub fn of(session: &mut Session, query: &str) -> Result<Self, String> {
-        let rows = session.try_rows(query).map_err(|error| format!("{}: {error}", error.code().code()))?;
+        let rows =
+            session.try_rows(query).map_err(|error| format!("{}: {error}", error.code().code()))?;
         let described = session.client.prepare(query).expect("a query that runs can be described");
         let columns = described.columns().iter();
-        let (names, types) = columns.map(|column| (column.name().into(), column.type_().clone())).unzip();
+        let (names, types) =
+            columns.map(|column| (column.name().into(), column.type_().clone())).unzip();
         Ok(Self { names, types, rows })
     }
 }
@@ -54,12 +57,19 @@ pub fn check(db: &mut Database, tables: &str, queries: &[String], least: Sold) {
     // Refuses in a moment what would be refused after some seconds.
     db.run("SET pricing.max_witnesses = 500000");
     let sold = check_with(db, queries, |db, model| db.sell_under(model, "d", tables));
-    assert!(sold.iter().zip(least).all(|(sold, least)| *sold >= least), "{MODELS:?} sold only {sold:?}");
+    assert!(
+        sold.iter().zip(least).all(|(sold, least)| *sold >= least),
+        "{MODELS:?} sold only {sold:?}"
+    );
 }
 
 /// Like [`check`], where `sell` puts dataset `d` on sale under a model. Returns the counts.
 #[track_caller]
-pub fn check_with(db: &mut Database, queries: &[String], sell: impl Fn(&mut Session, &str)) -> Sold {
+pub fn check_with(
+    db: &mut Database,
+    queries: &[String],
+    sell: impl Fn(&mut Session, &str),
+) -> Sold {
     let buyer = db.role("buyer");
     db.run(&format!("SELECT pricing.deposit('{buyer}', 1e12)"));
     for schema in db.lines("SELECT DISTINCT quote_ident(schemaname) FROM pg_stat_user_tables") {
@@ -94,7 +104,8 @@ fn check_sale(
     query: &str,
     own: &Result<Answer, String>,
 ) -> Result<bool, String> {
-    let bought = session.try_rows(&format!("SET LOCAL ROLE {buyer}; SELECT pricing.buy({})", literal(query)));
+    let bought = session
+        .try_rows(&format!("SET LOCAL ROLE {buyer}; SELECT pricing.buy({})", literal(query)));
     match (bought, own) {
         (Ok(rows), Ok(own)) => {
             let delivered = delivered(session, rows[0][0].as_ref().expect("a purchase has an id"))?;
@@ -102,7 +113,9 @@ fn check_sale(
         }
         (Ok(_), Err(failure)) => Err(format!("is sold, but fails with {failure}")),
         (Err(error), _) if ["0A000", "54000"].contains(&error.code().code()) => Ok(false),
-        (Err(error), Err(failure)) if failure.starts_with("22") && error.code().code().starts_with("22") => {
+        (Err(error), Err(failure))
+            if failure.starts_with("22") && error.code().code().starts_with("22") =>
+        {
             match model == "support" && session.try_rows(&price_of(query)).is_ok() {
                 true => Err(format!("has a price, but fails with {failure}")),
                 false => Ok(false),
@@ -114,19 +127,27 @@ fn check_sale(
 
 /// Reads an answer with the column list of its purchase. As JSON it must say the same.
 fn delivered(session: &mut Session, purchase: &str) -> Result<Answer, String> {
-    let columns = session.value(&format!("SELECT columns FROM pricing.purchases WHERE id = {purchase}"));
+    let columns =
+        session.value(&format!("SELECT columns FROM pricing.purchases WHERE id = {purchase}"));
     let from = format!("pricing.answer({purchase}) AS delivered ({columns})");
     let answer = Answer::of(session, &format!("SELECT * FROM {from}"))?;
     let expected = session.rows(&format!("SELECT to_json(delivered.*) FROM {from}"));
     let objects = Answer::of(session, &format!("SELECT pricing.answer_json({purchase})"))?.rows;
     match objects == expected {
         true => Ok(answer),
-        false => Err(format!("answer_json gives {}, not {}", excerpt(&objects), excerpt(&expected))),
+        false => {
+            Err(format!("answer_json gives {}, not {}", excerpt(&objects), excerpt(&expected)))
+        }
     }
 }
 
 /// Says what keeps `delivered` from being an answer to a query to which PostgreSQL answers `own`.
-pub fn validate(session: &mut Session, query: &str, own: &Answer, delivered: &Answer) -> Result<(), String> {
+pub fn validate(
+    session: &mut Session,
+    query: &str,
+    own: &Answer,
+    delivered: &Answer,
+) -> Result<(), String> {
     validate_columns(own, delivered)?;
     let differs = || format!("delivers {}, not {}", excerpt(&delivered.rows), excerpt(&own.rows));
     if delivered.rows.len() != own.rows.len() {
@@ -161,13 +182,18 @@ pub fn validate(session: &mut Session, query: &str, own: &Answer, delivered: &An
 /// Names are unique, so one that PostgreSQL repeats may have grown.
 fn validate_columns(own: &Answer, delivered: &Answer) -> Result<(), String> {
     let is_repeated = |name: &String| own.names.iter().filter(|other| *other == name).count() > 1;
-    let fits =
-        |(name, given): (&String, &String)| given == name || is_repeated(name) && given.starts_with(name);
+    let fits = |(name, given): (&String, &String)| {
+        given == name || is_repeated(name) && given.starts_with(name)
+    };
     let is_valid = delivered.types == own.types
         && delivered.names.iter().collect::<HashSet<_>>().len() == own.names.len()
         && own.names.iter().zip(&delivered.names).all(fits);
     let shown = |answer: &Answer| format!("{:?} of {:?}", answer.names, answer.types);
-    if is_valid { Ok(()) } else { Err(format!("has columns {}, not {}", shown(delivered), shown(own))) }
+    if is_valid {
+        Ok(())
+    } else {
+        Err(format!("has columns {}, not {}", shown(delivered), shown(own)))
+    }
 }
 
 /// All rows that the query has before its limit, in order, each with its rank by the ORDER BY.
@@ -182,13 +208,16 @@ fn ranked(mut query: Query, names: &[String]) -> String {
         let output = match &key.expr {
             Expr::Value(position) => position.to_string().parse().ok(),
             Expr::Identifier(word) => {
-                let name = word.quote_style.map_or(word.value.to_lowercase(), |_| word.value.clone());
+                let name =
+                    word.quote_style.map_or(word.value.to_lowercase(), |_| word.value.clone());
                 names.iter().position(|output| *output == name).map(|index| index + 1)
             }
             _ => None,
         };
         let position = output.unwrap_or_else(|| {
-            let SetExpr::Select(select) = &mut *query.body else { panic!("{key} is not an output") };
+            let SetExpr::Select(select) = &mut *query.body else {
+                panic!("{key} is not an output")
+            };
             width += 1;
             let alias = format!("sort_key_{width}").as_str().into();
             select.projection.push(SelectItem::ExprWithAlias { expr: key.expr.clone(), alias });
@@ -196,9 +225,11 @@ fn ranked(mut query: Query, names: &[String]) -> String {
         });
         key.expr = Expr::Identifier(format!("c{position}").as_str().into());
     }
-    let columns = |count: usize| (1..=count).map(|i| format!("c{i}")).collect::<Vec<_>>().join(", ");
+    let columns =
+        |count: usize| (1..=count).map(|i| format!("c{i}")).collect::<Vec<_>>().join(", ");
     let keys: Vec<String> = keys.iter().map(ToString::to_string).collect();
-    let order = if keys.is_empty() { String::new() } else { format!("ORDER BY {}", keys.join(", ")) };
+    let order =
+        if keys.is_empty() { String::new() } else { format!("ORDER BY {}", keys.join(", ")) };
     format!(
         "SELECT {}, rank() OVER ({order}) FROM ({}) AS unlimited ({}) ORDER BY rank",
         columns(names.len()),
@@ -233,7 +264,8 @@ impl Values {
                 Type::FLOAT8 => Some(f64::EPSILON),
                 _ => None,
             };
-            let number = cell.as_ref().and_then(|text| text.parse::<f64>().ok()).filter(|n| n.is_finite());
+            let number =
+                cell.as_ref().and_then(|text| text.parse::<f64>().ok()).filter(|n| n.is_finite());
             values.exact.push(match (epsilon, number) {
                 (Some(epsilon), Some(number)) if is_rounded => {
                     // Terms that cancel leave their errors behind. In the tests they are near 1.
@@ -249,7 +281,11 @@ impl Values {
 
     fn matches(&self, other: &Self) -> bool {
         self.exact == other.exact
-            && self.rounded.iter().zip(&other.rounded).all(|((a, error), (b, _))| (a - b).abs() <= *error)
+            && self
+                .rounded
+                .iter()
+                .zip(&other.rounded)
+                .all(|((a, error), (b, _))| (a - b).abs() <= *error)
     }
 }
 

@@ -24,6 +24,7 @@ pub fn folder_in(root: &Path, set: &str) -> Option<PathBuf> {
 }
 
 pub fn queries(file: &Path) -> Vec<String> {
-    let text = std::fs::read_to_string(file).unwrap_or_else(|error| panic!("{}: {error}", file.display()));
+    let text =
+        std::fs::read_to_string(file).unwrap_or_else(|error| panic!("{}: {error}", file.display()));
     text.lines().filter(|line| !line.trim().is_empty()).map(str::to_owned).collect()
 }

@@ -192,14 +192,18 @@ impl Session {
 
     /// The rules and shortcuts that `pricing.log_statements` has named since this was last asked.
     pub fn logged_labels(&mut self) -> BTreeSet<String> {
-        let label = |text: String| Some(text.strip_prefix("pg_pricing: ")?.split(':').next()?.to_owned());
+        let label =
+            |text: String| Some(text.strip_prefix("pg_pricing: ")?.split(':').next()?.to_owned());
         self.notices.iter().flat_map(Receiver::try_iter).filter_map(label).collect()
     }
 
     pub fn try_rows(&mut self, sql: &str) -> Result<Vec<TextRow>, Box<DbError>> {
         let messages = self.client.simple_query(sql).map_err(|error| {
             Box::new(
-                error.as_db_error().unwrap_or_else(|| panic!("{sql}\nlost the server: {error:?}")).clone(),
+                error
+                    .as_db_error()
+                    .unwrap_or_else(|| panic!("{sql}\nlost the server: {error:?}"))
+                    .clone(),
             )
         })?;
         let text_row = |message: &SimpleQueryMessage| match message {
@@ -227,8 +231,9 @@ impl Session {
     /// Each row as psql's unaligned format shows it.
     #[track_caller]
     pub fn lines(&mut self, sql: &str) -> Vec<String> {
-        let line =
-            |row: TextRow| row.into_iter().map(Option::unwrap_or_default).collect::<Vec<_>>().join("|");
+        let line = |row: TextRow| {
+            row.into_iter().map(Option::unwrap_or_default).collect::<Vec<_>>().join("|")
+        };
         self.rows(sql).into_iter().map(line).collect()
     }
 
@@ -351,7 +356,8 @@ impl Session {
 
     #[track_caller]
     pub fn conflicts(&mut self, query: &str) -> Vec<i32> {
-        let ids = self.lines(&format!("SELECT * FROM pricing.conflicts({}) ORDER BY 1", literal(query)));
+        let ids =
+            self.lines(&format!("SELECT * FROM pricing.conflicts({}) ORDER BY 1", literal(query)));
         ids.iter().map(|id| id.parse().expect("an id is an integer")).collect()
     }
 
@@ -364,7 +370,9 @@ impl Session {
     #[track_caller]
     pub fn uses_method(&mut self, query: &str, method: &str) -> bool {
         let query = literal(query);
-        self.holds(&format!("EXISTS (SELECT FROM pricing.explain_price({query}) WHERE method = '{method}')"))
+        self.holds(&format!(
+            "EXISTS (SELECT FROM pricing.explain_price({query}) WHERE method = '{method}')"
+        ))
     }
 }
 

@@ -7,7 +7,8 @@ use std::ops::ControlFlow;
 use postgres::error::DbError;
 use postgres::types::Type;
 use sqlparser::ast::{
-    self, Expr, LimitClause, OrderByExpr, OrderByKind, SelectItem, SetExpr, VisitMut, VisitorMut, WindowType,
+    self, Expr, LimitClause, OrderByExpr, OrderByKind, SelectItem, SetExpr, VisitMut, VisitorMut,
+    WindowType,
 };
 
 use crate::database::{TextRow, literal};
@@ -43,8 +44,10 @@ pub struct Update {
 }
 
 pub fn updates(session: &mut Session, dataset: &str) -> Vec<Update> {
-    session
-        .run(&format!("CREATE TEMP TABLE listed AS SELECT * FROM pricing.neighbors({})", literal(dataset)));
+    session.run(&format!(
+        "CREATE TEMP TABLE listed AS SELECT * FROM pricing.neighbors({})",
+        literal(dataset)
+    ));
     let mut updates = Vec::new();
     for table in session.lines("SELECT DISTINCT relation FROM listed") {
         let columns = session.value(&format!(
@@ -73,7 +76,11 @@ pub fn updates(session: &mut Session, dataset: &str) -> Vec<Update> {
                 json = literal(&json),
             );
             let new_rows = listed.split('\u{1e}').map(str::to_owned).collect();
-            updates.push(Update { id: id.parse().expect("an id is an integer"), statements, new_rows });
+            updates.push(Update {
+                id: id.parse().expect("an id is an integer"),
+                statements,
+                new_rows,
+            });
         }
     }
     session.run("DROP TABLE listed");
@@ -113,7 +120,8 @@ struct Reference {
 impl Reference {
     fn of(session: &mut Session, case: &Case) -> Self {
         let text = case.reference.as_ref().unwrap_or(&case.query);
-        let described = session.client.prepare(text).unwrap_or_else(|error| panic!("{text}\n{error:?}"));
+        let described =
+            session.client.prepare(text).unwrap_or_else(|error| panic!("{text}\n{error:?}"));
         let numbers = [Type::NUMERIC, Type::FLOAT4, Type::FLOAT8];
         let is_number: Vec<bool> =
             described.columns().iter().map(|column| numbers.contains(column.type_())).collect();
@@ -121,7 +129,10 @@ impl Reference {
         let Ok(query) = &parsed else {
             // Syntax that the parser lacks is fine where no tie-break is needed.
             let last_clauses = text.rsplit(')').next().unwrap_or_default();
-            assert!(!last_clauses.contains("ORDER BY") && !text.contains("LIMIT"), "{text}\n{parsed:?}");
+            assert!(
+                !last_clauses.contains("ORDER BY") && !text.contains("LIMIT"),
+                "{text}\n{parsed:?}"
+            );
             return Self { text: text.clone(), is_sequence: false, is_number };
         };
         let is_sequence = query.order_by.is_some();
@@ -133,12 +144,14 @@ impl Reference {
         if query.fetch.is_some() {
             // More sort keys would leave no ties, so the rows are counted without them.
             let count = format!("SELECT count(*) FROM ({}) AS fetched", syntax::print(&query));
-            let limit = Some(Expr::Subquery(syntax::parse(&count).expect("it was read before").into()));
+            let limit =
+                Some(Expr::Subquery(syntax::parse(&count).expect("it was read before").into()));
             let offset = match query.limit_clause {
                 Some(LimitClause::LimitOffset { offset, .. }) => offset,
                 _ => None,
             };
-            query.limit_clause = Some(LimitClause::LimitOffset { limit, offset, limit_by: Vec::new() });
+            query.limit_clause =
+                Some(LimitClause::LimitOffset { limit, offset, limit_by: Vec::new() });
             query.fetch = None;
         }
         if is_sequence || query.limit_clause.is_some() {
@@ -172,8 +185,10 @@ impl Reference {
     /// None if the query fails.
     fn answer(&self, session: &mut Session) -> Option<Vec<TextRow>> {
         let mut rows = session.try_rows(&self.text).ok()?;
-        for (cell, _) in
-            rows.iter_mut().flat_map(|row| row.iter_mut().zip(&self.is_number)).filter(|(_, number)| **number)
+        for (cell, _) in rows
+            .iter_mut()
+            .flat_map(|row| row.iter_mut().zip(&self.is_number))
+            .filter(|(_, number)| **number)
         {
             *cell = cell.as_deref().map(by_value);
         }
@@ -186,7 +201,11 @@ impl Reference {
 
 pub(crate) fn by_value(number: &str) -> String {
     let has_zeros_to_trim = number.contains('.') && !number.contains('e');
-    match if has_zeros_to_trim { number.trim_end_matches('0').trim_end_matches('.') } else { number } {
+    match if has_zeros_to_trim {
+        number.trim_end_matches('0').trim_end_matches('.')
+    } else {
+        number
+    } {
         "-0" => "0".into(),
         trimmed => trimmed.into(),
     }
@@ -208,11 +227,14 @@ impl VisitorMut for NumberPeers {
             SelectItem::UnnamedExpr(expr) | SelectItem::ExprWithAlias { expr, .. } => Some(expr),
             _ => None,
         });
-        let (columns, others): (Vec<&mut Expr>, Vec<&mut Expr>) =
-            exprs.partition(|expr| matches!(expr, Expr::Identifier(_) | Expr::CompoundIdentifier(_)));
+        let (columns, others): (Vec<&mut Expr>, Vec<&mut Expr>) = exprs
+            .partition(|expr| matches!(expr, Expr::Identifier(_) | Expr::CompoundIdentifier(_)));
         for expr in others {
-            if let Expr::Function(ast::Function { name, over: Some(WindowType::WindowSpec(window)), .. }) =
-                expr
+            if let Expr::Function(ast::Function {
+                name,
+                over: Some(WindowType::WindowSpec(window)),
+                ..
+            }) = expr
                 && ["row_number", "ntile"].contains(&name.to_string().as_str())
             {
                 window.order_by.extend(columns.iter().map(|column| ascending((**column).clone())));
@@ -230,13 +252,15 @@ fn conflict_sets(
     cases: &[Case],
     is_checked: impl Fn(usize, i32) -> bool,
 ) -> Vec<Option<Vec<i32>>> {
-    let references: Vec<Reference> = cases.iter().map(|case| Reference::of(session, case)).collect();
+    let references: Vec<Reference> =
+        cases.iter().map(|case| Reference::of(session, case)).collect();
     let answers: Vec<Option<Vec<TextRow>>> =
         references.iter().map(|reference| reference.answer(session)).collect();
     let mut sets: Vec<Option<Vec<i32>>> =
         answers.iter().map(|answer| answer.as_ref().map(|_| Vec::new())).collect();
     for update in updates(session, dataset) {
-        let checked: Vec<usize> = (0..cases.len()).filter(|case| is_checked(*case, update.id)).collect();
+        let checked: Vec<usize> =
+            (0..cases.len()).filter(|case| is_checked(*case, update.id)).collect();
         if checked.is_empty() {
             continue;
         }
@@ -254,9 +278,12 @@ fn conflict_sets(
 
 /// For each neighbor and each case, a number that stands for the answer there. The true one is 0.
 pub fn answer_labels(session: &mut Session, dataset: &str, cases: &[Case]) -> Vec<Vec<usize>> {
-    let references: Vec<Reference> = cases.iter().map(|case| Reference::of(session, case)).collect();
-    let mut known: Vec<_> =
-        references.iter().map(|reference| HashMap::from([(reference.answer(session), 0)])).collect();
+    let references: Vec<Reference> =
+        cases.iter().map(|case| Reference::of(session, case)).collect();
+    let mut known: Vec<_> = references
+        .iter()
+        .map(|reference| HashMap::from([(reference.answer(session), 0)]))
+        .collect();
     let mut labels = |session: &mut Session| {
         let label = |(reference, known): (&Reference, &mut HashMap<_, _>)| {
             let next = known.len();
@@ -302,7 +329,8 @@ impl Coverage {
     /// That forcing them changes nothing shows little unless they ran.
     #[track_caller]
     pub fn took(self, shortcuts: &[&str]) -> Self {
-        let missed: Vec<_> = shortcuts.iter().filter(|name| !self.forced.contains_key(**name)).collect();
+        let missed: Vec<_> =
+            shortcuts.iter().filter(|name| !self.forced.contains_key(**name)).collect();
         assert!(missed.is_empty(), "{missed:?} never ran, only {:?}", self.forced);
         self
     }
@@ -310,7 +338,11 @@ impl Coverage {
     /// A case without a conflict would show little.
     #[track_caller]
     pub fn all_with_conflicts(self) {
-        assert!(self.without_conflicts.is_empty(), "no conflicts:\n{}", self.without_conflicts.join("\n"));
+        assert!(
+            self.without_conflicts.is_empty(),
+            "no conflicts:\n{}",
+            self.without_conflicts.join("\n")
+        );
     }
 }
 
@@ -347,10 +379,14 @@ pub fn check_sample(session: &mut Session, dataset: &str, cases: &[Case], stride
     let is_checked = |case: usize, id: i32| {
         let ids = claimed[case].as_deref().unwrap_or_default();
         id % stride == 0
-            || ids.binary_search(&id).is_ok_and(|index| index % ids.len().div_ceil(CONFLICTS_SAMPLED) == 0)
+            || ids
+                .binary_search(&id)
+                .is_ok_and(|index| index % ids.len().div_ceil(CONFLICTS_SAMPLED) == 0)
     };
     let mut faults = Vec::new();
-    for (case, expected) in conflict_sets(session, dataset, cases, is_checked).into_iter().enumerate() {
+    for (case, expected) in
+        conflict_sets(session, dataset, cases, is_checked).into_iter().enumerate()
+    {
         let query = &cases[case].query;
         let found = claimed[case]
             .as_ref()

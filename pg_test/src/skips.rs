@@ -22,14 +22,15 @@ fn record(extent: &str, reason: &str) {
     let thread = std::thread::current();
     let test = thread.name().expect("a test skips on its own thread");
     // One write a line, so that the lines of two tests do not mix.
-    let written = match std::env::var_os("SKIP_LOG") {
-        Some(path) => OpenOptions::new()
-            .append(true)
-            .open(path)
-            .and_then(|mut log| log.write_all(format!("{extent}\t{test}\t{reason}\n").as_bytes())),
-        // Straight to the terminal, past the harness's capture.
-        None => std::io::stderr().write_all(format!("skipped {extent}: {test}: {reason}\n").as_bytes()),
-    };
+    let written =
+        match std::env::var_os("SKIP_LOG") {
+            Some(path) => OpenOptions::new().append(true).open(path).and_then(|mut log| {
+                log.write_all(format!("{extent}\t{test}\t{reason}\n").as_bytes())
+            }),
+            // Straight to the terminal, past the harness's capture.
+            None => std::io::stderr()
+                .write_all(format!("skipped {extent}: {test}: {reason}\n").as_bytes()),
+        };
     written.expect("a skip can be reported");
 }
 
@@ -47,12 +48,17 @@ pub fn skipped_without(feature: &str) -> bool {
 fn lack_of(feature: &str) -> Option<String> {
     let has = match feature {
         "icu" | "libxml" => {
-            let header = std::fs::read_to_string(format!("{}/pg_config.h", pg_config("--includedir-server")));
+            let header = std::fs::read_to_string(format!(
+                "{}/pg_config.h",
+                pg_config("--includedir-server")
+            ));
             header
                 .expect("the headers are installed")
                 .contains(&format!("#define USE_{} 1", feature.to_uppercase()))
         }
-        _ => Path::new(&format!("{}/extension/{feature}.control", pg_config("--sharedir"))).exists(),
+        _ => {
+            Path::new(&format!("{}/extension/{feature}.control", pg_config("--sharedir"))).exists()
+        }
     };
     (!has).then(|| format!("this PostgreSQL lacks {feature}"))
 }

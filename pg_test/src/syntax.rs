@@ -10,7 +10,8 @@ const AFTER_CLAUSES: &str = "\" AS (SELECT 'clauses')";
 
 pub fn parse(text: &str) -> Result<Query, ParserError> {
     let mut text = text.to_owned();
-    while let Some(start) = [") SEARCH ", ") CYCLE "].iter().find_map(|opening| text.find(opening)) {
+    while let Some(start) = [") SEARCH ", ") CYCLE "].iter().find_map(|opening| text.find(opening))
+    {
         let end = text[start..].find(" SELECT ").map_or(text.len(), |length| start + length);
         text.insert_str(end, AFTER_CLAUSES);
         text.insert_str(start + 1, BEFORE_CLAUSES);

@@ -14,23 +14,25 @@ pub const TABLES: &str = "region,nation,part,supplier,partsupp,customer,orders,l
 /// Loads the tables into schema public, with their primary keys and two more indexes.
 pub fn load(session: &mut Session, scale: f64) {
     let money = "numeric(15,2)";
-    let mut table =
-        |name: &str, key: &str, columns: &[(&str, &str)], rows: &mut dyn Iterator<Item = String>| {
-            let prefix = key.split_once('_').map_or("", |(prefix, _)| prefix);
-            let each = |(names, ty): &(&str, &str)| {
-                names.split(' ').map(|n| format!("{prefix}_{n} {ty} NOT NULL")).collect::<Vec<_>>()
-            };
-            session.run(&format!(
-                "CREATE TABLE {name} ({})",
-                columns.iter().flat_map(each).collect::<Vec<_>>().join(", ")
-            ));
-            let mut copy = BufWriter::new(
-                session.client.copy_in(&format!("COPY {name} FROM STDIN CSV")).expect("COPY starts"),
-            );
-            rows.for_each(|row| writeln!(copy, "{row}").expect("the server takes a row"));
-            copy.into_inner().ok().and_then(|copy| copy.finish().ok()).expect("COPY ends");
-            session.run(&format!("ALTER TABLE {name} ADD PRIMARY KEY ({key})"));
+    let mut table = |name: &str,
+                     key: &str,
+                     columns: &[(&str, &str)],
+                     rows: &mut dyn Iterator<Item = String>| {
+        let prefix = key.split_once('_').map_or("", |(prefix, _)| prefix);
+        let each = |(names, ty): &(&str, &str)| {
+            names.split(' ').map(|n| format!("{prefix}_{n} {ty} NOT NULL")).collect::<Vec<_>>()
         };
+        session.run(&format!(
+            "CREATE TABLE {name} ({})",
+            columns.iter().flat_map(each).collect::<Vec<_>>().join(", ")
+        ));
+        let mut copy = BufWriter::new(
+            session.client.copy_in(&format!("COPY {name} FROM STDIN CSV")).expect("COPY starts"),
+        );
+        rows.for_each(|row| writeln!(copy, "{row}").expect("the server takes a row"));
+        copy.into_inner().ok().and_then(|copy| copy.finish().ok()).expect("COPY ends");
+        session.run(&format!("ALTER TABLE {name} ADD PRIMARY KEY ({key})"));
+    };
     fn csv<R, C: Display>(
         rows: impl IntoIterator<Item = R>,
         format: fn(R) -> C,
@@ -46,7 +48,12 @@ pub fn load(session: &mut Session, scale: f64) {
     table(
         "nation",
         "n_nationkey",
-        &[("nationkey", "int"), ("name", "char(25)"), ("regionkey", "int"), ("comment", "varchar(152)")],
+        &[
+            ("nationkey", "int"),
+            ("name", "char(25)"),
+            ("regionkey", "int"),
+            ("comment", "varchar(152)"),
+        ],
         &mut csv(NationGenerator::new(scale, 1, 1).iter(), NationCsv::new),
     );
     table(
@@ -136,7 +143,8 @@ pub fn load(session: &mut Session, scale: f64) {
         &mut csv(LineItemGenerator::new(scale, 1, 1).iter(), LineItemCsv::new),
     );
     // Without them the correlated subqueries of Q17, Q20 and Q22 take hours to run.
-    session.run("CREATE INDEX ON lineitem (l_partkey, l_suppkey); CREATE INDEX ON orders (o_custkey)");
+    session
+        .run("CREATE INDEX ON lineitem (l_partkey, l_suppkey); CREATE INDEX ON orders (o_custkey)");
     session.run("VACUUM ANALYZE");
 }
 
@@ -180,7 +188,10 @@ pub fn query_with(number: usize, parameters: &str) -> String {
     // Q15 creates a view, reads it and drops it; the specification allows a CTE instead.
     let query = match text.split(';').map(str::trim).collect::<Vec<_>>()[..] {
         [view, select, _, _] => {
-            format!("{}) {select}", view.replacen("create view", "with", 1).replacen(") as", ") as (", 1))
+            format!(
+                "{}) {select}",
+                view.replacen("create view", "with", 1).replacen(") as", ") as (", 1)
+            )
         }
         _ => text.trim().trim_end_matches(';').to_owned(),
     };

@@ -13,7 +13,9 @@ use crate::catalog::join_graph::{self, Link, Origin, Terms};
 use crate::catalog::{Dataset, Member, watch};
 use crate::market::datasets::{change, change_table};
 use crate::market::order::{Order, Purpose};
-use crate::pg::{Oid, Result, Role, SqlState, Table, notice, pinned, with_new_snapshot};
+use crate::pg::{
+    Oid, Result, Role, SqlState, Table, notice, with_fixed_settings, with_new_snapshot,
+};
 
 /// `amend` turns the terms of the last build, or the defaults, into those of this one.
 pub fn build(name: &str, amend: impl FnOnce(Terms) -> Result<Terms>) -> Result<()> {
@@ -41,18 +43,27 @@ pub fn build(name: &str, amend: impl FnOnce(Terms) -> Result<Terms>) -> Result<(
 
 /// It has strata for the tables that are not in the graph yet too, so that sellers may join in any
 /// order.
-fn draw_sample(member: &Member, terms: &Terms, stated: &[Link], on_sale: &[Rc<Table>]) -> Result<Sample> {
+fn draw_sample(
+    member: &Member,
+    terms: &Terms,
+    stated: &[Link],
+    on_sale: &[Rc<Table>],
+) -> Result<Sample> {
     let table = &*member.table;
-    let others = on_sale
-        .iter()
-        .filter(|other| other.oid != table.oid && (terms.outside_joins || other.owner == table.owner));
-    let links = others.flat_map(|other| {
-        links::between([table, other], stated).into_iter().map(|link| (other.owner != table.owner, link))
+    let others = on_sale.iter().filter(|other| {
+        other.oid != table.oid && (terms.outside_joins || other.owner == table.owner)
     });
-    let links =
-        links.sorted_by_key(|(is_outside, link)| (*is_outside, link.origin == Origin::Name)).collect_vec();
+    let links = others.flat_map(|other| {
+        links::between([table, other], stated)
+            .into_iter()
+            .map(|link| (other.owner != table.owner, link))
+    });
+    let links = links
+        .sorted_by_key(|(is_outside, link)| (*is_outside, link.origin == Origin::Name))
+        .collect_vec();
     let columns = (0..table.attributes.len()).collect_vec();
-    let quantities = table.attributes.iter().positions(|attribute| attribute.ty.is_quantity()).collect_vec();
+    let quantities =
+        table.attributes.iter().positions(|attribute| attribute.ty.is_quantity()).collect_vec();
     Order::admit(&[projection::query(table, &columns)], Purpose::Selling)?.reading(|| {
         let rows = draw::count_query(&table.rows()).statement().only(|row| row.bigint(0));
         let draw = Draw {
@@ -101,7 +112,10 @@ fn save_edges(dataset: &Dataset) -> Result<()> {
 
 pub fn withdraw(name: &str) -> Result<()> {
     change(name, |dataset| match Terms::load(dataset) {
-        None => Err(SqlState::InvalidArgument.error(format!("dataset \"{name}\" is not in the join graph"))),
+        None => {
+            Err(SqlState::InvalidArgument
+                .error(format!("dataset \"{name}\" is not in the join graph")))
+        }
         Some(_) => {
             join_graph::remove(dataset);
             Ok(())
@@ -111,7 +125,7 @@ pub fn withdraw(name: &str) -> Result<()> {
 
 /// Why a table's part of the graph is out of date, if it is.
 pub fn staleness(relation: Oid) -> Result<Option<String>> {
-    pinned(|| {
+    with_fixed_settings(|| {
         let visible = join_graph::datasets(Some(Role::current()));
         let Some((member, terms)) =
             visible.iter().find_map(|(dataset, terms)| Some((dataset.member(relation)?, terms)))
@@ -124,13 +138,17 @@ pub fn staleness(relation: Oid) -> Result<Option<String>> {
         let (stated, edges) = (join_graph::stated_links(), join_graph::edges(&[member.id]));
         let stored = edges.into_iter().flat_map(|(link, _)| [link.clone(), link.reversed()]);
         let stored = stored.filter(|link| link.tables[0] == relation).collect_vec();
-        let others = visible
-            .iter()
-            .flat_map(|(dataset, terms)| dataset.members.iter().map(move |other| (&*other.table, terms)));
+        let others = visible.iter().flat_map(|(dataset, terms)| {
+            dataset.members.iter().map(move |other| (&*other.table, terms))
+        });
         let mut others = others.filter(|other| may_join((&member.table, terms), *other));
         let differing = others.find(|(other, _)| {
-            let before = stored.iter().filter(|link| link.tables[1] == other.oid).map(Link::pairs).sorted();
-            before.ne(links::between([&member.table, other], &stated).iter().map(Link::pairs).sorted())
+            let before =
+                stored.iter().filter(|link| link.tables[1] == other.oid).map(Link::pairs).sorted();
+            before.ne(links::between([&member.table, other], &stated)
+                .iter()
+                .map(Link::pairs)
+                .sorted())
         });
         Ok(differing.map(|(other, _)| format!("the ways to join it with {other} have changed")))
     })
@@ -142,8 +160,10 @@ pub fn declare(tables: [Oid; 2], names: [Vec<String>; 2], is_declared: bool) -> 
     change_table(tables[0], |_, member| {
         // Another seller's columns have ids once they are in the graph, so nothing of theirs is
         // written here.
-        let in_graph = join_graph::datasets(Some(Role::current())).into_iter().map(|(dataset, _)| dataset);
-        let own = Dataset::containing(tables[1])?.filter(|dataset| dataset.is_sold_by(Role::current()));
+        let in_graph =
+            join_graph::datasets(Some(Role::current())).into_iter().map(|(dataset, _)| dataset);
+        let own =
+            Dataset::containing(tables[1])?.filter(|dataset| dataset.is_sold_by(Role::current()));
         let other = own
             .into_iter()
             .chain(in_graph)
@@ -154,16 +174,19 @@ pub fn declare(tables: [Oid; 2], names: [Vec<String>; 2], is_declared: bool) -> 
                      or in the join graph and open to them",
                 )
             })?;
-        let columns = [member.table.require_columns(&names[0])?, other.table.require_columns(&names[1])?];
+        let columns =
+            [member.table.require_columns(&names[0])?, other.table.require_columns(&names[1])?];
         if tables[0] == tables[1] {
             return Err(invalid("the join graph joins no table with itself"));
         }
         if columns[0].is_empty() || !links::is_joinable([&member.table, &other.table], &columns) {
-            return Err(invalid("the two lists must have as many columns, at least one, of like types")
-                .hint(
-                    "Integers and numerics are alike, and so are floats, and \
+            return Err(invalid(
+                "the two lists must have as many columns, at least one, of like types",
+            )
+            .hint(
+                "Integers and numerics are alike, and so are floats, and \
                      strings. Any other type is like itself alone.",
-                ));
+            ));
         }
         match join_graph::set_declared([member, &other], &columns, is_declared) || is_declared {
             true => Ok(()),

@@ -66,7 +66,8 @@ impl Instance {
 
     fn refine(&mut self, coarse: &Partition, column: usize) -> Partition {
         check_interrupts();
-        let (values, counters, mut fine) = (&self.columns[column], &mut self.counters, Partition::default());
+        let (values, counters, mut fine) =
+            (&self.columns[column], &mut self.counters, Partition::default());
         let mut seen = Vec::new();
         for class in coarse.classes() {
             for value in class.iter().map(|row| values[*row as usize] as usize) {
@@ -142,15 +143,17 @@ impl Instance {
         }
         // By the division that gives a quality, so that one exactly at the threshold holds.
         let guess = ((1.0 - threshold) * rows as f64) as usize;
-        let most =
-            (0..=rows.min(guess + 1)).rev().find(|wrong| (rows - wrong) as f64 / rows as f64 >= threshold);
+        let most = (0..=rows.min(guess + 1))
+            .rev()
+            .find(|wrong| (rows - wrong) as f64 / rows as f64 >= threshold);
         let Some(most) = most else { return Ok(()) };
         let mut found: Vec<Vec<Vec<usize>>> = vec![Vec::new(); width];
         for prefix in sizes.flat_map(|size| (0..width - 1).combinations(size - 1)) {
             let coarse = self.partition(&prefix);
             for last in prefix.last().map_or(0, |column| column + 1)..width {
                 let lhs = [&prefix[..], &[last]].concat();
-                let is_within = |smaller: &Vec<usize>| smaller.iter().all(|column| lhs.contains(column));
+                let is_within =
+                    |smaller: &Vec<usize>| smaller.iter().all(|column| lhs.contains(column));
                 let open = (0..width)
                     .filter(|rhs| !lhs.contains(rhs) && !found[*rhs].iter().any(is_within))
                     .collect_vec();
@@ -170,7 +173,11 @@ impl Instance {
     }
 
     /// The dependencies that hold, each with its quality.
-    pub fn dependencies(&mut self, threshold: f64, max_lhs: usize) -> Result<Vec<(Dependency, f64)>> {
+    pub fn dependencies(
+        &mut self,
+        threshold: f64,
+        max_lhs: usize,
+    ) -> Result<Vec<(Dependency, f64)>> {
         let (rows, mut found) = (self.rows, Vec::new());
         self.discover(threshold, max_lhs, |Dependency { lhs, rhs }, violations| {
             found.push((
@@ -193,7 +200,10 @@ impl Instance {
         let mut is_correct = vec![true; self.rows];
         for Dependency { lhs, rhs } in dependencies {
             let partition = self.partition(lhs);
-            strike(&mut is_correct, &self.violations(&partition, *rhs, usize::MAX).unwrap_or_default());
+            strike(
+                &mut is_correct,
+                &self.violations(&partition, *rhs, usize::MAX).unwrap_or_default(),
+            );
         }
         share(&is_correct)
     }

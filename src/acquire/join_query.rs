@@ -64,15 +64,22 @@ impl JoinWriter<'_> {
             let (name, ty) = (Sql::plain_identifier(&attribute.name), attribute.ty.base());
             // Two collations that differ only in their order would keep the columns from being
             // joined.
-            let collate = if ty.family() == Some(Family::Text) { Sql::default() } else { ty.collate() };
+            let collate =
+                if ty.family() == Some(Family::Text) { Sql::default() } else { ty.collate() };
             sql!("{name} {ty}{collate}", name, ty = ty.name(), collate)
         };
         let columns = Sql::list(self.tree.projection(table).into_iter().map(definition));
-        sql!("pricing.answer(($1::bigint[])[{purchase}]) AS t{number} ({columns})", purchase, number, columns)
+        sql!(
+            "pricing.answer(($1::bigint[])[{purchase}]) AS t{number} ({columns})",
+            purchase,
+            number,
+            columns
+        )
     }
 
     fn equalities(&self, Condition { tables: [parent, child], columns }: &Condition) -> Sql {
-        let side = |table, column| (self.qualified(table, column), self.attribute(table, column).ty);
+        let side =
+            |table, column| (self.qualified(table, column), self.attribute(table, column).ty);
         let pairs = columns[0].iter().zip(&columns[1]);
         Sql::join(pairs.map(|(a, b)| equality([side(*parent, *a), side(*child, *b)])), " AND ")
     }
@@ -83,7 +90,8 @@ impl JoinWriter<'_> {
         let output = |TableColumn { table, column }| {
             let own = &self.attribute(table, column).name;
             let stem = &own[..own.floor_char_boundary(STEM_BYTES)];
-            let mut names = [own.clone()].into_iter().chain((2..).map(|number| format!("{stem}_{number}")));
+            let mut names =
+                [own.clone()].into_iter().chain((2..).map(|number| format!("{stem}_{number}")));
             let free = names.find(|name| !taken.contains(name)).unwrap_or_default();
             let alias = Sql::clause("AS", (free != *own).then(|| Sql::plain_identifier(&free)));
             taken.push(free);

@@ -18,7 +18,11 @@ pub fn between(tables: [&Table; 2], stated: &[Link]) -> Vec<Link> {
         let columns = [vec![position], vec![tables[1].position_of(&attribute.name)?]];
         Some(Link { tables: ends, columns, origin: Origin::Name })
     });
-    stated.chain(named).filter(|link| is_joinable(tables, &link.columns)).unique_by(Link::pairs).collect()
+    stated
+        .chain(named)
+        .filter(|link| is_joinable(tables, &link.columns))
+        .unique_by(Link::pairs)
+        .collect()
 }
 
 /// Whether the columns exist, and each compares with its counterpart.

@@ -13,7 +13,8 @@ pub enum Kind {
 }
 
 impl Kind {
-    pub const NAMES: [(&str, Self); 2] = [("categorical", Self::Categorical), ("numeric", Self::Numeric)];
+    pub const NAMES: [(&str, Self); 2] =
+        [("categorical", Self::Categorical), ("numeric", Self::Numeric)];
 }
 
 /// How often a pair of values occurs.
@@ -100,10 +101,11 @@ impl Distribution {
     /// H(X) − H(X|Y), or h(X) − h(X|Y), among the tallies that count. None if there are none.
     pub fn correlation(&self, kind: Kind, counts: impl Fn(&Tally) -> bool + Copy) -> Option<f64> {
         let (total, whole) = size_and_entropy(kind, &self.by_x, counts);
-        let given_y = self.by_y.chunk_by(|a, b| a.y == b.y).filter(|class| class.len() > 1).map(|class| {
-            let (size, entropy) = size_and_entropy(kind, class, counts);
-            size / total * entropy
-        });
+        let given_y =
+            self.by_y.chunk_by(|a, b| a.y == b.y).filter(|class| class.len() > 1).map(|class| {
+                let (size, entropy) = size_and_entropy(kind, class, counts);
+                size / total * entropy
+            });
         let explained = whole - given_y.sum::<f64>();
         let noise = ROUNDING * if kind == Kind::Numeric { whole } else { 1.0 + whole };
         (total > 0.0).then_some(if explained < noise { 0.0 } else { explained })
@@ -130,7 +132,11 @@ fn size(tallies: &[Tally]) -> f64 {
 }
 
 /// The number of rows that count, and the entropy of their X. The tallies ascend in X.
-fn size_and_entropy(kind: Kind, tallies: &[Tally], counts: impl Fn(&Tally) -> bool + Copy) -> (f64, f64) {
+fn size_and_entropy(
+    kind: Kind,
+    tallies: &[Tally],
+    counts: impl Fn(&Tally) -> bool + Copy,
+) -> (f64, f64) {
     let size = |tallies: &[Tally]| {
         tallies.iter().filter(|tally| counts(tally)).map(|tally| tally.count).sum::<f64>()
     };

@@ -11,7 +11,9 @@ use crate::catalog::join_graph::{self, Terms};
 use crate::catalog::ledger::PurchaseId;
 use crate::catalog::{Amount, Dataset, watch};
 use crate::market::reports::{self, Report};
-use crate::pg::{Oid, Result, Role, Sql, SqlState, notice, pinned, with_latest_snapshot};
+use crate::pg::{
+    Oid, Result, Role, Sql, SqlState, notice, with_fixed_settings, with_latest_snapshot,
+};
 
 /// While nothing qualifies, each round samples at this many times the rates of the last.
 const BOOST_STEP: f64 = 4.0;
@@ -44,11 +46,14 @@ pub type Recommendation = [String; COLUMNS.len()];
 
 /// Searches the datasets that ask for no fee.
 pub fn free(request: &Request) -> Result<Vec<Recommendation>> {
-    let (free, dear): (Vec<_>, Vec<_>) =
-        open_datasets(request)?.into_iter().partition(|(dataset, terms)| fee(dataset, terms) == Amount::ZERO);
+    let (free, dear): (Vec<_>, Vec<_>) = open_datasets(request)?
+        .into_iter()
+        .partition(|(dataset, terms)| fee(dataset, terms) == Amount::ZERO);
     if let Some((dataset, terms)) = dear.first() {
-        let message =
-            format!("dataset \"{}\" asks a fee of {} for a recommendation", dataset.name, terms.fee);
+        let message = format!(
+            "dataset \"{}\" asks a fee of {} for a recommendation",
+            dataset.name, terms.fee
+        );
         if request.datasets.is_some() || free.is_empty() {
             return Err(SqlState::TooExpensive
                 .error(message)
@@ -65,8 +70,9 @@ pub fn paid(request: &Request, max_fee: Option<Amount>) -> Result<PurchaseId> {
     let datasets = open_datasets(request)?;
     let graph = graph(request, &datasets)?;
     let tables_on_sale = graph.tables_on_sale().unique_by(|on_sale| on_sale.dataset.id);
-    let fees =
-        tables_on_sale.map(|on_sale| (on_sale.dataset, fee(on_sale.dataset, on_sale.terms))).collect_vec();
+    let fees = tables_on_sale
+        .map(|on_sale| (on_sale.dataset, fee(on_sale.dataset, on_sale.terms)))
+        .collect_vec();
     let description = format!("a recommendation for {}", request.attributes.join(", "));
     reports::sell(&fees, max_fee, &description, || {
         Ok(match best(&graph, request)? {
@@ -82,7 +88,9 @@ fn fee(dataset: &Dataset, terms: &Terms) -> Amount {
 
 fn open_datasets(request: &Request) -> Result<Vec<(Dataset, Terms)>> {
     // An old snapshot must not keep alive what a seller has since withdrawn.
-    let mut open = pinned(|| with_latest_snapshot(|| join_graph::datasets(Some(Role::current()))));
+    let mut open = with_fixed_settings(|| {
+        with_latest_snapshot(|| join_graph::datasets(Some(Role::current())))
+    });
     if let Some(names) = &request.datasets {
         if let Some(missing) =
             names.iter().find(|name| open.iter().all(|(dataset, _)| dataset.name != **name))
@@ -96,7 +104,10 @@ fn open_datasets(request: &Request) -> Result<Vec<(Dataset, Terms)>> {
     }
     match open.is_empty() {
         true => Err(SqlState::WrongState
-            .error(format!("no dataset in the join graph is there for {} to search", Role::current()))
+            .error(format!(
+                "no dataset in the join graph is there for {} to search",
+                Role::current()
+            ))
             .hint(
                 "A seller adds one with pricing.build_join_graph, and \
                  lets a role buy with pricing.allow.",
@@ -106,7 +117,7 @@ fn open_datasets(request: &Request) -> Result<Vec<(Dataset, Terms)>> {
 }
 
 fn graph<'a>(request: &Request, datasets: &'a [(Dataset, Terms)]) -> Result<JoinGraph<'a>> {
-    let mut graph = pinned(|| JoinGraph::new(request, datasets))?;
+    let mut graph = with_fixed_settings(|| JoinGraph::new(request, datasets))?;
     if graph.useful.is_empty() {
         return Err(SqlState::InvalidArgument
             .error(request.no_join_message())
@@ -120,7 +131,9 @@ fn graph<'a>(request: &Request, datasets: &'a [(Dataset, Terms)]) -> Result<Join
 fn best(graph: &JoinGraph, request: &Request) -> Result<Result<Vec<Recommendation>>> {
     let tables_on_sale = graph.tables_on_sale().collect_vec();
     let is_full = request.method == SearchMethod::Full;
-    if let Some(on_sale) = tables_on_sale.iter().find(|on_sale| is_full && on_sale.terms.max_rate < 1.0) {
+    if let Some(on_sale) =
+        tables_on_sale.iter().find(|on_sale| is_full && on_sale.terms.max_rate < 1.0)
+    {
         return Err(SqlState::NotAllowed.error(format!(
             "the seller of dataset \"{}\" allows no search on the full data",
             on_sale.dataset.name
@@ -135,8 +148,12 @@ fn best(graph: &JoinGraph, request: &Request) -> Result<Result<Vec<Recommendatio
     let (mut prices, mut refusal) = (Prices::new(graph), None);
     for &boost in if is_full { &[f64::INFINITY][..] } else { &BOOSTS } {
         let join_rows = (f64::from(join_rows) * boost).min(MOST_JOIN_ROWS.into()) as u64;
-        let mut search =
-            Search::new(graph, request, &mut prices, Estimator::new(graph, boost, join_rows, request.seed));
+        let mut search = Search::new(
+            graph,
+            request,
+            &mut prices,
+            Estimator::new(graph, boost, join_rows, request.seed),
+        );
         let method = match search.run() {
             Err(error) if error.state == SqlState::LimitExceeded && refusal.is_some() => break,
             outcome => outcome?,
@@ -144,8 +161,8 @@ fn best(graph: &JoinGraph, request: &Request) -> Result<Result<Vec<Recommendatio
         let options = qualified(&mut search, request)?;
         if !options.is_empty() {
             let ranked = (1..).zip(&options);
-            let rows =
-                ranked.map(|(rank, option)| describe(graph, &mut search, rank, option, method, &stale));
+            let rows = ranked
+                .map(|(rank, option)| describe(graph, &mut search, rank, option, method, &stale));
             return rows.collect::<Result<_>>().map(Ok);
         }
         let Shortfall { error, is_final } = shortfall::explain(&mut search, request)?;
@@ -159,9 +176,11 @@ fn best(graph: &JoinGraph, request: &Request) -> Result<Result<Vec<Recommendatio
 
 /// The tables that have changed since they were sampled. A notice names the first.
 fn report_stale_tables(graph: &JoinGraph) -> Vec<Oid> {
-    let stale = pinned(|| {
+    let stale = with_fixed_settings(|| {
         let members = graph.tables_on_sale().map(|on_sale| on_sale.member);
-        members.filter_map(|member| Some((&member.table, watch::since_sample(member)?))).collect_vec()
+        members
+            .filter_map(|member| Some((&member.table, watch::since_sample(member)?)))
+            .collect_vec()
     });
     if let Some((table, reason)) = stale.first() {
         notice(format!("the join graph may be stale for {table}: {reason}"));
@@ -172,7 +191,10 @@ fn report_stale_tables(graph: &JoinGraph) -> Vec<Oid> {
 /// Whether the next round would have a larger sample of some table.
 fn can_sample_more(graph: &JoinGraph, boost: f64) -> bool {
     let mut useful = graph.useful.iter().map(|vertex| &graph.vertices[*vertex]);
-    pinned(|| useful.any(|vertex| samples::rate(vertex, BOOST_STEP * boost) > samples::rate(vertex, boost)))
+    with_fixed_settings(|| {
+        useful
+            .any(|vertex| samples::rate(vertex, BOOST_STEP * boost) > samples::rate(vertex, boost))
+    })
 }
 
 /// An option's values for [`COLUMNS`].
@@ -187,8 +209,10 @@ fn describe(
     let tree = search.tree(&option.target);
     let list = |texts: Vec<String>| Sql::array_literal(&texts.into_iter().map(Some).collect_vec());
     let projections = search.prices.projections(&tree).into_iter();
-    let queries = projections.map(|own| projection::query(&graph.vertices[own.vertex].table, &own.columns));
-    let is_fresh = tree.vertices.iter().all(|vertex| !stale.contains(&graph.vertices[*vertex].table.oid));
+    let queries =
+        projections.map(|own| projection::query(&graph.vertices[own.vertex].table, &own.columns));
+    let is_fresh =
+        tree.vertices.iter().all(|vertex| !stale.contains(&graph.vertices[*vertex].table.oid));
     Ok([
         rank.to_string(),
         option.measured.correlation.to_string(),
@@ -197,7 +221,7 @@ fn describe(
         option.price().to_string(),
         list(queries.collect()),
         list(option.prices.iter().map(Amount::to_string).collect()),
-        pinned(|| join_query::query(graph, &tree)),
+        with_fixed_settings(|| join_query::query(graph, &tree)),
         option.measured.rows.round().to_string(),
         list(search.table_names(&tree)),
         (option.measured.is_exact && is_fresh).to_string(),
@@ -225,7 +249,9 @@ fn qualified(search: &mut Search, request: &Request) -> Result<Vec<Candidate>> {
     let (mut options, mut joins) = (Vec::<Candidate>::new(), Vec::new());
     for Ranked { target, correlation } in search.ranked()? {
         let last = options.get(request.top - 1).map(|option| option.measured.correlation);
-        if last.is_some_and(|last| !is_tie(last, correlation)) || options.len() == request.top + MOST_TIES {
+        if last.is_some_and(|last| !is_tie(last, correlation))
+            || options.len() == request.top + MOST_TIES
+        {
             break;
         }
         // A foreign key of two columns asks for the same as the two names that they share.
@@ -235,14 +261,17 @@ fn qualified(search: &mut Search, request: &Request) -> Result<Vec<Candidate>> {
             continue;
         }
         joins.push(join);
-        if let Some((measured, prices)) = search.measured(&target)?.zip(search.prices.in_turn(&tree)) {
+        if let Some((measured, prices)) =
+            search.measured(&target)?.zip(search.prices.in_turn(&tree))
+        {
             options.extend(
                 Some(Candidate { target, measured, prices })
                     .filter(|option| option.price() <= request.budget),
             );
         }
     }
-    for ties in options.chunk_by_mut(|a, b| is_tie(a.measured.correlation, b.measured.correlation)) {
+    for ties in options.chunk_by_mut(|a, b| is_tie(a.measured.correlation, b.measured.correlation))
+    {
         ties.sort_by_key(Candidate::price);
     }
     options.truncate(request.top);

@@ -16,8 +16,12 @@ pub enum SearchMethod {
 }
 
 impl SearchMethod {
-    pub const NAMES: [(&str, Self); 4] =
-        [("auto", Self::Auto), ("mcmc", Self::Mcmc), ("exhaustive", Self::Exhaustive), ("full", Self::Full)];
+    pub const NAMES: [(&str, Self); 4] = [
+        ("auto", Self::Auto),
+        ("mcmc", Self::Mcmc),
+        ("exhaustive", Self::Exhaustive),
+        ("full", Self::Full),
+    ];
 
     pub fn name(self) -> &'static str {
         Self::NAMES.iter().find(|(_, method)| *method == self).map_or("", |(name, _)| name)

@@ -40,11 +40,16 @@ fn build_join_graph(call: Call) {
                 rate: rate(given.cell(1), "rate")?.unwrap_or(last.rate),
                 seed: given.cell(2).as_integer().unwrap_or(last.seed),
                 fee: given.cell(3).text().map_or(Ok(last.fee), |fee| money_in(&fee, "fee"))?,
-                min_rows: rows(4, "min_rows", 0..=i32::MAX)?.map_or(last.min_rows, |rows| rows as i32),
+                min_rows: rows(4, "min_rows", 0..=i32::MAX)?
+                    .map_or(last.min_rows, |rows| rows as i32),
                 max_join_rows: rows(5, "max_join_rows", 100..=recommend::MOST_JOIN_ROWS)?
                     .map_or(last.max_join_rows, |rows| rows as i32),
                 max_rate: rate(given.cell(6), "max_rate")?.unwrap_or(last.max_rate),
-                outside_joins: if given.cell(7).is_null() { last.outside_joins } else { given.bool(7) },
+                outside_joins: if given.cell(7).is_null() {
+                    last.outside_joins
+                } else {
+                    given.bool(7)
+                },
             };
             match terms.rate <= terms.max_rate {
                 true => Ok(terms),
@@ -72,7 +77,11 @@ fn declare(
     is_declared: bool,
 ) -> Result<()> {
     let tables = [required(tables[0], "relation")?, required(tables[1], "other")?];
-    build::declare(tables, [texts(own, "attributes")?, texts(other, "other_attributes")?], is_declared)
+    build::declare(
+        tables,
+        [texts(own, "attributes")?, texts(other, "other_attributes")?],
+        is_declared,
+    )
 }
 
 #[pg_extern(sql = false)]
@@ -108,18 +117,20 @@ fn request(given: Row) -> Result<Request> {
     let names = |index: usize, name: &str| {
         (!given.cell(index).is_null()).then(|| elements(Some(given.texts(index)), name)).transpose()
     };
-    let number =
-        |index: usize, name: &str, range| count(required(integer(given.cell(index)), name)?, name, range);
+    let number = |index: usize, name: &str, range| {
+        count(required(integer(given.cell(index)), name)?, name, range)
+    };
     let (target, source) =
         (required(names(0, "target")?, "target")?, names(2, "source")?.unwrap_or_default());
     let (sources, attributes) = (source.len().max(1), [source, target].concat());
     if attributes.len() <= sources {
-        return Err(SqlState::InvalidArgument.error("name a source and a target attribute, or two targets"));
+        return Err(
+            SqlState::InvalidArgument.error("name a source and a target attribute, or two targets")
+        );
     }
     if attributes.len() > MOST_ATTRIBUTES {
-        return Err(
-            SqlState::LimitExceeded.error(format!("a request has at most {MOST_ATTRIBUTES} attributes"))
-        );
+        return Err(SqlState::LimitExceeded
+            .error(format!("a request has at most {MOST_ATTRIBUTES} attributes")));
     }
     let own_tables = given
         .cell(3)
@@ -158,7 +169,10 @@ fn recommend(call: Call) {
 #[pg_extern(sql = false)]
 fn buy_recommendation(call: Call) -> i64 {
     let (request, max_fee): (Request, Option<Amount>) = with_arguments(call, |given| {
-        Ok((request(given)?, given.cell(13).text().map(|fee| limit_in(&fee, "max_fee")).transpose()?))
+        Ok((
+            request(given)?,
+            given.cell(13).text().map(|fee| limit_in(&fee, "max_fee")).transpose()?,
+        ))
     });
     entry(|| recommend::paid(&request, max_fee)).0
 }

@@ -46,9 +46,15 @@ pub fn money(value: &AnyNumeric, name: &str) -> Result<Amount> {
 /// An amount as `numeric` prints it.
 pub fn money_in(text: &str, name: &str) -> Result<Amount> {
     Amount::parse(text)
-        .filter(|amount| (Amount::ZERO..Amount::LIMIT).contains(amount) && amount.round_up() == *amount)
+        .filter(|amount| {
+            (Amount::ZERO..Amount::LIMIT).contains(amount) && amount.round_up() == *amount
+        })
         .ok_or_else(|| {
-            invalid(name, text, "An amount is at least 0, below 10^15, and has at most six decimals.")
+            invalid(
+                name,
+                text,
+                "An amount is at least 0, below 10^15, and has at most six decimals.",
+            )
         })
 }
 
@@ -64,7 +70,11 @@ pub fn limit_in(text: &str, name: &str) -> Result<Amount> {
 pub fn choice<T: Copy>(value: &str, name: &str, choices: &[(&str, T)]) -> Result<T> {
     choices.iter().find(|(known, _)| *known == value).map(|(_, choice)| *choice).ok_or_else(|| {
         let known: Vec<String> = choices.iter().map(|(known, _)| format!("\"{known}\"")).collect();
-        invalid(name, format!("\"{value}\""), &format!("The valid values are {}.", known.join(", ")))
+        invalid(
+            name,
+            format!("\"{value}\""),
+            &format!("The valid values are {}.", known.join(", ")),
+        )
     })
 }
 
@@ -87,7 +97,9 @@ pub fn count(value: i32, name: &str, range: RangeInclusive<i32>) -> Result<usize
 pub fn fanout(value: Option<i32>) -> Result<i32> {
     match required(value, "fanout")? {
         fanout @ 1.. => Ok(fanout),
-        fanout => Err(invalid("fanout", fanout, "A fan-out is at least 1, which means row coupons only.")),
+        fanout => {
+            Err(invalid("fanout", fanout, "A fan-out is at least 1, which means row coupons only."))
+        }
     }
 }
 

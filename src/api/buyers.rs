@@ -44,7 +44,8 @@ fn revenue_shares(query: Option<Text>, call: Call) {
     ResultSet::entry(call, |rows| {
         for (dataset, amount) in order(query, Purpose::Shares)?.revenue_shares()? {
             rows.push_texts(
-                [dataset.name.clone(), dataset.seller()?.0.to_string(), amount.to_string()].map(Some),
+                [dataset.name.clone(), dataset.seller()?.0.to_string(), amount.to_string()]
+                    .map(Some),
             );
         }
         Ok(())
@@ -59,19 +60,24 @@ fn quote(query: Option<Text>) -> AnyNumeric {
 #[pg_extern(sql = false)]
 fn buy(query: Option<Text>, max_price: Option<AnyNumeric>) -> i64 {
     entry(|| {
-        let max_price = max_price.map(|price| limit_in(&price.to_string(), "max_price")).transpose()?;
+        let max_price =
+            max_price.map(|price| limit_in(&price.to_string(), "max_price")).transpose()?;
         Ok(sale::buy(&text(query, "query")?, max_price)?.0)
     })
 }
 
 #[pg_extern(sql = false)]
 fn answer(purchase: Option<i64>, call: Call) {
-    ResultSet::entry(call, |rows| delivery::rows(PurchaseId(required(purchase, "purchase")?), rows));
+    ResultSet::entry(call, |rows| {
+        delivery::rows(PurchaseId(required(purchase, "purchase")?), rows)
+    });
 }
 
 #[pg_extern(sql = false)]
 fn answer_json(purchase: Option<i64>, call: Call) {
-    ResultSet::entry(call, |rows| delivery::json(PurchaseId(required(purchase, "purchase")?), rows));
+    ResultSet::entry(call, |rows| {
+        delivery::json(PurchaseId(required(purchase, "purchase")?), rows)
+    });
 }
 
 #[pg_extern(sql = false)]
@@ -82,7 +88,8 @@ fn discard_answer(purchase: Option<i64>) {
 #[pg_extern(sql = false)]
 fn unique_names(names: Texts<'_>, call: Call) -> AnyValue {
     let names = nullable_texts(&names).into_iter().map(Option::unwrap_or_default).collect();
-    let unique: Vec<Option<String>> = crate::query::unique_names(names).into_iter().map(Some).collect();
+    let unique: Vec<Option<String>> =
+        crate::query::unique_names(names).into_iter().map(Some).collect();
     call::result(call, &Sql::array_literal(&unique))
 }
 

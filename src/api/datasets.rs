@@ -2,21 +2,25 @@
 
 use pgrx::{AnyNumeric, pg_extern};
 
-use super::arguments::{Text, Texts, choice, elements, invalid, money, nullable_texts, required, role, text};
+use super::arguments::{
+    Text, Texts, choice, elements, invalid, money, nullable_texts, required, role, text,
+};
 use super::support::default_settings;
 use crate::catalog::domain::Domain;
 use crate::market::{datasets, domains};
 use crate::models::{self, support};
-use crate::pg::{Function, Oid, Result, decode, entry, pinned};
+use crate::pg::{Function, Oid, Result, decode, entry, with_fixed_settings};
 
 #[pg_extern(sql = false)]
 fn create_dataset(name: Option<Text>, tables: Option<Vec<Option<Oid>>>, price: Option<AnyNumeric>) {
     entry(|| {
         let (name, tables) = (text(name, "name")?, elements(tables, "tables")?);
         let price = price.map(|price| money(&price, "price")).transpose()?;
-        pinned(|| datasets::create(&name, &tables))?;
+        with_fixed_settings(|| datasets::create(&name, &tables))?;
         let Some(price) = price else { return Ok(()) };
-        datasets::change(&name, |dataset| support::seller::adopt(dataset, default_settings(price)?, false))
+        datasets::change(&name, |dataset| {
+            support::seller::adopt(dataset, default_settings(price)?, false)
+        })
     });
 }
 
@@ -31,7 +35,9 @@ fn alter_dataset(
         let min_price = min_price.map(|price| money(&price, "min_price")).transpose()?;
         let price = price.map(|price| money(&price, "price")).transpose()?;
         let quotes = quotes
-            .map(|quotes| choice(&decode(&quotes), "quotes", &["exact", "ceiling"].map(|name| (name, name))))
+            .map(|quotes| {
+                choice(&decode(&quotes), "quotes", &["exact", "ceiling"].map(|name| (name, name)))
+            })
             .transpose()?;
         datasets::change(&text(dataset, "dataset")?, |dataset| {
             dataset.alter(min_price, quotes);
@@ -69,7 +75,8 @@ fn disallow(dataset: Option<Text>, buyer: Option<Oid>) {
 
 fn existing(function: Option<Oid>) -> Result<Function> {
     let oid = required(function, "function")?;
-    Function::lookup(oid).ok_or_else(|| invalid("function", oid.to_u32(), "No function has this OID."))
+    Function::lookup(oid)
+        .ok_or_else(|| invalid("function", oid.to_u32(), "No function has this OID."))
 }
 
 #[pg_extern(sql = false)]
@@ -89,14 +96,23 @@ fn declare(relation: Option<Oid>, attribute: Option<Text>, domain: Option<Domain
 #[pg_extern(sql = false)]
 fn set_domain(relation: Option<Oid>, attribute: Option<Text>, allowed: Option<Texts<'_>>) {
     entry(|| match required(allowed, "allowed")? {
-        allowed if allowed.is_empty() => Err(invalid("allowed", "{}", "A domain has at least one value.")),
+        allowed if allowed.is_empty() => {
+            Err(invalid("allowed", "{}", "A domain has at least one value."))
+        }
         allowed => declare(relation, attribute, Some(Domain::List(nullable_texts(&allowed)))),
     });
 }
 
 #[pg_extern(sql = false)]
-fn set_domain_range(relation: Option<Oid>, attribute: Option<Text>, low: Option<Text>, high: Option<Text>) {
-    entry(|| declare(relation, attribute, Some(Domain::Range(text(low, "low")?, text(high, "high")?))));
+fn set_domain_range(
+    relation: Option<Oid>,
+    attribute: Option<Text>,
+    low: Option<Text>,
+    high: Option<Text>,
+) {
+    entry(|| {
+        declare(relation, attribute, Some(Domain::Range(text(low, "low")?, text(high, "high")?)))
+    });
 }
 
 #[pg_extern(sql = false)]

@@ -12,6 +12,7 @@ fn exact_value(value: f64) -> AnyValue {
 
 #[pg_extern(sql = false)]
 fn check_recursion(bytes: i64) -> bool {
-    let checked = || settings::RECURSION_SIZE.check(bytes as usize, "a recursion under a LIMIT", "bytes");
+    let checked =
+        || settings::RECURSION_SIZE.check(bytes as usize, "a recursion under a LIMIT", "bytes");
     per_row(|| checked().map(|()| true))
 }

@@ -13,7 +13,9 @@ fn number(node: LineageNode) -> i32 {
 
 #[pg_extern(sql = false)]
 fn trace_row(call: Call) -> i32 {
-    number(with_arguments(call, |arguments| Ok(with_current(|recorder| recorder.row(arguments.cells(0..))))))
+    number(with_arguments(call, |arguments| {
+        Ok(with_current(|recorder| recorder.row(arguments.cells(0..))))
+    }))
 }
 
 #[pg_extern(sql = false)]
@@ -56,7 +58,10 @@ fn trace_rank(node: i32) -> Uuid {
 #[pg_extern(sql = false)]
 fn key_id(call: Call) -> i64 {
     with_arguments(call, |arguments| {
-        Ok(lineage::row_id(arguments.cell(0).as_integer().unwrap_or_default(), &arguments.cell(1).fields()))
+        Ok(lineage::row_id(
+            arguments.cell(0).as_integer().unwrap_or_default(),
+            &arguments.cell(1).fields(),
+        ))
     })
 }
 
@@ -64,6 +69,9 @@ fn key_id(call: Call) -> i64 {
 #[pg_extern(sql = false)]
 fn row_id(call: Call) -> i64 {
     with_arguments(call, |arguments| {
-        Ok(lineage::row_id(arguments.cell(0).as_integer().unwrap_or_default(), arguments.cells(1..)))
+        Ok(lineage::row_id(
+            arguments.cell(0).as_integer().unwrap_or_default(),
+            arguments.cells(1..),
+        ))
     })
 }

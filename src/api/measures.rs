@@ -10,8 +10,8 @@ use crate::acquire::measures::{self, Distribution, Kind, Tally};
 use crate::pg::call::{self, AnyValue, accumulate, conclude};
 use crate::pg::code::{Code, NULL};
 use crate::pg::{
-    Call, Oid, Result, ResultSet, Row, Sql, SqlState, columns_of, entry, for_each_row_of, identifiers,
-    settings,
+    Call, Oid, Result, ResultSet, Row, Sql, SqlState, columns_of, entry, for_each_row_of,
+    identifiers, settings,
 };
 
 #[derive(Default)]
@@ -39,7 +39,8 @@ impl Pairs {
 fn measure(call: Call, of: impl FnOnce(Distribution, Kind) -> Option<f64>) -> Option<f64> {
     conclude(call, |pairs: Option<&Pairs>| {
         let Some(Pairs { counts, kind, .. }) = pairs else { return Ok(None) };
-        let tallies = counts.iter().map(|(&(x, y), count)| Tally { x, y, halves: 0, count: *count as f64 });
+        let tallies =
+            counts.iter().map(|(&(x, y), count)| Tally { x, y, halves: 0, count: *count as f64 });
         Ok(of(Distribution::new(tallies.collect()), kind.unwrap_or_default()))
     })
 }
@@ -58,9 +59,9 @@ fn correlation_step(call: Call) -> AnyValue {
         let source = arguments.cell(0);
         let kind = match arguments.cells(2..).first() {
             Some(name) => choice(&required(name.text(), "kind")?, "kind", &Kind::NAMES)?,
-            None => pairs
-                .kind
-                .unwrap_or_else(|| if source.ty().is_number() { Kind::Numeric } else { Kind::Categorical }),
+            None => pairs.kind.unwrap_or_else(|| {
+                if source.ty().is_number() { Kind::Numeric } else { Kind::Categorical }
+            }),
         };
         if pairs.kind.is_none() && kind == Kind::Numeric && !source.ty().is_quantity() {
             return Err(invalid(
@@ -73,7 +74,11 @@ fn correlation_step(call: Call) -> AnyValue {
             return Err(SqlState::InvalidArgument.error("kind must be the same for every row"));
         }
         let [x, y] = pairs.codes(call, arguments);
-        let x = if kind == Kind::Numeric { source.as_double().and_then(measures::ordered) } else { Some(x) };
+        let x = if kind == Kind::Numeric {
+            source.as_double().and_then(measures::ordered)
+        } else {
+            Some(x)
+        };
         x.filter(|_| !source.is_null() && y != NULL).map_or(Ok(()), |x| pairs.add(x, y))
     })
 }
@@ -100,7 +105,8 @@ fn instance(query: Option<Text>) -> Result<(Vec<String>, Instance)> {
     let (mut rows, mut columns) = (0, vec![Vec::new(); names.len()]);
     for_each_row_of(&query, |row| {
         rows += 1;
-        crate::acquire::check_size((rows * types.len().max(1)) as f64).unwrap_or_else(|error| error.raise());
+        crate::acquire::check_size((rows * types.len().max(1)) as f64)
+            .unwrap_or_else(|error| error.raise());
         columns
             .iter_mut()
             .zip(&types)
@@ -120,10 +126,12 @@ fn bounds(threshold: Option<f64>, max_lhs: Option<i32>) -> Result<(f64, usize)> 
 #[pg_extern(sql = false)]
 fn dependencies(query: Option<Text>, threshold: Option<f64>, max_lhs: Option<i32>, call: Call) {
     ResultSet::entry(call, |rows| {
-        let ((threshold, max_lhs), (names, mut instance)) = (bounds(threshold, max_lhs)?, instance(query)?);
+        let ((threshold, max_lhs), (names, mut instance)) =
+            (bounds(threshold, max_lhs)?, instance(query)?);
         for (Dependency { lhs, rhs }, quality) in instance.dependencies(threshold, max_lhs)? {
-            let lhs =
-                Sql::array_literal(&lhs.iter().map(|column| Some(names[*column].clone())).collect_vec());
+            let lhs = Sql::array_literal(
+                &lhs.iter().map(|column| Some(names[*column].clone())).collect_vec(),
+            );
             rows.push_texts([lhs, names[rhs].clone(), quality.to_string()].map(Some));
         }
         Ok(())
@@ -169,7 +177,8 @@ fn data_quality(
     dependencies: Option<Texts<'_>>,
 ) -> Option<f64> {
     entry(|| {
-        let ((threshold, max_lhs), (names, mut instance)) = (bounds(threshold, max_lhs)?, instance(query)?);
+        let ((threshold, max_lhs), (names, mut instance)) =
+            (bounds(threshold, max_lhs)?, instance(query)?);
         if dependencies.is_none() {
             return instance.quality(threshold, max_lhs);
         }

@@ -5,7 +5,7 @@ use pgrx::{AnyNumeric, pg_extern};
 use super::arguments::{money, required, role};
 use crate::catalog::{Amount, stored_answer};
 use crate::market::accounts;
-use crate::pg::{Oid, Result, Role, entry, pinned};
+use crate::pg::{Oid, Result, Role, entry, with_fixed_settings};
 
 fn arguments(buyer: Option<Oid>, amount: Option<AnyNumeric>) -> Result<(Role, Amount)> {
     Ok((role(buyer, "buyer")?, money(&required(amount, "amount")?, "amount")?))
@@ -18,15 +18,19 @@ fn deposit(buyer: Option<Oid>, amount: Option<AnyNumeric>) {
 
 #[pg_extern(sql = false)]
 fn withdraw(buyer: Option<Oid>, amount: Option<AnyNumeric>) {
-    entry(|| arguments(buyer, amount).and_then(|(buyer, amount)| accounts::withdraw(buyer, amount)));
+    entry(|| {
+        arguments(buyer, amount).and_then(|(buyer, amount)| accounts::withdraw(buyer, amount))
+    });
 }
 
 #[pg_extern(sql = false)]
 fn set_credit_limit(buyer: Option<Oid>, amount: Option<AnyNumeric>) {
-    entry(|| arguments(buyer, amount).map(|(buyer, amount)| accounts::set_credit_limit(buyer, amount)));
+    entry(|| {
+        arguments(buyer, amount).map(|(buyer, amount)| accounts::set_credit_limit(buyer, amount))
+    });
 }
 
 #[pg_extern(sql = false)]
 fn discard_expired_answers() -> i64 {
-    entry(|| Ok(pinned(|| stored_answer::discard_expired(None))))
+    entry(|| Ok(with_fixed_settings(|| stored_answer::discard_expired(None))))
 }

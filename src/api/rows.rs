@@ -9,7 +9,7 @@ use crate::market::order::{Order, Purpose};
 use crate::models::provenance::provenance as explain_rows;
 use crate::models::rows::catalog::row_terms::Columns;
 use crate::models::rows::seller::{self, WrittenPrice};
-use crate::pg::{Call, Oid, Result, ResultSet, Sql, decode, entry, pinned};
+use crate::pg::{Call, Oid, Result, ResultSet, Sql, decode, entry, with_fixed_settings};
 
 pub fn set_columns(relation: Oid, columns: Columns, names: &[String]) -> Result<()> {
     change_table(relation, |dataset, member| seller::set_columns(dataset, member, columns, names))
@@ -18,13 +18,16 @@ pub fn set_columns(relation: Oid, columns: Columns, names: &[String]) -> Result<
 #[pg_extern(sql = false)]
 fn set_row_price(relation: Option<Oid>, expression: Option<Text>) {
     entry(|| match text(expression, "expression")? {
-        blank if blank.trim().is_empty() => {
-            Err(invalid("expression", "\"\"", "It is a number, or a formula over the row's columns."))
-        }
+        blank if blank.trim().is_empty() => Err(invalid(
+            "expression",
+            "\"\"",
+            "It is a number, or a formula over the row's columns.",
+        )),
         expression => {
             let relation = required(relation, "relation")?;
             let rows = change_table(relation, |_, member| Ok(member.table.rows()))?;
-            let written = WrittenPrice::parse(expression.trim_start_matches('\u{feff}').trim(), &rows)?;
+            let written =
+                WrittenPrice::parse(expression.trim_start_matches('\u{feff}').trim(), &rows)?;
             change_table(relation, |dataset, member| seller::set_price(dataset, member, &written))
         }
     });
@@ -32,7 +35,13 @@ fn set_row_price(relation: Option<Oid>, expression: Option<Text>) {
 
 #[pg_extern(sql = false)]
 fn set_row_key(relation: Option<Oid>, attributes: Option<Texts<'_>>) {
-    entry(|| set_columns(required(relation, "relation")?, Columns::Key, &texts(attributes, "attributes")?));
+    entry(|| {
+        set_columns(
+            required(relation, "relation")?,
+            Columns::Key,
+            &texts(attributes, "attributes")?,
+        )
+    });
 }
 
 #[pg_extern(sql = false)]
@@ -50,9 +59,10 @@ fn set_row_owner(relation: Option<Oid>, attribute: Option<Text>) {
 fn provenance(query: Option<Text>, call: Call) {
     ResultSet::entry(call, |rows| {
         let order = Order::admit(&[text(query, "query")?], Purpose::Selling)?;
-        pinned(|| order.datasets.iter().try_for_each(seller::require_row_model))?;
-        for row in order.run(|answers| explain_rows(&order.datasets, &answers[0], order.caller))? {
-            let lineage = Sql::array_literal(&row.lineage.into_iter().map(Some).collect::<Vec<_>>());
+        with_fixed_settings(|| order.datasets.iter().try_for_each(seller::require_row_model))?;
+        for row in order.run(|bundle| explain_rows(&order.datasets, &bundle[0], order.caller))? {
+            let lineage =
+                Sql::array_literal(&row.lineage.into_iter().map(Some).collect::<Vec<_>>());
             let origins: Vec<String> = row
                 .origins
                 .iter()

@@ -13,7 +13,8 @@ use crate::models::support::catalog::settings::{FORMULAS, Formula, SAMPLINGS, Sa
 use crate::models::support::seller::{self, NewPoint};
 use crate::models::support::{SupportSet, points};
 use crate::pg::{
-    Call, Cell, Result, ResultSet, Rights, SqlState, decode, entry, pinned, random_bytes, settings,
+    Call, Cell, Result, ResultSet, Rights, SqlState, decode, entry, random_bytes, settings,
+    with_fixed_settings,
 };
 
 /// The defaults of `use_support_pricing` in sql/models/support.sql.
@@ -59,15 +60,19 @@ fn use_support_pricing(
             ..defaults
         };
         let reset_history = required(reset_history, "reset_history")?;
-        change(&text(dataset, "dataset")?, |dataset| seller::adopt(dataset, settings, reset_history))
+        change(&text(dataset, "dataset")?, |dataset| {
+            seller::adopt(dataset, settings, reset_history)
+        })
     });
 }
 
 #[pg_extern(sql = false)]
 fn drift(dataset: Option<Text>) -> Option<AnyNumeric> {
     let drift = entry(|| {
-        pinned(|| {
-            Ok(SupportSet::open(&datasets::owned(&text(dataset, "dataset")?)?).ok().map(|set| set.drift()))
+        with_fixed_settings(|| {
+            Ok(SupportSet::open(&datasets::owned(&text(dataset, "dataset")?)?)
+                .ok()
+                .map(|set| set.drift()))
         })
     });
     drift.map(|share| numeric(Amount::ONE.times(share).round_up()))
@@ -81,12 +86,19 @@ fn define(order: &Order, dataset: &Dataset) -> Result<Definition> {
             dataset.name
         )));
     }
-    order.run(|answers| Ok(points::define(dataset, &answers[0])))
+    order.run(|bundle| Ok(points::define(dataset, &bundle[0])))
 }
 
-fn set_points(name: &str, queries: &[String], prices: &[Amount], reset_history: bool) -> Result<()> {
-    let orders: Vec<Order> =
-        queries.chunks(1).map(|query| Order::admit(query, Purpose::Selling)).collect::<Result<_>>()?;
+fn set_points(
+    name: &str,
+    queries: &[String],
+    prices: &[Amount],
+    reset_history: bool,
+) -> Result<()> {
+    let orders: Vec<Order> = queries
+        .chunks(1)
+        .map(|query| Order::admit(query, Purpose::Selling))
+        .collect::<Result<_>>()?;
     change(name, |dataset| {
         SupportSet::open(dataset)?;
         let mut points = Vec::new();
@@ -106,7 +118,12 @@ fn set_price_point(
 ) {
     entry(|| {
         let (query, price) = (text(query, "query")?, money(&required(price, "price")?, "price")?);
-        set_points(&text(dataset, "dataset")?, &[query], &[price], required(reset_history, "reset_history")?)
+        set_points(
+            &text(dataset, "dataset")?,
+            &[query],
+            &[price],
+            required(reset_history, "reset_history")?,
+        )
     });
 }
 
@@ -119,12 +136,19 @@ fn set_price_points(
 ) {
     entry(|| {
         let queries = texts(queries, "queries")?;
-        let prices: Vec<Amount> =
-            elements(prices, "prices")?.iter().map(|price| money(price, "price")).collect::<Result<_>>()?;
+        let prices: Vec<Amount> = elements(prices, "prices")?
+            .iter()
+            .map(|price| money(price, "price"))
+            .collect::<Result<_>>()?;
         if queries.len() != prices.len() {
             return Err(invalid("number of prices", prices.len(), "Each query has one price."));
         }
-        set_points(&text(dataset, "dataset")?, &queries, &prices, required(reset_history, "reset_history")?)
+        set_points(
+            &text(dataset, "dataset")?,
+            &queries,
+            &prices,
+            required(reset_history, "reset_history")?,
+        )
     });
 }
 
@@ -150,10 +174,11 @@ fn drop_price_point(dataset: Option<Text>, query: Option<Text>) {
 #[pg_extern(sql = false)]
 fn neighbors(dataset: Option<Text>, call: Call) {
     ResultSet::entry(call, |rows| {
-        pinned(|| {
+        with_fixed_settings(|| {
             let dataset = datasets::owned(&text(dataset, "dataset")?)?;
             let as_seller = Rights::of_seller(dataset.seller()?, dataset.table_ids());
-            as_seller.run(|| SupportSet::open(&dataset)?.list_neighbors(|row| rows.push(row.cells(0..))))
+            as_seller
+                .run(|| SupportSet::open(&dataset)?.list_neighbors(|row| rows.push(row.cells(0..))))
         })
     });
 }
@@ -164,16 +189,19 @@ fn conflicts(query: Option<Text>, dataset: Option<Text>, call: Call) {
         let order = Order::admit(&[text(query, "query")?], Purpose::Selling)?;
         // Each dataset numbers its own neighbors.
         let dataset = match (dataset, &order.datasets[..]) {
-            (Some(name), _) => &pinned(|| datasets::owned(&decode(&name)))?,
+            (Some(name), _) => &with_fixed_settings(|| datasets::owned(&decode(&name)))?,
             (None, []) => return Ok(()),
             (None, [dataset]) => dataset,
             (None, [first, second, ..]) => {
                 return Err(SqlState::InvalidArgument
-                    .error(format!("the query reads datasets \"{}\" and \"{}\"", first.name, second.name))
+                    .error(format!(
+                        "the query reads datasets \"{}\" and \"{}\"",
+                        first.name, second.name
+                    ))
                     .hint("Say whose neighbors to list with the argument \"dataset\"."));
             }
         };
-        for id in order.run(|answers| SupportSet::open(dataset)?.conflicts(answers))? {
+        for id in order.run(|bundle| SupportSet::open(dataset)?.conflicts(bundle))? {
             rows.push(&[Cell::int(id)]);
         }
         Ok(())

@@ -13,9 +13,14 @@ use crate::models::rows;
 use crate::models::rows::catalog::row_model::RowModel;
 use crate::models::rows::catalog::row_terms::Columns;
 use crate::models::tuples::tree::branching_nodes;
-use crate::models::tuples::{Coupon, Extent, Pair, Tree, TuplePricing, fewest_pairs, issue, refunds};
+use crate::models::tuples::{
+    Coupon, Extent, Pair, Tree, TuplePricing, fewest_pairs, issue, refunds,
+};
 use crate::pg::call::{self, AnyValue, accumulate, conclude, per_row, with_arguments};
-use crate::pg::{Call, Cell, Error, Oid, Result, ResultSet, SqlState, check_interrupts, entry, pinned};
+use crate::pg::{
+    Call, Cell, Error, Oid, Result, ResultSet, SqlState, check_interrupts, entry,
+    with_fixed_settings,
+};
 
 #[pg_extern(sql = false)]
 fn use_tuple_pricing(
@@ -37,12 +42,18 @@ fn use_tuple_pricing(
 #[pg_extern(sql = false)]
 fn set_coupon_dimensions(relation: Option<Oid>, attributes: Option<Texts<'_>>) {
     entry(|| {
-        set_columns(required(relation, "relation")?, Columns::Dimensions, &texts(attributes, "attributes")?)
+        set_columns(
+            required(relation, "relation")?,
+            Columns::Dimensions,
+            &texts(attributes, "attributes")?,
+        )
     });
 }
 
 fn malformed() -> Error {
-    SqlState::InvalidArgument.error("invalid coupon").detail("It is altered, cut short, or no coupon at all.")
+    SqlState::InvalidArgument
+        .error("invalid coupon")
+        .detail("It is altered, cut short, or no coupon at all.")
 }
 
 fn decoded(bytes: &[u8]) -> Result<Coupon> {
@@ -63,7 +74,7 @@ fn coupon_out(coupon: &[u8]) -> CString {
 fn coupons(purchase: Option<i64>, call: Call) {
     ResultSet::entry(call, |rows| {
         let purchase = PurchaseId(required(purchase, "purchase")?);
-        pinned(|| match delivery::buyer_of(purchase)? {
+        with_fixed_settings(|| match delivery::buyer_of(purchase)? {
             Some(buyer) => issue(purchase, buyer, |coupon| rows.push_bytes(coupon)),
             None => Ok(()),
         })
@@ -100,7 +111,11 @@ fn match_coupons(call: Call) -> AnyValue {
         let ((held, held_bytes), (latest, latest_bytes)) =
             (listed(arguments.cell(0))?, listed(arguments.cell(1))?);
         let pair = |Pair { held, latest }| {
-            format!("\"({},{})\"", Coupon::to_text(held_bytes[held]), Coupon::to_text(latest_bytes[latest]))
+            format!(
+                "\"({},{})\"",
+                Coupon::to_text(held_bytes[held]),
+                Coupon::to_text(latest_bytes[latest])
+            )
         };
         Ok(fewest_pairs(&held, &latest)?.into_iter().map(pair).collect::<Vec<String>>())
     });
@@ -125,7 +140,8 @@ fn refund(call: Call) -> AnyNumeric {
 #[pg_extern(sql = false)]
 fn rotate_coupon_key(dataset: Option<Text>, void_coupons: Option<bool>) {
     entry(|| {
-        let (name, void_coupons) = (text(dataset, "dataset")?, required(void_coupons, "void_coupons")?);
+        let (name, void_coupons) =
+            (text(dataset, "dataset")?, required(void_coupons, "void_coupons")?);
         change(&name, |dataset| refunds::rotate_key(dataset, void_coupons))
     });
 }
@@ -152,7 +168,8 @@ fn coupon_tree_step(call: Call) -> AnyValue {
 #[pg_extern(sql = false)]
 fn coupon_tree_result(call: Call) -> AnyValue {
     let nodes = conclude(call, |leaves: Option<&Leaves>| {
-        let (mut ids, fanout) = leaves.map_or((Vec::new(), 1), |leaves| (leaves.ids.clone(), leaves.fanout));
+        let (mut ids, fanout) =
+            leaves.map_or((Vec::new(), 1), |leaves| (leaves.ids.clone(), leaves.fanout));
         ids.sort_unstable();
         ids.dedup();
         let mut nodes: Vec<String> = ids.iter().map(|id| format!("\"(0,{id})\"")).collect();

@@ -10,7 +10,10 @@ use crate::models::Model;
 use crate::models::views::catalog::Selection;
 use crate::models::views::seller::{self, Written};
 use crate::models::views::{self, ViewPricing};
-use crate::pg::{Call, Oid, Result, ResultSet, Rights, SqlState, decode, entry, for_each_row_of, pinned};
+use crate::pg::{
+    Call, Oid, Result, ResultSet, Rights, SqlState, decode, entry, for_each_row_of,
+    with_fixed_settings,
+};
 
 #[pg_extern(sql = false)]
 fn use_view_pricing(dataset: Option<Text>, history: Option<Text>, reset_history: Option<bool>) {
@@ -21,7 +24,12 @@ fn use_view_pricing(dataset: Option<Text>, history: Option<Text>, reset_history:
     });
 }
 
-fn set_prices(relation: Oid, names: &[String], selection: Selection, written: Vec<Written>) -> Result<()> {
+fn set_prices(
+    relation: Oid,
+    names: &[String],
+    selection: Selection,
+    written: Vec<Written>,
+) -> Result<()> {
     change_table(relation, |_, member| seller::set(member, names, selection, written))
 }
 
@@ -52,10 +60,19 @@ fn set_view_price(
             None => (Selection::Each, Vec::new()),
             Some(values) if values.len() == names.len() => (Selection::Value, values),
             Some(values) => {
-                return Err(invalid("number of values", values.len(), "Each attribute has one value."));
+                return Err(invalid(
+                    "number of values",
+                    values.len(),
+                    "Each attribute has one value.",
+                ));
             }
         };
-        set_prices(required(relation, "relation")?, &names, selection, written(values, price, update_price)?)
+        set_prices(
+            required(relation, "relation")?,
+            &names,
+            selection,
+            written(values, price, update_price)?,
+        )
     });
 }
 
@@ -69,8 +86,7 @@ fn set_view_prices(relation: Option<Oid>, attributes: Option<Texts<'_>>, query: 
         })?;
         let point = |mut values: Vec<Option<String>>| {
             if !(names.len() + 1..=names.len() + 2).contains(&values.len()) {
-                let rule =
-                    "The query returns a value for each attribute, a price, and perhaps an update price.";
+                let rule = "The query returns a value for each attribute, a price, and perhaps an update price.";
                 return Err(invalid("number of columns", values.len(), rule));
             }
             let mut prices = values.split_off(names.len()).into_iter();
@@ -82,7 +98,12 @@ fn set_view_prices(relation: Option<Oid>, attributes: Option<Texts<'_>>, query: 
                 update_price: money_in(&required(update_price, "update_price")?, "update_price")?,
             })
         };
-        set_prices(relation, &names, Selection::Value, rows.into_iter().map(point).collect::<Result<_>>()?)
+        set_prices(
+            relation,
+            &names,
+            Selection::Value,
+            rows.into_iter().map(point).collect::<Result<_>>()?,
+        )
     });
 }
 
@@ -141,7 +162,7 @@ fn drop_view_prices(relation: Option<Oid>, attributes: Option<Texts<'_>>) {
 #[pg_extern(sql = false)]
 fn check_view_prices(dataset: Option<Text>, call: Call) {
     ResultSet::entry(call, |rows| {
-        pinned(|| {
+        with_fixed_settings(|| {
             let dataset = datasets::owned(&text(dataset, "dataset")?)?;
             if !dataset.is_under(ViewPricing.name()) {
                 return Err(SqlState::WrongState

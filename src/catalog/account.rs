@@ -20,8 +20,11 @@ impl Account {
              ON CONFLICT (party) DO UPDATE SET held = CASE WHEN pricing.is_pending(a.xmin) THEN a.held ELSE 0 END
              RETURNING balance - held, credit_limit"
         );
-        let read =
-            |row: Row| Self { buyer, balance: Amount::in_row(row, 0), credit_limit: Amount::in_row(row, 1) };
+        let read = |row: Row| Self {
+            buyer,
+            balance: Amount::in_row(row, 0),
+            credit_limit: Amount::in_row(row, 1),
+        };
         write_returning(&upsert, &[buyer.param()], read).remove(0)
     }
 

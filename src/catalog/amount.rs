@@ -88,7 +88,9 @@ impl Amount {
     /// A price times a ratio. That is rounded to twelve decimals first, so that
     /// its floating-point error does not round the product up by a millionth.
     pub fn times(self, ratio: f64) -> Self {
-        Self(self.0 / SMALLEST_PRICE * (ratio * ONE as f64).round() as i128 / (ONE / SMALLEST_PRICE))
+        Self(
+            self.0 / SMALLEST_PRICE * (ratio * ONE as f64).round() as i128 / (ONE / SMALLEST_PRICE),
+        )
     }
 
     pub fn round_up(self) -> Self {
@@ -183,7 +185,9 @@ mod tests {
 
     #[test]
     fn prints_what_it_reads() {
-        for text in ["0.000000", "-0.500000", "12.000001", "0.033333333333", "999999999999999.999999"] {
+        for text in
+            ["0.000000", "-0.500000", "12.000001", "0.033333333333", "999999999999999.999999"]
+        {
             assert_eq!(amount(text).to_string(), text);
         }
         for text in ["NaN", "Infinity", "-Infinity", "0.0000000000001", &"9".repeat(40)] {
@@ -208,7 +212,10 @@ mod tests {
             let weights: Vec<Amount> = weights.iter().map(|weight| amount(weight)).collect();
             amount(total).apportion(&weights).iter().map(Amount::to_string).collect::<Vec<_>>()
         };
-        assert_eq!(parts("1", &["2", "0", "2", "2"]), ["0.333333", "0.000000", "0.333333", "0.333334"]);
+        assert_eq!(
+            parts("1", &["2", "0", "2", "2"]),
+            ["0.333333", "0.000000", "0.333333", "0.333334"]
+        );
         let huge = "999999999999999";
         assert_eq!(parts(huge, &[huge, huge]), ["499999999999999.500000"; 2]);
     }
@@ -222,7 +229,8 @@ mod tests {
     #[test]
     fn rounded_parts_add_up_to_the_rounded_whole() {
         let parts = ["0.0000004", "0", "0.0000004", "0.3333333"].map(amount);
-        let rounded: Vec<String> = Amount::round_parts(parts).map(|part| part.to_string()).collect();
+        let rounded: Vec<String> =
+            Amount::round_parts(parts).map(|part| part.to_string()).collect();
         assert_eq!(rounded, ["0.000001", "0.000000", "0.000000", "0.333334"]);
     }
 }

@@ -31,32 +31,41 @@ pub struct Member {
 
 impl Dataset {
     pub fn create(name: &str, tables: &[Table]) -> Result<()> {
-        let insert =
-            sql!("INSERT INTO pricing.dataset (name) VALUES ($1) ON CONFLICT DO NOTHING RETURNING id");
+        let insert = sql!(
+            "INSERT INTO pricing.dataset (name) VALUES ($1) ON CONFLICT DO NOTHING RETURNING id"
+        );
         let [id] = write_returning(&insert, &[Param::Text(name)], |row| row.int(0))[..] else {
-            return Err(SqlState::InvalidArgument.error(format!("dataset \"{name}\" already exists")));
+            return Err(
+                SqlState::InvalidArgument.error(format!("dataset \"{name}\" already exists"))
+            );
         };
         let insert = sql!(
             "INSERT INTO pricing.member (dataset, relation) VALUES ($1, $2) ON CONFLICT DO NOTHING RETURNING id"
         );
         for table in tables {
-            if write_returning(&insert, &[Param::Int(id), Param::Oid(table.oid)], |_| ()).is_empty() {
-                return Err(SqlState::InvalidArgument.error(format!("table {table} is already in a dataset")));
+            if write_returning(&insert, &[Param::Int(id), Param::Oid(table.oid)], |_| ()).is_empty()
+            {
+                return Err(SqlState::InvalidArgument
+                    .error(format!("table {table} is already in a dataset")));
             }
         }
         Ok(())
     }
 
     pub fn named(name: &str) -> Result<Self> {
-        let query = sql!("SELECT id, name, min_price, model, history FROM pricing.dataset WHERE name = $1");
+        let query =
+            sql!("SELECT id, name, min_price, model, history FROM pricing.dataset WHERE name = $1");
         let found = query.with(&[Param::Text(name)]).first(Self::from_row);
         found
-            .ok_or_else(|| SqlState::InvalidArgument.error(format!("dataset \"{name}\" does not exist")))?
+            .ok_or_else(|| {
+                SqlState::InvalidArgument.error(format!("dataset \"{name}\" does not exist"))
+            })?
             .with_members()
     }
 
     pub fn with_id(id: i32) -> Result<Option<Self>> {
-        let query = sql!("SELECT id, name, min_price, model, history FROM pricing.dataset WHERE id = $1");
+        let query =
+            sql!("SELECT id, name, min_price, model, history FROM pricing.dataset WHERE id = $1");
         query.with(&[Param::Int(id)]).first(Self::from_row).map(Self::with_members).transpose()
     }
 
@@ -75,7 +84,8 @@ impl Dataset {
     }
 
     fn with_members(mut self) -> Result<Self> {
-        let query = sql!("SELECT id, relation::oid FROM pricing.member WHERE dataset = $1 ORDER BY id");
+        let query =
+            sql!("SELECT id, relation::oid FROM pricing.member WHERE dataset = $1 ORDER BY id");
         let rows = query.with(&[Param::Int(self.id)]).map(|row| (row.int(0), row.oid(1)));
         // A table may have been dropped since the snapshot was taken.
         self.members = rows
@@ -83,10 +93,8 @@ impl Dataset {
             .filter_map(|(id, oid)| Some(Member { id, table: Table::open(oid)?.into() }))
             .collect();
         match self.members.is_empty() {
-            true => {
-                Err(SqlState::WrongState
-                    .error(format!("the tables of dataset \"{}\" were dropped", self.name)))
-            }
+            true => Err(SqlState::WrongState
+                .error(format!("the tables of dataset \"{}\" were dropped", self.name))),
             false => Ok(self),
         }
     }
@@ -125,12 +133,18 @@ impl Dataset {
     /// Waits for other changes to the dataset, and holds off new ones until the transaction ends.
     pub fn lock(&self) {
         // An update, so that a transaction with an older snapshot fails to lock it.
-        write(&sql!("UPDATE pricing.dataset SET name = name WHERE id = $1"), &[Param::Int(self.id)]);
+        write(
+            &sql!("UPDATE pricing.dataset SET name = name WHERE id = $1"),
+            &[Param::Int(self.id)],
+        );
     }
 
     /// Keeps the model and the buyers' histories in place until the transaction ends.
     pub fn hold(&self) {
-        write(&sql!("SELECT FROM pricing.dataset WHERE id = $1 FOR KEY SHARE"), &[Param::Int(self.id)]);
+        write(
+            &sql!("SELECT FROM pricing.dataset WHERE id = $1 FOR KEY SHARE"),
+            &[Param::Int(self.id)],
+        );
     }
 
     /// Changes whenever the seller changes anything about the dataset.
@@ -142,7 +156,10 @@ impl Dataset {
 
     /// Waits for the purchases that [`Self::hold`] it, and holds off new ones until the transaction ends.
     pub fn stop_sales(&self) {
-        write(&sql!("SELECT FROM pricing.dataset WHERE id = $1 FOR UPDATE"), &[Param::Int(self.id)]);
+        write(
+            &sql!("SELECT FROM pricing.dataset WHERE id = $1 FOR UPDATE"),
+            &[Param::Int(self.id)],
+        );
     }
 
     /// Changes the settings that are given.
@@ -183,8 +200,12 @@ impl Dataset {
 
     pub fn set_admitted(&self, function: &Function, is_admitted: bool) {
         let change = match is_admitted {
-            true => sql!("INSERT INTO pricing.admitted_function VALUES ($1, $2) ON CONFLICT DO NOTHING"),
-            false => sql!("DELETE FROM pricing.admitted_function WHERE dataset = $1 AND signature = $2"),
+            true => {
+                sql!("INSERT INTO pricing.admitted_function VALUES ($1, $2) ON CONFLICT DO NOTHING")
+            }
+            false => {
+                sql!("DELETE FROM pricing.admitted_function WHERE dataset = $1 AND signature = $2")
+            }
         };
         write(&change, &[Param::Int(self.id), Param::Text(&function.signature())]);
     }

@@ -28,7 +28,10 @@ pub fn save(dataset: &Dataset, buyer: Party, owned: &[u8], is_veiled: bool) {
     let upsert = sql!(
         "INSERT INTO pricing.history VALUES ($1, $2, $3, $4) ON CONFLICT (dataset, buyer) DO UPDATE SET owned = $3, is_veiled = $4"
     );
-    write(&upsert, &[Param::Int(dataset.id), buyer.param(), Param::Bytes(owned), Param::Bool(is_veiled)]);
+    write(
+        &upsert,
+        &[Param::Int(dataset.id), buyer.param(), Param::Bytes(owned), Param::Bool(is_veiled)],
+    );
 }
 
 /// Makes way for a change after which what buyers own would mean nothing.
@@ -47,7 +50,12 @@ pub fn void(dataset: &Dataset, is_confirmed: bool, cause: &str) -> Result<()> {
 }
 
 /// Whether the buyer has bought the query with this answer or, without one, at all.
-pub fn has_receipt(dataset: &Dataset, buyer: Party, query: &Digest, answer: Option<&Digest>) -> bool {
+pub fn has_receipt(
+    dataset: &Dataset,
+    buyer: Party,
+    query: &Digest,
+    answer: Option<&Digest>,
+) -> bool {
     let same_answer = Sql::when(answer.is_some(), " AND answer = $4");
     sql!(
         "SELECT FROM pricing.receipt WHERE dataset = $1 AND buyer = $2 AND query = $3{same_answer}",
@@ -64,5 +72,8 @@ pub fn has_receipt(dataset: &Dataset, buyer: Party, query: &Digest, answer: Opti
 
 pub fn add_receipt(dataset: &Dataset, buyer: Party, query: &Digest, answer: &Digest) {
     let insert = sql!("INSERT INTO pricing.receipt VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING");
-    write(&insert, &[Param::Int(dataset.id), buyer.param(), Param::Bytes(query), Param::Bytes(answer)]);
+    write(
+        &insert,
+        &[Param::Int(dataset.id), buyer.param(), Param::Bytes(query), Param::Bytes(answer)],
+    );
 }

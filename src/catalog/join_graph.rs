@@ -53,7 +53,10 @@ impl Terms {
     }
 
     pub fn save(&self, dataset: &Dataset) {
-        write(&sql!("DELETE FROM pricing.graph_terms WHERE dataset = $1"), &[Param::Int(dataset.id)]);
+        write(
+            &sql!("DELETE FROM pricing.graph_terms WHERE dataset = $1"),
+            &[Param::Int(dataset.id)],
+        );
         write(
             &sql!(
                 "INSERT INTO pricing.graph_terms VALUES ($1, $2, $3, $4, $5, $6, $7::numeric, $8, statement_timestamp())"
@@ -83,7 +86,10 @@ pub fn datasets(open_to: Option<Role>) -> Vec<(Dataset, Terms)> {
          ORDER BY dataset"
     );
     let ids = query
-        .with(&[Param::Bool(open_to.is_none()), Param::Oid(open_to.unwrap_or_else(Role::current).oid())])
+        .with(&[
+            Param::Bool(open_to.is_none()),
+            Param::Oid(open_to.unwrap_or_else(Role::current).oid()),
+        ])
         .map(|row| row.int(0));
     let load = |id: i32| {
         let dataset = Dataset::with_id(id).ok()??;
@@ -141,17 +147,28 @@ fn enroll(member: &Member, columns: &[usize]) -> Vec<i32> {
     columns.iter().map(|column| attribute::enroll(member, *column)).collect()
 }
 
-pub fn save_sample(member: &Member, layout: &Layout, mark: &Mark, columns: &FxHashMap<usize, Values>) {
+pub fn save_sample(
+    member: &Member,
+    layout: &Layout,
+    mark: &Mark,
+    columns: &FxHashMap<usize, Values>,
+) {
     delete_sample(member);
-    for (column, Values { codes, numbers }) in columns.iter().sorted_by_key(|(column, _)| **column) {
+    for (column, Values { codes, numbers }) in columns.iter().sorted_by_key(|(column, _)| **column)
+    {
         let codes = codes.iter().flat_map(|code| code.to_le_bytes()).collect_vec();
         let numbers = numbers.iter().flat_map(|number| number.to_le_bytes()).collect_vec();
         write(
             &sql!("INSERT INTO pricing.sample_column VALUES ($1, $2, $3)"),
-            &[Param::Int(attribute::enroll(member, *column)), Param::Bytes(&codes), Param::Bytes(&numbers)],
+            &[
+                Param::Int(attribute::enroll(member, *column)),
+                Param::Bytes(&codes),
+                Param::Bytes(&numbers),
+            ],
         );
     }
-    let strata = serde_json::json!(layout.strata.iter().map(|key| enroll(member, key)).collect_vec());
+    let strata =
+        serde_json::json!(layout.strata.iter().map(|key| enroll(member, key)).collect_vec());
     write(
         &sql!("INSERT INTO pricing.sample VALUES ($1, $2, $3, $4, $5, $6::jsonb, $7, $8, $9)"),
         &[
@@ -213,8 +230,22 @@ pub fn load_sample(
         let values = query
             .with(&[Param::Int(member.id), Param::Int(*column as i32), Param::Bool(is_quantity)])
             .first(|row| Values {
-                codes: row.bytes(0).as_chunks().0.iter().copied().map(Code::from_le_bytes).collect(),
-                numbers: row.bytes(1).as_chunks().0.iter().copied().map(f64::from_le_bytes).collect(),
+                codes: row
+                    .bytes(0)
+                    .as_chunks()
+                    .0
+                    .iter()
+                    .copied()
+                    .map(Code::from_le_bytes)
+                    .collect(),
+                numbers: row
+                    .bytes(1)
+                    .as_chunks()
+                    .0
+                    .iter()
+                    .copied()
+                    .map(f64::from_le_bytes)
+                    .collect(),
             })?;
         (!is_quantity || values.numbers.len() == layout.rows).then_some((*column, values))
     };
@@ -254,8 +285,8 @@ impl Link {
     }
 
     fn from_row(row: Row, origin: Origin) -> Self {
-        let columns =
-            [1, 3].map(|column| row.ints(column).into_iter().map(|position| position as usize).collect());
+        let columns = [1, 3]
+            .map(|column| row.ints(column).into_iter().map(|position| position as usize).collect());
         Self { tables: [row.oid(0), row.oid(2)], columns, origin }
     }
 }
@@ -303,11 +334,17 @@ pub fn set_declared(members: [&Member; 2], columns: &[Vec<usize>; 2], is_declare
         true => sql!(
             "INSERT INTO pricing.declared_join VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING RETURNING 1"
         ),
-        false => sql!("DELETE FROM pricing.declared_join j WHERE (j.*) = ($1, $2, $3, $4) RETURNING 1"),
+        false => {
+            sql!("DELETE FROM pricing.declared_join j WHERE (j.*) = ($1, $2, $3, $4) RETURNING 1")
+        }
     };
     let ids = [0, 1].map(|side| enroll(members[side], &columns[side]));
-    let params =
-        [Param::Int(members[0].id), Param::Ints(&ids[0]), Param::Int(members[1].id), Param::Ints(&ids[1])];
+    let params = [
+        Param::Int(members[0].id),
+        Param::Ints(&ids[0]),
+        Param::Int(members[1].id),
+        Param::Ints(&ids[1]),
+    ];
     !write_returning(&change, &params, |_| ()).is_empty()
 }
 
@@ -318,9 +355,14 @@ pub fn edges(members: &[i32]) -> Vec<(Link, f64)> {
         links = links_in(sql!("pricing.join_edge"), sql!(", j.origin, j.informativeness"))
     );
     query.with(&[Param::Ints(members)]).map(|row| {
-        let origin =
-            Origin::NAMES.iter().position(|name| *name == row.text(4)).expect("the catalog checks it");
-        (Link::from_row(row, [Origin::Declared, Origin::ForeignKey, Origin::Name][origin]), row.double(5))
+        let origin = Origin::NAMES
+            .iter()
+            .position(|name| *name == row.text(4))
+            .expect("the catalog checks it");
+        (
+            Link::from_row(row, [Origin::Declared, Origin::ForeignKey, Origin::Name][origin]),
+            row.double(5),
+        )
     })
 }
 
@@ -335,7 +377,9 @@ pub fn clear_edges(dataset: &Dataset) {
 pub fn save_edge(members: [&Member; 2], link: &Link, informativeness: f64) {
     let ids = [0, 1].map(|side| enroll(members[side], &link.columns[side]));
     write(
-        &sql!("INSERT INTO pricing.join_edge VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT DO NOTHING"),
+        &sql!(
+            "INSERT INTO pricing.join_edge VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT DO NOTHING"
+        ),
         &[
             Param::Int(members[0].id),
             Param::Ints(&ids[0]),

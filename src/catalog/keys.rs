@@ -4,17 +4,23 @@ use crate::pg::{Oid, Param, Sql, Table};
 
 /// The table `$1` and its partitions, as `relid`.
 pub fn family() -> Sql {
-    sql!("(SELECT $1::oid UNION SELECT relid::oid FROM pg_partition_tree($1::regclass)) AS family (relid)")
+    sql!(
+        "(SELECT $1::oid UNION SELECT relid::oid FROM pg_partition_tree($1::regclass)) AS family (relid)"
+    )
 }
 
 pub fn has_foreign_partitions(table: &Table) -> bool {
-    let query = sql!("SELECT FROM {family} JOIN pg_foreign_table ON ftrelid = relid", family = family());
+    let query =
+        sql!("SELECT FROM {family} JOIN pg_foreign_table ON ftrelid = relid", family = family());
     table.is_partitioned() && query.with(&[Param::Oid(table.oid)]).has_rows()
 }
 
 /// The positions of the table's primary key, which is empty if it has none.
 pub fn primary_key(table: &Table) -> Vec<usize> {
-    positions(table, &sql!("SELECT conkey::int[] FROM pg_constraint WHERE conrelid = $1 AND contype = 'p'"))
+    positions(
+        table,
+        &sql!("SELECT conkey::int[] FROM pg_constraint WHERE conrelid = $1 AND contype = 'p'"),
+    )
 }
 
 /// The columns that tell which row an updated row was: the primary key, or else
@@ -25,7 +31,8 @@ pub fn row_key(table: &Table) -> Vec<usize> {
          ORDER BY contype, conkey"
     );
     let keys = query.with(&[Param::Oid(table.oid)]).map(|row| numbered(table, &row.ints(0)));
-    let has_no_nulls = |key: &Vec<usize>| key.iter().all(|position| table.attributes[*position].not_null);
+    let has_no_nulls =
+        |key: &Vec<usize>| key.iter().all(|position| table.attributes[*position].not_null);
     keys.into_iter().find(has_no_nulls).unwrap_or_default()
 }
 
@@ -50,7 +57,10 @@ pub fn positions_of(table: &Sql, numbers: &Sql) -> Sql {
 }
 
 fn positions(table: &Table, numbers: &Sql) -> Vec<usize> {
-    numbered(table, &numbers.with(&[Param::Oid(table.oid)]).first(|row| row.ints(0)).unwrap_or_default())
+    numbered(
+        table,
+        &numbers.with(&[Param::Oid(table.oid)]).first(|row| row.ints(0)).unwrap_or_default(),
+    )
 }
 
 fn numbered(table: &Table, numbers: &[i32]) -> Vec<usize> {

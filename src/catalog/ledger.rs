@@ -14,13 +14,15 @@ impl PurchaseId {
 
     /// Whether some transaction has taken this id, whatever became of it.
     pub fn is_taken(self) -> bool {
-        let query = sql!("SELECT is_called AND $1 BETWEEN 1 AND last_value FROM pricing.purchase_id_seq");
+        let query =
+            sql!("SELECT is_called AND $1 BETWEEN 1 AND last_value FROM pricing.purchase_id_seq");
         query.with(&[self.param()]).only(|row| row.bool(0))
     }
 
     /// The buyer, and whether this transaction made the purchase.
     pub fn find(self) -> Option<(Party, bool)> {
-        let query = sql!("SELECT buyer, pricing.is_pending(xmin) FROM pricing.purchase WHERE id = $1");
+        let query =
+            sql!("SELECT buyer, pricing.is_pending(xmin) FROM pricing.purchase WHERE id = $1");
         query.with(&[self.param()]).first(|row| (Party(row.int(0)), row.bool(1)))
     }
 
@@ -88,7 +90,12 @@ pub fn record_purchase(
 }
 
 /// Gives back up to `amount` of what a dataset earned from a purchase, and returns how much that was.
-pub fn record_refund(account: &Account, id: PurchaseId, dataset: &Dataset, amount: Amount) -> Amount {
+pub fn record_refund(
+    account: &Account,
+    id: PurchaseId,
+    dataset: &Dataset,
+    amount: Amount,
+) -> Amount {
     let query = sql!(
         "SELECT party, amount FROM pricing.entry WHERE purchase = $1 AND book = 'revenue' AND kind = 'purchase' AND dataset = $2"
     );

@@ -25,6 +25,10 @@ pub fn write(statement: &Sql, params: &[Param]) {
     write_returning(statement, params, |_| ());
 }
 
-pub fn write_returning<T>(statement: &Sql, params: &[Param], convert: impl FnMut(Row) -> T) -> Vec<T> {
+pub fn write_returning<T>(
+    statement: &Sql,
+    params: &[Param],
+    convert: impl FnMut(Row) -> T,
+) -> Vec<T> {
     without_rights(|| Role::extension_owner().run(|| statement.with(params).returning(convert)))
 }

@@ -16,9 +16,18 @@ pub struct Header {
 
 impl Header {
     /// `chunks` has a number and the cells of each. One statement stores them, since a buyer can count statements.
-    pub fn save(&self, purchase: PurchaseId, buyer: Party, chunks: &Stage, private_query: Option<&str>) {
+    pub fn save(
+        &self,
+        purchase: PurchaseId,
+        buyer: Party,
+        chunks: &Stage,
+        private_query: Option<&str>,
+    ) {
         write(
-            &sql!("INSERT INTO pricing.answer_chunk SELECT $1, * FROM {chunks}", chunks = chunks.name()),
+            &sql!(
+                "INSERT INTO pricing.answer_chunk SELECT $1, * FROM {chunks}",
+                chunks = chunks.name()
+            ),
             &[purchase.param()],
         );
         write(
@@ -45,9 +54,15 @@ impl Header {
              WHERE purchase = $1 AND expires_at > statement_timestamp()"
         );
         query.with(&[purchase.param()]).first(|row| {
-            let [names, types] = [0, 1].map(|column| row.texts(column).into_iter().flatten().collect());
+            let [names, types] =
+                [0, 1].map(|column| row.texts(column).into_iter().flatten().collect());
             // Release 0.1.0 stored a name twice if the query had it twice.
-            Self { names: unique_names(names), types, as_json: row.ints(2), is_failure: row.bool(3) }
+            Self {
+                names: unique_names(names),
+                types,
+                as_json: row.ints(2),
+                is_failure: row.bool(3),
+            }
         })
     }
 }

@@ -34,9 +34,15 @@ fn is_watching() -> Sql {
 /// a crash, and neither a subscriber, a write through a parent nor one on a shard fires them.
 fn signature(member: &Member) -> Sql {
     // Renaming a label changes the values that have it.
-    let types = member.table.attributes.iter().map(|column| column.ty.element().unwrap_or(column.ty).base());
-    let enums: Vec<Sql> =
-        types.filter(|ty| ty.is_enum()).map(|ty| sql!("pg_typeof({null})", null = ty.null())).collect();
+    let types = member
+        .table
+        .attributes
+        .iter()
+        .map(|column| column.ty.element().unwrap_or(column.ty).base());
+    let enums: Vec<Sql> = types
+        .filter(|ty| ty.is_enum())
+        .map(|ty| sql!("pg_typeof({null})", null = ty.null()))
+        .collect();
     let has_enums = !enums.is_empty();
     sql!(
         "(SELECT CASE WHEN bool_and(c.relpersistence = 'p' AND t.xmin IS NOT NULL
@@ -134,8 +140,9 @@ pub fn marking<T>(dataset: &Dataset, work: impl FnOnce(Vec<Mark>) -> T) -> T {
     let generation =
         write_returning(&sql!("SELECT nextval('pricing.generation')"), &[], |row| row.bigint(0))[0];
     let has_writers = |member: &Member| {
-        let tables: Vec<Oid> =
-            sql!("SELECT relid FROM {family}", family = family()).with(&params(member)).map(|row| row.oid(0));
+        let tables: Vec<Oid> = sql!("SELECT relid FROM {family}", family = family())
+            .with(&params(member))
+            .map(|row| row.oid(0));
         snapshot_is_fixed() || !tables.into_iter().all(has_no_writers)
     };
     let busy: Vec<bool> = dataset.members.iter().map(has_writers).collect();
@@ -156,7 +163,9 @@ pub fn marking<T>(dataset: &Dataset, work: impl FnOnce(Vec<Mark>) -> T) -> T {
 pub fn restart<T>(dataset: &Dataset, store: impl FnOnce(Vec<Writes>) -> T) -> T {
     marking(dataset, |marks| {
         let before = dataset.members.iter().map(|member| writes(dataset, member)).collect();
-        for (member, Mark { generation, signature, has_writers }) in dataset.members.iter().zip(marks) {
+        for (member, Mark { generation, signature, has_writers }) in
+            dataset.members.iter().zip(marks)
+        {
             write(
                 &sql!(
                     "WITH forgotten AS (DELETE FROM pricing.write WHERE member = $1 AND generation < $2 RETURNING generation),
@@ -179,8 +188,11 @@ pub fn since_sample(member: &Member) -> Option<&'static str> {
          FROM pricing.sample s WHERE member = $2",
         signature = signature(member),
     );
-    let reasons =
-        ["it was written to", "its writes cannot be noticed", "it was altered, rewritten or restored"];
+    let reasons = [
+        "it was written to",
+        "its writes cannot be noticed",
+        "it was altered, rewritten or restored",
+    ];
     query
         .with(&params(member))
         .first(|row| (0..3).find(|reason| row.bool(*reason)))

@@ -3,7 +3,8 @@
 use crate::catalog::{Dataset, Member, Party, watch};
 use crate::models;
 use crate::pg::{
-    Function, Oid, Result, Role, SqlState, Table, Volatility, notice, pinned, with_new_snapshot,
+    Function, Oid, Result, Role, SqlState, Table, Volatility, notice, with_fixed_settings,
+    with_new_snapshot,
 };
 use crate::query::unique;
 
@@ -16,8 +17,10 @@ pub fn create(name: &str, tables: &[Oid]) -> Result<()> {
             "a dataset's name must have 1 to {LONGEST_NAME} characters, not all blank"
         )));
     }
-    let tables: Vec<Table> = unique(tables).into_iter().map(|oid| sellable(*oid)).collect::<Result<_>>()?;
-    let first = tables.first().ok_or_else(|| invalid("a dataset needs at least one table".into()))?;
+    let tables: Vec<Table> =
+        unique(tables).into_iter().map(|oid| sellable(*oid)).collect::<Result<_>>()?;
+    let first =
+        tables.first().ok_or_else(|| invalid("a dataset needs at least one table".into()))?;
     if let Some(other) = tables.iter().find(|table| table.owner != first.owner) {
         return Err(invalid(format!("tables {first} and {other} have different owners"))
             .detail("A dataset has one seller."));
@@ -42,7 +45,9 @@ fn sellable(oid: Oid) -> Result<Table> {
             .hint("Queries may read views over a dataset's tables."));
     }
     if table.is_partition {
-        return Err(invalid(format!("{table} is a partition")).hint("Put its partitioned table on sale."));
+        return Err(
+            invalid(format!("{table} is a partition")).hint("Put its partitioned table on sale.")
+        );
     }
     if table.is_temporary || table.is_system() || table.name().as_str().starts_with("pricing.") {
         return Err(invalid(format!("{table} is a temporary table or part of a catalog")));
@@ -60,27 +65,31 @@ pub fn owned(name: &str) -> Result<Dataset> {
 pub fn require_seller(dataset: &Dataset) -> Result<()> {
     match dataset.is_sold_by(Role::current()) {
         true => Ok(()),
-        false => {
-            Err(SqlState::NotAllowed.error(format!("must be the seller of dataset \"{}\"", dataset.name)))
-        }
+        false => Err(SqlState::NotAllowed
+            .error(format!("must be the seller of dataset \"{}\"", dataset.name))),
     }
 }
 
 /// Changes a dataset of the caller's, one change at a time.
 pub fn change<T>(name: &str, work: impl FnOnce(&Dataset) -> Result<T>) -> Result<T> {
-    pinned(|| {
+    with_fixed_settings(|| {
         with_new_snapshot(|| owned(name))?.lock();
         with_new_snapshot(|| work(&owned(name)?))
     })
 }
 
 /// Changes the dataset that a table of the caller's is in.
-pub fn change_table<T>(relation: Oid, work: impl FnOnce(&Dataset, &Member) -> Result<T>) -> Result<T> {
+pub fn change_table<T>(
+    relation: Oid,
+    work: impl FnOnce(&Dataset, &Member) -> Result<T>,
+) -> Result<T> {
     let invalid = |message: String| SqlState::InvalidArgument.error(message);
-    let table = Table::open(relation)
-        .ok_or_else(|| invalid(format!("relation with OID {} does not exist", relation.to_u32())))?;
+    let table = Table::open(relation).ok_or_else(|| {
+        invalid(format!("relation with OID {} does not exist", relation.to_u32()))
+    })?;
     let missing = || invalid(format!("{table} is not in a dataset"));
-    let dataset = pinned(|| with_new_snapshot(|| Dataset::containing(relation)))?.ok_or_else(missing)?;
+    let dataset = with_fixed_settings(|| with_new_snapshot(|| Dataset::containing(relation)))?
+        .ok_or_else(missing)?;
     change(&dataset.name, |dataset| work(dataset, dataset.member(relation).ok_or_else(missing)?))
 }
 
@@ -97,8 +106,10 @@ pub fn drop(name: &str) -> Result<()> {
 pub fn set_allowed(name: &str, buyer: Role, is_allowed: bool) -> Result<()> {
     change(name, |dataset| {
         dataset.set_allowed(Party::enroll(buyer), is_allowed);
-        if let Some(hidden) =
-            dataset.members.iter().find(|member| is_allowed && !buyer.can_use_schema_of(member.table.oid))
+        if let Some(hidden) = dataset
+            .members
+            .iter()
+            .find(|member| is_allowed && !buyer.can_use_schema_of(member.table.oid))
         {
             notice(format!("{buyer} cannot name {} without USAGE on its schema", hidden.table));
         }
@@ -116,7 +127,9 @@ pub fn set_admitted(name: &str, function: &Function, is_admitted: bool) -> Resul
         }
         if is_admitted && function.owner != seller && !function.owner.is_superuser() {
             return Err(SqlState::NotAllowed
-                .error(format!("function {signature} is neither the seller's own nor a superuser's"))
+                .error(format!(
+                    "function {signature} is neither the seller's own nor a superuser's"
+                ))
                 .detail(format!("{} could replace it.", function.owner)));
         }
         if is_admitted && function.volatility == Volatility::Volatile {

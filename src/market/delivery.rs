@@ -5,7 +5,8 @@ use crate::catalog::Party;
 use crate::catalog::ledger::PurchaseId;
 use crate::catalog::stored_answer::{self, Header};
 use crate::pg::{
-    Cell, Parser, Result, ResultSet, Role, Sql, SqlState, Stage, Type, check_interrupts, pinned, portable,
+    Cell, Parser, Result, ResultSet, Role, Sql, SqlState, Stage, Type, check_interrupts, portable,
+    with_fixed_settings,
 };
 
 /// Whether the caller's purchase was made by this transaction.
@@ -15,10 +16,14 @@ fn is_pending(purchase: PurchaseId) -> Result<bool> {
         Some((buyer, is_pending)) if caller.is_superuser() || Party::of(caller) == Some(buyer) => {
             Ok(is_pending)
         }
-        Some(_) => Err(SqlState::NotAllowed.error(format!("purchase {id} belongs to another role"))),
-        None if purchase.is_taken() => Err(SqlState::WrongState
-            .error(format!("purchase {id} has not committed"))
-            .detail("It is in progress, was rolled back, or is newer than this transaction's snapshot.")),
+        Some(_) => {
+            Err(SqlState::NotAllowed.error(format!("purchase {id} belongs to another role")))
+        }
+        None if purchase.is_taken() => {
+            Err(SqlState::WrongState.error(format!("purchase {id} has not committed")).detail(
+                "It is in progress, was rolled back, or is newer than this transaction's snapshot.",
+            ))
+        }
         None => Err(SqlState::InvalidArgument.error(format!("purchase {id} does not exist"))),
     }
 }
@@ -35,7 +40,9 @@ pub(super) fn deliverable(purchase: PurchaseId) -> Result<Header> {
             .error(format!("the answer of purchase {id} was discarded or has expired"))
             .hint("Buy the query again: you pay only for what has changed.")),
         Some(header) if header.is_failure => Err(SqlState::FailedQuery
-            .error(format!("the query of purchase {id} fails on the data, or needs what is not for sale"))
+            .error(format!(
+                "the query of purchase {id} fails on the data, or needs what is not for sale"
+            ))
             .detail("That it fails is the answer that was bought.")),
         Some(header) => Ok(header),
     }
@@ -43,7 +50,7 @@ pub(super) fn deliverable(purchase: PurchaseId) -> Result<Header> {
 
 /// Reads each value as the type that the caller declares for its column.
 pub fn rows(purchase: PurchaseId, result: &mut ResultSet) -> Result<()> {
-    pinned(|| {
+    with_fixed_settings(|| {
         let header = deliverable(purchase)?;
         if result.types().len() != header.names.len() {
             let columns = header
@@ -79,21 +86,22 @@ pub fn rows(purchase: PurchaseId, result: &mut ResultSet) -> Result<()> {
 }
 
 pub fn json(purchase: PurchaseId, result: &mut ResultSet) -> Result<()> {
-    pinned(|| {
+    with_fixed_settings(|| {
         let Header { names, types, as_json, .. } = deliverable(purchase)?;
         // Where in a packed row each column is to be read, and as what.
-        let source =
-            |(position, ty): (usize, &String)| match as_json.iter().position(|p| *p as usize == position) {
-                Some(index) => (names.len() + index, Type::JSON),
-                None => (position, Type::named(ty)),
-            };
+        let source = |(position, ty): (usize, &String)| match as_json
+            .iter()
+            .position(|p| *p as usize == position)
+        {
+            Some(index) => (names.len() + index, Type::JSON),
+            None => (position, Type::named(ty)),
+        };
         let sources: Vec<(usize, Type)> = types.iter().enumerate().map(source).collect();
         let mut parsers: Vec<Parser> = sources.iter().map(|(_, ty)| Parser::of(*ty)).collect();
-        let named = Sql::list(
-            (1..)
-                .zip(&names)
-                .map(|(i, name): (i32, _)| sql!("f{i} AS {name}", i, name = Sql::identifier(name))),
-        );
+        let named =
+            Sql::list((1..).zip(&names).map(|(i, name): (i32, _)| {
+                sql!("f{i} AS {name}", i, name = Sql::identifier(name))
+            }));
         stored_answer::for_each_chunk(purchase, |chunk| {
             let mut stage = Stage::new(sources.iter().map(|(_, ty)| *ty));
             portable(|| {
@@ -106,9 +114,13 @@ pub fn json(purchase: PurchaseId, result: &mut ResultSet) -> Result<()> {
                     );
                 }
             });
-            sql!("SELECT to_json(r.*) FROM (SELECT {named} FROM {stage}) r", named, stage = stage.name())
-                .statement()
-                .for_each(|row| result.push(row.cells(0..)));
+            sql!(
+                "SELECT to_json(r.*) FROM (SELECT {named} FROM {stage}) r",
+                named,
+                stage = stage.name()
+            )
+            .statement()
+            .for_each(|row| result.push(row.cells(0..)));
         });
         Ok(())
     })
@@ -121,5 +133,5 @@ pub fn buyer_of(purchase: PurchaseId) -> Result<Option<Party>> {
 }
 
 pub fn discard(purchase: PurchaseId) -> Result<()> {
-    pinned(|| is_pending(purchase).map(|_| stored_answer::discard(purchase)))
+    with_fixed_settings(|| is_pending(purchase).map(|_| stored_answer::discard(purchase)))
 }

@@ -5,8 +5,8 @@ use crate::catalog::domain::{self, Domain};
 use crate::catalog::keys::related_tables;
 use crate::models;
 use crate::pg::{
-    Attribute, Cell, Error, Oid, Param, Parser, Result, Rights, Sql, SqlState, Stage, Table, Type, attempt,
-    portable,
+    Attribute, Cell, Error, Oid, Param, Parser, Result, Rights, Sql, SqlState, Stage, Table, Type,
+    attempt, portable,
 };
 
 /// Declares a column's domain or, without one, goes back to the values present.
@@ -15,10 +15,13 @@ pub fn set(relation: Oid, name: &str, domain: Option<Domain>) -> Result<()> {
         let (table, position) = (&member.table, member.table.require_column(name)?);
         let attribute = &table.attributes[position];
         if !attribute.assignable {
-            return Err(SqlState::InvalidArgument.error(format!("column \"{name}\" of {table} is generated")));
+            return Err(SqlState::InvalidArgument
+                .error(format!("column \"{name}\" of {table} is generated")));
         }
         let as_seller = Rights::of_seller(table.owner, related_tables(table));
-        let domain = domain.map(|domain| as_seller.run(|| checked(table, attribute, &domain))).transpose()?;
+        let domain = domain
+            .map(|domain| as_seller.run(|| checked(table, attribute, &domain)))
+            .transpose()?;
         domain::save(member, position, domain.as_ref());
         models::chosen_for(dataset).map_or(Ok(()), |model| model.apply_domains(dataset))
     })
@@ -30,7 +33,10 @@ fn checked(table: &Table, attribute: &Attribute, domain: &Domain) -> Result<Doma
     let rejected = |text: Option<&str>, reason: String| -> Error {
         let value = text.map_or("NULL".into(), |text| format!("\"{text}\""));
         SqlState::InvalidArgument
-            .error(format!("column \"{}\" of {table} cannot have the value {value}", attribute.name))
+            .error(format!(
+                "column \"{}\" of {table} cannot have the value {value}",
+                attribute.name
+            ))
             .detail(reason)
     };
     let mut parser = Parser::of(attribute.ty);
@@ -40,8 +46,8 @@ fn checked(table: &Table, attribute: &Attribute, domain: &Domain) -> Result<Doma
         if text.is_none() && attribute.not_null {
             return Err(rejected(None, "It is declared NOT NULL.".into()));
         }
-        let value =
-            attempt(|| parser.parse(*text).to_value()).map_err(|error| rejected(*text, error.message))?;
+        let value = attempt(|| parser.parse(*text).to_value())
+            .map_err(|error| rejected(*text, error.message))?;
         stage.push([Cell::int(index), value.cell()]);
         printed.push(portable(|| value.cell().text()));
     }
@@ -60,7 +66,10 @@ fn checked(table: &Table, attribute: &Attribute, domain: &Domain) -> Result<Doma
             (0..texts.len() as i32).find(|index| !matches!(first_broken(*index, *index), Ok(None)))
         });
         if let Some(index) = broken {
-            return Err(rejected(texts[index as usize], format!("It violates constraint \"{constraint}\".")));
+            return Err(rejected(
+                texts[index as usize],
+                format!("It violates constraint \"{constraint}\"."),
+            ));
         }
     }
     if let [Some(low), Some(high)] = texts[..]
@@ -89,7 +98,11 @@ fn checked(table: &Table, attribute: &Attribute, domain: &Domain) -> Result<Doma
 }
 
 /// The constraints on this column alone, each with the condition that `staged.f2` breaks it.
-fn own_constraints(table: &Table, attribute: &Attribute, with_foreign_keys: bool) -> Vec<(String, Sql)> {
+fn own_constraints(
+    table: &Table,
+    attribute: &Attribute,
+    with_foreign_keys: bool,
+) -> Vec<(String, Sql)> {
     let query = sql!(
         "SELECT conname, CASE contype
              WHEN 'c' THEN format('(SELECT NOT (%s) FROM (SELECT staged.f2 AS %I) AS checked)', pg_get_expr(conbin, conrelid), $3)

@@ -9,9 +9,10 @@ use crate::catalog::{Amount, Dataset};
 use crate::models::{self, Basis, Customer, Detail, Item, Listing, Model, Pricer};
 use crate::pg::analyze::{Analysis, analyze};
 use crate::pg::{
-    Error, Result, Role, SqlState, Table, log, pinned, settings, with_latest_snapshot, withholding_values,
+    Error, Result, Role, SqlState, Table, log, settings, with_fixed_settings, with_latest_snapshot,
+    withholding_values,
 };
-use crate::query::{Answer, Refusal, admit, lower, unique};
+use crate::query::{LoweredQuery, Refusal, admit, lower, unique};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
@@ -40,10 +41,12 @@ pub struct Order {
 impl Order {
     pub fn admit(queries: &[String], purpose: Purpose) -> Result<Self> {
         settings::BUNDLE_SIZE.check(queries.len(), "the bundle", "queries")?;
-        let queries: Vec<Analysis> = queries.iter().map(|query| analyze(query)).collect::<Result<_>>()?;
+        let queries: Vec<Analysis> =
+            queries.iter().map(|query| analyze(query)).collect::<Result<_>>()?;
         let caller = Role::current();
-        let tables: Vec<Rc<Table>> = queries.iter().flat_map(|query| query.tables.clone()).collect();
-        pinned(|| {
+        let tables: Vec<Rc<Table>> =
+            queries.iter().flat_map(|query| query.tables.clone()).collect();
+        with_fixed_settings(|| {
             let mut datasets = datasets_of(&tables, caller)?;
             let needs_ceilings = check_access(&datasets, &tables, caller, purpose)?;
             datasets.sort_by_key(|dataset| dataset.id);
@@ -51,30 +54,39 @@ impl Order {
             let sellers = unique(datasets.iter().map(Dataset::seller).collect::<Result<Vec<_>>>()?);
             let vetted = Vetted::check(&queries, &datasets, &sellers, caller)?;
             let sees_data = tables.iter().all(|table| caller.can_select(table.oid));
-            Ok(Self { queries, datasets, model, sellers, caller, vetted, sees_data, needs_ceilings })
+            Ok(Self {
+                queries,
+                datasets,
+                model,
+                sellers,
+                caller,
+                vetted,
+                sees_data,
+                needs_ceilings,
+            })
         })
     }
 
     /// Runs `work` on the lowered queries. It reads the tables with their owners'
     /// rights, and runs as their seller or, if there are several, as nobody.
-    pub fn run<T>(&self, work: impl FnOnce(&[Answer]) -> Result<T>) -> Result<T> {
-        pinned(|| {
+    pub fn run<T>(&self, work: impl FnOnce(&[LoweredQuery]) -> Result<T>) -> Result<T> {
+        with_fixed_settings(|| {
             self.vetted.run(|| {
-                let refuse = |construct: &str| models::refusal(self.model, &self.datasets[0], construct);
+                let refuse =
+                    |construct: &str| models::refusal(self.model, &self.datasets[0], construct);
                 let refusal = (!self.model.prices_negation()).then_some(&refuse as Refusal);
-                let answers = self
+                let bundle = self
                     .queries
                     .iter()
                     .map(|analysis| lower(&analysis.query, refusal))
                     .collect::<Result<Vec<_>>>()?;
-                answers.iter().for_each(|answer| log::note("plan", &answer.plan));
+                bundle.iter().for_each(|lowered| log::note("plan", &lowered.plan));
                 if self.sellers.len() > 1 {
-                    self.queries
-                        .iter()
-                        .zip(&answers)
-                        .try_for_each(|(query, answer)| admit::check_across_sellers(query, &answer.plan))?;
+                    self.queries.iter().zip(&bundle).try_for_each(|(query, lowered)| {
+                        admit::check_across_sellers(query, &lowered.plan)
+                    })?;
                 }
-                if self.sees_data { work(&answers) } else { withholding_values(|| work(&answers)) }
+                if self.sees_data { work(&bundle) } else { withholding_values(|| work(&bundle)) }
             })
         })
     }
@@ -98,7 +110,9 @@ impl Order {
     /// The parts of the list price.
     pub fn explain(&self) -> Result<Vec<Item>> {
         let detail = match self.sees_data {
-            true if self.datasets.iter().all(|dataset| dataset.is_sold_by(self.caller)) => Detail::Seller,
+            true if self.datasets.iter().all(|dataset| dataset.is_sold_by(self.caller)) => {
+                Detail::Seller
+            }
             true => Detail::Data,
             false => Detail::Summary,
         };
@@ -112,7 +126,7 @@ impl Order {
             .iter()
             .zip(self.listings(Detail::Shares)?)
             .map(|(dataset, listing)| (dataset, listing.share));
-        Ok(pinned(|| {
+        Ok(with_fixed_settings(|| {
             shares
                 .filter(|(dataset, _)| is_operator(self.caller) || dataset.is_sold_by(self.caller))
                 .collect()
@@ -120,10 +134,12 @@ impl Order {
     }
 
     fn listings(&self, detail: Detail) -> Result<Vec<Listing>> {
-        self.run(|answers| {
-            let pricer = self.model.open(&self.datasets, Customer { role: self.caller, is_buying: false })?;
+        self.run(|bundle| {
+            let pricer = self
+                .model
+                .open(&self.datasets, Customer { role: self.caller, is_buying: false })?;
             let basis = if self.needs_ceilings { Basis::Ceiling } else { Basis::Exact };
-            let mut listings = pricer.list_prices(answers, basis, detail)?;
+            let mut listings = pricer.list_prices(bundle, basis, detail)?;
             for ((dataset, min_price), listing) in
                 self.datasets.iter().zip(self.min_prices(&*pricer)).zip(&mut listings)
             {
@@ -150,7 +166,9 @@ fn datasets_of(tables: &[Rc<Table>], caller: Role) -> Result<Vec<Dataset>> {
         let is_filtered = |role: &Role| role.is_under_row_security(table.oid);
         if let Some(role) = [caller, table.owner].into_iter().find(is_filtered) {
             return Err(SqlState::NotAllowed
-                .error(format!("{table} cannot be priced, since its row-level security applies to {role}"))
+                .error(format!(
+                    "{table} cannot be priced, since its row-level security applies to {role}"
+                ))
                 .detail("A price and an answer cover all of a table's rows."));
         }
         if !datasets.iter().any(|dataset| dataset.member(table.oid).is_some()) {
@@ -161,7 +179,12 @@ fn datasets_of(tables: &[Rc<Table>], caller: Role) -> Result<Vec<Dataset>> {
 }
 
 /// Refuses a caller who may not ask this of the datasets. Says whether they get to see only ceilings.
-fn check_access(datasets: &[Dataset], tables: &[Rc<Table>], caller: Role, purpose: Purpose) -> Result<bool> {
+fn check_access(
+    datasets: &[Dataset],
+    tables: &[Rc<Table>],
+    caller: Role,
+    purpose: Purpose,
+) -> Result<bool> {
     if purpose == Purpose::Selling {
         return datasets.iter().try_for_each(require_seller).map(|()| false);
     }

@@ -9,7 +9,9 @@ use crate::catalog::stored_answer::Header;
 use crate::pg::settings::ANSWER_SIZE;
 use crate::pg::{Cell, Sql, Stage, Type, Value, as_sellers_code, portable};
 use crate::query::compare::printed;
-use crate::query::{Answer, Column, Op, Plan, Render, SortKey, Tables, order_by, select_from};
+use crate::query::{
+    Column, LoweredQuery, Op, Plan, Render, SortKey, Tables, order_by, select_from,
+};
 
 const CHUNK_BYTES: usize = 1 << 20;
 /// What a row counts as at least, which is about what it takes in a temporary file.
@@ -41,7 +43,7 @@ impl Packed {
 }
 
 pub struct Packer<'a> {
-    pub answer: &'a Answer,
+    pub lowered: &'a LoweredQuery,
     /// Numbers lose their trailing zeros and the sign of a zero.
     pub normalizes_numbers: bool,
     /// `to_json` may call a cast of the seller's.
@@ -50,14 +52,16 @@ pub struct Packer<'a> {
 
 impl Packer<'_> {
     pub fn header(&self) -> Header {
-        let columns = &self.answer.columns;
+        let columns = &self.lowered.columns;
         // Only the simplest types are sure to exist, and to read their own text, when the answer is delivered.
         let is_simple = |ty: Type| ty.is_builtin() && ty.is_sortable();
         Header {
             names: columns.iter().map(|(name, _)| name.clone()).collect(),
             types: columns
                 .iter()
-                .map(|(_, c)| if c.ty.is_anonymous() { Type::TEXT } else { c.ty }.name().to_string())
+                .map(|(_, c)| {
+                    if c.ty.is_anonymous() { Type::TEXT } else { c.ty }.name().to_string()
+                })
                 .collect(),
             as_json: (0..)
                 .zip(columns)
@@ -77,25 +81,27 @@ impl Packer<'_> {
 
     /// A sort returns nothing until it has all rows, so an answer that the planner expects to be too large is counted first.
     fn check_rows_to_sort(&self) {
-        let (rows, most) = (Tables.answer(self.answer, false), ANSWER_SIZE.get() / LEAST_ROW_BYTES);
+        let (rows, most) =
+            (Tables.whole_query(self.lowered, false), ANSWER_SIZE.get() / LEAST_ROW_BYTES);
         if rows.statement().estimate().rows > most as f64 {
-            let count = sql!("SELECT count(*) FROM ({rows} LIMIT {most} + 1) AS counted", rows, most);
+            let count =
+                sql!("SELECT count(*) FROM ({rows} LIMIT {most} + 1) AS counted", rows, most);
             check_size(count.statement().only(|row| row.bigint(0)) as usize * LEAST_ROW_BYTES);
         }
     }
 
     /// Hands over the chunks in order, and returns a digest of them all.
     pub fn pack(&self, mut visit: impl FnMut(&[u8])) -> Digest {
-        let columns: Vec<Column> = self.answer.outputs().into_iter().map(Column::twin).collect();
+        let columns: Vec<Column> = self.lowered.outputs().into_iter().map(Column::twin).collect();
         // Staged first, since the query runs under the buyer's settings and its rows are printed under ours.
         let mut stage = Stage::new(columns.iter().map(|column| column.ty));
-        let (is_sorted, mut least_size) = (self.answer.is_sequence, 0);
+        let (is_sorted, mut least_size) = (self.lowered.is_sequence, 0);
         if is_sorted {
             self.check_rows_to_sort();
         }
-        Tables.answer(self.answer, is_sorted).statement().for_each(|row| {
-            least_size +=
-                LEAST_ROW_BYTES + row.cells(0..).iter().map(|cell| cell.bytes().len()).sum::<usize>();
+        Tables.whole_query(self.lowered, is_sorted).statement().for_each(|row| {
+            least_size += LEAST_ROW_BYTES
+                + row.cells(0..).iter().map(|cell| cell.bytes().len()).sum::<usize>();
             check_size(least_size);
             stage.push(
                 row.cells(0..)
@@ -104,19 +110,27 @@ impl Packer<'_> {
             );
         });
         let as_json =
-            self.header().as_json.into_iter().map(|position| columns[position as usize]).map(|column| {
-                sql!(
-                    "to_json({value})",
-                    value = if self.may_cast || column.ty.element().unwrap_or(column.ty).base().is_builtin() {
-                        column.sql()
-                    } else {
-                        printed(column)
-                    }
-                )
-            });
+            self.header().as_json.into_iter().map(|position| columns[position as usize]).map(
+                |column| {
+                    sql!(
+                        "to_json({value})",
+                        value = if self.may_cast
+                            || column.ty.element().unwrap_or(column.ty).base().is_builtin()
+                        {
+                            column.sql()
+                        } else {
+                            printed(column)
+                        }
+                    )
+                },
+            );
         let rows = select_from(
             columns.iter().map(|column| column.sql()).chain(as_json),
-            [sql!("{stage} AS {alias}", stage = stage.name(), alias = Sql::alias(sql!("staged"), &columns))],
+            [sql!(
+                "{stage} AS {alias}",
+                stage = stage.name(),
+                alias = Sql::alias(sql!("staged"), &columns)
+            )],
             [],
         );
         let order = if is_sorted { Vec::new() } else { SortKey::total(&[], &columns) };
@@ -164,16 +178,20 @@ pub fn unpack(mut chunk: &[u8]) -> impl Iterator<Item = Vec<Option<&str>>> {
 }
 
 /// The same for every spelling of a query, and after its tables and columns are renamed.
-pub fn query_digest(answer: &Answer, datasets: &[Dataset]) -> Digest {
+pub fn query_digest(lowered: &LoweredQuery, datasets: &[Dataset]) -> Digest {
     struct ByPosition<'a>(&'a [Dataset]);
     impl Render for ByPosition<'_> {
         fn substitute(&mut self, plan: &Plan) -> Option<Sql> {
             let Op::Scan { table, columns } = &plan.op else { return None };
             let member = self.0.iter().find_map(|dataset| dataset.member(table.oid))?;
-            let named =
-                columns.iter().map(|(column, position)| sql!("{position} AS {column}", position, column));
+            let named = columns
+                .iter()
+                .map(|(column, position)| sql!("{position} AS {column}", position, column));
             Some(select_from(named, [sql!("{id}", id = member.id)], []))
         }
     }
-    Sha1::digest(ByPosition(datasets).answer(answer, answer.is_sequence).renumbered().as_str()).into()
+    Sha1::digest(
+        ByPosition(datasets).whole_query(lowered, lowered.is_sequence).renumbered().as_str(),
+    )
+    .into()
 }

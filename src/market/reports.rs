@@ -7,10 +7,11 @@ use crate::catalog::ledger::{self, PurchaseId, Revenue};
 use crate::catalog::stored_answer::{self, Header};
 use crate::catalog::{Amount, Dataset, Party};
 use crate::models;
-use crate::pg::{Error, Result, ResultSet, Role, SqlState, pinned, with_new_snapshot};
+use crate::pg::{Error, Result, ResultSet, Role, SqlState, with_fixed_settings, with_new_snapshot};
 
 /// The columns in which a refusal is stored.
-const REFUSAL: [(&str, &str); 3] = [("is_too_expensive", "boolean"), ("message", "text"), ("detail", "text")];
+const REFUSAL: [(&str, &str); 3] =
+    [("is_too_expensive", "boolean"), ("message", "text"), ("detail", "text")];
 
 pub enum Report {
     /// The names and types of the columns, and the rows as text.
@@ -43,10 +44,13 @@ pub fn sell(
                 ]],
             ),
         };
-        let (names, types) = columns.iter().map(|(name, ty)| (name.to_string(), ty.to_string())).unzip();
-        pinned(|| {
-            let (id, packed) =
-                (PurchaseId::next(), Packed::of_texts(Header { names, types, ..Header::default() }, rows));
+        let (names, types) =
+            columns.iter().map(|(name, ty)| (name.to_string(), ty.to_string())).unzip();
+        with_fixed_settings(|| {
+            let (id, packed) = (
+                PurchaseId::next(),
+                Packed::of_texts(Header { names, types, ..Header::default() }, rows),
+            );
             packed.header.save(id, account.buyer, &packed.chunks, None);
             let mut revenue = Vec::new();
             for (dataset, amount) in fees.iter().copied().filter(|(_, fee)| *fee > Amount::ZERO) {
@@ -62,10 +66,19 @@ pub fn sell(
 }
 
 /// Hands out the rows of a report with these columns, or raises its refusal.
-pub fn deliver(purchase: PurchaseId, columns: &[(&str, &str)], result: &mut ResultSet) -> Result<()> {
-    let header = pinned(|| delivery::deliverable(purchase))?;
+pub fn deliver(
+    purchase: PurchaseId,
+    columns: &[(&str, &str)],
+    result: &mut ResultSet,
+) -> Result<()> {
+    let header = with_fixed_settings(|| delivery::deliverable(purchase))?;
     let has = |columns: &[(&str, &str)]| {
-        header.names.iter().zip(&header.types).map(|(name, ty)| (&**name, &**ty)).eq(columns.iter().copied())
+        header
+            .names
+            .iter()
+            .zip(&header.types)
+            .map(|(name, ty)| (&**name, &**ty))
+            .eq(columns.iter().copied())
     };
     if has(columns) {
         return delivery::rows(purchase, result);
@@ -73,7 +86,7 @@ pub fn deliver(purchase: PurchaseId, columns: &[(&str, &str)], result: &mut Resu
     let mut error =
         SqlState::InvalidArgument.error(format!("purchase {} is not a recommendation", purchase.0));
     if has(&REFUSAL) {
-        pinned(|| {
+        with_fixed_settings(|| {
             stored_answer::for_each_chunk(purchase, |chunk| {
                 if let Some([Some(is_too_expensive), Some(message), Some(detail)]) =
                     super::packing::unpack(chunk).next().as_deref()

@@ -15,15 +15,15 @@ use crate::catalog::stored_answer::{self, Header};
 use crate::catalog::{Account, Amount, Dataset, Party};
 use crate::models::{Basis, Charge, Customer, Pricer};
 use crate::pg::{
-    Result, Role, SqlState, attempt_in_secret, is_restricted, pinned, snapshot_is_fixed,
-    with_latest_snapshot, with_new_snapshot,
+    Result, Role, SqlState, attempt_in_secret, is_restricted, snapshot_is_fixed,
+    with_fixed_settings, with_latest_snapshot, with_new_snapshot,
 };
-use crate::query::Answer;
+use crate::query::LoweredQuery;
 
 /// One query, about to be sold to one buyer.
 struct Sale<'a> {
     order: &'a Order,
-    answer: &'a Answer,
+    lowered: &'a LoweredQuery,
     pricer: Box<dyn Pricer + 'a>,
     buyer: Option<Party>,
     histories: Vec<Option<StoredHistory>>,
@@ -42,8 +42,8 @@ impl Order {
 
     /// What the caller would pay once they have bought the queries of the forecast, which this one joins.
     pub fn quote_after(&self, forecast: &mut Forecast) -> Result<Amount> {
-        self.run(|answers| {
-            let mut sale = Sale::open(self, &answers[0], Party::of(self.caller), false)?;
+        self.run(|bundle| {
+            let mut sale = Sale::open(self, &bundle[0], Party::of(self.caller), false)?;
             if sale.is_veiled() {
                 return Ok(sale.ceilings()?.into_iter().sum());
             }
@@ -53,10 +53,14 @@ impl Order {
                 }
             }
             let charges = sale.charges(Basis::Exact)?;
-            let answer_digest = sale.may_be_repeat(&charges).then(|| sale.packer(&charges).pack(|_| ()));
+            let answer_digest =
+                sale.may_be_repeat(&charges).then(|| sale.packer(&charges).pack(|_| ()));
             let amount = sale.amounts(&charges, answer_digest.as_ref()).into_iter().sum();
             forecast.0.extend(
-                self.datasets.iter().zip(charges).map(|(dataset, charge)| (dataset.id, charge.history)),
+                self.datasets
+                    .iter()
+                    .zip(charges)
+                    .map(|(dataset, charge)| (dataset.id, charge.history)),
             );
             Ok(amount)
         })
@@ -72,7 +76,7 @@ pub(super) fn open_account<'a>(
         // Within another purchase, both would spend the same funds.
         return Err(SqlState::NotAllowed.error("cannot buy within a security-restricted operation"));
     }
-    Ok(pinned(|| {
+    Ok(with_fixed_settings(|| {
         let account = Account::lock(with_new_snapshot(|| Party::enroll(buyer)));
         datasets.into_iter().for_each(Dataset::hold);
         account
@@ -90,17 +94,22 @@ pub fn buy(query: &str, max_price: Option<Amount>) -> Result<PurchaseId> {
         let order = admit()?;
         let is_outdated = |dataset: &&Dataset| {
             !intended.datasets.iter().any(|held| held.id == dataset.id)
-                || snapshot_is_fixed() && dataset.version() != with_latest_snapshot(|| dataset.version())
+                || snapshot_is_fixed()
+                    && dataset.version() != with_latest_snapshot(|| dataset.version())
         };
-        if let Some(dataset) = pinned(|| order.datasets.iter().find(is_outdated)) {
-            return Err(SqlState::Conflict
-                .error(format!("dataset \"{}\" was changed during this transaction", dataset.name)));
+        if let Some(dataset) = with_fixed_settings(|| order.datasets.iter().find(is_outdated)) {
+            return Err(SqlState::Conflict.error(format!(
+                "dataset \"{}\" was changed during this transaction",
+                dataset.name
+            )));
         }
-        order.run(|answers| {
-            let sale = Sale::open(&order, &answers[0], Some(account.buyer), true)?;
-            let check =
-                |price: Amount| check_funds(&account, price, max_price.map(|limit| ("max_price", limit)));
-            let sold = if sale.is_veiled() { sale.close_veiled(check)? } else { sale.close(check)? };
+        order.run(|bundle| {
+            let sale = Sale::open(&order, &bundle[0], Some(account.buyer), true)?;
+            let check = |price: Amount| {
+                check_funds(&account, price, max_price.map(|limit| ("max_price", limit)))
+            };
+            let sold =
+                if sale.is_veiled() { sale.close_veiled(check)? } else { sale.close(check)? };
             sale.record(&account, query, sold)
         })
     })
@@ -115,20 +124,32 @@ struct Sold {
 }
 
 impl<'a> Sale<'a> {
-    fn open(order: &'a Order, answer: &'a Answer, buyer: Option<Party>, is_buying: bool) -> Result<Self> {
+    fn open(
+        order: &'a Order,
+        lowered: &'a LoweredQuery,
+        buyer: Option<Party>,
+        is_buying: bool,
+    ) -> Result<Self> {
         Ok(Self {
             order,
-            answer,
-            pricer: order.model.open(&order.datasets, Customer { role: order.caller, is_buying })?,
+            lowered,
+            pricer: order
+                .model
+                .open(&order.datasets, Customer { role: order.caller, is_buying })?,
             buyer,
-            histories: order.datasets.iter().map(|dataset| history::load(dataset, buyer?)).collect(),
-            query_digest: packing::query_digest(answer, &order.datasets),
+            histories: order
+                .datasets
+                .iter()
+                .map(|dataset| history::load(dataset, buyer?))
+                .collect(),
+            query_digest: packing::query_digest(lowered, &order.datasets),
         })
     }
 
     /// An exact quote after a veiled purchase would show what that one disclosed.
     fn is_veiled(&self) -> bool {
-        self.order.needs_ceilings || self.histories.iter().flatten().any(|history| history.is_secret)
+        self.order.needs_ceilings
+            || self.histories.iter().flatten().any(|history| history.is_secret)
     }
 
     fn charges(&self, basis: Basis) -> Result<Vec<Charge>> {
@@ -138,9 +159,11 @@ impl<'a> Sale<'a> {
         let histories: Vec<Option<&[u8]>> = self
             .histories
             .iter()
-            .map(|history| history.as_ref().filter(|_| usable(history)).map(|history| &history.owned[..]))
+            .map(|history| {
+                history.as_ref().filter(|_| usable(history)).map(|history| &history.owned[..])
+            })
             .collect();
-        self.pricer.charges(std::slice::from_ref(self.answer), basis, &histories)
+        self.pricer.charges(std::slice::from_ref(self.lowered), basis, &histories)
     }
 
     /// No charge with its top-up exceeds these: one that is topped up is at most `min_price`.
@@ -167,7 +190,12 @@ impl<'a> Sale<'a> {
     /// Whether the buyer has bought the query at a dataset with this answer or, without one, at all.
     fn has_receipt(&self, dataset: usize, answer_digest: Option<&Digest>) -> bool {
         self.buyer.is_some_and(|buyer| {
-            history::has_receipt(&self.order.datasets[dataset], buyer, &self.query_digest, answer_digest)
+            history::has_receipt(
+                &self.order.datasets[dataset],
+                buyer,
+                &self.query_digest,
+                answer_digest,
+            )
         })
     }
 
@@ -181,16 +209,21 @@ impl<'a> Sale<'a> {
 
     /// The charges with their top-ups, which a repeat does not pay again.
     fn amounts(&self, charges: &[Charge], answer_digest: Option<&Digest>) -> Vec<Amount> {
-        let is_repeat = |dataset| answer_digest.is_some() && self.has_receipt(dataset, answer_digest);
+        let is_repeat =
+            |dataset| answer_digest.is_some() && self.has_receipt(dataset, answer_digest);
         let amount = |(dataset, (charge, top_up)): (usize, (&Charge, Amount))| {
-            if top_up == Amount::ZERO || is_repeat(dataset) { charge.amount } else { charge.amount + top_up }
+            if top_up == Amount::ZERO || is_repeat(dataset) {
+                charge.amount
+            } else {
+                charge.amount + top_up
+            }
         };
         charges.iter().zip(self.top_ups(charges)).enumerate().map(amount).collect()
     }
 
     fn packer(&self, charges: &[Charge]) -> Packer<'a> {
         Packer {
-            answer: self.answer,
+            lowered: self.lowered,
             normalizes_numbers: charges.iter().any(|charge| charge.must_normalize_numbers),
             may_cast: self.order.sellers.len() <= 1,
         }
@@ -217,16 +250,17 @@ impl<'a> Sale<'a> {
         // Whether there is a price within the work limit can depend on the data too.
         let try_charges = |basis| attempt_in_secret(|| self.charges(basis)).flatten();
         let exact = try_charges(Basis::Exact);
-        if exact
-            .as_ref()
-            .is_err_and(|error| error.state == SqlState::WrongState || !self.order.model.sells_at_ceiling())
-        {
+        if exact.as_ref().is_err_and(|error| {
+            error.state == SqlState::WrongState || !self.order.model.sells_at_ceiling()
+        }) {
             return Ok(self.unsold(ceiling));
         }
         let mut charges = exact.ok();
         let packer = charges
             .as_ref()
-            .map_or(Packer { normalizes_numbers: true, ..self.packer(&[]) }, |charges| self.packer(charges));
+            .map_or(Packer { normalizes_numbers: true, ..self.packer(&[]) }, |charges| {
+                self.packer(charges)
+            });
         let mut packed = Packed::empty(packer.header());
         if attempt_in_secret(|| packer.pack_into(&mut packed)).is_err() {
             packed = Packed::empty(Header { is_failure: true, ..packer.header() });
@@ -260,29 +294,50 @@ impl<'a> Sale<'a> {
         let id = PurchaseId::next();
         let model = self.order.model;
         let is_private = self.order.datasets.iter().any(|dataset| model.forgets_queries(dataset));
-        sold.packed.header.save(id, account.buyer, &sold.packed.chunks, is_private.then_some(query));
+        sold.packed.header.save(
+            id,
+            account.buyer,
+            &sold.packed.chunks,
+            is_private.then_some(query),
+        );
         let mut revenue = Vec::new();
-        for ((dataset, charge), amount) in self.order.datasets.iter().zip(sold.charges).zip(sold.amounts) {
+        for ((dataset, charge), amount) in
+            self.order.datasets.iter().zip(sold.charges).zip(sold.amounts)
+        {
             history::save(dataset, account.buyer, &charge.history, sold.ceiling.is_some());
             if dataset.history != history::NONE && !model.forgets_queries(dataset) {
-                history::add_receipt(dataset, account.buyer, &self.query_digest, &sold.packed.digest);
+                history::add_receipt(
+                    dataset,
+                    account.buyer,
+                    &self.query_digest,
+                    &sold.packed.digest,
+                );
             }
             let earned = Revenue { dataset, seller: Party::enroll(dataset.seller()?), amount };
             model.record_sale(id, &earned, charge.memo);
             revenue.push(earned);
         }
-        ledger::record_purchase(account, id, (!is_private).then_some(query), &revenue, sold.ceiling);
+        ledger::record_purchase(
+            account,
+            id,
+            (!is_private).then_some(query),
+            &revenue,
+            sold.ceiling,
+        );
         stored_answer::discard_expired(Some(account.buyer));
         Ok(id)
     }
 }
 
 /// `limit` is the buyer's own, with its argument's name.
-pub(super) fn check_funds(account: &Account, price: Amount, limit: Option<(&str, Amount)>) -> Result<()> {
+pub(super) fn check_funds(
+    account: &Account,
+    price: Amount,
+    limit: Option<(&str, Amount)>,
+) -> Result<()> {
     if let Some((name, limit)) = limit.filter(|(_, limit)| price > *limit) {
-        return Err(
-            SqlState::TooExpensive.error(format!("the price of {price} is above the {name} of {limit}"))
-        );
+        return Err(SqlState::TooExpensive
+            .error(format!("the price of {price} is above the {name} of {limit}")));
     }
     if price > Amount::ZERO && price > account.balance + account.credit_limit {
         return Err(SqlState::TooExpensive

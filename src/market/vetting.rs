@@ -17,7 +17,12 @@ pub struct Vetted {
 }
 
 impl Vetted {
-    pub fn check(queries: &[Analysis], datasets: &[Dataset], sellers: &[Role], caller: Role) -> Result<Self> {
+    pub fn check(
+        queries: &[Analysis],
+        datasets: &[Dataset],
+        sellers: &[Role],
+        caller: Role,
+    ) -> Result<Self> {
         let definitions = unique(queries.iter().flat_map(Analysis::changeable));
         let version = Object::version(&definitions);
         let tables: Vec<&Table> =
@@ -30,15 +35,16 @@ impl Vetted {
         };
         let trust = Trust::new(owners, caller, tables.iter().map(|table| table.oid).collect());
         // With PostgreSQL's own types and functions alone, a query reaches nothing that needs vouching for.
-        let signatures = if definitions.is_empty() { Vec::new() } else { vouched_for(datasets, sellers) };
+        let signatures =
+            if definitions.is_empty() { Vec::new() } else { vouched_for(datasets, sellers) };
         queries.iter().try_for_each(|query| admit::check(query, &trust, &signatures))?;
         if sellers.len() > 1 {
             tables.iter().try_for_each(|table| check_across_sellers(table))?;
         }
         let functions = || queries.iter().flat_map(|query| &query.functions);
         if trust.buyer.is_some() && has_temporary_objects() {
-            let calls_own =
-                functions().any(|function| !function.is_pure() && sellers.contains(&function.owner));
+            let calls_own = functions()
+                .any(|function| !function.is_pure() && sellers.contains(&function.owner));
             if calls_own || tables.iter().any(|table| !code_of(table).is_empty()) {
                 return Err(SqlState::NotAllowed
                     .error("cannot run a seller's functions in a session with temporary objects")
@@ -46,7 +52,8 @@ impl Vetted {
                     .hint("Run DISCARD TEMP first."));
             }
         }
-        let admitted = Admitted { named: functions().map(|function| function.oid).collect(), signatures };
+        let admitted =
+            Admitted { named: functions().map(|function| function.oid).collect(), signatures };
         Ok(Self {
             rights: Rights { runner, resolver, trust, admitted: Some(admitted) },
             definitions,
@@ -72,7 +79,8 @@ impl Vetted {
 /// The signatures of the functions that every seller has admitted, for one of their datasets.
 fn vouched_for(datasets: &[Dataset], sellers: &[Role]) -> Vec<String> {
     let admitted_by = |seller: &Role| -> Vec<String> {
-        let own = datasets.iter().filter(|dataset| dataset.seller().is_ok_and(|own| own == *seller));
+        let own =
+            datasets.iter().filter(|dataset| dataset.seller().is_ok_and(|own| own == *seller));
         // An old snapshot must not keep alive what the seller has since withdrawn.
         with_latest_snapshot(|| own.flat_map(Dataset::admitted).collect())
     };

@@ -15,8 +15,12 @@ pub use self::model::*;
 use crate::catalog::{Dataset, history};
 use crate::pg::{Result, SqlState, with_new_snapshot};
 
-const ALL: [&dyn Model; 4] =
-    [&support::SupportPricing, &views::ViewPricing, &provenance::ProvenancePricing, &tuples::TuplePricing];
+const ALL: [&dyn Model; 4] = [
+    &support::SupportPricing,
+    &views::ViewPricing,
+    &provenance::ProvenancePricing,
+    &tuples::TuplePricing,
+];
 
 /// None until the seller has chosen one.
 pub fn chosen_for(dataset: &Dataset) -> Option<&'static dyn Model> {
@@ -49,7 +53,12 @@ pub fn common_to(datasets: &[Dataset]) -> Result<&'static dyn Model> {
 }
 
 /// Puts a locked dataset under a model and a kind of history, and returns it as it then is.
-fn choose(dataset: &Dataset, model: &dyn Model, kind: &str, reset_history: bool) -> Result<Dataset> {
+fn choose(
+    dataset: &Dataset,
+    model: &dyn Model,
+    kind: &str,
+    reset_history: bool,
+) -> Result<Dataset> {
     let (previous, stays) = (chosen_for(dataset), dataset.is_under(model.name()));
     if reset_history || !stays || dataset.history != kind {
         history::void(dataset, reset_history, "another model, or another kind of history,")?;

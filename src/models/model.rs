@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use crate::catalog::ledger::{PurchaseId, Revenue};
 use crate::catalog::{Amount, Dataset};
 use crate::pg::{Error, Oid, Result, Role, SqlState};
-use crate::query::Answer;
+use crate::query::LoweredQuery;
 
 /// The first byte of a stored history.
 const HISTORY_VERSION: u8 = 0;
@@ -75,7 +75,10 @@ pub struct Charge {
 
 impl Charge {
     /// List prices, which leave the histories as they are.
-    pub(super) fn without_history(listings: Vec<Listing>, histories: &[Option<&[u8]>]) -> Vec<Self> {
+    pub(super) fn without_history(
+        listings: Vec<Listing>,
+        histories: &[Option<&[u8]>],
+    ) -> Vec<Self> {
         let charge = |(listing, history): (Listing, &Option<&[u8]>)| Self {
             list_price: listing.share,
             amount: listing.share,
@@ -94,7 +97,8 @@ pub trait Model {
     /// As messages call it.
     fn title(&self) -> &'static str;
 
-    fn open<'a>(&self, datasets: &'a [Dataset], customer: Customer) -> Result<Box<dyn Pricer + 'a>>;
+    fn open<'a>(&self, datasets: &'a [Dataset], customer: Customer)
+    -> Result<Box<dyn Pricer + 'a>>;
 
     /// Whether it prices NOT EXISTS, EXCEPT and the like, whose answers can lose rows when a table gains some.
     fn prices_negation(&self) -> bool {
@@ -144,10 +148,20 @@ pub trait Pricer {
         Amount::ZERO
     }
 
-    fn list_prices(&self, bundle: &[Answer], basis: Basis, detail: Detail) -> Result<Vec<Listing>>;
+    fn list_prices(
+        &self,
+        bundle: &[LoweredQuery],
+        basis: Basis,
+        detail: Detail,
+    ) -> Result<Vec<Listing>>;
 
     /// The price to a buyer with these histories, each from an earlier [`Charge`].
-    fn charges(&self, bundle: &[Answer], basis: Basis, histories: &[Option<&[u8]>]) -> Result<Vec<Charge>>;
+    fn charges(
+        &self,
+        bundle: &[LoweredQuery],
+        basis: Basis,
+        histories: &[Option<&[u8]>],
+    ) -> Result<Vec<Charge>>;
 }
 
 /// Who is asking for a price.
@@ -167,7 +181,7 @@ pub fn refusal(model: &dyn Model, dataset: &Dataset, construct: &str) -> Error {
             "Dataset \"{}\" is under {model}, which covers queries that only gain from more rows.",
             dataset.name
         ))
-        .hint("Support pricing covers every SELECT: see pricing.use_support_pricing.")
+        .hint("Support pricing covers this: see pricing.use_support_pricing.")
 }
 
 pub(super) fn encode_history(history: &impl Serialize) -> Vec<u8> {
@@ -181,6 +195,7 @@ pub(super) fn decode_history<T: DeserializeOwned + Default>(stored: Option<&[u8]
         _ => None,
     }
     .ok_or_else(|| {
-        SqlState::WrongState.error("the buyer's history is in a format that this version cannot read")
+        SqlState::WrongState
+            .error("the buyer's history is in a format that this version cannot read")
     })
 }

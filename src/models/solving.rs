@@ -11,7 +11,8 @@ pub fn circuit() -> Circuit {
 
 /// A solver whose `pricing.solver_time_limit` starts now.
 pub fn solver() -> Solver {
-    let thresholds = if settings::force_shortcuts() { Thresholds::FOR_TESTING } else { Thresholds::USUAL };
+    let thresholds =
+        if settings::force_shortcuts() { Thresholds::FOR_TESTING } else { Thresholds::USUAL };
     let time_limit = settings::solver_time_limit();
     Solver::new(Settings { time_limit, thresholds, check_interrupts, check_depth })
 }

@@ -23,9 +23,13 @@ pub fn with_arguments<T>(call: Call, body: impl FnOnce(Row) -> Result<T>) -> T {
     let cells = unsafe {
         let (site, count) = ((*call).flinfo, (*call).nargs as usize);
         if (*site).fn_extra.is_null() {
-            let cells = pg_sys::MemoryContextAlloc((*site).fn_mcxt, count * size_of::<Cell>()).cast::<Cell>();
+            let cells = pg_sys::MemoryContextAlloc((*site).fn_mcxt, count * size_of::<Cell>())
+                .cast::<Cell>();
             for i in 0..count {
-                cells.add(i).write(Cell::new(Layout::of(pg_sys::get_fn_expr_argtype(site, i as i32)), None));
+                cells.add(i).write(Cell::new(
+                    Layout::of(pg_sys::get_fn_expr_argtype(site, i as i32)),
+                    None,
+                ));
             }
             (*site).fn_extra = cells.cast();
         }
@@ -48,13 +52,18 @@ pub fn result(call: Call, text: &str) -> AnyValue {
 /// The body of an aggregate's transition function. `step` gets the arguments that follow the state.
 ///
 /// The aggregate must be declared with the state type `internal`, and with a final function that reads the same `S`.
-pub fn accumulate<S: Default>(call: Call, step: impl FnOnce(&mut S, Row) -> Result<()>) -> AnyValue {
+pub fn accumulate<S: Default>(
+    call: Call,
+    step: impl FnOnce(&mut S, Row) -> Result<()>,
+) -> AnyValue {
     with_arguments(call, |arguments| {
         let mut context = null_mut();
         // SAFETY: only an aggregate can pass a value of type `internal`, and this is the one made here.
         let state: *mut S = unsafe {
             if pg_sys::AggCheckCallContext(call, &mut context) == 0 {
-                return Err(SqlState::Unsupported.error("this function is only for use by an aggregate"));
+                return Err(
+                    SqlState::Unsupported.error("this function is only for use by an aggregate")
+                );
             }
             match arguments.cell(0).datum {
                 Some(state) => state.cast_mut_ptr(),

@@ -47,8 +47,10 @@ unsafe fn canonical_array(datum: Datum) -> Datum {
     unsafe {
         let (array, layout, values, nulls) = elements_of(datum);
         canonical_all(values, nulls, |_| layout);
-        let (element, dimensions, sizes) = ((*array).elemtype, (*array).ndim, array.add(1).cast::<i32>());
-        let (bounds, (length, by_value, align)) = (sizes.add(dimensions as usize), storage(element));
+        let (element, dimensions, sizes) =
+            ((*array).elemtype, (*array).ndim, array.add(1).cast::<i32>());
+        let (bounds, (length, by_value, align)) =
+            (sizes.add(dimensions as usize), storage(element));
         pg_sys::construct_md_array(
             values.as_mut_ptr(),
             nulls.as_mut_ptr(),
@@ -123,9 +125,11 @@ unsafe fn canonical_record(datum: Datum) -> Datum {
 pub(super) unsafe fn fields_of(datum: Datum) -> (pg_sys::TupleDesc, Vec<Datum>, Vec<bool>) {
     // SAFETY: a row names its own descriptor.
     unsafe {
-        let header = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::HeapTupleHeaderData>();
+        let header =
+            pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::HeapTupleHeaderData>();
         let fields = (*header).t_choice.t_datum;
-        let descriptor = pg_sys::lookup_rowtype_tupdesc_copy(fields.datum_typeid, fields.datum_typmod);
+        let descriptor =
+            pg_sys::lookup_rowtype_tupdesc_copy(fields.datum_typeid, fields.datum_typmod);
         let count = (*descriptor).natts as usize;
         let (mut values, mut nulls) = (vec![Datum::null(); count], vec![true; count]);
         let mut tuple = pg_sys::HeapTupleData { t_data: header, ..Default::default() };

@@ -25,7 +25,11 @@ thread_local! {
 }
 
 pub(super) fn without_notices<T>(work: impl FnOnce() -> T) -> T {
-    unsafe extern "C-unwind" fn filter(kind: c_char, message: *const c_char, length: usize) -> c_int {
+    unsafe extern "C-unwind" fn filter(
+        kind: c_char,
+        message: *const c_char,
+        length: usize,
+    ) -> c_int {
         let unfiltered = UNFILTERED.get().filter(|_| kind != NOTICE);
         // SAFETY: the method gets PostgreSQL's arguments.
         unfiltered.map_or(0, |methods| unsafe { (methods.put_message)(kind, message, length) })

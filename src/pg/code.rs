@@ -67,7 +67,9 @@ impl Type {
         Some(match oid {
             _ if self.is_float() => Family::Float,
             _ if self.is_number() => Family::ExactNumber,
-            pg_sys::TEXTOID | pg_sys::VARCHAROID | pg_sys::BPCHAROID if collation == Oid::INVALID => {
+            pg_sys::TEXTOID | pg_sys::VARCHAROID | pg_sys::BPCHAROID
+                if collation == Oid::INVALID =>
+            {
                 Family::Text
             }
             ty => self.equality().map(|_| Family::Other { ty, collation })?,
@@ -84,7 +86,8 @@ impl Cell<'_> {
     pub fn code(self, collation: Oid) -> Code {
         let Some(datum) = self.datum else { return NULL };
         match self.layout.oid {
-            pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID | pg_sys::NUMERICOID => match self.as_whole()
+            pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID | pg_sys::NUMERICOID => match self
+                .as_whole()
             {
                 Some(whole) => of_word(whole as u64),
                 None => of_word(Hasher::seeded(0).hash([&self], super::Likeness::ByValue) as u64),
@@ -94,10 +97,15 @@ impl Cell<'_> {
                     .filter(|value| !value.is_nan())
                     .map_or(1 << 63, |value| (value + 0.0).to_bits()),
             ),
-            pg_sys::TEXTOID | pg_sys::VARCHAROID if compares_bytes(collation) => of_bytes(self.bytes()),
+            pg_sys::TEXTOID | pg_sys::VARCHAROID if compares_bytes(collation) => {
+                of_bytes(self.bytes())
+            }
             pg_sys::BPCHAROID if compares_bytes(collation) => {
                 let bytes = self.bytes();
-                of_bytes(&bytes[..bytes.iter().rposition(|byte| *byte != b' ').map_or(0, |last| last + 1)])
+                of_bytes(
+                    &bytes
+                        [..bytes.iter().rposition(|byte| *byte != b' ').map_or(0, |last| last + 1)],
+                )
             }
             pg_sys::INTERVALOID => {
                 // SAFETY: the layout says that the datum points to an interval.
@@ -120,11 +128,17 @@ impl Cell<'_> {
                 pg_sys::get_type_category_preferred(oid, &mut category, &mut is_preferred);
                 // PostgreSQL's hashes of numbers drop signs and high bits, so only those of strings will do.
                 match self.ty().cache(pg_sys::TYPECACHE_HASH_EXTENDED_PROC).hash_extended_proc {
-                    hash if hash != Oid::INVALID && category as u8 == pg_sys::TYPCATEGORY_STRING => {
-                        let collation =
-                            if collation == Oid::INVALID { pg_sys::DEFAULT_COLLATION_OID } else { collation };
+                    hash if hash != Oid::INVALID
+                        && category as u8 == pg_sys::TYPCATEGORY_STRING =>
+                    {
+                        let collation = if collation == Oid::INVALID {
+                            pg_sys::DEFAULT_COLLATION_OID
+                        } else {
+                            collation
+                        };
                         of_word(
-                            pg_sys::OidFunctionCall2Coll(hash, collation, datum, 0_i64.into()).value() as u64
+                            pg_sys::OidFunctionCall2Coll(hash, collation, datum, 0_i64.into())
+                                .value() as u64,
                         )
                     }
                     _ => of_word(Hasher::seeded(0).hash_portably(&[self]) as u64),
@@ -154,9 +168,12 @@ unsafe fn of_array(datum: Datum, collation: Oid) -> Code {
     // SAFETY: the bounds follow the header, and the elements have the layout given.
     unsafe {
         let (array, layout, values, nulls) = elements_of(datum);
-        let bounds = of_bytes(std::slice::from_raw_parts(array.add(1).cast(), 8 * (*array).ndim as usize));
-        let cells =
-            values.iter().zip(nulls).map(|(value, is_null)| Cell::new(layout, (!*is_null).then_some(*value)));
+        let bounds =
+            of_bytes(std::slice::from_raw_parts(array.add(1).cast(), 8 * (*array).ndim as usize));
+        let cells = values
+            .iter()
+            .zip(nulls)
+            .map(|(value, is_null)| Cell::new(layout, (!*is_null).then_some(*value)));
         cells.map(|cell| cell.code(collation)).fold(bounds, extend)
     }
 }
@@ -178,7 +195,8 @@ unsafe fn of_range(datum: Datum, ty: Type) -> Code {
         );
         let layout = Layout::of((*entry.rngelemtype).type_id);
         [lower, upper].iter().filter(|_| !is_empty).fold(of_word(0), |code, bound| {
-            let value = Cell::new(layout, (!bound.infinite).then_some(bound.val)).code(entry.rng_collation);
+            let value =
+                Cell::new(layout, (!bound.infinite).then_some(bound.val)).code(entry.rng_collation);
             extend(extend(code, bound.inclusive.into()), value)
         })
     }
@@ -198,10 +216,12 @@ unsafe fn of_jsonb(datum: Datum) -> Code {
             let token = pg_sys::JsonbIteratorNext(&mut tokens, &mut value, false);
             let content = match (token, value.type_) {
                 (WJB_DONE, _) => return code,
-                (WJB_KEY | WJB_VALUE | WJB_ELEM, kind::jbvString) => of_bytes(std::slice::from_raw_parts(
-                    value.val.string.val.cast(),
-                    value.val.string.len as usize,
-                )),
+                (WJB_KEY | WJB_VALUE | WJB_ELEM, kind::jbvString) => {
+                    of_bytes(std::slice::from_raw_parts(
+                        value.val.string.val.cast(),
+                        value.val.string.len as usize,
+                    ))
+                }
                 (WJB_VALUE | WJB_ELEM, kind::jbvNumeric) => {
                     Cell::new(Layout::of(pg_sys::NUMERICOID), Some(value.val.numeric.into()))
                         .code(Oid::INVALID)

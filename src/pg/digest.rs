@@ -9,7 +9,7 @@ use super::canonical::{elements_of, fields_of};
 use super::number::Numeric;
 use super::row::{Cell, Layout, Value};
 use super::version::attributes_of;
-use super::{Result, check_depth, pinned, portable, random_bytes};
+use super::{Result, check_depth, portable, random_bytes, with_fixed_settings};
 
 /// Which values hash alike.
 #[derive(Clone, Copy, PartialEq)]
@@ -43,7 +43,11 @@ impl Hasher {
         self.0.finish128().as_u128()
     }
 
-    pub fn hash<'a>(mut self, cells: impl IntoIterator<Item = &'a Cell<'a>>, likeness: Likeness) -> u128 {
+    pub fn hash<'a>(
+        mut self,
+        cells: impl IntoIterator<Item = &'a Cell<'a>>,
+        likeness: Likeness,
+    ) -> u128 {
         for cell in cells {
             self.write(*cell, likeness);
         }
@@ -53,7 +57,11 @@ impl Hasher {
     /// The same in every session, and after a dump.
     pub fn hash_portably(self, cells: &[Cell]) -> u128 {
         let hash = || self.hash(cells, Likeness::Identical);
-        if cells.iter().all(|cell| ignores_settings(*cell)) { hash() } else { pinned(|| portable(hash)) }
+        if cells.iter().all(|cell| ignores_settings(*cell)) {
+            hash()
+        } else {
+            with_fixed_settings(|| portable(hash))
+        }
     }
 
     pub fn hash_values(mut self, values: &[Value], likeness: Likeness) -> u128 {
@@ -127,7 +135,10 @@ impl Hasher {
         // SAFETY: the bounds follow the header.
         unsafe {
             let (array, layout, values, nulls) = elements_of(datum);
-            self.write_bytes(std::slice::from_raw_parts(array.add(1).cast(), 8 * (*array).ndim as usize));
+            self.write_bytes(std::slice::from_raw_parts(
+                array.add(1).cast(),
+                8 * (*array).ndim as usize,
+            ));
             for (value, is_null) in values.iter().zip(nulls) {
                 self.write(Cell::new(layout, (!*is_null).then_some(*value)), likeness);
             }
@@ -162,10 +173,20 @@ pub fn mix(bits: u64) -> u64 {
 /// Whether the value is of a common type that is hashed as it is stored, or prints one way only.
 fn ignores_settings(cell: Cell) -> bool {
     use pg_sys::{
-        BPCHAROID, BYTEAOID, INTERVALOID, JSONBOID, JSONOID, NUMERICOID, TEXTOID, UUIDOID, VARCHAROID,
+        BPCHAROID, BYTEAOID, INTERVALOID, JSONBOID, JSONOID, NUMERICOID, TEXTOID, UUIDOID,
+        VARCHAROID,
     };
-    let common =
-        [TEXTOID, VARCHAROID, NUMERICOID, BPCHAROID, UUIDOID, BYTEAOID, INTERVALOID, JSONOID, JSONBOID];
+    let common = [
+        TEXTOID,
+        VARCHAROID,
+        NUMERICOID,
+        BPCHAROID,
+        UUIDOID,
+        BYTEAOID,
+        INTERVALOID,
+        JSONOID,
+        JSONBOID,
+    ];
     cell.is_null()
         || cell.layout.by_value && cell.layout.oid.to_u32() < pg_sys::FirstNormalObjectId
         || common.contains(&cell.layout.oid)

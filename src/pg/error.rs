@@ -142,7 +142,8 @@ impl Error {
             return self;
         }
         let logged = format!("withheld from a buyer: {}", self.message);
-        ErrorReport::new(self.state.code().into(), logged, "pg_pricing").report(PgLogLevel::LOG_SERVER_ONLY);
+        ErrorReport::new(self.state.code().into(), logged, "pg_pricing")
+            .report(PgLogLevel::LOG_SERVER_ONLY);
         let state = if self.state.is_internal() { SqlState::FailedQuery } else { self.state };
         state
             .error(match &class {
@@ -150,7 +151,9 @@ impl Error {
                 _ if self.state.code() == SqlState::NotAllowed.code() => {
                     "the query reaches a function, a type or a table that it may not use"
                 }
-                b"53" | b"58" => "the server has run out of a resource, or cannot read or write a file",
+                b"53" | b"58" => {
+                    "the server has run out of a resource, or cannot read or write a file"
+                }
                 b"54" => "the query is past a limit of size or work",
                 _ => "the query fails on the data",
             })
@@ -219,7 +222,8 @@ unsafe fn catching_with<T>(
     // SAFETY: the callback is off the stack again before its frame ends.
     unsafe {
         let previous = pg_sys::error_context_stack;
-        let mut entry = pg_sys::ErrorContextCallback { previous, callback: Some(callback), arg: argument };
+        let mut entry =
+            pg_sys::ErrorContextCallback { previous, callback: Some(callback), arg: argument };
         pg_sys::error_context_stack = &raw mut entry;
         let outcome = catch_unwind(AssertUnwindSafe(work));
         pg_sys::error_context_stack = previous;
@@ -257,7 +261,8 @@ pub fn notice(message: impl Into<String>) {
 pub(super) fn report(level: PgLogLevel, message: String, detail: Option<String>) {
     reword([Some(&message), detail.as_ref(), None]);
     CODE.set(None);
-    let mut report = ErrorReport::new(PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION, message, "pg_pricing");
+    let mut report =
+        ErrorReport::new(PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION, message, "pg_pricing");
     if let Some(detail) = detail {
         report = report.set_detail(detail);
     }
@@ -286,11 +291,9 @@ thread_local! {
 fn reword(parts: [Option<&String>; 3]) {
     let is_needed = !text::is_utf8() && parts.iter().flatten().any(|part| !part.is_ascii());
     // pgrx has already lost such letters of an error that PostgreSQL raised.
-    WORDING.set(
-        parts.map(|part| {
-            part.filter(|_| is_needed).map(|part| part.replace(char::REPLACEMENT_CHARACTER, "?"))
-        }),
-    );
+    WORDING.set(parts.map(|part| {
+        part.filter(|_| is_needed).map(|part| part.replace(char::REPLACEMENT_CHARACTER, "?"))
+    }));
 }
 
 /// Runs `parse` so that the position of an error in it points into `query`.
@@ -333,7 +336,8 @@ unsafe fn push_amendment() {
                 pg_sys::internalerrquery(text::to_server(&query));
                 pg_sys::internalerrposition(position);
             }
-            for (set, part) in [errmsg_internal, errdetail_internal, errhint].into_iter().zip(WORDING.take())
+            for (set, part) in
+                [errmsg_internal, errdetail_internal, errhint].into_iter().zip(WORDING.take())
             {
                 if let Some(part) = part {
                     set(c"%s".as_ptr(), text::to_server(&part));
@@ -343,8 +347,8 @@ unsafe fn push_amendment() {
     }
     // SAFETY: passed on from the caller.
     unsafe {
-        let callback =
-            pg_sys::palloc0(size_of::<pg_sys::ErrorContextCallback>()).cast::<pg_sys::ErrorContextCallback>();
+        let callback = pg_sys::palloc0(size_of::<pg_sys::ErrorContextCallback>())
+            .cast::<pg_sys::ErrorContextCallback>();
         (*callback).previous = pg_sys::error_context_stack;
         (*callback).callback = Some(amend);
         pg_sys::error_context_stack = callback;

@@ -23,7 +23,8 @@ pub fn exact_value(float: f64) -> AnyValue {
     // SAFETY: each function gets the types that it is declared with, and returns a new `numeric`.
     let exact = unsafe {
         if !float.is_finite() {
-            return direct_function_call_as_datum(pg_sys::float8_numeric, &[float.into_datum()]).into();
+            return direct_function_call_as_datum(pg_sys::float8_numeric, &[float.into_datum()])
+                .into();
         }
         let (factor, exponent) = odd_times_power_of_two(float);
         let factor = Datum::from(pg_sys::int64_to_numeric(factor));
@@ -36,7 +37,8 @@ pub fn exact_value(float: f64) -> AnyValue {
 fn odd_times_power_of_two(float: f64) -> (i64, i32) {
     let (fraction, biased) =
         ((float.to_bits() & ((1 << 52) - 1)) as i64, (float.to_bits() >> 52 & 0x7FF) as i32);
-    let (whole, exponent) = if biased == 0 { (fraction, -1074) } else { (fraction | 1 << 52, biased - 1075) };
+    let (whole, exponent) =
+        if biased == 0 { (fraction, -1074) } else { (fraction | 1 << 52, biased - 1075) };
     if whole == 0 {
         return (0, 0);
     }
@@ -49,7 +51,8 @@ fn power_of_two(exponent: i32) -> Value {
         // In two steps, since `powi` takes the smallest powers for zero.
         let power = 2_f64.powi(exponent / 2) * 2_f64.powi(exponent - exponent / 2);
         let decimals = exponent.min(0).unsigned_abs() as usize + SPARE_DECIMALS;
-        let value = Parser::of(Type::NUMERIC).parse(Some(&format!("{power:.decimals$}"))).to_value();
+        let value =
+            Parser::of(Type::NUMERIC).parse(Some(&format!("{power:.decimals$}"))).to_value();
         POWERS_OF_TWO.with_borrow_mut(|powers| powers.insert(exponent, value.clone()));
         value
     })

@@ -10,7 +10,8 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// New files serve every database at once, and each is updated later. Until then the catalog lacks
 /// what this library expects of it.
 pub(super) fn require_update() -> Result<()> {
-    let numbers = |version: &str| version.split('.').map(str::parse).collect::<Result<Vec<u32>, _>>().ok();
+    let numbers =
+        |version: &str| version.split('.').map(str::parse).collect::<Result<Vec<u32>, _>>().ok();
     match installed_version() {
         Some(installed) if numbers(&installed).is_some_and(|old| Some(old) < numbers(VERSION)) => {
             Err(SqlState::WrongState
@@ -30,7 +31,11 @@ fn installed_version() -> Option<String> {
     unsafe {
         let extension = pg_sys::get_extension_oid(c"pg_pricing".as_ptr(), true);
         let catalog = pg_sys::table_open(pg_sys::ExtensionRelationId, lock);
-        let row = pg_sys::get_catalog_object_by_oid(catalog, pg_sys::Anum_pg_extension_oid as i16, extension);
+        let row = pg_sys::get_catalog_object_by_oid(
+            catalog,
+            pg_sys::Anum_pg_extension_oid as i16,
+            extension,
+        );
         let version = (!row.is_null()).then(|| {
             let (column, mut is_null) = (pg_sys::Anum_pg_extension_extversion as i32, false);
             let value = pg_sys::heap_getattr(row, column, (*catalog).rd_att, &mut is_null);

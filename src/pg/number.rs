@@ -42,7 +42,9 @@ impl<'a> Numeric<'a> {
     /// Each digit, in base 10,000, with the power of ten that it counts.
     fn terms(&self) -> impl Iterator<Item = (i16, i32)> {
         let digits = self.digits.as_chunks().0.iter().map(|digit| i16::from_ne_bytes(*digit));
-        digits.zip(0..).map(|(digit, place): (i16, i32)| (digit, 4 * (i32::from(self.weight) - place)))
+        digits
+            .zip(0..)
+            .map(|(digit, place): (i16, i32)| (digit, 4 * (i32::from(self.weight) - place)))
     }
 
     fn signum(&self) -> i8 {
@@ -69,7 +71,9 @@ impl Cell<'_> {
         }
         let number = Numeric::parse(self.bytes());
         let add = |total: i128, (digit, power): (i16, i32)| {
-            total.checked_add(10_i128.checked_pow(power.try_into().ok()?)?.checked_mul(digit.into())?)
+            total.checked_add(
+                10_i128.checked_pow(power.try_into().ok()?)?.checked_mul(digit.into())?,
+            )
         };
         (number.terms().try_fold(0, add)? * i128::from(number.signum())).try_into().ok()
     }
@@ -105,7 +109,9 @@ impl Cell<'_> {
                 days @ (i32::MIN | i32::MAX) => f64::from(days) * f64::INFINITY,
                 days => days.into(),
             },
-            pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID if matches!(word as i64, i64::MIN | i64::MAX) => {
+            pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID
+                if matches!(word as i64, i64::MIN | i64::MAX) =>
+            {
                 word as i64 as f64 * f64::INFINITY
             }
             pg_sys::TIMEOID | pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID | pg_sys::MONEYOID => {

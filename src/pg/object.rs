@@ -45,7 +45,10 @@ impl Object {
     /// The one that `default_text_search_config` names.
     pub(super) fn default_text_search_configuration() -> Self {
         // SAFETY: it returns an id or raises an error.
-        Self { catalog: TEXT_SEARCH_CONFIGURATIONS, id: unsafe { pg_sys::getTSCurrentConfig(true) } }
+        Self {
+            catalog: TEXT_SEARCH_CONFIGURATIONS,
+            id: unsafe { pg_sys::getTSCurrentConfig(true) },
+        }
     }
 
     /// Whether it came with PostgreSQL and is not meant to be altered, as text search objects are.
@@ -71,9 +74,12 @@ impl Object {
 
     /// What a domain's constraint checks, as the catalog stores it. Any other object has nothing.
     pub(super) fn domain_check(self) -> Option<String> {
-        let query =
-            sql!("SELECT conbin::text FROM pg_constraint WHERE oid = $1 AND contypid <> 0 AND contype = 'c'");
-        self.is_constraint().then(|| query.with(&[Param::Oid(self.id)]).first(|row| row.text(0))).flatten()
+        let query = sql!(
+            "SELECT conbin::text FROM pg_constraint WHERE oid = $1 AND contypid <> 0 AND contype = 'c'"
+        );
+        self.is_constraint()
+            .then(|| query.with(&[Param::Oid(self.id)]).first(|row| row.text(0)))
+            .flatten()
     }
 
     /// The planner may put an operator's negator or commutator in its place.
@@ -104,7 +110,9 @@ impl Object {
     fn id_in(self, column: i16) -> Option<Oid> {
         // SAFETY: every catalog here has a cache by id.
         let cache = unsafe { pg_sys::get_object_catcache_oid(self.catalog) };
-        Entry::find(cache as SysCacheIdentifier::Type, self.id)?.cell(column as u32, pg_sys::OIDOID).as_oid()
+        Entry::find(cache as SysCacheIdentifier::Type, self.id)?
+            .cell(column as u32, pg_sys::OIDOID)
+            .as_oid()
     }
 
     fn is_constraint(self) -> bool {
@@ -185,12 +193,14 @@ impl Object {
             sql!("pg_ts_config_map WHERE mapcfg"),
             sql!("pg_ts_dict WHERE oid"),
         ];
-        let writers = rows.map(|rows| sql!("SELECT xmin::text FROM {rows} = ANY ($1::oid[])", rows));
+        let writers =
+            rows.map(|rows| sql!("SELECT xmin::text FROM {rows} = ANY ($1::oid[])", rows));
         let query = sql!(
             "SELECT coalesce(string_agg(writer, ' ' ORDER BY writer), '') FROM ({writers}) AS rows (writer)",
             writers = Sql::union_all(writers),
         );
-        let version = with_latest_snapshot(|| query.with(&[Param::BigInts(&ids)]).only(|row| row.text(0)));
+        let version =
+            with_latest_snapshot(|| query.with(&[Param::BigInts(&ids)]).only(|row| row.text(0)));
         // SAFETY: it may be called wherever a lock can be taken. The caches are then as new as the version.
         unsafe { pg_sys::AcceptInvalidationMessages() };
         version
@@ -199,7 +209,8 @@ impl Object {
 
 impl fmt::Display for Object {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let address = pg_sys::ObjectAddress { classId: self.catalog, objectId: self.id, objectSubId: 0 };
+        let address =
+            pg_sys::ObjectAddress { classId: self.catalog, objectId: self.id, objectSubId: 0 };
         // SAFETY: it returns a C string, or NULL for an object that does not exist.
         unsafe {
             match pg_sys::getObjectDescription(&address, true) {
@@ -233,7 +244,9 @@ pub(super) unsafe fn types_made_by(node: *mut Node) -> Vec<Oid> {
                 vec![pg_sys::exprType(node)]
             }
             NodeTag::T_TableFunc => ids((*node.cast::<pg_sys::TableFunc>()).coltypes),
-            NodeTag::T_RangeTblFunction => ids((*node.cast::<pg_sys::RangeTblFunction>()).funccoltypes),
+            NodeTag::T_RangeTblFunction => {
+                ids((*node.cast::<pg_sys::RangeTblFunction>()).funccoltypes)
+            }
             _ if version::json_syntax(node).is_some() => vec![pg_sys::exprType(node)],
             _ => Vec::new(),
         }
@@ -268,7 +281,9 @@ pub(super) unsafe fn named_by(node: *mut Node) -> Vec<Object> {
             }
             NodeTag::T_RowCompareExpr => {
                 named.extend(
-                    ids((*node.cast::<pg_sys::RowCompareExpr>()).opnos).into_iter().map(Object::operator),
+                    ids((*node.cast::<pg_sys::RowCompareExpr>()).opnos)
+                        .into_iter()
+                        .map(Object::operator),
                 );
             }
             _ => {}

@@ -34,11 +34,16 @@ impl ResultSet {
         // SAFETY: `call` is the running function's, and PostgreSQL checks that
         // its caller accepts a materialized set before the fields are read.
         let mut rows = unsafe {
-            pg_sys::InitMaterializedSRF(call, pg_sys::MAT_SRF_USE_EXPECTED_DESC | pg_sys::MAT_SRF_BLESS);
+            pg_sys::InitMaterializedSRF(
+                call,
+                pg_sys::MAT_SRF_USE_EXPECTED_DESC | pg_sys::MAT_SRF_BLESS,
+            );
             let info = &*(*call).resultinfo.cast::<pg_sys::ReturnSetInfo>();
             let attributes = attributes_of(info.setDesc);
-            let types =
-                attributes.iter().map(|a| Type::new(a.atttypid, a.atttypmod, a.attcollation)).collect();
+            let types = attributes
+                .iter()
+                .map(|a| Type::new(a.atttypid, a.atttypmod, a.attcollation))
+                .collect();
             Self { store: info.setResult, descriptor: info.setDesc, types, only_layout: None }
         };
         entry(|| fill(&mut rows));
@@ -66,7 +71,10 @@ impl ResultSet {
     /// Adds a row of one value, whose type stores any bytes as `bytea` does.
     pub fn push_bytes(&mut self, bytes: &[u8]) {
         let layout = *self.only_layout.get_or_insert_with(|| Layout::of(self.types[0].oid));
-        assert!(self.types.len() == 1 && layout.length == -1, "the result is one value of variable length");
+        assert!(
+            self.types.len() == 1 && layout.length == -1,
+            "the result is one value of variable length"
+        );
         let mut value = bytes.into_datum().expect("bytes are a value");
         // SAFETY: the layouts agree, and the store copies the value before it is freed.
         unsafe {
@@ -76,16 +84,23 @@ impl ResultSet {
     }
 
     pub fn push(&mut self, cells: &[Cell]) {
-        let fits = |(ty, cell): (&Type, &Cell)| ty.stores(Type::new(cell.layout.oid, -1, Oid::INVALID));
+        let fits =
+            |(ty, cell): (&Type, &Cell)| ty.stores(Type::new(cell.layout.oid, -1, Oid::INVALID));
         assert!(
             cells.len() == self.types.len() && self.types.iter().zip(cells).all(fits),
             "a row fits its result"
         );
-        let mut values: Vec<Datum> = cells.iter().map(|cell| cell.datum.unwrap_or(Datum::null())).collect();
+        let mut values: Vec<Datum> =
+            cells.iter().map(|cell| cell.datum.unwrap_or(Datum::null())).collect();
         let mut nulls: Vec<bool> = cells.iter().map(|cell| cell.is_null()).collect();
         // SAFETY: the values were checked against the descriptor, and the store copies them.
         unsafe {
-            pg_sys::tuplestore_putvalues(self.store, self.descriptor, values.as_mut_ptr(), nulls.as_mut_ptr())
+            pg_sys::tuplestore_putvalues(
+                self.store,
+                self.descriptor,
+                values.as_mut_ptr(),
+                nulls.as_mut_ptr(),
+            )
         }
     }
 }

@@ -129,7 +129,8 @@ unsafe extern "C-unwind" fn is_forbidden(function: Oid, context: *mut c_void) ->
     // SAFETY: the context is the `Walk`.
     let rights = unsafe { (*context.cast::<Walk>()).rights };
     // A type's input function need not be pure by any list.
-    let is_installed = |found: Function| found.is_installed_by_superuser() && !found.is_known_impure();
+    let is_installed =
+        |found: Function| found.is_installed_by_superuser() && !found.is_known_impure();
     rights.and_then(|rights| rights.admitted.as_ref()).is_some_and(|admitted| {
         function.to_u32() >= pg_sys::FirstNormalObjectId
             && !admitted.named.contains(&function)

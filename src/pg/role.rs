@@ -67,8 +67,9 @@ impl Role {
 
     pub fn can_select(self, relation: Oid) -> bool {
         // SAFETY: a catalog lookup that raises an error for an unknown relation.
-        let verdict =
-            unsafe { pg_sys::pg_class_aclcheck(relation, self.oid(), pg_sys::ACL_SELECT as pg_sys::AclMode) };
+        let verdict = unsafe {
+            pg_sys::pg_class_aclcheck(relation, self.oid(), pg_sys::ACL_SELECT as pg_sys::AclMode)
+        };
         verdict == pg_sys::AclResult::ACLCHECK_OK
     }
 
@@ -83,7 +84,8 @@ impl Role {
             }
         }
         let mut restore = Restore(Oid::INVALID, 0);
-        let restricted = pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_RESTRICTED_OPERATION;
+        let restricted =
+            pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_RESTRICTED_OPERATION;
         // SAFETY: `restore` undoes the switch on every way out.
         unsafe {
             pg_sys::GetUserIdAndSecContext(&mut restore.0, &mut restore.1);

@@ -51,7 +51,11 @@ impl<'a> Cell<'a> {
     }
 
     fn integer(oid: Oid, length: i16, value: i64) -> Self {
-        Self { layout: Layout { oid, length, by_value: true }, datum: Some(value.into()), owner: PhantomData }
+        Self {
+            layout: Layout { oid, length, by_value: true },
+            datum: Some(value.into()),
+            owner: PhantomData,
+        }
     }
 
     pub fn int(value: i32) -> Self {
@@ -116,16 +120,21 @@ impl<'a> Cell<'a> {
     pub fn fields(self) -> Vec<Cell<'a>> {
         // SAFETY: the catalog says that the datum is a row, whose descriptor gives each field's type.
         unsafe {
-            let Some(row) =
-                self.datum.filter(|_| self.layout.length == -1 && pg_sys::type_is_rowtype(self.layout.oid))
+            let Some(row) = self
+                .datum
+                .filter(|_| self.layout.length == -1 && pg_sys::type_is_rowtype(self.layout.oid))
             else {
                 return vec![self];
             };
             let (descriptor, values, nulls) = super::canonical::fields_of(row);
-            let fields =
-                attributes_of(descriptor).iter().enumerate().filter(|(_, field)| !field.attisdropped);
+            let fields = attributes_of(descriptor)
+                .iter()
+                .enumerate()
+                .filter(|(_, field)| !field.attisdropped);
             fields
-                .map(|(i, field)| Cell::new(Layout::of(field.atttypid), (!nulls[i]).then_some(values[i])))
+                .map(|(i, field)| {
+                    Cell::new(Layout::of(field.atttypid), (!nulls[i]).then_some(values[i]))
+                })
                 .collect()
         }
     }
@@ -190,7 +199,8 @@ impl Parser {
         let input = text.map_or(std::ptr::null_mut(), text::to_server);
         // SAFETY: the function returns a value of the type, unless it is given NULL.
         unsafe {
-            let datum = pg_sys::InputFunctionCall(&mut self.function, input, self.argument, self.typmod);
+            let datum =
+                pg_sys::InputFunctionCall(&mut self.function, input, self.argument, self.typmod);
             Cell::new(self.layout, text.map(|_| datum))
         }
     }

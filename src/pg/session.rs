@@ -10,7 +10,7 @@ use super::memory::Arena;
 use super::{Error, Result, SqlState};
 
 /// Everything that could change what generated SQL means or how a value prints.
-const PINNED_SETTINGS: [(&CStr, &CStr); 15] = [
+const FIXED_SETTINGS: [(&CStr, &CStr); 15] = [
     (c"search_path", c"pg_catalog, pg_temp"),
     (c"standard_conforming_strings", c"on"),
     (c"transform_null_equals", c"off"),
@@ -32,11 +32,11 @@ const PINNED_SETTINGS: [(&CStr, &CStr); 15] = [
 ];
 
 /// Runs `work` under the settings that all generated SQL assumes.
-pub fn pinned<T>(work: impl FnOnce() -> T) -> T {
-    with_settings(&PINNED_SETTINGS, work)
+pub fn with_fixed_settings<T>(work: impl FnOnce() -> T) -> T {
+    with_settings(&FIXED_SETTINGS, work)
 }
 
-/// Runs `work` so that, when pinned, a value prints and reads back alike in every session.
+/// Runs `work` so that, under the fixed settings, a value prints and reads back alike in every session.
 pub fn portable<T>(work: impl FnOnce() -> T) -> T {
     with_settings(&[(c"TimeZone", c"UTC"), (c"lc_monetary", c"C")], work)
 }
@@ -192,7 +192,8 @@ pub fn has_temporary_objects() -> bool {
     let (mut schema, mut toast_schema) = (pg_sys::Oid::INVALID, pg_sys::Oid::INVALID);
     // SAFETY: it only reads two variables.
     unsafe { pg_sys::GetTempNamespaceState(&mut schema, &mut toast_schema) };
-    let objects = sql!("SELECT FROM pg_depend WHERE refclassid = 'pg_namespace'::regclass AND refobjid = $1");
+    let objects =
+        sql!("SELECT FROM pg_depend WHERE refclassid = 'pg_namespace'::regclass AND refobjid = $1");
     schema != pg_sys::Oid::INVALID
         && with_latest_snapshot(|| objects.with(&[super::Param::Oid(schema)]).has_rows())
 }

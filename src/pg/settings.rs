@@ -65,13 +65,19 @@ pub static NESTING: Limit = Limit::new(
     c"Limits how deep the subqueries and views of a priced query may be nested.",
     100,
 );
-pub static JOINED_TABLES: Limit =
-    Limit::new(c"pricing.max_joined_tables", c"Limits the tables in one join of a priced query.", 64);
+pub static JOINED_TABLES: Limit = Limit::new(
+    c"pricing.max_joined_tables",
+    c"Limits the tables in one join of a priced query.",
+    64,
+);
 pub static BUNDLE_SIZE: Limit =
     Limit::new(c"pricing.max_bundle_size", c"Limits the queries that are priced together.", 1000);
-pub static SUPPORT_SIZE: Limit =
-    Limit::new(c"pricing.max_support_size", c"Limits the neighbors of a new support set.", 1_000_000)
-        .between(1, 10_000_000);
+pub static SUPPORT_SIZE: Limit = Limit::new(
+    c"pricing.max_support_size",
+    c"Limits the neighbors of a new support set.",
+    1_000_000,
+)
+.between(1, 10_000_000);
 pub static ANSWER_SIZE: Limit =
     Limit::new(c"pricing.max_answer_size", c"Limits the answer of one purchase.", 1 << 20)
         .measured_in(GucFlags::UNIT_KB);
@@ -143,8 +149,11 @@ fn refuse_startup_options() {
             let name = CStr::from_ptr(setting.name).to_string_lossy();
             if name.to_ascii_lowercase().starts_with("pricing.")
                 && setting.reset_source == pg_sys::GucSource::PGC_S_CLIENT
-                && pg_sys::pg_parameter_aclcheck(setting.name, setting.reset_srole, pg_sys::ACL_SET as _)
-                    != pg_sys::AclResult::ACLCHECK_OK
+                && pg_sys::pg_parameter_aclcheck(
+                    setting.name,
+                    setting.reset_srole,
+                    pg_sys::ACL_SET as _,
+                ) != pg_sys::AclResult::ACLCHECK_OK
             {
                 SqlState::NotAllowed
                     .error(format!("permission denied to set parameter \"{name}\""))
@@ -173,7 +182,16 @@ pub extern "C-unwind" fn _PG_init() {
         &ANSWER_RETENTION,
         &SOLVER_TIME,
     ] {
-        GucRegistry::define_int_guc(name, description, c"", value, *least, *most, GucContext::Suset, *flags);
+        GucRegistry::define_int_guc(
+            name,
+            description,
+            c"",
+            value,
+            *least,
+            *most,
+            GucContext::Suset,
+            *flags,
+        );
     }
     GucRegistry::define_float_guc(
         c"pricing.max_rerun_rows",

@@ -53,14 +53,15 @@ impl Sql {
         Self(super::text::quoted(name))
     }
 
-    /// A string constant, as read when `standard_conforming_strings` is pinned.
+    /// A string constant, as read when `standard_conforming_strings` is on.
     pub fn literal(text: &str) -> Self {
         Self(format!("'{}'", text.replace('\'', "''")))
     }
 
     /// A `text[]` as its input function reads it.
     pub fn array_literal(values: &[Option<String>]) -> String {
-        let quoted = |text: &String| format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""));
+        let quoted =
+            |text: &String| format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""));
         let elements: Vec<String> =
             values.iter().map(|value| value.as_ref().map_or("NULL".into(), quoted)).collect();
         format!("{{{}}}", elements.join(","))
@@ -118,7 +119,7 @@ impl Sql {
 
     /// Replaces `$1`, `$2` and so on with the arguments, each in parentheses.
     /// Literals and quoted names are left alone; both escape a quote by
-    /// doubling it, since `standard_conforming_strings` is pinned.
+    /// doubling it, since `standard_conforming_strings` is on.
     pub fn fill(&self, arguments: &[Sql]) -> Self {
         let mut filled = String::with_capacity(self.0.len());
         let mut open_quote: Option<char> = None;
@@ -153,7 +154,8 @@ impl Sql {
         let mut text = String::with_capacity(self.0.len());
         for piece in self.0.split_inclusive(|c: char| !c.is_alphanumeric() && c != '_') {
             let word = piece.trim_end_matches(|c: char| !c.is_alphanumeric() && c != '_');
-            let (prefix, digits) = word.split_at(word.find(|c: char| c.is_ascii_digit()).unwrap_or(0));
+            let (prefix, digits) =
+                word.split_at(word.find(|c: char| c.is_ascii_digit()).unwrap_or(0));
             if open_quote.is_none()
                 && !text.ends_with('.')
                 && ["c", "tc"].contains(&prefix)
@@ -201,14 +203,19 @@ mod tests {
 
     #[test]
     fn renumbering_skips_literals_and_quoted_names() {
-        let text =
-            sql!(r#"SELECT c17, 'c17''c9', "c9" FROM (SELECT abc9, c9) AS tc20 WHERE c17"#).renumbered();
-        assert_eq!(text.as_str(), r#"SELECT c0, 'c17''c9', "c9" FROM (SELECT abc9, c1) AS tc2 WHERE c0"#);
+        let text = sql!(r#"SELECT c17, 'c17''c9', "c9" FROM (SELECT abc9, c9) AS tc20 WHERE c17"#)
+            .renumbered();
+        assert_eq!(
+            text.as_str(),
+            r#"SELECT c0, 'c17''c9', "c9" FROM (SELECT abc9, c1) AS tc2 WHERE c0"#
+        );
     }
 
     #[test]
     fn renumbering_leaves_users_names_alone() {
-        for text in [sql!("SELECT (c0).c7 FROM public.c8"), sql!("SELECT XMLELEMENT(NAME c7), f(c8 => 1)")] {
+        for text in
+            [sql!("SELECT (c0).c7 FROM public.c8"), sql!("SELECT XMLELEMENT(NAME c7), f(c8 => 1)")]
+        {
             assert_eq!(text.renumbered(), text);
         }
     }

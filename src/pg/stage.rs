@@ -73,7 +73,11 @@ impl Stage {
         for (i, cell) in cells.into_iter().enumerate() {
             if cell.layout.oid != self.accepted[i] {
                 let given = Type::new(cell.layout.oid, -1, Oid::INVALID);
-                assert!(self.types[i].stores(given), "{given:?} in a column of {:?}", self.types[i]);
+                assert!(
+                    self.types[i].stores(given),
+                    "{given:?} in a column of {:?}",
+                    self.types[i]
+                );
                 self.accepted[i] = cell.layout.oid;
             }
             self.values[i] = cell.datum.unwrap_or(Datum::null());
@@ -87,7 +91,12 @@ impl Stage {
         unsafe {
             let relation = &mut *self.relation;
             let (values, nulls) = (self.values.as_mut_ptr(), self.nulls.as_mut_ptr());
-            pg_sys::tuplestore_putvalues(relation.reldata.cast(), relation.md.tupdesc, values, nulls);
+            pg_sys::tuplestore_putvalues(
+                relation.reldata.cast(),
+                relation.md.tupdesc,
+                values,
+                nulls,
+            );
             relation.md.enrtuples = self.rows as f64;
         }
     }

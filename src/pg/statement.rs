@@ -61,7 +61,14 @@ impl<'a> Param<'a> {
                 let (count, align) = (datums.len() as c_int, pg_sys::TYPALIGN_INT as c_char);
                 // SAFETY: the arguments describe text, and the array copies the values.
                 let array = unsafe {
-                    pg_sys::construct_array(datums.as_mut_ptr(), count, pg_sys::TEXTOID, -1, false, align)
+                    pg_sys::construct_array(
+                        datums.as_mut_ptr(),
+                        count,
+                        pg_sys::TEXTOID,
+                        -1,
+                        false,
+                        align,
+                    )
                 };
                 (pg_sys::TEXTARRAYOID, Some(array.into()))
             }
@@ -210,7 +217,8 @@ impl Statement<'_> {
                 dest: receiver.destination(),
                 ..Default::default()
             };
-            let status = pg_sys::SPI_execute_extended(text::to_server(self.text.as_str()), &options);
+            let status =
+                pg_sys::SPI_execute_extended(text::to_server(self.text.as_str()), &options);
             assert!(status >= 0, "SPI refused a statement with code {status}");
             pg_sys::SPI_finish();
         }
@@ -232,7 +240,11 @@ pub struct Prepared {
 
 impl Prepared {
     /// The stages that the statement names must still exist.
-    pub fn scan<B>(&self, params: &[Param], mut visit: impl FnMut(Row) -> ControlFlow<B>) -> ControlFlow<B> {
+    pub fn scan<B>(
+        &self,
+        params: &[Param],
+        mut visit: impl FnMut(Row) -> ControlFlow<B>,
+    ) -> ControlFlow<B> {
         let mut outcome = ControlFlow::Continue(());
         let mut visit = |row: Row| {
             outcome = visit(row);
@@ -259,7 +271,8 @@ impl Prepared {
             pg_sys::FreeQueryDesc(query);
         };
         // SAFETY: the plan lives as long as `self`.
-        let for_workers = unsafe { (*self.plan).parallelModeNeeded }.then(guard::setting_for_workers);
+        let for_workers =
+            unsafe { (*self.plan).parallelModeNeeded }.then(guard::setting_for_workers);
         let for_workers = for_workers.as_ref().map(|(name, value)| (*name, value.as_c_str()));
         // Also without any: a seller's function must not change what the next statement means.
         self.arena.run(Arena::new).run(|| with_settings(for_workers.as_slice(), run));

@@ -33,7 +33,8 @@ impl Entry {
         let mut is_null = false;
         // SAFETY: the value lies in the tuple, and PostgreSQL checks the column's number.
         unsafe {
-            let value = pg_sys::SysCacheGetAttr(self.cache, self.tuple, column as i16, &mut is_null);
+            let value =
+                pg_sys::SysCacheGetAttr(self.cache, self.tuple, column as i16, &mut is_null);
             Cell::new(Layout::of(ty), (!is_null).then_some(value))
         }
     }

@@ -94,14 +94,23 @@ impl Table {
 
     /// What DEPENDS ON EXTENSION does, which ALTER TABLE lacks. Unlike a member, the table is still dumped.
     pub fn drop_with_extension(&self) {
-        let object =
-            |class: Oid, id: Oid| pg_sys::ObjectAddress { classId: class, objectId: id, objectSubId: 0 };
+        let object = |class: Oid, id: Oid| pg_sys::ObjectAddress {
+            classId: class,
+            objectId: id,
+            objectSubId: 0,
+        };
         // SAFETY: both objects exist, and the addresses are copied.
         unsafe {
-            let extension =
-                object(pg_sys::ExtensionRelationId, pg_sys::get_extension_oid(c"pg_pricing".as_ptr(), false));
+            let extension = object(
+                pg_sys::ExtensionRelationId,
+                pg_sys::get_extension_oid(c"pg_pricing".as_ptr(), false),
+            );
             let table = object(pg_sys::RelationRelationId, self.oid);
-            pg_sys::recordDependencyOn(&table, &extension, pg_sys::DependencyType::DEPENDENCY_AUTO_EXTENSION);
+            pg_sys::recordDependencyOn(
+                &table,
+                &extension,
+                pg_sys::DependencyType::DEPENDENCY_AUTO_EXTENSION,
+            );
         }
     }
 
@@ -134,7 +143,8 @@ impl Table {
 
     /// For a name that a user gave.
     pub fn require_column(&self, name: &str) -> Result<usize> {
-        let missing = || SqlState::InvalidArgument.error(format!("{self} has no column \"{name}\""));
+        let missing =
+            || SqlState::InvalidArgument.error(format!("{self} has no column \"{name}\""));
         self.position_of(name).ok_or_else(missing)
     }
 
@@ -143,7 +153,9 @@ impl Table {
         for name in names {
             let position = self.require_column(name)?;
             if positions.contains(&position) {
-                return Err(SqlState::InvalidArgument.error(format!("column \"{name}\" is named twice")));
+                return Err(
+                    SqlState::InvalidArgument.error(format!("column \"{name}\" is named twice"))
+                );
             }
             positions.push(position);
         }

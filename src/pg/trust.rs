@@ -5,7 +5,7 @@ use std::cell::OnceCell;
 use serde::{Deserialize, Serialize};
 
 use super::rights::without_rights;
-use super::{Error, Object, Oid, Role, SqlState, Table, pinned};
+use super::{Error, Object, Oid, Role, SqlState, Table, with_fixed_settings};
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Trust {
@@ -48,16 +48,21 @@ impl Trust {
         self.parts_of_tables.get_or_init(|| {
             let is_sold = |table: &Table| self.sellers.contains(&table.owner);
             let tables = self.tables.iter().filter_map(|oid| Table::open(*oid)).filter(is_sold);
-            without_rights(|| pinned(|| Object::with_parts(tables.map(|table| Object::table(table.oid)))))
+            without_rights(|| {
+                with_fixed_settings(|| {
+                    Object::with_parts(tables.map(|table| Object::table(table.oid)))
+                })
+            })
         })
     }
 
     pub fn refusal(object: Object) -> Error {
-        let error = SqlState::NotAllowed.error(format!("{object} is not allowed in a priced query"));
+        let error =
+            SqlState::NotAllowed.error(format!("{object} is not allowed in a priced query"));
         match object.owner().and_then(Role::name) {
-            Some(owner) => {
-                error.detail(format!("It belongs to {owner}, who is neither the one seller nor a superuser."))
-            }
+            Some(owner) => error.detail(format!(
+                "It belongs to {owner}, who is neither the one seller nor a superuser."
+            )),
             None => error.detail("It does not exist."),
         }
     }

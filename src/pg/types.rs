@@ -132,8 +132,13 @@ impl Type {
         let parts: Vec<Oid> = unsafe {
             match pg_sys::get_typtype(base.oid) as u8 {
                 pg_sys::TYPTYPE_COMPOSITE => {
-                    let fields = version::attributes_of(pg_sys::lookup_rowtype_tupdesc_copy(base.oid, -1));
-                    fields.iter().filter(|field| !field.attisdropped).map(|field| field.atttypid).collect()
+                    let fields =
+                        version::attributes_of(pg_sys::lookup_rowtype_tupdesc_copy(base.oid, -1));
+                    fields
+                        .iter()
+                        .filter(|field| !field.attisdropped)
+                        .map(|field| field.atttypid)
+                        .collect()
                 }
                 pg_sys::TYPTYPE_RANGE => vec![pg_sys::get_range_subtype(base.oid)],
                 pg_sys::TYPTYPE_MULTIRANGE => vec![pg_sys::get_multirange_range(base.oid)],
@@ -153,7 +158,11 @@ impl Type {
     /// With the database's collation if it [lacks one](Self::lacks_collation). Like none at all, that
     /// one gives way to any other that it meets.
     pub(super) fn collated(self) -> Self {
-        if self.lacks_collation() { Self { collation: pg_sys::DEFAULT_COLLATION_OID, ..self } } else { self }
+        if self.lacks_collation() {
+            Self { collation: pg_sys::DEFAULT_COLLATION_OID, ..self }
+        } else {
+            self
+        }
     }
 
     /// A value as it is, but for having the database's collation. Bare, COLLATE would override others.
@@ -178,7 +187,9 @@ impl Type {
     pub fn collate(self) -> Sql {
         // SAFETY: catalog lookups of a valid type and collation.
         unsafe {
-            if self.collation == Oid::INVALID || self.collation == pg_sys::get_typcollation(self.oid) {
+            if self.collation == Oid::INVALID
+                || self.collation == pg_sys::get_typcollation(self.oid)
+            {
                 return Sql::default();
             }
             let name = text::from_server(pg_sys::generate_collation_name(self.collation));
@@ -189,7 +200,12 @@ impl Type {
     /// Casts to the base type, since a domain might reject NULL or run its author's code.
     pub fn cast(self, value: &Sql) -> Sql {
         let base = self.base();
-        sql!("(CAST({value} AS {name}){collate})", value, name = base.name(), collate = base.collate())
+        sql!(
+            "(CAST({value} AS {name}){collate})",
+            value,
+            name = base.name(),
+            collate = base.collate()
+        )
     }
 
     pub fn null(self) -> Sql {
@@ -239,10 +255,15 @@ impl Type {
         let input = entry.btree_opintype;
         // SAFETY: a B-tree's equal-image function takes a type id and returns a bool.
         unsafe {
-            let test = pg_sys::get_opfamily_proc(entry.btree_opf, input, input, EQUAL_IMAGE_SUPPORT);
-            let collation =
-                if self.collation == Oid::INVALID { pg_sys::DEFAULT_COLLATION_OID } else { self.collation };
-            test != Oid::INVALID && pg_sys::OidFunctionCall1Coll(test, collation, input.into()).value() != 0
+            let test =
+                pg_sys::get_opfamily_proc(entry.btree_opf, input, input, EQUAL_IMAGE_SUPPORT);
+            let collation = if self.collation == Oid::INVALID {
+                pg_sys::DEFAULT_COLLATION_OID
+            } else {
+                self.collation
+            };
+            test != Oid::INVALID
+                && pg_sys::OidFunctionCall1Coll(test, collation, input.into()).value() != 0
         }
     }
 }
@@ -251,10 +272,12 @@ impl Type {
 pub(super) fn operator_name(operator: Oid) -> Sql {
     // SAFETY: the cache entry is a pg_operator row, read before it is released.
     unsafe {
-        let tuple = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::OPEROID as i32, operator.into());
+        let tuple =
+            pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::OPEROID as i32, operator.into());
         assert!(!tuple.is_null(), "operator {operator:?} does not exist");
         let row = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_operator>(tuple);
-        let schema = Sql::identifier(&text::from_server(pg_sys::get_namespace_name(row.oprnamespace)));
+        let schema =
+            Sql::identifier(&text::from_server(pg_sys::get_namespace_name(row.oprnamespace)));
         let name = Sql::from_deparser(text::from_server(row.oprname.data.as_ptr()));
         pg_sys::ReleaseSysCache(tuple);
         sql!("OPERATOR({schema}.{name})", schema, name)

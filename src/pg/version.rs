@@ -10,7 +10,9 @@ use pgrx::pg_sys::{self, Node, Oid};
 ///
 /// # Safety
 /// The descriptor must outlive the result.
-pub(super) unsafe fn attributes_of<'a>(descriptor: pg_sys::TupleDesc) -> &'a [pg_sys::FormData_pg_attribute] {
+pub(super) unsafe fn attributes_of<'a>(
+    descriptor: pg_sys::TupleDesc,
+) -> &'a [pg_sys::FormData_pg_attribute] {
     // SAFETY: passed on from the caller. From PostgreSQL 18 on they follow an array of their compact forms.
     unsafe {
         let count = (*descriptor).natts as usize;
@@ -62,8 +64,12 @@ pub(super) fn may_use_schema(role: Oid, schema: Oid) -> bool {
         #[cfg(feature = "pg15")]
         let verdict = pg_sys::pg_namespace_aclcheck(schema, role, pg_sys::ACL_USAGE);
         #[cfg(not(feature = "pg15"))]
-        let verdict =
-            pg_sys::object_aclcheck(pg_sys::NamespaceRelationId, schema, role, pg_sys::ACL_USAGE.into());
+        let verdict = pg_sys::object_aclcheck(
+            pg_sys::NamespaceRelationId,
+            schema,
+            role,
+            pg_sys::ACL_USAGE.into(),
+        );
         verdict
     };
     verdict == pg_sys::AclResult::ACLCHECK_OK
@@ -75,8 +81,12 @@ pub(super) fn may_execute(role: Oid, function: Oid) -> bool {
         #[cfg(feature = "pg15")]
         let verdict = pg_sys::pg_proc_aclcheck(function, role, pg_sys::ACL_EXECUTE);
         #[cfg(not(feature = "pg15"))]
-        let verdict =
-            pg_sys::object_aclcheck(pg_sys::ProcedureRelationId, function, role, pg_sys::ACL_EXECUTE.into());
+        let verdict = pg_sys::object_aclcheck(
+            pg_sys::ProcedureRelationId,
+            function,
+            role,
+            pg_sys::ACL_EXECUTE.into(),
+        );
         verdict
     };
     verdict == pg_sys::AclResult::ACLCHECK_OK
@@ -102,7 +112,11 @@ pub(super) unsafe fn parse_type(name: *const c_char) -> (Oid, i32) {
 /// # Safety
 /// `range` must be a relation in the range table of `query`.
 #[cfg(feature = "pg15")]
-pub(super) unsafe fn read_as(_query: *mut pg_sys::Query, range: *mut pg_sys::RangeTblEntry, role: Oid) {
+pub(super) unsafe fn read_as(
+    _query: *mut pg_sys::Query,
+    range: *mut pg_sys::RangeTblEntry,
+    role: Oid,
+) {
     // SAFETY: passed on from the caller.
     unsafe { (*range).checkAsUser = role };
 }
@@ -110,7 +124,11 @@ pub(super) unsafe fn read_as(_query: *mut pg_sys::Query, range: *mut pg_sys::Ran
 /// # Safety
 /// As above.
 #[cfg(not(feature = "pg15"))]
-pub(super) unsafe fn read_as(query: *mut pg_sys::Query, range: *mut pg_sys::RangeTblEntry, role: Oid) {
+pub(super) unsafe fn read_as(
+    query: *mut pg_sys::Query,
+    range: *mut pg_sys::RangeTblEntry,
+    role: Oid,
+) {
     // SAFETY: the parser gives each relation an entry of permissions.
     unsafe { (*pg_sys::getRTEPermissionInfo((*query).rteperminfos, range)).checkAsUser = role };
 }
@@ -194,7 +212,8 @@ pub(super) unsafe fn ungroup(query: *mut pg_sys::Query) {
         if (*query).hasGroupRTE {
             (*query).targetList =
                 pg_sys::flatten_group_exprs(null_mut(), query, (*query).targetList.cast()).cast();
-            (*query).havingQual = pg_sys::flatten_group_exprs(null_mut(), query, (*query).havingQual);
+            (*query).havingQual =
+                pg_sys::flatten_group_exprs(null_mut(), query, (*query).havingQual);
         }
     }
 }
@@ -210,13 +229,19 @@ type Mutator = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> *mut Node;
 ///
 /// # Safety
 /// `node` must be an expression, and `context` what `mutator` expects.
-pub(super) unsafe fn map_arguments(node: *mut Node, mutator: Mutator, context: *mut c_void) -> *mut Node {
+pub(super) unsafe fn map_arguments(
+    node: *mut Node,
+    mutator: Mutator,
+    context: *mut c_void,
+) -> *mut Node {
     // SAFETY: PostgreSQL 15 declares a mutator without its arguments, and calls it with these two.
     unsafe {
         #[cfg(feature = "pg15")]
         return pg_sys::expression_tree_mutator(
             node,
-            Some(std::mem::transmute::<Mutator, unsafe extern "C-unwind" fn() -> *mut Node>(mutator)),
+            Some(std::mem::transmute::<Mutator, unsafe extern "C-unwind" fn() -> *mut Node>(
+                mutator,
+            )),
             context,
         );
         #[cfg(not(feature = "pg15"))]

@@ -6,7 +6,9 @@
 
 use super::{Op, Plan};
 use crate::pg::analyze::Analysis;
-use crate::pg::{Admitted, Error, Function, Object, Result, Role, SqlState, Trust, Type, Volatility};
+use crate::pg::{
+    Admitted, Error, Function, Object, Result, Role, SqlState, Trust, Type, Volatility,
+};
 
 /// `vouched` has the signatures of the functions that the sellers have admitted.
 pub fn check(query: &Analysis, trust: &Trust, vouched: &[String]) -> Result<()> {
@@ -32,8 +34,9 @@ pub fn check(query: &Analysis, trust: &Trust, vouched: &[String]) -> Result<()> 
 /// casts, and a text search configuration can change what a condition finds.
 pub fn check_across_sellers(query: &Analysis, plan: &Plan) -> Result<()> {
     let may_cast = query.functions.iter().any(Function::calls_casts);
-    let is_inert =
-        |object: &Object| object.owner().is_none_or(Role::is_superuser) || !may_cast && is_enum(*object);
+    let is_inert = |object: &Object| {
+        object.owner().is_none_or(Role::is_superuser) || !may_cast && is_enum(*object)
+    };
     let scanned = |node: Plan| match &node.op {
         Op::Scan { columns, .. } => columns.clone(),
         _ => Vec::new(),

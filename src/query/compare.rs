@@ -44,7 +44,8 @@ pub fn pick(column: Column, filter: &Sql) -> Sql {
 pub fn extreme(column: Column, greatest: bool, filter: &Sql) -> Sql {
     let (function, direction) =
         if greatest { (sql!("max"), sql!("DESC")) } else { (sql!("min"), sql!("ASC")) };
-    let present = sql!("FILTER (WHERE {column} IS DISTINCT FROM NULL AND {filter})", column, filter);
+    let present =
+        sql!("FILTER (WHERE {column} IS DISTINCT FROM NULL AND {filter})", column, filter);
     let plain = match filter.as_str() {
         // Without a FILTER clause the planner can answer from an index.
         "true" => sql!("{function}({column})", function, column),
@@ -55,7 +56,12 @@ pub fn extreme(column: Column, greatest: bool, filter: &Sql) -> Sql {
         // Adding zero turns -0 into 0.
         ty if ty.is_float() => sql!("({plain} + {zero})", plain, zero = ty.cast(&sql!("0"))),
         ty if ty.is(Type::NUMERIC) => {
-            sql!("({function}(ARRAY[{column}, scale({column})]) {present})[1]", function, column, present)
+            sql!(
+                "({function}(ARRAY[{column}, scale({column})]) {present})[1]",
+                function,
+                column,
+                present
+            )
         }
         ty => ty.cast(&sql!(
             "(array_agg({text} ORDER BY {column} {direction}, {text}) {present})[1]",
@@ -84,7 +90,11 @@ pub(super) fn equal_as(ty: Type, [left, right]: [Sql; 2], nulls: bool) -> Sql {
         (None, None) => sql!("ARRAY[{left}] = ARRAY[{right}]", left, right),
         // ARRAY[...] makes an empty array of a NULL array.
         (None, Some(_)) => {
-            sql!("ARRAY[{left}] = ARRAY[{right}] AND ({left} IS NULL) = ({right} IS NULL)", left, right)
+            sql!(
+                "ARRAY[{left}] = ARRAY[{right}] AND ({left} IS NULL) = ({right} IS NULL)",
+                left,
+                right
+            )
         }
     }
 }
@@ -134,14 +144,20 @@ impl Key {
 
     /// `SELECT key, aggregates FROM from GROUP BY key`.
     pub fn group(&self, aggregates: impl IntoIterator<Item = (Column, Sql)>, from: &Sql) -> Sql {
-        let shown = |&(column, by_identity): &(Column, bool)| match by_identity && !column.ty.is_sortable() {
+        let shown = |&(column, by_identity): &(Column, bool)| match by_identity
+            && !column.ty.is_sortable()
+        {
             true => (column, pick(column, &sql!("true"))),
             false => (column, column.sql()),
         };
         let outputs = self.parts.iter().map(shown).chain(aggregates);
         sql!(
             "SELECT {outputs} FROM {from}{grouping}",
-            outputs = Sql::list(outputs.map(|(column, value)| sql!("{value} AS {column}", value, column))),
+            outputs = Sql::list(outputs.map(|(column, value)| sql!(
+                "{value} AS {column}",
+                value,
+                column
+            ))),
             from,
             grouping = Sql::clause("GROUP BY", self.grouping()).or(sql!(" GROUP BY ()")),
         )
@@ -150,9 +166,11 @@ impl Key {
     /// The condition that the key's columns match `others`. `nulls` says of
     /// each column whether it may be NULL on both sides.
     pub fn matches(&self, others: &[Column], nulls: impl Fn(Column) -> bool) -> Sql {
-        Sql::all(self.parts.iter().zip(others).map(|(&(column, by_identity), &other)| match by_identity {
-            true => identical(column, other, nulls(column)),
-            false => equal(column, other, nulls(column)),
+        Sql::all(self.parts.iter().zip(others).map(|(&(column, by_identity), &other)| {
+            match by_identity {
+                true => identical(column, other, nulls(column)),
+                false => equal(column, other, nulls(column)),
+            }
         }))
     }
 }

@@ -78,12 +78,18 @@ impl Expr {
 
     /// A call that some operands make fail.
     pub fn fallible_call(ty: Type, text: Sql, args: impl IntoIterator<Item = Expr>) -> Self {
-        Self::Call(Rc::new(Form { fallible: true, ..Form::new(ty, text) }), args.into_iter().collect())
+        Self::Call(
+            Rc::new(Form { fallible: true, ..Form::new(ty, text) }),
+            args.into_iter().collect(),
+        )
     }
 
     /// A call that brings in no NaN or infinity of its own.
     pub fn finite_call(ty: Type, text: Sql, args: impl IntoIterator<Item = Expr>) -> Self {
-        Self::Call(Rc::new(Form { keeps_finite: true, ..Form::new(ty, text) }), args.into_iter().collect())
+        Self::Call(
+            Rc::new(Form { keeps_finite: true, ..Form::new(ty, text) }),
+            args.into_iter().collect(),
+        )
     }
 
     pub fn null(ty: Type) -> Self {
@@ -97,7 +103,9 @@ impl Expr {
     pub fn cast(self, ty: Type) -> Self {
         let cast = match self.ty() {
             own if own == ty => return self,
-            own if ty.drops_collation_of(own) => Type::with_default_collation(&ty.cast(&sql!("$1"))),
+            own if ty.drops_collation_of(own) => {
+                Type::with_default_collation(&ty.cast(&sql!("$1")))
+            }
             _ => ty.cast(&sql!("$1")),
         };
         Self::call(ty, cast, [self])
@@ -279,7 +287,9 @@ impl Expr {
     /// Puts definitions in place of the columns that it reads.
     pub fn substitute(&self, definitions: &[(Column, Expr)]) -> Expr {
         self.replace(&mut |part| match part {
-            Self::Column(column) => definitions.iter().find(|(c, _)| c == column).map(|(_, e)| e.clone()),
+            Self::Column(column) => {
+                definitions.iter().find(|(c, _)| c == column).map(|(_, e)| e.clone())
+            }
             Self::Call(..) => None,
             _ => Some(part.map_subqueries(&mut |plan| plan.substitute(definitions))),
         })

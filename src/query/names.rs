@@ -18,7 +18,8 @@ pub fn unique_names(names: Vec<String>) -> Vec<String> {
             let suffix = format!("_{number}");
             format!("{}{suffix}", &name[..name.floor_char_boundary(LONGEST_NAME - suffix.len())])
         });
-        let free = numbered.find(|candidate| !taken.contains(candidate)).expect("some number is free");
+        let free =
+            numbered.find(|candidate| !taken.contains(candidate)).expect("some number is free");
         taken.insert(free.clone());
         free
     };

@@ -13,7 +13,7 @@ use crate::pg::{Oid, Sql, Table, Type, check_depth};
 
 /// A whole query: what to compute, and what of it the user gets to see.
 #[derive(Clone)]
-pub struct Answer {
+pub struct LoweredQuery {
     pub plan: Plan,
     pub columns: Vec<(String, Column)>,
     /// Rows that tie under it are identical in all that is returned.
@@ -22,7 +22,7 @@ pub struct Answer {
     pub is_sequence: bool,
 }
 
-impl Answer {
+impl LoweredQuery {
     pub fn outputs(&self) -> Vec<Column> {
         self.columns.iter().map(|(_, column)| *column).collect()
     }
@@ -35,9 +35,9 @@ impl Answer {
 
 /// A shared, immutable operator. Two plans are equal when they are the same node.
 #[derive(Clone)]
-pub struct Plan(Rc<Node>);
+pub struct Plan(Rc<PlanNode>);
 
-pub struct Node {
+pub struct PlanNode {
     pub op: Op,
     pub columns: Vec<Column>,
     /// Columns of enclosing queries that it reads.
@@ -117,7 +117,8 @@ pub struct Aggregate {
 impl Aggregate {
     /// Whether it only removes duplicates.
     pub fn is_distinct(&self) -> bool {
-        !self.keys.is_empty() && self.measures.iter().all(|(_, measure)| matches!(measure, Measure::Pick(_)))
+        !self.keys.is_empty()
+            && self.measures.iter().all(|(_, measure)| matches!(measure, Measure::Pick(_)))
     }
 }
 
@@ -235,12 +236,19 @@ impl Measure {
     pub fn columns(&self) -> Vec<Column> {
         match self {
             Self::CountRows => Vec::new(),
-            Self::Count { of, .. } | Self::Sum { of, .. } | Self::Extreme { of, .. } | Self::Pick(of) => {
+            Self::Count { of, .. }
+            | Self::Sum { of, .. }
+            | Self::Extreme { of, .. }
+            | Self::Pick(of) => {
                 vec![*of]
             }
-            Self::Other(call) => {
-                call.args.iter().copied().chain(sort_columns(&call.order)).chain(call.filter).collect()
-            }
+            Self::Other(call) => call
+                .args
+                .iter()
+                .copied()
+                .chain(sort_columns(&call.order))
+                .chain(call.filter)
+                .collect(),
         }
     }
 
@@ -249,7 +257,11 @@ impl Measure {
     }
 
     fn direct_args(&self) -> &[Expr] {
-        if let Self::Other(call) = self { call.direct_args.as_deref().unwrap_or_default() } else { &[] }
+        if let Self::Other(call) = self {
+            call.direct_args.as_deref().unwrap_or_default()
+        } else {
+            &[]
+        }
     }
 
     pub fn map_direct_args(&self, map: &mut dyn FnMut(&Expr) -> Expr) -> Self {
@@ -270,7 +282,10 @@ impl SortKey {
     pub fn ascending(column: Column) -> Self {
         Self {
             column,
-            by: SortBy::Value(Direction { operator: column.ty.ordering(false), nulls_first: false }),
+            by: SortBy::Value(Direction {
+                operator: column.ty.ordering(false),
+                nulls_first: false,
+            }),
         }
     }
 
@@ -285,7 +300,8 @@ impl SortKey {
     /// right, then the text of those whose equal values can look different.
     pub fn total(order: &[SortKey], columns: &[Column]) -> Vec<SortKey> {
         let text = |column| Self { column, by: SortBy::Text };
-        let by_value = columns.iter().map(|&c| if c.ty.is_sortable() { Self::ascending(c) } else { text(c) });
+        let by_value =
+            columns.iter().map(|&c| if c.ty.is_sortable() { Self::ascending(c) } else { text(c) });
         let mut ambiguous: Vec<Column> =
             columns.iter().copied().filter(|c| !c.ty.has_unique_form()).collect();
         // Numbers compare by value, so how they look must not move another column.
@@ -326,7 +342,8 @@ impl Select {
 impl Op {
     pub fn plan(self) -> Plan {
         check_depth();
-        let local: Vec<Column> = self.inputs().iter().flat_map(|input| input.columns.clone()).collect();
+        let local: Vec<Column> =
+            self.inputs().iter().flat_map(|input| input.columns.clone()).collect();
         let read = self.exprs().into_iter().flat_map(Expr::columns);
         let read = self.inputs().into_iter().flat_map(|input| input.free.clone()).chain(read);
         // A work table counts as an outer column, since it has no meaning outside its recursion.
@@ -337,7 +354,7 @@ impl Op {
         };
         let children = self.children();
         let scanned = if let Self::Scan { table, .. } = &self { Some(table.oid) } else { None };
-        Plan(Rc::new(Node {
+        Plan(Rc::new(PlanNode {
             free: unique(read.chain(used).filter(|c| !local.contains(c) && opened != Some(*c))),
             tables: unique(children.iter().flat_map(|child| child.tables.clone()).chain(scanned)),
             size: children.iter().fold(1, |size: usize, child| size.saturating_add(child.size)),
@@ -356,7 +373,9 @@ impl Op {
             Self::Select(select) => defined(&select.outputs).collect(),
             Self::Unnest { outputs, .. } => of_inputs.into_iter().chain(defined(outputs)).collect(),
             Self::Aggregate(a) => a.keys.iter().copied().chain(defined(&a.measures)).collect(),
-            Self::Window(window) => of_inputs.into_iter().chain(defined(&window.measures)).collect(),
+            Self::Window(window) => {
+                of_inputs.into_iter().chain(defined(&window.measures)).collect()
+            }
             Self::Fence(_) | Self::OuterJoin { .. } | Self::Top(_) => of_inputs,
         }
     }
@@ -367,7 +386,8 @@ impl Op {
             Self::Select(Select { inputs, .. }) | Self::Union { branches: inputs, .. } => {
                 inputs.iter().collect()
             }
-            Self::OuterJoin { left, right, .. } | Self::Recursion { seed: left, step: right, .. } => {
+            Self::OuterJoin { left, right, .. }
+            | Self::Recursion { seed: left, step: right, .. } => {
                 vec![left, right]
             }
             Self::Unnest { input, .. }
@@ -385,7 +405,9 @@ impl Op {
             | Self::Window(Window { offsets: exprs, .. }) => exprs.iter().collect(),
             Self::Select(select) => select.exprs().collect(),
             Self::Unnest { outputs, .. } => outputs.iter().map(|(_, expr)| expr).collect(),
-            Self::Aggregate(a) => a.measures.iter().flat_map(|(_, measure)| measure.direct_args()).collect(),
+            Self::Aggregate(a) => {
+                a.measures.iter().flat_map(|(_, measure)| measure.direct_args()).collect()
+            }
             _ => Vec::new(),
         }
     }
@@ -402,7 +424,9 @@ impl Op {
             || match self {
                 Self::Generator { .. } => true,
                 Self::Aggregate(aggregate) => aggregate.measures.iter().any(is_opaque),
-                Self::Window(window) => !window.offsets.is_empty() || window.measures.iter().any(is_opaque),
+                Self::Window(window) => {
+                    !window.offsets.is_empty() || window.measures.iter().any(is_opaque)
+                }
                 Self::Recursion { is_bounded, .. } => *is_bounded,
                 _ => false,
             }
@@ -410,7 +434,10 @@ impl Op {
 
     /// The inputs, and the subqueries in its expressions.
     pub fn children(&self) -> Vec<&Plan> {
-        self.inputs().into_iter().chain(self.exprs().into_iter().flat_map(Expr::subqueries)).collect()
+        self.inputs()
+            .into_iter()
+            .chain(self.exprs().into_iter().flat_map(Expr::subqueries))
+            .collect()
     }
 
     pub fn map_inputs(mut self, map: &mut dyn FnMut(&Plan) -> Plan) -> Self {
@@ -419,7 +446,8 @@ impl Op {
             Self::Select(Select { inputs, .. }) | Self::Union { branches: inputs, .. } => {
                 inputs.iter_mut().for_each(|input| *input = map(input));
             }
-            Self::OuterJoin { left, right, .. } | Self::Recursion { seed: left, step: right, .. } => {
+            Self::OuterJoin { left, right, .. }
+            | Self::Recursion { seed: left, step: right, .. } => {
                 (*left, *right) = (map(left), map(right));
             }
             Self::Unnest { input, .. }
@@ -435,12 +463,19 @@ impl Op {
         match &mut self {
             Self::Generator { args: exprs, .. }
             | Self::OuterJoin { on: exprs, .. }
-            | Self::Window(Window { offsets: exprs, .. }) => exprs.iter_mut().for_each(|e| *e = map(e)),
+            | Self::Window(Window { offsets: exprs, .. }) => {
+                exprs.iter_mut().for_each(|e| *e = map(e))
+            }
             Self::Select(Select { filters, outputs, .. }) => {
-                filters.iter_mut().chain(outputs.iter_mut().map(|(_, e)| e)).for_each(|e| *e = map(e));
+                filters
+                    .iter_mut()
+                    .chain(outputs.iter_mut().map(|(_, e)| e))
+                    .for_each(|e| *e = map(e));
             }
             Self::Unnest { outputs, .. } => outputs.iter_mut().for_each(|(_, e)| *e = map(e)),
-            Self::Aggregate(a) => a.measures.iter_mut().for_each(|(_, m)| *m = m.map_direct_args(map)),
+            Self::Aggregate(a) => {
+                a.measures.iter_mut().for_each(|(_, m)| *m = m.map_direct_args(map))
+            }
             _ => {}
         }
         self
@@ -497,7 +532,9 @@ impl Plan {
     pub fn substitute(&self, definitions: &[(Column, Expr)]) -> Self {
         let relevant: Vec<(Column, Expr)> = definitions
             .iter()
-            .filter(|(column, expr)| self.free.contains(column) && expr.as_column() != Some(*column))
+            .filter(|(column, expr)| {
+                self.free.contains(column) && expr.as_column() != Some(*column)
+            })
             .cloned()
             .collect();
         if relevant.is_empty() {
@@ -509,13 +546,18 @@ impl Plan {
 
     /// Rewrites every operator, children first. Shared nodes stay shared, and untouched ones the same.
     pub fn rewrite(&self, rule: &mut dyn FnMut(Plan) -> Plan) -> Self {
-        fn visit(plan: &Plan, rule: &mut dyn FnMut(Plan) -> Plan, done: &mut FxHashMap<Plan, Plan>) -> Plan {
+        fn visit(
+            plan: &Plan,
+            rule: &mut dyn FnMut(Plan) -> Plan,
+            done: &mut FxHashMap<Plan, Plan>,
+        ) -> Plan {
             check_depth();
             if let Some(rewritten) = done.get(plan) {
                 return rewritten.clone();
             }
             let op = plan.op.clone().map_children(&mut |child| visit(child, rule, done));
-            let rewritten = rule(if op.children() == plan.op.children() { plan.clone() } else { op.plan() });
+            let rewritten =
+                rule(if op.children() == plan.op.children() { plan.clone() } else { op.plan() });
             done.insert(plan.clone(), rewritten.clone());
             rewritten
         }
@@ -539,9 +581,9 @@ impl Plan {
 }
 
 impl Deref for Plan {
-    type Target = Node;
+    type Target = PlanNode;
 
-    fn deref(&self) -> &Node {
+    fn deref(&self) -> &PlanNode {
         &self.0
     }
 }

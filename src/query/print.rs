@@ -52,27 +52,46 @@ impl Printer {
             self.tree(input, depth + 1, "");
         }
         for index in named {
-            self.tree(&self.subqueries[index].clone(), depth + 1, &format!("subquery {}: ", index + 1));
+            self.tree(
+                &self.subqueries[index].clone(),
+                depth + 1,
+                &format!("subquery {}: ", index + 1),
+            );
         }
     }
 
     fn operator(&mut self, op: &Op) -> Sql {
         let parts = match op {
             Op::Scan { table, columns } => {
-                let name =
-                    |_: &mut Self, position: &usize| Sql::plain_identifier(&table.attributes[*position].name);
+                let name = |_: &mut Self, position: &usize| {
+                    Sql::plain_identifier(&table.attributes[*position].name)
+                };
                 vec![sql!("Scan {table}", table = table.name()), self.definitions(columns, name)]
             }
             Op::Generator { text, args, columns } => {
-                vec![sql!("Generate"), self.columns("", columns), sql!(" from "), self.filled(text, args)]
+                vec![
+                    sql!("Generate"),
+                    self.columns("", columns),
+                    sql!(" from "),
+                    self.filled(text, args),
+                ]
             }
             Op::Select(select) => {
-                let outputs: Vec<Sql> = select.outputs.iter().map(|output| self.output(output)).collect();
-                vec![sql!("Select"), labelled("", outputs), self.conditions("where", &select.filters)]
+                let outputs: Vec<Sql> =
+                    select.outputs.iter().map(|output| self.output(output)).collect();
+                vec![
+                    sql!("Select"),
+                    labelled("", outputs),
+                    self.conditions("where", &select.filters),
+                ]
             }
-            Op::Unnest { outputs, .. } => vec![sql!("Unnest"), self.definitions(outputs, Self::expr)],
+            Op::Unnest { outputs, .. } => {
+                vec![sql!("Unnest"), self.definitions(outputs, Self::expr)]
+            }
             Op::Fence(_) => vec![sql!("Fence")],
-            Op::OuterJoin { full: true, on, .. } => vec![sql!("Full join"), self.conditions("on", on)],
+            Op::OuterJoin { full: true, on, .. } => {
+                vec![sql!("Full join"), self.conditions("on", on)]
+            }
             Op::OuterJoin { on, .. } => vec![sql!("Left join"), self.conditions("on", on)],
             Op::Union { columns, .. } => vec![sql!("Union all"), self.columns("", columns)],
             Op::Aggregate(aggregate) => vec![
@@ -88,7 +107,10 @@ impl Printer {
                 self.columns("of", columns),
             ],
             Op::WorkTable { name, columns } => {
-                vec![sql!("Work table {name}", name = self.column(*name)), self.columns("of", columns)]
+                vec![
+                    sql!("Work table {name}", name = self.column(*name)),
+                    self.columns("of", columns),
+                ]
             }
         };
         Sql::join(parts, "")
@@ -127,7 +149,11 @@ impl Printer {
     }
 
     /// `: #1 = ..., #2 = ...`
-    fn definitions<T>(&mut self, definitions: &[(Column, T)], print: impl Fn(&mut Self, &T) -> Sql) -> Sql {
+    fn definitions<T>(
+        &mut self,
+        definitions: &[(Column, T)],
+        print: impl Fn(&mut Self, &T) -> Sql,
+    ) -> Sql {
         let define = |(column, value): &(Column, T)| {
             sql!("{column} = {value}", column = self.column(*column), value = print(self, value))
         };
@@ -138,7 +164,9 @@ impl Printer {
     fn output(&mut self, (column, expr): &(Column, Expr)) -> Sql {
         match expr.as_column() == Some(*column) {
             true => self.column(*column),
-            false => sql!("{column} = {value}", column = self.column(*column), value = self.expr(expr)),
+            false => {
+                sql!("{column} = {value}", column = self.column(*column), value = self.expr(expr))
+            }
         }
     }
 
@@ -155,7 +183,12 @@ impl Printer {
                 operator if *operator == column.ty.ordering(true) => sql!(" desc"),
                 operator => sql!(" using {operator}", operator),
             };
-            sql!("{name}{way}{nulls}", name, way, nulls = Sql::when(direction.nulls_first, " nulls first"))
+            sql!(
+                "{name}{way}{nulls}",
+                name,
+                way,
+                nulls = Sql::when(direction.nulls_first, " nulls first")
+            )
         };
         labelled(label, order.iter().map(key).collect())
     }
@@ -167,7 +200,11 @@ impl Printer {
             Expr::Call(form, args) => self.filled(&form.text, args),
             Expr::Exists(plan) => sql!("exists {subquery}", subquery = self.subquery(plan)),
             Expr::Scalar(plan, column) => {
-                sql!("{column} of {subquery}", column = self.column(*column), subquery = self.subquery(plan))
+                sql!(
+                    "{column} of {subquery}",
+                    column = self.column(*column),
+                    subquery = self.subquery(plan)
+                )
             }
         }
     }

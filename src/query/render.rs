@@ -15,12 +15,12 @@ pub trait Render {
     }
 
     /// The answer's columns, in its order if `sorted`.
-    fn answer(&mut self, answer: &Answer, sorted: bool) -> Sql {
+    fn whole_query(&mut self, lowered: &LoweredQuery, sorted: bool) -> Sql {
         sql!(
             "SELECT {columns} FROM {rows}{order}",
-            columns = Sql::list(answer.outputs()),
-            rows = self.item(&answer.plan),
-            order = order_by(if sorted { &answer.order } else { &[] }),
+            columns = Sql::list(lowered.outputs()),
+            rows = self.item(&lowered.plan),
+            order = order_by(if sorted { &lowered.order } else { &[] }),
         )
     }
 
@@ -72,7 +72,11 @@ pub trait Render {
             }
             Op::Generator { text, args, columns } => {
                 let item = text.fill(&self.exprs(args));
-                sql!("SELECT * FROM {item} AS {alias}", item, alias = Sql::alias(sql!("g"), columns))
+                sql!(
+                    "SELECT * FROM {item} AS {alias}",
+                    item,
+                    alias = Sql::alias(sql!("g"), columns)
+                )
             }
             Op::Select(select) => {
                 let inputs: Vec<Sql> = select.inputs.iter().map(|input| self.item(input)).collect();
@@ -94,7 +98,9 @@ pub trait Render {
                 on = Sql::all(self.exprs(on)),
             ),
             Op::Union { branches, .. } => Sql::union_all(
-                branches.iter().map(|b| sql!("SELECT {columns} FROM {rows}", columns, rows = self.item(b))),
+                branches
+                    .iter()
+                    .map(|b| sql!("SELECT {columns} FROM {rows}", columns, rows = self.item(b))),
             ),
             Op::Aggregate(aggregate) => {
                 let mut outputs: Vec<Sql> = aggregate.keys.iter().map(|key| key.sql()).collect();
@@ -123,7 +129,11 @@ pub trait Render {
                 },
             ),
             Op::WorkTable { name, columns } => {
-                sql!("SELECT * FROM {name} AS {alias}", name, alias = Sql::alias(sql!("w"), columns))
+                sql!(
+                    "SELECT * FROM {name} AS {alias}",
+                    name,
+                    alias = Sql::alias(sql!("w"), columns)
+                )
             }
         }
     }
@@ -154,8 +164,10 @@ pub trait Render {
                         order
                     ),
                 };
-                let filter =
-                    call.filter.map(|filter| sql!(" FILTER (WHERE {filter})", filter)).unwrap_or_default();
+                let filter = call
+                    .filter
+                    .map(|filter| sql!(" FILTER (WHERE {filter})", filter))
+                    .unwrap_or_default();
                 sql!("{function}{arguments}{filter}", function = call.function, arguments, filter)
             }
         }
@@ -167,10 +179,13 @@ pub trait Render {
         let mut input = self.item(&window.input);
         if !window.ties.is_empty() {
             let partition = window.partition.iter().map(|column| SortKey::ascending(*column));
-            let order = order_by(&[partition.collect(), window.order.clone(), window.ties.clone()].concat());
+            let order = order_by(
+                &[partition.collect(), window.order.clone(), window.ties.clone()].concat(),
+            );
             input = subquery(&sql!("SELECT * FROM {input}{order}", input, order));
         }
-        let mut outputs: Vec<Sql> = window.input.columns.iter().map(|column| column.sql()).collect();
+        let mut outputs: Vec<Sql> =
+            window.input.columns.iter().map(|column| column.sql()).collect();
         for (column, measure) in &window.measures {
             outputs.push(sql!("{call} OVER w AS {column}", call = self.measure(measure), column));
         }
@@ -199,7 +214,9 @@ pub trait Render {
             );
         }
         let place = Column::new(Type::BIGINT);
-        let end = top.limit.map(|limit| sql!("{place} <= {end}", place, end = offset.saturating_add(limit)));
+        let end = top
+            .limit
+            .map(|limit| sql!("{place} <= {end}", place, end = offset.saturating_add(limit)));
         let numbered = sql!(
             "SELECT *, row_number() OVER (PARTITION BY {partition}{order}) AS {place} FROM {input}",
             partition,

@@ -11,11 +11,14 @@ const LARGEST_INLINED_OUTPUT: usize = 200;
 
 /// Merges every Select into the Select that reads it, as the planner would.
 pub fn merge(plan: &Plan) -> Plan {
-    plan.rewrite(&mut |plan| plan.as_select().map_or(plan.clone(), |select| merge_inputs(select).plan()))
+    plan.rewrite(&mut |plan| {
+        plan.as_select().map_or(plan.clone(), |select| merge_inputs(select).plan())
+    })
 }
 
 pub fn merge_inputs(outer: &Select) -> Select {
-    let is_small = |(_, e): &(Column, Expr)| !e.reads_tables() && e.parts().len() <= LARGEST_INLINED_OUTPUT;
+    let is_small =
+        |(_, e): &(Column, Expr)| !e.reads_tables() && e.parts().len() <= LARGEST_INLINED_OUTPUT;
     let (mut inputs, mut filters, mut definitions) = (Vec::new(), Vec::new(), Vec::new());
     for input in &outer.inputs {
         let input = input.substitute(&definitions);
@@ -29,8 +32,11 @@ pub fn merge_inputs(outer: &Select) -> Select {
         }
     }
     filters.extend(outer.filters.iter().map(|filter| filter.substitute(&definitions)));
-    let outputs =
-        outer.outputs.iter().map(|(column, expr)| (*column, expr.substitute(&definitions))).collect();
+    let outputs = outer
+        .outputs
+        .iter()
+        .map(|(column, expr)| (*column, expr.substitute(&definitions)))
+        .collect();
     Select { inputs, filters, outputs }
 }
 
@@ -47,8 +53,10 @@ struct Pruner {
 impl Pruner {
     fn prune(&mut self, plan: &Plan, needed: &[Column]) -> Plan {
         check_depth();
-        let key =
-            (plan.clone(), plan.columns.iter().copied().filter(|c| needed.contains(c)).collect::<Vec<_>>());
+        let key = (
+            plan.clone(),
+            plan.columns.iter().copied().filter(|c| needed.contains(c)).collect::<Vec<_>>(),
+        );
         if let Some(pruned) = self.done.get(&key) {
             return pruned.clone();
         }
@@ -69,7 +77,11 @@ impl Pruner {
             Op::Union { columns, .. } => columns.retain(|column| needed.contains(column)),
             Op::Aggregate(Aggregate { keys, measures, .. }) => {
                 measures.retain(|(column, _)| needed.contains(column));
-                read = keys.iter().copied().chain(measures.iter().flat_map(|(_, m)| m.columns())).collect();
+                read = keys
+                    .iter()
+                    .copied()
+                    .chain(measures.iter().flat_map(|(_, m)| m.columns()))
+                    .collect();
             }
             Op::Window(window) => {
                 window.measures.retain(|(column, _)| needed.contains(column));

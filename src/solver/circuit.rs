@@ -190,9 +190,8 @@ impl Circuit {
     fn find_or_reserve(&mut self, kind: Kind, start: usize) -> Option<Gate> {
         let children = &self.children[start..];
         match self.known.entry(FxBuildHasher.hash_one((kind, children))) {
-            Entry::Occupied(entry) => {
-                Some(*entry.get()).filter(|gate| self.kind(*gate) == kind && self.children(*gate) == children)
-            }
+            Entry::Occupied(entry) => Some(*entry.get())
+                .filter(|gate| self.kind(*gate) == kind && self.children(*gate) == children),
             Entry::Vacant(entry) => {
                 entry.insert(Gate(self.gates.len() as u32));
                 None
@@ -229,7 +228,8 @@ impl Circuit {
         for gate in from.walk(root, self.check_interrupts) {
             copies[gate.index()] = match from.kind(gate) {
                 Kind::Leaf => leaf(self, gate),
-                kind => self.combine(kind, from.children(gate).iter().map(|child| copies[child.index()])),
+                kind => self
+                    .combine(kind, from.children(gate).iter().map(|child| copies[child.index()])),
             };
         }
         copies[root.index()]
@@ -262,7 +262,11 @@ impl Circuit {
     }
 
     /// The leaves that make the roots hold, if each "any of" takes its first child in this order.
-    pub fn justify(&self, roots: &[Gate], order: impl Fn(Gate, Gate) -> std::cmp::Ordering) -> Vec<Gate> {
+    pub fn justify(
+        &self,
+        roots: &[Gate],
+        order: impl Fn(Gate, Gate) -> std::cmp::Ordering,
+    ) -> Vec<Gate> {
         let mut is_needed = vec![false; self.len()];
         roots.iter().for_each(|root| is_needed[root.index()] = true);
         let mut leaves = Vec::new();
@@ -275,7 +279,9 @@ impl Circuit {
                 Kind::Leaf => leaves.push(gate),
                 Kind::All => children.for_each(|child| is_needed[child.index()] = true),
                 Kind::Any => {
-                    children.min_by(|a, b| order(*a, *b)).inspect(|child| is_needed[child.index()] = true);
+                    children
+                        .min_by(|a, b| order(*a, *b))
+                        .inspect(|child| is_needed[child.index()] = true);
                 }
             }
         }

@@ -75,11 +75,20 @@ fn constraints(problem: &Problem) -> Option<Vec<Constraint>> {
             constraints.extend(children.iter().map(|child| on_gate(Tie::Needs, *child)));
             continue;
         }
-        let waiver = problem.private_leaf(gate, &parent_counts).filter(|leaf| !is_required[leaf.index()]);
+        let waiver =
+            problem.private_leaf(gate, &parent_counts).filter(|leaf| !is_required[leaf.index()]);
         let mut others = children.iter().copied().filter(|child| Some(*child) != waiver);
-        let (tie, first) =
-            if is_required[gate.index()] { (Tie::Either, others.next()?) } else { (Tie::Needs, gate) };
-        constraints.push(Constraint { tie, first, second: others.next().unwrap_or(Gate::FALSE), waiver });
+        let (tie, first) = if is_required[gate.index()] {
+            (Tie::Either, others.next()?)
+        } else {
+            (Tie::Needs, gate)
+        };
+        constraints.push(Constraint {
+            tie,
+            first,
+            second: others.next().unwrap_or(Gate::FALSE),
+            waiver,
+        });
         if others.next().is_some() {
             return None;
         }
@@ -104,7 +113,8 @@ fn sides(gates: usize, constraints: &[Constraint]) -> Option<Vec<bool>> {
     for start in 0..gates {
         let mut waiting = if sides[start].is_none() { vec![(start, true)] } else { continue };
         while let Some((gate, side)) = waiting.pop() {
-            let placed = partners.of(gate).iter().map(|other| (other.gate, side != other.is_across));
+            let placed =
+                partners.of(gate).iter().map(|other| (other.gate, side != other.is_across));
             match sides[gate].replace(side) {
                 None => waiting.extend(placed),
                 Some(earlier) if earlier != side => return None,

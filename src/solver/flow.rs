@@ -94,13 +94,19 @@ impl Network {
             let node = path.last().map_or(SOURCE, |arc| self.leaving.items[*arc].head as usize);
             if node == SINK {
                 self.fill(&path);
-                path.truncate(path.iter().take_while(|arc| self.leaving.items[**arc].has_room).count());
+                path.truncate(
+                    path.iter().take_while(|arc| self.leaving.items[**arc].has_room).count(),
+                );
                 continue;
             }
             let leads_on = |arc: &Arc| {
-                arc.has_room && (arc.head as usize == SINK || levels[arc.head as usize] == levels[node] + 1)
+                arc.has_room
+                    && (arc.head as usize == SINK || levels[arc.head as usize] == levels[node] + 1)
             };
-            match self.leaving.items[next[node]..self.leaving.places(node).end].iter().position(leads_on) {
+            match self.leaving.items[next[node]..self.leaving.places(node).end]
+                .iter()
+                .position(leads_on)
+            {
                 Some(skipped) => {
                     next[node] += skipped;
                     path.push(next[node]);

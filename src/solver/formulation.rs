@@ -70,7 +70,8 @@ pub(super) struct Scale {
 impl Scale {
     fn new(costs: impl Iterator<Item = i128> + Clone, ceiling: i128) -> Self {
         let step = costs.clone().filter(|cost| *cost <= ceiling).fold(0, num_integer::gcd).max(1);
-        let steps = costs.map(|cost| if cost <= ceiling { cost / step } else { ceiling / step + 1 });
+        let steps =
+            costs.map(|cost| if cost <= ceiling { cost / step } else { ceiling / step + 1 });
         Self { ceiling, step, steps: steps.collect() }
     }
 
@@ -140,7 +141,8 @@ impl Formulation {
         let budget_row = budget.as_ref().map(|budget| f64::NEG_INFINITY..=budget.most);
         let mut program = Program::new(rows.chain(budget_row)).integer(is_integer);
         for (place, (variable, cost)) in self.variables.iter().zip(costs).enumerate() {
-            let price = budget.as_ref().map(|budget| budget.prices[place]).filter(|price| *price > 0.0);
+            let price =
+                budget.as_ref().map(|budget| budget.prices[place]).filter(|price| *price > 0.0);
             let in_budget = price.map(|price| (self.floors.len(), price));
             program.add_variable(cost, 1.0, variable.factors().chain(in_budget));
         }
@@ -174,7 +176,11 @@ impl Rows {
         let (parent_counts, is_required) = (problem.parent_counts(), problem.requirements());
         let mut rows = Self {
             floors: Vec::new(),
-            by_gate: problem.costs.iter().map(|&cost| Variable { cost, entries: Vec::new() }).collect(),
+            by_gate: problem
+                .costs
+                .iter()
+                .map(|&cost| Variable { cost, entries: Vec::new() })
+                .collect(),
             owners: (0..circuit.len() as u32).map(Gate).collect(),
         };
         for gate in circuit.gates() {
@@ -186,8 +192,9 @@ impl Rows {
                 }
                 Kind::Any => rows.require_one_of(children, Some(gate)),
                 Kind::All => {
-                    let own =
-                        problem.private_leaf(gate, &parent_counts).filter(|leaf| !is_required[leaf.index()]);
+                    let own = problem
+                        .private_leaf(gate, &parent_counts)
+                        .filter(|leaf| !is_required[leaf.index()]);
                     if let Some(leaf) = own {
                         rows.owners[leaf.index()] = gate;
                         rows.by_gate[gate.index()].cost = problem.costs[leaf.index()];

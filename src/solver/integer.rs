@@ -117,8 +117,11 @@ impl Highs<'_> {
                 most: (budget.ceiling_steps() >> dropped) as f64,
             }
         });
-        let program =
-            self.formulation.program(costs.iter().map(|cost| *cost as f64 * per_step), budget, true);
+        let program = self.formulation.program(
+            costs.iter().map(|cost| *cost as f64 * per_step),
+            budget,
+            true,
+        );
         let Progress { values, bound, is_late, .. } =
             program.run(Some(self.deadline), self.problem.circuit.check_interrupts).ok()??;
         Some(Minimum { values, least_steps: (bound / per_step).round() as i128, is_late })

@@ -81,7 +81,12 @@ impl Problem {
         Self { costs: vec![Cost::ZERO; circuit.len()], circuit, required: Vec::new() }
     }
 
-    pub fn push(&mut self, kind: Kind, children: impl IntoIterator<Item = Gate>, cost: Cost) -> Gate {
+    pub fn push(
+        &mut self,
+        kind: Kind,
+        children: impl IntoIterator<Item = Gate>,
+        cost: Cost,
+    ) -> Gate {
         self.costs.push(cost);
         self.circuit.push(kind, children)
     }
@@ -92,7 +97,8 @@ impl Problem {
 
     /// A solution, though seldom the cheapest. `discount` is the share of a price to overlook.
     pub fn greedy(&self, discount: impl Fn(Gate) -> f64) -> Solution {
-        let weight = |leaf: Gate| self.costs[leaf.index()].price as f64 * (1.0 - discount(leaf)).max(0.0);
+        let weight =
+            |leaf: Gate| self.costs[leaf.index()].price as f64 * (1.0 - discount(leaf)).max(0.0);
         self.solution(self.circuit.lightest(&self.required, weight))
     }
 
@@ -114,8 +120,9 @@ impl Problem {
 
     /// The child of a gate that is a leaf and nobody else's.
     pub fn private_leaf(&self, gate: Gate, parent_counts: &[u32]) -> Option<Gate> {
-        let is_private =
-            |child: &Gate| self.circuit.kind(*child) == Kind::Leaf && parent_counts[child.index()] == 1;
+        let is_private = |child: &Gate| {
+            self.circuit.kind(*child) == Kind::Leaf && parent_counts[child.index()] == 1
+        };
         self.circuit.children(gate).iter().copied().find(is_private)
     }
 }

@@ -65,8 +65,14 @@ impl Program {
     }
 
     /// `factors` has the variable's weight in each constraint that it is part of.
-    pub fn add_variable(&mut self, cost: f64, most: f64, factors: impl IntoIterator<Item = (usize, f64)>) {
-        let factors = factors.into_iter().map(|(constraint, factor)| (self.constraints[constraint], factor));
+    pub fn add_variable(
+        &mut self,
+        cost: f64,
+        most: f64,
+        factors: impl IntoIterator<Item = (usize, f64)>,
+    ) {
+        let factors =
+            factors.into_iter().map(|(constraint, factor)| (self.constraints[constraint], factor));
         self.problem.add_column_with_integrality(cost, 0.0..=most, factors, self.is_integer);
     }
 

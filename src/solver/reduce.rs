@@ -116,8 +116,9 @@ impl Reduction {
 
     /// The solution to the whole, once every component's has been taken.
     pub fn finish(self, problem: &Problem) -> Solution {
-        let is_bought =
-            |leaf: &Gate| self.draft.slots[self.draft.bought_with(*leaf).index()].value == Some(true);
+        let is_bought = |leaf: &Gate| {
+            self.draft.slots[self.draft.bought_with(*leaf).index()].value == Some(true)
+        };
         Solution { leaves: problem.circuit.leaves().filter(is_bought).collect(), cost: self.cost }
     }
 }
@@ -186,7 +187,8 @@ impl Draft {
         };
         self.rule_out(problem, assumed(false));
         self.evaluate(problem);
-        let bought = self.require(problem, problem.required.iter().copied().chain(assumed(true)))?;
+        let bought =
+            self.require(problem, problem.required.iter().copied().chain(assumed(true)))?;
         self.evaluate(problem);
         Some(bought)
     }
@@ -205,11 +207,17 @@ impl Draft {
 
     /// Requires the gates, and what they cannot hold without. Returns the leaves among those,
     /// or None if one of the gates is false.
-    fn require(&mut self, problem: &Problem, gates: impl Iterator<Item = Gate>) -> Option<Vec<Gate>> {
+    fn require(
+        &mut self,
+        problem: &Problem,
+        gates: impl Iterator<Item = Gate>,
+    ) -> Option<Vec<Gate>> {
         gates.for_each(|gate| self.slots[gate.index()].is_required = true);
         let mut bought = Vec::new();
         for gate in problem.circuit.gates().rev().chain([Gate::FALSE]) {
-            let Slot { kind, value, is_required: true, .. } = self.slots[gate.index()] else { continue };
+            let Slot { kind, value, is_required: true, .. } = self.slots[gate.index()] else {
+                continue;
+            };
             let children = problem.circuit.children(gate);
             let has_choice = || children.iter().filter(|child| self.is_open(**child)).count() > 1;
             match (value, kind) {
@@ -253,7 +261,9 @@ impl Draft {
     fn private_cost(&self, gate: Gate) -> Cost {
         match self.children(gate).last() {
             _ if self.is_private(gate, Kind::Leaf) => self.costs[gate.index()],
-            Some(last) if self.is_private(gate, Kind::All) && self.is_private(*last, Kind::Leaf) => {
+            Some(last)
+                if self.is_private(gate, Kind::All) && self.is_private(*last, Kind::Leaf) =>
+            {
                 self.costs[last.index()]
             }
             _ => Cost::ZERO,
@@ -265,7 +275,8 @@ impl Draft {
     fn rewrite(&mut self, problem: &Problem, clauses: &[Gate]) -> Vec<Gate> {
         let mut list: Vec<Gate> = Vec::new();
         for gate in problem.circuit.gates() {
-            let Slot { kind, value: None, is_required, parents, .. } = self.slots[gate.index()] else {
+            let Slot { kind, value: None, is_required, parents, .. } = self.slots[gate.index()]
+            else {
                 continue;
             };
             if kind == Kind::Leaf || parents == 0 && !is_required {
@@ -279,7 +290,8 @@ impl Draft {
             }
             self.set_children(gate, &list);
         }
-        let mut roots: Vec<Gate> = clauses.iter().map(|clause| self.slots[clause.index()].alias).collect();
+        let mut roots: Vec<Gate> =
+            clauses.iter().map(|clause| self.slots[clause.index()].alias).collect();
         roots.extend(self.worth_buying(clauses));
         roots
     }
@@ -288,7 +300,9 @@ impl Draft {
     fn list_open_children(&self, problem: &Problem, gate: Gate, list: &mut Vec<Gate>) {
         let kind = problem.circuit.kind(gate);
         list.clear();
-        for child in problem.circuit.children(gate).iter().filter(|child| self.known(**child).is_none()) {
+        for child in
+            problem.circuit.children(gate).iter().filter(|child| self.known(**child).is_none())
+        {
             match self.slots[child.index()].alias {
                 child if self.is_private(child, kind) => list.extend(self.children(child)),
                 child => list.push(child),
@@ -318,7 +332,8 @@ impl Draft {
 
     /// Makes one leaf of those that are bought together or not at all. It comes last.
     fn merge_private_leaves(&mut self, list: &mut Vec<Gate>) {
-        let Some(first) = list.iter().copied().find(|child| self.is_private(*child, Kind::Leaf)) else {
+        let Some(first) = list.iter().copied().find(|child| self.is_private(*child, Kind::Leaf))
+        else {
             return;
         };
         list.retain(|&child| {
@@ -334,15 +349,19 @@ impl Draft {
 
     /// Drops each choice whose private part alone costs as much as the whole of the cheapest.
     fn drop_dominated(&self, list: &mut Vec<Gate>) {
-        let Some(cheapest) = list.iter().copied().min_by_key(|child| self.costs[child.index()]) else {
+        let Some(cheapest) = list.iter().copied().min_by_key(|child| self.costs[child.index()])
+        else {
             return;
         };
-        list.retain(|child| *child == cheapest || self.private_cost(*child) < self.costs[cheapest.index()]);
+        list.retain(|child| {
+            *child == cheapest || self.private_cost(*child) < self.costs[cheapest.index()]
+        });
     }
 
     /// The leaves that save at least their cost, in the clauses whose cheapest choice they open.
     fn worth_buying(&self, clauses: &[Gate]) -> Vec<Gate> {
-        let mut savings: Vec<Saving> = clauses.iter().filter_map(|clause| self.saving(*clause)).collect();
+        let mut savings: Vec<Saving> =
+            clauses.iter().filter_map(|clause| self.saving(*clause)).collect();
         savings.sort_unstable();
         let pays = |run: &&[Saving]| {
             run.iter().map(|saving| saving.amount).sum::<Cost>() >= self.costs[run[0].leaf.index()]
@@ -359,7 +378,8 @@ impl Draft {
             [shared, _] if self.private_cost(best) > Cost::ZERO => shared,
             _ => return None,
         };
-        let others = choices.filter(|choice| *choice != best).map(|choice| self.private_cost(choice));
+        let others =
+            choices.filter(|choice| *choice != best).map(|choice| self.private_cost(choice));
         let amount = others.min().unwrap_or_default() - self.private_cost(best);
         let is_shared_leaf =
             self.slots[leaf.index()].kind == Kind::Leaf && !self.is_private(leaf, Kind::Leaf);
@@ -375,7 +395,8 @@ impl Draft {
             sets.insert(root);
         }
         let mut gates = Vec::new();
-        for gate in (0..self.slots.len() as u32).rev().map(Gate).filter(|gate| sets.contains(*gate)) {
+        for gate in (0..self.slots.len() as u32).rev().map(Gate).filter(|gate| sets.contains(*gate))
+        {
             gates.push(gate);
             for &child in self.children(gate) {
                 sets.insert(child);
@@ -425,7 +446,8 @@ impl DisjointSets {
     }
 
     fn components(&self, gates: Vec<Gate>) -> Components {
-        let mut by_leader: Vec<_> = gates.into_iter().map(|gate| (self.leader(gate), gate)).collect();
+        let mut by_leader: Vec<_> =
+            gates.into_iter().map(|gate| (self.leader(gate), gate)).collect();
         by_leader.sort_unstable();
         let (mut runs, mut start) = (Vec::new(), 0);
         for run in by_leader.chunk_by(|(a, _), (b, _)| a == b) {

@@ -58,7 +58,9 @@ impl Relaxation {
         precision: Precision,
         deadline: Instant,
     ) -> Self {
-        let run = |program: Program| program.run(Some(deadline), problem.circuit.check_interrupts).ok()?;
+        let run = |program: Program| {
+            program.run(Some(deadline), problem.circuit.check_interrupts).ok()?
+        };
         let formulation = Formulation::new(problem, objective, ceiling);
         let mut halvings = halvings_for(&formulation.objective);
         let progress = run(relaxed_program(&formulation)).unwrap_or_default();
@@ -79,9 +81,12 @@ impl Relaxation {
         if precision == Precision::Double && is_whole {
             relaxation.bound = relaxation.rounded.cost.price.min(ceiling.price);
         }
-        while halvings > 0 && !relaxation.is_late && relaxation.is_short_by_noise(ceiling, halvings) {
+        while halvings > 0 && !relaxation.is_late && relaxation.is_short_by_noise(ceiling, halvings)
+        {
             halvings = halvings.saturating_sub(COEFFICIENT_BITS);
-            let Some(progress) = run(relaxation.proof.correction(&relaxation.formulation, halvings)) else {
+            let Some(progress) =
+                run(relaxation.proof.correction(&relaxation.formulation, halvings))
+            else {
                 break;
             };
             relaxation.refine(problem, &progress, halvings);
@@ -115,7 +120,8 @@ impl Relaxation {
     pub fn settles(&self, leaf: Gate, ceiling: Cost) -> Option<Assumption> {
         let reduced_cost = self.proof.reduced_costs[self.formulation.place_of(leaf)?];
         let otherwise = self.proof.bound(&self.formulation.objective, reduced_cost.abs());
-        (Cost::of(otherwise) >= ceiling).then_some(Assumption { gate: leaf, holds: reduced_cost < 0 })
+        (Cost::of(otherwise) >= ceiling)
+            .then_some(Assumption { gate: leaf, holds: reduced_cost < 0 })
     }
 }
 
@@ -154,7 +160,9 @@ impl Proof {
     /// Multipliers of zero, for `corrected` to start from.
     fn trivial(formulation: &Formulation) -> Self {
         Self {
-            fraction_bits: PROOF_BITS.saturating_sub(dearest_bits(&formulation.objective)).min(FRACTION_BITS),
+            fraction_bits: PROOF_BITS
+                .saturating_sub(dearest_bits(&formulation.objective))
+                .min(FRACTION_BITS),
             multipliers: vec![0; formulation.floors.len()],
             reduced_costs: Vec::new(),
             total: 0,
@@ -170,14 +178,20 @@ impl Proof {
     /// The proof whose multipliers are these plus HiGHS's, which are for costs halved so often.
     fn corrected(&self, formulation: &Formulation, progress: &Progress, halvings: u32) -> Self {
         let suggested = |row: usize| {
-            progress.multipliers.get(row).map_or(0.0, |found| doubled(*found, halvings + self.fraction_bits))
+            progress
+                .multipliers
+                .get(row)
+                .map_or(0.0, |found| doubled(*found, halvings + self.fraction_bits))
         };
-        let add = |(row, old): (usize, &i128)| old.saturating_add(suggested(row) as i128).clamp(0, LARGEST);
+        let add = |(row, old): (usize, &i128)| {
+            old.saturating_add(suggested(row) as i128).clamp(0, LARGEST)
+        };
         let multipliers: Vec<i128> = self.multipliers.iter().enumerate().map(add).collect();
 
         // To count a cost as less than it is only weakens the bound.
         let in_fractions = |steps: &i128| (steps << self.fraction_bits).min(LARGEST);
-        let mut reduced_costs: Vec<i128> = formulation.objective.steps.iter().map(in_fractions).collect();
+        let mut reduced_costs: Vec<i128> =
+            formulation.objective.steps.iter().map(in_fractions).collect();
         let mut total = 0;
         if let Some(budget) = &formulation.budget {
             let rate = -suggested(multipliers.len()) * halved(1, halvings_for(budget));
@@ -199,7 +213,8 @@ impl Proof {
     /// cost, and a row's surplus its multiplier. Those that are too large to matter are capped.
     fn correction(&self, formulation: &Formulation, halvings: u32) -> Program {
         let cap = doubled(1.0, COEFFICIENT_BITS);
-        let coefficient = |cost: &i128| halved(*cost, halvings + self.fraction_bits).clamp(-cap, cap);
+        let coefficient =
+            |cost: &i128| halved(*cost, halvings + self.fraction_bits).clamp(-cap, cap);
         let floors = formulation.floors.iter().map(|floor| f64::from(*floor));
         let mut program = Program::new(floors.map(|floor| floor..=floor));
         for (variable, cost) in formulation.variables.iter().zip(&self.reduced_costs) {

@@ -134,7 +134,11 @@ impl Solver {
         for &gate in &gates {
             let kind = circuit.kind(gate);
             let cost = if kind == Kind::Leaf { cost(gate) } else { Some(Cost::ZERO) };
-            let added = problem.push(kind, circuit.children(gate).iter().map(copy), cost.unwrap_or_default());
+            let added = problem.push(
+                kind,
+                circuit.children(gate).iter().map(copy),
+                cost.unwrap_or_default(),
+            );
             unsold.extend(cost.is_none().then_some(Assumption { gate: added, holds: false }));
         }
         problem.required.push(copy(&goal));
@@ -234,11 +238,13 @@ impl Solver {
     /// Tries an integer program if the size allows, and otherwise or after that, relaxations.
     fn solve_with_highs(&mut self, problem: &Problem, limit: Cost) -> Found {
         let greedy = problem.greedy(|_| 0.0);
-        let is_too_large = problem.circuit.size() > self.settings.thresholds.largest_integer_program;
+        let is_too_large =
+            problem.circuit.size() > self.settings.thresholds.largest_integer_program;
         if is_too_large || self.is_past_integer_programs {
             return self.branch_on_relaxation(problem, greedy, limit);
         }
-        let Attempt { solution, bound, verdict } = self.attempt_integer_program(problem, greedy, limit);
+        let Attempt { solution, bound, verdict } =
+            self.attempt_integer_program(problem, greedy, limit);
         self.is_late |= verdict == Verdict::Late;
         if verdict != Verdict::Unproven || bound > limit.price {
             return Found::new(limit, bound, Some(solution));
@@ -250,10 +256,16 @@ impl Solver {
     }
 
     /// Seeks the least price, and then the least tiebreak at that price. The bound is on the price.
-    fn attempt_integer_program(&mut self, problem: &Problem, known: Solution, limit: Cost) -> Attempt {
+    fn attempt_integer_program(
+        &mut self,
+        problem: &Problem,
+        known: Solution,
+        limit: Cost,
+    ) -> Attempt {
         self.note(Technique::IntegerProgram);
-        let solve =
-            |objective, known| integer::solve(problem, objective, known, self.precision, self.deadline);
+        let solve = |objective, known| {
+            integer::solve(problem, objective, known, self.precision, self.deadline)
+        };
         let by_price = solve(Objective::Price, known);
         let Cost { price, tiebreak } = by_price.solution.cost;
         if by_price.verdict != Verdict::Proven || tiebreak == 0 || price > limit.price {
@@ -263,7 +275,8 @@ impl Solver {
     }
 
     fn relax(&mut self, problem: &Problem, objective: Objective, ceiling: Cost) -> Relaxation {
-        let relaxation = Relaxation::solve(problem, objective, ceiling, self.precision, self.deadline);
+        let relaxation =
+            Relaxation::solve(problem, objective, ceiling, self.precision, self.deadline);
         self.is_late |= relaxation.is_late;
         relaxation
     }
@@ -289,7 +302,8 @@ impl Solver {
         }
         let settled: Vec<Assumption> =
             problem.circuit.leaves().filter_map(|leaf| by_price.settles(leaf, ceiling)).collect();
-        let open = problem.circuit.leaves().filter(|leaf| by_price.settles(*leaf, ceiling).is_none());
+        let open =
+            problem.circuit.leaves().filter(|leaf| by_price.settles(*leaf, ceiling).is_none());
         match most_doubtful(problem, open, tied_point.as_ref().unwrap_or(&by_price.point)) {
             Some(leaf) => self.branch(problem, settled, leaf, found),
             None => {
@@ -304,7 +318,8 @@ impl Solver {
 fn may_reduce_further(component: &Problem, whole: usize) -> bool {
     let has_shrunk_by = |part: usize| component.circuit.size() < whole - whole / part;
     // Anything but a clause is required only since the reduction found that it must be bought.
-    let has_purchases = || component.required.iter().any(|gate| component.circuit.kind(*gate) != Kind::Any);
+    let has_purchases =
+        || component.required.iter().any(|gate| component.circuit.kind(*gate) != Kind::Any);
     let is_quick = whole <= Thresholds::USUAL.largest_integer_program;
     has_shrunk_by(GOOD_SHRINKAGE) || has_purchases() && (has_shrunk_by(LEAST_SHRINKAGE) || is_quick)
 }
@@ -320,7 +335,8 @@ impl Busiest {
         let circuit = &problem.circuit;
         let (parent_counts, is_required) = (problem.parent_counts(), problem.requirements());
         let candidate = |gate: Gate| {
-            let below = if circuit.kind(gate) == Kind::All { circuit.children(gate).len() } else { 0 };
+            let below =
+                if circuit.kind(gate) == Kind::All { circuit.children(gate).len() } else { 0 };
             Self { gate, wires: parent_counts[gate.index()] as usize + below }
         };
         let open = circuit.gates().filter(|gate| !is_required[gate.index()]);
@@ -329,9 +345,14 @@ impl Busiest {
 }
 
 /// The leaf that is furthest from a whole value, weighted by its parents.
-fn most_doubtful(problem: &Problem, leaves: impl Iterator<Item = Gate>, point: &Point) -> Option<Gate> {
+fn most_doubtful(
+    problem: &Problem,
+    leaves: impl Iterator<Item = Gate>,
+    point: &Point,
+) -> Option<Gate> {
     let parent_counts = problem.parent_counts();
-    let doubt =
-        |leaf: &Gate| (point.fraction(*leaf) + LEAST_FRACTION) * f64::from(parent_counts[leaf.index()]);
+    let doubt = |leaf: &Gate| {
+        (point.fraction(*leaf) + LEAST_FRACTION) * f64::from(parent_counts[leaf.index()])
+    };
     leaves.max_by(|a, b| doubt(a).total_cmp(&doubt(b)))
 }

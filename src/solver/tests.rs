@@ -22,7 +22,8 @@ const LEAVES: usize = 11;
 const AMPLE_TIME: Duration = Duration::from_secs(3600);
 
 const BRANCHING: Thresholds = Thresholds { small: usize::MAX, ..Thresholds::USUAL };
-const INTEGER: Thresholds = Thresholds { largest_integer_program: usize::MAX, ..Thresholds::FOR_TESTING };
+const INTEGER: Thresholds =
+    Thresholds { largest_integer_program: usize::MAX, ..Thresholds::FOR_TESTING };
 const RELAXED: Thresholds = Thresholds { largest_integer_program: 0, ..Thresholds::FOR_TESTING };
 
 /// Draws the price of a leaf.
@@ -39,8 +40,10 @@ const ORDINARY: [Prices; 6] = [
 ];
 
 /// These have more digits than it can, but their first digits nearly always decide.
-const LONG: [Prices; 2] =
-    [|random| random.random_range(1..10_i128.pow(13)), |random| random.random_range(1..10_i128.pow(27))];
+const LONG: [Prices; 2] = [
+    |random| random.random_range(1..10_i128.pow(13)),
+    |random| random.random_range(1..10_i128.pow(27)),
+];
 
 /// With these the last digits decide.
 const EXTREME: [Prices; 6] = [
@@ -79,7 +82,8 @@ fn two_sided(circuit: &mut Circuit, leaves: &[Gate], random: &mut ChaCha8Rng) ->
 
 /// One of each of many triples must be bought.
 fn triples(circuit: &mut Circuit, leaves: &[Gate], random: &mut ChaCha8Rng) -> Gate {
-    let clauses: Vec<Gate> = (0..3 * leaves.len()).map(|_| circuit.any(some_of(leaves, 3, random))).collect();
+    let clauses: Vec<Gate> =
+        (0..3 * leaves.len()).map(|_| circuit.any(some_of(leaves, 3, random))).collect();
     circuit.all(clauses)
 }
 
@@ -90,7 +94,8 @@ fn nested(circuit: &mut Circuit, leaves: &[Gate], random: &mut ChaCha8Rng) -> Ga
         let kind = if random.random_ratio(2, 3) { Kind::All } else { Kind::Any };
         gates.push(circuit.combine(kind, some_of(&gates, 2, random)));
     }
-    let clauses: Vec<Gate> = leaves.iter().map(|_| circuit.any(some_of(&gates, 3, random))).collect();
+    let clauses: Vec<Gate> =
+        leaves.iter().map(|_| circuit.any(some_of(&gates, 3, random))).collect();
     circuit.all(clauses)
 }
 
@@ -153,7 +158,8 @@ impl Case {
         let cost = solution.as_ref().map(|solution| solution.cost);
         assert_eq!(cost, self.brute_force().ok_or(&Unsolved::Infeasible), "{}", context());
         if let Ok(Solution { leaves, cost }) = solution {
-            let is_held = |leaf: Gate| leaves.contains(&leaf) || self.costs[leaf.place()] == Some(Cost::ZERO);
+            let is_held =
+                |leaf: Gate| leaves.contains(&leaf) || self.costs[leaf.place()] == Some(Cost::ZERO);
             assert!(self.is_satisfied(is_held) && leaves.is_sorted(), "{}", context());
             let paid: Option<Cost> = leaves.iter().map(|leaf| self.costs[leaf.place()]).sum();
             assert_eq!(paid, Some(cost), "{}", context());
@@ -165,8 +171,15 @@ impl Case {
     fn problem(&self) -> Problem {
         let mut problem = Problem::new(|| ());
         for gate in self.circuit.gates().filter(|gate| *gate != self.goal) {
-            let cost = self.costs.get(gate.place()).map_or(Cost::ZERO, |cost| cost.expect("all is for sale"));
-            problem.push(self.circuit.kind(gate), self.circuit.children(gate).iter().copied(), cost);
+            let cost = self
+                .costs
+                .get(gate.place())
+                .map_or(Cost::ZERO, |cost| cost.expect("all is for sale"));
+            problem.push(
+                self.circuit.kind(gate),
+                self.circuit.children(gate).iter().copied(),
+                cost,
+            );
         }
         problem.required = self.circuit.children(self.goal).to_vec();
         problem
@@ -178,10 +191,16 @@ fn settings(thresholds: Thresholds) -> Settings {
 }
 
 /// Checks each kind of prices on each shape, and that the technique solved a share of every kind.
-fn check_technique(technique: Technique, thresholds: Thresholds, shapes: &[Shape], kinds: &[Prices]) {
+fn check_technique(
+    technique: Technique,
+    thresholds: Thresholds,
+    shapes: &[Shape],
+    kinds: &[Prices],
+) {
     for (kind, prices) in kinds.iter().enumerate() {
-        let cases =
-            shapes.iter().flat_map(|shape| (0..SEEDS).map(|seed| Case::new(seed, LEAVES, *shape, *prices)));
+        let cases = shapes
+            .iter()
+            .flat_map(|shape| (0..SEEDS).map(|seed| Case::new(seed, LEAVES, *shape, *prices)));
         let uses = cases.filter(|case| case.check(thresholds) == technique).count() as u64;
         assert!(uses >= SEEDS / 8, "{technique:?} solved {uses} cases with prices of kind {kind}");
     }
@@ -195,7 +214,10 @@ fn all_prices() -> Vec<Prices> {
 fn reductions_alone_solve_what_shares_nothing() {
     for prices in all_prices() {
         for seed in 0..SEEDS {
-            assert_eq!(Case::new(seed, LEAVES, tree, prices).check(Thresholds::USUAL), Technique::Forced);
+            assert_eq!(
+                Case::new(seed, LEAVES, tree, prices).check(Thresholds::USUAL),
+                Technique::Forced
+            );
         }
     }
 }
@@ -236,7 +258,8 @@ fn an_integer_program_keeps_a_case_that_is_better_by_one_step() {
     let (mut random, mut circuit) = (ChaCha8Rng::seed_from_u64(47), Circuit::new(|| ()));
     let leaves = [(); 20].map(|()| circuit.leaf());
     let clauses = [(); 25].map(|()| {
-        let pairs = [(); 3].map(|()| circuit.all([(); 2].map(|()| leaves[random.random_range(0..20)])));
+        let pairs =
+            [(); 3].map(|()| circuit.all([(); 2].map(|()| leaves[random.random_range(0..20)])));
         circuit.any(pairs)
     });
     let costs = leaves.map(|_| {
@@ -262,7 +285,8 @@ fn the_thresholds_in_use_mix_techniques_soundly() {
         for shape in [two_sided, triples, nested] {
             let case = Case::new(seed, LEAVES, shape, prices);
             used.extend(
-                [Thresholds::USUAL, Thresholds::FOR_TESTING].map(|thresholds| case.check(thresholds)),
+                [Thresholds::USUAL, Thresholds::FOR_TESTING]
+                    .map(|thresholds| case.check(thresholds)),
             );
         }
     }
@@ -276,16 +300,24 @@ fn a_relaxation_proves_a_whole_optimum_to_the_last_digit() {
         let problem = Case::new(0, 400, two_sided, prices).problem();
         let least = cut::solve(&problem).expect("it is a cut").cost.price;
         let (known, deadline) = (problem.greedy(|_| 0.0).cost, Instant::now() + AMPLE_TIME);
-        let relaxation = Relaxation::solve(&problem, Objective::Price, known, Precision::Exact, deadline);
-        assert_eq!((relaxation.bound, relaxation.rounded.cost.price), (least, least), "kind {kind}");
+        let relaxation =
+            Relaxation::solve(&problem, Objective::Price, known, Precision::Exact, deadline);
+        assert_eq!(
+            (relaxation.bound, relaxation.rounded.cost.price),
+            (least, least),
+            "kind {kind}"
+        );
     }
 }
 
 #[test]
 fn costs_from_doubles_are_the_cheapest_to_a_doubles_precision() {
-    for (thresholds, technique) in [(INTEGER, Technique::IntegerProgram), (RELAXED, Technique::Relaxation)] {
+    for (thresholds, technique) in
+        [(INTEGER, Technique::IntegerProgram), (RELAXED, Technique::Relaxation)]
+    {
         for seed in (0..SEEDS).step_by(10) {
-            let case = Case::new(seed, LEAVES, triples, |random| random.random_range(1 << 46..1 << 48));
+            let case =
+                Case::new(seed, LEAVES, triples, |random| random.random_range(1 << 46..1 << 48));
             let mut solver = Solver::new(settings(thresholds));
             let cost = |leaf: Gate| case.costs[leaf.place()];
             let found = solver.cheapest_within(Precision::Double, &case.circuit, case.goal, cost);
@@ -301,11 +333,15 @@ fn a_late_search_brackets_the_least_price() {
     for prices in all_prices() {
         let case = Case::new(0, LEAVES, triples, prices);
         let least = case.brute_force().unwrap().price;
-        match case.solve(&mut Solver::new(Settings { time_limit: Duration::ZERO, ..settings(RELAXED) })) {
+        match case
+            .solve(&mut Solver::new(Settings { time_limit: Duration::ZERO, ..settings(RELAXED) }))
+        {
             Err(Unsolved::Late(lower, upper)) => assert!((lower..=upper).contains(&least)),
             // Free leaves can leave nothing to search.
             outcome => {
-                assert!(case.costs.contains(&Some(Cost::ZERO)) && outcome.unwrap().cost.price == least)
+                assert!(
+                    case.costs.contains(&Some(Cost::ZERO)) && outcome.unwrap().cost.price == least
+                )
             }
         }
     }
@@ -326,8 +362,24 @@ fn an_interrupt_stops_highs_and_unwinds_once_it_has_returned() {
     let (known, deadline) = (problem.greedy(|_| 0.0), Instant::now() + AMPLE_TIME);
     problem.circuit.check_interrupts = cancel_at_the_third_check;
     let solves: [&dyn Fn(); 2] = [
-        &|| drop(integer::solve(&problem, Objective::Price, known.clone(), Precision::Exact, deadline)),
-        &|| drop(Relaxation::solve(&problem, Objective::Price, known.cost, Precision::Exact, deadline)),
+        &|| {
+            drop(integer::solve(
+                &problem,
+                Objective::Price,
+                known.clone(),
+                Precision::Exact,
+                deadline,
+            ))
+        },
+        &|| {
+            drop(Relaxation::solve(
+                &problem,
+                Objective::Price,
+                known.cost,
+                Precision::Exact,
+                deadline,
+            ))
+        },
     ];
     for solve in solves {
         CHECKS.set(0);
@@ -355,5 +407,8 @@ fn a_circuit_prints_a_line_for_each_gate() {
 fn a_circuit_is_stored_as_its_gates_and_then_their_children() {
     let stored = [7, 2, 0, 1, 0, 0, 0, 0, 0, 0, 0, 1, 2, 2, 4, 4, 2, 3, 4, 5];
     assert_eq!(postcard::to_stdvec(&small_circuit()).unwrap(), stored);
-    assert_eq!(postcard::from_bytes::<Circuit>(&stored).unwrap().to_string(), small_circuit().to_string());
+    assert_eq!(
+        postcard::from_bytes::<Circuit>(&stored).unwrap().to_string(),
+        small_circuit().to_string()
+    );
 }

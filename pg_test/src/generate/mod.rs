@@ -79,7 +79,9 @@ impl Kind {
                 "'2 days 00:01'::interval",
                 "'1 mon 00:00:07'::interval",
             ],
-            Self::Text | Self::Bytes | Self::Words => &["'a'::text", "'B'::text", "'c'::text", "''::text"],
+            Self::Text | Self::Bytes | Self::Words => {
+                &["'a'::text", "'B'::text", "'c'::text", "''::text"]
+            }
         }
     }
 }
@@ -118,8 +120,10 @@ impl Generator {
                     format!("c{i} {}{}{constraint}", kind.name(), kind.collation())
                 }
             };
-            script +=
-                &format!("CREATE TABLE {table} ({});\n", list(kinds.iter().enumerate().map(definition)));
+            script += &format!(
+                "CREATE TABLE {table} ({});\n",
+                list(kinds.iter().enumerate().map(definition))
+            );
             for row in 0..self.random.random_range(3..9) {
                 let value = |(i, kind): (usize, &Kind)| match i {
                     0 if has_key => row.to_string(),
@@ -127,8 +131,10 @@ impl Generator {
                     _ if *kind == Kind::Interval && self.chance(0.15) => LONGEST_INTERVAL.into(),
                     _ => self.pick(kind.values()).into(),
                 };
-                script +=
-                    &format!("INSERT INTO {table} VALUES ({});\n", list(kinds.iter().enumerate().map(value)));
+                script += &format!(
+                    "INSERT INTO {table} VALUES ({});\n",
+                    list(kinds.iter().enumerate().map(value))
+                );
             }
             self.tables.push((table.into(), kinds));
         }
@@ -143,7 +149,8 @@ impl Generator {
             return inner.text;
         }
         let (from, scope) = self.aliased(inner);
-        let shown: Vec<String> = (0..self.random.random_range(1..3)).map(|_| self.pick(&scope).0).collect();
+        let shown: Vec<String> =
+            (0..self.random.random_range(1..3)).map(|_| self.pick(&scope).0).collect();
         let order = match self.random.random_range(0..10) {
             0 | 1 => String::new(),
             2 | 3 => format!(" ORDER BY {}", list(shown.clone())),
@@ -178,7 +185,11 @@ impl Generator {
     }
 
     fn sort_key(&mut self, scope: &Scope) -> String {
-        format!("{}{}", self.pick(scope).0, self.pick(&["", " DESC", " NULLS FIRST", " DESC NULLS LAST"]))
+        format!(
+            "{}{}",
+            self.pick(scope).0,
+            self.pick(&["", " DESC", " NULLS FIRST", " DESC NULLS LAST"])
+        )
     }
 
     fn total_order(&mut self, scope: &Scope) -> String {
@@ -186,14 +197,24 @@ impl Generator {
     }
 
     fn limit(&mut self) -> String {
-        self.pick(&[" LIMIT 1", " LIMIT 2", " LIMIT 4", " LIMIT 2 OFFSET 1", " OFFSET 2", " LIMIT 0"]).into()
+        self.pick(&[
+            " LIMIT 1",
+            " LIMIT 2",
+            " LIMIT 4",
+            " LIMIT 2 OFFSET 1",
+            " OFFSET 2",
+            " LIMIT 0",
+        ])
+        .into()
     }
 
     /// Needs an ORDER BY.
     fn limit_or_ties(&mut self) -> String {
         match self.chance(0.6) {
             true => self.limit(),
-            false => format!("{}{}", self.pick(&["", "", " OFFSET 1", " OFFSET 3"]), self.with_ties()),
+            false => {
+                format!("{}{}", self.pick(&["", "", " OFFSET 1", " OFFSET 3"]), self.with_ties())
+            }
         }
     }
 
@@ -259,7 +280,11 @@ impl Generator {
             conditions.push(self.condition(depth, &scope, outer));
         }
         (
-            if conditions.is_empty() { from } else { format!("{from} WHERE {}", conditions.join(" AND ")) },
+            if conditions.is_empty() {
+                from
+            } else {
+                format!("{from} WHERE {}", conditions.join(" AND "))
+            },
             scope,
         )
     }
@@ -269,7 +294,10 @@ impl Generator {
         let pairs: Vec<(String, String)> = left
             .iter()
             .flat_map(|(a, kind)| {
-                right.iter().filter(move |(_, other)| other == kind).map(move |(b, _)| (a.clone(), b.clone()))
+                right
+                    .iter()
+                    .filter(move |(_, other)| other == kind)
+                    .map(move |(b, _)| (a.clone(), b.clone()))
             })
             .collect();
         if pairs.is_empty() {
@@ -290,7 +318,8 @@ impl Generator {
     }
 
     fn value(&mut self, kind: Kind, scope: &Scope) -> String {
-        let (a, b, constant) = (self.column(kind, scope), self.column(kind, scope), self.pick(kind.values()));
+        let (a, b, constant) =
+            (self.column(kind, scope), self.column(kind, scope), self.pick(kind.values()));
         match (self.random.random_range(0..12), kind) {
             (0, _) => format!("coalesce({a}, {constant})"),
             (1, _) => format!("CASE WHEN {b} > {constant} THEN {a} END"),
@@ -311,17 +340,30 @@ impl Generator {
 
     fn condition(&mut self, depth: usize, scope: &Scope, outer: &Scope) -> String {
         let kind = self.pick(scope).1;
-        let (value, operator) = (self.value(kind, scope), self.pick(&["=", "<>", "<", "<=", ">", ">="]));
+        let (value, operator) =
+            (self.value(kind, scope), self.pick(&["=", "<>", "<", "<=", ">", ">="]));
         let visible = [&outer[..], &scope[..]].concat();
         let visible = if self.chance(0.6) { visible } else { Scope::new() };
         match self.random.random_range(0..if depth == 0 { 6 } else { 13 }) {
             0 => format!("{value} IS {}NULL", self.pick(&["", "NOT "])),
-            1 => format!("({} OR {})", self.condition(depth, scope, outer), self.condition(0, scope, outer)),
+            1 => format!(
+                "({} OR {})",
+                self.condition(depth, scope, outer),
+                self.condition(0, scope, outer)
+            ),
             2 => format!("{value} {operator} {}", self.column(kind, scope)),
             3..6 => format!("{value} {operator} {}", self.pick(kind.values())),
-            6 | 7 => format!("{}EXISTS ({})", self.pick(&["", "NOT "]), self.relation(depth, &visible).text),
+            6 | 7 => format!(
+                "{}EXISTS ({})",
+                self.pick(&["", "NOT "]),
+                self.relation(depth, &visible).text
+            ),
             8 | 9 => {
-                format!("{value} {}IN ({})", self.pick(&["", "NOT "]), self.one_column(kind, depth, &visible))
+                format!(
+                    "{value} {}IN ({})",
+                    self.pick(&["", "NOT "]),
+                    self.one_column(kind, depth, &visible)
+                )
             }
             10 => format!(
                 "{value} {operator} {} ({})",
@@ -382,15 +424,20 @@ impl Generator {
     }
 
     fn window(&mut self, scope: &Scope) -> (String, Kind) {
-        let partition =
-            if self.chance(0.6) { format!("PARTITION BY {}", self.pick(scope).0) } else { String::new() };
+        let partition = if self.chance(0.6) {
+            format!("PARTITION BY {}", self.pick(scope).0)
+        } else {
+            String::new()
+        };
         let (order, total) = (self.sort_key(scope), self.total_order(scope));
         let ((any, kind), int) = (self.pick(scope), self.column(Kind::Int, scope));
         let (call, order, kind) = match self.random.random_range(0..9) {
             0 => ("row_number()".into(), format!("ORDER BY {total}"), Kind::Int),
-            1 | 2 => {
-                (format!("{}()", self.pick(&["rank", "dense_rank"])), format!("ORDER BY {order}"), Kind::Int)
-            }
+            1 | 2 => (
+                format!("{}()", self.pick(&["rank", "dense_rank"])),
+                format!("ORDER BY {order}"),
+                Kind::Int,
+            ),
             3 => (format!("lag({any})"), format!("ORDER BY {total}"), kind),
             4 => (format!("sum({int})"), format!("ORDER BY {total} ROWS 1 PRECEDING"), Kind::Int),
             5 => (format!("sum({int})"), format!("ORDER BY {order}"), Kind::Int),
@@ -405,7 +452,9 @@ impl Generator {
         let visible = [&outer[..], &scope[..]].concat();
         let output = |&kind: &Kind| match self.random.random_range(0..12) {
             0 if depth > 0 => (self.scalar(kind, depth, &visible), kind),
-            1 if kind == Kind::Int => (format!("({})::int", self.condition(depth, scope, outer)), kind),
+            1 if kind == Kind::Int => {
+                (format!("({})::int", self.condition(depth, scope, outer)), kind)
+            }
             2 => (self.value(kind, &visible), kind),
             _ => (self.value(kind, scope), kind),
         };
@@ -415,7 +464,8 @@ impl Generator {
     fn relation(&mut self, depth: usize, outer: &Scope) -> Relation {
         let depth = depth - 1;
         let (from, scope) = self.source(depth, outer);
-        let kinds: Vec<Kind> = (0..self.random.random_range(1..4)).map(|_| self.pick(&scope).1).collect();
+        let kinds: Vec<Kind> =
+            (0..self.random.random_range(1..4)).map(|_| self.pick(&scope).1).collect();
         let outputs = self.outputs(&kinds, depth, &scope, outer);
         let positions = list((1..=kinds.len()).map(|i| i.to_string()));
         match self.random.random_range(0..17) {
@@ -424,8 +474,14 @@ impl Generator {
             5 | 6 => {
                 let (other_from, other_scope) = self.source(depth, outer);
                 let other = select("", &self.outputs(&kinds, 0, &other_scope, outer), &other_from);
-                let operator =
-                    self.pick(&["UNION ALL", "UNION", "INTERSECT", "INTERSECT ALL", "EXCEPT", "EXCEPT ALL"]);
+                let operator = self.pick(&[
+                    "UNION ALL",
+                    "UNION",
+                    "INTERSECT",
+                    "INTERSECT ALL",
+                    "EXCEPT",
+                    "EXCEPT ALL",
+                ]);
                 Relation {
                     text: format!("{} {operator} {}", select("", &outputs, &from).text, other.text),
                     kinds,
@@ -433,7 +489,8 @@ impl Generator {
             }
             7 | 8 => {
                 let outputs =
-                    [vec![self.window(&scope), self.pick(&scope)], vec![self.pick(&scope)]].concat();
+                    [vec![self.window(&scope), self.pick(&scope)], vec![self.pick(&scope)]]
+                        .concat();
                 select("", &outputs, &from)
             }
             9 => {
@@ -462,7 +519,8 @@ impl Generator {
             }
             11 => {
                 let key = self.pick(&scope).0;
-                let order = format!("{from} ORDER BY {key}, {}, {positions}", self.sort_key(&scope));
+                let order =
+                    format!("{from} ORDER BY {key}, {}, {positions}", self.sort_key(&scope));
                 select(&format!("DISTINCT ON ({key}) "), &outputs, &order)
             }
             12 => {
@@ -474,13 +532,19 @@ impl Generator {
                     &format!("{name} {a} JOIN {name} {b} ON {}", self.link(&left, &right, true)),
                 );
                 Relation {
-                    text: format!("WITH {name} AS ({}) {}", select("", &outputs, &from).text, body.text),
+                    text: format!(
+                        "WITH {name} AS ({}) {}",
+                        select("", &outputs, &from).text,
+                        body.text
+                    ),
                     ..body
                 }
             }
             13 => {
-                let series =
-                    (format!("generate_series(1, least({}, 2))", self.column(Kind::Int, &scope)), Kind::Int);
+                let series = (
+                    format!("generate_series(1, least({}, 2))", self.column(Kind::Int, &scope)),
+                    Kind::Int,
+                );
                 select("", &[outputs, vec![series]].concat(), &from)
             }
             _ => select("", &outputs, &from),

@@ -30,12 +30,17 @@ impl Generator {
         let call = |_| {
             let kind = self.pick(&[Kind::Real, Kind::Real, Kind::Double]);
             let [x, y] = [kind, Kind::Double].map(|kind| match kind {
-                Kind::Double if self.chance(0.7) => format!("{} / 4::float8", self.value(Kind::Int, &scope)),
+                Kind::Double if self.chance(0.7) => {
+                    format!("{} / 4::float8", self.value(Kind::Int, &scope))
+                }
                 _ => self.value(kind, &scope),
             });
             let of_one = self.pick(&["sum", "avg", "avg", "var_pop", "variance", "stddev_samp"]);
             match self.random.random_range(0..5) {
-                0 => format!("{}({y}, {x})", self.pick(&["corr", "covar_pop", "regr_slope", "regr_avgx"])),
+                0 => format!(
+                    "{}({y}, {x})",
+                    self.pick(&["corr", "covar_pop", "regr_slope", "regr_avgx"])
+                ),
                 1 => format!("{of_one}({y} / 3)"),
                 _ => format!("{of_one}({x})"),
             }
@@ -57,7 +62,8 @@ impl Generator {
 
     /// FROM and WHERE over one table.
     fn source_with(&mut self, table: &str) -> (String, Scope) {
-        let (_, kinds) = self.tables.iter().find(|(name, _)| name == table).expect("it is a table").clone();
+        let (_, kinds) =
+            self.tables.iter().find(|(name, _)| name == table).expect("it is a table").clone();
         let alias = self.alias();
         let scope = columns(&alias, &kinds);
         let condition =
@@ -74,13 +80,16 @@ impl Generator {
     fn recursion(&mut self) -> String {
         let ((start, scope), (edges, edge)) = (self.any_table(), self.any_table());
         let search = self.pick(&["", "BREADTH", "BREADTH", "DEPTH"]);
-        let (has_cycle, union) = (self.chance(0.4), self.pick(&["UNION ALL", "UNION ALL", "UNION"]));
+        let (has_cycle, union) =
+            (self.chance(0.4), self.pick(&["UNION ALL", "UNION ALL", "UNION"]));
         let mut clauses = String::new();
         let mut keys = vec!["steps DESC", "node"];
         let mut shown = vec!["node", "steps"];
         if !search.is_empty() {
-            clauses +=
-                &format!(" SEARCH {search} FIRST BY {} SET place", self.pick(&["node", "node, steps"]));
+            clauses += &format!(
+                " SEARCH {search} FIRST BY {} SET place",
+                self.pick(&["node", "node, steps"])
+            );
             keys.extend(["place"; 3]);
         }
         if has_cycle {
@@ -125,7 +134,10 @@ impl Generator {
         match self.random.random_range(0..6) {
             0 => format!("SELECT count({call}) FROM {from}"),
             // Infinities of both signs have no sum.
-            1 => format!("SELECT {}({span} * sign({n} - 1.5)) FROM {from}", self.pick(&["sum", "avg"])),
+            1 => format!(
+                "SELECT {}({span} * sign({n} - 1.5)) FROM {from}",
+                self.pick(&["sum", "avg"])
+            ),
             _ => format!("SELECT {call} FROM {from}"),
         }
     }
@@ -135,7 +147,9 @@ impl Generator {
         let ((left, a), (right, b)) = (self.source_with("t0"), self.source_with("t1"));
         let (x, y) = (self.column(Kind::Bytes, &a), self.column(Kind::Words, &b));
         match self.chance(0.5) {
-            true => format!("SELECT {x}, {} FROM {left} UNION ALL SELECT {y}, 1 FROM {right}", a[1].0),
+            true => {
+                format!("SELECT {x}, {} FROM {left} UNION ALL SELECT {y}, 1 FROM {right}", a[1].0)
+            }
             false => format!(
                 "SELECT x || y FROM (SELECT {x}, {} FROM {left}) AS a (x, k) \
                  JOIN (SELECT {y}, {} FROM {right}) AS b (y, k) USING (k)",

@@ -78,7 +78,10 @@ fn example_1_1() {
     let cheap = options(&mut adam, "budget => 10, top => 9");
     assert_eq!(cheap[0], format!("{{public.ds,public.d4,public.d3}}|8|{best}"));
     assert_eq!(cheap.last().unwrap(), "{public.ds,public.d1,public.d2}|9|0.000");
-    assert_eq!(acquire(&mut adam, &format!("pricing.recommend({ADAM}, budget => 10, max_tables => 3)")), 8.0);
+    assert_eq!(
+        acquire(&mut adam, &format!("pricing.recommend({ADAM}, budget => 10, max_tables => 3)")),
+        8.0
+    );
     assert_as_claimed(&mut adam, "age, disease");
     // What he owns is free, so no money buys the same again.
     assert_eq!(
@@ -99,8 +102,10 @@ fn it_says_which_constraint_failed_and_by_how_much() {
         let error = adam.fails(state, &format!("SELECT pricing.recommend({ADAM}, {constraints})"));
         assert!(error.message().contains(message), "{error}");
     }
-    let error = adam
-        .fails("22023", "SELECT pricing.recommend('{d1.zipcode,d2.cases}', 99, max_informativeness => 0.01)");
+    let error = adam.fails(
+        "22023",
+        "SELECT pricing.recommend('{d1.zipcode,d2.cases}', 99, max_informativeness => 0.01)",
+    );
     assert!(error.message().contains("is above the max_informativeness of 0.01"), "{error}");
     let mut db = Database::new(
         "CREATE TABLE t AS SELECT n % 2 AS a, (n + (n = 7)::int) % 2 AS b FROM generate_series(1, 20) n",
@@ -110,24 +115,32 @@ fn it_says_which_constraint_failed_and_by_how_much() {
         "22023",
         "SELECT pricing.build_join_graph('d'); SELECT pricing.recommend('{a,b}', 100, min_quality => 0.99)",
     );
-    assert!(error.message().contains("its quality of 0.9500 is below the min_quality of 0.99"), "{error}");
+    assert!(
+        error.message().contains("its quality of 0.9500 is below the min_quality of 0.99"),
+        "{error}"
+    );
 }
 
 #[test]
 fn an_unknown_or_ambiguous_attribute_comes_with_its_candidates() {
     let (mut db, mut adam) = example();
     let mut detail = |target: &str| {
-        adam.fails("22023", &format!("SELECT pricing.recommend({}, 100, '{{insurance}}')", literal(target)))
-            .detail()
-            .unwrap_or("")
-            .to_owned()
+        adam.fails(
+            "22023",
+            &format!("SELECT pricing.recommend({}, 100, '{{insurance}}')", literal(target)),
+        )
+        .detail()
+        .unwrap_or("")
+        .to_owned()
     };
     assert_eq!(
         detail("{disease}"),
         "The candidates are public.d2.disease, public.d3.disease, public.d5.disease."
     );
     assert!(detail("{adress}").starts_with("The candidates are public.d5.address, "));
-    for invalid in ["{}", "{a.b.c.d}", r#"{""}"#, "{NULL}", "{d5.insurance}", r#"{"x; DROP TABLE d1"}"#] {
+    for invalid in
+        ["{}", "{a.b.c.d}", r#"{""}"#, "{NULL}", "{d5.insurance}", r#"{"x; DROP TABLE d1"}"#]
+    {
         detail(invalid);
     }
     db.run(r#"ALTER TABLE d5 RENAME address TO "Order, by.it"; ALTER TABLE d5 RENAME TO "order"; SELECT pricing.build_join_graph('d')"#);
@@ -144,18 +157,25 @@ fn only_what_is_open_to_the_buyer_is_searched_or_shown() {
     ));
     db.sell("e", "secret", 10);
     let ask = "SELECT count(*) > 0 FROM pricing.recommend('{income}', 1000, '{insurance}')";
-    let edges = "SELECT count(*) FROM pricing.join_edges WHERE 'secret'::regclass IN (relation, other)";
+    let edges =
+        "SELECT count(*) FROM pricing.join_edges WHERE 'secret'::regclass IN (relation, other)";
     db.connect(&other).run("SELECT pricing.build_join_graph('e')");
     assert!(!adam.fails("22023", ask).detail().unwrap().contains("secret"));
     adam.fails("42501", "SELECT pricing.recommend('{income,age}', 1000, datasets => '{e}')");
-    assert_eq!([adam.number(edges), db.connect(&other).number(edges), db.number(edges)], [0.0, 0.0, 2.0]);
+    assert_eq!(
+        [adam.number(edges), db.connect(&other).number(edges), db.number(edges)],
+        [0.0, 0.0, 2.0]
+    );
     db.connect(&stranger).fails("55000", ask);
     adam.fails("42501", "SELECT pricing.build_join_graph('d')");
     adam.fails(
         "42501",
         "SELECT pricing.recommend('{d1.state,codes}', 1000, own_tables => '{pricing.sample_column}')",
     );
-    adam.fails("42501", "SELECT pricing.recommend('{d1.state,income}', 1000, own_tables => '{secret}')");
+    adam.fails(
+        "42501",
+        "SELECT pricing.recommend('{d1.state,income}', 1000, own_tables => '{secret}')",
+    );
 
     db.run(&format!("SELECT pricing.allow('e', '{}')", adam.value("SELECT current_user")));
     assert_eq!(adam.value(ask), "t");
@@ -171,13 +191,23 @@ fn only_what_is_open_to_the_buyer_is_searched_or_shown() {
 fn a_fee_is_paid_before_anything_shows() {
     let (mut db, mut adam) = example();
     let free = adam.lines(&format!("SELECT * FROM pricing.recommend({ADAM}, budget => 50)"));
-    db.run("SELECT pricing.build_join_graph('d', fee => 2.5); SELECT pricing.build_join_graph('d')");
+    db.run(
+        "SELECT pricing.build_join_graph('d', fee => 2.5); SELECT pricing.build_join_graph('d')",
+    );
     adam.fails("53400", &format!("SELECT pricing.recommend({ADAM}, budget => 50)"));
-    adam.fails("53400", &format!("SELECT pricing.buy_recommendation({ADAM}, budget => 50, max_fee => 2)"));
-    assert_eq!(adam.value("SELECT count(*), count(join_informativeness) FROM pricing.join_edges"), "8|0");
+    adam.fails(
+        "53400",
+        &format!("SELECT pricing.buy_recommendation({ADAM}, budget => 50, max_fee => 2)"),
+    );
+    assert_eq!(
+        adam.value("SELECT count(*), count(join_informativeness) FROM pricing.join_edges"),
+        "8|0"
+    );
     adam.fails(
         "55000",
-        &format!("SELECT pricing.recommendations(pricing.buy_recommendation({ADAM}, budget => 50))"),
+        &format!(
+            "SELECT pricing.recommendations(pricing.buy_recommendation({ADAM}, budget => 50))"
+        ),
     );
     let purchase = adam.value(&format!("SELECT pricing.buy_recommendation({ADAM}, budget => 50)"));
     assert_eq!(adam.lines(&format!("SELECT * FROM pricing.recommendations({purchase})")), free);
@@ -245,13 +275,17 @@ fn the_join_of_the_answers_matches_keys_as_the_samples_did() {
         let mut buyer = db.buyer("d", 1000.0);
         buyer.run(&table("own", own, suffixes[0]));
         buyer.run("ALTER TABLE own ADD note int");
-        acquire(&mut buyer, "pricing.recommend('{own_value,sold_value}', 1000, own_tables => '{own}')");
+        acquire(
+            &mut buyer,
+            "pricing.recommend('{own_value,sold_value}', 1000, own_tables => '{own}')",
+        );
         assert_as_claimed(&mut buyer, "own_value, sold_value");
         db.run("ALTER TYPE hidden.label RENAME VALUE '1' TO 'one'");
         assert_eq!(db.holds("stale IS NOT NULL FROM pricing.join_tables"), own == "digit");
         // A column that the graph does not know yet is no way to join.
         db.run("ALTER TABLE sold ADD note int; SELECT pricing.refresh_dataset('d')");
-        buyer.run("SELECT pricing.recommend('{own_value,sold_value}', 1000, own_tables => '{own}')");
+        buyer
+            .run("SELECT pricing.recommend('{own_value,sold_value}', 1000, own_tables => '{own}')");
     }
 }
 
@@ -280,12 +314,16 @@ fn buying_a_recommendation_costs_its_price_under_every_model() {
             ));
             let mut buyer = db.buyer("d", 1000.0);
             buyer.buy("SELECT land FROM maker WHERE m_id < 4");
-            let price = buyer.number("SELECT price FROM pricing.recommend('{land}', 1000, '{amount}')");
+            let price =
+                buyer.number("SELECT price FROM pricing.recommend('{land}', 1000, '{amount}')");
             buyer.fails(
                 "53400",
                 &format!("SELECT pricing.recommend('{{land}}', {price} - 0.000001, '{{amount}}')"),
             );
-            let paid = acquire(&mut buyer, &format!("pricing.recommend('{{land}}', {price}, '{{amount}}')"));
+            let paid = acquire(
+                &mut buyer,
+                &format!("pricing.recommend('{{land}}', {price}, '{{amount}}')"),
+            );
             assert!(
                 paid > 0.0 && paid < price + 1e-9 && (quotes == "ceiling" || paid > price - 1e-9),
                 "{model}: {paid} of {price}"
@@ -310,20 +348,25 @@ fn the_graph_says_when_it_is_stale_and_draws_itself() {
     db.fails("22023", "SELECT pricing.recommend('{land,amount}', 100)");
     db.fails("22023", "SELECT pricing.declare_join('sale', '{s_item}', 'maker', '{land}')");
     db.run("SELECT pricing.declare_join('sale', '{s_item}', 'item', '{i_id}'); UPDATE maker SET land = 'new' WHERE m_id = 1; SELECT pricing.refresh_dataset('d')");
-    let changed =
-        |table: &str, other: &str| format!("{table}|the ways to join it with public.{other} have changed");
+    let changed = |table: &str, other: &str| {
+        format!("{table}|the ways to join it with public.{other} have changed")
+    };
     assert_eq!(
         stale(&mut db),
         [changed("item", "sale"), "maker|it was written to".into(), changed("sale", "item")]
     );
     let is_exact = "SELECT is_exact FROM pricing.recommend('{land,weight}', 100)";
-    assert_eq!([db.value(is_exact), db.value(&is_exact.replace("100", "100, search => 'full'"))], ["f", "t"]);
+    assert_eq!(
+        [db.value(is_exact), db.value(&is_exact.replace("100", "100, search => 'full'"))],
+        ["f", "t"]
+    );
     db.run("SELECT pricing.build_join_graph('d')");
     assert!(stale(&mut db).is_empty());
     let dot = db.value("SELECT pricing.join_graph_dot()");
     assert!(
         dot.starts_with("graph")
-            && dot.contains(r#""public.maker" -- "public.item" [label = "m_id = i_maker (0.00)"];"#),
+            && dot
+                .contains(r#""public.maker" -- "public.item" [label = "m_id = i_maker (0.00)"];"#),
         "{dot}"
     );
 
@@ -339,7 +382,8 @@ fn the_graph_says_when_it_is_stale_and_draws_itself() {
 
 #[test]
 fn tables_that_share_a_hundred_columns_are_fine_and_a_search_answers_a_timeout() {
-    let columns: Vec<String> = (0..100).map(|i| format!("(n * {i}) % {} AS c{i}", 2 + i % 7)).collect();
+    let columns: Vec<String> =
+        (0..100).map(|i| format!("(n * {i}) % {} AS c{i}", 2 + i % 7)).collect();
     let table = |name: &str| {
         format!(
             "CREATE TABLE {name} AS SELECT n % 3 AS {name}_value, {} FROM generate_series(1, 60) n;",

@@ -12,7 +12,9 @@ const KEYS: usize = 4;
 fn market(seed: u64) -> (Database, Vec<Vec<usize>>) {
     let mut random = ChaCha8Rng::seed_from_u64(seed);
     let keys: Vec<Vec<usize>> = (0..5)
-        .map(|table| (0..KEYS).filter(|key| table % KEYS == *key || random.random_bool(0.3)).collect())
+        .map(|table| {
+            (0..KEYS).filter(|key| table % KEYS == *key || random.random_bool(0.3)).collect()
+        })
         .collect();
     let mut db = Database::new(&format!("SELECT setseed({seed} % 1000000 / 1e6)"));
     for (table, keys) in keys.iter().enumerate() {
@@ -36,13 +38,16 @@ fn choices(keys: &[Vec<usize>], terminals: &[usize]) -> Vec<Choice> {
     let shared = |(a, b): (usize, usize)| {
         keys[a].iter().copied().filter(|key| keys[b].contains(key)).collect::<Vec<_>>()
     };
-    let pairs: Vec<(usize, usize)> =
-        (0..5).flat_map(|a| (0..a).map(move |b| (a, b))).filter(|pair| !shared(*pair).is_empty()).collect();
+    let pairs: Vec<(usize, usize)> = (0..5)
+        .flat_map(|a| (0..a).map(move |b| (a, b)))
+        .filter(|pair| !shared(*pair).is_empty())
+        .collect();
     let mut choices = Vec::new();
     for set in 1..1_u32 << pairs.len() {
         let edges: Vec<(usize, usize)> =
             (0..pairs.len()).filter(|i| set >> i & 1 == 1).map(|i| pairs[i]).collect();
-        let degree = |table: usize| edges.iter().filter(|(a, b)| table == *a || table == *b).count();
+        let degree =
+            |table: usize| edges.iter().filter(|(a, b)| table == *a || table == *b).count();
         let tables: Vec<usize> = (0..5).filter(|table| degree(*table) > 0).collect();
         let mut reached = vec![terminals[0]];
         for (a, b) in edges.iter().cycle().take(25) {
@@ -52,8 +57,9 @@ fn choices(keys: &[Vec<usize>], terminals: &[usize]) -> Vec<Choice> {
         }
         let is_tree = reached.len() == tables.len() && edges.len() + 1 == tables.len();
         if !is_tree
-            || (0..5)
-                .any(|table| if terminals.contains(&table) { degree(table) == 0 } else { degree(table) == 1 })
+            || (0..5).any(|table| {
+                if terminals.contains(&table) { degree(table) == 0 } else { degree(table) == 1 }
+            })
         {
             continue;
         }
@@ -70,14 +76,21 @@ fn choices(keys: &[Vec<usize>], terminals: &[usize]) -> Vec<Choice> {
                     let chosen = shared.iter().enumerate().filter(|(i, _)| subset >> i & 1 == 1);
                     format!(
                         "ROW({})",
-                        chosen.map(|(_, key)| format!("t{table}.k{key}")).collect::<Vec<_>>().join(", ")
+                        chosen
+                            .map(|(_, key)| format!("t{table}.k{key}"))
+                            .collect::<Vec<_>>()
+                            .join(", ")
                     )
                 };
                 let (left, right) = (side(a), side(b));
                 let informativeness = format!(
                     "(SELECT pricing.join_informativeness({left}, {right}) FROM t{a} FULL JOIN t{b} ON {left} = {right})"
                 );
-                (format!("{join} AND {left} = {right}"), *price, format!("{weight} + {informativeness}"))
+                (
+                    format!("{join} AND {left} = {right}"),
+                    *price,
+                    format!("{weight} + {informativeness}"),
+                )
             };
             partial = partial
                 .iter()
@@ -134,7 +147,8 @@ fn exhaustive_search_lists_every_join_as_postgresql_measures_it() {
         }
         let walked = db.lines(&ask("mcmc"));
         assert!(
-            walked.iter().all(|option| expected.contains(option)) && walked == db.lines(&ask("mcmc")),
+            walked.iter().all(|option| expected.contains(option))
+                && walked == db.lines(&ask("mcmc")),
             "seed {seed}"
         );
         assert!(choices.len() > 100 || walked[0][..10] == expected[0][..10], "seed {seed}");
@@ -165,7 +179,8 @@ fn estimates_converge_as_the_rate_goes_to_one() {
                 (SELECT pricing.join_informativeness(a.a_id, b.a_id) FROM a FULL JOIN b USING (a_id))
               + (SELECT pricing.join_informativeness(b.b_id, c.b_id) FROM b FULL JOIN c USING (b_id)) FROM ({join}) j"
     ));
-    let numbers = |line: &str| line.split('|').map(|number| number.parse().unwrap()).collect::<Vec<f64>>();
+    let numbers =
+        |line: &str| line.split('|').map(|number| number.parse().unwrap()).collect::<Vec<f64>>();
     let mut mean_errors = |rate: f64| {
         let mut errors = [0.0; 4];
         for seed in 0..5 {
@@ -173,7 +188,9 @@ fn estimates_converge_as_the_rate_goes_to_one() {
                 "SELECT pricing.build_join_graph('d', {rate}, {seed}, min_rows => 0, max_join_rows => 100000, max_rate => {rate})"
             ));
             let found = db.value("SELECT correlation, join_rows, quality, join_informativeness FROM pricing.recommend('{y}', 100, '{x}')");
-            (0..4).for_each(|i| errors[i] += (numbers(&found)[i] / numbers(&truth)[i] - 1.0).abs() / 5.0);
+            (0..4).for_each(|i| {
+                errors[i] += (numbers(&found)[i] / numbers(&truth)[i] - 1.0).abs() / 5.0
+            });
         }
         errors
     };
@@ -201,12 +218,14 @@ fn one_common_key_does_not_sway_an_estimate() {
     {
         let mut db = Database::new(&format!("{tables} UPDATE b SET b_value = '2' WHERE k = 2000"));
         db.sell("d", "a,b", 10);
-        let truth = db.number("SELECT pricing.correlation(a_value, b_value) FROM a JOIN b USING (k)");
+        let truth =
+            db.number("SELECT pricing.correlation(a_value, b_value) FROM a JOIN b USING (k)");
         for seed in 1..4 {
             db.run(&format!(
                 "SELECT pricing.build_join_graph('d', 0.3, {seed}, min_rows => 0, max_rate => {max_rate})"
             ));
-            let estimate = db.number("SELECT correlation FROM pricing.recommend('{a_value,b_value}', 100)");
+            let estimate =
+                db.number("SELECT correlation FROM pricing.recommend('{a_value,b_value}', 100)");
             assert!((estimate / truth - 1.0).abs() < 0.3, "{estimate} for {truth}");
         }
     }

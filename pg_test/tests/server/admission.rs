@@ -57,7 +57,10 @@ fn common_functions_and_syntax_are_priced() {
 fn a_query_that_reads_no_table_is_free() {
     let mut db = company(10);
     db.run("SELECT pricing.alter_dataset('d', min_price => 1)");
-    assert_eq!((db.price("SELECT 1"), db.price("VALUES (1), (2)"), db.bundle_price(&[])), (0.0, 0.0, 0.0));
+    assert_eq!(
+        (db.price("SELECT 1"), db.price("VALUES (1), (2)"), db.bundle_price(&[])),
+        (0.0, 0.0, 0.0)
+    );
     assert_eq!(db.price("SELECT FROM staff"), 1.0);
 }
 
@@ -130,7 +133,9 @@ fn tables_outside_a_dataset_are_refused() {
     let mut db = company(10);
     db.run("CREATE TABLE secret (a int); CREATE VIEW through AS TABLE secret; CREATE MATERIALIZED VIEW copied AS TABLE staff;
             CREATE SEQUENCE counter");
-    for table in ["secret", "through", "copied", "counter", "pg_class", "pricing.neighbor", "pg_stats"] {
+    for table in
+        ["secret", "through", "copied", "counter", "pg_class", "pricing.neighbor", "pg_stats"]
+    {
         db.fails("42501", &price_of(&format!("SELECT * FROM staff WHERE EXISTS (TABLE {table})")));
     }
 }
@@ -144,7 +149,10 @@ fn errors_point_into_the_users_text() {
         ("TABLE nothing", "42P01", 7),
     ] {
         let error = db.fails(state, &price_of(query));
-        assert_eq!(error.position(), Some(&ErrorPosition::Internal { position, query: query.into() }));
+        assert_eq!(
+            error.position(),
+            Some(&ErrorPosition::Internal { position, query: query.into() })
+        );
     }
     assert_eq!(db.fails("22012", "SELECT 1 / 0").position(), None);
     db.fails("42P02", &price_of("SELECT * FROM staff WHERE id = $1"));
@@ -159,15 +167,24 @@ fn the_syntax_of_later_versions_is_priced_or_refused_by_name() {
             16,
             "SELECT JSON_OBJECT('n': name, 's': salary), JSON_ARRAY(bonus, team ABSENT ON NULL)::text FROM staff WHERE name IS NOT JSON",
         ),
-        (16, "SELECT team, max(salary) FROM (SELECT * FROM staff WHERE salary > 1_0) GROUP BY ROLLUP (team)"),
+        (
+            16,
+            "SELECT team, max(salary) FROM (SELECT * FROM staff WHERE salary > 1_0) GROUP BY ROLLUP (team)",
+        ),
         (
             17,
             "SELECT JSON_VALUE(to_jsonb(s), '$.salary' RETURNING int), JSON_EXISTS(to_jsonb(s), '$.bonus ? (@ > $x)' PASSING team AS x) FROM staff s",
         ),
-        (17, "SELECT v FROM staff s, JSON_TABLE(to_jsonb(s), '$' COLUMNS (v int PATH '$.salary')) j"),
+        (
+            17,
+            "SELECT v FROM staff s, JSON_TABLE(to_jsonb(s), '$' COLUMNS (v int PATH '$.salary')) j",
+        ),
     ];
-    let known: Vec<String> =
-        queries.iter().filter(|(since, _)| *since <= version).map(|(_, query)| query.to_string()).collect();
+    let known: Vec<String> = queries
+        .iter()
+        .filter(|(since, _)| *since <= version)
+        .map(|(_, query)| query.to_string())
+        .collect();
     pg_test::oracle::check_each(&mut db, "d", &pg_test::oracle::cases(&known));
     db.fails(
         if version < 16 { "42883" } else { "0A000" },

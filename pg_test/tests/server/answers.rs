@@ -18,7 +18,11 @@ fn assert_verdicts(cases: &[(&str, &[&str], &[&str])]) {
             };
             let delivered = Answer::of(&mut db, &text).unwrap();
             let verdict = validate(&mut db, query, &own, &delivered);
-            assert_eq!(verdict.is_ok(), valid.contains(stand_in), "{query}\n{stand_in}\n{verdict:?}");
+            assert_eq!(
+                verdict.is_ok(),
+                valid.contains(stand_in),
+                "{query}\n{stand_in}\n{verdict:?}"
+            );
         }
     }
 }
@@ -29,9 +33,17 @@ fn only_peers_may_change_places() {
         ("SELECT name FROM t", &["e,d,c,b,a"], &["a,b,c,d", "a,b,c,d,d", "a,b,c,d,NULL"]),
         ("SELECT name FROM t LIMIT 2", &["e,c"], &["e,e", "e,f", "e"]),
         ("SELECT name FROM t ORDER BY score DESC", &["e,d,c,b,a", "e,c,d,a,b"], &["e,d,b,c,a"]),
-        ("SELECT name FROM t ORDER BY score OFFSET 1 LIMIT 2", &["a,d", "b,c"], &["a,b", "c,a", "a,e"]),
+        (
+            "SELECT name FROM t ORDER BY score OFFSET 1 LIMIT 2",
+            &["a,d", "b,c"],
+            &["a,b", "c,a", "a,e"],
+        ),
         ("SELECT name FROM t ORDER BY score FETCH FIRST 1 ROW WITH TIES", &["b,a"], &["a", "a,c"]),
-        ("SELECT name FROM t ORDER BY score OFFSET 1 FETCH FIRST 2 ROWS WITH TIES", &["a,d,c"], &["a,b,c"]),
+        (
+            "SELECT name FROM t ORDER BY score OFFSET 1 FETCH FIRST 2 ROWS WITH TIES",
+            &["a,d,c"],
+            &["a,b,c"],
+        ),
         ("SELECT name FROM t UNION SELECT 'f' ORDER BY name DESC LIMIT 2", &["f,e"], &["e,f"]),
     ]);
 }

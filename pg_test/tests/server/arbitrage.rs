@@ -29,7 +29,8 @@ fn generated_queries_allow_no_arbitrage() {
             ] {
                 assert!(db.price(&determined) <= price_a, "{determined}");
             }
-            let of_both = format!("SELECT (SELECT count(*) FROM ({a}) q) - (SELECT count(*) FROM ({b}) q)");
+            let of_both =
+                format!("SELECT (SELECT count(*) FROM ({a}) q) - (SELECT count(*) FROM ({b}) q)");
             assert!(db.price(&of_both) <= both, "{of_both}");
         }
     }
@@ -95,7 +96,10 @@ fn prices_grow_linearly_with_rows_and_columns() {
         ));
         for u in [1, 30, 60, 120, 180, 240] {
             let price = db.price(&format!("SELECT * FROM country WHERE id < {u}"));
-            assert!((price - 100.0 * f64::from(u - 1) / 239.0).abs() <= tolerance, "{u} rows cost {price}");
+            assert!(
+                (price - 100.0 * f64::from(u - 1) / 239.0).abs() <= tolerance,
+                "{u} rows cost {price}"
+            );
         }
         for u in 1..=13 {
             let price = db.price(&format!("SELECT {} FROM country", columns[..u].join(", ")));

@@ -38,14 +38,27 @@ fn good(function: &str, name: &str, ty: &str) -> &'static str {
 
 fn bad(ty: &str) -> Vec<String> {
     let values: &[&str] = match ty {
-        "text" => {
-            &["''", "' '", "'-1'", "'NaN'", "repeat('x', 2000000)", "repeat('(', 20000)", r#"'"''\$1%s{}é'"#]
-        }
+        "text" => &[
+            "''",
+            "' '",
+            "'-1'",
+            "'NaN'",
+            "repeat('x', 2000000)",
+            "repeat('(', 20000)",
+            r#"'"''\$1%s{}é'"#,
+        ],
         "smallint" | "integer" => &["0", "-1", "2147483647", "-2147483648"],
         "bigint" => &["0", "-1", "9223372036854775807", "-9223372036854775808"],
-        "numeric" => {
-            &["0", "-1", "'NaN'", "'Infinity'", "'-Infinity'", "1e-30", "999999999999999.999999", "1e1000"]
-        }
+        "numeric" => &[
+            "0",
+            "-1",
+            "'NaN'",
+            "'Infinity'",
+            "'-Infinity'",
+            "1e-30",
+            "999999999999999.999999",
+            "1e1000",
+        ],
         "double precision" => &["0", "-1", "'NaN'", "'Infinity'", "'-Infinity'", "1e-320", "1e308"],
         "boolean" => &["true", "false"],
         "regclass" => &[
@@ -70,9 +83,15 @@ fn bad(ty: &str) -> Vec<String> {
             "array_fill('id'::text, '{20000}')",
         ],
         "numeric[]" => &["'{}'", "'{NULL}'", "'{-1}'", "'{NaN}'", "'{1e1000}'", "'{{1},{2}}'"],
-        "regclass[]" => {
-            &["'{}'", "'{NULL}'", "'{0}'", "'{t,t}'", "'{{t},{u}}'", "'{t_pkey}'", "'{pricing.tree_node}'"]
-        }
+        "regclass[]" => &[
+            "'{}'",
+            "'{NULL}'",
+            "'{0}'",
+            "'{t,t}'",
+            "'{{t},{u}}'",
+            "'{t_pkey}'",
+            "'{pricing.tree_node}'",
+        ],
         "pricing.coupon[]" => &["'{}'", "'{NULL}'"],
         "pricing.coupon_pair[]" => &[
             "'{NULL}'",
@@ -132,7 +151,9 @@ fn each_gives_a_result_or_a_clear_error_and_leaves_a_market_that_works() {
                             Some(value.clone())
                         }
                         Some(value) if index == place => Some(format!("{parameter} => {value}")),
-                        _ if index < required.parse().unwrap() => Some(good(name, parameter, ty).to_owned()),
+                        _ if index < required.parse().unwrap() => {
+                            Some(good(name, parameter, ty).to_owned())
+                        }
                         _ => rest
                             .iter()
                             .find(|(own, _)| *own == index)
@@ -140,21 +161,33 @@ fn each_gives_a_result_or_a_clear_error_and_leaves_a_market_that_works() {
                     };
                     let call = format!(
                         "pricing.{name}({})",
-                        parameters.iter().enumerate().filter_map(argument).collect::<Vec<_>>().join(", ")
+                        parameters
+                            .iter()
+                            .enumerate()
+                            .filter_map(argument)
+                            .collect::<Vec<_>>()
+                            .join(", ")
                     );
-                    let call =
-                        if name == "answer" { format!("* FROM {call} AS t (id int, a int)") } else { call };
+                    let call = if name == "answer" {
+                        format!("* FROM {call} AS t (id int, a int)")
+                    } else {
+                        call
+                    };
                     db.run("BEGIN");
                     // What was accepted must not break what comes after.
                     let outcome = db.try_rows(&format!("SELECT {call}"));
                     *succeeded.entry(name.into()).or_default() |= outcome.is_ok();
                     let outcome = outcome.and_then(|_| {
-                        db.try_rows("SELECT pricing.buy('SELECT DISTINCT a FROM t JOIN u USING (id)')")
+                        db.try_rows(
+                            "SELECT pricing.buy('SELECT DISTINCT a FROM t JOIN u USING (id)')",
+                        )
                     });
                     match outcome {
                         Ok(_) => assert!(db.holds(BOOKS_BALANCE), "{model}: {call}"),
                         Err(error) => assert!(
-                            !["XX", "57", "42883"].iter().any(|state| error.code().code().starts_with(state)),
+                            !["XX", "57", "42883"]
+                                .iter()
+                                .any(|state| error.code().code().starts_with(state)),
                             "{model}: {call}: {error}"
                         ),
                     }

@@ -61,7 +61,8 @@ fn ssb() -> Option<(Database, Vec<String>)> {
             .replace("d_yearmonthnum = 199401", "d_yearmonthnum < 199401")
             .replace("p_category = 'MFGR#14'", "p_category < 'MFGR#3'")
     };
-    let queries: Vec<String> = data::queries(&folder.join("queries.sql")).into_iter().map(widen).collect();
+    let queries: Vec<String> =
+        data::queries(&folder.join("queries.sql")).into_iter().map(widen).collect();
     assert_eq!(queries.len(), 13);
     Some((db, queries))
 }

@@ -15,11 +15,15 @@ fn a_buyer_pays_and_gets_the_answer_with_its_types_and_order() {
     buyer.fails("42501", "TABLE staff");
     let query = "SELECT name, bonus, hired FROM staff ORDER BY salary DESC, id";
     let price = buyer.value(&price_of(query));
-    assert_eq!((db.value(&price_of(query)), buyer.quote(query)), (price.clone(), price.parse().unwrap()));
+    assert_eq!(
+        (db.value(&price_of(query)), buyer.quote(query)),
+        (price.clone(), price.parse().unwrap())
+    );
     let id = buyer.buy(query);
     for _ in 0..2 {
-        let delivered =
-            format!("SELECT * FROM pricing.answer({id}) AS t (name text, bonus numeric(6,2), hired date)");
+        let delivered = format!(
+            "SELECT * FROM pricing.answer({id}) AS t (name text, bonus numeric(6,2), hired date)"
+        );
         assert_eq!(buyer.lines(&delivered), db.lines(query));
     }
     assert_eq!(buyer.answer(id), db.lines(&format!("SELECT to_json(q) FROM ({query}) q")));
@@ -67,9 +71,14 @@ fn values_of_every_type_arrive_whatever_the_settings() {
     let ids = queries.map(|query| buyer.buy(query));
     buyer.run("RESET ALL");
     for (query, id) in queries.iter().zip(ids) {
-        assert_eq!(buyer.answer(id), db.lines(&format!("SELECT to_json(q.*) FROM ({query}) q")), "{query}");
+        assert_eq!(
+            buyer.answer(id),
+            db.lines(&format!("SELECT to_json(q.*) FROM ({query}) q")),
+            "{query}"
+        );
     }
-    let columns = buyer.value(&format!("SELECT columns FROM pricing.purchases WHERE id = {}", ids[0]));
+    let columns =
+        buyer.value(&format!("SELECT columns FROM pricing.purchases WHERE id = {}", ids[0]));
     assert_eq!(
         buyer.rows(&format!("SELECT * FROM pricing.answer({}) AS t ({columns})", ids[0])),
         db.rows(queries[0])
@@ -180,11 +189,16 @@ fn a_purchase_needs_the_funds_and_stays_under_max_price() {
         buyer.value("SELECT opening_balance, deposited, withdrawn, spent, closing_balance, purchases FROM pricing.buyer_statements"),
         "0.000000|60.000000|4.000000|50.000000|6.000000|2"
     );
-    assert_eq!(db.value("SELECT dataset, sales, amount FROM pricing.seller_statements"), "d|2|50.000000");
+    assert_eq!(
+        db.value("SELECT dataset, sales, amount FROM pricing.seller_statements"),
+        "d|2|50.000000"
+    );
     assert!(db.holds(BOOKS_BALANCE));
-    for change in
-        ["UPDATE pricing.entry SET amount = 0", "DELETE FROM pricing.purchase", "TRUNCATE pricing.entry"]
-    {
+    for change in [
+        "UPDATE pricing.entry SET amount = 0",
+        "DELETE FROM pricing.purchase",
+        "TRUNCATE pricing.entry",
+    ] {
         db.fails("42501", change);
     }
 }
@@ -201,17 +215,21 @@ fn any_sequence_of_purchases_costs_what_its_bundle_costs() {
         let mut generator = Generator::new(seed);
         let mut db = Database::new(&generator.schema());
         db.sell("d", "t0,t1,t2", 1);
-        db.run(&format!("SELECT pricing.use_support_pricing('d', 7.77, '{formula}', 211, seed => {seed})"));
+        db.run(&format!(
+            "SELECT pricing.use_support_pricing('d', 7.77, '{formula}', 211, seed => {seed})"
+        ));
         let mut buyer = db.buyer("d", 7.77);
         let mut bought = Vec::new();
-        for query in
-            (0..12).map(|_| generator.query()).chain(["TABLE t0", "TABLE t1", "TABLE t2"].map(String::from))
+        for query in (0..12)
+            .map(|_| generator.query())
+            .chain(["TABLE t0", "TABLE t1", "TABLE t2"].map(String::from))
         {
             let (quote, before) = (buyer.quote(&query), buyer.balance());
             buyer.buy(&query);
             assert!((before - buyer.balance() - quote).abs() < 1e-9, "{query}");
             bought.push(literal(&query));
-            let bundle = db.value(&format!("SELECT pricing.price_bundle(ARRAY[{}])", bought.join(", ")));
+            let bundle =
+                db.value(&format!("SELECT pricing.price_bundle(ARRAY[{}])", bought.join(", ")));
             assert_eq!(spent(&mut buyer), bundle, "{formula}: {bought:#?}");
         }
         assert_eq!((buyer.balance(), buyer.quote(&generator.query())), (0.0, 0.0));
@@ -241,7 +259,11 @@ fn the_lift_of_min_price_is_paid_once_for_each_answer() {
     assert_eq!(cost("SELECT count(*) FROM people"), 0.0);
     db.run("INSERT INTO people VALUES (9, 'hal', NULL, NULL, 1, 1, '2025-01-01')");
     assert_eq!(
-        [cost("SELECT count(*) FROM people"), cost("SELECT count(*) FROM people"), cost("TABLE people")],
+        [
+            cost("SELECT count(*) FROM people"),
+            cost("SELECT count(*) FROM people"),
+            cost("TABLE people")
+        ],
         [2.0, 0.0, 50.0]
     );
 }
@@ -288,7 +310,9 @@ fn a_new_support_set_needs_consent_after_a_sale_and_a_new_price_does_not() {
     db.fails("55000", "SELECT pricing.use_support_pricing('d', 10)");
     db.run("SELECT pricing.alter_dataset('d', price => 10)");
     assert_eq!([buyer.quote("TABLE staff"), buyer.quote("TABLE team")], [0.0, 5.0]);
-    db.run("SELECT pricing.use_support_pricing('d', 20, support_size => 100, reset_history => true)");
+    db.run(
+        "SELECT pricing.use_support_pricing('d', 20, support_size => 100, reset_history => true)",
+    );
     assert_eq!(buyer.quote("TABLE staff"), 10.0);
 }
 
@@ -300,12 +324,12 @@ fn answers_expire_and_records_outlive_datasets_and_roles() {
     // Until the library is loaded any role can set this, to no effect.
     buyer.run("SET pricing.answer_retention = '1000d'");
     let [kept, expired] = ["TABLE team", "TABLE staff"].map(|query| buyer.buy(query));
-    assert!(
-        buyer.holds(
-            "(SELECT bool_and(expires_at = purchased_at + interval '720 hours') FROM pricing.purchases)"
-        )
-    );
-    db.run(&format!("UPDATE pricing.stored_answer SET expires_at = now() WHERE purchase = {expired}"));
+    assert!(buyer.holds(
+        "(SELECT bool_and(expires_at = purchased_at + interval '720 hours') FROM pricing.purchases)"
+    ));
+    db.run(&format!(
+        "UPDATE pricing.stored_answer SET expires_at = now() WHERE purchase = {expired}"
+    ));
     buyer.fails("55000", &format!("SELECT pricing.answer_json({expired})"));
     assert_eq!(db.value("SELECT pricing.discard_expired_answers()"), "1");
 
@@ -341,7 +365,8 @@ fn a_million_rows_pass_through_in_bounded_memory() {
     // The rows add up to 300 MB, and shared buffers count towards the peak with up to 128.
     let id = buyer.buy("SELECT n, repeat('x', 300) FROM generate_series(1, 250000) n, team");
     assert_eq!(
-        buyer.value(&format!("SELECT count(*), sum(n) FROM pricing.answer({id}) t (n int, x text)")),
+        buyer
+            .value(&format!("SELECT count(*), sum(n) FROM pricing.answer({id}) t (n int, x text)")),
         "1000000|125000500000"
     );
     assert_eq!(buyer.value(&format!("SELECT count(*) FROM pricing.answer_json({id})")), "1000000");

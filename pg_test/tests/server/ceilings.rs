@@ -54,7 +54,9 @@ fn bisection_works_under_exact_quotes_and_learns_nothing_under_ceilings() {
     db.sell("e", "open", 10);
     let mut buyer = db.buyer("d", 99.0);
     let role = buyer.value("SELECT current_user");
-    db.run(&format!("SELECT pricing.allow('e', '{role}'); SELECT pricing.alter_dataset('e', price => 1)"));
+    db.run(&format!(
+        "SELECT pricing.allow('e', '{role}'); SELECT pricing.alter_dataset('e', price => 1)"
+    ));
     let probes = [
         "SELECT * FROM team WHERE ?",
         "SELECT 1 / (?)::int FROM team",
@@ -65,9 +67,13 @@ fn bisection_works_under_exact_quotes_and_learns_nothing_under_ceilings() {
         db.run(&format!("SELECT pricing.alter_dataset('d', quotes => '{quotes}')"));
         assert_eq!(bisect(&mut buyer) == 40, leaks);
         for probe in probes {
-            let looks =
-                [-1000, 0, 25, 40, 41, 45, 1000].map(|bound| observe(&mut buyer, &guess(probe, bound)));
-            assert_eq!(looks.iter().any(|look| *look != looks[0]), leaks, "{quotes}: {probe}\n{looks:#?}");
+            let looks = [-1000, 0, 25, 40, 41, 45, 1000]
+                .map(|bound| observe(&mut buyer, &guess(probe, bound)));
+            assert_eq!(
+                looks.iter().any(|look| *look != looks[0]),
+                leaks,
+                "{quotes}: {probe}\n{looks:#?}"
+            );
         }
     }
     assert_eq!(buyer.balance(), 99.0);
@@ -134,7 +140,9 @@ fn past_the_work_limit_the_ceiling_is_the_price() {
 
 #[test]
 fn no_price_is_above_its_ceiling() {
-    for (seed, formula) in (4000..).zip(["coverage", "entropy_gain", "shannon_entropy", "q_entropy"]) {
+    for (seed, formula) in
+        (4000..).zip(["coverage", "entropy_gain", "shannon_entropy", "q_entropy"])
+    {
         let mut generator = Generator::new(seed);
         let mut db = Database::new(&generator.schema());
         db.sell("d", "t0,t1,t2", 1);

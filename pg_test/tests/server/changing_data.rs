@@ -116,7 +116,11 @@ fn a_buyer_pays_again_for_changed_rows_only() {
         }
         db.run(&format!("DELETE FROM t WHERE id > 60; {refresh}"));
         assert_eq!(
-            [buyer.quote("TABLE t"), db.price("TABLE t"), db.price("SELECT * FROM t WHERE id > 60")],
+            [
+                buyer.quote("TABLE t"),
+                db.price("TABLE t"),
+                db.price("SELECT * FROM t WHERE id > 60")
+            ],
             [0.0, 100.0, 0.0]
         );
     }
@@ -149,12 +153,16 @@ fn a_refresh_gives_new_rows_their_share_and_keeps_the_rest() {
         let fill = |from: i32, to: i32| {
             format!("INSERT INTO t SELECT n, n % 50 FROM generate_series({from}, {to}) n")
         };
-        let mut db = Database::new(&format!("CREATE TABLE t (id int, a int{key}); {}", fill(1, rows)));
+        let mut db =
+            Database::new(&format!("CREATE TABLE t (id int, a int{key}); {}", fill(1, rows)));
         db.sell("d", "t", 1000);
         let mut buyer = db.buyer("d", 1000.0);
         buyer.buy("TABLE t");
         db.run(&fill(rows + 1, rows / 4 * 5));
-        assert_eq!((db.number("SELECT drift FROM pricing.datasets"), buyer.quote("TABLE t")), (0.2, 0.0));
+        assert_eq!(
+            (db.number("SELECT drift FROM pricing.datasets"), buyer.quote("TABLE t")),
+            (0.2, 0.0)
+        );
         db.run("SELECT pricing.refresh_dataset('d')");
         let (due, new_rows) =
             (buyer.quote("TABLE t"), db.price(&format!("SELECT * FROM t WHERE id > {rows}")));
@@ -250,7 +258,10 @@ fn a_new_key_makes_no_row_new() {
 fn a_column_that_was_constant_gets_its_share_once_it_is_filled() {
     let mut db = hundred();
     db.run("ALTER TABLE t ADD salary int; SELECT pricing.refresh_dataset('d'); UPDATE t SET salary = id * 10; SELECT pricing.refresh_dataset('d')");
-    assert_eq!((db.price("SELECT id, salary FROM t"), db.value(WEIGHTS)), (33.3, "100.000000|1000".into()));
+    assert_eq!(
+        (db.price("SELECT id, salary FROM t"), db.value(WEIGHTS)),
+        (33.3, "100.000000|1000".into())
+    );
 }
 
 #[test]

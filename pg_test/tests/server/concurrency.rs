@@ -53,8 +53,9 @@ fn concurrent_purchases_never_overdraw_or_charge_twice() {
             }
             first.buy("TABLE staff");
             let outcome = scope(|scope| {
-                let waiting =
-                    scope.spawn(|| second.try_rows(&format!("SELECT pricing.buy('{second_query}'); COMMIT")));
+                let waiting = scope.spawn(|| {
+                    second.try_rows(&format!("SELECT pricing.buy('{second_query}'); COMMIT"))
+                });
                 db.wait_until(&format!("pg_blocking_pids({process}) <> '{{}}'"));
                 first.run("COMMIT");
                 waiting.join().unwrap()
@@ -87,7 +88,10 @@ fn an_open_purchase_holds_up_no_other_buyer_writer_or_refresh() {
     second.buy("SELECT 1 FROM team");
     db.run("COMMIT");
     first.run("COMMIT");
-    assert!(first.quote("TABLE staff") > 0.0 && first.quote("TABLE staff") == second.quote("TABLE staff"));
+    assert!(
+        first.quote("TABLE staff") > 0.0
+            && first.quote("TABLE staff") == second.quote("TABLE staff")
+    );
 }
 
 #[test]
@@ -108,12 +112,21 @@ fn dropping_a_dataset_waits_for_a_buyer_without_a_deadlock() {
 fn a_write_that_overlaps_a_refresh_is_not_missed() {
     let mut db = company(60);
     let mut other = db.connect("postgres");
-    let (refresh, write) = ("SELECT pricing.refresh_dataset('d')", "UPDATE staff SET salary = salary + 1");
+    let (refresh, write) =
+        ("SELECT pricing.refresh_dataset('d')", "UPDATE staff SET salary = salary + 1");
     for (begun, meanwhile, ended) in [
         (format!("BEGIN; {write}"), refresh, "COMMIT".to_owned()),
-        ("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1".into(), refresh, format!("{write}; COMMIT")),
+        (
+            "BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1".into(),
+            refresh,
+            format!("{write}; COMMIT"),
+        ),
         (format!("BEGIN; {refresh}"), write, "COMMIT".into()),
-        ("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1".into(), write, format!("{refresh}; COMMIT")),
+        (
+            "BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1".into(),
+            write,
+            format!("{refresh}; COMMIT"),
+        ),
     ] {
         // An earlier write has left a marker, which the later one must not rely on.
         db.run(write);
@@ -151,7 +164,8 @@ fn after_a_crash_each_purchase_is_whole_or_absent() {
     let (server, mut admin) = shop();
     admin.run("ALTER SYSTEM SET wal_writer_delay = '10s'");
     admin.run("SELECT pg_reload_conf()");
-    let mut buyers = pgbench(&server, 100).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+    let mut buyers =
+        pgbench(&server, 100).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
     admin.wait_until("(SELECT count(*) FROM pricing.purchases) > 40");
     server.crash_and_recover();
     buyers.wait().unwrap();
@@ -181,8 +195,15 @@ fn a_dump_carries_prices_histories_and_balances() {
     let observe = |server: &Server| {
         let (mut admin, mut buyer) =
             (server.connect("postgres", "postgres"), server.connect("postgres", "b0"));
-        let views =
-            ["datasets", "accounts", "purchases", "ledger", "price_points", "domains", "neighbors('d')"];
+        let views = [
+            "datasets",
+            "accounts",
+            "purchases",
+            "ledger",
+            "price_points",
+            "domains",
+            "neighbors('d')",
+        ];
         let mut seen = views
             .map(|view| admin.lines(&format!("SELECT * FROM pricing.{view} v ORDER BY v::text")))
             .concat();
@@ -202,7 +223,13 @@ fn a_dump_carries_prices_histories_and_balances() {
         let dump = format!("{}/dump", target.directory);
         if is_parallel {
             output_of(source.program("pg_dump").args(["-Fd", "-j2", "-f", &dump, "postgres"]));
-            output_of(target.program("pg_restore").args(["-j4", "--exit-on-error", "-d", "postgres", &dump]));
+            output_of(target.program("pg_restore").args([
+                "-j4",
+                "--exit-on-error",
+                "-d",
+                "postgres",
+                &dump,
+            ]));
         } else {
             output_of(source.program("pg_dump").args(["-f", &dump, "postgres"]));
             target.load("postgres", dump.as_ref());

@@ -39,7 +39,8 @@ fn node(buyer: &mut Session, purchase: i64, height: i32, id: i64) -> String {
 }
 
 fn refund_of(pairs: &[(&String, &String)]) -> String {
-    let pairs: Vec<String> = pairs.iter().map(|(held, latest)| format!("('{held}', '{latest}')")).collect();
+    let pairs: Vec<String> =
+        pairs.iter().map(|(held, latest)| format!("('{held}', '{latest}')")).collect();
     format!("SELECT pricing.refund(ARRAY[{}]::pricing.coupon_pair[])", pairs.join(", "))
 }
 
@@ -63,8 +64,10 @@ fn a_purchase_has_coupons_for_its_rows_and_full_nodes() {
             )),
             expected
         );
-        let aggregated =
-            format!("SELECT pricing.coupon_tree(tid, {fanout}) FROM ({} ORDER BY val) t", range(low, high));
+        let aggregated = format!(
+            "SELECT pricing.coupon_tree(tid, {fanout}) FROM ({} ORDER BY val) t",
+            range(low, high)
+        );
         assert_eq!(db.value(&format!("SELECT {summary} FROM unnest(({aggregated}))")), expected);
     }
     assert_eq!(db.value("SELECT pricing.coupon_tree(tid, 2) FROM test WHERE false"), "{}");
@@ -80,7 +83,8 @@ fn sparse_and_other_keys_need_few_pairs_too() {
             "CREATE TABLE t (k {key} PRIMARY KEY, n int); INSERT INTO t SELECT {value}, n FROM generate_series(151, 1150) n"
         ));
         db.sell_by("tuple", "d", "t", ", 'coupons'");
-        let (mut buyer, query) = (db.buyer("d", 2000.0), "SELECT * FROM t WHERE n BETWEEN 201 AND 1000");
+        let (mut buyer, query) =
+            (db.buyer("d", 2000.0), "SELECT * FROM t WHERE n BETWEEN 201 AND 1000");
         let [first, second] = [buyer.buy(query), buyer.buy(query)];
         let (pairs, credited) = claim(&mut buyer, &[first], second);
         assert!(pairs <= most_pairs && credited == 800.0, "{key}: {pairs} pairs for {credited}");
@@ -99,7 +103,8 @@ fn a_box_is_refunded_with_few_coupons() {
     let inner = "SELECT * FROM t WHERE x BETWEEN 2 AND 11.9 AND day BETWEEN '2020-01-09' AND '2020-02-17' AND kind = 'a'";
     let mut buy_twice = |db: &mut Database, dimensions: &str| {
         db.run(&format!("SELECT pricing.set_coupon_dimensions('t', '{{{dimensions}}}')"));
-        let purchases = [buyer.buy("SELECT * FROM t WHERE kind = 'a' AND x < 10"), buyer.buy(inner)];
+        let purchases =
+            [buyer.buy("SELECT * FROM t WHERE kind = 'a' AND x < 10"), buyer.buy(inner)];
         let mixed = format!(
             "SELECT pricing.refund(array_agg((a, b)::pricing.coupon_pair)) FROM pricing.coupons({}) a, pricing.describe_coupon(a) x, pricing.coupons({}) b, pricing.describe_coupon(b) y
              WHERE (x.tree, x.height, x.id, x.rows) = (y.tree, y.height, y.id, y.rows) AND x.rows <= 2",
@@ -126,10 +131,14 @@ fn every_kind_of_cheat_is_refused() {
     let [first, second] = [buyer.buy(&range(0, 7)), buyer.buy(&range(0, 7))];
     db.run("UPDATE test SET val = 0 WHERE tid = 7");
     let third = buyer.buy(&range(0, 7));
-    let [row, pair, whole] = [(0, 1), (1, 0), (3, 0)]
-        .map(|(height, id)| [first, second, third].map(|purchase| node(&mut buyer, purchase, height, id)));
-    let (foreign, stray, neighbor) =
-        (node(&mut other, theirs, 0, 1), node(&mut buyer, elsewhere, 0, 1), node(&mut buyer, second, 0, 2));
+    let [row, pair, whole] = [(0, 1), (1, 0), (3, 0)].map(|(height, id)| {
+        [first, second, third].map(|purchase| node(&mut buyer, purchase, height, id))
+    });
+    let (foreign, stray, neighbor) = (
+        node(&mut other, theirs, 0, 1),
+        node(&mut buyer, elsewhere, 0, 1),
+        node(&mut buyer, second, 0, 2),
+    );
     // The paper's forgery: other fields with the same XOR, under the same digest. Bytes 3 and 6 are the purchase and the id.
     let forged = buyer.value(&format!(
         "SELECT rtrim(translate(encode(set_byte(set_byte(b, 3, get_byte(b, 3) # 2), 6, get_byte(b, 6) # 2), 'base64'), E'+/\\n', '-_'), '=')
@@ -157,7 +166,8 @@ fn every_kind_of_cheat_is_refused() {
     }
     for place in 0..whole[1].len() {
         let mut altered = whole[1].clone();
-        altered.replace_range(place..=place, if &whole[1][place..=place] == "A" { "B" } else { "A" });
+        altered
+            .replace_range(place..=place, if &whole[1][place..=place] == "A" { "B" } else { "A" });
         buyer.fails("22023", &refund_of(&[(&whole[0], &altered)]));
     }
     for pairs in ["NULL", "'{NULL}'", "'{\"(,)\"}'", "'{\"(x,y)\"}'"] {
@@ -167,7 +177,12 @@ fn every_kind_of_cheat_is_refused() {
     other.fails("42501", &format!("SELECT pricing.coupons({first})"));
     assert_eq!((buyer.number("SELECT pricing.refund('{}')"), buyer.balance()), (0.0, before));
     assert_eq!(claim(&mut buyer, &[first, second], third), (3.0, 7.0));
-    assert!(buyer.fails("22023", &refund_of(&[(&row[0], &row[2])])).message().contains("has had its refund"));
+    assert!(
+        buyer
+            .fails("22023", &refund_of(&[(&row[0], &row[2])]))
+            .message()
+            .contains("has had its refund")
+    );
     assert!(buyer.fails("22023", &refund_of(&[(&row[0], &row[1])])).message().contains("is older"));
     assert!(db.holds(BOOKS_BALANCE));
 }
@@ -251,8 +266,10 @@ fn refunds_are_safe_and_optimal() {
         ));
         let (mut honest, mut cheat, mut by_bitmap) =
             (db.buyer("d", 1e5), db.buyer("d", 1e5), db.buyer("e", 1e5));
-        let (mut versions, mut bought) = (BTreeMap::<String, u32>::new(), BTreeSet::<(String, u32)>::new());
-        let (mut held, mut cheats_held, mut least, mut price) = (Vec::new(), Vec::new(), 0.0, "1".to_owned());
+        let (mut versions, mut bought) =
+            (BTreeMap::<String, u32>::new(), BTreeSet::<(String, u32)>::new());
+        let (mut held, mut cheats_held, mut least, mut price) =
+            (Vec::new(), Vec::new(), 0.0, "1".to_owned());
         for _ in 0..30 {
             let low = random.random_range(-10..40);
             let condition = format!(
@@ -296,7 +313,8 @@ fn refunds_are_safe_and_optimal() {
             cheats_held.push(cheat.buy(&query));
             let latest = *cheats_held.choose(&mut random).unwrap();
             let (one, all) = (matched(&cheats_held[..1], latest), matched(&cheats_held, latest));
-            let swapped = format!("ARRAY(SELECT (latest, held)::pricing.coupon_pair FROM unnest({all}))");
+            let swapped =
+                format!("ARRAY(SELECT (latest, held)::pricing.coupon_pair FROM unnest({all}))");
             let same_node = format!(
                 "ARRAY(SELECT (a, b)::pricing.coupon_pair FROM pricing.coupons({}) a, pricing.coupons({latest}) b, pricing.describe_coupon(a) x, pricing.describe_coupon(b) y
                        WHERE (x.height, x.id) = (y.height, y.id) AND x.height = {})",
@@ -321,12 +339,15 @@ fn two_connections_get_one_refund() {
         let mut buyer = db.buyer("d", 100.0);
         let mut rival = db.connect(&buyer.value("SELECT current_user"));
         let [first, second] = [buyer.buy(&range(0, 7)), buyer.buy(&range(0, 7))];
-        let call =
-            format!("BEGIN ISOLATION LEVEL {level}; SELECT pricing.refund({})", matched(&[first], second));
+        let call = format!(
+            "BEGIN ISOLATION LEVEL {level}; SELECT pricing.refund({})",
+            matched(&[first], second)
+        );
         buyer.run(&call);
         std::thread::scope(|scope| {
-            let waiting =
-                scope.spawn(|| rival.fails(if level == "READ COMMITTED" { "22023" } else { "40001" }, &call));
+            let waiting = scope.spawn(|| {
+                rival.fails(if level == "READ COMMITTED" { "22023" } else { "40001" }, &call)
+            });
             db.wait_until("EXISTS (SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock')");
             buyer.run("COMMIT");
             waiting.join().unwrap();
@@ -348,8 +369,8 @@ fn two_connections_that_buy_and_claim_at_once_net_each_row_once_or_more() {
                 for _ in 0..25 {
                     session.buy(&range(random.random_range(0..30), random.random_range(30..64)));
                     let latest = session.number("SELECT max(id) FROM pricing.purchases") as i64;
-                    if let Err(error) =
-                        session.try_rows(&format!("SELECT pricing.refund({})", matched(&[1], latest)))
+                    if let Err(error) = session
+                        .try_rows(&format!("SELECT pricing.refund({})", matched(&[1], latest)))
                     {
                         assert_eq!(error.code().code(), "22023", "{error}");
                     }
@@ -358,5 +379,7 @@ fn two_connections_that_buy_and_claim_at_once_net_each_row_once_or_more() {
         }
     });
     assert!(buyer.balance() <= 1e4 - 64.0 && db.holds(BOOKS_BALANCE));
-    assert!(db.holds("bool_and(refunded IN (0, amount)) AND sum(refunded) > 0 FROM pricing.purchases"));
+    assert!(
+        db.holds("bool_and(refunded IN (0, amount)) AND sum(refunded) > 0 FROM pricing.purchases")
+    );
 }

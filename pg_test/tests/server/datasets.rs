@@ -90,7 +90,9 @@ fn a_dataset_has_no_price_until_it_is_given_one_and_none_once_dropped() {
     db.fails("42501", &price_of("TABLE t"));
     assert!(db.holds("NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = 't'::regclass)"));
     assert_eq!(
-        db.value("SELECT count(*) FROM pg_inherits WHERE inhparent = 'pricing.support_row'::regclass"),
+        db.value(
+            "SELECT count(*) FROM pg_inherits WHERE inhparent = 'pricing.support_row'::regclass"
+        ),
         "2"
     );
     db.run("SELECT pricing.create_dataset('again', '{t}', 3)");
@@ -107,7 +109,10 @@ fn min_price_is_one_neighbor_until_it_is_set() {
     assert_eq!(db.value(&price_of("SELECT count(*) FROM staff")), "0.333334");
     assert_eq!(db.value("SELECT min_price FROM pricing.datasets"), "0.333334");
     db.run("SELECT pricing.alter_dataset('d', min_price => 60); SELECT pricing.alter_dataset('d')");
-    assert_eq!([db.price("TABLE staff"), db.bundle_price(&["TABLE staff", "TABLE team"])], [60.0, 100.0]);
+    assert_eq!(
+        [db.price("TABLE staff"), db.bundle_price(&["TABLE staff", "TABLE team"])],
+        [60.0, 100.0]
+    );
     assert_eq!(
         db.lines("SELECT relation, sum(amount), method FROM pricing.explain_price('TABLE staff') GROUP BY 1, 3 ORDER BY 1"),
         ["team|0.000000|unaffected", "staff|50.000000|batched", "|10.000000|unaffected"]
@@ -141,8 +146,13 @@ fn a_dataset_has_one_seller_who_owns_its_tables() {
     let mut db = company(10);
     let (seller, heir) = (db.role("seller"), db.role("heir"));
     let mut as_seller = db.connect(&seller);
-    as_seller.run("CREATE TABLE mine (id int PRIMARY KEY, a int); INSERT INTO mine VALUES (1, 1), (2, 2)");
-    db.fails("22023", "CREATE TABLE other (a int); SELECT pricing.create_dataset('mixed', '{mine,other}')");
+    as_seller.run(
+        "CREATE TABLE mine (id int PRIMARY KEY, a int); INSERT INTO mine VALUES (1, 1), (2, 2)",
+    );
+    db.fails(
+        "22023",
+        "CREATE TABLE other (a int); SELECT pricing.create_dataset('mixed', '{mine,other}')",
+    );
     as_seller.sell("m", "mine", 20);
     assert_eq!((as_seller.price("TABLE mine"), db.price("TABLE mine")), (100.0, 100.0));
     as_seller.fails("42501", &price_of("TABLE staff"));

@@ -23,7 +23,10 @@ fn neighbors_take_their_values_from_the_domain() {
         "(SELECT min(v::int) >= 25 AND max(v::int) BETWEEN 90 AND 100 FROM {})",
         new_values("salary")
     )));
-    assert_eq!(db.lines(&format!("SELECT DISTINCT v FROM {} ORDER BY 1", new_values("floor"))), ["7", ""]);
+    assert_eq!(
+        db.lines(&format!("SELECT DISTINCT v FROM {} ORDER BY 1", new_values("floor"))),
+        ["7", ""]
+    );
     oracle::check_each(&mut db, "d", &oracle::cases(&[rich, "SELECT sum(floor) FROM team"]));
 
     db.run("ALTER TABLE staff RENAME salary TO pay; ALTER TABLE staff DROP boss, DROP bonus; ALTER TABLE team DROP floor; SELECT pricing.refresh_dataset('d')");
@@ -46,11 +49,13 @@ fn a_range_is_spread_over_whatever_its_type() {
         ("time", "01:00", "23:00"),
         ("interval", "1 hour", "9 hours"),
     ];
-    for (ty, low, high, distinct) in columns.map(|(ty, low, high)| (ty, low, high, 40)).into_iter().chain([
-        ("size", "m", "xl", 3),
-        ("text", "a", "z", 2),
-        ("date", "2000-01-01", "infinity", 2),
-    ]) {
+    for (ty, low, high, distinct) in
+        columns.map(|(ty, low, high)| (ty, low, high, 40)).into_iter().chain([
+            ("size", "m", "xl", 3),
+            ("text", "a", "z", 2),
+            ("date", "2000-01-01", "infinity", 2),
+        ])
+    {
         let mut db = Database::new(&format!(
             "CREATE TYPE size AS ENUM ('s', 'm', 'l', 'xl'); CREATE TABLE t (id int PRIMARY KEY, x {ty}); INSERT INTO t VALUES (1, NULL), (2, NULL);
              SELECT pricing.create_dataset('d', '{{t}}'); SELECT pricing.set_domain_range('t', 'x', '{low}', '{high}');

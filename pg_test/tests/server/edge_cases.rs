@@ -47,7 +47,10 @@ fn with_ties_keeps_them() {
         assert_sold_rightly(&mut on_sale(model, setup, "t"), &queries);
     }
     let mut db = on_sale("support", setup, "t");
-    assert_eq!(db.conflicts(queries[0]), db.conflicts("SELECT n FROM t WHERE n = (SELECT min(n) FROM t)"));
+    assert_eq!(
+        db.conflicts(queries[0]),
+        db.conflicts("SELECT n FROM t WHERE n = (SELECT min(n) FROM t)")
+    );
     db.fails("2201W", &price_of("SELECT n FROM t LIMIT (SELECT -count(*) FROM t)"));
     db.fails("2201X", &price_of("SELECT n FROM t OFFSET (SELECT -count(*) FROM t)"));
 }
@@ -88,7 +91,10 @@ fn infinite_intervals_add_up() {
         db.run("INSERT INTO t VALUES (4, 1, 'infinity'), (5, 2, '-infinity'); SELECT pricing.refresh_dataset('d')");
         assert_sold_rightly(&mut db, &[query]);
         oracle::check(&mut db, "d", &oracle::cases(&[query]));
-        assert_eq!(&db.try_rows(&price_of("SELECT sum(span) FROM t")).unwrap_err().code().code()[..2], "22");
+        assert_eq!(
+            &db.try_rows(&price_of("SELECT sum(span) FROM t")).unwrap_err().code().code()[..2],
+            "22"
+        );
     }
 }
 
@@ -106,7 +112,10 @@ fn a_not_null_constraint_counts_only_once_it_is_valid() {
     db.run("SELECT pricing.deposit('postgres', 1000)");
     assert_sold_rightly(
         &mut db,
-        &["SELECT id FROM t WHERE id NOT IN (SELECT n FROM t)", "SELECT id, n IN (SELECT 1) FROM t"],
+        &[
+            "SELECT id FROM t WHERE id NOT IN (SELECT n FROM t)",
+            "SELECT id, n IN (SELECT 1) FROM t",
+        ],
     );
 }
 
@@ -126,7 +135,9 @@ fn recursions_search_and_end() {
     let search = format!("{} SEARCH BREADTH FIRST BY note, n SET place", walk(1));
     for query in [
         format!("{search} SELECT n FROM walk ORDER BY place"),
-        format!("{search} CYCLE n SET is_loop USING path SELECT n, place::text FROM walk ORDER BY place"),
+        format!(
+            "{search} CYCLE n SET is_loop USING path SELECT n, place::text FROM walk ORDER BY place"
+        ),
     ] {
         assert_eq!(delivered(&mut db, &query), db.lines(&query));
     }
@@ -195,7 +206,9 @@ fn a_query_that_fails_on_a_row_that_no_neighbor_touches_has_no_price() {
         "SELECT pricing.create_dataset('d', '{t}'), pricing.set_domain('t', 'n', '{1,2,3}'), pricing.set_domain('t', 'word', '{a,b}'),
                 pricing.set_domain('t', 'list', '{[1],[2]}'), pricing.use_support_pricing('d', 100, support_size => 20, seed => 1)",
     );
-    assert!(db.holds("NOT EXISTS (SELECT FROM pricing.neighbors('d') WHERE old_rows @> '[{\"id\": 777}]')"));
+    assert!(db.holds(
+        "NOT EXISTS (SELECT FROM pricing.neighbors('d') WHERE old_rows @> '[{\"id\": 777}]')"
+    ));
     for query in [
         "SELECT substring('abcdef', 1, n) FROM t",
         "SELECT n * 2 FROM t",
@@ -254,8 +267,11 @@ fn no_error_has_a_backtrace() {
 #[test]
 fn columns_of_one_name_are_numbered() {
     for model in MODELS {
-        let mut db =
-            on_sale(model, "CREATE TABLE t (id int PRIMARY KEY, a int); INSERT INTO t VALUES (1, 5)", "t");
+        let mut db = on_sale(
+            model,
+            "CREATE TABLE t (id int PRIMARY KEY, a int); INSERT INTO t VALUES (1, 5)",
+            "t",
+        );
         let query = "SELECT a + 1, a, id AS a, a + 2, 7 AS a_2 FROM t";
         assert_sold_rightly(&mut db, &[query]);
         let named = r#"{"?column?":6,"a":5,"a_3":1,"?column?_2":7,"a_2":7}"#;
@@ -263,7 +279,9 @@ fn columns_of_one_name_are_numbered() {
         // As release 0.1.0 stored them.
         db.run("UPDATE pricing.stored_answer SET names = '{?column?,a,a,?column?,a_2}'");
         assert_eq!(db.answer(1), [named]);
-        assert!(db.value("SELECT columns FROM pricing.purchases").contains("a integer, a_3 integer"));
+        assert!(
+            db.value("SELECT columns FROM pricing.purchases").contains("a integer, a_3 integer")
+        );
     }
 }
 

@@ -6,7 +6,8 @@ use std::os::unix::ffi::OsStrExt;
 use pg_test::database::unique_name;
 use pg_test::{MODELS, Server, Session, skipped_without};
 
-const TABLE: &str = "CREATE EXTENSION pg_pricing; CREATE TABLE größe (id text PRIMARY KEY, café text, n int);
+const TABLE: &str =
+    "CREATE EXTENSION pg_pricing; CREATE TABLE größe (id text PRIMARY KEY, café text, n int);
                      INSERT INTO größe VALUES ('z', 'é', 1), ('ä', 'ü', 2), ('B', 'é', 2)";
 
 fn database(options: &str) -> (String, Session) {
@@ -64,9 +65,14 @@ fn a_client_in_another_encoding_gets_its_own() {
             .unwrap();
         [output.stdout, output.stderr].concat()
     };
-    assert_eq!(psql(b"SELECT pricing.buy($$SELECT id FROM gr\xf6\xdfe WHERE caf\xe9 = '\xfc'$$)"), b"1\n");
+    assert_eq!(
+        psql(b"SELECT pricing.buy($$SELECT id FROM gr\xf6\xdfe WHERE caf\xe9 = '\xfc'$$)"),
+        b"1\n"
+    );
     assert_eq!(psql(b"SELECT pricing.answer_json(1)"), b"{\"id\":\"\xe4\"}\n");
-    assert!(psql(b"SELECT pricing.drop_dataset('d\xfc')").starts_with(b"ERROR:  dataset \"d\xfc\""));
+    assert!(
+        psql(b"SELECT pricing.drop_dataset('d\xfc')").starts_with(b"ERROR:  dataset \"d\xfc\"")
+    );
 }
 
 #[test]
@@ -78,7 +84,11 @@ fn an_icu_collation_decides_what_is_selected_and_in_what_order() {
         let (_, mut db) = database("LOCALE_PROVIDER icu ICU_LOCALE 'de'");
         db.sell_under(model, "d", "größe");
         let query = "SELECT id, n FROM größe WHERE id < 'c'";
-        assert_eq!(db.price(query), db.price("SELECT id, n FROM größe WHERE id IN ('ä', 'B')"), "{model}");
+        assert_eq!(
+            db.price(query),
+            db.price("SELECT id, n FROM größe WHERE id IN ('ä', 'B')"),
+            "{model}"
+        );
         assert!(
             db.price(query) > db.price(r#"SELECT id, n FROM größe WHERE id < 'c' COLLATE "C""#),
             "{model}"

@@ -138,13 +138,17 @@ fn a_row_written_while_the_model_is_set_up_is_not_missed() {
 
 #[test]
 fn a_write_and_a_dropped_schema_in_one_transaction() {
-    under_each_model(&format!("CREATE SCHEMA s; SET search_path = s; {}", plain()), "t", |db, _| {
-        db.run("SELECT pricing.build_join_graph('d')");
-        let id = db.buy("TABLE t");
-        db.run("BEGIN; UPDATE t SET a = 0; DELETE FROM t WHERE id = 1; DROP SCHEMA s CASCADE; COMMIT");
-        assert!(db.holds("NOT EXISTS (SELECT FROM pricing.dataset UNION SELECT FROM pricing.row_change UNION SELECT FROM pricing.sample_column)"));
-        assert_eq!(db.answer(id).len(), 8);
-    });
+    under_each_model(
+        &format!("CREATE SCHEMA s; SET search_path = s; {}", plain()),
+        "t",
+        |db, _| {
+            db.run("SELECT pricing.build_join_graph('d')");
+            let id = db.buy("TABLE t");
+            db.run("BEGIN; UPDATE t SET a = 0; DELETE FROM t WHERE id = 1; DROP SCHEMA s CASCADE; COMMIT");
+            assert!(db.holds("NOT EXISTS (SELECT FROM pricing.dataset UNION SELECT FROM pricing.row_change UNION SELECT FROM pricing.sample_column)"));
+            assert_eq!(db.answer(id).len(), 8);
+        },
+    );
 }
 
 #[test]
@@ -167,7 +171,10 @@ fn no_stored_text_is_resolved_under_another_search_path() {
 fn an_expression_over_an_aggregate() {
     under_each_model(&plain(), "t", |db, _| {
         let plain = db.price("SELECT a, avg(b) FROM t WHERE id < 7 GROUP BY a");
-        assert_eq!(sells(db, "SELECT a + 1 AS a, avg(b) * 10 AS b FROM t WHERE id < 7 GROUP BY a"), plain);
+        assert_eq!(
+            sells(db, "SELECT a + 1 AS a, avg(b) * 10 AS b FROM t WHERE id < 7 GROUP BY a"),
+            plain
+        );
         assert!(plain > 0.0);
     });
 }

@@ -4,7 +4,8 @@ use pg_test::database::{literal, price_of};
 use pg_test::{Database, MODELS, Session, skipped_without};
 
 /// Ends the call in a way that no test expects.
-const TRAP: &str = "LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$ BEGIN RAISE query_canceled; END $$";
+const TRAP: &str =
+    "LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$ BEGIN RAISE query_canceled; END $$";
 
 const USE_WORKERS: &str = "SELECT set_config(name, 'on', false) FROM pg_settings
                            WHERE name IN ('force_parallel_mode', 'debug_parallel_query')";
@@ -74,11 +75,16 @@ fn nothing_that_a_buyer_owns_takes_part() {
     );
 
     // Nor as the type of a column, though other buyers may read that.
-    seller.run("CREATE TABLE marked (id int PRIMARY KEY, flag flag); INSERT INTO marked VALUES (1, 'red')");
+    seller.run(
+        "CREATE TABLE marked (id int PRIMARY KEY, flag flag); INSERT INTO marked VALUES (1, 'red')",
+    );
     seller.sell_under("tuple", "m", "marked");
     seller.run(&format!("SELECT pricing.allow('m', '{}')", buyer.value("SELECT current_user")));
     buyer.fails("42501", &price_of("TABLE marked"));
-    assert_eq!(bought(&mut db.buyer("m", 9.0), "SELECT id FROM marked WHERE flag = 'red'"), r#"{"id":1}"#);
+    assert_eq!(
+        bought(&mut db.buyer("m", 9.0), "SELECT id FROM marked WHERE flag = 'red'"),
+        r#"{"id":1}"#
+    );
 }
 
 #[test]
@@ -148,7 +154,8 @@ fn a_sellers_careless_function_does_not_open_the_way_for_a_buyers_code() {
          BEGIN IF current_user <> session_user THEN RAISE query_canceled; END IF; RETURN 0; END $$;
          CREATE TABLE bait (n int) PARTITION BY HASH ((n + public.lure()))",
     );
-    let query = format!("SELECT falls_in({}, id) FROM shop", buyer.value("SELECT 'bait'::regclass::oid"));
+    let query =
+        format!("SELECT falls_in({}, id) FROM shop", buyer.value("SELECT 'bait'::regclass::oid"));
     // A new session has yet to read the table's partition key.
     let mut fresh = db.connect(&buyer.value("SELECT current_user"));
     fresh.fails("42501", &price_of(&query));
@@ -199,13 +206,18 @@ fn a_bare_name_never_comes_to_mean_what_a_buyer_has_made() {
          BEGIN RETURN kept; END $$;
          SELECT pricing.allow_function('d', 'net(int)')",
     );
-    let (query, accomplice) = ("SELECT net(rent) AS r FROM shop WHERE id = 1", db.role("accomplice"));
+    let (query, accomplice) =
+        ("SELECT net(rent) AS r FROM shop WHERE id = 1", db.role("accomplice"));
     let name = buyer.value("SELECT current_user");
     // The plans that the buyer's own call leaves behind, under the very same path, are not used either.
     let prime = r#"SET search_path = pg_catalog, public, "$user", public, pg_temp; DO $$ BEGIN PERFORM net(1); EXCEPTION WHEN query_canceled THEN END $$"#;
     for (owner, planted, removal) in [
         (&name, format!("FUNCTION half(int) RETURNS numeric {TRAP}"), "FUNCTION half(int)"),
-        (&accomplice, format!("FUNCTION lower(varchar) RETURNS text {TRAP}"), "FUNCTION lower(varchar)"),
+        (
+            &accomplice,
+            format!("FUNCTION lower(varchar) RETURNS text {TRAP}"),
+            "FUNCTION lower(varchar)",
+        ),
         (
             &name,
             "OPERATOR * (LEFTARG = int, RIGHTARG = numeric, FUNCTION = product)".into(),
@@ -297,7 +309,8 @@ fn what_an_admitted_function_implies_needs_no_admission() {
         "CREATE FUNCTION is_fine(int) RETURNS bool LANGUAGE sql IMMUTABLE AS 'SELECT stray($1) > 0';
          ALTER TABLE shop ADD CHECK (is_fine(rent))",
     );
-    let error = seller.fails("42501", "SELECT pricing.use_support_pricing('d', 100, reset_history => true)");
+    let error = seller
+        .fails("42501", "SELECT pricing.use_support_pricing('d', 100, reset_history => true)");
     assert!(error.message().contains("stray"), "{error}");
 }
 
@@ -340,7 +353,10 @@ fn a_third_roles_types_and_constraints_work_where_the_seller_uses_them() {
     seller.run("CREATE TABLE t (id int PRIMARY KEY, grade grade, n int CHECK (is_small(n))); INSERT INTO t VALUES (1, 'a', 1), (2, 'b', 2)");
     seller.sell("d", "t", 20);
     seller.run("UPDATE t SET n = 3 WHERE id = 1");
-    assert_eq!(bought(&mut db.buyer("d", 100.0), "SELECT n FROM t WHERE grade = 'a'"), r#"{"n":3}"#);
+    assert_eq!(
+        bought(&mut db.buyer("d", 100.0), "SELECT n FROM t WHERE grade = 'a'"),
+        r#"{"n":3}"#
+    );
 }
 
 #[test]
@@ -395,7 +411,9 @@ fn no_view_shows_the_price_of_a_purchase_that_was_rolled_back() {
     );
     buyer.run("BEGIN; DECLARE c CURSOR FOR SELECT amounts() FROM generate_series(1, 2); FETCH 1 FROM c; SAVEPOINT s");
     for bound in [5, 50] {
-        buyer.buy(&format!("SELECT name FROM shop WHERE (SELECT rent FROM shop WHERE id = 1) < {bound}"));
+        buyer.buy(&format!(
+            "SELECT name FROM shop WHERE (SELECT rent FROM shop WHERE id = 1) < {bound}"
+        ));
     }
     let ceilings = buyer.lines("SELECT amount FROM pricing.purchases WHERE id > 1");
     buyer.run("FETCH 1 FROM c; ROLLBACK TO s");

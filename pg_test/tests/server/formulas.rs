@@ -11,7 +11,8 @@ use crate::company;
 /// Equations 1 to 4 of the paper. A neighbor's label stands for its answers, and is 0 where they are the true ones.
 fn unscaled(formula: &str, labels: &[Vec<usize>]) -> f64 {
     let size = labels.len() as f64;
-    let conflicts = labels.iter().filter(|label| label.iter().any(|answer| *answer != 0)).count() as f64;
+    let conflicts =
+        labels.iter().filter(|label| label.iter().any(|answer| *answer != 0)).count() as f64;
     let mut blocks: HashMap<&[usize], f64> = HashMap::new();
     labels.iter().for_each(|label| *blocks.entry(label).or_default() += 1.0 / size);
     match formula {
@@ -30,7 +31,10 @@ fn check(db: &mut Session, tables: &[&str], queries: &[String], sell: impl Fn(&s
     db.run(&sell("coverage"));
     let answers = oracle::answer_labels(db, "d", &oracle::cases(&all));
     let of = |bundle: &[usize]| {
-        answers.iter().map(|labels| bundle.iter().map(|case| labels[*case]).collect()).collect::<Vec<_>>()
+        answers
+            .iter()
+            .map(|labels| bundle.iter().map(|case| labels[*case]).collect())
+            .collect::<Vec<_>>()
     };
     let everything = of(&(queries.len()..all.len()).collect::<Vec<_>>());
     for formula in ["coverage", "entropy_gain", "shannon_entropy", "q_entropy"] {
@@ -99,7 +103,12 @@ fn each_formula_gives_its_definition_on_tpch() {
     tpch::load(&mut db, 0.0005);
     db.sell("d", "nation,customer,orders,lineitem", 1);
     let queries = [1, 3, 4, 6, 10, 12, 13].map(tpch::query);
-    check(&mut db, &["nation", "customer", "orders", "lineitem"], &queries, redraw("support_size => 160"));
+    check(
+        &mut db,
+        &["nation", "customer", "orders", "lineitem"],
+        &queries,
+        redraw("support_size => 160"),
+    );
 }
 
 #[test]
@@ -114,14 +123,18 @@ fn each_formula_gives_its_definition_after_writes() {
     };
     // Coverage gives a void neighbor's weight to its like, and so has no equal weights left.
     db.run(&sell("shannon_entropy"));
-    let cases =
-        ["SELECT team, sum(salary) FROM staff GROUP BY 1", "SELECT * FROM staff", "SELECT * FROM team"];
+    let cases = [
+        "SELECT team, sum(salary) FROM staff GROUP BY 1",
+        "SELECT * FROM staff",
+        "SELECT * FROM team",
+    ];
     let labels = oracle::answer_labels(&mut db, "d", &oracle::cases(&cases));
     let first: Vec<Vec<usize>> = labels.iter().map(|label| label[..1].to_vec()).collect();
     for formula in ["entropy_gain", "shannon_entropy", "q_entropy"] {
         db.run(&sell(formula));
         assert!(
-            (db.price(cases[0]) - 100.0 * unscaled(formula, &first) / unscaled(formula, &labels)).abs()
+            (db.price(cases[0]) - 100.0 * unscaled(formula, &first) / unscaled(formula, &labels))
+                .abs()
                 < 2e-6,
             "{formula}"
         );
@@ -135,9 +148,16 @@ fn uniform_databases_obey_the_constraints_and_give_each_definition() {
     db.run("ALTER TABLE staff ADD CHECK (salary < 45 OR bonus > 1), ADD UNIQUE (name, hired, id)");
     let mut queries = company_queries();
     queries.push("SELECT count(*) > 2 FROM staff WHERE salary > 25".into());
-    check(&mut db, &["team", "staff"], &queries, redraw("support_size => 60, sampling => 'uniform'"));
+    check(
+        &mut db,
+        &["team", "staff"],
+        &queries,
+        redraw("support_size => 60, sampling => 'uniform'"),
+    );
     assert_eq!(
-        db.value("SELECT sum(weight)::int, count(DISTINCT id), min(kind) FROM pricing.neighbors('d')"),
+        db.value(
+            "SELECT sum(weight)::int, count(DISTINCT id), min(kind) FROM pricing.neighbors('d')"
+        ),
         "100|60|uniform"
     );
 
@@ -172,9 +192,13 @@ fn with_the_default_min_price_no_row_is_free_and_no_arbitrage_arises() {
         db.run(&redraw("support_size => 100")(formula));
         let mut last_price = 1.0;
         for last in [0, 1, 2, 10, 40, 80, 160, 1000, 5000] {
-            let (price, row) = (db.price(&up_to(last)), format!("SELECT * FROM t WHERE id = {}", last + 1));
+            let (price, row) =
+                (db.price(&up_to(last)), format!("SELECT * FROM t WHERE id = {}", last + 1));
             assert!(price >= last_price && db.price(&row) >= 1.0, "{formula}: {last}");
-            assert!(db.price(&up_to(last + 1)) <= price + db.price(&row) + 1e-9, "{formula}: {last}");
+            assert!(
+                db.price(&up_to(last + 1)) <= price + db.price(&row) + 1e-9,
+                "{formula}: {last}"
+            );
             last_price = price;
         }
         assert_eq!(last_price, 100.0);
@@ -184,7 +208,8 @@ fn with_the_default_min_price_no_row_is_free_and_no_arbitrage_arises() {
 #[test]
 fn a_seller_sees_which_columns_and_how_many_neighbors_a_price_rests_on() {
     let mut db = company(300);
-    let query = literal("SELECT t.name, max(salary) FROM staff JOIN team t ON team = t.id GROUP BY 1");
+    let query =
+        literal("SELECT t.name, max(salary) FROM staff JOIN team t ON team = t.id GROUP BY 1");
     for formula in ["coverage", "shannon_entropy"] {
         db.run(&redraw("support_size => 300")(formula));
         let explained = format!("pricing.explain_price({query})");

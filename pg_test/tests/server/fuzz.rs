@@ -39,9 +39,12 @@ fn no_damaged_coupon_is_paid_or_breaks_anything() {
     for seed in seeds(0..3000) {
         let mut random = ChaCha8Rng::seed_from_u64(seed);
         let place = random.random_range(0..held.len());
-        let (mut pair, side) = ([held[place].clone(), latest[place].clone()], random.random_range(0..2));
+        let (mut pair, side) =
+            ([held[place].clone(), latest[place].clone()], random.random_range(0..2));
         let damaged: String =
-            mutated(&pair[side].chars().collect::<Vec<_>>(), &alphabet, &mut random).into_iter().collect();
+            mutated(&pair[side].chars().collect::<Vec<_>>(), &alphabet, &mut random)
+                .into_iter()
+                .collect();
         if std::mem::replace(&mut pair[side], damaged.clone()) == damaged.trim() {
             continue;
         }
@@ -94,8 +97,8 @@ fn every_rewrite_takes_whatever_postgresql_does_or_refuses_it_by_name() {
         let mut queries = Vec::new();
         for query in (0..30).map(|_| generator.query()) {
             let words: Vec<&str> = query.split(' ').collect();
-            let mut mutants =
-                (0..60).map(|_| mutated(&words, &[&spares[..], &words].concat(), &mut random).join(" "));
+            let mut mutants = (0..60)
+                .map(|_| mutated(&words, &[&spares[..], &words].concat(), &mut random).join(" "));
             queries.extend(
                 mutants
                     .find(|mutant| *mutant != query && db.try_rows(mutant).is_ok())
@@ -111,8 +114,9 @@ fn every_rewrite_takes_whatever_postgresql_does_or_refuses_it_by_name() {
                     literal(query)
                 )) {
                     Ok(rows) => {
-                        let [price, quote, id] =
-                            [0, 1, 2].map(|column| rows[0][column].as_ref().unwrap().parse::<f64>().unwrap());
+                        let [price, quote, id] = [0, 1, 2].map(|column| {
+                            rows[0][column].as_ref().unwrap().parse::<f64>().unwrap()
+                        });
                         assert!(
                             quote <= price && db.answer(id as i64).len() == db.rows(query).len(),
                             "seed {seed}, {model}: {query}"

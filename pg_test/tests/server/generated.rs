@@ -35,13 +35,16 @@ fn check_conflicts(parity: u64) {
         let (_, mut db, ordinary, special) = generate(seed);
         db.sell("d", "t0,t1,t2", 60);
         db.run(ALLOW_FUNCTION);
-        let coverage = oracle::check(&mut db, "d", &oracle::cases(&[&ordinary[..], &special].concat()));
-        let rerun: Vec<_> = coverage.not_batched.iter().filter(|query| ordinary.contains(query)).collect();
+        let coverage =
+            oracle::check(&mut db, "d", &oracle::cases(&[&ordinary[..], &special].concat()));
+        let rerun: Vec<_> =
+            coverage.not_batched.iter().filter(|query| ordinary.contains(query)).collect();
         assert!(rerun.is_empty(), "not batched: {rerun:#?}");
         total += ordinary.len() + special.len();
         with_conflicts += coverage.with_conflicts;
         failing += coverage.failing;
-        runs.iter_mut().for_each(|(name, count)| *count += coverage.forced.get(*name).unwrap_or(&0));
+        runs.iter_mut()
+            .for_each(|(name, count)| *count += coverage.forced.get(*name).unwrap_or(&0));
     }
     println!("{runs:?}");
     for (name, count) in runs {
@@ -53,7 +56,9 @@ fn check_conflicts(parity: u64) {
 
 /// Puts the generator's tables on sale.
 fn check_sales(db: &mut Database, queries: &[String]) -> answers::Sold {
-    db.run("ALTER TABLE t0 ADD id serial; ALTER TABLE t1 ADD id serial; ALTER TABLE t2 ADD id serial");
+    db.run(
+        "ALTER TABLE t0 ADD id serial; ALTER TABLE t1 ADD id serial; ALTER TABLE t2 ADD id serial",
+    );
     answers::check_with(db, queries, |db, model| {
         match model {
             // So few neighbors miss most of the rows on which a query fails.
@@ -69,13 +74,18 @@ fn check_answers(parity: u64) {
     let (mut total, mut sold) = (0, answers::Sold::default());
     for seed in seeds {
         let (mut generator, mut db, ordinary, special) = generate(seed);
-        let queries = [ordinary, special, (0..3).map(|_| generator.statistics()).collect()].concat();
+        let queries =
+            [ordinary, special, (0..3).map(|_| generator.statistics()).collect()].concat();
         total += queries.len();
         sold.iter_mut().zip(check_sales(&mut db, &queries)).for_each(|(sum, count)| *sum += count);
     }
     println!("{sold:?} of {total}");
     for ((model, sold), percent) in pg_test::MODELS.into_iter().zip(sold).zip([95, 50, 75, 75]) {
-        assert_enough(sold, total * percent / 100, &format!("queries are sold under {model} pricing"));
+        assert_enough(
+            sold,
+            total * percent / 100,
+            &format!("queries are sold under {model} pricing"),
+        );
     }
 }
 

@@ -31,12 +31,16 @@ fn a_schema_that_another_role_has_a_hold_on_is_refused() {
         db.run("DROP SCHEMA pricing CASCADE");
     }
     let path = db.value("SHOW search_path");
-    assert_eq!(db.value("CREATE SCHEMA pricing; CREATE EXTENSION pg_pricing; SHOW search_path"), path);
+    assert_eq!(
+        db.value("CREATE SCHEMA pricing; CREATE EXTENSION pg_pricing; SHOW search_path"),
+        path
+    );
 }
 
 #[test]
 fn no_overload_takes_the_place_of_a_function_that_a_trigger_calls() {
-    let mut db = Database::new("CREATE TABLE t (id int PRIMARY KEY, v int); INSERT INTO t VALUES (1, 1)");
+    let mut db =
+        Database::new("CREATE TABLE t (id int PRIMARY KEY, v int); INSERT INTO t VALUES (1, 1)");
     db.sell_under("tuple", "d", "t");
     for name in db.lines(
         "SELECT DISTINCT proname FROM pg_proc WHERE pronamespace = 'pricing'::regnamespace AND prokind = 'f'",

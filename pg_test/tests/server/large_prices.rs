@@ -28,11 +28,13 @@ fn stock(db: &mut Database, seed: u64, books: u32, topics: u32, price: &str) {
 
 /// Tries every set of books. The price is in millionths.
 fn cheapest_cover(db: &mut Database) -> i128 {
-    let mut numbers = |sql| -> Vec<i128> { db.lines(sql).iter().map(|line| line.parse().unwrap()).collect() };
+    let mut numbers =
+        |sql| -> Vec<i128> { db.lines(sql).iter().map(|line| line.parse().unwrap()).collect() };
     let prices = numbers("SELECT trunc(price * 1000000) FROM book ORDER BY id");
     let topics = numbers("SELECT sum(1 << book) FROM covers GROUP BY topic");
-    let price =
-        |set: i128| (0..prices.len()).filter(|book| set >> book & 1 == 1).map(|book| prices[book]).sum();
+    let price = |set: i128| {
+        (0..prices.len()).filter(|book| set >> book & 1 == 1).map(|book| prices[book]).sum()
+    };
     let covers = (0..1 << prices.len()).filter(|set| topics.iter().all(|books| books & set != 0));
     covers.map(price).min().expect("all books are a cover")
 }
@@ -48,7 +50,8 @@ fn huge_prices_are_exact_to_the_millionth() {
             let price = db.value(&format!("SELECT trunc(({}) * 1000000)", price_of(TOPICS)));
             assert_eq!(price, cheapest_cover(&mut db).to_string(), "{base}, seed {seed}");
         }
-        let methods = db.lines(&format!("SELECT method FROM pricing.explain_price({})", literal(TOPICS)));
+        let methods =
+            db.lines(&format!("SELECT method FROM pricing.explain_price({})", literal(TOPICS)));
         assert!(methods.contains(&"highs".to_owned()), "{base}: {methods:?}");
     }
 }
@@ -103,7 +106,9 @@ fn a_backend_exits_cleanly_from_within_highs() {
         assert_eq!(fatal_state(&db, "SET application_name = searcher"), "57P01");
     });
     // A crash would have ended every session.
-    operator.wait_until("NOT EXISTS (SELECT FROM pg_stat_activity WHERE application_name = 'searcher')");
+    operator.wait_until(
+        "NOT EXISTS (SELECT FROM pg_stat_activity WHERE application_name = 'searcher')",
+    );
     assert!(db.holds("true"));
 }
 
@@ -114,6 +119,9 @@ fn a_transaction_timeout_stops_highs() {
         return skip("transaction_timeout needs PostgreSQL 17");
     }
     // The statement's timeout would turn a search that goes on into another error.
-    assert_eq!(fatal_state(&db, "SET statement_timeout = '60s'; SET transaction_timeout = '2s'"), "25P04");
+    assert_eq!(
+        fatal_state(&db, "SET statement_timeout = '60s'; SET transaction_timeout = '2s'"),
+        "25P04"
+    );
     assert!(db.holds("true"));
 }

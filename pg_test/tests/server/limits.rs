@@ -38,18 +38,24 @@ fn the_general_path_has_a_work_limit_that_is_checked_first() {
     assert!(error.message().contains("window"), "{error}");
     assert!(db.price("SELECT team, max(salary) FROM staff GROUP BY 1") > 0.0);
     let role = db.role("anyone");
-    db.connect(&role)
-        .fails("42501", "SELECT pricing.price_query('SELECT 1'); SET pricing.max_rerun_rows = 1e12");
+    db.connect(&role).fails(
+        "42501",
+        "SELECT pricing.price_query('SELECT 1'); SET pricing.max_rerun_rows = 1e12",
+    );
 }
 
 #[test]
 fn huge_queries_are_refused_and_large_ones_are_priced() {
-    let mut db =
-        Database::new("CREATE TABLE t (id int PRIMARY KEY, a int); INSERT INTO t VALUES (1, 1), (2, 2)");
+    let mut db = Database::new(
+        "CREATE TABLE t (id int PRIMARY KEY, a int); INSERT INTO t VALUES (1, 1), (2, 2)",
+    );
     db.sell("d", "t", 10);
     let doubling: Vec<String> =
         (1..40).map(|i| format!("c{i} AS (TABLE c{0} UNION ALL TABLE c{0})", i - 1)).collect();
-    db.fails("54000", &price_of(&format!("WITH c0 AS (TABLE t), {} TABLE c39", doubling.join(", "))));
+    db.fails(
+        "54000",
+        &price_of(&format!("WITH c0 AS (TABLE t), {} TABLE c39", doubling.join(", "))),
+    );
     db.fails("54000", &price_of(&format!("SELECT a{} FROM t", " + 1".repeat(100_000))));
     let means: Vec<String> = (0..900).map(|i| format!("avg(a + {i})")).collect();
     db.fails("54000", &price_of(&format!("SELECT {} FROM t", means.join(", "))));
@@ -61,8 +67,9 @@ fn huge_queries_are_refused_and_large_ones_are_priced() {
     assert!(db.fails("54000", &wide).message().starts_with("public.wide has more than"));
 
     let values: Vec<String> = (0..5000).map(|i| i.to_string()).collect();
-    let nested =
-        (0..40).fold("TABLE t".to_owned(), |inner, _| format!("SELECT id, a FROM ({inner}) s WHERE a > 0"));
+    let nested = (0..40).fold("TABLE t".to_owned(), |inner, _| {
+        format!("SELECT id, a FROM ({inner}) s WHERE a > 0")
+    });
     for query in [
         format!("SELECT * FROM t WHERE a IN ({})", values.join(", ")),
         nested,
@@ -130,7 +137,8 @@ fn each_limit_is_a_setting_that_only_a_superuser_can_raise() {
         (
             "max_support_size",
             "9",
-            "SELECT pricing.use_support_pricing('d', 1, support_size => 10, reset_history => true)".into(),
+            "SELECT pricing.use_support_pricing('d', 1, support_size => 10, reset_history => true)"
+                .into(),
         ),
     ] {
         let error = db.fails("54000", &format!("SET pricing.{setting} = '{low}'; {call}"));
@@ -149,16 +157,24 @@ fn each_limit_is_a_setting_that_only_a_superuser_can_raise() {
 
     let role = buyer.value("SELECT current_user");
     db.run(&format!("SELECT pricing.use_tuple_pricing('d', reset_history => true); ALTER ROLE {role} SET pricing.max_witnesses = 5"));
-    assert!(db.connect(&role).fails("54000", &price_of("TABLE t")).hint().unwrap().contains("max_witnesses"));
+    assert!(
+        db.connect(&role)
+            .fails("54000", &price_of("TABLE t"))
+            .hint()
+            .unwrap()
+            .contains("max_witnesses")
+    );
     // An option of the connection displaces that value before the library is there to refuse it.
     let with_option = |role: &str| {
         let mut psql = Server::shared().program("psql");
-        psql.env("PGOPTIONS", "-c Pricing.max_witnesses=1000").args(["-XAt", "-d", &db.name, "-U", role]);
+        psql.env("PGOPTIONS", "-c Pricing.max_witnesses=1000")
+            .args(["-XAt", "-d", &db.name, "-U", role]);
         psql.args(["-c", &price_of("TABLE t"), "-c", &price_of("TABLE t")]).output().unwrap()
     };
     let refused = with_option(&role);
     assert!(
-        refused.stdout.is_empty() && String::from_utf8_lossy(&refused.stderr).contains("permission denied")
+        refused.stdout.is_empty()
+            && String::from_utf8_lossy(&refused.stderr).contains("permission denied")
     );
     assert_eq!(with_option("postgres").stdout, b"300.000000\n300.000000\n");
 }
@@ -196,7 +212,10 @@ fn past_the_default_limits_a_backend_with_little_memory_lives_on() {
             db.fails("54000", &price_of(&query));
         }
         db.fails("54000", "SELECT pricing.price_bundle(array_fill('TABLE t'::text, '{1000000}'))");
-        db.fails("54000", "SELECT pricing.buy($$SELECT repeat('x', 4000000) FROM generate_series(1, 300)$$)");
+        db.fails(
+            "54000",
+            "SELECT pricing.buy($$SELECT repeat('x', 4000000) FROM generate_series(1, 300)$$)",
+        );
         if model != "support" {
             db.fails(
                 "54000",
@@ -212,7 +231,8 @@ fn past_the_default_limits_a_backend_with_little_memory_lives_on() {
             "view" => drop(db.fails("54000", &price_of(&doubled))),
             _ => assert!(db.price(&doubled) > 0.0),
         }
-        let lookups: Vec<String> = (0..200).map(|id| format!("SELECT a FROM t WHERE id = {id}")).collect();
+        let lookups: Vec<String> =
+            (0..200).map(|id| format!("SELECT a FROM t WHERE id = {id}")).collect();
         // Just within the limits.
         for query in [
             nested(100),

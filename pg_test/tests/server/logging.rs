@@ -64,8 +64,9 @@ fn a_superuser_gets_each_statement_with_its_rows_and_time() {
     let notices = superuser.notices_of("SELECT pricing.buy('SELECT salary FROM staff')");
     let delivery = notices.iter().find(|notice| notice.message.contains(": 8 rows in "));
     let Notice { message, detail } = delivery.unwrap_or_else(|| panic!("{notices:#?}"));
-    let time =
-        message.strip_prefix("pg_pricing: other: 8 rows in ").and_then(|rest| rest.strip_suffix(" ms"));
+    let time = message
+        .strip_prefix("pg_pricing: other: 8 rows in ")
+        .and_then(|rest| rest.strip_suffix(" ms"));
     assert!(time.is_some_and(|time| time.parse::<f64>().is_ok()), "{message}");
     assert!(detail.starts_with("SELECT ") && detail.contains("public.staff"), "{detail}");
 
@@ -90,7 +91,10 @@ fn for_other_roles_statements_go_to_the_log_of_the_server() {
             let mark = unique_name("mark");
             let call = format!("SELECT {function}('SELECT id FROM staff WHERE name = ''{mark}''')");
             let notices = listener.notices_of(&call);
-            assert!(!notices.iter().any(|notice| notice.message.starts_with("pg_pricing")), "{notices:#?}");
+            assert!(
+                !notices.iter().any(|notice| notice.message.starts_with("pg_pricing")),
+                "{notices:#?}"
+            );
             let is_logged = |line: &str| line.contains("DETAIL:  SELECT") && line.contains(&mark);
             assert!(server_log().lines().any(is_logged), "{call}");
         }
@@ -141,17 +145,29 @@ fn forced_shortcuts_really_run() {
     for (label, needs_force, query) in [
         ("leaders", false, "SELECT floor FROM team".to_owned()),
         ("screens", false, "SELECT sum(salary) FROM staff".to_owned()),
-        ("thresholds", false, "SELECT id FROM staff WHERE salary > (SELECT sum(floor) FROM team)".to_owned()),
+        (
+            "thresholds",
+            false,
+            "SELECT id FROM staff WHERE salary > (SELECT sum(floor) FROM team)".to_owned(),
+        ),
         ("small tables", true, format!("SELECT s.name, floor {star}")),
         ("slices", true, format!("SELECT s.id, floor {star}")),
         ("partial sums", true, format!("SELECT t.name, sum(salary) {star} GROUP BY 1")),
         ("one pass", true, format!("SELECT s.name {star} WHERE floor = 1")),
-        ("each value once", true, "SELECT (SELECT name FROM team WHERE id = team) FROM staff".to_owned()),
+        (
+            "each value once",
+            true,
+            "SELECT (SELECT name FROM team WHERE id = team) FROM staff".to_owned(),
+        ),
     ] {
         for is_forced in [false, true] {
             superuser.session.run(&format!("SET pricing.force_shortcuts = {is_forced}"));
             let labels = superuser.labels_of(&query);
-            assert_eq!(labels.contains(label), is_forced || !needs_force, "{query}: {label} in {labels:?}");
+            assert_eq!(
+                labels.contains(label),
+                is_forced || !needs_force,
+                "{query}: {label} in {labels:?}"
+            );
         }
     }
 }
@@ -181,7 +197,8 @@ Top 2 order #1 desc nulls first, #2
       Scan public.team: #5 = id, #4 = floor"
     );
     assert_eq!(
-        superuser.plan_of("SELECT name FROM team t WHERE EXISTS (SELECT FROM staff WHERE team = t.id)"),
+        superuser
+            .plan_of("SELECT name FROM team t WHERE EXISTS (SELECT FROM staff WHERE team = t.id)"),
         "\
 Select #1 = #2 where exists subquery 1
   Scan public.team: #3 = id, #2 = name
@@ -193,6 +210,7 @@ Select #1 = #2 where exists subquery 1
 #[test]
 fn a_literal_in_a_plan_is_printed_as_it_is() {
     let mut db = company(20);
-    let plan = Listener::new(&mut db, "postgres").plan_of("SELECT id FROM team WHERE name = 'a (#1)'");
+    let plan =
+        Listener::new(&mut db, "postgres").plan_of("SELECT id FROM team WHERE name = 'a (#1)'");
     assert!(plan.contains("'a (#1)'"), "{plan}");
 }

@@ -25,7 +25,8 @@ fn cumulative_entropy(given: &str, rows: &str) -> String {
 
 #[track_caller]
 fn assert_same(db: &mut Session, measured: &str, defined: &str) {
-    let [measured, defined] = [measured, defined].map(|value| db.number(&format!("SELECT {value}")));
+    let [measured, defined] =
+        [measured, defined].map(|value| db.number(&format!("SELECT {value}")));
     assert!((measured - defined).abs() < 1e-9, "{measured} is not {defined}");
 }
 
@@ -40,12 +41,26 @@ fn the_aggregates_match_their_definitions() {
         ));
         let known = "(SELECT * FROM t WHERE x IS NOT NULL AND y IS NOT NULL) known";
         let shared = |x: &str, y: &str, rows: &str| {
-            format!("{} + {} - {}", entropy(x, rows), entropy(y, rows), entropy(&format!("{x}, {y}"), rows))
+            format!(
+                "{} + {} - {}",
+                entropy(x, rows),
+                entropy(y, rows),
+                entropy(&format!("{x}, {y}"), rows)
+            )
         };
-        assert_same(&mut db, "pricing.correlation(x, y, 'categorical') FROM t", &shared("x", "y", known));
+        assert_same(
+            &mut db,
+            "pricing.correlation(x, y, 'categorical') FROM t",
+            &shared("x", "y", known),
+        );
         assert_same(&mut db, "pricing.correlation(y, x) FROM t", &shared("x", "y", known));
-        assert_same(&mut db, "pricing.correlation((x, z), (y, k)) FROM t", &shared("x, z", "y, k", "t"));
-        let explained = format!("{} - {}", cumulative_entropy("true", known), cumulative_entropy("y", known));
+        assert_same(
+            &mut db,
+            "pricing.correlation((x, z), (y, k)) FROM t",
+            &shared("x, z", "y, k", "t"),
+        );
+        let explained =
+            format!("{} - {}", cumulative_entropy("true", known), cumulative_entropy("y", known));
         assert_same(&mut db, "pricing.correlation(x, y) FROM t", &explained);
         assert_same(
             &mut db,
@@ -63,10 +78,12 @@ fn null_and_empty_input_and_values_that_only_look_different() {
     let has_icu = pg_test::server_has("icu");
     let blind = "CREATE COLLATION blind (provider = icu, locale = 'und-u-ks-level2', deterministic = false)";
     let mut db = Database::new(if has_icu { blind } else { "" });
-    let all =
-        "SELECT pricing.correlation(x, y), pricing.fd_quality(x, y), pricing.join_informativeness(x, y) FROM";
+    let all = "SELECT pricing.correlation(x, y), pricing.fd_quality(x, y), pricing.join_informativeness(x, y) FROM";
     assert_eq!(db.value(&format!("{all} (SELECT 1, 1 WHERE false) t (x, y)")), "||");
-    assert_eq!(db.value(&format!("{all} (VALUES (NULL::int, 1), (NULL, NULL)) t (x, y)")), "|0.5|1");
+    assert_eq!(
+        db.value(&format!("{all} (VALUES (NULL::int, 1), (NULL, NULL)) t (x, y)")),
+        "|0.5|1"
+    );
     assert_eq!(db.value(&format!("{all} (VALUES (1, 1)) t (x, y)")), "0|1|0");
     for (first, second, are_equal) in [
         ("1.0", "1.00", true),
@@ -104,12 +121,15 @@ fn null_and_empty_input_and_values_that_only_look_different() {
     }
     let days = "FROM (VALUES (date '2020-01-01', 'a'), ('infinity', 'a'), ('-infinity', 'b'), ('2020-01-09', 'b')) t (x, y)";
     assert_eq!(
-        db.value(&format!("SELECT pricing.correlation(x, y), pricing.correlation(x, y, 'numeric') {days}")),
+        db.value(&format!(
+            "SELECT pricing.correlation(x, y), pricing.correlation(x, y, 'numeric') {days}"
+        )),
         "1|4"
     );
     db.fails("22023", &format!("SELECT pricing.correlation(y, x, 'numeric') {days}"));
     db.fails("22023", &format!("SELECT pricing.correlation(x, y, y) {days}"));
-    let extremes = "(VALUES (-1.7e308::float8, 1), (1.7e308, 2), ('NaN', 1), ('Infinity', 2)) t (x, y)";
+    let extremes =
+        "(VALUES (-1.7e308::float8, 1), (1.7e308, 2), ('NaN', 1), ('Infinity', 2)) t (x, y)";
     assert_eq!(db.number(&format!("SELECT pricing.correlation(x, y) FROM {extremes}")), 1.7e308);
     db.fails(
         "54000",
@@ -125,7 +145,9 @@ fn tables_2_and_3() {
              UNION ALL VALUES ('a1', 'b2', 1), ('a1', 'b2', 2), ('a1', 'b3', 3), ('a1', 'b3', 3);
          CREATE TABLE d2 (c, d, e) AS VALUES (1, 'd1', 'e1'), (1, 'd1', 'e1'), (2, 'd1', 'e2'), (3, 'd1', 'e2'), (4, 'd1', 'e2')",
     );
-    for (rows, quality) in [("(a, b) FROM d", 0.6), ("(a, b) FROM d1", 0.996), ("(d, e) FROM d2", 0.6)] {
+    for (rows, quality) in
+        [("(a, b) FROM d", 0.6), ("(a, b) FROM d1", 0.996), ("(d, e) FROM d2", 0.6)]
+    {
         assert_eq!(db.number(&format!("SELECT pricing.fd_quality{rows}")), quality);
     }
     // The paper's Table 3(c) lacks the match on c4.
@@ -169,7 +191,11 @@ fn discovery_finds_the_minimal_dependencies_and_quality_is_what_all_leave() {
         let row = |_| {
             let (a, b) = (random.random_range(0..4), random.random_range(0..3));
             [a, b, a / 2, (a + b) % 3, 9]
-                .map(|value| if random.random_bool(0.08) { random.random_range(0..3) } else { value })
+                .map(
+                    |value| {
+                        if random.random_bool(0.08) { random.random_range(0..3) } else { value }
+                    },
+                )
                 .to_vec()
         };
         let rows: Vec<Vec<u8>> = (0..30).map(row).collect();
@@ -184,11 +210,22 @@ fn discovery_finds_the_minimal_dependencies_and_quality_is_what_all_leave() {
                 .map(|(_, ties)| 1.0 / *ties as f64)
                 .sum::<f64>()
                 .round();
-            let is_minimal = holding.iter().all(|(smaller, same)| *same != rhs || smaller & !set != 0);
-            if lhs.len() <= max_lhs && !lhs.contains(&rhs) && is_minimal && correct / 30.0 >= threshold {
+            let is_minimal =
+                holding.iter().all(|(smaller, same)| *same != rhs || smaller & !set != 0);
+            if lhs.len() <= max_lhs
+                && !lhs.contains(&rhs)
+                && is_minimal
+                && correct / 30.0 >= threshold
+            {
                 holding.push((set, rhs));
-                let names: Vec<String> = lhs.iter().map(|column| format!("column{}", column + 1)).collect();
-                expected.insert(format!("{{{}}}|column{}|{}", names.join(","), rhs + 1, correct / 30.0));
+                let names: Vec<String> =
+                    lhs.iter().map(|column| format!("column{}", column + 1)).collect();
+                expected.insert(format!(
+                    "{{{}}}|column{}|{}",
+                    names.join(","),
+                    rhs + 1,
+                    correct / 30.0
+                ));
                 for (row, (is_best, ties)) in verdicts.into_iter().enumerate() {
                     surely[row] &= is_best && ties == 1;
                     possibly[row] &= is_best;
@@ -204,7 +241,9 @@ fn discovery_finds_the_minimal_dependencies_and_quality_is_what_all_leave() {
             .replace(']', ")");
         let arguments = format!("('VALUES {values}', {threshold}, {max_lhs})");
         assert_eq!(
-            BTreeSet::from_iter(db.lines(&format!("SELECT * FROM pricing.dependencies{arguments}"))),
+            BTreeSet::from_iter(
+                db.lines(&format!("SELECT * FROM pricing.dependencies{arguments}"))
+            ),
             expected,
             "seed {seed}"
         );

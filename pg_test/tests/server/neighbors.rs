@@ -14,7 +14,9 @@ const CHANGES: &str = "(SELECT id, kind, relation, key, value
 #[test]
 fn tables_kinds_and_weights_are_as_asked() {
     let mut db = company(10);
-    db.run("SELECT pricing.use_support_pricing('d', 0.07, support_size => 3001, swap_ratio => 0.2)");
+    db.run(
+        "SELECT pricing.use_support_pricing('d', 0.07, support_size => 3001, swap_ratio => 0.2)",
+    );
     assert_eq!(
         db.lines("SELECT relation, kind, count(*), max(jsonb_array_length(old_rows)) FROM pricing.neighbors('d') GROUP BY 1, 2 ORDER BY 1, 2"),
         ["team|row|1201|1", "team|swap|300|2", "staff|row|1200|1", "staff|swap|300|2"]
@@ -91,7 +93,11 @@ fn every_neighbor_obeys_every_constraint() {
         OR (a IS NOT NULL AND NOT EXISTS (SELECT FROM kind k WHERE (k.a, k.b) = (i.a, i.b)))
         OR (code IS NOT NULL AND NOT EXISTS (SELECT FROM kind k WHERE k.code = i.code)))";
     for update in oracle::updates(&mut db, "d") {
-        assert!(update.applied(&mut db, |session| session.holds(keys_hold)), "{}", update.statements);
+        assert!(
+            update.applied(&mut db, |session| session.holds(keys_hold)),
+            "{}",
+            update.statements
+        );
     }
     // No constraint may be obeyed by leaving its columns alone, which would make them free.
     assert_eq!(

@@ -12,7 +12,10 @@ fn renames_just_work() {
     let expected = db.conflicts(QUERY);
     db.run("CREATE SCHEMA a; ALTER TABLE staff SET SCHEMA a; ALTER SCHEMA a RENAME TO b; ALTER TABLE b.staff RENAME TO people;
             ALTER TABLE b.people RENAME bonus TO extra");
-    assert_eq!(db.conflicts(&QUERY.replace("staff", "b.people").replace("bonus", "extra")), expected);
+    assert_eq!(
+        db.conflicts(&QUERY.replace("staff", "b.people").replace("bonus", "extra")),
+        expected
+    );
 }
 
 #[test]
@@ -36,7 +39,9 @@ fn a_redraw_disturbs_no_reader() {
     let mut reader = db.connect("postgres");
     reader.run("BEGIN ISOLATION LEVEL REPEATABLE READ");
     let before = reader.price(QUERY);
-    db.run("SET lock_timeout = '5s'; SELECT pricing.use_support_pricing('d', 1, support_size => 10)");
+    db.run(
+        "SET lock_timeout = '5s'; SELECT pricing.use_support_pricing('d', 1, support_size => 10)",
+    );
     assert_eq!(reader.price(QUERY), before);
     reader.run("COMMIT");
     assert!(reader.price(QUERY) <= 1.0 && before > 1.0);
@@ -58,7 +63,8 @@ fn every_object_has_a_comment() {
 #[test]
 fn the_reference_names_every_function_view_and_setting_for_users() {
     let reference =
-        std::fs::read_to_string(pg_test::database::project_root().join("docs/reference.md")).unwrap();
+        std::fs::read_to_string(pg_test::database::project_root().join("docs/reference.md"))
+            .unwrap();
     let names = Database::new("LOAD 'pg_pricing'").lines(
         "SELECT proname || '(' FROM pg_proc WHERE pronamespace = 'pricing'::regnamespace AND obj_description(oid) NOT LIKE 'internal:%'
              AND prorettype NOT IN ('trigger'::regtype, 'event_trigger'::regtype)
@@ -67,7 +73,10 @@ fn the_reference_names_every_function_view_and_setting_for_users() {
     );
     assert!(names.len() > 70);
     assert_eq!(
-        names.into_iter().filter(|name| !reference.contains(&format!("`{name}"))).collect::<Vec<_>>(),
+        names
+            .into_iter()
+            .filter(|name| !reference.contains(&format!("`{name}")))
+            .collect::<Vec<_>>(),
         [""; 0]
     );
 }

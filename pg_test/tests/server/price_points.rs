@@ -56,11 +56,13 @@ fn weights_are_the_most_even_that_give_the_prices() {
         while points.len() < 6 {
             let query = generator.query();
             let conflicts = db.conflicts(&query);
-            let price = (conflicts.iter().map(|id| hidden[*id as usize - 1]).sum::<f64>() * scale * 1e6)
-                .round()
-                / 1e6;
+            let price =
+                (conflicts.iter().map(|id| hidden[*id as usize - 1]).sum::<f64>() * scale * 1e6)
+                    .round()
+                    / 1e6;
             // Rounding could make a price that follows from the others contradict them.
-            let is_new = |id: &i32| points.iter().all(|(others, _): &(Vec<i32>, f64)| !others.contains(id));
+            let is_new =
+                |id: &i32| points.iter().all(|(others, _): &(Vec<i32>, f64)| !others.contains(id));
             if conflicts.len() < 60 && conflicts.iter().any(is_new) {
                 db.run(&point(&query, price));
                 points.push((conflicts, price));
@@ -130,7 +132,10 @@ fn contradicting_points_are_named_and_change_nothing() {
     ] {
         let error = db.fails("22023", &point(query, price));
         assert!(
-            named.iter().chain([&query]).all(|query| error.message().contains(&format!("\"{query}\""))),
+            named
+                .iter()
+                .chain([&query])
+                .all(|query| error.message().contains(&format!("\"{query}\""))),
             "{error}"
         );
         assert_eq!(error.message().matches(" for \"").count(), named.len() + 1, "{error}");
@@ -170,11 +175,14 @@ fn a_support_set_that_is_too_coarse_grows_but_never_silently_voids_history() {
 #[test]
 fn a_point_that_no_filter_leads_to_is_reached_by_doubling() {
     let mut db = rows();
-    let mut tops =
-        (10..).step_by(7).map(|skipped| format!("SELECT * FROM t ORDER BY id OFFSET {skipped} LIMIT 7"));
+    let mut tops = (10..)
+        .step_by(7)
+        .map(|skipped| format!("SELECT * FROM t ORDER BY id OFFSET {skipped} LIMIT 7"));
     let query = tops.find(|query| db.conflicts(query).is_empty()).unwrap();
     db.run(&point(&query, 10.0));
-    assert!(db.price(&query) == 10.0 && db.number("SELECT support_size FROM pricing.datasets") >= 400.0);
+    assert!(
+        db.price(&query) == 10.0 && db.number("SELECT support_size FROM pricing.datasets") >= 400.0
+    );
 }
 
 #[test]
@@ -194,7 +202,10 @@ fn points_hold_again_after_writes_renames_and_a_new_support_set() {
     ] {
         db.run(change);
         assert_eq!(
-            [db.price("SELECT id, b FROM public.t"), db.price("SELECT * FROM public.t WHERE id < 1000")],
+            [
+                db.price("SELECT id, b FROM public.t"),
+                db.price("SELECT * FROM public.t WHERE id < 1000")
+            ],
             [80.0, 50.0],
             "{change}"
         );

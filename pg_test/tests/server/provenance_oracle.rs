@@ -47,8 +47,13 @@ const QUERIES: &[&[&str]] = &[
         "SELECT DISTINCT a FROM r WHERE EXISTS (SELECT FROM s WHERE s.a = r.b AND s.b IN (SELECT a FROM r x WHERE x.b <= r.a))",
     ],
     &["SELECT id FROM s WHERE (a, b) IN (SELECT b, a FROM r)"],
-    &["SELECT 1 WHERE EXISTS (SELECT FROM r JOIN s USING (b))", "SELECT DISTINCT 1 FROM r JOIN s USING (b)"],
-    &["SELECT x.a FROM (SELECT DISTINCT a, b FROM r) x JOIN (SELECT DISTINCT b FROM s) y USING (b)"],
+    &[
+        "SELECT 1 WHERE EXISTS (SELECT FROM r JOIN s USING (b))",
+        "SELECT DISTINCT 1 FROM r JOIN s USING (b)",
+    ],
+    &[
+        "SELECT x.a FROM (SELECT DISTINCT a, b FROM r) x JOIN (SELECT DISTINCT b FROM s) y USING (b)",
+    ],
     &["SELECT DISTINCT n FROM r, generate_series(a, b) n"],
     &["SELECT a FROM r ORDER BY a LIMIT 3"],
     &["SELECT DISTINCT r.a FROM r JOIN s USING (b) ORDER BY 1 LIMIT 1"],
@@ -74,7 +79,8 @@ fn instance(random: &mut ChaCha8Rng) -> (Database, Vec<f64>) {
 
 /// The subsets, as bit masks, on which the query gives at least the wanted rows.
 fn provenances(db: &mut Database, query: &str, wanted: &str) -> BTreeSet<u32> {
-    let part = |table: &str| format!("{table} AS (SELECT * FROM public.{table} WHERE mask >> id & 1 = 1)");
+    let part =
+        |table: &str| format!("{table} AS (SELECT * FROM public.{table} WHERE mask >> id & 1 = 1)");
     let masks = db.lines(&format!(
         "SELECT mask FROM generate_series(0, {}) mask WHERE NOT EXISTS (({wanted}) EXCEPT ALL (WITH {}, {} SELECT * FROM ({query}) q))",
         (1 << ROWS) - 1,
@@ -99,7 +105,10 @@ fn least(masks: &BTreeSet<u32>, prices: &[f64], p: f64) -> f64 {
 
 #[track_caller]
 fn assert_near(price: f64, expected: f64, case: &str) {
-    assert!((-1e-9..1.001e-6).contains(&(price - expected)), "{price} should be {expected}: {case}");
+    assert!(
+        (-1e-9..1.001e-6).contains(&(price - expected)),
+        "{price} should be {expected}: {case}"
+    );
 }
 
 #[test]
@@ -109,7 +118,9 @@ fn exact_is_the_cheapest_subset_and_approximate_is_within_its_bound() {
         let (mut db, prices) = instance(&mut ChaCha8Rng::seed_from_u64(seed));
         let known: Vec<BTreeSet<u32>> =
             QUERIES.iter().map(|list| provenances(&mut db, list[0], list[0])).collect();
-        for (p, shortcuts) in [(1.0, false), (1.0, true), (2.0, false), (7.5, true), (f64::INFINITY, false)] {
+        for (p, shortcuts) in
+            [(1.0, false), (1.0, true), (2.0, false), (7.5, true), (f64::INFINITY, false)]
+        {
             let mut price_all = |method: &str| -> Vec<f64> {
                 db.run(&format!("SET pricing.force_shortcuts = {shortcuts}; SELECT pricing.use_provenance_pricing('d', '{p}', '{method}')"));
                 QUERIES.concat().iter().map(|query| db.price(query)).collect()
@@ -148,7 +159,8 @@ fn approximate_is_the_union_of_each_rows_cheapest_witness() {
     for seed in crate::seeds(0..4) {
         let (mut db, _) = instance(&mut ChaCha8Rng::seed_from_u64(seed));
         // No two sets have one price.
-        let prices: Vec<f64> = (0..ROWS).map(|row| f64::from(512 + (1 << (row * 4 % ROWS)))).collect();
+        let prices: Vec<f64> =
+            (0..ROWS).map(|row| f64::from(512 + (1 << (row * 4 % ROWS)))).collect();
         db.run(&format!("UPDATE r SET price = 512 + (1 << id * 4 % {ROWS}); UPDATE s SET price = 512 + (1 << id * 4 % {ROWS})"));
         db.run("SELECT pricing.use_provenance_pricing('d', method => 'approximate')");
         for query in QUERIES.concat().into_iter().filter(|query| !query.contains("LIMIT")) {
@@ -179,10 +191,16 @@ fn a_quote_is_the_cheapest_subset_with_the_owned_rows_free() {
         let (mut db, mut prices) = instance(&mut random);
         let mut buyer = db.buyer("d", 100.0);
         let owned = random.random_range(0..1 << ROWS) & random.random_range(0..1 << ROWS);
-        buyer.buy(&format!("SELECT id FROM (TABLE r UNION ALL TABLE s) x WHERE {owned} >> id & 1 = 1"));
+        buyer.buy(&format!(
+            "SELECT id FROM (TABLE r UNION ALL TABLE s) x WHERE {owned} >> id & 1 = 1"
+        ));
         (0..ROWS).filter(|row| owned >> row & 1 == 1).for_each(|row| prices[row] = 0.0);
         for query in QUERIES.iter().map(|list| list[0]).filter(|query| !query.contains("LIMIT")) {
-            assert_near(buyer.quote(query), least(&provenances(&mut db, query, query), &prices, 1.0), query);
+            assert_near(
+                buyer.quote(query),
+                least(&provenances(&mut db, query, query), &prices, 1.0),
+                query,
+            );
         }
         for query in QUERIES.concat() {
             buyer.buy(query);
@@ -196,10 +214,13 @@ fn the_minimal_witnesses_shown_are_the_minimal_subsets() {
     for seed in crate::seeds(0..2) {
         let (mut db, _) = instance(&mut ChaCha8Rng::seed_from_u64(seed));
         for query in QUERIES.concat().into_iter().filter(|query| {
-            query.starts_with("SELECT DISTINCT") && !query.contains("ALL") && !query.contains("LIMIT")
+            query.starts_with("SELECT DISTINCT")
+                && !query.contains("ALL")
+                && !query.contains("LIMIT")
         }) {
-            let shown =
-                db.rows(&format!("SELECT answer, why_provenance FROM pricing.provenance($${query}$$)"));
+            let shown = db.rows(&format!(
+                "SELECT answer, why_provenance FROM pricing.provenance($${query}$$)"
+            ));
             assert_eq!(shown.len(), db.rows(query).len(), "seed {seed}: {query}");
             for row in shown {
                 let (answer, why) = (row[0].as_ref().unwrap(), row[1].as_ref().unwrap());
@@ -208,14 +229,17 @@ fn the_minimal_witnesses_shown_are_the_minimal_subsets() {
                     query,
                     &format!("SELECT * FROM ({query}) q WHERE to_json(q)::text = '{answer}'"),
                 );
-                let minimal = masks
-                    .iter()
-                    .copied()
-                    .filter(|mask| !masks.iter().any(|other| other != mask && other & mask == *other));
-                let shown = why
-                    .split("], [")
-                    .map(|witness| witness.chars().filter_map(|c| c.to_digit(10)).map(|row| 1 << row).sum());
-                assert_eq!(shown.collect::<BTreeSet<u32>>(), minimal.collect(), "seed {seed}: {query}");
+                let minimal = masks.iter().copied().filter(|mask| {
+                    !masks.iter().any(|other| other != mask && other & mask == *other)
+                });
+                let shown = why.split("], [").map(|witness| {
+                    witness.chars().filter_map(|c| c.to_digit(10)).map(|row| 1 << row).sum()
+                });
+                assert_eq!(
+                    shown.collect::<BTreeSet<u32>>(),
+                    minimal.collect(),
+                    "seed {seed}: {query}"
+                );
             }
         }
     }

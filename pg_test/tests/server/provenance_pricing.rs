@@ -15,7 +15,9 @@ fn school() -> Database {
          INSERT INTO s VALUES ('t5', '00602001', 85, 2), ('t6', '00602001', 90, 2), ('t7', '03310117', 95, 3), ('t8', '05110208', 75, 1)",
     );
     db.sell_by("provenance", "d", "r,s", "");
-    db.run("SELECT pricing.set_row_price(t, 'substr(id, 2)::int') FROM unnest('{r,s}'::regclass[]) t");
+    db.run(
+        "SELECT pricing.set_row_price(t, 'substr(id, 2)::int') FROM unnest('{r,s}'::regclass[]) t",
+    );
     db
 }
 
@@ -111,9 +113,18 @@ fn other_operators_cost_the_rows_that_feed_them() {
             "SELECT id FROM r WHERE name = 'John' AND 80 < (SELECT min(grade) FROM s WHERE s.course = r.course)",
             12.0,
         ),
-        ("SELECT (SELECT grade FROM s WHERE s.course = r.course) FROM r WHERE name <> 'John'", 24.0),
-        ("SELECT EXISTS (SELECT FROM s WHERE credit = 2), EXISTS (SELECT FROM s WHERE credit = 9)", 5.0),
-        ("SELECT * FROM (SELECT grade, rank() OVER (ORDER BY grade) FROM s) x WHERE rank = 2", 13.0),
+        (
+            "SELECT (SELECT grade FROM s WHERE s.course = r.course) FROM r WHERE name <> 'John'",
+            24.0,
+        ),
+        (
+            "SELECT EXISTS (SELECT FROM s WHERE credit = 2), EXISTS (SELECT FROM s WHERE credit = 9)",
+            5.0,
+        ),
+        (
+            "SELECT * FROM (SELECT grade, rank() OVER (ORDER BY grade) FROM s) x WHERE rank = 2",
+            13.0,
+        ),
         (
             "SELECT * FROM (SELECT id, lead(grade) OVER (PARTITION BY credit ORDER BY id) FROM s) x WHERE id = 't5'",
             11.0,
@@ -136,7 +147,10 @@ fn other_operators_cost_the_rows_that_feed_them() {
         }
     }
     for (query, construct) in [
-        ("SELECT * FROM r WHERE NOT EXISTS (SELECT FROM s WHERE s.course = r.course)", "NOT EXISTS"),
+        (
+            "SELECT * FROM r WHERE NOT EXISTS (SELECT FROM s WHERE s.course = r.course)",
+            "NOT EXISTS",
+        ),
         ("SELECT * FROM r WHERE course NOT IN (SELECT course FROM s)", "NOT IN"),
         ("SELECT course FROM r EXCEPT SELECT course FROM s", "EXCEPT"),
         (
@@ -173,7 +187,9 @@ fn norms_are_discounts_and_never_overflow() {
         db.run(&format!("SELECT pricing.use_provenance_pricing('d', '{norm}')"));
         assert_eq!([db.price(query), db.price(NAMES)], [4e14, 2e14]);
     }
-    for call in ["norm => 0.5", "norm => 'NaN'", "norm => NULL", "method => 'cheap'", "history => 'bitmap'"] {
+    for call in
+        ["norm => 0.5", "norm => 'NaN'", "norm => NULL", "method => 'cheap'", "history => 'bitmap'"]
+    {
         db.fails("22023", &format!("SELECT pricing.use_provenance_pricing('d', {call})"));
     }
 }
@@ -183,7 +199,10 @@ fn a_row_is_paid_for_again_only_when_it_has_changed() {
     let mut db = school();
     let mut buyer = db.buyer("d", 100.0);
     let purchase = buyer.buy(NAMES);
-    assert_eq!((buyer.answer(purchase).len(), buyer.balance(), buyer.quote("TABLE r")), (2, 85.0, 7.0));
+    assert_eq!(
+        (buyer.answer(purchase).len(), buyer.balance(), buyer.quote("TABLE r")),
+        (2, 85.0, 7.0)
+    );
     db.run("UPDATE r SET name = name; ALTER TABLE r ADD note text; ALTER TABLE r RENAME id TO code; SELECT pricing.refresh_dataset('d')");
     db.run("VACUUM FULL r");
     assert_eq!(buyer.quote(NAMES), 0.0);
@@ -218,9 +237,13 @@ fn an_invalid_price_names_its_row_to_the_seller_alone() {
             );
         }
         assert!(
-            !format!("{:?}", buyer.fails("22023", &format!("SELECT pricing.buy('{NAMES}')"))).contains("t6")
+            !format!("{:?}", buyer.fails("22023", &format!("SELECT pricing.buy('{NAMES}')")))
+                .contains("t6")
         );
-        assert_eq!(buyer.price("SELECT * FROM r LEFT JOIN s USING (course) WHERE name = 'Tom'"), 8.0);
+        assert_eq!(
+            buyer.price("SELECT * FROM r LEFT JOIN s USING (course) WHERE name = 'Tom'"),
+            8.0
+        );
     }
     db.run("ALTER TABLE s DROP cost");
     db.fails("55000", &price_of("TABLE s"));
@@ -256,7 +279,10 @@ fn a_row_price_is_one_immutable_expression() {
     }
     assert_eq!(db.price("TABLE s"), 26.0);
     db.run("SELECT pricing.set_row_price('s', $x$ CASE WHEN s.course <> '$1' THEN credit / 3.0 END -- a third $x$); ALTER TABLE s RENAME credit TO c");
-    assert_eq!([db.price("TABLE s"), db.price("SELECT * FROM s WHERE c <> 2")], [2.666667, 1.333334]);
+    assert_eq!(
+        [db.price("TABLE s"), db.price("SELECT * FROM s WHERE c <> 2")],
+        [2.666667, 1.333334]
+    );
     db.buyer("d", 0.0).fails("42501", "SELECT pricing.set_row_price('s', '0')");
 }
 
@@ -356,7 +382,8 @@ fn a_hard_problem_ends_in_its_bounds_and_the_plan_never_moves_a_purchase() {
     let cover = "SELECT id FROM edge WHERE EXISTS (SELECT FROM vertex WHERE v IN (a, b))";
     db.run("SET pricing.solver_time_limit = 300");
     let error = db.fails("54000", &price_of(cover));
-    let bounds: Vec<f64> = error.message().split(' ').filter_map(|word| word.parse().ok()).collect();
+    let bounds: Vec<f64> =
+        error.message().split(' ').filter_map(|word| word.parse().ok()).collect();
     assert!(2500.0 <= bounds[0] && bounds[0] < bounds[1] && bounds[1] <= 2901.0, "{error}");
     db.run("RESET pricing.solver_time_limit");
     let queries = [
@@ -420,7 +447,10 @@ fn negation_is_refused_in_any_spelling_unless_it_negates_no_table() {
 fn a_price_that_fails_names_its_row_and_a_wider_column_changes_none() {
     let mut db = school();
     let error = db.fails("22023", "SELECT pricing.set_row_price('s', 'abs(100 / (grade - 95))')");
-    assert!(error.message().contains("s(t7)") && error.message().contains("division by zero"), "{error}");
+    assert!(
+        error.message().contains("s(t7)") && error.message().contains("division by zero"),
+        "{error}"
+    );
     let mut buyer = db.buyer("d", 100.0);
     buyer.buy("TABLE s");
     db.run("ALTER TABLE s ALTER grade TYPE bigint, ALTER credit TYPE smallint");

@@ -15,7 +15,8 @@ fn load(set: &str, files: &[&str], count: usize) -> Option<(Database, Vec<String
     let folder = data::folder(set)?;
     let db = Database::new("SET jit = off");
     db.load(&folder.join("load.sql"));
-    let queries: Vec<String> = files.iter().flat_map(|file| data::queries(&folder.join(file))).collect();
+    let queries: Vec<String> =
+        files.iter().flat_map(|file| data::queries(&folder.join(file))).collect();
     assert_eq!(queries.len(), count);
     Some((db, queries))
 }
@@ -43,8 +44,9 @@ fn club_matches_the_oracle() {
     let coverage = oracle::check(&mut db, "club", &oracle::cases(&queries));
     assert!(coverage.with_conflicts > 60 && coverage.failing == 0, "{coverage:?}");
     // Two queries divide by what some neighbors make zero, and those alone are rerun.
-    let has_cause =
-        |query: &String| query.starts_with("with recursive") || query.contains("monthlymaintenance)");
+    let has_cause = |query: &String| {
+        query.starts_with("with recursive") || query.contains("monthlymaintenance)")
+    };
     assert!(coverage.not_batched.iter().all(has_cause), "{:#?}", coverage.not_batched);
 }
 

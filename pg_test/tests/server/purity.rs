@@ -46,7 +46,10 @@ fn every_function_of_this_postgresql_is_classified_once() {
     assert!(keys.len() > 1500, "{}", keys.len());
     let unclear: Vec<&String> =
         keys.iter().filter(|key| pure.contains(*key) == impure.contains(*key)).collect();
-    assert!(unclear.is_empty(), "read their source, and list each in one file of src/pg/purity: {unclear:?}");
+    assert!(
+        unclear.is_empty(),
+        "read their source, and list each in one file of src/pg/purity: {unclear:?}"
+    );
 }
 
 #[test]
@@ -59,7 +62,9 @@ fn being_immutable_or_having_a_harmless_namesake_is_not_enough() {
     );
     let hashed = db.value("SELECT 'hashed'::regclass::oid");
     let partition_test = format!("satisfies_hash_partition({hashed}, 2, 0, id)");
-    for expr in [&partition_test, "age('3'::xid)", "disguised('3')", "clock()", "ts_parse(3722, name)"] {
+    for expr in
+        [&partition_test, "age('3'::xid)", "disguised('3')", "clock()", "ts_parse(3722, name)"]
+    {
         let error = db.fails("42501", &price_of(&format!("SELECT {expr} FROM team")));
         assert!(error.message().starts_with("function "), "{expr}: {error}");
     }
@@ -79,8 +84,11 @@ fn a_hash_partition_can_be_named_though_its_test_cannot() {
     let mut buyer = db.buyer("d", 100.0);
     let id = buyer.buy("TABLE t0");
     assert_eq!(buyer.answer(id).len(), db.rows("TABLE t0").len());
-    let test = format!("satisfies_hash_partition({}, 2, 0, id)", db.value("SELECT 't'::regclass::oid"));
-    for query in [format!("SELECT {test} FROM t0"), format!("SELECT FROM (SELECT {test} FROM t) x, t0")] {
+    let test =
+        format!("satisfies_hash_partition({}, 2, 0, id)", db.value("SELECT 't'::regclass::oid"));
+    for query in
+        [format!("SELECT {test} FROM t0"), format!("SELECT FROM (SELECT {test} FROM t) x, t0")]
+    {
         buyer.fails("42501", &price_of(&query));
     }
 }
@@ -114,7 +122,8 @@ fn no_query_makes_a_value_that_prints_as_a_name_from_the_catalog() {
     }
     // What the seller has stored is for sale.
     let mut buyer = db.buyer("d", 100.0);
-    let id = buyer.buy("SELECT source, to_tsvector(language, body)::text AS words FROM t WHERE id = 1");
+    let id =
+        buyer.buy("SELECT source, to_tsvector(language, body)::text AS words FROM t WHERE id = 1");
     assert_eq!(buyer.answer(id), [r#"{"source":"pg_class","words":"'run':1"}"#]);
 }
 

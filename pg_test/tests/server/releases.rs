@@ -51,13 +51,19 @@ fn differences(a: &mut Session, b: &mut Session) -> Vec<String> {
 fn a_dump_carries_everything_under_every_model() {
     let server = server();
     server.load("postgres", &project_root().join("pg_test/market.sql"));
-    let (dump, mut restored) = (format!("{}/dump", server.directory), new_database(&server, "restored"));
+    let (dump, mut restored) =
+        (format!("{}/dump", server.directory), new_database(&server, "restored"));
     output_of(server.program("pg_dump").args(["-Fc", "-f", &dump, "postgres"]));
-    output_of(server.program("pg_restore").args(["-j2", "--exit-on-error", "-d", "restored", &dump]));
+    output_of(server.program("pg_restore").args([
+        "-j2",
+        "--exit-on-error",
+        "-d",
+        "restored",
+        &dump,
+    ]));
     assert_whole(&mut restored);
     // The triggers came along, and a refresh finds nothing amiss with them.
-    let quote =
-        "SELECT observed('buyer', $$SELECT pricing.quote('SELECT * FROM bitmap WHERE id IN (2, 3)')$$)";
+    let quote = "SELECT observed('buyer', $$SELECT pricing.quote('SELECT * FROM bitmap WHERE id IN (2, 3)')$$)";
     restored.run("SELECT pricing.refresh_dataset(name) FROM pricing.datasets");
     assert_eq!(restored.value(quote), "(0.000000)");
     restored.run("UPDATE bitmap SET day = day WHERE id = 2");
@@ -74,8 +80,11 @@ fn released_dumps(server: &Server) -> Vec<PathBuf> {
     assert!(!dumps.is_empty());
     for dump in &dumps {
         let script = format!("pg_pricing--{}", dump.file_name().unwrap().display());
-        std::fs::copy(project_root().join("sql/releases").join(&script), server.extensions().join(&script))
-            .unwrap();
+        std::fs::copy(
+            project_root().join("sql/releases").join(&script),
+            server.extensions().join(&script),
+        )
+        .unwrap();
     }
     dumps
 }
@@ -103,7 +112,8 @@ fn each_release_upgrades_to_what_a_fresh_install_is_and_keeps_its_data() {
 fn a_plain_dump_of_each_release_restores_into_this_one() {
     let server = server();
     for (number, dump) in released_dumps(&server).iter().enumerate() {
-        let (text, release) = (std::fs::read_to_string(dump).unwrap(), dump.file_stem().unwrap().display());
+        let (text, release) =
+            (std::fs::read_to_string(dump).unwrap(), dump.file_stem().unwrap().display());
         let plain = PathBuf::from(format!("{}/plain.sql", server.directory));
         std::fs::write(&plain, text.replacen(&format!(" VERSION '{release}'"), "", 1)).unwrap();
         let mut restored = new_database(&server, &format!("restored{number}"));
@@ -165,16 +175,23 @@ fn a_migration_is_told_from_one_that_forgets_something() {
         "ALTER TABLE pricing.dataset ADD note text DEFAULT '';",
         "REVOKE ALL ON FUNCTION pricing.drift FROM PUBLIC;",
     );
-    std::fs::write(script("next"), std::fs::read_to_string(script(VERSION)).unwrap() + column + grant)
-        .unwrap();
+    std::fs::write(
+        script("next"),
+        std::fs::read_to_string(script(VERSION)).unwrap() + column + grant,
+    )
+    .unwrap();
     std::fs::write(script(&format!("{VERSION}--next")), column).unwrap();
-    let (mut fresh, mut old) = (new_database(&server, "fresh"), server.connect("postgres", "postgres"));
+    let (mut fresh, mut old) =
+        (new_database(&server, "fresh"), server.connect("postgres", "postgres"));
     fresh.run("CREATE EXTENSION pg_pricing VERSION 'next'");
     server.load("postgres", &project_root().join("pg_test/market.sql"));
     assert_eq!(differences(&mut old, &mut fresh).len(), 3);
     old.run("ALTER EXTENSION pg_pricing UPDATE TO 'next'");
     assert!(
-        differences(&mut old, &mut fresh).iter().map(|line| line.starts_with("pricing.drift")).eq([true; 2])
+        differences(&mut old, &mut fresh)
+            .iter()
+            .map(|line| line.starts_with("pricing.drift"))
+            .eq([true; 2])
     );
     assert_whole(&mut old);
 }

@@ -27,7 +27,9 @@ fn market() -> (Server, Session) {
             "CREATE TABLE sold_{model} AS {ROWS}; ALTER TABLE sold_{model} ADD PRIMARY KEY (id)"
         ));
         admin.sell_under(model, model, &format!("sold_{model}"));
-        admin.run(&format!("SELECT pricing.allow('{model}', 'buyers'), pricing.build_join_graph('{model}')"));
+        admin.run(&format!(
+            "SELECT pricing.allow('{model}', 'buyers'), pricing.build_join_graph('{model}')"
+        ));
     }
     (server, admin)
 }
@@ -47,7 +49,8 @@ fn prices(session: &mut Session, table: &str) -> Vec<String> {
 fn a_standby_gives_the_same_prices_under_every_model() {
     let (primary, mut admin) = market();
     let mut writer = primary.connect("postgres", "ann");
-    let purchases = MODELS.map(|model| writer.buy(&format!("SELECT * FROM sold_{model} WHERE id < 9")));
+    let purchases =
+        MODELS.map(|model| writer.buy(&format!("SELECT * FROM sold_{model} WHERE id < 9")));
     let standby = primary.standby();
     let mut reader = standby.connect("postgres", "ann");
     assert!(reader.holds("pg_is_in_recovery()"));
@@ -64,7 +67,8 @@ fn a_standby_gives_the_same_prices_under_every_model() {
         assert_eq!(reader.answer(purchase).len(), 8);
         reader.fails("25006", &format!("SELECT pricing.buy('TABLE {table}')"));
     }
-    let recommend = "SELECT * FROM pricing.recommend('{sold_view.a,sold_tuple.b}', 500, max_tables => 2)";
+    let recommend =
+        "SELECT * FROM pricing.recommend('{sold_view.a,sold_tuple.b}', 500, max_tables => 2)";
     assert_eq!(reader.lines(recommend), writer.lines(recommend));
 }
 
@@ -128,7 +132,9 @@ fn a_table_over_two_shards_costs_what_a_local_one_does() {
         admin.run("CREATE TABLE theirs AS SELECT 1 AS id; ALTER TABLE theirs OWNER TO other");
         admin.sell_under(model, "theirs", "theirs");
         admin.fails("42501", &price_of("SELECT * FROM far JOIN theirs USING (id)"));
-        admin.run("DROP TABLE theirs; SELECT pricing.drop_dataset('near'), pricing.drop_dataset('far')");
+        admin.run(
+            "DROP TABLE theirs; SELECT pricing.drop_dataset('near'), pricing.drop_dataset('far')",
+        );
     }
 }
 
@@ -142,8 +148,9 @@ impl Drop for Pooler {
 
 #[test]
 fn nothing_depends_on_the_connection_behind_a_transaction_pool() {
-    let Some(program) =
-        ["/usr/sbin/pgbouncer", "/usr/bin/pgbouncer"].into_iter().find(|path| std::fs::exists(path).unwrap())
+    let Some(program) = ["/usr/sbin/pgbouncer", "/usr/bin/pgbouncer"]
+        .into_iter()
+        .find(|path| std::fs::exists(path).unwrap())
     else {
         return skip("PgBouncer is not installed");
     };
@@ -163,7 +170,8 @@ fn nothing_depends_on_the_connection_behind_a_transaction_pool() {
             .spawn()
             .unwrap(),
     );
-    admin.wait_until(&format!("pg_stat_file('{folder}/.s.PGSQL.6432', true) IS DISTINCT FROM NULL"));
+    admin
+        .wait_until(&format!("pg_stat_file('{folder}/.s.PGSQL.6432', true) IS DISTINCT FROM NULL"));
 
     // Without a lifetime, each transaction gets a backend of its own.
     let mut pooled = Session::open(server.config("postgres", "ann").port(6432));
@@ -172,7 +180,9 @@ fn nothing_depends_on_the_connection_behind_a_transaction_pool() {
         let query = format!("SELECT * FROM sold_{model} WHERE id < 9");
         let (before, quote, id) = (pooled.balance(), pooled.quote(&query), pooled.buy(&query));
         assert!(
-            quote > 0.0 && (before - pooled.balance() - quote).abs() < 1e-9 && pooled.quote(&query) == 0.0,
+            quote > 0.0
+                && (before - pooled.balance() - quote).abs() < 1e-9
+                && pooled.quote(&query) == 0.0,
             "{model}"
         );
         assert_eq!(
@@ -185,7 +195,8 @@ fn nothing_depends_on_the_connection_behind_a_transaction_pool() {
         .map(|()| pooled.buy("TABLE sold_tuple"))
         .map(|id| pooled.value(&format!("SELECT ARRAY(SELECT pricing.coupons({id}))")));
     assert_eq!(
-        pooled.number(&format!("SELECT pricing.refund(pricing.match_coupons('{held}', '{latest}'))")),
+        pooled
+            .number(&format!("SELECT pricing.refund(pricing.match_coupons('{held}', '{latest}'))")),
         40.0
     );
     assert!(admin.holds(BOOKS_BALANCE));

@@ -20,7 +20,10 @@ fn an_order_is_paid_for() {
 #[test]
 fn open_choices_are_closed_by_the_values() {
     let cases = [
-        Case::meaning("SELECT array_agg(name) FROM staff", "SELECT array_agg(name ORDER BY name) FROM staff"),
+        Case::meaning(
+            "SELECT array_agg(name) FROM staff",
+            "SELECT array_agg(name ORDER BY name) FROM staff",
+        ),
         Case::meaning(
             "SELECT string_agg(name, '' ORDER BY team) FROM staff",
             "SELECT string_agg(name, '' ORDER BY team, name) FROM staff",
@@ -67,7 +70,8 @@ fn numbers_compare_by_value_and_floats_add_up_exactly() {
                               (4, 2, -1e15, 0.3, 'Infinity'), (5, 2.0, 0.3, -3e6, '-Infinity'), (6, NULL, 0, 0, 4)",
     );
     db.sell("d", "t", 400);
-    let exactly = |call: &str, x: &str, ty: &str| format!("SELECT {call}({x}::text::numeric)::{ty} FROM t");
+    let exactly =
+        |call: &str, x: &str, ty: &str| format!("SELECT {call}({x}::text::numeric)::{ty} FROM t");
     let cases = [
         Case::new("SELECT id, n FROM t"),
         Case::new("SELECT id, n::text FROM t"),
@@ -79,7 +83,10 @@ fn numbers_compare_by_value_and_floats_add_up_exactly() {
         Case::meaning("SELECT DISTINCT sum(f) OVER () FROM t", &exactly("sum", "f", "float8")),
     ];
     oracle::check_each(&mut db, "d", &cases);
-    assert_eq!(db.conflicts("SELECT id, ARRAY[n], ROW(n) FROM t"), db.conflicts("SELECT id, n FROM t"));
+    assert_eq!(
+        db.conflicts("SELECT id, ARRAY[n], ROW(n) FROM t"),
+        db.conflicts("SELECT id, n FROM t")
+    );
     for query in ["SELECT sum(f), stddev(f), avg(r) FROM t", "SELECT n FROM t"] {
         let swaps = format!(
             "FROM pricing.neighbors('d') WHERE kind = 'swap' AND id IN (SELECT pricing.conflicts('{query}'))"

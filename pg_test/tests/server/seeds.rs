@@ -5,7 +5,9 @@ use std::ops::Range;
 pub fn seeds(usual: Range<u64>) -> Range<u64> {
     let Some(text) = std::env::var_os("SEEDS") else { return usual };
     let range = text.to_str().and_then(parse);
-    range.unwrap_or_else(|| panic!("SEEDS is {text:?}, not a range with a seed in it such as 100..200"))
+    range.unwrap_or_else(|| {
+        panic!("SEEDS is {text:?}, not a range with a seed in it such as 100..200")
+    })
 }
 
 fn parse(text: &str) -> Option<Range<u64>> {
@@ -16,7 +18,10 @@ fn parse(text: &str) -> Option<Range<u64>> {
 /// Asserts that the usual seeds reach what a test is about. Others may be too few to.
 #[track_caller]
 pub fn assert_enough(count: usize, least: usize, what: &str) {
-    assert!(count >= least || std::env::var_os("SEEDS").is_some(), "only {count} {what}, not {least}");
+    assert!(
+        count >= least || std::env::var_os("SEEDS").is_some(),
+        "only {count} {what}, not {least}"
+    );
 }
 
 #[test]

@@ -50,7 +50,10 @@ fn one_row_no_rows_and_no_columns() {
         &["empty", "one", "t"],
         &["SELECT name FROM one", "SELECT t.id, t.a, e.a FROM t LEFT JOIN empty e USING (a)"],
     );
-    assert_eq!([db.price("TABLE one"), db.price("TABLE empty"), db.price("TABLE t")], [50.0, 0.0, 50.0]);
+    assert_eq!(
+        [db.price("TABLE one"), db.price("TABLE empty"), db.price("TABLE t")],
+        [50.0, 0.0, 50.0]
+    );
     db.fails("22023", "SELECT pricing.create_dataset('nothing', '{bare}', 1)");
 }
 

@@ -97,8 +97,10 @@ fn views_show_a_role_only_what_is_its_own_and_tables_nothing() {
         "join_tables",
         "join_edges",
     ];
-    let counts =
-        format!("SELECT {}", views.map(|view| format!("(SELECT count(*) FROM pricing.{view})")).join(", "));
+    let counts = format!(
+        "SELECT {}",
+        views.map(|view| format!("(SELECT count(*) FROM pricing.{view})")).join(", ")
+    );
     assert_eq!(buyer.value(&counts), "1|1|1|2|0|1|0|0|0|0|0|0|0|0|0");
     assert_eq!(seller.value(&counts), "1|0|0|1|1|0|1|0|1|0|0|0|0|0|0");
     assert_eq!(db.connect(&stranger).value(&counts), "0|0|0|0|0|0|0|0|0|0|0|0|0|0|0");
@@ -145,8 +147,10 @@ fn a_buyer_cannot_bring_code_of_their_own() {
         "lower(name)",
         "(TABLE wrapped)",
     ] {
-        let error = buyer
-            .fails("42501", &format!("SELECT pricing.buy({})", literal(&format!("SELECT {expr} FROM team"))));
+        let error = buyer.fails(
+            "42501",
+            &format!("SELECT pricing.buy({})", literal(&format!("SELECT {expr} FROM team"))),
+        );
         assert!(!error.message().contains("saw"), "{expr}: {error}");
     }
     // Nor do their objects take the place of those in generated statements.
@@ -221,7 +225,8 @@ fn no_value_reaches_a_buyer_through_an_error_a_notice_or_an_explanation() {
         for call in ["price_query", "quote", "explain_price", "buy"] {
             let outcome = buyer.try_rows(&format!("SELECT pricing.{call}({})", literal(query)));
             assert!(
-                !format!("{outcome:?}").contains("hush") && !format!("{outcome:?}").contains("XX000"),
+                !format!("{outcome:?}").contains("hush")
+                    && !format!("{outcome:?}").contains("XX000"),
                 "{query}: {outcome:?}"
             );
         }
@@ -232,7 +237,9 @@ fn no_value_reaches_a_buyer_through_an_error_a_notice_or_an_explanation() {
     assert!(!format!("{fatal:?}").contains("hush"), "{fatal:?}");
     let heard = heard.lock().unwrap().clone();
     assert!(!heard.is_empty() && !heard.contains("hush"));
-    assert!(db.fails("22P02", &price_of("SELECT secret::int FROM mine")).message().contains("hush"));
+    assert!(
+        db.fails("22P02", &price_of("SELECT secret::int FROM mine")).message().contains("hush")
+    );
     assert_eq!(
         buyer.value("SELECT item FROM pricing.explain_price('TABLE mine')"),
         "what the answer discloses"
@@ -244,7 +251,9 @@ fn row_level_security_is_never_bypassed_by_buying() {
     let mut db = Database::new("");
     let mut seller = seller(&mut db);
     let mut buyer = db.buyer("m", 100.0);
-    seller.run("ALTER TABLE mine ENABLE ROW LEVEL SECURITY; CREATE POLICY first ON mine USING (id = 1)");
+    seller.run(
+        "ALTER TABLE mine ENABLE ROW LEVEL SECURITY; CREATE POLICY first ON mine USING (id = 1)",
+    );
     buyer.fails("42501", "SELECT pricing.buy('TABLE mine')");
     assert_eq!(seller.price("TABLE mine"), 100.0);
     db.run(&format!("ALTER ROLE {} BYPASSRLS", buyer.value("SELECT current_user")));
@@ -298,5 +307,8 @@ fn names_and_values_stay_data() {
         name = literal(&role),
     ));
     let id = db.buy(query);
-    assert_eq!((db.balance(), db.answer(id)), (2.0, vec![r#"{"x\" FROM y; --":"$1 \\"}"#.to_owned()]));
+    assert_eq!(
+        (db.balance(), db.answer(id)),
+        (2.0, vec![r#"{"x\" FROM y; --":"$1 \\"}"#.to_owned()])
+    );
 }

@@ -27,7 +27,10 @@ fn a_query_costs_the_distinct_rows_behind_it() {
             "SELECT tid FROM test WHERE tid < 9 UNION SELECT val FROM test WHERE val < 20",
             "tid < 9 OR val < 20",
         ),
-        ("SELECT tid FROM test WHERE tid < 2 AND tid IN (SELECT val / 4 FROM test)", "tid < 2 OR val < 8"),
+        (
+            "SELECT tid FROM test WHERE tid < 2 AND tid IN (SELECT val / 4 FROM test)",
+            "tid < 2 OR val < 8",
+        ),
         ("SELECT max(val) FROM test WHERE tid > 50", "tid > 50"),
         ("SELECT val / 100 FROM test LIMIT 3", "tid < 3"),
         ("SELECT * FROM test ORDER BY tid DESC LIMIT 2 OFFSET 2", "tid IN (60, 61)"),
@@ -43,7 +46,10 @@ fn a_query_costs_the_distinct_rows_behind_it() {
         );
     }
     assert_eq!(
-        db.bundle_price(&["SELECT * FROM test WHERE tid < 2", "SELECT * FROM test WHERE tid IN (1, 2)"]),
+        db.bundle_price(&[
+            "SELECT * FROM test WHERE tid < 2",
+            "SELECT * FROM test WHERE tid IN (1, 2)"
+        ]),
         3.03
     );
     assert_eq!(
@@ -61,7 +67,10 @@ fn without_history_every_purchase_counts() {
     let mut buyer = db.buyer("d", 200.0);
     let purchase = [buyer.buy("TABLE test"), buyer.buy("TABLE test")][1];
     assert_eq!(
-        (buyer.balance(), buyer.number(&format!("SELECT count(*) FROM pricing.coupons({purchase})"))),
+        (
+            buyer.balance(),
+            buyer.number(&format!("SELECT count(*) FROM pricing.coupons({purchase})"))
+        ),
         (72.0, 0.0)
     );
     assert!(db.holds("NOT EXISTS (SELECT FROM pg_trigger WHERE tgname LIKE 'pricing_count%')"));
@@ -86,14 +95,25 @@ fn a_change_makes_a_row_chargeable_again_and_nothing_else_does() {
         buyer.buy("TABLE test");
         for (change, due) in [
             (
-                &format!("SET ROLE {writer}; UPDATE test SET val = val + 10 WHERE val < 3; RESET ROLE")[..],
+                &format!(
+                    "SET ROLE {writer}; UPDATE test SET val = val + 10 WHERE val < 3; RESET ROLE"
+                )[..],
                 2.0,
             ),
-            ("UPDATE test SET val = -val WHERE tid = '3'; UPDATE test SET val = -val WHERE tid = '3'", 1.0),
+            (
+                "UPDATE test SET val = -val WHERE tid = '3'; UPDATE test SET val = -val WHERE tid = '3'",
+                1.0,
+            ),
             ("DELETE FROM test WHERE tid = '4'; INSERT INTO test VALUES (NULL, '4', 4)", 1.0),
-            ("UPDATE test SET tid = '9' WHERE tid = '5'; INSERT INTO test VALUES (NULL, '5', 5)", 2.0),
+            (
+                "UPDATE test SET tid = '9' WHERE tid = '5'; INSERT INTO test VALUES (NULL, '5', 5)",
+                2.0,
+            ),
             ("INSERT INTO test VALUES (NULL, '6', 0) ON CONFLICT (tid) DO UPDATE SET val = 6", 1.0),
-            ("MERGE INTO test USING (SELECT) x ON tid = '7' WHEN MATCHED THEN UPDATE SET val = 70", 1.0),
+            (
+                "MERGE INTO test USING (SELECT) x ON tid = '7' WHEN MATCHED THEN UPDATE SET val = 70",
+                1.0,
+            ),
             (
                 "SET session_replication_role = replica; UPDATE test SET val = val WHERE tid = '8'; RESET session_replication_role",
                 1.0,
@@ -105,7 +125,10 @@ fn a_change_makes_a_row_chargeable_again_and_nothing_else_does() {
                 0.0,
             ),
             ("ALTER TABLE test ALTER val TYPE bigint USING val + 1", 9.0),
-            ("CREATE TEMP TABLE copy AS TABLE test; TRUNCATE test; INSERT INTO test TABLE copy", 9.0),
+            (
+                "CREATE TEMP TABLE copy AS TABLE test; TRUNCATE test; INSERT INTO test TABLE copy",
+                9.0,
+            ),
             ("ALTER TABLE test RENAME tid TO id; UPDATE test SET val = 1 WHERE id = '1'", 1.0),
         ] {
             db.run(change);

@@ -11,8 +11,11 @@ use crate::{assert_enough, seeds};
 /// Each table with its attributes and their columns. A database is one bit for each possible tuple.
 type Schema = [(&'static str, &'static [(&'static str, &'static [i32])])];
 
-const SCHEMA: &Schema =
-    &[("r", &[("a", &[1, 2, 3])]), ("s", &[("a", &[1, 2, 3]), ("b", &[2, 3])]), ("t", &[("b", &[1, 2, 3])])];
+const SCHEMA: &Schema = &[
+    ("r", &[("a", &[1, 2, 3])]),
+    ("s", &[("a", &[1, 2, 3]), ("b", &[2, 3])]),
+    ("t", &[("b", &[1, 2, 3])]),
+];
 
 const WIDE: &Schema =
     &[("w", &[("a", &[1, 2]), ("b", &[1, 2]), ("c", &[1, 2])]), ("r", &[("a", &[1, 2, 3])])];
@@ -118,7 +121,8 @@ impl Market {
     fn new(schema: &'static Schema, constraints: &str) -> Self {
         let mut market = Self { db: Database::new("SET jit = off"), schema, tuples: Vec::new() };
         for (index, (table, attributes)) in schema.iter().enumerate() {
-            let columns: Vec<String> = attributes.iter().map(|(name, _)| format!("{name} int")).collect();
+            let columns: Vec<String> =
+                attributes.iter().map(|(name, _)| format!("{name} int")).collect();
             market.db.run(&format!("CREATE TABLE {table} ({})", columns.join(", ")));
             let columns: Vec<&[i32]> = attributes.iter().map(|(_, column)| *column).collect();
             market.tuples.extend(product(&columns).into_iter().map(|tuple| (index, tuple)));
@@ -132,9 +136,9 @@ impl Market {
         );
         for (table, attributes) in schema {
             for (name, column) in *attributes {
-                market
-                    .db
-                    .run(&format!("SELECT pricing.set_domain('{table}', '{name}', ARRAY{column:?}::text[])"));
+                market.db.run(&format!(
+                    "SELECT pricing.set_domain('{table}', '{name}', ARRAY{column:?}::text[])"
+                ));
             }
         }
         market
@@ -143,7 +147,8 @@ impl Market {
     /// A table's rows in the database that the SQL expression `mask` stands for.
     fn rows(&self, table: usize, mask: &str) -> String {
         let own = self.tuples.iter().enumerate().filter(|(_, (owner, _))| *owner == table);
-        let rows: Vec<String> = own.map(|(bit, (_, tuple))| format!("({bit}, {})", list(tuple))).collect();
+        let rows: Vec<String> =
+            own.map(|(bit, (_, tuple))| format!("({bit}, {})", list(tuple))).collect();
         let names = list(&self.schema[table].1.iter().map(|(name, _)| name).collect::<Vec<_>>());
         format!(
             "SELECT {names} FROM (VALUES {}) v (place, {names}) WHERE {mask} >> place & 1 = 1",
@@ -175,8 +180,11 @@ impl Market {
     }
 
     fn covered(&self, table: usize, holds: impl Fn(&[i32]) -> bool) -> usize {
-        let own =
-            self.tuples.iter().enumerate().filter(|(_, (owner, tuple))| *owner == table && holds(tuple));
+        let own = self
+            .tuples
+            .iter()
+            .enumerate()
+            .filter(|(_, (owner, tuple))| *owner == table && holds(tuple));
         own.map(|(bit, _)| 1 << bit).sum()
     }
 
@@ -189,26 +197,33 @@ impl Market {
                 .filter(|_| are_all_priced || random.random_bool(0.7))
                 .map(|a| vec![a])
                 .collect();
-            if sets.is_empty() || attributes.len() > 1 && sets.len() == 1 && random.random_bool(0.3) {
+            if sets.is_empty() || attributes.len() > 1 && sets.len() == 1 && random.random_bool(0.3)
+            {
                 sets.push((0..attributes.len().min(2)).collect());
             }
             for set in sets {
                 let names = list(&set.iter().map(|a| attributes[*a].0).collect::<Vec<_>>());
                 let columns: Vec<&[i32]> = set.iter().map(|a| attributes[*a].1).collect();
-                let (split, way) =
-                    (random.random_range(2..=3), if set.len() > 1 { 3 } else { random.random_range(0..6) });
+                let (split, way) = (
+                    random.random_range(2..=3),
+                    if set.len() > 1 { 3 } else { random.random_range(0..6) },
+                );
                 let mut price = || random.random_range(1..=most);
                 let mut sell = |call: String, price: u32, holds: &dyn Fn(i32) -> bool| {
                     script += &format!("; SELECT pricing.{call}, {price})");
                     views.push((self.covered(index, |tuple| holds(tuple[set[0]])), price));
                 };
                 if way == 0 {
-                    sell(format!("set_range_price('{table}', '{names}', NULL, '{split}'"), price(), &|v| {
-                        v < split
-                    });
-                    sell(format!("set_range_price('{table}', '{names}', '{split}', '4'"), price(), &|v| {
-                        v >= split
-                    });
+                    sell(
+                        format!("set_range_price('{table}', '{names}', NULL, '{split}'"),
+                        price(),
+                        &|v| v < split,
+                    );
+                    sell(
+                        format!("set_range_price('{table}', '{names}', '{split}', '4'"),
+                        price(),
+                        &|v| v >= split,
+                    );
                     continue;
                 }
                 if way == 1 {
@@ -220,7 +235,9 @@ impl Market {
                     );
                 }
                 let uniform = price();
-                script += &format!("; SELECT pricing.set_view_price('{table}', '{{{names}}}', {uniform})");
+                script += &format!(
+                    "; SELECT pricing.set_view_price('{table}', '{{{names}}}', {uniform})"
+                );
                 for value in product(&columns) {
                     let own = if way > 2 { price() } else { uniform };
                     if own != uniform {
@@ -230,7 +247,9 @@ impl Market {
                         );
                     }
                     views.push((
-                        self.covered(index, |tuple| set.iter().map(|a| tuple[*a]).eq(value.iter().copied())),
+                        self.covered(index, |tuple| {
+                            set.iter().map(|a| tuple[*a]).eq(value.iter().copied())
+                        }),
                         own,
                     ));
                 }
@@ -282,11 +301,18 @@ fn arbitrage_price(
     is_valid: impl Fn(usize) -> bool,
 ) -> f64 {
     let determines = |covered: usize| {
-        let others =
-            (0..bundle[0].len()).filter(|other| other & covered == database & covered && is_valid(*other));
-        others.into_iter().all(|other| bundle.iter().all(|answers| answers[other] == answers[database]))
+        let others = (0..bundle[0].len())
+            .filter(|other| other & covered == database & covered && is_valid(*other));
+        others
+            .into_iter()
+            .all(|other| bundle.iter().all(|answers| answers[other] == answers[database]))
     };
-    covers.iter().find(|(_, covered)| determines(*covered)).expect("all views determine everything").0.into()
+    covers
+        .iter()
+        .find(|(_, covered)| determines(*covered))
+        .expect("all views determine everything")
+        .0
+        .into()
 }
 
 fn check_exactly(schema: &'static Schema, queries: &[&str]) {
@@ -295,7 +321,8 @@ fn check_exactly(schema: &'static Schema, queries: &[&str]) {
     let mut by_highs = 0;
     for seed in seeds(0..30) {
         let mut random = ChaCha8Rng::seed_from_u64(seed);
-        let (database, views) = (market.random_database(&mut random), market.set_prices(&mut random, false));
+        let (database, views) =
+            (market.random_database(&mut random), market.set_prices(&mut random, false));
         let covers = market.covers(&views);
         market.load(database);
         // Every other seed goes to HiGHS where a few cases would do.
@@ -307,8 +334,12 @@ fn check_exactly(schema: &'static Schema, queries: &[&str]) {
         }
         for _ in 0..10 {
             let picked = [0; 3].map(|_| random.random_range(0..queries.len()));
-            let price =
-                arbitrage_price(&covers, &picked.map(|index| &answers[index][..]), database, |_| true);
+            let price = arbitrage_price(
+                &covers,
+                &picked.map(|index| &answers[index][..]),
+                database,
+                |_| true,
+            );
             assert_eq!(
                 market.db.bundle_price(&picked.map(|index| queries[index])),
                 price,
@@ -335,7 +366,8 @@ fn what_is_no_union_of_joins_costs_at_least_its_arbitrage_price() {
     let answers: Vec<Vec<u32>> = BOUNDED.iter().map(|query| market.answers(query)).collect();
     for seed in seeds(0..30) {
         let mut random = ChaCha8Rng::seed_from_u64(seed);
-        let (database, views) = (market.random_database(&mut random), market.set_prices(&mut random, false));
+        let (database, views) =
+            (market.random_database(&mut random), market.set_prices(&mut random, false));
         market.load(database);
         let (covers, everything) =
             (market.covers(&views), market.db.bundle_price(&["TABLE r", "TABLE s", "TABLE t"]));
@@ -348,15 +380,18 @@ fn what_is_no_union_of_joins_costs_at_least_its_arbitrage_price() {
 
 #[test]
 fn a_key_gives_a_price_between_the_optimum_and_that_without_it() {
-    for (schema, queries, table, key, width) in
-        [(SCHEMA, QUERIES, 1, "s ADD UNIQUE (a)", 1), (WIDE, WIDE_QUERIES, 0, "w ADD UNIQUE (a, b)", 2)]
-    {
+    for (schema, queries, table, key, width) in [
+        (SCHEMA, QUERIES, 1, "s ADD UNIQUE (a)", 1),
+        (WIDE, WIDE_QUERIES, 0, "w ADD UNIQUE (a, b)", 2),
+    ] {
         let mut market = Market::new(schema, &format!("ALTER TABLE {key}"));
         let answers: Vec<Vec<u32>> = queries.iter().map(|query| market.answers(query)).collect();
         let own = market.tuples.iter().filter(|(owner, _)| *owner == table);
-        let rivals: Vec<usize> =
-            own.map(|(_, tuple)| market.covered(table, |other| other[..width] == tuple[..width])).collect();
-        let is_valid = |database: usize| rivals.iter().all(|rivals| (database & rivals).count_ones() <= 1);
+        let rivals: Vec<usize> = own
+            .map(|(_, tuple)| market.covered(table, |other| other[..width] == tuple[..width]))
+            .collect();
+        let is_valid =
+            |database: usize| rivals.iter().all(|rivals| (database & rivals).count_ones() <= 1);
         let mut discounts = 0;
         for seed in seeds(0..800 / queries.len() as u64) {
             let mut random = ChaCha8Rng::seed_from_u64(seed);
@@ -390,18 +425,22 @@ fn fair_shares_follow_the_best_cheapest_set_for_each_seller() {
         market.db.run(&format!("ALTER TABLE {table} OWNER TO {seller}"));
         market.db.sell_by("view", table, table, "");
         for (name, column) in *attributes {
-            market
-                .db
-                .run(&format!("SELECT pricing.set_domain('{table}', '{name}', ARRAY{column:?}::text[])"));
+            market.db.run(&format!(
+                "SELECT pricing.set_domain('{table}', '{name}', ARRAY{column:?}::text[])"
+            ));
         }
     }
-    let queries: Vec<&str> =
-        QUERIES.iter().copied().filter(|query| query.contains("JOIN t") || query.contains("r, ")).collect();
+    let queries: Vec<&str> = QUERIES
+        .iter()
+        .copied()
+        .filter(|query| query.contains("JOIN t") || query.contains("r, "))
+        .collect();
     let answers: Vec<Vec<u32>> = queries.iter().map(|query| market.answers(query)).collect();
     let mut by_highs = 0;
     for seed in seeds(0..16) {
         let mut random = ChaCha8Rng::seed_from_u64(seed);
-        let (database, views) = (market.random_database(&mut random), market.set_prices(&mut random, false));
+        let (database, views) =
+            (market.random_database(&mut random), market.set_prices(&mut random, false));
         let covers = market.covers(&views);
         market.load(database);
         market.db.run(&format!("SET pricing.force_shortcuts = {}", seed % 2 == 1));
@@ -417,23 +456,31 @@ fn fair_shares_follow_the_best_cheapest_set_for_each_seller() {
                 .collect();
             let best = |table: usize| {
                 let part = |covered: &usize| {
-                    covers.iter().find(|(_, c)| *c == covered & market.covered(table, |_| true)).unwrap().0
+                    covers
+                        .iter()
+                        .find(|(_, c)| *c == covered & market.covered(table, |_| true))
+                        .unwrap()
+                        .0
                 };
                 f64::from(cheapest.iter().map(part).max().unwrap())
             };
             let bests = [0, 1, 2].map(best);
             by_highs += usize::from(seed % 2 == 1 && market.db.uses_method(query, "highs"));
-            let shares =
-                market.db.lines(&format!("SELECT dataset, amount FROM pricing.revenue_shares($${query}$$)"));
+            let shares = market
+                .db
+                .lines(&format!("SELECT dataset, amount FROM pricing.revenue_shares($${query}$$)"));
             for (dataset, share) in shares.iter().map(|line| line.split_once('|').unwrap()) {
-                let due = price * bests["rst".find(dataset).unwrap()] / bests.iter().sum::<f64>().max(1.0);
+                let due = price * bests["rst".find(dataset).unwrap()]
+                    / bests.iter().sum::<f64>().max(1.0);
                 assert!(
                     (share.parse::<f64>().unwrap() - due).abs() < 2e-6,
                     "seed {seed}: {query}: {shares:?} {bests:?}"
                 );
             }
             assert!(
-                market.db.holds(&format!("sum(amount) = {price} FROM pricing.revenue_shares($${query}$$)"))
+                market.db.holds(&format!(
+                    "sum(amount) = {price} FROM pricing.revenue_shares($${query}$$)"
+                ))
             );
         }
     }
@@ -452,9 +499,9 @@ fn histories_lie_between_the_bundle_and_the_list_prices() {
         market.load(database);
         let sequence = [0; 4].map(|_| *QUERIES.choose(&mut random).unwrap());
         let [bundle, views, oblivious] = ["bundle", "views", "none"].map(|history| {
-            market
-                .db
-                .run(&format!("SELECT pricing.use_view_pricing('d', '{history}', reset_history => true)"));
+            market.db.run(&format!(
+                "SELECT pricing.use_view_pricing('d', '{history}', reset_history => true)"
+            ));
             let before = market.db.balance();
             for query in sequence {
                 let (due, balance) = (market.db.quote(query), market.db.balance());
@@ -482,8 +529,9 @@ fn the_check_lists_just_the_views_that_others_undercut() {
     for seed in seeds(0..30) {
         let views = market.set_prices(&mut ChaCha8Rng::seed_from_u64(seed), false);
         let covers = market.covers(&views);
-        let cheapest =
-            |tuples: usize| covers.iter().find(|(_, covered)| covered & tuples == tuples).unwrap().0;
+        let cheapest = |tuples: usize| {
+            covers.iter().find(|(_, covered)| covered & tuples == tuples).unwrap().0
+        };
         let mut expected: Vec<(u32, u32)> = views
             .iter()
             .filter(|(tuples, _)| *tuples != 0)
@@ -512,7 +560,8 @@ fn a_ceiling_is_never_below_the_price() {
     for seed in seeds(0..6) {
         let mut random = ChaCha8Rng::seed_from_u64(seed);
         market.set_prices(&mut random, false);
-        let ceilings: Vec<f64> = QUERIES.iter().chain(BOUNDED).map(|query| buyer.price(query)).collect();
+        let ceilings: Vec<f64> =
+            QUERIES.iter().chain(BOUNDED).map(|query| buyer.price(query)).collect();
         market.load(market.random_database(&mut random));
         for (query, ceiling) in QUERIES.iter().chain(BOUNDED).zip(ceilings) {
             assert!(

@@ -81,16 +81,22 @@ fn table_1() {
         assert_eq!(db.price("SELECT * FROM r JOIN s USING (a)"), full);
         assert_eq!(db.price("SELECT DISTINCT b FROM t JOIN s USING (a)"), projected);
     }
-    let explained =
-        "SELECT relation, item, amount FROM pricing.explain_price('SELECT * FROM r JOIN s USING (a)')";
-    assert_eq!(db.lines(explained), ["r|a = 'a1'|1.000000", "r|a = 'a2'|1.000000", "s|b = 'b'|0.500000"]);
+    let explained = "SELECT relation, item, amount FROM pricing.explain_price('SELECT * FROM r JOIN s USING (a)')";
+    assert_eq!(
+        db.lines(explained),
+        ["r|a = 'a1'|1.000000", "r|a = 'a2'|1.000000", "s|b = 'b'|0.500000"]
+    );
     // The views would tell a buyer the answer.
-    assert_eq!(db.buyer("d", 0.0).lines(explained), ["r|2 views on a|2.000000", "s|1 view on b|0.500000"]);
+    assert_eq!(
+        db.buyer("d", 0.0).lines(explained),
+        ["r|2 views on a|2.000000", "s|1 view on b|0.500000"]
+    );
 }
 
 #[test]
 fn example_4_2_a_key_lowers_the_price() {
-    let mut db = Database::new("CREATE TABLE r (x text, y text); INSERT INTO r VALUES ('a1', 'b1')");
+    let mut db =
+        Database::new("CREATE TABLE r (x text, y text); INSERT INTO r VALUES ('a1', 'b1')");
     db.sell_by("view", "d", "r", "");
     db.run("SELECT pricing.set_domain('r', 'y', '{b1,b2}'), pricing.set_view_price('r', '{x}', 10), pricing.set_view_price('r', '{y}', 3)");
     assert_eq!(db.price("TABLE r"), 6.0);
@@ -161,7 +167,11 @@ fn example_4_4_ranges_of_a_continuous_column() {
         // No few points can stand for this one.
         ("abs(t) < 1", 28.0),
     ] {
-        assert_eq!(db.price(&format!("SELECT * FROM temp WHERE {condition}")), price, "{condition}");
+        assert_eq!(
+            db.price(&format!("SELECT * FROM temp WHERE {condition}")),
+            price,
+            "{condition}"
+        );
     }
     assert_eq!(db.price("SELECT * FROM temp JOIN comfort USING (t)"), 2.5);
     assert_eq!(
@@ -218,20 +228,24 @@ fn a_changed_view_costs_its_update_price() {
     for history in ["views", "bundle"] {
         let mut db = words();
         db.run(&format!("SELECT pricing.use_view_pricing('d', '{history}'), pricing.set_view_price('uf', '{{w}}', 0.05, update_price => 0.02)"));
-        let (mut buyer, query) = (db.buyer("d", 1.0), "SELECT * FROM uf WHERE w IN ('rock', 'pop')");
+        let (mut buyer, query) =
+            (db.buyer("d", 1.0), "SELECT * FROM uf WHERE w IN ('rock', 'pop')");
         buyer.buy(query);
         db.run("UPDATE uf SET freq = freq; UPDATE uf SET freq = 1 WHERE w = 'sum'; ALTER TABLE uf RENAME genre TO kind");
         assert_eq!(buyer.quote(query), 0.0);
-        for change in
-            ["UPDATE uf SET freq = 2 WHERE w = 'rock'", "INSERT INTO uf VALUES ('pop', 'news', 1, 1)"]
-        {
+        for change in [
+            "UPDATE uf SET freq = 2 WHERE w = 'rock'",
+            "INSERT INTO uf VALUES ('pop', 'news', 1, 1)",
+        ] {
             db.run(change);
             assert_eq!(buyer.quote(query), 0.02, "{history}: {change}");
             buyer.buy(query);
             assert_eq!(buyer.quote(query), 0.0);
         }
         db.fails("55000", "SELECT pricing.use_view_pricing('d', 'none')");
-        db.run(&format!("SELECT pricing.use_view_pricing('d', '{history}'), pricing.refresh_dataset('d')"));
+        db.run(&format!(
+            "SELECT pricing.use_view_pricing('d', '{history}'), pricing.refresh_dataset('d')"
+        ));
         assert_eq!([buyer.quote(query), buyer.balance()], [0.0, 0.86]);
     }
 }
@@ -282,14 +296,20 @@ fn prices_come_in_bulk_and_bad_ones_change_nothing() {
 fn a_missing_price_or_a_stray_value_is_a_clear_error() {
     let mut db = words();
     db.run("SELECT pricing.drop_view_prices('en_fr', '{en}')");
-    assert_eq!(db.fails("55000", &price_of("TABLE en_fr")).message(), "public.en_fr has no view prices");
+    assert_eq!(
+        db.fails("55000", &price_of("TABLE en_fr")).message(),
+        "public.en_fr has no view prices"
+    );
     db.run("SELECT pricing.set_view_price('en_fr', '{en}', 2, '{hand}')");
     assert_eq!(db.price("SELECT * FROM en_fr WHERE en = 'hand'"), 2.0);
     assert_eq!(db.price("SELECT EXISTS (TABLE en_fr)"), 2.0);
     db.fails("55000", &price_of("SELECT DISTINCT fr FROM en_fr"));
     db.run("INSERT INTO en_de VALUES ('secret', 'geheim')");
     let error = db.fails("55000", &price_of("TABLE en_de"));
-    assert_eq!(error.message(), r#"column "en" of public.en_de has a value outside its declared domain"#);
+    assert_eq!(
+        error.message(),
+        r#"column "en" of public.en_de has a value outside its declared domain"#
+    );
     db.run("ALTER TABLE en_de DROP en");
     assert_eq!(db.price("TABLE en_de"), 0.08);
 }
@@ -366,7 +386,8 @@ fn a_hard_problem_ends_in_its_bounds_or_in_a_cancel() {
         let (mut db, call) = hard_problem(vertices, edges);
         db.run("SET pricing.solver_time_limit = 500");
         let error = db.fails("54000", &call);
-        let bounds: Vec<f64> = error.message().split(' ').filter_map(|word| word.parse().ok()).collect();
+        let bounds: Vec<f64> =
+            error.message().split(' ').filter_map(|word| word.parse().ok()).collect();
         assert!(bounds[0] <= bounds[1] && bounds[1] <= vertices as f64 + 1.0, "{error}");
         db.run("RESET pricing.solver_time_limit; SET statement_timeout = 700");
         db.fails("57014", &call);
@@ -425,7 +446,9 @@ fn two_bundles(prices: [u32; 2]) -> (Database, pg_test::Session) {
     let mut db = Database::new("");
     for (table, price) in ["a", "b"].into_iter().zip(prices) {
         let seller = db.role("seller");
-        db.run(&format!("CREATE TABLE {table} AS SELECT 1 AS x; ALTER TABLE {table} OWNER TO {seller}"));
+        db.run(&format!(
+            "CREATE TABLE {table} AS SELECT 1 AS x; ALTER TABLE {table} OWNER TO {seller}"
+        ));
         db.sell_by("view", table, table, ", 'bundle'");
         db.run(&format!("SELECT pricing.set_view_price('{table}', '{{x}}', {price})"));
     }
@@ -438,23 +461,31 @@ fn two_bundles(prices: [u32; 2]) -> (Database, pg_test::Session) {
 fn bundles_at_two_datasets_spend_no_payment_twice_and_pay_the_right_seller() {
     const REVENUE: &str = "SELECT amount::int FROM pricing.revenue ORDER BY dataset";
     let (mut db, mut buyer) = two_bundles([10, 10]);
-    ["TABLE a UNION TABLE b", "TABLE a", "TABLE b"].into_iter().for_each(|query| _ = buyer.buy(query));
+    ["TABLE a UNION TABLE b", "TABLE a", "TABLE b"]
+        .into_iter()
+        .for_each(|query| _ = buyer.buy(query));
     assert_eq!(buyer.balance(), 980.0);
     assert!(db.holds(BOOKS_BALANCE));
     let (mut db, mut buyer) = two_bundles([90, 10]);
-    ["TABLE a", "SELECT * FROM a JOIN b USING (x)"].into_iter().for_each(|query| _ = buyer.buy(query));
+    ["TABLE a", "SELECT * FROM a JOIN b USING (x)"]
+        .into_iter()
+        .for_each(|query| _ = buyer.buy(query));
     assert_eq!(db.lines(REVENUE), ["90", "10"]);
 }
 
 #[test]
 fn a_ceiling_gives_nothing_away() {
-    let mut db =
-        Database::new("CREATE TABLE t (k varchar); CREATE TABLE u AS SELECT generate_series(1, 9) AS k");
+    let mut db = Database::new(
+        "CREATE TABLE t (k varchar); CREATE TABLE u AS SELECT generate_series(1, 9) AS k",
+    );
     db.sell_by("view", "d", "t,u", "");
     db.run("SELECT pricing.set_view_price('t', '{k}', 10), pricing.set_view_price('u', '{k}', 1, '{1}');
             SELECT pricing.alter_dataset('d', quotes => 'ceiling'); INSERT INTO t VALUES ('a'), ('a '), ('a  '), ('b')");
     let mut buyer = db.buyer("d", 100.0);
-    assert_eq!([buyer.quote("TABLE t"), buyer.quote("SELECT * FROM t WHERE k = 'a'")], [40.0, 10.0]);
+    assert_eq!(
+        [buyer.quote("TABLE t"), buyer.quote("SELECT * FROM t WHERE k = 'a'")],
+        [40.0, 10.0]
+    );
     buyer.buy("SELECT * FROM t WHERE k = 'a'::bpchar");
     assert_eq!(buyer.balance(), 70.0);
     let unpriced = buyer.buy("TABLE u");

@@ -60,8 +60,9 @@ fn is_named(vertices: &[Vertex], column: &VertexColumn, parts: &[String]) -> boo
 /// Lists the columns whose names are nearest to the one `wanted`.
 fn not_found(vertices: &[Vertex], name: &str, wanted: &str) -> Error {
     let wanted = wanted.to_lowercase();
-    let distance =
-        |own: &VertexColumn| strsim::levenshtein(&own.attribute(vertices).name.to_lowercase(), &wanted);
+    let distance = |own: &VertexColumn| {
+        strsim::levenshtein(&own.attribute(vertices).name.to_lowercase(), &wanted)
+    };
     let nearest = all_columns(vertices).sorted_by_cached_key(distance).collect_vec();
     SqlState::InvalidArgument
         .error(format!("attribute \"{name}\" is in none of the tables searched"))

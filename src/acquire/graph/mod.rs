@@ -34,8 +34,11 @@ pub struct JoinGraph<'a> {
 impl<'a> JoinGraph<'a> {
     pub fn new(request: &Request, datasets: &'a [(Dataset, Terms)]) -> Result<Self> {
         let vertices = vertices(request, datasets)?;
-        let suppliers: Vec<Vec<VertexColumn>> =
-            request.attributes.iter().map(|name| attributes::resolve(&vertices, name)).try_collect()?;
+        let suppliers: Vec<Vec<VertexColumn>> = request
+            .attributes
+            .iter()
+            .map(|name| attributes::resolve(&vertices, name))
+            .try_collect()?;
         if let Some((a, b)) = (0..suppliers.len())
             .tuple_combinations()
             .find(|(a, b)| suppliers[*a].iter().any(|supplier| suppliers[*b].contains(supplier)))
@@ -111,19 +114,24 @@ impl<'a> JoinGraph<'a> {
         };
         for parent in 0..=target.joins.len() {
             for (child, edge) in self.adjacent(tree.vertices[parent]) {
-                if let Some(links) = target.joins.get(&edge).filter(|_| !tree.edges.contains(&edge)) {
+                if let Some(links) = target.joins.get(&edge).filter(|_| !tree.edges.contains(&edge))
+                {
                     let mut columns = self.join_columns(edge, links);
                     if self.edges[edge].ends[0] == child {
                         columns.reverse();
                     }
-                    tree.conditions.push(Condition { tables: [parent, tree.vertices.len()], columns });
+                    tree.conditions
+                        .push(Condition { tables: [parent, tree.vertices.len()], columns });
                     tree.vertices.push(child);
                     tree.edges.push(edge);
                 }
             }
         }
         let table = |supplier: &VertexColumn| {
-            tree.vertices.iter().position(|vertex| *vertex == supplier.vertex).expect("the tree is connected")
+            tree.vertices
+                .iter()
+                .position(|vertex| *vertex == supplier.vertex)
+                .expect("the tree is connected")
         };
         tree.attributes = target
             .suppliers
@@ -137,9 +145,8 @@ impl<'a> JoinGraph<'a> {
 fn vertices<'a>(request: &Request, datasets: &'a [(Dataset, Terms)]) -> Result<Vec<Vertex<'a>>> {
     let caller = Role::current();
     let own = request.own_tables.iter().unique().map(|oid| match Table::open(*oid) {
-        None => {
-            Err(SqlState::InvalidArgument.error(format!("relation with OID {} does not exist", oid.to_u32())))
-        }
+        None => Err(SqlState::InvalidArgument
+            .error(format!("relation with OID {} does not exist", oid.to_u32()))),
         Some(table) if !caller.can_select(table.oid) => {
             Err(SqlState::NotAllowed.error(format!("permission denied for {table}")))
         }
@@ -153,27 +160,34 @@ fn vertices<'a>(request: &Request, datasets: &'a [(Dataset, Terms)]) -> Result<V
             && ![caller, table.owner].iter().any(|role| role.is_under_row_security(table.oid))
     };
     let tables_on_sale = tables_on_sale.filter(|on_sale| {
-        !request.own_tables.contains(&on_sale.member.table.oid) && can_be_bought(&on_sale.member.table)
+        !request.own_tables.contains(&on_sale.member.table.oid)
+            && can_be_bought(&on_sale.member.table)
     });
-    own.chain(tables_on_sale.map(|on_sale| Ok(Vertex::new(on_sale.member.table.clone(), Some(on_sale)))))
-        .collect()
+    own.chain(
+        tables_on_sale.map(|on_sale| Ok(Vertex::new(on_sale.member.table.clone(), Some(on_sale)))),
+    )
+    .collect()
 }
 
 fn edges(vertices: &[Vertex]) -> Vec<Edge> {
     let (stated, own_terms) = (join_graph::stated_links(), Terms::default());
-    let members = vertices.iter().filter_map(|vertex| Some(vertex.on_sale?.member.id)).collect_vec();
+    let members =
+        vertices.iter().filter_map(|vertex| Some(vertex.on_sale?.member.id)).collect_vec();
     let stored = join_graph::edges(&members).into_iter().flat_map(|(link, informativeness)| {
         [(link.clone(), informativeness), (link.reversed(), informativeness)]
     });
     let stored = stored.into_group_map_by(|(link, _): &(Link, f64)| link.tables);
     let edge = |(a, b): (usize, usize)| {
         let tables = [&*vertices[a].table, &*vertices[b].table];
-        let terms = [a, b].map(|vertex| vertices[vertex].on_sale.map_or(&own_terms, |on_sale| on_sale.terms));
+        let terms = [a, b]
+            .map(|vertex| vertices[vertex].on_sale.map_or(&own_terms, |on_sale| on_sale.terms));
         let links = match vertices[a].is_own() {
             true => {
                 // A column that the seller has added since the build has no sample.
-                let sampled = vertices[b].on_sale.map(|on_sale| join_graph::sampled_columns(on_sale.member));
-                let is_sampled = |column: &usize| sampled.as_ref().is_none_or(|all| all.contains(column));
+                let sampled =
+                    vertices[b].on_sale.map(|on_sale| join_graph::sampled_columns(on_sale.member));
+                let is_sampled =
+                    |column: &usize| sampled.as_ref().is_none_or(|all| all.contains(column));
                 let links = links::between(tables, &stated)
                     .into_iter()
                     .map(|link| EdgeLink { columns: link.columns, informativeness: None });

@@ -26,8 +26,9 @@ pub fn useful_vertices(
     }
     // A walk from several vertices starts at one more, which stands for them all.
     let root = count;
-    let onward =
-        |starts: &[usize], vertex: usize| adjacent.get(vertex).map_or(starts, Vec::as_slice).to_vec();
+    let onward = |starts: &[usize], vertex: usize| {
+        adjacent.get(vertex).map_or(starts, Vec::as_slice).to_vec()
+    };
     let supplying = suppliers
         .iter()
         .map(|suppliers| suppliers.iter().map(|supplier| supplier.vertex).collect_vec())
@@ -35,9 +36,11 @@ pub fn useful_vertices(
     let paths_from = |starts: &[usize]| {
         dijkstra_all(&root, |vertex| onward(starts, *vertex).into_iter().map(|next| (next, 1)))
     };
-    let (paths, all) = (supplying.iter().map(|starts| paths_from(starts)).collect_vec(), supplying.concat());
+    let (paths, all) =
+        (supplying.iter().map(|starts| paths_from(starts)).collect_vec(), supplying.concat());
     let is_near = |vertex: &usize| {
-        let lengths: Option<Vec<usize>> = paths.iter().map(|paths| Some(paths.get(vertex)?.1)).collect();
+        let lengths: Option<Vec<usize>> =
+            paths.iter().map(|paths| Some(paths.get(vertex)?.1)).collect();
         lengths.is_some_and(|lengths| is_within_reach(lengths, max_tables))
     };
     let mut useful = (0..count).filter(is_near).collect_vec();
@@ -47,7 +50,10 @@ pub fn useful_vertices(
     for bottleneck in parents.filter(|parent| *parent != root).unique() {
         check_interrupts();
         let around =
-            bfs_reach(root, |vertex| if *vertex == bottleneck { Vec::new() } else { onward(&all, *vertex) });
+            bfs_reach(
+                root,
+                |vertex| if *vertex == bottleneck { Vec::new() } else { onward(&all, *vertex) },
+            );
         let around = around.sorted().collect_vec();
         useful.retain(|vertex| around.binary_search(vertex).is_ok());
     }

@@ -38,9 +38,13 @@ pub struct TableColumn {
 impl JoinTree {
     /// The columns to buy of a table, ascending.
     pub fn projection(&self, table: usize) -> Vec<usize> {
-        let sides =
-            self.conditions.iter().flat_map(|condition| condition.tables.iter().zip(&condition.columns));
-        let joined = sides.filter(|(end, _)| **end == table).flat_map(|(_, columns)| columns.iter().copied());
+        let sides = self
+            .conditions
+            .iter()
+            .flat_map(|condition| condition.tables.iter().zip(&condition.columns));
+        let joined = sides
+            .filter(|(end, _)| **end == table)
+            .flat_map(|(_, columns)| columns.iter().copied());
         joined.chain(self.supplied(table)).sorted().dedup().collect()
     }
 
@@ -56,9 +60,9 @@ impl JoinTree {
         for table in 0..self.vertices.len() {
             for column in self.projection(table) {
                 let mut equal = design::equal_keys(&self.conditions, table, &[column]).into_iter();
-                if !equal
-                    .any(|key| columns.contains(&TableColumn { table: key.table, column: key.columns[0] }))
-                {
+                if !equal.any(|key| {
+                    columns.contains(&TableColumn { table: key.table, column: key.columns[0] })
+                }) {
                     columns.push(TableColumn { table, column });
                 }
             }

@@ -41,7 +41,10 @@ impl Condition {
             Some(self.columns[1 - side][self.columns[side].iter().position(|c| c == column)?])
         };
         let columns: Vec<usize> = key.columns.iter().map(other).collect::<Option<_>>()?;
-        Some(TableKey { table: self.tables[1 - side], columns: columns.into_iter().sorted().collect() })
+        Some(TableKey {
+            table: self.tables[1 - side],
+            columns: columns.into_iter().sorted().collect(),
+        })
     }
 }
 
@@ -90,25 +93,32 @@ pub fn steps(samples: &[&Sample], conditions: &[Condition]) -> Vec<Step> {
             // rows or none.
             let common = || strata.iter().map(|key| samples[key.table].common_keys(&key.columns));
             if strata.len() > 1
-                && common().tuple_combinations().any(|(a, b)| a.keys().any(|key| b.contains_key(key)))
+                && common()
+                    .tuple_combinations()
+                    .any(|(a, b)| a.keys().any(|key| b.contains_key(key)))
             {
                 strata.truncate(1);
             }
             Step { rate: strata.iter().map(|key| rate(key.table)).fold(1.0, f64::min), strata }
         };
-        let gain = |step: &Step| step.rate / step.strata.iter().map(|key| rate(key.table)).product::<f64>();
-        let keys =
-            open.iter().flat_map(|table| samples[*table].layout.strata.iter().map(|key| (*table, key)));
-        let best =
-            keys.map(shared).filter(|step| step.strata.len() > 1).max_by(|a, b| gain(a).total_cmp(&gain(b)));
+        let gain = |step: &Step| {
+            step.rate / step.strata.iter().map(|key| rate(key.table)).product::<f64>()
+        };
+        let keys = open
+            .iter()
+            .flat_map(|table| samples[*table].layout.strata.iter().map(|key| (*table, key)));
+        let best = keys
+            .map(shared)
+            .filter(|step| step.strata.len() > 1)
+            .max_by(|a, b| gain(a).total_cmp(&gain(b)));
         let Some(best) = best else { break };
         open.retain(|table| best.key_of(*table).is_none());
         steps.push(best);
     }
-    steps.extend(
-        open.into_iter()
-            .map(|table| Step { rate: rate(table), strata: vec![TableKey { table, columns: Vec::new() }] }),
-    );
+    steps.extend(open.into_iter().map(|table| Step {
+        rate: rate(table),
+        strata: vec![TableKey { table, columns: Vec::new() }],
+    }));
     steps
 }
 
@@ -118,7 +128,8 @@ pub fn hangs_on_one_key(samples: &[&Sample], conditions: &[Condition]) -> bool {
     /// The standard error that one key may cause, as a share of the join's size.
     const MOST_ERROR: f64 = 0.05;
     conditions.iter().cartesian_product([[0, 1], [1, 0]]).any(|(condition, [many, few])| {
-        let common = |side: usize| samples[condition.tables[side]].common_keys(&condition.columns[side]);
+        let common =
+            |side: usize| samples[condition.tables[side]].common_keys(&condition.columns[side]);
         let rate = samples[condition.tables[few]].layout.rate;
         let swings = |(key, share): (&u64, &f64)| {
             share * (1.0 / rate - 1.0).sqrt() > MOST_ERROR && !common(few).contains_key(key)
@@ -191,7 +202,10 @@ pub fn informativeness(samples: [&Sample; 2], columns: &[Vec<usize>; 2]) -> f64 
             without_key.for_each(|row| add(row, sample.layout.rate));
         }
     }
-    outer_join_informativeness(counts, if parts[0].key.is_empty() { 1.0 } else { 1.0 / parts[0].rate })
+    outer_join_informativeness(
+        counts,
+        if parts[0].key.is_empty() { 1.0 } else { 1.0 / parts[0].rate },
+    )
 }
 
 /// `counts` has each key's rows on the two sides. A key without a NULL stands for `keys_each`.

@@ -41,7 +41,11 @@ pub fn rate_for(table_rows: i64, rate: f64, min_rows: i32) -> f64 {
 
 /// The keys worth a stratum, given the columns of a table's links, the most important first.
 pub fn strata_keys<'a>(columns: impl Iterator<Item = &'a Vec<usize>>) -> Vec<Vec<usize>> {
-    columns.map(|key| key.iter().copied().sorted().collect_vec()).unique().take(MOST_STRATA).collect()
+    columns
+        .map(|key| key.iter().copied().sorted().collect_vec())
+        .unique()
+        .take(MOST_STRATA)
+        .collect()
 }
 
 fn row_hash(seed: u64, table: u64, row: u64) -> u64 {
@@ -78,13 +82,15 @@ impl Draw<'_> {
     ) -> Result<Sample> {
         let (expected, width) = (self.rate * table_rows as f64, self.columns.len());
         check_size(expected * width as f64)?;
-        let place = |column: &usize| self.columns.iter().position(|c| c == column).expect("keys are read");
+        let place =
+            |column: &usize| self.columns.iter().position(|c| c == column).expect("keys are read");
         let keys = if self.rate < 1.0 { &self.keys[..] } else { &[] };
         let mut strata: Vec<Stratum> = keys
             .iter()
             .map(|key| Stratum { places: key.iter().map(place).collect(), ..Stratum::default() })
             .collect();
-        let types: Vec<_> = self.columns.iter().map(|column| self.table.attributes[*column].ty).collect();
+        let types: Vec<_> =
+            self.columns.iter().map(|column| self.table.attributes[*column].ty).collect();
         let is_quantity: Vec<bool> =
             self.columns.iter().map(|column| self.quantities.contains(column)).collect();
         let mut values = vec![Values::default(); width];
@@ -93,7 +99,8 @@ impl Draw<'_> {
         let mut visit = |row: Row| {
             ordinal += 1;
             let code = |place: usize| types[place].code(row.cell(place));
-            let mut reason = u64::from(is_below(row_hash(self.seed, self.salt, ordinal), self.rate));
+            let mut reason =
+                u64::from(is_below(row_hash(self.seed, self.salt, ordinal), self.rate));
             for (bit, stratum) in
                 (1..).zip(&mut strata).filter(|(_, stratum)| !stratum.is_too_large(expected))
             {
@@ -119,20 +126,29 @@ impl Draw<'_> {
             &[(c"max_parallel_workers_per_gather", c"0"), (c"synchronize_seqscans", c"off")],
             || scan(&mut visit),
         )?;
-        let is_usable =
-            |stratum: &Stratum| stratum.keys.len() == FEWEST_KEYS && !stratum.is_too_large(expected);
+        let is_usable = |stratum: &Stratum| {
+            stratum.keys.len() == FEWEST_KEYS && !stratum.is_too_large(expected)
+        };
         let kept = strata.iter().positions(is_usable).collect_vec();
         Ok(self.assemble(table_rows, values, &reasons, &kept))
     }
 
     /// Puts the rows that were drawn one by one first, and drops those that are in none of the
     /// `kept` strata either.
-    fn assemble(&self, table_rows: i64, values: Vec<Values>, reasons: &[u64], kept: &[usize]) -> Sample {
+    fn assemble(
+        &self,
+        table_rows: i64,
+        values: Vec<Values>,
+        reasons: &[u64],
+        kept: &[usize],
+    ) -> Sample {
         let wanted: u64 = kept.iter().map(|index| 2 << index).sum();
-        let mut order: Vec<usize> = (0..reasons.len()).filter(|row| reasons[*row] & DRAWN != 0).collect();
+        let mut order: Vec<usize> =
+            (0..reasons.len()).filter(|row| reasons[*row] & DRAWN != 0).collect();
         let drawn = order.len();
         order.extend(
-            (0..reasons.len()).filter(|row| reasons[*row] & DRAWN == 0 && reasons[*row] & wanted != 0),
+            (0..reasons.len())
+                .filter(|row| reasons[*row] & DRAWN == 0 && reasons[*row] & wanted != 0),
         );
         let reordered = |Values { codes, numbers }: Values| {
             check_interrupts();

@@ -72,7 +72,10 @@ impl Groups {
     fn of(&self, key: u32) -> &[GroupRow] {
         match key {
             UNMATCHED => &[],
-            _ => &self.rows[self.starts[key as usize] as usize..self.starts[key as usize + 1] as usize],
+            _ => {
+                &self.rows
+                    [self.starts[key as usize] as usize..self.starts[key as usize + 1] as usize]
+            }
         }
     }
 
@@ -109,7 +112,9 @@ impl<'a> Join<'a> {
         for (table, Input { rows, parent }) in inputs.iter().enumerate().rev() {
             check_interrupts();
             let key = |row: u32| {
-                parent.as_ref().map_or(0, |parent| parent.keys.of_rows[1 - parent.side][row as usize])
+                parent
+                    .as_ref()
+                    .map_or(0, |parent| parent.keys.of_rows[1 - parent.side][row as usize])
             };
             let mut joining = Vec::with_capacity(rows.len());
             for &row in rows.iter().filter(|row| key(**row) != UNMATCHED) {
@@ -119,9 +124,11 @@ impl<'a> Join<'a> {
                     joining.push(GroupRow { row, results });
                 }
             }
-            groups[table] = Groups::new(joining, parent.as_ref().map_or(1, |parent| parent.keys.count), key)?;
+            groups[table] =
+                Groups::new(joining, parent.as_ref().map_or(1, |parent| parent.keys.count), key)?;
             if let Some(parent) = parent {
-                children[parent.table].push(Child { table, keys: &parent.keys.of_rows[parent.side] });
+                children[parent.table]
+                    .push(Child { table, keys: &parent.keys.of_rows[parent.side] });
             }
         }
         Some(Self { children, groups })
@@ -142,7 +149,8 @@ impl<'a> Join<'a> {
                 let group = self.groups[table].of(key);
                 let place = group.partition_point(|own| own.results <= number);
                 let row = group[place].row;
-                let mut rest = number - place.checked_sub(1).map_or(0, |before| group[before].results);
+                let mut rest =
+                    number - place.checked_sub(1).map_or(0, |before| group[before].results);
                 for child in &self.children[table] {
                     let key = child.keys[row as usize];
                     let results = self.groups[child.table].results(key);
@@ -158,7 +166,11 @@ impl<'a> Join<'a> {
 
     /// How many results have each sum of their rows' `codes`, leaving out those with a row that has
     /// none. It passes counts up the tree, and gives up after `work` steps.
-    pub fn tally(&self, codes: impl Fn(usize, u32) -> Option<[u64; 2]>, mut work: usize) -> Option<Counts> {
+    pub fn tally(
+        &self,
+        codes: impl Fn(usize, u32) -> Option<[u64; 2]>,
+        mut work: usize,
+    ) -> Option<Counts> {
         let mut tallies: Vec<Vec<Counts>> = vec![Vec::new(); self.groups.len()];
         let mut sums: FxHashMap<[u64; 2], f64> = FxHashMap::default();
         for (table, groups) in self.groups.iter().enumerate().rev() {
@@ -173,10 +185,14 @@ impl<'a> Join<'a> {
                         work = work.checked_sub(partial.len() * below.len())?;
                         let pairs = itertools::iproduct!(&partial, below);
                         partial = pairs
-                            .map(|((a, m), (b, n))| ([0, 1].map(|i| a[i].wrapping_add(b[i])), m * n))
+                            .map(|((a, m), (b, n))| {
+                                ([0, 1].map(|i| a[i].wrapping_add(b[i])), m * n)
+                            })
                             .collect();
                     }
-                    partial.into_iter().for_each(|(sum, count)| *sums.entry(sum).or_default() += count);
+                    partial
+                        .into_iter()
+                        .for_each(|(sum, count)| *sums.entry(sum).or_default() += count);
                 }
                 tallies[table].push(std::mem::take(&mut sums).into_iter().collect());
             }

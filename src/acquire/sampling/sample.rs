@@ -34,7 +34,9 @@ pub struct Sample {
 /// The same for any order of the key's columns. Each NULL would be a key of its own, so it has
 /// none.
 pub(super) fn key_hash(seed: u64, mut codes: impl Iterator<Item = Code>) -> Option<u64> {
-    codes.try_fold(mix(seed), |sum, code| (code != NULL).then(|| sum.wrapping_add(mix(code)))).map(mix)
+    codes
+        .try_fold(mix(seed), |sum, code| (code != NULL).then(|| sum.wrapping_add(mix(code))))
+        .map(mix)
 }
 
 pub(super) fn is_below(hash: u64, rate: f64) -> bool {
@@ -47,12 +49,18 @@ impl Sample {
     }
 
     /// Some columns of the sample that the catalog keeps.
-    pub fn load(member: &Member, terms: &Terms, columns: &[usize], quantities: &[usize]) -> Result<Self> {
-        let (layout, columns) = join_graph::load_sample(member, columns, quantities).ok_or_else(|| {
-            SqlState::WrongState
-                .error(format!("the join graph is older than the columns of {}", member.table))
-                .hint("Its seller can bring it up to date with pricing.build_join_graph.")
-        })?;
+    pub fn load(
+        member: &Member,
+        terms: &Terms,
+        columns: &[usize],
+        quantities: &[usize],
+    ) -> Result<Self> {
+        let (layout, columns) =
+            join_graph::load_sample(member, columns, quantities).ok_or_else(|| {
+                SqlState::WrongState
+                    .error(format!("the join graph is older than the columns of {}", member.table))
+                    .hint("Its seller can bring it up to date with pricing.build_join_graph.")
+            })?;
         Ok(Self::new(layout, terms.seed as u64, columns))
     }
 
@@ -77,11 +85,14 @@ impl Sample {
             let (columns, drawn) =
                 (key.iter().map(|column| self.codes(*column)).collect_vec(), self.layout.drawn);
             let mut counts: FxHashMap<u64, usize> = FxHashMap::default();
-            for hash in (0..drawn).filter_map(|row| key_hash(0, columns.iter().map(|codes| codes[row]))) {
+            for hash in
+                (0..drawn).filter_map(|row| key_hash(0, columns.iter().map(|codes| codes[row])))
+            {
                 *counts.entry(hash).or_default() += 1;
             }
             let (keys, rows) = (counts.len(), counts.values().sum::<usize>());
-            let common = counts.into_iter().filter(|(_, count)| count * keys >= COMMON_KEY_FACTOR * rows);
+            let common =
+                counts.into_iter().filter(|(_, count)| count * keys >= COMMON_KEY_FACTOR * rows);
             Rc::new(common.map(|(hash, count)| (hash, count as f64 / drawn as f64)).collect())
         };
         self.common_keys.borrow_mut().entry(key.to_vec()).or_insert_with(count).clone()

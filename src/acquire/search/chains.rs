@@ -46,8 +46,8 @@ impl Search<'_, '_> {
             self.tighten(steps / STEPS_PER_TIGHTENING)?;
             let mut heads = self.best_of_distinct_trees(chains)?;
             heads.extend(starts.choose_multiple(&mut self.random, chains - heads.len()).cloned());
-            let length =
-                (steps.saturating_sub(self.steps) / (CHAINS.len() - stage)).div_ceil(heads.len().max(1));
+            let length = (steps.saturating_sub(self.steps) / (CHAINS.len() - stage))
+                .div_ceil(heads.len().max(1));
             heads.into_iter().try_for_each(|head| self.walk(head, length, 1 << stage, &weights))?;
         }
         Ok(())
@@ -55,10 +55,12 @@ impl Search<'_, '_> {
 
     /// One for each edge.
     fn lightest_links(&mut self) -> Result<Vec<LightestLink>> {
-        let mut lightest = vec![LightestLink { link: 0, weight: f64::INFINITY }; self.graph.edges.len()];
+        let mut lightest =
+            vec![LightestLink { link: 0, weight: f64::INFINITY }; self.graph.edges.len()];
         for (edge, found) in self.graph.edges.iter().enumerate() {
             for (link, stored) in found.links.iter().map(|link| link.informativeness).enumerate() {
-                let weight = stored.map_or_else(|| self.estimator.informativeness(edge, &[link]), Ok)?;
+                let weight =
+                    stored.map_or_else(|| self.estimator.informativeness(edge, &[link]), Ok)?;
                 if weight < lightest[edge].weight {
                     lightest[edge] = LightestLink { link, weight };
                 }
@@ -87,22 +89,37 @@ impl Search<'_, '_> {
         let mut tighter = Vec::new();
         for Ranked { target, .. } in self.ranked()? {
             for (edge, chosen) in &target.joins {
-                for link in (0..self.graph.edges[*edge].links.len()).filter(|link| !chosen.contains(link)) {
+                for link in
+                    (0..self.graph.edges[*edge].links.len()).filter(|link| !chosen.contains(link))
+                {
                     let mut proposal = target.clone();
-                    proposal.joins.insert(*edge, chosen.iter().copied().chain([link]).sorted().collect());
-                    tighter.extend(Some(proposal).filter(|proposal| !self.seen.contains_key(proposal)));
+                    proposal
+                        .joins
+                        .insert(*edge, chosen.iter().copied().chain([link]).sorted().collect());
+                    tighter.extend(
+                        Some(proposal).filter(|proposal| !self.seen.contains_key(proposal)),
+                    );
                 }
             }
             if tighter.len() >= count {
                 break;
             }
         }
-        tighter.iter().take(count).try_for_each(|target| self.feasible_correlation(target).map(drop))
+        tighter
+            .iter()
+            .take(count)
+            .try_for_each(|target| self.feasible_correlation(target).map(drop))
     }
 
     /// Algorithm 1, with the ratio of correlations raised to a power. Until it meets the
     /// constraints it takes any step.
-    fn walk(&mut self, mut current: TargetGraph, length: usize, power: i32, weights: &[f64]) -> Result<()> {
+    fn walk(
+        &mut self,
+        mut current: TargetGraph,
+        length: usize,
+        power: i32,
+        weights: &[f64],
+    ) -> Result<()> {
         let end = self.steps + length;
         let mut correlation = self.feasible_correlation(&current)?;
         if correlation.is_some() && !self.has_quality(&current)? {
@@ -113,7 +130,8 @@ impl Search<'_, '_> {
                 break;
             }
             let Some(proposal) = self.propose(&current, weights) else { continue };
-            let (proposed, chance) = (self.feasible_correlation(&proposal)?, self.random.random::<f64>());
+            let (proposed, chance) =
+                (self.feasible_correlation(&proposal)?, self.random.random::<f64>());
             let is_accepted = proposed.is_some_and(|new| {
                 correlation.is_none_or(|old| new >= old || chance < (new / old).powi(power))
             });
@@ -130,9 +148,11 @@ impl Search<'_, '_> {
     fn propose(&mut self, current: &TargetGraph, weights: &[f64]) -> Option<TargetGraph> {
         let (graph, random) = (self.graph, &mut self.random);
         let links = |edge: &usize| graph.edges[*edge].links.len();
-        let with_choice = current.joins.keys().copied().filter(|edge| links(edge) > 1).choose(random);
+        let with_choice =
+            current.joins.keys().copied().filter(|edge| links(edge) > 1).choose(random);
         if let Some(edge) = with_choice.filter(|_| random.random_bool(0.5)) {
-            let (link, mut chosen) = (random.random_range(0..links(&edge)), current.joins[&edge].clone());
+            let (link, mut chosen) =
+                (random.random_range(0..links(&edge)), current.joins[&edge].clone());
             match chosen.binary_search(&link) {
                 Ok(index) if chosen.len() > 1 => drop(chosen.remove(index)),
                 Err(index) if random.random_bool(0.5) => chosen.insert(index, link),
@@ -159,11 +179,16 @@ impl Search<'_, '_> {
         let (mut suppliers, moved) =
             (current.suppliers.clone(), random.random_range(0..current.suppliers.len()));
         suppliers[moved] = *graph.suppliers[moved].choose(random)?;
-        if let Some(cut) = current.joins.keys().choose(random).filter(|_| suppliers == current.suppliers) {
+        if let Some(cut) =
+            current.joins.keys().choose(random).filter(|_| suppliers == current.suppliers)
+        {
             weights[*cut] = f64::INFINITY;
         }
-        let landmark =
-            if random.random_bool(0.5) { suppliers[moved].vertex } else { *graph.useful.choose(random)? };
+        let landmark = if random.random_bool(0.5) {
+            suppliers[moved].vertex
+        } else {
+            *graph.useful.choose(random)?
+        };
         let IGraph { suppliers, edges } = trees::connect(graph, &weights, landmark, suppliers)?;
         let join = |edge: usize| {
             (

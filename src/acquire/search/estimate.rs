@@ -85,13 +85,19 @@ struct Joined<'a> {
 
 impl Joined<'_> {
     /// A tally for each re-sampled result. `chosen` has each table's row in each of those.
-    fn tallies(&self, chosen: &[Vec<u32>], codes: &[impl Fn(u32) -> Option<[u64; 2]>]) -> Vec<Tally> {
+    fn tallies(
+        &self,
+        chosen: &[Vec<u32>],
+        codes: &[impl Fn(u32) -> Option<[u64; 2]>],
+    ) -> Vec<Tally> {
         let halves = |step: usize| {
             let key = &self.steps[step].strata[0];
-            let (rows, hash) = (&chosen[key.table], self.samples[key.table].key_hashes(&key.columns));
+            let (rows, hash) =
+                (&chosen[key.table], self.samples[key.table].key_hashes(&key.columns));
             let is_keyed = !key.columns.is_empty();
             move |index: usize| {
-                (if is_keyed { hash(rows[index]).unwrap_or(0) } else { mix(rows[index].into()) }) & 1
+                (if is_keyed { hash(rows[index]).unwrap_or(0) } else { mix(rows[index].into()) })
+                    & 1
             }
         };
         let halves = (0..self.steps.len()).map(halves).collect_vec();
@@ -102,7 +108,12 @@ impl Joined<'_> {
             })?;
             // The re-sampling is the last step.
             let bits = halves.iter().map(|half| half(index)).chain([mix(index as u64) & 1]);
-            Some(Tally { x, y, halves: bits.zip(0..).map(|(bit, step)| bit << step).sum(), count: 1.0 })
+            Some(Tally {
+                x,
+                y,
+                halves: bits.zip(0..).map(|(bit, step)| bit << step).sum(),
+                count: 1.0,
+            })
         };
         (0..chosen[0].len()).filter_map(tally).collect()
     }
@@ -151,8 +162,9 @@ impl<'a> Estimator<'a> {
             .ok()
             .and_then(|link| self.graph.edges[edge].links[*link].informativeness);
         let key = EdgeJoin { edge, links: links.to_vec() };
-        if let Some(known) =
-            stored.filter(|_| self.cache.boost == 1.0).or_else(|| self.informativeness.get(&key).copied())
+        if let Some(known) = stored
+            .filter(|_| self.cache.boost == 1.0)
+            .or_else(|| self.informativeness.get(&key).copied())
         {
             return Ok(known);
         }
@@ -168,7 +180,8 @@ impl<'a> Estimator<'a> {
         if let Some(keys) = self.keys.get(&EdgeJoin { edge, links: links.to_vec() }) {
             return Ok(keys.clone());
         }
-        let ([first, second], columns) = (self.graph.edges[edge].ends, self.graph.join_columns(edge, links));
+        let ([first, second], columns) =
+            (self.graph.edges[edge].ends, self.graph.join_columns(edge, links));
         let samples = [self.cache.sample(first)?, self.cache.sample(second)?];
         let smaller = usize::from(samples[1].layout.rows < samples[0].layout.rows);
         let (mut numbers, mut of_rows) = (FxHashMap::default(), [Vec::new(), Vec::new()]);
@@ -230,7 +243,9 @@ impl<'a> Estimator<'a> {
             tree.edges.iter().map(|edge| self.keys(*edge, &target.joins[edge])).try_collect()?;
         let samples = held.iter().map(|sample| &**sample).collect_vec();
         let steps = design::steps(&samples, &tree.conditions);
-        let rows = |table: usize| self.stratum(tree.vertices[table], samples[table], Part::of(table, &steps));
+        let rows = |table: usize| {
+            self.stratum(tree.vertices[table], samples[table], Part::of(table, &steps))
+        };
         let rows = (0..samples.len()).map(rows).collect_vec();
         self.rows_joined += rows.iter().map(|rows| rows.len()).sum::<usize>();
         let parent = |index: usize| {
@@ -238,7 +253,9 @@ impl<'a> Estimator<'a> {
             Parent {
                 table,
                 keys: &keys[index],
-                side: usize::from(self.graph.edges[tree.edges[index]].ends[1] == tree.vertices[table]),
+                side: usize::from(
+                    self.graph.edges[tree.edges[index]].ends[1] == tree.vertices[table],
+                ),
             }
         };
         let inputs = rows
@@ -246,8 +263,9 @@ impl<'a> Estimator<'a> {
             .enumerate()
             .map(|(table, rows)| Input { rows, parent: table.checked_sub(1).map(parent) })
             .collect_vec();
-        Ok(Join::new(&inputs)
-            .map(|join| measure(self, Joined { tree: &tree, samples: &samples, steps: &steps, join })))
+        Ok(Join::new(&inputs).map(|join| {
+            measure(self, Joined { tree: &tree, samples: &samples, steps: &steps, join })
+        }))
     }
 
     /// All rows of a join or, past η, one from each of η equal stretches.
@@ -256,7 +274,9 @@ impl<'a> Estimator<'a> {
         let start = |index: u64| (all * u128::from(index) / u128::from(count)) as u64;
         join.rows(
             (0..count)
-                .map(|index| start(index) + mix(mix(self.seed) ^ index) % (start(index + 1) - start(index)))
+                .map(|index| {
+                    start(index) + mix(mix(self.seed) ^ index) % (start(index + 1) - start(index))
+                })
                 .collect(),
         )
     }
@@ -270,14 +290,18 @@ impl<'a> Estimator<'a> {
         if !steps.is_empty() && join.len() < FEWEST_ROWS {
             return Estimate::Unknown(join.len());
         }
-        let codes = (0..samples.len()).map(|table| self.row_codes(tree, table, samples[table])).collect_vec();
+        let codes = (0..samples.len())
+            .map(|table| self.row_codes(tree, table, samples[table]))
+            .collect_vec();
         let mut rates = steps.iter().map(|step| step.rate).collect_vec();
         let rows = join.len() as f64 / rates.iter().product::<f64>();
         let work = TALLY_STEPS_PER_ROW * self.max_join_rows as usize;
         let counted = (steps.is_empty() && join.len() > TALLY_FROM.min(self.max_join_rows))
             .then(|| join.tally(|table, row| codes[table](row), work));
         let tallies = match counted.flatten() {
-            Some(sums) => sums.into_iter().map(|([x, y], count)| Tally { x, y, halves: 0, count }).collect(),
+            Some(sums) => {
+                sums.into_iter().map(|([x, y], count)| Tally { x, y, halves: 0, count }).collect()
+            }
             None => {
                 let chosen = self.resample(join);
                 rates.push(chosen[0].len() as f64 / join.len().max(1) as f64);
@@ -296,9 +320,8 @@ impl<'a> Estimator<'a> {
         let is_exact = steps.is_empty() && join.len() <= self.max_join_rows;
         let may_reach = match design::hangs_on_one_key(samples, &tree.conditions) {
             true => Some(f64::INFINITY),
-            false => {
-                (!steps.is_empty() && join.len() < AMPLE_ROWS).then_some(DOUBT_FACTOR * seen.max(seen - bias))
-            }
+            false => (!steps.is_empty() && join.len() < AMPLE_ROWS)
+                .then_some(DOUBT_FACTOR * seen.max(seen - bias)),
         };
         Estimate::Known(Measured { correlation: (seen - bias).max(0.0), rows, may_reach, is_exact })
     }
@@ -334,7 +357,8 @@ impl<'a> Estimator<'a> {
     /// Definition 2.3, over the columns of the join.
     pub fn quality(&mut self, target: &TargetGraph) -> Result<f64> {
         let shown = self.graph.tree(target, target.suppliers[0].vertex);
-        let in_graph = |TableColumn { table, column }| VertexColumn { vertex: shown.vertices[table], column };
+        let in_graph =
+            |TableColumn { table, column }| VertexColumn { vertex: shown.vertices[table], column };
         let columns = shown.columns().into_iter().map(in_graph).collect_vec();
         let quality = self.with_join(target, |this, Joined { tree, samples, join, .. }| {
             let chosen = this.resample(&join);

@@ -34,14 +34,16 @@ impl Search<'_, '_> {
         let targets = match method {
             SearchMethod::Mcmc => None,
             SearchMethod::Auto => all(steps),
-            SearchMethod::Exhaustive | SearchMethod::Full => Some(all(MOST_TARGETS).ok_or_else(|| {
-                SqlState::LimitExceeded
-                    .error(format!(
-                        "there are too many ways to join the tables for an \
+            SearchMethod::Exhaustive | SearchMethod::Full => {
+                Some(all(MOST_TARGETS).ok_or_else(|| {
+                    SqlState::LimitExceeded
+                        .error(format!(
+                            "there are too many ways to join the tables for an \
                          exhaustive search, which takes {MOST_TARGETS}"
-                    ))
-                    .hint("Lower max_tables, name fewer datasets, or say search => 'mcmc'.")
-            })?),
+                        ))
+                        .hint("Lower max_tables, name fewer datasets, or say search => 'mcmc'.")
+                })?)
+            }
         };
         match &targets {
             Some(targets) => {
@@ -71,8 +73,8 @@ impl Search<'_, '_> {
                 _ => {}
             }
         }
-        let [doubted, unknown] =
-            [doubted, unknown].map(|targets| targets.into_iter().sorted_by(|a, b| b.0.total_cmp(&a.0)));
+        let [doubted, unknown] = [doubted, unknown]
+            .map(|targets| targets.into_iter().sorted_by(|a, b| b.0.total_cmp(&a.0)));
         for (refined, (_, target)) in doubted.interleave(unknown).enumerate() {
             if refined >= FEWEST_REFINED && self.finer.rows_joined >= REFINING_ROWS {
                 break;

@@ -10,7 +10,7 @@ use crate::market::sale::Forecast;
 use crate::models::Model;
 use crate::models::support::SupportPricing;
 use crate::models::support::catalog::settings::Settings;
-use crate::pg::{Result, notice, pinned};
+use crate::pg::{Result, notice, with_fixed_settings};
 
 /// Some columns to buy of one table.
 pub struct Projection {
@@ -43,21 +43,29 @@ impl<'a> Prices<'a> {
         Self {
             graph,
             quoted: vec![Vec::new(); graph.vertices.len()],
-            discounting_dataset: pinned(|| graph.vertices.iter().map(discounting_dataset).collect()),
+            discounting_dataset: with_fixed_settings(|| {
+                graph.vertices.iter().map(discounting_dataset).collect()
+            }),
         }
     }
 
     /// What must be bought, in the order of the tree.
     pub fn projections(&self, tree: &JoinTree) -> Vec<Projection> {
-        let bought =
-            tree.vertices.iter().enumerate().filter(|(_, vertex)| !self.graph.vertices[**vertex].is_own());
+        let bought = tree
+            .vertices
+            .iter()
+            .enumerate()
+            .filter(|(_, vertex)| !self.graph.vertices[**vertex].is_own());
         bought
             .map(|(table, vertex)| Projection { vertex: *vertex, columns: tree.projection(table) })
             .collect()
     }
 
     fn order(&self, vertex: usize, columns: &[usize]) -> Result<Order> {
-        Order::admit(&[projection::query(&self.graph.vertices[vertex].table, columns)], Purpose::Purchase)
+        Order::admit(
+            &[projection::query(&self.graph.vertices[vertex].table, columns)],
+            Purpose::Purchase,
+        )
     }
 
     fn quote(&mut self, vertex: usize, columns: &[usize]) -> Option<Amount> {
@@ -65,8 +73,13 @@ impl<'a> Prices<'a> {
             return known.price;
         }
         let price = self.order(vertex, columns).and_then(|order| order.quote());
-        if let (Err(error), true) = (&price, self.quoted[vertex].iter().all(|known| known.price.is_some())) {
-            notice(format!("{} has no price: {}", self.graph.vertices[vertex].table, error.message));
+        if let (Err(error), true) =
+            (&price, self.quoted[vertex].iter().all(|known| known.price.is_some()))
+        {
+            notice(format!(
+                "{} has no price: {}",
+                self.graph.vertices[vertex].table, error.message
+            ));
         }
         self.quoted[vertex].push(Quote { columns: columns.to_vec(), price: price.ok() });
         self.quote(vertex, columns)
@@ -75,9 +88,13 @@ impl<'a> Prices<'a> {
     /// The least and the most that a projection can cost, by what is known. [`Amount::LIMIT`]
     /// stands for no price.
     fn bounds(&self, vertex: usize, columns: &[usize]) -> [Amount; 2] {
-        let is_within = |some: &[usize], all: &[usize]| some.iter().all(|column| all.contains(column));
-        let known =
-            || self.quoted[vertex].iter().map(|known| (&known.columns, known.price.unwrap_or(Amount::LIMIT)));
+        let is_within =
+            |some: &[usize], all: &[usize]| some.iter().all(|column| all.contains(column));
+        let known = || {
+            self.quoted[vertex]
+                .iter()
+                .map(|known| (&known.columns, known.price.unwrap_or(Amount::LIMIT)))
+        };
         [
             known()
                 .filter(|(known, _)| is_within(known, columns))
@@ -106,29 +123,35 @@ impl<'a> Prices<'a> {
         for Projection { vertex, .. } in &projections {
             self.quote(*vertex, &self.graph.columns(*vertex));
         }
-        let most_apart =
-            budget.min(Amount::LIMIT - Amount::ONE) + Amount::from_millionths(projections.len() as i128);
+        let most_apart = budget.min(Amount::LIMIT - Amount::ONE)
+            + Amount::from_millionths(projections.len() as i128);
         loop {
             let bounds = projections
                 .iter()
                 .map(|Projection { vertex, columns }| self.bounds(*vertex, columns))
                 .collect_vec();
-            let [least, most] = [0, 1].map(|end| bounds.iter().map(|bounds| bounds[end]).sum::<Amount>());
+            let [least, most] =
+                [0, 1].map(|end| bounds.iter().map(|bounds| bounds[end]).sum::<Amount>());
             match bounds.iter().position_max_by_key(|[least, most]| *most - *least) {
                 Some(vaguest) if least <= most_apart && most_apart < most => {
                     // The price of the attributes alone bounds that of every join that takes them
                     // from this table.
                     let Projection { vertex, columns: all } = &projections[vaguest];
-                    let table = tree.vertices.iter().position(|own| own == vertex).unwrap_or_default();
+                    let table =
+                        tree.vertices.iter().position(|own| own == vertex).unwrap_or_default();
                     let supplied = tree.supplied(table).sorted().dedup().collect_vec();
                     let is_new = self.quoted[*vertex].iter().all(|known| known.columns != supplied);
-                    self.quote(*vertex, if is_new && !supplied.is_empty() { &supplied } else { all })
+                    self.quote(
+                        *vertex,
+                        if is_new && !supplied.is_empty() { &supplied } else { all },
+                    )
                 }
                 _ if least <= most_apart => return true,
                 _ => break,
             };
         }
-        let mut discounting = projections.iter().filter_map(|own| self.discounting_dataset[own.vertex]);
+        let mut discounting =
+            projections.iter().filter_map(|own| self.discounting_dataset[own.vertex]);
         !discounting.all_unique()
             && self.in_turn(tree).is_some_and(|prices| prices.into_iter().sum::<Amount>() <= budget)
     }
@@ -136,10 +159,11 @@ impl<'a> Prices<'a> {
     /// The price of each projection on its own. None if one is not for sale.
     pub fn apart(&mut self, tree: &JoinTree) -> Option<Vec<Amount>> {
         let projections = self.projections(tree);
-        let price = |Projection { vertex, columns }: &Projection| match self.bounds(*vertex, columns) {
-            [least, most] if least == most && most < Amount::LIMIT => Some(most),
-            _ => self.quote(*vertex, columns),
-        };
+        let price =
+            |Projection { vertex, columns }: &Projection| match self.bounds(*vertex, columns) {
+                [least, most] if least == most && most < Amount::LIMIT => Some(most),
+                _ => self.quote(*vertex, columns),
+            };
         projections.iter().map(price).collect()
     }
 

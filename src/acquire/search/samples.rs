@@ -34,7 +34,9 @@ pub struct SampleCache<'a> {
 /// The rate at which a table is sampled. Only a search on the full data reads a very large one
 /// again.
 pub fn rate(vertex: &Vertex, boost: f64) -> f64 {
-    let (Some(on_sale), Some(layout)) = (vertex.on_sale, vertex.stored_layout()) else { return 1.0 };
+    let (Some(on_sale), Some(layout)) = (vertex.on_sale, vertex.stored_layout()) else {
+        return 1.0;
+    };
     if boost.is_finite() && layout.table_rows as usize > settings::WITNESSES.get() {
         layout.rate
     } else if boost > 1.0 && layout.rate * boost > MOST_PARTIAL_RATE {
@@ -47,7 +49,8 @@ pub fn rate(vertex: &Vertex, boost: f64) -> f64 {
 impl<'a> SampleCache<'a> {
     pub fn new(graph: &'a JoinGraph<'a>, boost: f64) -> Self {
         let samples = graph.vertices.iter().map(|vertex| vertex.own_sample.clone()).collect_vec();
-        let held = samples.iter().flatten().map(|sample| sample.layout.rows * sample.columns.len()).sum();
+        let held =
+            samples.iter().flatten().map(|sample| sample.layout.rows * sample.columns.len()).sum();
         Self { graph, boost, samples, held }
     }
 
@@ -64,20 +67,36 @@ impl<'a> SampleCache<'a> {
     fn fetch(&self, vertex: usize) -> Result<Sample> {
         let found = &self.graph.vertices[vertex];
         let on_sale = found.on_sale.expect("the buyer's own tables were read first");
-        let draw =
-            plan_draw(self.graph, vertex, on_sale.terms, rate(found, self.boost), on_sale.member.id as u64);
+        let draw = plan_draw(
+            self.graph,
+            vertex,
+            on_sale.terms,
+            rate(found, self.boost),
+            on_sale.member.id as u64,
+        );
         if self.boost.is_finite() && draw.rate == rate(found, 1.0) {
             return Sample::load(on_sale.member, on_sale.terms, &draw.columns, &draw.quantities);
         }
-        Order::admit(&[projection::query(draw.table, &draw.columns)], Purpose::Purchase)?.reading(|| {
-            draw.of_table(draw::count_query(&draw.table.rows()).statement().only(|row| row.bigint(0)))
-        })
+        Order::admit(&[projection::query(draw.table, &draw.columns)], Purpose::Purchase)?.reading(
+            || {
+                draw.of_table(
+                    draw::count_query(&draw.table.rows()).statement().only(|row| row.bigint(0)),
+                )
+            },
+        )
     }
 }
 
-fn plan_draw<'a>(graph: &'a JoinGraph, vertex: usize, terms: &Terms, rate: f64, salt: u64) -> Draw<'a> {
-    let sources =
-        graph.suppliers[0].iter().filter(|supplier| supplier.vertex == vertex && graph.kind == Kind::Numeric);
+fn plan_draw<'a>(
+    graph: &'a JoinGraph,
+    vertex: usize,
+    terms: &Terms,
+    rate: f64,
+    salt: u64,
+) -> Draw<'a> {
+    let sources = graph.suppliers[0]
+        .iter()
+        .filter(|supplier| supplier.vertex == vertex && graph.kind == Kind::Numeric);
     Draw {
         table: &graph.vertices[vertex].table,
         rate,

@@ -77,8 +77,10 @@ fn priced_options(search: &mut Search, request: &Request) -> Result<Vec<Priced>>
     let mut priced = Vec::new();
     for (.., target) in seen.into_iter().take(within_budget + MOST_TOO_DEAR) {
         let Some(prices) = search.prices.apart(&search.tree(&target)) else { continue };
-        let (price, informativeness) = (prices.into_iter().sum::<Amount>(), search.informativeness(&target)?);
-        let gap = excess(price.units(), budget.units()) + excess(informativeness, max_informativeness);
+        let (price, informativeness) =
+            (prices.into_iter().sum::<Amount>(), search.informativeness(&target)?);
+        let gap =
+            excess(price.units(), budget.units()) + excess(informativeness, max_informativeness);
         priced.push(Priced { target, price, informativeness, gap });
     }
     priced.sort_by(|a, b| a.gap.total_cmp(&b.gap).then(a.price.cmp(&b.price)));
@@ -91,13 +93,15 @@ fn miss(search: &mut Search, request: &Request, option: &Priced) -> Result<Optio
     let (target, informativeness) = (&option.target, option.informativeness);
     let Some(Measured { correlation, .. }) = search.measured(target)? else { return Ok(None) };
     let (quality, tree) = (search.quality(target)?, search.tree(target));
-    let price = search.prices.in_turn(&tree).map_or(option.price, |prices| prices.into_iter().sum());
+    let price =
+        search.prices.in_turn(&tree).map_or(option.price, |prices| prices.into_iter().sum());
     let mut misses = Vec::new();
     if price > budget {
         misses.push(format!("its price of {price} is above the budget of {budget}"));
     }
     if quality < min_quality {
-        misses.push(format!("its quality of {quality:.4} is below the min_quality of {min_quality}"));
+        misses
+            .push(format!("its quality of {quality:.4} is below the min_quality of {min_quality}"));
     }
     if informativeness > max_informativeness {
         misses.push(format!(

@@ -79,10 +79,9 @@ impl<'a, 'p> Search<'a, 'p> {
     }
 
     pub fn informativeness(&mut self, target: &TargetGraph) -> Result<f64> {
-        target
-            .joins
-            .iter()
-            .try_fold(0.0, |sum, (edge, links)| Ok(sum + self.estimator.informativeness(*edge, links)?))
+        target.joins.iter().try_fold(0.0, |sum, (edge, links)| {
+            Ok(sum + self.estimator.informativeness(*edge, links)?)
+        })
     }
 
     pub fn measured(&mut self, target: &TargetGraph) -> Result<Option<Measured>> {
@@ -91,7 +90,11 @@ impl<'a, 'p> Search<'a, 'p> {
             findings.estimate = Some(self.estimator.correlation(target)?);
             self.steps += 1;
         }
-        Ok(if let Some(Estimate::Known(measured)) = findings.estimate { Some(measured) } else { None })
+        Ok(if let Some(Estimate::Known(measured)) = findings.estimate {
+            Some(measured)
+        } else {
+            None
+        })
     }
 
     pub fn quality(&mut self, target: &TargetGraph) -> Result<f64> {
@@ -124,11 +127,13 @@ impl<'a, 'p> Search<'a, 'p> {
         let mut ranked = Vec::new();
         for target in self.seen() {
             ranked.extend(
-                self.feasible_correlation(&target)?.map(|correlation| Ranked { target, correlation }),
+                self.feasible_correlation(&target)?
+                    .map(|correlation| Ranked { target, correlation }),
             );
         }
         let edges = |ranked: &Ranked| ranked.target.joins.len();
-        ranked.sort_by(|a, b| b.correlation.total_cmp(&a.correlation).then(edges(a).cmp(&edges(b))));
+        ranked
+            .sort_by(|a, b| b.correlation.total_cmp(&a.correlation).then(edges(a).cmp(&edges(b))));
         Ok(ranked)
     }
 }

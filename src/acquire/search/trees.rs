@@ -61,7 +61,9 @@ pub fn connect(
         let (mut vertex, mut edges) = (supplier.vertex, BTreeSet::new());
         while vertex != landmark {
             let (parent, _) = parents.get(&vertex)?;
-            edges.extend(graph.adjacent(vertex).find(|(other, _)| other == parent).map(|(_, edge)| edge));
+            edges.extend(
+                graph.adjacent(vertex).find(|(other, _)| other == parent).map(|(_, edge)| edge),
+            );
             vertex = *parent;
         }
         Some(edges)
@@ -105,7 +107,8 @@ pub fn by_landmarks(
         }
         let suppliers = random_suppliers(graph, random);
         found.extend(connect(graph, &shaken, suppliers[0].vertex, suppliers));
-        let weight = |i_graph: &IGraph| i_graph.edges.iter().map(|edge| weights[*edge]).sum::<f64>();
+        let weight =
+            |i_graph: &IGraph| i_graph.edges.iter().map(|edge| weights[*edge]).sum::<f64>();
         found.sort_by(|a, b| weight(a).total_cmp(&weight(b)));
         i_graphs = i_graphs
             .into_iter()
@@ -129,7 +132,9 @@ pub fn all_targets(graph: &JoinGraph, max_tables: usize, most: usize) -> Option<
         graph.suppliers.iter().map(|suppliers| suppliers.iter().copied()).multi_cartesian_product()
     {
         let vertices = vec![suppliers[0].vertex];
-        enumeration.attach(&mut IGraph { suppliers, edges: BTreeSet::new() }, vertices).continue_value()?;
+        enumeration
+            .attach(&mut IGraph { suppliers, edges: BTreeSet::new() }, vertices)
+            .continue_value()?;
     }
     Some(enumeration.found)
 }
@@ -152,7 +157,12 @@ impl Enumeration<'_> {
         }
     }
 
-    fn extend(&mut self, i_graph: &mut IGraph, tree: &[usize], path: &mut Vec<usize>) -> ControlFlow<()> {
+    fn extend(
+        &mut self,
+        i_graph: &mut IGraph,
+        tree: &[usize],
+        path: &mut Vec<usize>,
+    ) -> ControlFlow<()> {
         check_depth();
         self.steps_left =
             self.steps_left.checked_sub(1).map_or(ControlFlow::Break(()), ControlFlow::Continue)?;
@@ -179,14 +189,14 @@ impl Enumeration<'_> {
 
     fn choose_links(&mut self, i_graph: &IGraph) -> ControlFlow<()> {
         let links = |edge: &usize| self.graph.edges[*edge].links.len();
-        let count: f64 = i_graph.edges.iter().map(|edge| (links(edge) as f64).exp2() - 1.0).product();
+        let count: f64 =
+            i_graph.edges.iter().map(|edge| (links(edge) as f64).exp2() - 1.0).product();
         if self.found.len() as f64 + count > self.most as f64 {
             return ControlFlow::Break(());
         }
-        let choices = i_graph
-            .edges
-            .iter()
-            .map(|edge| (0..links(edge)).powerset().skip(1).map(|links| (*edge, links)).collect_vec());
+        let choices = i_graph.edges.iter().map(|edge| {
+            (0..links(edge)).powerset().skip(1).map(|links| (*edge, links)).collect_vec()
+        });
         let target = |joins: Vec<(usize, Vec<usize>)>| TargetGraph {
             suppliers: i_graph.suppliers.clone(),
             joins: joins.into_iter().collect(),

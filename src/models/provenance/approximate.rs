@@ -29,14 +29,19 @@ struct Witness {
 }
 
 impl ProvenanceSearch<'_> {
-    pub(super) fn union_of_cheapest(&self, formulas: &Formulas, solver: &mut Solver) -> Result<Vec<u32>> {
+    pub(super) fn union_of_cheapest(
+        &self,
+        formulas: &Formulas,
+        solver: &mut Solver,
+    ) -> Result<Vec<u32>> {
         let circuit = &formulas.circuit;
         let mut witnesses = vec![Witness::default(); circuit.len()];
         for gate in circuit.gates() {
             check_interrupts();
             witnesses[gate.index()] = self.witness(formulas, gate, &witnesses);
         }
-        let (mut is_needed, mut is_bought) = (vec![false; circuit.len()], vec![false; self.prices.len()]);
+        let (mut is_needed, mut is_bought) =
+            (vec![false; circuit.len()], vec![false; self.prices.len()]);
         for root in &formulas.roots {
             if witnesses[root.index()].is_tangled {
                 solving::check_time(solver)?;
@@ -51,7 +56,9 @@ impl ProvenanceSearch<'_> {
             match circuit.kind(gate) {
                 _ if !is_needed[gate.index()] => {}
                 Kind::Leaf => is_bought[formulas.row(gate) as usize] = true,
-                Kind::All => factors(circuit, gate).for_each(|factor| is_needed[factor.index()] = true),
+                Kind::All => {
+                    factors(circuit, gate).for_each(|factor| is_needed[factor.index()] = true)
+                }
                 Kind::Any => is_needed[best(circuit, gate, &witnesses).index()] = true,
             }
         }
@@ -64,8 +71,10 @@ impl ProvenanceSearch<'_> {
         match circuit.kind(gate) {
             Kind::Leaf => {
                 let row = formulas.row(gate);
-                let (norm, tables) =
-                    (self.prices[row as usize].units(), 1 << (self.lineage.rows[row as usize].source % 64));
+                let (norm, tables) = (
+                    self.prices[row as usize].units(),
+                    1 << (self.lineage.rows[row as usize].source % 64),
+                );
                 own = Witness {
                     norm,
                     digest: self.lineage.digest(row),
@@ -86,7 +95,8 @@ impl ProvenanceSearch<'_> {
                 // The tables of its leaves, of its other factors, and of those that are not flat.
                 let (mut of_leaves, mut of_others, mut of_deep) = (0, 0, 0);
                 for factor in factors(circuit, gate) {
-                    let Witness { norm, digest, tables, is_flat, is_tangled } = witnesses[factor.index()];
+                    let Witness { norm, digest, tables, is_flat, is_tangled } =
+                        witnesses[factor.index()];
                     (own.norm, own.digest) =
                         (self.norm.join(own.norm, norm), own.digest.wrapping_add(digest));
                     if circuit.kind(factor) == Kind::Leaf {
@@ -109,7 +119,8 @@ impl ProvenanceSearch<'_> {
 fn factors(circuit: &Circuit, product: Gate) -> impl Iterator<Item = Gate> {
     let all = circuit.children(product);
     let is_absorbed = move |factor: Gate| {
-        let choices = if circuit.kind(factor) == Kind::Any { circuit.children(factor) } else { &[] };
+        let choices =
+            if circuit.kind(factor) == Kind::Any { circuit.children(factor) } else { &[] };
         let (few, many) = if choices.len() < all.len() { (choices, all) } else { (all, choices) };
         few.iter().any(|gate| many.binary_search(gate).is_ok())
     };
@@ -118,6 +129,7 @@ fn factors(circuit: &Circuit, product: Gate) -> impl Iterator<Item = Gate> {
 
 fn best(circuit: &Circuit, sum: Gate, witnesses: &[Witness]) -> Gate {
     // The bits of a double that is not negative are in its order.
-    let rank = |gate: &Gate| (witnesses[gate.index()].norm.to_bits(), witnesses[gate.index()].digest);
+    let rank =
+        |gate: &Gate| (witnesses[gate.index()].norm.to_bits(), witnesses[gate.index()].digest);
     circuit.children(sum).iter().copied().min_by_key(rank).expect("a sum has parts")
 }

@@ -25,7 +25,11 @@ pub fn set_buyer_norm(dataset: &Dataset, buyer: Role, norm: Option<f64>) {
     };
     write(
         &change,
-        &[Param::Int(dataset.id), Party::enroll(buyer).param(), Param::Double(norm.unwrap_or_default())],
+        &[
+            Param::Int(dataset.id),
+            Party::enroll(buyer).param(),
+            Param::Double(norm.unwrap_or_default()),
+        ],
     );
 }
 
@@ -34,10 +38,13 @@ pub type Owners = Vec<(Option<String>, Amount)>;
 
 /// Divides a dataset's revenue from a purchase among the owners.
 pub fn record_earnings(purchase: PurchaseId, revenue: &Revenue, owners: &Owners) {
-    let parts = revenue.amount.apportion(&owners.iter().map(|(_, part)| *part).collect::<Vec<Amount>>());
+    let parts =
+        revenue.amount.apportion(&owners.iter().map(|(_, part)| *part).collect::<Vec<Amount>>());
     let unowned = (None, revenue.amount - parts.iter().copied().sum());
     let mut earnings = Stage::new([Type::INT, Type::TEXT, Type::TEXT]);
-    for (owner, amount) in owners.iter().map(|(owner, _)| owner.as_deref()).zip(parts).chain([unowned]) {
+    for (owner, amount) in
+        owners.iter().map(|(owner, _)| owner.as_deref()).zip(parts).chain([unowned])
+    {
         let [name, amount] = [owner.unwrap_or_default(), &amount.to_string()].map(Value::text);
         earnings.push([Cell::int(owner.is_some().into()), name.cell(), amount.cell()]);
     }

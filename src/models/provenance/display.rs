@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 use crate::catalog::Dataset;
 use crate::models::rows::lineage::{Formulas, Lineage, LineageNode, SourceTable};
 use crate::pg::{Result, Role, check_depth, check_interrupts};
-use crate::query::Answer;
+use crate::query::LoweredQuery;
 use crate::solver::{Gate, Kind};
 
 /// A polynomial written out can be exponentially longer than its graph. With more factors than
@@ -29,12 +29,17 @@ pub struct RowProvenance {
     pub origins: Vec<(String, Vec<String>)>,
 }
 
-pub fn provenance(datasets: &[Dataset], answer: &Answer, caller: Role) -> Result<Vec<RowProvenance>> {
-    let mut sources = SourceTable::list(datasets, std::slice::from_ref(answer))?;
+pub fn provenance(
+    datasets: &[Dataset],
+    lowered: &LoweredQuery,
+    caller: Role,
+) -> Result<Vec<RowProvenance>> {
+    let mut sources = SourceTable::list(datasets, std::slice::from_ref(lowered))?;
     sources.iter_mut().for_each(|source| source.wanted.label = true);
     let mut shown: Vec<(String, Vec<Option<LineageNode>>)> = Vec::new();
-    let lineage =
-        Lineage::with_origins(sources, answer, caller, |values, origins| shown.push((values, origins)))?;
+    let lineage = Lineage::with_origins(sources, lowered, caller, |values, origins| {
+        shown.push((values, origins))
+    })?;
     let formulas = lineage.graph.formulas(&lineage.roots);
     let mut sorted: Vec<u32> = (0..lineage.rows.len() as u32).collect();
     lineage.sort_by_label(&mut sorted);
@@ -58,17 +63,22 @@ pub fn provenance(datasets: &[Dataset], answer: &Answer, caller: Role) -> Result
         let polynomial = expand(&formulas, formulas.roots[index], &places);
         let rows: BTreeSet<u32> = match &polynomial {
             Some(polynomial) => polynomial.keys().flatten().copied().collect(),
-            None => {
-                lineage.graph.rows_beneath(&[lineage.roots[index]]).iter().map(|row| places[row]).collect()
-            }
+            None => lineage
+                .graph
+                .rows_beneath(&[lineage.roots[index]])
+                .iter()
+                .map(|row| places[row])
+                .collect(),
         };
         let labels = |rows: &BTreeSet<u32>| rows.iter().map(label).collect();
         Ok(RowProvenance {
             answer: values,
             lineage: labels(&rows),
-            why: polynomial.as_ref().map(|polynomial| minimal(polynomial).iter().map(labels).collect()),
+            why: polynomial
+                .as_ref()
+                .map(|polynomial| minimal(polynomial).iter().map(labels).collect()),
             how: polynomial.as_ref().map(|polynomial| written(polynomial, label)),
-            origins: answer
+            origins: lowered
                 .columns
                 .iter()
                 .map(|(name, _)| name.clone())

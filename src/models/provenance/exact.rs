@@ -14,8 +14,7 @@ use super::search::ProvenanceSearch;
 use crate::catalog::Amount;
 use crate::models::rows::lineage::Formulas;
 use crate::models::solving;
-use crate::pg::mix;
-use crate::pg::{Result, check_interrupts};
+use crate::pg::{Result, check_interrupts, log, mix};
 use crate::solver::{Circuit, Cost, Gate, Kind, Precision, Solver, Unsolved};
 
 /// Powers become whole costs, with this for those of some known provenance together. A double
@@ -62,7 +61,8 @@ impl ProvenanceSearch<'_> {
         let choices = self.choices(formulas, clauses, &required);
         let leaves = self.solve(&choices, solver).map_err(|bounds| {
             let forced = self.price(&rows).units();
-            let [lower, upper] = bounds.map(|bound| Amount::from_units(self.norm.join(forced, bound)));
+            let [lower, upper] =
+                bounds.map(|bound| Amount::from_units(self.norm.join(forced, bound)));
             solving::late(lower.round_down(), upper.round_up())
         })?;
         rows.extend(leaves.into_iter().map(|leaf| choices.rows[leaf.index()]));
@@ -71,11 +71,18 @@ impl ProvenanceSearch<'_> {
 
     /// The gates beneath some clauses that are not settled yet, in an order that the plan cannot
     /// sway. It decides among equal prices.
-    fn open_gates(&self, formulas: &Formulas, clauses: &[Gate], required: &FxHashSet<Gate>) -> Vec<Gate> {
+    fn open_gates(
+        &self,
+        formulas: &Formulas,
+        clauses: &[Gate],
+        required: &FxHashSet<Gate>,
+    ) -> Vec<Gate> {
         let from = &formulas.circuit;
-        let is_settled =
-            |gate: Gate| gate == Gate::TRUE || from.kind(gate) != Kind::Any && required.contains(&gate);
-        let (mut signatures, mut waiting) = (FxHashMap::<Gate, Signature>::default(), clauses.to_vec());
+        let is_settled = |gate: Gate| {
+            gate == Gate::TRUE || from.kind(gate) != Kind::Any && required.contains(&gate)
+        };
+        let (mut signatures, mut waiting) =
+            (FxHashMap::<Gate, Signature>::default(), clauses.to_vec());
         while let Some(gate) = waiting.pop() {
             check_interrupts();
             if !is_settled(gate) && signatures.insert(gate, Signature::default()).is_none() {
@@ -88,11 +95,17 @@ impl ProvenanceSearch<'_> {
         for gate in gates {
             let children = from.children(gate).iter().filter_map(|child| signatures.get(child));
             let signature = match from.kind(gate) {
-                Kind::Leaf => Signature { height: 0, digest: self.lineage.digest(formulas.row(gate)) },
-                kind => children.fold(Signature { height: 1, digest: kind as u64 }, |own, child| Signature {
-                    height: own.height.max(child.height + 1),
-                    digest: own.digest.wrapping_add(mix(child.digest)),
-                }),
+                Kind::Leaf => {
+                    Signature { height: 0, digest: self.lineage.digest(formulas.row(gate)) }
+                }
+                kind => {
+                    children.fold(Signature { height: 1, digest: kind as u64 }, |own, child| {
+                        Signature {
+                            height: own.height.max(child.height + 1),
+                            digest: own.digest.wrapping_add(mix(child.digest)),
+                        }
+                    })
+                }
             };
             signatures.insert(gate, signature);
             order.push((signature, gate));
@@ -102,21 +115,33 @@ impl ProvenanceSearch<'_> {
     }
 
     /// Copies the open gates into a circuit of their own. The settled ones hold.
-    fn choices(&self, formulas: &Formulas, clauses: Vec<Gate>, required: &FxHashSet<Gate>) -> Choices {
+    fn choices(
+        &self,
+        formulas: &Formulas,
+        clauses: Vec<Gate>,
+        required: &FxHashSet<Gate>,
+    ) -> Choices {
         let from = &formulas.circuit;
-        let (mut circuit, mut rows, mut copies) = (solving::circuit(), vec![0; 2], FxHashMap::default());
-        let copy = |copies: &FxHashMap<Gate, Gate>, gate: &Gate| *copies.get(gate).unwrap_or(&Gate::TRUE);
+        let (mut circuit, mut rows, mut copies) =
+            (solving::circuit(), vec![0; 2], FxHashMap::default());
+        let copy =
+            |copies: &FxHashMap<Gate, Gate>, gate: &Gate| *copies.get(gate).unwrap_or(&Gate::TRUE);
         for gate in self.open_gates(formulas, &clauses, required) {
             let made = match from.kind(gate) {
                 Kind::Leaf => {
                     rows.push(formulas.row(gate));
                     circuit.leaf()
                 }
-                kind => circuit.combine(kind, from.children(gate).iter().map(|child| copy(&copies, child))),
+                kind => circuit
+                    .combine(kind, from.children(gate).iter().map(|child| copy(&copies, child))),
             };
             copies.insert(gate, made);
         }
-        Choices { goal: circuit.all(clauses.iter().map(|clause| copy(&copies, clause))), circuit, rows }
+        Choices {
+            goal: circuit.all(clauses.iter().map(|clause| copy(&copies, clause))),
+            circuit,
+            rows,
+        }
     }
 
     /// The leaves to buy or, if the time runs out, bounds on their norm.
@@ -152,6 +177,7 @@ impl ProvenanceSearch<'_> {
             Norm::SUM => cost as f64,
             norm => bottleneck.units() * norm.root(cost as f64 / RESOLUTION * known),
         };
+        log::note("circuit", circuit);
         let precision = if self.norm == Norm::SUM { Precision::Exact } else { Precision::Double };
         match solver.cheapest_within(precision, circuit, *goal, cost) {
             // The solver leaves out the free rows that it counts on, and the buyer is to own those
@@ -164,8 +190,12 @@ impl ProvenanceSearch<'_> {
                     if is_held(leaf) { price(leaf).units() } else { f64::INFINITY }
                 }))
             }
-            Err(Unsolved::Late(lower, upper)) => Err([lower, upper].map(|bound| norm(bound + unavoidable))),
-            Err(Unsolved::Infeasible) => unreachable!("the rows within the bottleneck are for sale"),
+            Err(Unsolved::Late(lower, upper)) => {
+                Err([lower, upper].map(|bound| norm(bound + unavoidable)))
+            }
+            Err(Unsolved::Infeasible) => {
+                unreachable!("the rows within the bottleneck are for sale")
+            }
         }
     }
 }
@@ -175,7 +205,10 @@ impl ProvenanceSearch<'_> {
 /// gates to weigh.
 fn take_unavoidable(circuit: &Circuit, goal: Gate, costs: &mut [Option<i128>]) -> i128 {
     let mut parents = vec![0_u32; circuit.len()];
-    circuit.gates().flat_map(|gate| circuit.children(gate)).for_each(|child| parents[child.index()] += 1);
+    circuit
+        .gates()
+        .flat_map(|gate| circuit.children(gate))
+        .for_each(|child| parents[child.index()] += 1);
     let is_own_leaf = |gate: &Gate| parents[gate.index()] == 1 && circuit.kind(*gate) == Kind::Leaf;
     let own_leaf = |witness: &Gate| match circuit.kind(*witness) {
         Kind::All if parents[witness.index()] == 1 => {
@@ -186,10 +219,16 @@ fn take_unavoidable(circuit: &Circuit, goal: Gate, costs: &mut [Option<i128>]) -
     let clauses = if circuit.kind(goal) == Kind::All { circuit.children(goal) } else { &[goal] };
     let mut total = 0;
     for clause in clauses.iter().filter(|clause| circuit.kind(**clause) == Kind::Any) {
-        let leaves: Vec<Gate> =
-            circuit.children(*clause).iter().map(own_leaf).collect::<Option<_>>().unwrap_or_default();
+        let leaves: Vec<Gate> = circuit
+            .children(*clause)
+            .iter()
+            .map(own_leaf)
+            .collect::<Option<_>>()
+            .unwrap_or_default();
         let least = leaves.iter().filter_map(|leaf| costs[leaf.index()]).min().unwrap_or(0);
-        leaves.iter().for_each(|leaf| costs[leaf.index()] = costs[leaf.index()].map(|cost| cost - least));
+        leaves
+            .iter()
+            .for_each(|leaf| costs[leaf.index()] = costs[leaf.index()].map(|cost| cost - least));
         total += least;
     }
     total
@@ -201,7 +240,8 @@ fn common_factors(circuit: &Circuit, clause: Gate) -> impl Iterator<Item = Gate>
         if circuit.kind(*witness) == Kind::All { circuit.children(*witness) } else { &[] }
     };
     let witnesses = circuit.children(clause);
-    let is_common =
-        move |factor: &Gate| witnesses.iter().all(|witness| factors(witness).binary_search(factor).is_ok());
+    let is_common = move |factor: &Gate| {
+        witnesses.iter().all(|witness| factors(witness).binary_search(factor).is_ok())
+    };
     witnesses.first().map_or(&[][..], factors).iter().copied().filter(is_common)
 }

@@ -18,14 +18,16 @@ pub use self::display::provenance;
 use self::norm::Norm;
 use self::search::ProvenanceSearch;
 use super::rows::{self, Holdings, RowVersion, ceiling};
-use super::{Basis, Charge, Customer, Detail, Listing, Model, Pricer, decode_history, encode_history};
+use super::{
+    Basis, Charge, Customer, Detail, Listing, Model, Pricer, decode_history, encode_history,
+};
 use crate::catalog::ledger::{PurchaseId, Revenue};
 use crate::catalog::{Amount, Dataset, history};
 use crate::models::rows::catalog::row_model::{ProvenanceMethod, RowModel};
 use crate::models::rows::lineage::{Lineage, SourceTable, WantedDetails};
 use crate::models::solving;
 use crate::pg::Result;
-use crate::query::Answer;
+use crate::query::LoweredQuery;
 use crate::solver::Solver;
 
 /// The kind of history that keeps the rows that a buyer has paid for, by their values.
@@ -46,7 +48,11 @@ impl Model for ProvenancePricing {
         "provenance pricing"
     }
 
-    fn open<'a>(&self, datasets: &'a [Dataset], customer: Customer) -> Result<Box<dyn Pricer + 'a>> {
+    fn open<'a>(
+        &self,
+        datasets: &'a [Dataset],
+        customer: Customer,
+    ) -> Result<Box<dyn Pricer + 'a>> {
         Ok(Box::new(ProvenancePricer { datasets, customer }))
     }
 
@@ -88,17 +94,26 @@ impl ProvenancePricer<'_> {
     fn terms(&self, with_discount: bool) -> (Norm, ProvenanceMethod) {
         let own = |dataset: &Dataset| {
             let RowModel { norm, method, .. } = RowModel::load(dataset);
-            (with_discount.then(|| buyer_norm(dataset, self.customer.role)).flatten().unwrap_or(norm), method)
+            (
+                with_discount
+                    .then(|| buyer_norm(dataset, self.customer.role))
+                    .flatten()
+                    .unwrap_or(norm),
+                method,
+            )
         };
-        let (norm, method) = self
-            .datasets
-            .iter()
-            .map(own)
-            .fold((f64::INFINITY, ProvenanceMethod::Exact), |a, b| (a.0.min(b.0), a.1.max(b.1)));
+        let (norm, method) =
+            self.datasets.iter().map(own).fold((f64::INFINITY, ProvenanceMethod::Exact), |a, b| {
+                (a.0.min(b.0), a.1.max(b.1))
+            });
         (Norm(norm), method)
     }
 
-    fn lineage(&self, bundle: &[Answer], wanted: impl Fn(&SourceTable) -> WantedDetails) -> Result<Lineage> {
+    fn lineage(
+        &self,
+        bundle: &[LoweredQuery],
+        wanted: impl Fn(&SourceTable) -> WantedDetails,
+    ) -> Result<Lineage> {
         let mut sources = SourceTable::list(self.datasets, bundle)?;
         sources.iter_mut().for_each(|source| source.wanted = wanted(source));
         Lineage::of(sources, bundle, self.customer.role)
@@ -110,24 +125,36 @@ fn at_list_prices(lineage: &Lineage, norm: Norm) -> ProvenanceSearch<'_> {
 }
 
 /// `holdings` has the rows that the buyer owns of each dataset, which are free.
-fn at_buyers_prices<'a>(lineage: &'a Lineage, norm: Norm, holdings: &[Holdings]) -> ProvenanceSearch<'a> {
+fn at_buyers_prices<'a>(
+    lineage: &'a Lineage,
+    norm: Norm,
+    holdings: &[Holdings],
+) -> ProvenanceSearch<'a> {
     let is_owned = |row: u32| {
-        row_version(lineage, row).is_some_and(|version| holdings[lineage.source_of(row).dataset].has(version))
+        row_version(lineage, row)
+            .is_some_and(|version| holdings[lineage.source_of(row).dataset].has(version))
     };
-    let prices =
-        (0..).zip(&lineage.rows).map(|(row, base)| if is_owned(row) { Amount::ZERO } else { base.price });
+    let prices = (0..)
+        .zip(&lineage.rows)
+        .map(|(row, base)| if is_owned(row) { Amount::ZERO } else { base.price });
     ProvenanceSearch { lineage, prices: prices.collect(), norm }
 }
 
 /// What a history knows a row by. None if no history needs it.
 fn row_version(lineage: &Lineage, row: u32) -> Option<RowVersion> {
     let source = lineage.source_of(row);
-    let version = || RowVersion::of_contents(source.member.id, lineage.details[row as usize].contents);
+    let version =
+        || RowVersion::of_contents(source.member.id, lineage.details[row as usize].contents);
     source.wanted.contents.then(version)
 }
 
 impl Pricer for ProvenancePricer<'_> {
-    fn list_prices(&self, bundle: &[Answer], basis: Basis, detail: Detail) -> Result<Vec<Listing>> {
+    fn list_prices(
+        &self,
+        bundle: &[LoweredQuery],
+        basis: Basis,
+        detail: Detail,
+    ) -> Result<Vec<Listing>> {
         if basis != Basis::Exact {
             return ceiling::listings(self.datasets, bundle, self.customer.role);
         }
@@ -139,11 +166,17 @@ impl Pricer for ProvenancePricer<'_> {
         let (search, mut solver) = (at_list_prices(&lineage, norm), solving::solver());
         let chosen = search.rows(method, &mut solver)?;
         let shares = search.shares(&chosen, self.datasets.len());
-        let name = if method == ProvenanceMethod::Exact { solver.method.name() } else { method.name() };
+        let name =
+            if method == ProvenanceMethod::Exact { solver.method.name() } else { method.name() };
         Ok(rows::listings(&lineage, chosen, &shares, detail, name))
     }
 
-    fn charges(&self, bundle: &[Answer], basis: Basis, histories: &[Option<&[u8]>]) -> Result<Vec<Charge>> {
+    fn charges(
+        &self,
+        bundle: &[LoweredQuery],
+        basis: Basis,
+        histories: &[Option<&[u8]>],
+    ) -> Result<Vec<Charge>> {
         if basis != Basis::Exact {
             return Ok(Charge::without_history(
                 ceiling::listings(self.datasets, bundle, self.customer.role)?,
@@ -160,13 +193,17 @@ impl Pricer for ProvenancePricer<'_> {
             owner: is_buying && source.terms.owner.is_some(),
             ..WantedDetails::default()
         })?;
-        let (search, listed) = (at_buyers_prices(&lineage, norm, &holdings), at_list_prices(&lineage, norm));
+        let (search, listed) =
+            (at_buyers_prices(&lineage, norm, &holdings), at_list_prices(&lineage, norm));
 
         let mut solver = solving::solver();
         let mut chosen = search.rows(method, &mut solver)?;
-        let has_min_price = self.datasets.iter().any(|dataset| dataset.min_price > Some(Amount::ZERO));
+        let has_min_price =
+            self.datasets.iter().any(|dataset| dataset.min_price > Some(Amount::ZERO));
         let mut list_prices = listed.shares(&chosen, count);
-        if search.prices != listed.prices && (has_min_price || method == ProvenanceMethod::Approximate) {
+        if search.prices != listed.prices
+            && (has_min_price || method == ProvenanceMethod::Approximate)
+        {
             let at_list = listed.rows(method, &mut solver)?;
             list_prices = listed.shares(&at_list, count);
             // A free row can lure the approximation away from rows that many answers share.
@@ -174,19 +211,22 @@ impl Pricer for ProvenancePricer<'_> {
                 chosen = at_list;
             }
         }
-        let charge =
-            |(dataset, ((amount, list_price), mut holdings)): (usize, ((Amount, Amount), Holdings))| {
-                let own =
-                    chosen.iter().filter(|row| is_buying && lineage.source_of(**row).dataset == dataset);
-                holdings.add(own.filter_map(|row| row_version(&lineage, *row)).collect());
-                Charge {
-                    list_price,
-                    amount,
-                    history: encode_history(&holdings),
-                    memo: Some(Box::<Owners>::new(search.owners(&chosen, dataset))),
-                    ..Charge::default()
-                }
-            };
+        let charge = |(dataset, ((amount, list_price), mut holdings)): (
+            usize,
+            ((Amount, Amount), Holdings),
+        )| {
+            let own = chosen
+                .iter()
+                .filter(|row| is_buying && lineage.source_of(**row).dataset == dataset);
+            holdings.add(own.filter_map(|row| row_version(&lineage, *row)).collect());
+            Charge {
+                list_price,
+                amount,
+                history: encode_history(&holdings),
+                memo: Some(Box::<Owners>::new(search.owners(&chosen, dataset))),
+                ..Charge::default()
+            }
+        };
         Ok(search
             .shares(&chosen, count)
             .into_iter()

@@ -10,13 +10,19 @@ use crate::models::rows::lineage::SourceTable;
 use crate::models::{Item, Listing};
 use crate::pg::analyze::tree::{Comparison, Shape};
 use crate::pg::{Result, Role};
-use crate::query::{Answer, Column, Expr, Op, Plan, Render, Tables};
+use crate::query::{Column, Expr, LoweredQuery, Op, Plan, Render, Tables};
 
-pub fn listings(datasets: &[Dataset], bundle: &[Answer], caller: Role) -> Result<Vec<Listing>> {
+pub fn listings(
+    datasets: &[Dataset],
+    bundle: &[LoweredQuery],
+    caller: Role,
+) -> Result<Vec<Listing>> {
     let mut items: Vec<Vec<Item>> = datasets.iter().map(|_| Vec::new()).collect();
     for source in SourceTable::list(datasets, bundle)? {
-        let rows =
-            bundle.iter().map(|answer| most_rows(&answer.plan, &source)).fold(0, usize::saturating_add);
+        let rows = bundle
+            .iter()
+            .map(|lowered| most_rows(&lowered.plan, &source))
+            .fold(0, usize::saturating_add);
         let census = match watch::is_written(&datasets[source.dataset], &source.member) {
             true => source.census(caller)?,
             false => source.terms.census.clone(),
@@ -44,8 +50,9 @@ fn most_rows(plan: &Plan, source: &SourceTable) -> usize {
                     let column = columns.iter().find(|(_, position)| position == key);
                     column.map_or(usize::MAX, |(column, _)| most_values(*column, filters))
                 };
-                rows = rows
-                    .saturating_add(source.key.iter().map(values).fold(1, usize::saturating_mul).min(limit));
+                rows = rows.saturating_add(
+                    source.key.iter().map(values).fold(1, usize::saturating_mul).min(limit),
+                );
             }
         }
     }
@@ -59,7 +66,9 @@ fn limit_on_join(plan: &Plan) -> Option<usize> {
         matches!(plan.op, Op::Scan { .. } | Op::Select(_)) && plan.op.children() == plan.op.inputs()
     };
     match (&plan.op, &plan.op.inputs()[..]) {
-        (Op::Top(top), _) if top.partition.is_empty() && top.input.nodes(|_| false).iter().all(is_plain) => {
+        (Op::Top(top), _)
+            if top.partition.is_empty() && top.input.nodes(|_| false).iter().all(is_plain) =>
+        {
             top.limit.map(|limit| limit as usize)
         }
         (_, [input]) if is_plain(plan) => limit_on_join(input),
@@ -100,7 +109,8 @@ fn most_values(column: Column, filters: &[Expr]) -> usize {
                 && args[1].columns().is_empty()
                 && !args[1].reads_tables() =>
         {
-            let count = sql!("SELECT coalesce(cardinality({list}), 0)", list = Tables.expr(&args[1]));
+            let count =
+                sql!("SELECT coalesce(cardinality({list}), 0)", list = Tables.expr(&args[1]));
             Some(count.statement().only(|row| row.int(0)) as usize)
         }
         _ => None,

@@ -43,7 +43,8 @@ impl TableVersion {
 impl Holdings {
     pub fn has(&self, row: RowVersion) -> bool {
         self.0.get(&TableVersion::of(&row)).is_some_and(|Bitmap(runs)| {
-            runs.get(runs.partition_point(|run| run.last < row.id)).is_some_and(|run| run.first <= row.id)
+            runs.get(runs.partition_point(|run| run.last < row.id))
+                .is_some_and(|run| run.first <= row.id)
         })
     }
 
@@ -120,11 +121,14 @@ mod tests {
         let mut random = rand_chacha::ChaCha8Rng::seed_from_u64(1);
         let ids: Vec<RowId> =
             (-30..30).chain([RowId::MIN, RowId::MIN + 1, RowId::MAX - 1, RowId::MAX]).collect();
-        let all: Vec<RowVersion> =
-            ids.iter().flat_map(|&id| [0, 7].map(|version| RowVersion { member: 1, version, id })).collect();
+        let all: Vec<RowVersion> = ids
+            .iter()
+            .flat_map(|&id| [0, 7].map(|version| RowVersion { member: 1, version, id }))
+            .collect();
         let (mut holdings, mut set) = (Holdings::default(), BTreeSet::new());
         for _ in 0..40 {
-            let rows: Vec<RowVersion> = all.iter().copied().filter(|_| random.random_bool(0.08)).collect();
+            let rows: Vec<RowVersion> =
+                all.iter().copied().filter(|_| random.random_bool(0.08)).collect();
             set.extend(rows.iter().copied());
             holdings.add(rows);
             holdings = postcard::from_bytes(&postcard::to_stdvec(&holdings).unwrap()).unwrap();
@@ -136,7 +140,8 @@ mod tests {
     fn is_stored_as_gaps_and_lengths() {
         let mut holdings = Holdings::default();
         holdings.add([3, 4, 5, 9].map(|id| RowVersion { member: 1, version: 7, id }).to_vec());
-        let stored = BTreeMap::from([((1_i32, 7_u64), vec![(3_i64.abs_diff(RowId::MIN), 2_u64), (4, 0)])]);
+        let stored =
+            BTreeMap::from([((1_i32, 7_u64), vec![(3_i64.abs_diff(RowId::MIN), 2_u64), (4, 0)])]);
         assert_eq!(postcard::to_stdvec(&holdings).unwrap(), postcard::to_stdvec(&stored).unwrap());
     }
 

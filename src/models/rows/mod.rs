@@ -30,7 +30,11 @@ pub fn prices_rows(dataset: &Dataset) -> bool {
 }
 
 /// The list prices of some rows, added up for each dataset.
-pub fn totals(lineage: &Lineage, rows: impl IntoIterator<Item = u32>, datasets: usize) -> Vec<Amount> {
+pub fn totals(
+    lineage: &Lineage,
+    rows: impl IntoIterator<Item = u32>,
+    datasets: usize,
+) -> Vec<Amount> {
     let mut totals = vec![Amount::ZERO; datasets];
     for row in rows {
         let total = &mut totals[lineage.source_of(row).dataset];
@@ -63,7 +67,11 @@ pub fn listings(
     for row in rows.into_iter().map(|row| row as usize) {
         let (source, price) = (lineage.rows[row].source as usize, lineage.rows[row].price);
         sums[source] = (sums[source].0 + 1, sums[source].1 + price);
-        lines.extend(shows_rows.then(|| Line { source, description: lineage.labels[row].clone(), price }));
+        lines.extend(shows_rows.then(|| Line {
+            source,
+            description: lineage.labels[row].clone(),
+            price,
+        }));
     }
     for (source, (count, sum)) in
         sums.into_iter().enumerate().filter(|(_, (count, _))| !shows_rows || *count == 0)
@@ -73,7 +81,8 @@ pub fn listings(
     }
     lines.sort_by_key(|line| line.source);
     let listing = |(dataset, share): (usize, &Amount)| {
-        let own = || lines.iter().filter(move |line| lineage.sources[line.source].dataset == dataset);
+        let own =
+            || lines.iter().filter(move |line| lineage.sources[line.source].dataset == dataset);
         let amounts = share.apportion(&own().map(|line| line.price).collect::<Vec<Amount>>());
         let item = |(line, amount): (&Line, Amount)| Item {
             relation: Some(lineage.sources[line.source].member.table.oid),

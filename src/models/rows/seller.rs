@@ -47,7 +47,12 @@ fn amend(dataset: &Dataset, member: &Member, amendment: impl FnOnce()) -> Result
 }
 
 /// No names take the setting back.
-pub fn set_columns(dataset: &Dataset, member: &Member, columns: Columns, names: &[String]) -> Result<()> {
+pub fn set_columns(
+    dataset: &Dataset,
+    member: &Member,
+    columns: Columns,
+    names: &[String],
+) -> Result<()> {
     let positions = member.table.require_columns(names)?;
     let most = match columns {
         Columns::Dimensions => Grid::MOST_DIMENSIONS,
@@ -76,7 +81,10 @@ pub struct WrittenPrice<'a> {
 impl<'a> WrittenPrice<'a> {
     /// Names mean what they do to the seller, so this must run under their own search path.
     pub fn parse(expression: &'a str, rows: &Sql) -> Result<Self> {
-        Ok(Self { expression, analysis: analyze(&format!("SELECT (\n{expression}\n) FROM {rows}"))? })
+        Ok(Self {
+            expression,
+            analysis: analyze(&format!("SELECT (\n{expression}\n) FROM {rows}"))?,
+        })
     }
 }
 
@@ -105,7 +113,9 @@ pub fn set_price(dataset: &Dataset, member: &Member, written: &WrittenPrice) -> 
         ty if ty.is(Type::NUMERIC) || ty.is_float() || ty.is(Type::MONEY) => {
             value.clone().cast(Type::NUMERIC)
         }
-        ty => return Err(bad_price(member, &format!("has type {}, and must be a number", ty.name()))),
+        ty => {
+            return Err(bad_price(member, &format!("has type {}, and must be a number", ty.name())));
+        }
     };
     let holes: Vec<(Column, Expr)> = (1..)
         .zip(columns)
@@ -126,10 +136,14 @@ fn check_is_plain(member: &Member, price: &Analysis) -> Result<()> {
     if let Some(function) =
         price.functions.iter().find(|function| function.volatility != Volatility::Immutable)
     {
-        return Err(bad_price(member, &format!("calls {}, which is not immutable", function.signature())));
+        return Err(bad_price(
+            member,
+            &format!("calls {}, which is not immutable", function.signature()),
+        ));
     }
     let could_carry_code = |object: &&Object| {
-        let is_inert = admit::is_enum(**object) || object.is_collation() || object.is_for_text_search();
+        let is_inert =
+            admit::is_enum(**object) || object.is_collation() || object.is_for_text_search();
         !is_inert && object.owner().is_some_and(|owner| !owner.is_superuser())
     };
     match price.definitions.iter().find(could_carry_code) {
@@ -139,7 +153,9 @@ fn check_is_plain(member: &Member, price: &Analysis) -> Result<()> {
 }
 
 pub fn refresh(dataset: &Dataset) -> Result<()> {
-    watch::restart(dataset, |_| dataset.members.iter().try_for_each(|member| amend(dataset, member, || ())))
+    watch::restart(dataset, |_| {
+        dataset.members.iter().try_for_each(|member| amend(dataset, member, || ()))
+    })
 }
 
 /// Settles a table's key and triggers, and reads all of its rows' prices.
@@ -157,8 +173,13 @@ fn survey(dataset: &Dataset, member: &Member) -> Result<()> {
     {
         row_terms::renew_rows(member);
     }
-    let source =
-        SourceTable { dataset: 0, member: member.clone(), terms, key, wanted: WantedDetails::default() };
+    let source = SourceTable {
+        dataset: 0,
+        member: member.clone(),
+        terms,
+        key,
+        wanted: WantedDetails::default(),
+    };
     let (caller, as_seller) =
         (Role::current(), Rights::of_seller(member.table.owner, vec![member.table.oid]));
     let census = with_new_snapshot(|| {
@@ -171,8 +192,11 @@ fn survey(dataset: &Dataset, member: &Member) -> Result<()> {
 fn check_declared_key(source: &SourceTable) -> Result<()> {
     let table = &source.member.table;
     let key = Sql::list(source.key.iter().map(|position| table.attributes[*position].sql()));
-    let repeated =
-        sql!("SELECT {key} FROM {table} GROUP BY {key} HAVING count(*) > 1", key, table = table.rows());
+    let repeated = sql!(
+        "SELECT {key} FROM {table} GROUP BY {key} HAVING count(*) > 1",
+        key,
+        table = table.rows()
+    );
     match source
         .terms
         .is_key_declared

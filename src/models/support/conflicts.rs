@@ -16,7 +16,7 @@ use crate::models::support::catalog::neighbor::{self, NeighborId};
 use crate::models::support::catalog::settings::Sampling;
 use crate::models::support::catalog::support_rows::column_mask;
 use crate::pg::{Hasher, Oid, Result, attempt, log};
-use crate::query::Answer;
+use crate::query::LoweredQuery;
 
 /// Rereading this many rows takes about as long as splitting a batch again.
 const ROWS_WORTH_A_SPLIT: f64 = 100_000.0;
@@ -45,20 +45,27 @@ pub struct Verdicts {
     pub found: Differences,
 }
 
-pub fn find(answer: &Answer, sources: &[Source], basis: Basis, goal: Goal) -> Result<Vec<Verdicts>> {
-    let read = read_by(answer, sources);
-    let prepared = delta::prepare(answer);
+pub fn find(
+    lowered: &LoweredQuery,
+    sources: &[Source],
+    basis: Basis,
+    goal: Goal,
+) -> Result<Vec<Verdicts>> {
+    let read = read_by(lowered, sources);
+    let prepared = delta::prepare(lowered);
     log::note("prepared plan", &prepared.plan);
     let mut search = Search {
-        general: general_path(answer, &prepared, &read, goal)?,
+        general: general_path(lowered, &prepared, &read, goal)?,
         followers: FxHashMap::default(),
         to_rerun: Vec::new(),
     };
     let mut batched = Vec::new();
     for &source in &read {
         let failure = (basis == Basis::Failure).then_some("a query that fails");
-        match failure.or_else(|| delta::construct_without_rule(&answer.plan, source.table().oid)) {
-            Some(construct) => search.plan_rerun(source.neighbors_affecting(&answer.plan), construct)?,
+        match failure.or_else(|| delta::construct_without_rule(&lowered.plan, source.table().oid)) {
+            Some(construct) => {
+                search.plan_rerun(source.neighbors_affecting(&lowered.plan), construct)?
+            }
             None => batched.push(source),
         }
     }
@@ -83,7 +90,8 @@ pub fn find(answer: &Answer, sources: &[Source], basis: Basis, goal: Goal) -> Re
         });
     }
     for source in read {
-        let neighbors = if search.to_rerun.is_empty() { Vec::new() } else { source.among(&search.to_rerun) };
+        let neighbors =
+            if search.to_rerun.is_empty() { Vec::new() } else { source.among(&search.to_rerun) };
         if !neighbors.is_empty() {
             if basis == Basis::Exact {
                 search.general.expect_answer();
@@ -97,17 +105,17 @@ pub fn find(answer: &Answer, sources: &[Source], basis: Basis, goal: Goal) -> Re
 
 /// Like [`find`] under uniform sampling, where a delta would be as large as the data.
 pub fn among_databases(
-    answer: &Answer,
+    lowered: &LoweredQuery,
     sources: &[Source],
     basis: Basis,
     goal: Goal,
 ) -> Result<Vec<Verdicts>> {
-    let read = read_by(answer, sources);
+    let read = read_by(lowered, sources);
     if read.is_empty() {
         return Ok(Vec::new());
     }
     let databases = neighbor::changing(sources[0].member, !0);
-    let mut general = general_path(answer, answer, &read, goal)?;
+    let mut general = general_path(lowered, lowered, &read, goal)?;
     check_work(databases.len() as f64 * general.table_rows, "a query under uniform sampling")?;
     if basis == Basis::Exact {
         general.expect_answer();
@@ -118,12 +126,12 @@ pub fn among_databases(
 
 /// The most that could be found, whatever the data: every neighbor that changes a column read, each
 /// in a block of its own.
-pub fn at_most(answer: &Answer, sources: &[Source], sampling: Sampling) -> Vec<Verdicts> {
+pub fn at_most(lowered: &LoweredQuery, sources: &[Source], sampling: Sampling) -> Vec<Verdicts> {
     let bound = |source: &Source| {
-        let mask = column_mask(source.columns_read(&answer.plan));
+        let mask = column_mask(source.columns_read(&lowered.plan));
         let is_uniform = sampling == Sampling::Uniform;
-        let has_rules =
-            !is_uniform && delta::construct_without_rule(&answer.plan, source.table().oid).is_none();
+        let has_rules = !is_uniform
+            && delta::construct_without_rule(&lowered.plan, source.table().oid).is_none();
         let source = if is_uniform { &sources[0] } else { source };
         let conflicts = neighbor::changing(source.member, mask)
             .into_iter()
@@ -136,26 +144,27 @@ pub fn at_most(answer: &Answer, sources: &[Source], sampling: Sampling) -> Vec<V
             found: Differences { conflicts, has_lookalike: false },
         }
     };
-    read_by(answer, sources).into_iter().map(bound).collect()
+    read_by(lowered, sources).into_iter().map(bound).collect()
 }
 
-fn read_by<'a>(answer: &Answer, sources: &'a [Source<'a>]) -> Vec<&'a Source<'a>> {
-    sources.iter().filter(|source| answer.plan.tables.contains(&source.table().oid)).collect()
+fn read_by<'a>(lowered: &LoweredQuery, sources: &'a [Source<'a>]) -> Vec<&'a Source<'a>> {
+    sources.iter().filter(|source| lowered.plan.tables.contains(&source.table().oid)).collect()
 }
 
 fn general_path<'a>(
-    answer: &'a Answer,
-    prepared: &Answer,
+    lowered: &'a LoweredQuery,
+    prepared: &LoweredQuery,
     read: &[&Source],
     goal: Goal,
 ) -> Result<GeneralPath<'a>> {
     let table_rows = read.iter().map(|source| source.row_count()).sum::<f64>().max(1.0);
     let hasher = Hasher::random()?;
-    let lookalikes = goal.lookalikes && answer.outputs().iter().any(|column| !column.ty.has_unique_form());
+    let lookalikes =
+        goal.lookalikes && lowered.outputs().iter().any(|column| !column.ty.has_unique_form());
     let ratio = (!delta::compares_bags(prepared))
-        .then(|| if answer.is_sequence { residue(hasher.finish()) } else { 1 });
+        .then(|| if lowered.is_sequence { residue(hasher.finish()) } else { 1 });
     Ok(GeneralPath {
-        answer,
+        lowered,
         hashing: Hashing { hasher, goal: Goal { lookalikes, ..goal }, ratio },
         table_rows,
         expected: None,
@@ -173,7 +182,7 @@ impl Search<'_> {
     /// Notes in `tables` which table each neighbor that it finds belongs to.
     fn in_batches(
         &mut self,
-        prepared: &Answer,
+        prepared: &LoweredQuery,
         sources: &[&Source],
         tables: &mut FxHashMap<NeighborId, Oid>,
     ) -> Result<Differences> {
@@ -181,7 +190,8 @@ impl Search<'_> {
         let whole = Batch { is_alone: self.to_rerun.is_empty(), ..Batch::default() };
         let mut pending = if sources.is_empty() { Vec::new() } else { vec![whole] };
         while let Some(mut batch) = pending.pop() {
-            let outcome = attempt(|| delta::differences(prepared, sources, &mut batch, self.general.hashing));
+            let outcome =
+                attempt(|| delta::differences(prepared, sources, &mut batch, self.general.hashing));
             tables.extend(batch.tables);
             for follower in batch.followers {
                 self.followers.entry(follower.leader).or_default().push(follower.id);
@@ -207,10 +217,11 @@ impl Search<'_> {
             let neighbors = batch.neighbors.unwrap_or_else(|| {
                 sources
                     .iter()
-                    .flat_map(|source| source.neighbors_affecting(&self.general.answer.plan))
+                    .flat_map(|source| source.neighbors_affecting(&self.general.lowered.plan))
                     .collect()
             });
-            let is_cheap = failed && neighbors.len() as f64 * self.general.table_rows <= ROWS_WORTH_A_SPLIT;
+            let is_cheap =
+                failed && neighbors.len() as f64 * self.general.table_rows <= ROWS_WORTH_A_SPLIT;
             if neighbors.len() <= 1 || is_cheap {
                 self.plan_rerun(neighbors, cause)?;
             } else {

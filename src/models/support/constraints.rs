@@ -32,9 +32,11 @@ impl<'a> Constraints<'a> {
             return proposals;
         }
         match attempt(|| self.complete_and_check(&mut proposals)) {
-            Ok(rejected) => {
-                (0..).zip(proposals).filter(|(slot, _)| !rejected.contains(slot)).map(|(_, p)| p).collect()
-            }
+            Ok(rejected) => (0..)
+                .zip(proposals)
+                .filter(|(slot, _)| !rejected.contains(slot))
+                .map(|(_, p)| p)
+                .collect(),
             Err(_) if proposals.len() == 1 => Vec::new(),
             Err(_) => {
                 let second_half = proposals.split_off(proposals.len() / 2);
@@ -60,13 +62,17 @@ impl<'a> Constraints<'a> {
     }
 
     fn stage(&self, proposals: &[(usize, Neighbor)]) -> Stage {
-        let mut stage =
-            Stage::new([Type::INT; 3].into_iter().chain(self.table.attributes.iter().map(|a| a.ty)));
+        let mut stage = Stage::new(
+            [Type::INT; 3].into_iter().chain(self.table.attributes.iter().map(|a| a.ty)),
+        );
         for (slot, (_, neighbor)) in (0..).zip(proposals) {
             for (sign, rows) in [(-1, &neighbor.old), (1, &neighbor.new)] {
                 for (place, row) in (0..).zip(rows) {
                     stage.push(
-                        [slot, place, sign].map(Cell::int).into_iter().chain(row.iter().map(Value::cell)),
+                        [slot, place, sign]
+                            .map(Cell::int)
+                            .into_iter()
+                            .chain(row.iter().map(Value::cell)),
                     );
                 }
             }
@@ -88,7 +94,11 @@ impl<'a> Constraints<'a> {
     /// It names columns without a table, so it gets a scope of its own.
     fn on_proposed(&self, expression: &Sql, relation: &Sql) -> Sql {
         let named = self.table.attributes.iter().enumerate().map(|(position, attribute)| {
-            sql!("proposed.{value} AS {name}", value = value_column(position), name = attribute.sql())
+            sql!(
+                "proposed.{value} AS {name}",
+                value = value_column(position),
+                name = attribute.sql()
+            )
         });
         sql!(
             "(SELECT {expression} FROM (SELECT {named}) AS {relation})",
@@ -100,7 +110,12 @@ impl<'a> Constraints<'a> {
 
     /// Queries the catalogs for the table and its partitions. Each is `rel`, and
     /// the first two columns are its bare name and the bounds of its rows.
-    fn catalog<T>(&self, columns: Sql, rest: Sql, mut convert: impl FnMut(Scope, Row) -> T) -> Vec<T> {
+    fn catalog<T>(
+        &self,
+        columns: Sql,
+        rest: Sql,
+        mut convert: impl FnMut(Scope, Row) -> T,
+    ) -> Vec<T> {
         let query = sql!(
             "SELECT quote_ident(rel.relname),
                     coalesce(pg_get_partition_constraintdef(rel.oid), 'true'), {columns}
@@ -122,7 +137,9 @@ impl<'a> Constraints<'a> {
                  JOIN pg_attrdef ON adrelid = rel.oid AND adnum = attnum
                  JOIN pg_type ON pg_type.oid = atttypid WHERE attgenerated <> '' AND rel.oid = $1"
             ),
-            |scope, row| (row.text(2), self.on_proposed(&row.deparsed(3), &scope.name), row.bool(4)),
+            |scope, row| {
+                (row.text(2), self.on_proposed(&row.deparsed(3), &scope.name), row.bool(4))
+            },
         );
         let mut values: Vec<Sql> = (0..self.table.attributes.len()).map(value_column).collect();
         for (name, expression, is_string) in &generated {
@@ -142,12 +159,16 @@ impl<'a> Constraints<'a> {
             );
         }
         self.completion = (!generated.is_empty()).then(|| {
-            sql!("SELECT slot, place, {values} FROM proposed WHERE sign > 0", values = Sql::list(values))
+            sql!(
+                "SELECT slot, place, {values} FROM proposed WHERE sign > 0",
+                values = Sql::list(values)
+            )
         });
     }
 
     fn forbid(&mut self, condition: Sql) {
-        self.violations.push(sql!("SELECT slot FROM proposed WHERE sign > 0 AND ({condition})", condition));
+        self.violations
+            .push(sql!("SELECT slot FROM proposed WHERE sign > 0 AND ({condition})", condition));
     }
 
     /// Lets a neighbor change a column only to values that meet a condition.
@@ -189,8 +210,15 @@ impl<'a> Constraints<'a> {
         );
         if self.table.is_partitioned() {
             let leaves =
-                self.catalog(sql!("NULL"), sql!("WHERE rel.relkind <> 'p'"), |scope, _| scope.bounds);
-            broken.push(self.on_proposed(&sql!("({fits}) IS NOT TRUE", fits = Sql::any(leaves)), &sql!("t")));
+                self.catalog(sql!("NULL"), sql!("WHERE rel.relkind <> 'p'"), |scope, _| {
+                    scope.bounds
+                });
+            broken.push(
+                self.on_proposed(
+                    &sql!("({fits}) IS NOT TRUE", fits = Sql::any(leaves)),
+                    &sql!("t"),
+                ),
+            );
         }
         self.forbid(Sql::any(broken));
     }
@@ -252,10 +280,9 @@ impl<'a> Constraints<'a> {
                     }
                 }))
             };
-            let keys = columns
-                .iter()
-                .enumerate()
-                .map(|(i, c)| sql!("{key} AS k{i}", key = self.on_proposed(&c.expression, &scope.name), i));
+            let keys = columns.iter().enumerate().map(|(i, c)| {
+                sql!("{key} AS k{i}", key = self.on_proposed(&c.expression, &scope.name), i)
+            });
             self.violations.push(sql!(
                 r#", keys AS (SELECT slot, place, sign, {keys} FROM proposed WHERE {indexed})
                  SELECT slot FROM (
@@ -322,12 +349,16 @@ impl<'a> Constraints<'a> {
 
     fn add_foreign_keys(&mut self) {
         let parts = self.foreign_key_columns();
-        for key in parts.chunk_by(|a, b| a.constraint == b.constraint && a.scope.name == b.scope.name) {
+        for key in
+            parts.chunk_by(|a, b| a.constraint == b.constraint && a.scope.name == b.scope.name)
+        {
             if !key[0].is_readable {
                 // The other table cannot be asked, so the key stays as it is.
                 for column in key {
                     let name = if column.is_child { &column.child } else { &column.parent };
-                    self.restrict(self.table.position_of(name).unwrap_or_default(), |_| sql!("false"));
+                    self.restrict(self.table.position_of(name).unwrap_or_default(), |_| {
+                        sql!("false")
+                    });
                 }
                 continue;
             }
@@ -342,7 +373,11 @@ impl<'a> Constraints<'a> {
 
     /// A column of a row of `proposed` that goes by `alias`.
     fn value(&self, alias: &Sql, name: &str) -> Sql {
-        sql!("{alias}.{value}", alias, value = value_column(self.table.position_of(name).unwrap_or_default()))
+        sql!(
+            "{alias}.{value}",
+            alias,
+            value = value_column(self.table.position_of(name).unwrap_or_default())
+        )
     }
 
     /// A new row must refer to a row that exists.
@@ -356,8 +391,11 @@ impl<'a> Constraints<'a> {
             nulls,
             exempt = if key[0].match_full { key.len() } else { 1 },
             parent = key[0].parent_rows,
-            matches =
-                KeyColumn::matches(key, |c| sql!("parent.{name}", name = Sql::identifier(&c.parent)), own),
+            matches = KeyColumn::matches(
+                key,
+                |c| sql!("parent.{name}", name = Sql::identifier(&c.parent)),
+                own
+            ),
         ));
     }
 
@@ -365,8 +403,9 @@ impl<'a> Constraints<'a> {
     fn add_referenced_key(&mut self, key: &[KeyColumn]) {
         let (old, new) = (sql!("proposed"), sql!("changed"));
         let old_key = |column: &KeyColumn| self.value(&old, &column.parent);
-        let referred_to =
-            KeyColumn::matches(key, old_key, |c| sql!("child.{name}", name = Sql::identifier(&c.child)));
+        let referred_to = KeyColumn::matches(key, old_key, |c| {
+            sql!("child.{name}", name = Sql::identifier(&c.child))
+        });
         let moved = sql!(
             "proposed JOIN proposed AS changed USING (slot, place)
              WHERE proposed.sign < 0 AND changed.sign > 0
@@ -388,8 +427,8 @@ impl<'a> Constraints<'a> {
                      SELECT FROM proposed AS own
                      WHERE own.slot = proposed.slot AND own.sign > 0 AND {referred_to})",
                 moved,
-                referred_to =
-                    KeyColumn::matches(key, old_key, |column| self.value(&sql!("own"), &column.child)),
+                referred_to = KeyColumn::matches(key, old_key, |column| self
+                    .value(&sql!("own"), &column.child)),
             ));
         }
         self.violations.extend(queries);

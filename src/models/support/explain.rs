@@ -14,7 +14,7 @@ use crate::models::support::catalog::settings::{Formula, Sampling};
 use crate::models::support::catalog::support_rows::column_bit;
 use crate::models::{Basis, Item};
 use crate::pg::Result;
-use crate::query::Answer;
+use crate::query::LoweredQuery;
 
 /// Some neighbors that disagree, as one line of an explanation.
 struct Part {
@@ -24,7 +24,12 @@ struct Part {
 }
 
 impl SupportSet<'_> {
-    pub(super) fn explain(&self, bundle: &[Answer], basis: Basis, in_detail: bool) -> Result<Vec<Item>> {
+    pub(super) fn explain(
+        &self,
+        bundle: &[LoweredQuery],
+        basis: Basis,
+        in_detail: bool,
+    ) -> Result<Vec<Item>> {
         let sources = self.sources(Some(bundle), basis)?;
         let findings = self.examine(bundle, &sources, basis, false)?;
         let is_uniform = self.settings.sampling == Sampling::Uniform;
@@ -32,24 +37,32 @@ impl SupportSet<'_> {
         let mut items: Vec<(Item, usize)> = Vec::new();
         for member in self.dataset.members.iter().take(if is_uniform { 1 } else { usize::MAX }) {
             let relation = (!is_uniform).then_some(member.table.oid);
-            let examined = sources.iter().zip(&findings).find(|(source, _)| source.member.id == member.id);
-            let Some((source, found)) = examined.filter(|(_, found)| !found.paths.is_empty()) else {
+            let examined =
+                sources.iter().zip(&findings).find(|(source, _)| source.member.id == member.id);
+            let Some((source, found)) = examined.filter(|(_, found)| !found.paths.is_empty())
+            else {
                 let description = "no neighbor changes what the query reads".into();
-                items.push((Item { relation, description, amount: Amount::ZERO, method: "unaffected" }, 0));
+                items.push((
+                    Item { relation, description, amount: Amount::ZERO, method: "unaffected" },
+                    0,
+                ));
                 continue;
             };
             for (path, ids) in by_path(found) {
-                let whole =
-                    |description| vec![Part { description, weight: source.weight(&ids), count: ids.len() }];
+                let whole = |description| {
+                    vec![Part { description, weight: source.weight(&ids), count: ids.len() }]
+                };
                 let parts = match (in_detail, basis) {
                     (true, _) if !is_uniform && !ids.is_empty() => by_column(source, bundle, &ids),
                     (true, _) => whole(disagree(ids.len())),
                     (_, Basis::Ceiling) => whole("at most, for the columns read".into()),
                     _ => whole("what the answer discloses".into()),
                 };
-                items.extend(parts.into_iter().map(|Part { description, weight: amount, count }| {
-                    (Item { relation, description, amount, method: path.name() }, count)
-                }));
+                items.extend(parts.into_iter().map(
+                    |Part { description, weight: amount, count }| {
+                        (Item { relation, description, amount, method: path.name() }, count)
+                    },
+                ));
             }
         }
         if self.settings.formula != Formula::Coverage {
@@ -62,8 +75,13 @@ impl SupportSet<'_> {
                 counted += *count;
             }
         }
-        let rounded: Vec<Amount> = Amount::round_parts(items.iter().map(|(item, _)| item.amount)).collect();
-        Ok(items.into_iter().zip(rounded).map(|((item, _), amount)| Item { amount, ..item }).collect())
+        let rounded: Vec<Amount> =
+            Amount::round_parts(items.iter().map(|(item, _)| item.amount)).collect();
+        Ok(items
+            .into_iter()
+            .zip(rounded)
+            .map(|((item, _), amount)| Item { amount, ..item })
+            .collect())
     }
 }
 
@@ -76,8 +94,9 @@ fn by_path(found: &Findings) -> impl Iterator<Item = (Path, Vec<NeighborId>)> {
 }
 
 /// A neighbor counts for the first column that it changes and the bundle reads.
-fn by_column(source: &Source, bundle: &[Answer], ids: &[NeighborId]) -> Vec<Part> {
-    let mut read: Vec<usize> = bundle.iter().flat_map(|answer| source.columns_read(&answer.plan)).collect();
+fn by_column(source: &Source, bundle: &[LoweredQuery], ids: &[NeighborId]) -> Vec<Part> {
+    let mut read: Vec<usize> =
+        bundle.iter().flat_map(|lowered| source.columns_read(&lowered.plan)).collect();
     read.sort_unstable();
     read.dedup();
     let ids: FxHashSet<NeighborId> = ids.iter().copied().collect();
@@ -92,7 +111,11 @@ fn by_column(source: &Source, bundle: &[Answer], ids: &[NeighborId]) -> Vec<Part
         let alike = read.iter().filter(|position| column_bit(**position) == column_bit(first));
         let names: Vec<&str> =
             alike.map(|position| source.table().attributes[*position].name.as_str()).collect();
-        Part { description: format!("column {}: {}", names.join(" or "), disagree(count)), weight, count }
+        Part {
+            description: format!("column {}: {}", names.join(" or "), disagree(count)),
+            weight,
+            count,
+        }
     };
     totals.into_iter().map(describe).collect()
 }

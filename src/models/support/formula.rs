@@ -28,10 +28,13 @@ impl FormulaPricer {
     /// `sources` are all the tables of the dataset.
     pub fn new(settings: &Settings, sources: &[Source]) -> Self {
         let size = sources.iter().map(Source::neighbor_count).sum();
-        let is_as_stored =
-            size == settings.size && sources.iter().all(|source| source.revision.revised.is_empty());
-        let twins =
-            if is_as_stored { settings.twins.clone() } else { count_twins(settings.formula, sources) };
+        let is_as_stored = size == settings.size
+            && sources.iter().all(|source| source.revision.revised.is_empty());
+        let twins = if is_as_stored {
+            settings.twins.clone()
+        } else {
+            count_twins(settings.formula, sources)
+        };
         let mut finest = sizes(twins.iter().map(|size| *size as usize));
         finest.insert(1, size - twins.iter().sum::<i32>() as usize);
         Self { formula: settings.formula, price: settings.price, size, finest }
@@ -62,7 +65,9 @@ impl FormulaPricer {
     fn entropy(&self, sizes: &Sizes) -> f64 {
         let term = |(size, count): (&usize, &usize)| {
             let share = *size as f64 / self.size as f64;
-            *count as f64 * share * if self.formula == Formula::QEntropy { 1.0 - share } else { -share.ln() }
+            *count as f64
+                * share
+                * if self.formula == Formula::QEntropy { 1.0 - share } else { -share.ln() }
         };
         sizes.iter().filter(|(size, _)| **size > 0).map(term).sum()
     }
@@ -101,7 +106,11 @@ pub fn count_twins(formula: Formula, sources: &[Source]) -> Vec<i32> {
         let hasher = Hasher::seeded(source.member.id as u64);
         sql!("SELECT * FROM {rows} s", rows = source.rows()).statement().for_each(|row| {
             let hash = hasher.hash(row.cells(OWN_COLUMNS..), Likeness::ByValue);
-            add_copies(databases.entry(NeighborId::in_row(row, 0)).or_default(), row.int(1).into(), hash);
+            add_copies(
+                databases.entry(NeighborId::in_row(row, 0)).or_default(),
+                row.int(1).into(),
+                hash,
+            );
         });
     }
     block_sizes(databases.values()).filter(|size| *size > 1).map(|size| size as i32).collect()

@@ -9,7 +9,7 @@ use crate::models::support::catalog::neighbor::NeighborId;
 use crate::models::support::catalog::support_rows::value_column;
 use crate::pg::log::{self, as_rule};
 use crate::pg::{Likeness, Param, Prepared, Result, Sql, SqlState, Type, attempt, settings};
-use crate::query::{Answer, Column, Op, Plan, Render, Tables, select_from, subquery};
+use crate::query::{Column, LoweredQuery, Op, Plan, Render, Tables, select_from, subquery};
 
 /// Its label in the log.
 const RULE: &str = "general path";
@@ -44,7 +44,7 @@ struct Location {
 
 /// Compares runs of a query with its run on the seller's data.
 pub struct GeneralPath<'a> {
-    pub answer: &'a Answer,
+    pub lowered: &'a LoweredQuery,
     pub hashing: Hashing,
     /// The size of the tables that the query reads.
     pub table_rows: f64,
@@ -56,8 +56,9 @@ impl GeneralPath<'_> {
     /// Runs the query on the seller's data, and so raises any error that it has there.
     pub fn expect_answer(&mut self) {
         if self.expected.is_none() {
-            let query = Tables.answer(self.answer, self.answer.is_sequence);
-            self.expected = Some(logged(&query, |rows| self.run(&query.statement().plan(), &[], rows)));
+            let query = Tables.whole_query(self.lowered, self.lowered.is_sequence);
+            self.expected =
+                Some(logged(&query, |rows| self.run(&query.statement().plan(), &[], rows)));
         }
     }
 
@@ -68,7 +69,8 @@ impl GeneralPath<'_> {
         let mut found = Differences::default();
         logged(&query, |rows| {
             for Location { neighbor, partitions, tids } in &locations {
-                let params = [Param::Int(neighbor.get()), Param::Text(partitions), Param::Text(tids)];
+                let params =
+                    [Param::Int(neighbor.get()), Param::Text(partitions), Param::Text(tids)];
                 self.compare(*neighbor, attempt(|| self.run(&plan, &params, rows)), &mut found);
             }
         });
@@ -82,25 +84,32 @@ impl GeneralPath<'_> {
         let mut found = Differences::default();
         logged(&query, |rows| {
             for id in databases {
-                self.compare(*id, attempt(|| self.run(&plan, &[Param::Int(id.get())], rows)), &mut found);
+                self.compare(
+                    *id,
+                    attempt(|| self.run(&plan, &[Param::Int(id.get())], rows)),
+                    &mut found,
+                );
             }
         });
         found
     }
 
     fn query(&self, world: World, most_recursive_rows: i64) -> Sql {
-        Reading { world, most_recursive_rows }.answer(self.answer, self.answer.is_sequence)
+        Reading { world, most_recursive_rows }.whole_query(self.lowered, self.lowered.is_sequence)
     }
 
     /// It leaves room for a walk over every row of the tables too.
     fn most_recursive_rows(&self) -> i64 {
         let is_measurable =
-            self.expected.is_some() && self.answer.plan.nodes(|_| false).iter().any(may_not_end);
+            self.expected.is_some() && self.lowered.plan.nodes(|_| false).iter().any(may_not_end);
         let suffice = |rows: &i64| {
-            !is_measurable || attempt(|| self.query(World::Real, *rows).statement().for_each(|_| ())).is_ok()
+            !is_measurable
+                || attempt(|| self.query(World::Real, *rows).statement().for_each(|_| ())).is_ok()
         };
         let mut doublings = (0..40).map(|count| FEWEST_SUFFICIENT_ROWS << count);
-        doublings.find(suffice).map_or(i64::MAX, |rows| RECURSION_GROWTH * (rows + self.table_rows as i64))
+        doublings
+            .find(suffice)
+            .map_or(i64::MAX, |rows| RECURSION_GROWTH * (rows + self.table_rows as i64))
     }
 
     fn compare(&self, id: NeighborId, outcome: Result<Fingerprints>, found: &mut Differences) {
@@ -112,7 +121,9 @@ impl GeneralPath<'_> {
                 return;
             }
             (Ok(run), _) if self.hashing.ratio.is_some() => run.stretch.value.into(),
-            (Ok(run), expected) => run.bag.wrapping_sub(expected.map_or(0, |expected| expected.bag)),
+            (Ok(run), expected) => {
+                run.bag.wrapping_sub(expected.map_or(0, |expected| expected.bag))
+            }
         };
         found.conflicts.insert(id, block);
     }
@@ -120,11 +131,12 @@ impl GeneralPath<'_> {
     /// Adds the number of its rows to `rows`.
     fn run(&self, plan: &Prepared, params: &[Param], rows: &mut u64) -> Fingerprints {
         let Hashing { hasher, goal, ratio } = self.hashing;
-        let mut found = Fingerprints { by_value: 0, as_written: 0, bag: 0, stretch: Stretch::EMPTY };
+        let mut found =
+            Fingerprints { by_value: 0, as_written: 0, bag: 0, stretch: Stretch::EMPTY };
         let mut position = 0;
         let _ = plan.scan::<()>(params, |row| {
             *rows += 1;
-            position += u128::from(self.answer.is_sequence);
+            position += u128::from(self.lowered.is_sequence);
             let in_place = |likeness| hasher.salted(position).hash(row.cells(0..), likeness);
             found.by_value = found.by_value.wrapping_add(in_place(Likeness::ByValue));
             if goal.lookalikes {
@@ -186,9 +198,9 @@ pub fn check_work(rows: f64, cause: &str) -> Result<()> {
 /// The rows that neighbor `$1` puts in.
 fn new_rows(source: &Source, columns: &[(Column, usize)]) -> Sql {
     select_from(
-        columns
-            .iter()
-            .map(|(column, position)| sql!("{value} AS {column}", value = value_column(*position), column)),
+        columns.iter().map(|(column, position)| {
+            sql!("{value} AS {column}", value = value_column(*position), column)
+        }),
         [sql!("{rows} s", rows = source.rows())],
         [sql!("neighbor = $1 AND sign > 0")],
     )
@@ -236,7 +248,10 @@ impl Render for Reading<'_> {
             World::Neighbor(source) if source.table().oid == table.oid => {
                 // As subqueries the parameters are read once a run, and not once a row.
                 let is_old = [1, 2].map(|i: i32| {
-                    sql!("ctid = (SELECT ($3::tid[])[{i}]) AND tableoid = (SELECT ($2::oid[])[{i}])", i)
+                    sql!(
+                        "ctid = (SELECT ($3::tid[])[{i}]) AND tableoid = (SELECT ($2::oid[])[{i}])",
+                        i
+                    )
                 });
                 let kept = sql!(
                     "{scan} WHERE ({is_old}) IS NOT TRUE",
@@ -245,9 +260,10 @@ impl Render for Reading<'_> {
                 );
                 Some(Sql::union_all([kept, new_rows(source, columns)]))
             }
-            World::Database(sources) => {
-                Some(new_rows(sources.iter().find(|source| source.table().oid == table.oid)?, columns))
-            }
+            World::Database(sources) => Some(new_rows(
+                sources.iter().find(|source| source.table().oid == table.oid)?,
+                columns,
+            )),
             _ => None,
         }
     }

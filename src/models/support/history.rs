@@ -60,7 +60,8 @@ impl SupportHistory {
             *table = table.caught_up(source);
         }
         table.epoch = epoch;
-        let mut still = StillOwned { neighbors: &table.owned - &source.revision.void, halves: Vec::new() };
+        let mut still =
+            StillOwned { neighbors: &table.owned - &source.revision.void, halves: Vec::new() };
         let revised = source.revision.revised.keys().filter(|id| !table.sold.contains_key(id));
         for &id in table.sold.keys().chain(revised).filter(|id| table.owned.contains(id.bit())) {
             let (sold, present) = (table.sold(id), source.versions(id));
@@ -123,7 +124,9 @@ impl TableHistory {
         let mut later = Self::default();
         // The columns that some neighbor changes which is held, and some which is not.
         let (mut with_held, mut with_others) = (0, 0);
-        for drawn_together in neighbor::ages(source.member).chunk_by(|a, b| a.drawn_in == b.drawn_in) {
+        for drawn_together in
+            neighbor::ages(source.member).chunk_by(|a, b| a.drawn_in == b.drawn_in)
+        {
             // Whoever holds all of a column has seen the rows that a refill stands on.
             let whole_columns = with_held & !with_others;
             for age in drawn_together {
@@ -144,8 +147,11 @@ impl TableHistory {
                 if is_owned {
                     later.own(age.id, versions);
                 }
-                *(if is_owned && versions == [0, 0] { &mut with_held } else { &mut with_others }) |=
-                    age.changed;
+                *(if is_owned && versions == [0, 0] {
+                    &mut with_held
+                } else {
+                    &mut with_others
+                }) |= age.changed;
             }
         }
         later

@@ -20,7 +20,10 @@ impl SupportSet<'_> {
                 sql!("s.{value} AS {name}", value = value_column(position), name = attribute.sql())
             });
             let rows = |sign: Sql| {
-                sql!("jsonb_agg(to_jsonb(r.*) ORDER BY s.place) FILTER (WHERE s.sign {sign} 0)", sign)
+                sql!(
+                    "jsonb_agg(to_jsonb(r.*) ORDER BY s.place) FILTER (WHERE s.sign {sign} 0)",
+                    sign
+                )
             };
             let (entries, kind, old_rows) = match self.settings.sampling {
                 Sampling::Neighbors => (
@@ -53,7 +56,8 @@ impl SupportSet<'_> {
                 named = Sql::list(named),
             );
             let ids: Vec<i32> = entries.iter().map(|entry| entry.id.get()).collect();
-            let weights: Vec<String> = entries.iter().map(|entry| Amount::to_string(&entry.weight)).collect();
+            let weights: Vec<String> =
+                entries.iter().map(|entry| Amount::to_string(&entry.weight)).collect();
             query
                 .with(&[Param::Oid(table.oid), Param::Ints(&ids), Param::Texts(&weights)])
                 .for_each(&mut visit);
@@ -79,13 +83,16 @@ impl SupportSet<'_> {
                 return f64::from(rebase::checksum(&member.table) != source.census.checksum);
             }
             let count = |rows: Sql| {
-                sql!("SELECT count(*)::float8 FROM {rows}", rows).statement().only(|row| row.double(0))
+                sql!("SELECT count(*)::float8 FROM {rows}", rows)
+                    .statement()
+                    .only(|row| row.double(0))
             };
             let (before, now) = (source.row_count(), count(member.table.rows()));
             let sampled = count(sql!("{rows} WHERE sign < 0", rows = source.rows())).max(1.0);
             let written = rebase::written_rows(&source);
             let updated = written.values().flatten().count() as f64 / sampled * before;
-            let deleted = (written.values().filter(|row| row.is_none()).count() as f64 / sampled * before)
+            let deleted = (written.values().filter(|row| row.is_none()).count() as f64 / sampled
+                * before)
                 .max(before - now);
             let inserted = now - (before - deleted);
             ((updated + deleted + inserted) / (before + inserted).max(1.0)).min(1.0)

@@ -38,7 +38,7 @@ use crate::models::support::catalog::neighbor;
 use crate::models::support::catalog::neighbor::NeighborId;
 use crate::models::support::catalog::settings::{Formula, Sampling, Settings};
 use crate::pg::{Hasher, Result, SqlState};
-use crate::query::Answer;
+use crate::query::LoweredQuery;
 
 pub struct SupportSet<'a> {
     dataset: &'a Dataset,
@@ -98,11 +98,23 @@ impl Pricer for Vec<SupportSet<'_>> {
         self[dataset].neighbor_price()
     }
 
-    fn list_prices(&self, bundle: &[Answer], basis: Basis, detail: Detail) -> Result<Vec<Listing>> {
-        self.iter().map(|set| set.explain(bundle, basis, detail == Detail::Seller).map(Listing::of)).collect()
+    fn list_prices(
+        &self,
+        bundle: &[LoweredQuery],
+        basis: Basis,
+        detail: Detail,
+    ) -> Result<Vec<Listing>> {
+        self.iter()
+            .map(|set| set.explain(bundle, basis, detail == Detail::Seller).map(Listing::of))
+            .collect()
     }
 
-    fn charges(&self, bundle: &[Answer], basis: Basis, histories: &[Option<&[u8]>]) -> Result<Vec<Charge>> {
+    fn charges(
+        &self,
+        bundle: &[LoweredQuery],
+        basis: Basis,
+        histories: &[Option<&[u8]>],
+    ) -> Result<Vec<Charge>> {
         self.iter()
             .zip(histories)
             .map(|(set, history)| set.charge(bundle, basis, decode_history(*history)?))
@@ -126,10 +138,12 @@ impl<'a> SupportSet<'a> {
     }
 
     /// The tables that a bundle's price depends on, or without one all.
-    fn sources(&self, bundle: Option<&[Answer]>, basis: Basis) -> Result<Vec<Source<'a>>> {
+    fn sources(&self, bundle: Option<&[LoweredQuery]>, basis: Basis) -> Result<Vec<Source<'a>>> {
         let bundle = bundle.filter(|_| self.settings.is_additive());
         let is_wanted = |table| {
-            bundle.is_none_or(|bundle| bundle.iter().any(|answer| answer.plan.tables.contains(&table)))
+            bundle.is_none_or(|bundle| {
+                bundle.iter().any(|lowered| lowered.plan.tables.contains(&table))
+            })
         };
         let open = |member| match basis {
             Basis::Ceiling => Source::as_stored(self.dataset, member),
@@ -151,18 +165,22 @@ impl<'a> SupportSet<'a> {
     /// The findings on a bundle, for each source.
     fn examine(
         &self,
-        bundle: &[Answer],
+        bundle: &[LoweredQuery],
         sources: &[Source],
         basis: Basis,
         lookalikes: bool,
     ) -> Result<Vec<Findings>> {
         let goal = Goal { blocks: formula::needs_blocks(self.settings.formula), lookalikes };
         let mut findings: Vec<Findings> = sources.iter().map(|_| Findings::default()).collect();
-        for answer in bundle {
+        for lowered in bundle {
             let verdicts = match (basis, self.settings.sampling) {
-                (Basis::Columns | Basis::Ceiling, sampling) => conflicts::at_most(answer, sources, sampling),
-                (_, Sampling::Uniform) => conflicts::among_databases(answer, sources, basis, goal)?,
-                (_, Sampling::Neighbors) => conflicts::find(answer, sources, basis, goal)?,
+                (Basis::Columns | Basis::Ceiling, sampling) => {
+                    conflicts::at_most(lowered, sources, sampling)
+                }
+                (_, Sampling::Uniform) => {
+                    conflicts::among_databases(lowered, sources, basis, goal)?
+                }
+                (_, Sampling::Neighbors) => conflicts::find(lowered, sources, basis, goal)?,
             };
             // Two neighbors share a block of the bundle if they share one of each query.
             let mixer = Hasher::random()?;
@@ -176,7 +194,11 @@ impl<'a> SupportSet<'a> {
                         found.rerun.push(id);
                     }
                     let blocks = found.conflicts.entry(id).or_default();
-                    *blocks = blocks.wrapping_add(if goal.blocks { mixer.salted(block).finish() } else { 0 });
+                    *blocks = blocks.wrapping_add(if goal.blocks {
+                        mixer.salted(block).finish()
+                    } else {
+                        0
+                    });
                 }
             }
         }
@@ -184,18 +206,26 @@ impl<'a> SupportSet<'a> {
     }
 
     /// The conflict set, by ascending id.
-    pub fn conflicts(&self, bundle: &[Answer]) -> Result<Vec<i32>> {
+    pub fn conflicts(&self, bundle: &[LoweredQuery]) -> Result<Vec<i32>> {
         let findings =
             self.examine(bundle, &self.sources(Some(bundle), Basis::Exact)?, Basis::Exact, false)?;
-        let mut ids: Vec<i32> =
-            findings.into_iter().flat_map(|found| found.conflicts.into_keys()).map(NeighborId::get).collect();
+        let mut ids: Vec<i32> = findings
+            .into_iter()
+            .flat_map(|found| found.conflicts.into_keys())
+            .map(NeighborId::get)
+            .collect();
         ids.sort_unstable();
         Ok(ids)
     }
 
     /// Section 3.5 of the paper: the price of the history and the bundle together, less that of the
     /// history.
-    fn charge(&self, bundle: &[Answer], basis: Basis, mut history: SupportHistory) -> Result<Charge> {
+    fn charge(
+        &self,
+        bundle: &[LoweredQuery],
+        basis: Basis,
+        mut history: SupportHistory,
+    ) -> Result<Charge> {
         let sources = self.sources(Some(bundle), basis)?;
         let findings = self.examine(bundle, &sources, basis, true)?;
         let (mut list_price, mut due) = (Amount::ZERO, Amount::ZERO);
@@ -237,7 +267,7 @@ impl<'a> SupportSet<'a> {
     fn still_owned(
         &self,
         history: &mut SupportHistory,
-        bundle: &[Answer],
+        bundle: &[LoweredQuery],
         basis: Basis,
         source: &Source,
         conflicts: &Conflicts,
@@ -246,11 +276,14 @@ impl<'a> SupportSet<'a> {
         if basis == Basis::Ceiling && source.is_written() {
             history.forget(source.member);
         }
-        let StillOwned { mut neighbors, mut halves } = history.still_owned(source, self.settings.epoch);
+        let StillOwned { mut neighbors, mut halves } =
+            history.still_owned(source, self.settings.epoch);
         halves.retain(|half| conflicts.contains_key(&half.neighbor));
         if !halves.is_empty() {
             // A swap is paid for again only if its updated row alone changes the answer.
-            for id in self.examine(bundle, &[source.halves(&halves)], basis, false)?[0].conflicts.keys() {
+            for id in
+                self.examine(bundle, &[source.halves(&halves)], basis, false)?[0].conflicts.keys()
+            {
                 neighbors.remove(id.bit());
             }
         }
@@ -262,14 +295,20 @@ impl<'a> SupportSet<'a> {
         let entries: Vec<_> = self.dataset.members.iter().map(neighbor::entries).collect();
         let mut ids: Vec<NeighborId> = entries.iter().flatten().map(|entry| entry.id).collect();
         ids.sort_unstable();
-        let weights =
-            ids.iter().enumerate().map(|(rank, id)| (*id, self.settings.price.share(rank, ids.len())));
+        let weights = ids
+            .iter()
+            .enumerate()
+            .map(|(rank, id)| (*id, self.settings.price.share(rank, ids.len())));
         self.store_weights(entries, &weights.collect());
     }
 
     /// Writes the weights that differ from each member's `entries`.
     /// A neighbor without one weighs nothing.
-    fn store_weights(&self, entries: Vec<Vec<neighbor::Entry>>, weights: &FxHashMap<NeighborId, Amount>) {
+    fn store_weights(
+        &self,
+        entries: Vec<Vec<neighbor::Entry>>,
+        weights: &FxHashMap<NeighborId, Amount>,
+    ) {
         for (member, entries) in self.dataset.members.iter().zip(entries) {
             let changed = entries.iter().filter_map(|entry| {
                 let weight = weights.get(&entry.id).copied().unwrap_or_default();

@@ -31,7 +31,9 @@ pub fn open<'a>(dataset: &Dataset, member: &'a Member, settings: &Settings) -> R
     as_seller(member, || {
         if settings.sampling == Sampling::Uniform {
             return match source.is_written() && checksum(&member.table) != source.census.checksum {
-                true => Err(out_of_date(dataset, format!("The rows of {} have changed.", member.table))),
+                true => {
+                    Err(out_of_date(dataset, format!("The rows of {} have changed.", member.table)))
+                }
                 false => Ok(()),
             };
         }
@@ -44,7 +46,8 @@ pub fn open<'a>(dataset: &Dataset, member: &'a Member, settings: &Settings) -> R
             ));
         }
         // The work limit must not go by the size of a table that has since grown many times over.
-        source.census.rows = source.census.rows.max(all_rows.statement().estimate().rows as i64 / 2);
+        source.census.rows =
+            source.census.rows.max(all_rows.statement().estimate().rows as i64 / 2);
         Ok(())
     })?;
     Ok(source)
@@ -58,9 +61,12 @@ pub fn as_seller<T>(member: &Member, work: impl FnOnce() -> T) -> T {
 pub fn checksum(table: &Table) -> i64 {
     let mut sum: i64 = 0;
     let columns = Sql::list(table.attributes.iter().map(|attribute| attribute.sql()));
-    sql!("SELECT {columns} FROM {table}", columns, table = table.rows()).statement().for_each(|row| {
-        sum = sum.wrapping_add(Hasher::seeded(0).hash(row.cells(0..), Likeness::Identical) as i64)
-    });
+    sql!("SELECT {columns} FROM {table}", columns, table = table.rows()).statement().for_each(
+        |row| {
+            sum =
+                sum.wrapping_add(Hasher::seeded(0).hash(row.cells(0..), Likeness::Identical) as i64)
+        },
+    );
     sum
 }
 
@@ -116,8 +122,11 @@ pub fn written_rows(source: &Source) -> WrittenRows {
 /// `source` has the neighbors as they are stored.
 pub fn revision(source: &Source, seed: i64) -> Revision {
     let written = written_rows(source);
-    let void: RoaringBitmap =
-        written.iter().filter(|(_, row)| row.is_none()).map(|(old, _)| old.neighbor.bit()).collect();
+    let void: RoaringBitmap = written
+        .iter()
+        .filter(|(_, row)| row.is_none())
+        .map(|(old, _)| old.neighbor.bit())
+        .collect();
     let suspects = suspects(source, written, &void, seed);
     let mut revision = Revision { revised: BTreeMap::new(), void };
     if !suspects.is_empty() {
@@ -127,7 +136,12 @@ pub fn revision(source: &Source, seed: i64) -> Revision {
 }
 
 /// The neighbors that are not `void`, but that the writes may have affected.
-fn suspects(source: &Source, mut written: WrittenRows, void: &RoaringBitmap, seed: i64) -> Vec<Suspect> {
+fn suspects(
+    source: &Source,
+    mut written: WrittenRows,
+    void: &RoaringBitmap,
+    seed: i64,
+) -> Vec<Suspect> {
     let table = source.table();
     let updated: Vec<NeighborId> =
         written.keys().map(|old| old.neighbor).filter(|id| !void.contains(id.bit())).collect();
@@ -146,8 +160,9 @@ fn suspects(source: &Source, mut written: WrittenRows, void: &RoaringBitmap, see
             .map(|place| written.remove(&OldRow { neighbor: id, place }).flatten())
             .collect();
         let digest = |row: &Option<Vec<Value>>| {
-            row.as_ref()
-                .map_or(0, |row| Hasher::seeded(seed as u64).hash_values(row, Likeness::Identical) as i32 | 1)
+            row.as_ref().map_or(0, |row| {
+                Hasher::seeded(seed as u64).hash_values(row, Likeness::Identical) as i32 | 1
+            })
         };
         let versions = [digest(&present[0]), digest(&present[present.len() - 1])];
         let rows = present
@@ -179,7 +194,9 @@ fn carry_over(table: &Table, mut pending: Vec<Suspect>, revision: &mut Revision)
                 None => rejected.push(suspect),
                 Some(_) if change == NewValues::SameChange && suspect.versions == [0, 0] => {}
                 Some(neighbor) => drop(
-                    revision.revised.insert(suspect.id, Revised { neighbor, versions: suspect.versions }),
+                    revision
+                        .revised
+                        .insert(suspect.id, Revised { neighbor, versions: suspect.versions }),
                 ),
             }
         }

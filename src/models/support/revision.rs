@@ -58,9 +58,14 @@ pub fn inherited_weights(entries: &[Entry], void: &RoaringBitmap) -> FxHashMap<N
     for (changed, weight) in void_weights {
         check_interrupts();
         let within = |mask: i64| -> Vec<NeighborId> {
-            live.iter().filter(|(own, _)| *own & !mask == 0).flat_map(|(_, ids)| ids).copied().collect()
+            live.iter()
+                .filter(|(own, _)| *own & !mask == 0)
+                .flat_map(|(_, ids)| ids)
+                .copied()
+                .collect()
         };
-        let heirs = Some(within(changed)).filter(|heirs| !heirs.is_empty()).unwrap_or_else(|| within(!0));
+        let heirs =
+            Some(within(changed)).filter(|heirs| !heirs.is_empty()).unwrap_or_else(|| within(!0));
         for (index, heir) in heirs.iter().enumerate() {
             let total = inherited.entry(*heir).or_default();
             *total = *total + weight.share(index, heirs.len());

@@ -61,11 +61,19 @@ pub fn set_price_points(dataset: &Dataset, points: &[NewPoint], reset_history: b
 }
 
 /// Drops the point that was set with this text or this definition, and says whether there was one.
-pub fn drop_price_point(dataset: &Dataset, query: Option<&str>, definition: Option<&Definition>) -> bool {
-    let is_dropped = price_point::remove(dataset, query, definition.map(|definition| &definition.text));
+pub fn drop_price_point(
+    dataset: &Dataset,
+    query: Option<&str>,
+    definition: Option<&Definition>,
+) -> bool {
+    let is_dropped =
+        price_point::remove(dataset, query, definition.map(|definition| &definition.text));
     // No error, or two points that can no longer hold would each keep the other from being dropped.
     if is_dropped && let Err(error) = reweigh(dataset, false) {
-        notice(format!("the weights stay as they are until pricing.refresh_dataset: {}", error.message));
+        notice(format!(
+            "the weights stay as they are until pricing.refresh_dataset: {}",
+            error.message
+        ));
     }
     is_dropped
 }

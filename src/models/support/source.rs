@@ -55,9 +55,10 @@ pub fn out_of_date(dataset: &Dataset, detail: String) -> Error {
 impl<'a> Source<'a> {
     /// Reads none of the table's data.
     pub fn as_stored(dataset: &Dataset, member: &'a Member) -> Result<Self> {
-        let census = Census::load(member)
-            .filter(|_| support_rows::fit(member))
-            .ok_or_else(|| out_of_date(dataset, format!("The columns of {} have changed.", member.table)))?;
+        let census =
+            Census::load(member).filter(|_| support_rows::fit(member)).ok_or_else(|| {
+                out_of_date(dataset, format!("The columns of {} have changed.", member.table))
+            })?;
         Ok(Self::new(member, census, watch::writes(dataset, member), support_rows::name(member)))
     }
 
@@ -129,14 +130,19 @@ impl<'a> Source<'a> {
     }
 
     pub fn weight(&self, ids: &[NeighborId]) -> Amount {
-        neighbor::weight(self.member, ids) + ids.iter().filter_map(|id| self.inherited.get(id)).copied().sum()
+        neighbor::weight(self.member, ids)
+            + ids.iter().filter_map(|id| self.inherited.get(id)).copied().sum()
     }
 
     /// By ascending id.
     pub fn entries(&self) -> Vec<Entry> {
         let revised = |Entry { id, changed, weight }| Entry {
             id,
-            changed: self.revision.revised.get(&id).map_or(changed, |revised| revised.neighbor.changed),
+            changed: self
+                .revision
+                .revised
+                .get(&id)
+                .map_or(changed, |revised| revised.neighbor.changed),
             weight: weight + self.inherited.get(&id).copied().unwrap_or_default(),
         };
         let stored = neighbor::entries(self.member).into_iter();
@@ -150,9 +156,9 @@ impl<'a> Source<'a> {
 
     /// `SELECT neighbor, sign, columns`, for the neighbors that change one of the columns.
     pub fn changes(&self, columns: &[(Column, usize)], condition: Sql) -> Sql {
-        let values = columns
-            .iter()
-            .map(|(column, position)| sql!("{value} AS {column}", value = value_column(*position), column));
+        let values = columns.iter().map(|(column, position)| {
+            sql!("{value} AS {column}", value = value_column(*position), column)
+        });
         sql!(
             "SELECT {list} FROM {rows} s WHERE changed & ({mask})::bigint <> 0 AND {condition}",
             list = Sql::list([sql!("neighbor"), sql!("sign")].into_iter().chain(values)),
@@ -175,9 +181,12 @@ impl<'a> Source<'a> {
 
     /// The neighbors that change a column which the plan reads.
     pub fn neighbors_affecting(&self, plan: &Plan) -> Vec<NeighborId> {
-        sql!("SELECT DISTINCT neighbor FROM {rows} s WHERE changed & $1 <> 0 ORDER BY 1", rows = self.rows)
-            .with(&[Param::BigInt(column_mask(self.columns_read(plan)))])
-            .map(|row| NeighborId::in_row(row, 0))
+        sql!(
+            "SELECT DISTINCT neighbor FROM {rows} s WHERE changed & $1 <> 0 ORDER BY 1",
+            rows = self.rows
+        )
+        .with(&[Param::BigInt(column_mask(self.columns_read(plan)))])
+        .map(|row| NeighborId::in_row(row, 0))
     }
 
     /// A literal that about this share of a column's values do not exceed, unless far more do not.
@@ -213,8 +222,9 @@ impl<'a> Source<'a> {
         let table = self.table();
         let old: Vec<Column> = table.attributes.iter().map(|a| Column::new(a.ty)).collect();
         let live: Vec<Column> = old.iter().map(|column| column.twin()).collect();
-        let equal_in =
-            |positions: &[usize]| Sql::all(positions.iter().map(|p| equal(old[*p], live[*p], false)));
+        let equal_in = |positions: &[usize]| {
+            Sql::all(positions.iter().map(|p| equal(old[*p], live[*p], false)))
+        };
         let mut key = row_key(table);
         let may_repeat_key = key.is_empty();
         if may_repeat_key {
@@ -228,11 +238,16 @@ impl<'a> Source<'a> {
         }
         let same_image = sql!("{old} = {live}", old = image(&old), live = image(&live));
         // With columns to join on, only their matches need to be printed.
-        let same_image =
-            if joinable.is_empty() { same_image } else { sql!("({same_image}) IS TRUE", same_image) };
+        let same_image = if joinable.is_empty() {
+            same_image
+        } else {
+            sql!("({same_image}) IS TRUE", same_image)
+        };
         let item = |own: Sql, values: Vec<Sql>, from: Sql, columns: &[Column]| {
-            let named =
-                values.iter().zip(columns).map(|(value, column)| sql!("{value} AS {column}", value, column));
+            let named = values
+                .iter()
+                .zip(columns)
+                .map(|(value, column)| sql!("{value} AS {column}", value, column));
             subquery(&sql!(
                 "SELECT {list} FROM {from}",
                 list = Sql::list([own].into_iter().chain(named)),

@@ -17,7 +17,9 @@ impl Key {
 
     /// A dataset's keys, oldest first. The newest signs.
     pub fn list(dataset: i32) -> Vec<Self> {
-        let query = sql!("SELECT id, dataset, secret FROM pricing.coupon_key WHERE dataset = $1 ORDER BY id");
+        let query = sql!(
+            "SELECT id, dataset, secret FROM pricing.coupon_key WHERE dataset = $1 ORDER BY id"
+        );
         query.with(&[Param::Int(dataset)]).map(Self::from_row)
     }
 
@@ -33,7 +35,10 @@ impl Key {
     }
 
     pub fn void_all(dataset: &Dataset) {
-        write(&sql!("DELETE FROM pricing.coupon_key WHERE dataset = $1"), &[Param::Int(dataset.id)]);
+        write(
+            &sql!("DELETE FROM pricing.coupon_key WHERE dataset = $1"),
+            &[Param::Int(dataset.id)],
+        );
     }
 }
 
@@ -48,6 +53,8 @@ pub fn discard_stocks(dataset: &Dataset) {
 
 /// Each with its dataset's id.
 pub fn stocks(purchase: PurchaseId) -> Vec<(i32, Vec<u8>)> {
-    let query = sql!("SELECT dataset, stock FROM pricing.coupon_stock WHERE purchase = $1 ORDER BY dataset");
+    let query = sql!(
+        "SELECT dataset, stock FROM pricing.coupon_stock WHERE purchase = $1 ORDER BY dataset"
+    );
     query.with(&[purchase.param()]).map(|row| (row.int(0), row.bytes(1).to_vec()))
 }

@@ -55,12 +55,15 @@ impl Verifier {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(unknown) => {
                 let key = Key::find(coupon.key).ok_or_else(forged)?;
-                unknown.insert(DatasetKey { dataset: key.dataset, signer: Signer::new(&key.secret) })
+                unknown
+                    .insert(DatasetKey { dataset: key.dataset, signer: Signer::new(&key.secret) })
             }
         };
         match key.signer.has_signed(bytes) {
             false => Err(forged()),
-            true if self.buyer != Some(Party(coupon.buyer)) => Err(refusal("a coupon is another buyer's")),
+            true if self.buyer != Some(Party(coupon.buyer)) => {
+                Err(refusal("a coupon is another buyer's"))
+            }
             true => Ok(Verified { dataset: key.dataset, coupon }),
         }
     }
@@ -101,7 +104,8 @@ pub fn claims(pairs: &[[Vec<u8>; 2]], buyer: Option<Party>) -> Result<Vec<Claim>
     let claim = |own: &[Verified]| {
         let Verified { dataset, coupon: first } = own[0];
         // What is left to pay is then the price of the other rows, rounded up.
-        let amount = (own.iter().map(|own| own.coupon.amount).sum::<Amount>() + first.slack).round_down();
+        let amount =
+            (own.iter().map(|own| own.coupon.amount).sum::<Amount>() + first.slack).round_down();
         Claim { dataset, key: first.key, purchase: PurchaseId(first.purchase), amount }
     };
     Ok(claimed.chunk_by(|a, b| a.dataset == b.dataset).map(claim).collect())
@@ -119,9 +123,12 @@ fn may_overlap(coupons: &[Verified]) -> bool {
 impl Claim {
     /// The buyer's history once the claim is paid, unless it comes too late.
     pub fn settle(&self, history: &[u8]) -> Result<Vec<u8>> {
-        let (history, purchase): (TupleHistory, i64) = (decode_history(Some(history))?, self.purchase.0);
+        let (history, purchase): (TupleHistory, i64) =
+            (decode_history(Some(history))?, self.purchase.0);
         match history.refunded {
-            last if last == purchase => Err(refusal(format!("purchase {purchase} has had its refund"))),
+            last if last == purchase => {
+                Err(refusal(format!("purchase {purchase} has had its refund")))
+            }
             last if last > purchase => Err(refusal(format!(
                 "purchase {purchase} is older than purchase {last}, which has had its refund"
             ))),

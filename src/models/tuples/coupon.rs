@@ -83,10 +83,13 @@ impl Signer {
 impl Coupon {
     /// Reads the fields, whoever may have written them.
     pub fn decode(bytes: &[u8]) -> Option<Self> {
-        let ([FORMAT, fields @ ..], _) = bytes.split_last_chunk::<DIGEST_BYTES>()? else { return None };
+        let ([FORMAT, fields @ ..], _) = bytes.split_last_chunk::<DIGEST_BYTES>()? else {
+            return None;
+        };
         let (coupon, []) = postcard::take_from_bytes::<Self>(fields).ok()? else { return None };
-        let is_sane =
-            |amount: Amount| amount >= Amount::ZERO && amount <= Amount::LIMIT.repeated(usize::MAX >> 1);
+        let is_sane = |amount: Amount| {
+            amount >= Amount::ZERO && amount <= Amount::LIMIT.repeated(usize::MAX >> 1)
+        };
         (is_sane(coupon.amount) && is_sane(coupon.slack)).then_some(coupon)
     }
 
@@ -155,14 +158,18 @@ mod tests {
             (&[0xaa; 80], long, "e8e99d0f45237d786d6bbaa7965c7808bbff1a91"),
         ];
         for (key, message, digest) in cases {
-            assert_eq!(Signer::new(key).digest(message).map(|byte| format!("{byte:02x}")).concat(), digest);
+            assert_eq!(
+                Signer::new(key).digest(message).map(|byte| format!("{byte:02x}")).concat(),
+                digest
+            );
         }
     }
 
     #[test]
     fn reads_back_from_its_text() {
         let (signer, coupon, bytes) = signed();
-        let read = Coupon::from_text(format!(" {}\r\n", Coupon::to_text(&bytes)).as_bytes()).unwrap();
+        let read =
+            Coupon::from_text(format!(" {}\r\n", Coupon::to_text(&bytes)).as_bytes()).unwrap();
         assert_eq!(Coupon::decode(&read), Some(coupon));
         assert!(signer.has_signed(&read) && !Signer::new(b"other").has_signed(&read));
     }

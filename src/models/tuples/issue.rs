@@ -84,7 +84,8 @@ impl PurchasedTable {
         for Run { rows, before, after } in self.runs.as_deref().unwrap_or(&whole) {
             branching_nodes(self.rows[rows.clone()].iter().map(|row| row.id), fanout, |node| {
                 let span = node.span(fanout);
-                if ![before, after].into_iter().flatten().any(|id| span.contains(&i128::from(*id))) {
+                if ![before, after].into_iter().flatten().any(|id| span.contains(&i128::from(*id)))
+                {
                     visit(TreeNode {
                         rows: rows.start + node.rows.start..rows.start + node.rows.end,
                         ..node
@@ -125,7 +126,11 @@ impl PurchasedTable {
         by_z_order.sort_by_key(|row| self.rows[*row as usize].z_order);
         (0..).zip(&by_z_order).for_each(|(rank, row)| box_ranks[*row as usize] = rank);
         for (rank, row) in self.rows.iter().enumerate() {
-            emit(Extent::Row { id: row.id, ranks: [rank as u32, box_ranks[rank]] }, digests[rank], row.price);
+            emit(
+                Extent::Row { id: row.id, ranks: [rank as u32, box_ranks[rank]] },
+                digests[rank],
+                row.price,
+            );
         }
         for (tree, order) in [(Tree::Key, by_key), (Tree::Box, by_z_order)]
             .into_iter()
@@ -170,14 +175,21 @@ fn runs(source: &SourceTable, rows: &[PurchasedRow]) -> Vec<Run> {
             .flat_map(|ids| query.with(&[Param::BigInts(ids)]).map(|row| row.cell(0).as_integer()))
             .collect()
     };
-    let is_before_gap = |place: &usize| rows.get(place + 1).is_none_or(|next| next.id - 1 != rows[*place].id);
+    let is_before_gap =
+        |place: &usize| rows.get(place + 1).is_none_or(|next| next.id - 1 != rows[*place].id);
     let ends: Vec<usize> = (0..rows.len()).filter(is_before_gap).collect();
     let (mut runs, mut start) = (Vec::new(), 0);
-    for (end, after) in
-        ends.iter().zip(adjacent_ids(ends.iter().map(|end| rows[*end].id).collect(), sql!(">"), sql!("ASC")))
-    {
+    for (end, after) in ends.iter().zip(adjacent_ids(
+        ends.iter().map(|end| rows[*end].id).collect(),
+        sql!(">"),
+        sql!("ASC"),
+    )) {
         if rows.get(end + 1).is_none_or(|next| Some(next.id) != after) {
-            runs.extend((*end > start).then_some(Run { rows: start..end + 1, before: None, after }));
+            runs.extend((*end > start).then_some(Run {
+                rows: start..end + 1,
+                before: None,
+                after,
+            }));
             start = end + 1;
         }
     }

@@ -22,7 +22,9 @@ pub use self::issue::issue;
 use self::issue::{PurchasedRow, PurchasedRows, PurchasedTable};
 pub use self::wallet::{Pair, fewest_pairs};
 use super::rows::{self, BITMAP, COUPONS, Holdings, RowVersion, ceiling};
-use super::{Basis, Charge, Customer, Detail, Listing, Model, Pricer, decode_history, encode_history};
+use super::{
+    Basis, Charge, Customer, Detail, Listing, Model, Pricer, decode_history, encode_history,
+};
 use crate::catalog::history::NONE;
 use crate::catalog::ledger::{PurchaseId, Revenue};
 use crate::catalog::{Amount, Dataset};
@@ -30,7 +32,7 @@ use crate::models::rows::catalog::row_change;
 use crate::models::rows::catalog::row_model::RowModel;
 use crate::models::rows::lineage::{Lineage, SourceTable, WantedDetails};
 use crate::pg::{Result, mix};
-use crate::query::Answer;
+use crate::query::LoweredQuery;
 
 pub struct TuplePricing;
 
@@ -47,7 +49,11 @@ impl Model for TuplePricing {
         "tuple pricing"
     }
 
-    fn open<'a>(&self, datasets: &'a [Dataset], customer: Customer) -> Result<Box<dyn Pricer + 'a>> {
+    fn open<'a>(
+        &self,
+        datasets: &'a [Dataset],
+        customer: Customer,
+    ) -> Result<Box<dyn Pricer + 'a>> {
         Ok(Box::new(TuplePricer { datasets, customer }))
     }
 
@@ -89,7 +95,12 @@ struct TuplePricer<'a> {
 }
 
 impl Pricer for TuplePricer<'_> {
-    fn list_prices(&self, bundle: &[Answer], basis: Basis, detail: Detail) -> Result<Vec<Listing>> {
+    fn list_prices(
+        &self,
+        bundle: &[LoweredQuery],
+        basis: Basis,
+        detail: Detail,
+    ) -> Result<Vec<Listing>> {
         if basis != Basis::Exact {
             return ceiling::listings(self.datasets, bundle, self.customer.role);
         }
@@ -102,7 +113,12 @@ impl Pricer for TuplePricer<'_> {
         Ok(rows::listings(&lineage, behind, &shares, detail, "lineage"))
     }
 
-    fn charges(&self, bundle: &[Answer], basis: Basis, histories: &[Option<&[u8]>]) -> Result<Vec<Charge>> {
+    fn charges(
+        &self,
+        bundle: &[LoweredQuery],
+        basis: Basis,
+        histories: &[Option<&[u8]>],
+    ) -> Result<Vec<Charge>> {
         if basis != Basis::Exact {
             return Ok(Charge::without_history(
                 ceiling::listings(self.datasets, bundle, self.customer.role)?,
@@ -120,20 +136,27 @@ impl Pricer for TuplePricer<'_> {
         let mut behind = lineage.contributing();
         lineage.sort(&mut behind);
         let totals = rows::totals(&lineage, behind.iter().copied(), self.datasets.len());
-        let by_table =
-            behind.chunk_by(|a, b| lineage.rows[*a as usize].source == lineage.rows[*b as usize].source);
+        let by_table = behind
+            .chunk_by(|a, b| lineage.rows[*a as usize].source == lineage.rows[*b as usize].source);
         let charge = |(dataset, total): (usize, Amount)| {
             let tables = by_table
                 .clone()
                 .map(|rows| (lineage.source_of(rows[0]), rows))
                 .filter(|(source, _)| source.dataset == dataset);
-            let mut charge =
-                Charge { list_price: total.round_up(), amount: total.round_up(), ..Charge::default() };
+            let mut charge = Charge {
+                list_price: total.round_up(),
+                amount: total.round_up(),
+                ..Charge::default()
+            };
             let mut history: TupleHistory = decode_history(histories[dataset])?;
             match self.history_kind(dataset) {
                 BITMAP => {
                     let due = tables.map(|(source, rows)| {
-                        add_to_holdings(&mut history.holdings, source, purchased_rows(&lineage, source, rows))
+                        add_to_holdings(
+                            &mut history.holdings,
+                            source,
+                            purchased_rows(&lineage, source, rows),
+                        )
                     });
                     charge.amount = due.sum::<Amount>().round_up();
                 }
@@ -174,21 +197,29 @@ const COUNT_BITS: u32 = 40;
 fn purchased_rows(lineage: &Lineage, source: &SourceTable, rows: &[u32]) -> Vec<PurchasedRow> {
     let ids: Vec<i64> = rows.iter().map(|row| lineage.rows[*row as usize].id).collect();
     let purchased_row = |(row, count): (&u32, i64)| {
-        let (base, details) =
-            (&lineage.rows[*row as usize], lineage.details.get(*row as usize).copied().unwrap_or_default());
+        let (base, details) = (
+            &lineage.rows[*row as usize],
+            lineage.details.get(*row as usize).copied().unwrap_or_default(),
+        );
         let counted = ((source.terms.generation as u64) << COUNT_BITS) + count as u64;
-        let version = if source.wanted.contents { mix(counted) ^ details.contents } else { counted };
+        let version =
+            if source.wanted.contents { mix(counted) ^ details.contents } else { counted };
         PurchasedRow { id: base.id, version, price: base.price, z_order: details.z_order }
     };
     rows.iter().zip(row_change::counts(&source.member, &ids)).map(purchased_row).collect()
 }
 
 /// Adds the rows to what the buyer owns, and returns the price of the new ones.
-fn add_to_holdings(holdings: &mut Holdings, source: &SourceTable, mut rows: Vec<PurchasedRow>) -> Amount {
-    let row_version = |&PurchasedRow { id, version, .. }: &PurchasedRow| match source.wanted.contents {
-        true => RowVersion::of_contents(source.member.id, version),
-        false => RowVersion { member: source.member.id, version, id },
-    };
+fn add_to_holdings(
+    holdings: &mut Holdings,
+    source: &SourceTable,
+    mut rows: Vec<PurchasedRow>,
+) -> Amount {
+    let row_version =
+        |&PurchasedRow { id, version, .. }: &PurchasedRow| match source.wanted.contents {
+            true => RowVersion::of_contents(source.member.id, version),
+            false => RowVersion { member: source.member.id, version, id },
+        };
     rows.retain(|row| !holdings.has(row_version(row)));
     holdings.add(rows.iter().map(row_version).collect());
     rows.iter().map(|row| row.price).sum()

@@ -38,7 +38,9 @@ pub fn branching_nodes(
     while let Some((place, position)) = positions.next() {
         let fork = positions.peek().and_then(|(_, next)| common_ancestor(position, *next, fanout));
         let mut start = place;
-        while let Some(node) = path.pop_if(|node| fork.is_none_or(|(height, _)| node.height < height)) {
+        while let Some(node) =
+            path.pop_if(|node| fork.is_none_or(|(height, _)| node.height < height))
+        {
             start = node.rows.start;
             visit(TreeNode { rows: start..place + 1, ..node });
         }
@@ -108,9 +110,13 @@ mod tests {
     #[test]
     fn the_ends_of_the_range_do_not_overflow() {
         let mut spans = Vec::new();
-        branching_nodes([i64::MIN, -1, 0, i64::MAX], i32::MAX, |node| spans.push(node.span(i32::MAX)));
+        branching_nodes([i64::MIN, -1, 0, i64::MAX], i32::MAX, |node| {
+            spans.push(node.span(i32::MAX))
+        });
         assert!(
-            spans.len() == 2 && spans[0].contains(&i64::MIN.into()) && spans[1].contains(&i64::MAX.into())
+            spans.len() == 2
+                && spans[0].contains(&i64::MIN.into())
+                && spans[1].contains(&i64::MAX.into())
         );
     }
 }

@@ -26,7 +26,10 @@ pub fn fewest_pairs(held: &[Coupon], latest: &[Coupon]) -> Result<Vec<Pair>> {
     let Some(first) = latest.first() else { return Ok(Vec::new()) };
     if let Some(other) = latest.iter().find(|coupon| coupon.purchase != first.purchase) {
         return Err(SqlState::InvalidArgument
-            .error(format!("the latest coupons are from purchases {} and {}", first.purchase, other.purchase))
+            .error(format!(
+                "the latest coupons are from purchases {} and {}",
+                first.purchase, other.purchase
+            ))
             .hint("Claim the refund of one purchase at a time."));
     }
     let mut earlier = FxHashMap::with_capacity_and_hasher(held.len(), Default::default());

@@ -27,7 +27,8 @@ use crate::solver::Gate;
 /// Some attributes of the rows that a query spells out.
 pub fn constant_rows(plan: &Plan, positions: &[usize]) -> Rows {
     let outputs = positions.iter().map(|position| plan.columns[*position].sql());
-    RowsBuilder::of(&select_from(outputs, [Tables.item(plan)], Vec::<Sql>::new()), positions).finish()
+    RowsBuilder::of(&select_from(outputs, [Tables.item(plan)], Vec::<Sql>::new()), positions)
+        .finish()
 }
 
 /// A column of a rule, and the variable that stands for it.
@@ -115,10 +116,22 @@ pub struct HeadValues {
 
 impl Binding {
     /// The first `reserved` variables are left for the head.
-    pub fn new(columns: Vec<(Column, Rc<[Value]>)>, conditions: &[Expr], reserved: usize) -> Result<Self> {
+    pub fn new(
+        columns: Vec<(Column, Rc<[Value]>)>,
+        conditions: &[Expr],
+        reserved: usize,
+    ) -> Result<Self> {
         let bound_column = |(index, (column, values)): (usize, (Column, Rc<[Value]>))| {
             let labels = (0..values.len() as u32).map(Some).collect();
-            (column, BoundColumn { values, variable: Variable(reserved + index), labels, is_ranked: false })
+            (
+                column,
+                BoundColumn {
+                    values,
+                    variable: Variable(reserved + index),
+                    labels,
+                    is_ranked: false,
+                },
+            )
         };
         let variables = reserved + columns.len();
         let bound = columns.into_iter().enumerate().map(bound_column).collect();
@@ -128,15 +141,16 @@ impl Binding {
         for column in unique(narrow.iter().flat_map(|condition| condition.columns())) {
             let own: Vec<&Expr> =
                 narrow.iter().copied().filter(|condition| condition.reads_any(&[column])).collect();
-            let passed = binding.with_operands(&[column], |operands| values::satisfy(&own, operands))?;
+            let passed =
+                binding.with_operands(&[column], |operands| values::satisfy(&own, operands))?;
             let labels = &mut binding.bound_column(column).labels;
             labels.fill(None);
             passed.rows().for_each(|row| labels[row[0] as usize] = Some(row[0]));
         }
         for condition in binding.compare(wide)? {
             let columns = condition.columns();
-            let passed =
-                binding.with_operands(&columns, |operands| values::satisfy(&[condition], operands))?;
+            let passed = binding
+                .with_operands(&columns, |operands| values::satisfy(&[condition], operands))?;
             binding.add_pending(columns, None, passed.rows().map(|row| (row, None)));
         }
         Ok(binding)
@@ -148,7 +162,10 @@ impl Binding {
 
     /// The numbers of the values that a column can still have.
     pub fn live(&self, column: Column) -> Vec<u32> {
-        (0..).zip(&self.bound[&column].labels).filter_map(|(number, label)| label.and(Some(number))).collect()
+        (0..)
+            .zip(&self.bound[&column].labels)
+            .filter_map(|(number, label)| label.and(Some(number)))
+            .collect()
     }
 
     pub fn variable(&self, column: Column) -> Variable {
@@ -175,8 +192,9 @@ impl Binding {
         extra: Option<Variable>,
         rows: impl Iterator<Item = (&'a [u32], Option<u32>)>,
     ) {
-        let mut listed =
-            Relation::new((0..columns.len() + usize::from(extra.is_some())).map(Variable).collect());
+        let mut listed = Relation::new(
+            (0..columns.len() + usize::from(extra.is_some())).map(Variable).collect(),
+        );
         rows.for_each(|(row, last)| listed.push(row.iter().copied().chain(last), Gate::TRUE));
         self.pending.push(Pending { columns, extra, rows: listed });
     }
@@ -202,13 +220,25 @@ impl Binding {
     /// The places of a comparison's operands among the sides. If one can fail, neither is added.
     fn add_sides(&self, operands: &[Expr], sides: &mut Vec<Side>) -> Result<Option<[usize; 2]>> {
         let mut fresh = Vec::new();
-        for expr in unique(operands.iter().filter(|expr| !sides.iter().any(|side| side.expr == **expr))) {
+        for expr in
+            unique(operands.iter().filter(|expr| !sides.iter().any(|side| side.expr == **expr)))
+        {
             let Some(results) = self.evaluate(expr)? else { return Ok(None) };
             let place = sides.len() + fresh.len();
-            fresh.push(Side { expr: expr.clone(), results, scale: place, equals: place, may_be_null: true });
+            fresh.push(Side {
+                expr: expr.clone(),
+                results,
+                scale: place,
+                equals: place,
+                may_be_null: true,
+            });
         }
         sides.extend(fresh);
-        Ok(Some([0, 1].map(|index| sides.iter().position(|side| side.expr == operands[index]).unwrap_or(0))))
+        Ok(Some(
+            [0, 1].map(|index| {
+                sides.iter().position(|side| side.expr == operands[index]).unwrap_or(0)
+            }),
+        ))
     }
 
     /// Gives each class of equal sides a variable, and makes a test of each inequality.
@@ -217,8 +247,9 @@ impl Binding {
         self.variables += sides.len();
         let variable = |side: &Side| Variable(first + side.equals);
         for scale in unique(sides.iter().map(|side| side.scale)) {
-            let is_ordered =
-                inequalities.iter().any(|own| sides[own.left].scale == scale && own.order != Order::Differs);
+            let is_ordered = inequalities
+                .iter()
+                .any(|own| sides[own.left].scale == scale && own.order != Order::Differs);
             let on_scale: Vec<&Side> = sides.iter().filter(|side| side.scale == scale).collect();
             self.rank(&on_scale, is_ordered, variable);
         }
@@ -229,14 +260,18 @@ impl Binding {
 
     /// Ties each side's variable to its columns.
     fn rank(&mut self, sides: &[&Side], is_ordered: bool, variable: impl Fn(&Side) -> Variable) {
-        let lists: Vec<_> =
-            sides.iter().map(|side| (side.expr.ty(), side.results.found.iter().collect())).collect();
+        let lists: Vec<_> = sides
+            .iter()
+            .map(|side| (side.expr.ty(), side.results.found.iter().collect()))
+            .collect();
         let ranks = values::rank(&lists, is_ordered);
         let count = ranks.iter().flatten().max().map_or(0, |most| *most as usize + 1);
         for (side, own) in sides.iter().zip(&ranks) {
             // A value that an equal side lacks is in no answer.
             let mut is_common = vec![true; count];
-            for (_, other) in sides.iter().zip(&ranks).filter(|(other, _)| other.equals == side.equals) {
+            for (_, other) in
+                sides.iter().zip(&ranks).filter(|(other, _)| other.equals == side.equals)
+            {
                 let mut has = vec![false; count];
                 other.iter().for_each(|rank| has[*rank as usize] = is_common[*rank as usize]);
                 is_common = has;
@@ -265,7 +300,8 @@ impl Binding {
 
     /// The conditions, with `one` as the gate of their rows.
     pub fn conditions(&self, one: Gate) -> Body {
-        let relations = self.pending.iter().map(|pending| Rc::new(self.relation_of(pending, one))).collect();
+        let relations =
+            self.pending.iter().map(|pending| Rc::new(self.relation_of(pending, one))).collect();
         Body { relations, tests: self.tests.clone() }
     }
 
@@ -313,8 +349,12 @@ impl Binding {
     /// The rows in which a column is not NULL.
     pub fn without_nulls(&self, relation: &Relation, column: Column) -> Relation {
         let BoundColumn { values, labels, variable, .. } = &self.bound[&column];
-        let null = values.iter().position(|value| value.cell().is_null()).and_then(|number| labels[number]);
-        let (place, mut kept) = (relation.place(*variable), Relation::new(relation.variables.clone()));
+        let null = values
+            .iter()
+            .position(|value| value.cell().is_null())
+            .and_then(|number| labels[number]);
+        let (place, mut kept) =
+            (relation.place(*variable), Relation::new(relation.variables.clone()));
         for (row, gate) in relation.rows().filter(|(row, _)| Some(row[place]) != null) {
             kept.push(row.iter().copied(), gate);
         }

@@ -41,9 +41,12 @@ impl ViewPrice {
         price: Amount,
         update_price: Amount,
     ) -> Self {
+        let digest = Sha1::new()
+            .chain_update([selection as u8])
+            .chain_update(Sql::array_literal(&values))
+            .finalize();
         let digest =
-            Sha1::new().chain_update([selection as u8]).chain_update(Sql::array_literal(&values)).finalize();
-        let digest = u128::from_be_bytes(digest[..16].try_into().expect("a digest has twenty bytes"));
+            u128::from_be_bytes(digest[..16].try_into().expect("a digest has twenty bytes"));
         Self { selection, values, digest, price, update_price }
     }
 }
@@ -69,17 +72,20 @@ pub fn load(member: &Member) -> Vec<PriceList> {
     let (known, mut lists) = (crate::catalog::attribute::list(member), Vec::<PriceList>::new());
     query.with(&[Param::Int(member.id)]).for_each(|row| {
         let (attributes, selection) = (row.ints(0), row.text(1));
-        let index = lists.iter().position(|list| list.attributes == attributes).unwrap_or_else(|| {
-            let positions = attributes
-                .iter()
-                .filter_map(|id| known.iter().find(|(own, _)| own == id))
-                .map(|(_, p)| *p)
-                .collect();
-            lists.push(PriceList { attributes, positions, points: Vec::new() });
-            lists.len() - 1
-        });
-        let (_, selection) =
-            SELECTIONS.into_iter().find(|(name, _)| *name == selection).expect("the catalog checks it");
+        let index =
+            lists.iter().position(|list| list.attributes == attributes).unwrap_or_else(|| {
+                let positions = attributes
+                    .iter()
+                    .filter_map(|id| known.iter().find(|(own, _)| own == id))
+                    .map(|(_, p)| *p)
+                    .collect();
+                lists.push(PriceList { attributes, positions, points: Vec::new() });
+                lists.len() - 1
+            });
+        let (_, selection) = SELECTIONS
+            .into_iter()
+            .find(|(name, _)| *name == selection)
+            .expect("the catalog checks it");
         lists[index].points.push(ViewPrice::new(
             selection,
             row.texts(2),
@@ -124,7 +130,8 @@ pub fn remove(member: &Member, attributes: &[i32]) -> bool {
         "WITH removed AS (DELETE FROM pricing.view_price WHERE member = $1 AND attributes = $2 RETURNING 1)
          SELECT EXISTS (TABLE removed)"
     );
-    write_returning(&delete, &[Param::Int(member.id), Param::Ints(attributes)], |row| row.bool(0))[0]
+    write_returning(&delete, &[Param::Int(member.id), Param::Ints(attributes)], |row| row.bool(0))
+        [0]
 }
 
 /// The positions of the attributes that have a price.

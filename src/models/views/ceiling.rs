@@ -12,7 +12,7 @@ use super::table::TableTerms;
 use crate::catalog::{Amount, Dataset, Member, attribute, watch};
 use crate::models::views::catalog::{PriceList, Selection};
 use crate::pg::{Result, Table};
-use crate::query::{Answer, unique};
+use crate::query::{LoweredQuery, unique};
 
 pub struct Ceiling<'a> {
     /// The place of the table's dataset.
@@ -22,14 +22,14 @@ pub struct Ceiling<'a> {
 }
 
 /// One for each table that the bundle reads.
-pub fn ceilings<'a>(datasets: &'a [Dataset], bundle: &[Answer]) -> Result<Vec<Ceiling<'a>>> {
+pub fn ceilings<'a>(datasets: &'a [Dataset], bundle: &[LoweredQuery]) -> Result<Vec<Ceiling<'a>>> {
     let (terms, unions) = prepare(datasets, bundle)?;
     let ceiling = |terms: &TableTerms<'a>| {
         let mut counted = attribute::distinct_counts(terms.member);
         if watch::is_written(&datasets[terms.dataset], terms.member) {
-            counted
-                .iter_mut()
-                .for_each(|(position, count)| *count = distinct_count(&terms.member.table, *position));
+            counted.iter_mut().for_each(|(position, count)| {
+                *count = distinct_count(&terms.member.table, *position)
+            });
         }
         let size = |position: usize| match terms.declared(position) {
             // NULL may be present without being declared.
@@ -76,9 +76,11 @@ pub fn distinct_count(table: &Table, position: usize) -> usize {
 fn cover(lists: &[PriceList], fixed: &[usize], size: &dyn Fn(usize) -> usize) -> Amount {
     let cost = |list: &PriceList| {
         let free = list.positions.iter().filter(|position| !fixed.contains(position));
-        let views = free.clone().fold(1_usize, |views, position| views.saturating_mul(size(*position)));
+        let views =
+            free.clone().fold(1_usize, |views, position| views.saturating_mul(size(*position)));
         let uniform = list.uniform().map_or(Amount::ZERO, |point| point.price);
-        let is_extra = |selection: Selection| selection == Selection::Value || list.uniform().is_none();
+        let is_extra =
+            |selection: Selection| selection == Selection::Value || list.uniform().is_none();
         let mut extras: Vec<Amount> = list
             .points
             .iter()

@@ -8,7 +8,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::values::{self, hash};
 use crate::catalog::domain::Domain;
 use crate::pg::{
-    Cell, Error, Hasher, Likeness, Parser, Result, Sql, SqlState, Table, Type, Value, attempt, portable,
+    Cell, Error, Hasher, Likeness, Parser, Result, Sql, SqlState, Table, Type, Value, attempt,
+    portable,
 };
 
 /// A declared range of integers or dates is listed up to this size. A wider one counts as a
@@ -73,7 +74,12 @@ impl RowsBuilder {
     }
 
     pub fn column(&mut self, position: usize) -> &mut Dictionary {
-        &mut self.columns.iter_mut().find(|(own, _)| *own == position).expect("the attribute was read").1
+        &mut self
+            .columns
+            .iter_mut()
+            .find(|(own, _)| *own == position)
+            .expect("the attribute was read")
+            .1
     }
 
     pub fn finish(self) -> Rows {
@@ -87,13 +93,22 @@ impl RowsBuilder {
             positions.push(position);
             renumberings.push(renumbering);
         }
-        let numbers: Vec<u32> =
-            self.rows.iter().zip(renumberings.iter().cycle()).map(|(old, new)| new[*old as usize]).collect();
+        let numbers: Vec<u32> = self
+            .rows
+            .iter()
+            .zip(renumberings.iter().cycle())
+            .map(|(old, new)| new[*old as usize])
+            .collect();
         let row = |index: &usize| &numbers[index * positions.len()..][..positions.len()];
         let mut order: Vec<usize> = (0..self.digests.len()).collect();
         order.sort_unstable_by_key(row);
         let rows = order.iter().flat_map(row).copied().collect();
-        Rows { digests: order.iter().map(|index| self.digests[*index]).collect(), rows, positions, columns }
+        Rows {
+            digests: order.iter().map(|index| self.digests[*index]).collect(),
+            rows,
+            positions,
+            columns,
+        }
     }
 }
 
@@ -183,17 +198,24 @@ impl Declared {
     pub fn first_outside<'a>(&self, ty: Type, values: &'a [Value]) -> Option<&'a Value> {
         let index = match self {
             Self::Values(declared) => {
-                let ranks =
-                    values::rank(&[(ty, declared.iter().collect()), (ty, values.iter().collect())], false);
+                let ranks = values::rank(
+                    &[(ty, declared.iter().collect()), (ty, values.iter().collect())],
+                    false,
+                );
                 let known: FxHashSet<u32> = ranks[0].iter().copied().collect();
-                (0..values.len())
-                    .find(|index| !known.contains(&ranks[1][*index]) && !values[*index].cell().is_null())
+                (0..values.len()).find(|index| {
+                    !known.contains(&ranks[1][*index]) && !values[*index].cell().is_null()
+                })
             }
             Self::Continuum(ends) => {
-                let ranks = values::rank(&[(ty, ends.iter().collect()), (ty, values.iter().collect())], true);
+                let ranks = values::rank(
+                    &[(ty, ends.iter().collect()), (ty, values.iter().collect())],
+                    true,
+                );
                 let inside = ranks[0][0]..=ranks[0][1];
-                (0..values.len())
-                    .find(|index| !inside.contains(&ranks[1][*index]) && !values[*index].cell().is_null())
+                (0..values.len()).find(|index| {
+                    !inside.contains(&ranks[1][*index]) && !values[*index].cell().is_null()
+                })
             }
         };
         index.map(|index| &values[index])

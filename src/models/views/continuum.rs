@@ -35,7 +35,8 @@ pub fn fill(
 ) -> Result<()> {
     let ty = table.attributes[position].ty.base();
     let Arithmetic { working, origin, step } = arithmetic(table, position)?;
-    let (bounds, known) = (values::stage(ty, (0..).zip(ends)), values::stage(ty, (0..).zip(&anchors.values)));
+    let (bounds, known) =
+        (values::stage(ty, (0..).zip(ends)), values::stage(ty, (0..).zip(&anchors.values)));
     let is_inside = sql!(
         "v BETWEEN (SELECT f2 FROM {bounds} WHERE f1 = 0) AND \
          (SELECT f2 FROM {bounds} WHERE f1 = 1)",
@@ -47,13 +48,15 @@ pub fn fill(
         .constants
         .iter()
         .map(|constant| sql!("SELECT {value} OFFSET 0", value = Tables.expr(constant)));
-    let lists = anchors.lists.iter().map(|list| sql!("SELECT unnest({list})", list = Tables.expr(list)));
+    let lists =
+        anchors.lists.iter().map(|list| sql!("SELECT unnest({list})", list = Tables.expr(list)));
     let candidates = candidates.chain(lists).chain([
         sql!("SELECT f2 FROM {known}", known = known.name()),
         sql!("SELECT {origin}", origin = working.cast(&origin)),
     ]);
-    let given = candidates
-        .map(|c| sql!("SELECT {fitted} FROM ({c}) AS c (v) WHERE {is_inside}", fitted, c, is_inside));
+    let given = candidates.map(|c| {
+        sql!("SELECT {fitted} FROM ({c}) AS c (v) WHERE {is_inside}", fitted, c, is_inside)
+    });
     let query = sql!(
         "WITH given (v) AS ({given}),
               finite AS (SELECT v FROM given WHERE v::text !~ 'nfinity|NaN'),
@@ -70,7 +73,9 @@ pub fn fill(
         is_inside,
         value = ty.cast(&sql!("v")),
     );
-    query.with(&[Param::Int(anchors.points_per_gap as i32)]).for_each(|row| column.add(row.cell(0)));
+    query
+        .with(&[Param::Int(anchors.points_per_gap as i32)])
+        .for_each(|row| column.add(row.cell(0)));
     Ok(())
 }
 
@@ -87,13 +92,17 @@ struct Arithmetic {
 fn arithmetic(table: &Table, position: usize) -> Result<Arithmetic> {
     let ty = table.attributes[position].ty.base();
     let (working, origin, step) = match ty {
-        _ if ty.is_integer() || ty.is(Type::NUMERIC) => (Type::NUMERIC, sql!("0"), sql!("(abs(v) + 1)")),
+        _ if ty.is_integer() || ty.is(Type::NUMERIC) => {
+            (Type::NUMERIC, sql!("0"), sql!("(abs(v) + 1)"))
+        }
         _ if ty.is_float() => (Type::DOUBLE, sql!("0"), sql!("least(abs(v) + 1, 1e30)")),
         _ if ty.is(Type::DATE) => (ty, sql!("'2000-01-01'"), sql!("365")),
         _ if ty.is(Type::TIMESTAMP) || ty.is(Type::TIMESTAMPTZ) => {
             (ty, sql!("'epoch'"), sql!("interval '1 year'"))
         }
-        _ if ty.is(Type::TIME) || ty.is(Type::INTERVAL) => (ty, sql!("'00:00'"), sql!("interval '0'")),
+        _ if ty.is(Type::TIME) || ty.is(Type::INTERVAL) => {
+            (ty, sql!("'00:00'"), sql!("interval '0'"))
+        }
         _ => {
             let name = &table.attributes[position].name;
             return Err(SqlState::WrongState

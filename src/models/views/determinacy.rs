@@ -61,7 +61,10 @@ impl BoundAtom {
         let column = |position: &usize| {
             self.columns.iter().find(|(_, own)| own == position).map(|(column, _)| *column)
         };
-        positions.iter().map(|position| column(position).expect("the attribute has a column")).collect()
+        positions
+            .iter()
+            .map(|position| column(position).expect("the attribute has a column"))
+            .collect()
     }
 }
 
@@ -99,7 +102,10 @@ impl<'a> Determinacy<'a> {
         for rule in &rules {
             let Some(rule) = self.bind(rule, &mut known)? else {
                 // With a head that can fail, any one witness can change the outcome.
-                rules.iter_mut().flat_map(|rule| &mut rule.atoms).for_each(|atom| atom.is_counted = true);
+                rules
+                    .iter_mut()
+                    .flat_map(|rule| &mut rule.atoms)
+                    .for_each(|atom| atom.is_counted = true);
                 return self.determines(&rules);
             };
             bound.push(rule);
@@ -126,12 +132,14 @@ impl<'a> Determinacy<'a> {
 
     /// An atom leaves no choice of views if the head fixes its priced attributes.
     fn count_fixed_atoms(&self, rule: &mut Rule) {
-        let fixed = rule.fixed_columns(rule.head.iter().filter_map(|head| head.expr.as_column()).collect());
+        let fixed =
+            rule.fixed_columns(rule.head.iter().filter_map(|head| head.expr.as_column()).collect());
         for atom in &mut rule.atoms {
             let is_fixed = |position: &usize| {
                 atom.columns.iter().any(|(column, own)| own == position && fixed.contains(column))
             };
-            let offers = self.table_of(&atom.source).map_or(&[][..], |index| &self.tables[index].offers);
+            let offers =
+                self.table_of(&atom.source).map_or(&[][..], |index| &self.tables[index].offers);
             atom.is_counted |= offers.iter().flat_map(|offer| &offer.list.positions).all(is_fixed);
         }
     }
@@ -151,8 +159,10 @@ impl<'a> Determinacy<'a> {
                 )),
                 (AtomSource::Table(table), index) => {
                     let index = index.expect("every table was read");
-                    let priced =
-                        self.tables[index].offers.iter().flat_map(|offer| offer.list.positions.clone());
+                    let priced = self.tables[index]
+                        .offers
+                        .iter()
+                        .flat_map(|offer| offer.list.positions.clone());
                     for position in priced.chain(self.tables[index].keys.concat()) {
                         if !columns.iter().any(|(_, own)| *own == position) {
                             columns.push((Column::new(table.attributes[position].ty), position));
@@ -188,17 +198,22 @@ impl<'a> Determinacy<'a> {
             (AtomRows::Table(index), None) => {
                 let PricedTable { rows, offers, .. } = &mut self.tables[*index];
                 let priced = offers.iter().flat_map(|offer| offer.list.positions.clone());
-                rows.for_each(&positions.iter().copied().chain(priced).collect::<Vec<_>>(), |numbers, _| {
-                    let (own, mut priced) = numbers.split_at(positions.len());
-                    writer.push(own, None, || {
-                        let mut covers = Vec::new();
-                        for offer in offers.iter_mut() {
-                            let numbers = priced.split_off(..offer.list.positions.len()).unwrap_or_default();
-                            covers.push(offer.cover(numbers, &mut self.circuit));
-                        }
-                        self.circuit.any(covers)
-                    });
-                });
+                rows.for_each(
+                    &positions.iter().copied().chain(priced).collect::<Vec<_>>(),
+                    |numbers, _| {
+                        let (own, mut priced) = numbers.split_at(positions.len());
+                        writer.push(own, None, || {
+                            let mut covers = Vec::new();
+                            for offer in offers.iter_mut() {
+                                let numbers = priced
+                                    .split_off(..offer.list.positions.len())
+                                    .unwrap_or_default();
+                                covers.push(offer.cover(numbers, &mut self.circuit));
+                            }
+                            self.circuit.any(covers)
+                        });
+                    },
+                );
             }
             _ => rows_of(atom, &self.tables).for_each(&positions, |numbers, _| {
                 writer.push(numbers, None, || gate.unwrap_or(Gate::TRUE));
@@ -217,12 +232,22 @@ impl<'a> Determinacy<'a> {
             let mut body = binding.conditions(Gate::TRUE);
             body.relations.extend(definitions.iter().cloned().map(Rc::new));
             for atom in atoms {
-                let mut present =
-                    self.present(atom, &atom.columns, binding, atom.is_counted.then_some(Gate::TRUE));
-                present.gates.iter_mut().filter(|gate| **gate == Gate::FALSE).for_each(|gate| *gate = unsold);
+                let mut present = self.present(
+                    atom,
+                    &atom.columns,
+                    binding,
+                    atom.is_counted.then_some(Gate::TRUE),
+                );
+                present
+                    .gates
+                    .iter_mut()
+                    .filter(|gate| **gate == Gate::FALSE)
+                    .for_each(|gate| *gate = unsold);
                 body.relations.push(Rc::new(present));
             }
-            answers.append(&body.solve(head, &mut Semiring { circuit: &mut self.circuit, join: Kind::All })?);
+            answers.append(
+                &body.solve(head, &mut Semiring { circuit: &mut self.circuit, join: Kind::All })?,
+            );
         }
         Ok(answers.project(head, &mut Semiring { circuit: &mut self.circuit, join: Kind::All }))
     }
@@ -249,7 +274,11 @@ impl<'a> Determinacy<'a> {
             body.tests.push(Test::Except(Rc::new(keyed), Gate::FALSE));
         }
         for (column, position) in &atom.columns {
-            if !self.tables[index].offers.iter().any(|offer| offer.list.positions.contains(position)) {
+            if !self.tables[index]
+                .offers
+                .iter()
+                .any(|offer| offer.list.positions.contains(position))
+            {
                 let mut writer = binding.writer(&[*column], None);
                 binding
                     .live(*column)
@@ -283,25 +312,32 @@ impl<'a> Determinacy<'a> {
 
     /// Gates that together rule out every wrong answer of a rule. Such a one has an
     /// uncovered tuple: either in a counted atom, or with a head that is `unanswered`.
-    fn rule_out_wrong_answers(&mut self, rule: &BoundRule, unanswered: Option<&Test>) -> Result<Vec<Gate>> {
+    fn rule_out_wrong_answers(
+        &mut self,
+        rule: &BoundRule,
+        unanswered: Option<&Test>,
+    ) -> Result<Vec<Gate>> {
         let BoundRule { atoms, binding, head } = rule;
-        let is_true =
-            matches!(unanswered, Some(Test::Except(answers, _)) if head.is_empty() && answers.len() > 0);
+        let is_true = matches!(unanswered, Some(Test::Except(answers, _)) if head.is_empty() && answers.len() > 0);
         if is_true && atoms.iter().all(|atom| !atom.is_counted) {
             return Ok(Vec::new());
         }
         let conditions = binding.conditions(Gate::FALSE);
-        let mut is_new = Body { relations: Vec::new(), tests: unanswered.into_iter().cloned().collect() };
+        let mut is_new =
+            Body { relations: Vec::new(), tests: unanswered.into_iter().cloned().collect() };
         for mut definition in head.iter().cloned() {
             definition.gates.fill(Gate::FALSE);
             is_new.relations.push(Rc::new(definition));
         }
-        let variables_of =
-            |atom: &BoundAtom| unique(atom.columns.iter().map(|(column, _)| binding.variable(*column)));
+        let variables_of = |atom: &BoundAtom| {
+            unique(atom.columns.iter().map(|(column, _)| binding.variable(*column)))
+        };
         let used: Vec<Variable> = atoms.iter().flat_map(variables_of).collect();
         let mut shared = [conditions.variables(), is_new.variables()].concat();
-        shared
-            .extend(used.iter().filter(|variable| used.iter().filter(|other| other == variable).count() > 1));
+        shared.extend(
+            used.iter()
+                .filter(|variable| used.iter().filter(|other| other == variable).count() > 1),
+        );
         let mut cases: Vec<Cases> =
             atoms.iter().map(|atom| self.cases(atom, binding, &shared)).collect::<Result<_>>()?;
         cases.sort_by_key(|cases| (!cases.is_counted, cases.possible.is_some()));
@@ -310,12 +346,15 @@ impl<'a> Determinacy<'a> {
         let mut gates = Vec::new();
         for (first, atom) in cases.iter().enumerate() {
             let Some(uncovered) = &atom.uncovered else { continue };
-            let start = if atom.is_counted { conditions.clone() } else { conditions.clone().and(&is_new) };
             let start =
-                cases[..first].iter().fold(start.and(uncovered), |body, earlier| body.and(&earlier.present));
+                if atom.is_counted { conditions.clone() } else { conditions.clone().and(&is_new) };
+            let start = cases[..first]
+                .iter()
+                .fold(start.and(uncovered), |body, earlier| body.and(&earlier.present));
             for body in with_each_case(start, &cases[first + 1..])? {
                 gates.extend(
-                    body.solve(&[], &mut Semiring { circuit: &mut self.circuit, join: Kind::Any })?.gates,
+                    body.solve(&[], &mut Semiring { circuit: &mut self.circuit, join: Kind::Any })?
+                        .gates,
                 );
             }
         }
@@ -331,7 +370,8 @@ fn with_each_case(body: Body, atoms: &[Cases]) -> Result<Vec<Body>> {
             Some(both) => vec![both],
             None => atom.uncovered.iter().chain([&atom.present]).collect(),
         };
-        bodies = bodies.iter().flat_map(|body| ways.iter().map(|way| body.clone().and(way))).collect();
+        bodies =
+            bodies.iter().flat_map(|body| ways.iter().map(|way| body.clone().and(way))).collect();
         bodies.retain(|body| !body.is_empty());
         if bodies.len() > MOST_CASES {
             let most = MOST_CASES.ilog2() + 1;

@@ -67,7 +67,10 @@ impl Test {
                     key.splice(.., places.iter().map(|place| row[*place]));
                     semiring.times(
                         gate,
-                        groups.find(&key).first().map_or(*otherwise, |row| listed.gates[*row as usize]),
+                        groups
+                            .find(&key)
+                            .first()
+                            .map_or(*otherwise, |row| listed.gates[*row as usize]),
                     )
                 })
             }
@@ -136,9 +139,12 @@ impl Body {
     fn apply_tests(&mut self, semiring: &mut Semiring) {
         self.tests.retain(|test| {
             let variables = test.variables();
-            let covering =
-                self.relations.iter_mut().filter(|relation| variables.iter().all(|v| relation.has(v)));
-            let relation = covering.min_by_key(|relation| (relation.variables.len(), relation.len()));
+            let covering = self
+                .relations
+                .iter_mut()
+                .filter(|relation| variables.iter().all(|v| relation.has(v)));
+            let relation =
+                covering.min_by_key(|relation| (relation.variables.len(), relation.len()));
             relation.map(|relation| *relation = Rc::new(test.apply(relation, semiring))).is_none()
         });
     }
@@ -151,8 +157,9 @@ impl Body {
     fn join_size(&self, variable: Variable) -> f64 {
         let holders: Vec<&Rc<Relation>> =
             self.relations.iter().filter(|relation| relation.has(&variable)).collect();
-        let covers =
-            |wide: &&&Rc<Relation>| holders.iter().all(|other| other.variables.iter().all(|v| wide.has(v)));
+        let covers = |wide: &&&Rc<Relation>| {
+            holders.iter().all(|other| other.variables.iter().all(|v| wide.has(v)))
+        };
         if holders.iter().any(|wide| covers(&wide)) {
             return 0.0;
         }
@@ -172,7 +179,9 @@ impl Body {
     fn sum_untested(&mut self, kept: &[Variable], semiring: &mut Semiring) -> Result<bool> {
         let tested: Vec<Variable> = self.tests.iter().flat_map(Test::variables).collect();
         let mut best: Option<(f64, Variable)> = None;
-        for variable in self.variables().into_iter().filter(|v| !kept.contains(v) && !tested.contains(v)) {
+        for variable in
+            self.variables().into_iter().filter(|v| !kept.contains(v) && !tested.contains(v))
+        {
             if best.is_none_or(|(size, _)| size > 0.0) {
                 let size = self.join_size(variable);
                 best = best.filter(|(least, _)| *least <= size).or(Some((size, variable)));
@@ -186,8 +195,12 @@ impl Body {
             joined = Rc::new(joined.join(&relation, semiring)?);
         }
         let needed = self.variables();
-        let staying: Vec<Variable> =
-            joined.variables.iter().copied().filter(|v| kept.contains(v) || needed.contains(v)).collect();
+        let staying: Vec<Variable> = joined
+            .variables
+            .iter()
+            .copied()
+            .filter(|v| kept.contains(v) || needed.contains(v))
+            .collect();
         self.relations.push(Rc::new(joined.project(&staying, semiring)));
         Ok(true)
     }
@@ -196,13 +209,21 @@ impl Body {
     fn sum_tested(&mut self, kept: &[Variable], semiring: &mut Semiring) -> bool {
         for index in 0..self.relations.len() {
             let inner = self.relations[index].clone();
-            let holders =
-                |variable: &Variable| self.relations.iter().filter(|relation| relation.has(variable)).count();
-            if inner.variables.iter().any(|variable| kept.contains(variable) || holders(variable) > 1) {
+            let holders = |variable: &Variable| {
+                self.relations.iter().filter(|relation| relation.has(variable)).count()
+            };
+            if inner
+                .variables
+                .iter()
+                .any(|variable| kept.contains(variable) || holders(variable) > 1)
+            {
                 continue;
             }
-            let (own, others): (Vec<Test>, Vec<Test>) =
-                self.tests.iter().cloned().partition(|test| test.variables().iter().any(|v| inner.has(v)));
+            let (own, others): (Vec<Test>, Vec<Test>) = self
+                .tests
+                .iter()
+                .cloned()
+                .partition(|test| test.variables().iter().any(|v| inner.has(v)));
             if let [Test::Except(listed, otherwise)] = &own[..] {
                 self.tests = others;
                 self.tests.push(sum_except(&inner, listed, *otherwise, semiring));
@@ -215,7 +236,8 @@ impl Body {
                         && own.iter().all(|test| is_between(test, variable, outer))
                 })
             {
-                self.relations[outer] = Rc::new(sum_compared(&inner, &self.relations[outer], &own, semiring));
+                self.relations[outer] =
+                    Rc::new(sum_compared(&inner, &self.relations[outer], &own, semiring));
                 self.tests = others;
             } else {
                 continue;
@@ -228,12 +250,16 @@ impl Body {
 
     /// Joins two relations that share a variable.
     fn join_overlapping(&mut self, semiring: &mut Semiring) -> Result<bool> {
-        let is_shared = |v: &Variable| self.relations.iter().filter(|relation| relation.has(v)).count() > 1;
+        let is_shared =
+            |v: &Variable| self.relations.iter().filter(|relation| relation.has(v)).count() > 1;
         let sizes = self.variables().into_iter().filter(is_shared).map(|v| (self.join_size(v), v));
-        let Some((_, variable)) = sizes.min_by(|a, b| a.0.total_cmp(&b.0)) else { return Ok(false) };
+        let Some((_, variable)) = sizes.min_by(|a, b| a.0.total_cmp(&b.0)) else {
+            return Ok(false);
+        };
         let mut holders = self.take(|relation| relation.has(&variable));
         holders.sort_by_key(|relation| std::cmp::Reverse(relation.len()));
-        let [a, b] = [holders.pop(), holders.pop()].map(|relation| relation.expect("two have the variable"));
+        let [a, b] =
+            [holders.pop(), holders.pop()].map(|relation| relation.expect("two have the variable"));
         self.relations.extend(holders);
         self.relations.push(Rc::new(a.join(&b, semiring)?));
         Ok(true)
@@ -248,12 +274,16 @@ impl Body {
         let bounds = |variable: &Variable| {
             self.tests.iter().filter(|test| test.variables().contains(variable)).count()
         };
-        let variable = variables.iter().copied().max_by_key(bounds).expect("a waiting test has variables");
+        let variable =
+            variables.iter().copied().max_by_key(bounds).expect("a waiting test has variables");
         let inner = self.take(|relation| relation.has(&variable)).remove(0);
-        let other =
-            variables.into_iter().find(|other| !inner.has(other)).expect("no one relation covers the test");
+        let other = variables
+            .into_iter()
+            .find(|other| !inner.has(other))
+            .expect("no one relation covers the test");
         let outer = self.take(|relation| relation.has(&other)).remove(0);
-        let inner = inner.pick(&unique([variable].into_iter().chain(inner.variables.clone()))).sorted();
+        let inner =
+            inner.pick(&unique([variable].into_iter().chain(inner.variables.clone()))).sorted();
         let own: Vec<Test> =
             self.tests.iter().filter(|test| is_between(test, variable, &outer)).cloned().collect();
         let finder = RangeFinder::new(&inner, &outer, &own);
@@ -286,7 +316,12 @@ fn sum_compared(
 }
 
 /// Sums out `inner`, all of whose variables `listed` has.
-fn sum_except(inner: &Relation, listed: &Relation, otherwise: Gate, semiring: &mut Semiring) -> Test {
+fn sum_except(
+    inner: &Relation,
+    listed: &Relation,
+    otherwise: Gate,
+    semiring: &mut Semiring,
+) -> Test {
     let staying: Vec<Variable> =
         listed.variables.iter().copied().filter(|variable| !inner.has(variable)).collect();
     let (keys, wanted) = (listed.pick(&staying), listed.pick(&inner.variables));
@@ -330,7 +365,9 @@ impl RangeFinder {
             Test::Compare(a, order, b) if outer.has(&b) && inner.has(&a) => {
                 Some(Bound { order, place: outer.place(b), is_upper: true })
             }
-            Test::Compare(a, order, _) => Some(Bound { order, place: outer.place(a), is_upper: false }),
+            Test::Compare(a, order, _) => {
+                Some(Bound { order, place: outer.place(a), is_upper: false })
+            }
             Test::Except(..) => None,
         };
         Self {

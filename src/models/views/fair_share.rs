@@ -20,9 +20,11 @@ impl Program<'_> {
         amount: Amount,
     ) -> Result<Vec<Amount>> {
         let owners: Vec<Role> = datasets.iter().map(Dataset::seller).collect::<Result<_>>()?;
-        let sold_by =
-            |seller: Role| (0..datasets.len()).filter(|dataset| owners[*dataset] == seller).collect();
-        let sellers: Vec<Vec<usize>> = unique(owners.iter().copied()).into_iter().map(sold_by).collect();
+        let sold_by = |seller: Role| {
+            (0..datasets.len()).filter(|dataset| owners[*dataset] == seller).collect()
+        };
+        let sellers: Vec<Vec<usize>> =
+            unique(owners.iter().copied()).into_iter().map(sold_by).collect();
         let mut shares = vec![Amount::ZERO; datasets.len()];
         for (own, part) in sellers.iter().zip(self.divide(&sellers, prices, cheapest, amount)?) {
             let singly: Vec<Vec<usize>> = own.iter().map(|dataset| vec![*dataset]).collect();
@@ -45,8 +47,10 @@ impl Program<'_> {
         }
         let mut bests = Vec::new();
         for datasets in parties {
-            let gets_all = cheapest.views.iter().all(|view| datasets.contains(&self.dataset_of(*view)));
-            let others = if gets_all { Amount::ZERO } else { self.least_for_others(prices, datasets)? };
+            let gets_all =
+                cheapest.views.iter().all(|view| datasets.contains(&self.dataset_of(*view)));
+            let others =
+                if gets_all { Amount::ZERO } else { self.least_for_others(prices, datasets)? };
             bests.push(cheapest.price - others);
         }
         Ok(amount.apportion(&bests))

@@ -104,22 +104,28 @@ impl Program<'_> {
         let mut import = |bundle: &PastBundle| {
             merger.import(&bundle.circuit, bundle.goal, |_, leaf| Some(vec![bundle.leaves[&leaf]]))
         };
-        let goals: Vec<Gate> = past.iter().map(|bundle| bundle.map_or(Gate::TRUE, &mut import)).collect();
+        let goals: Vec<Gate> =
+            past.iter().map(|bundle| bundle.map_or(Gate::TRUE, &mut import)).collect();
         let before = merger.circuit.all(goals.clone());
         let (added, views) = self.import_query(&mut merger, prices, contents);
         let after = merger.circuit.all([before, added]);
         let Merger { mut circuit, leaves, .. } = merger;
-        let mut solve = |goal| {
-            settled(
-                self.solver.cheapest(&circuit, goal, |leaf| Some(Cost::of(leaves[&leaf].price.millionths()))),
-            )
-        };
+        let mut solve =
+            |goal| {
+                settled(self.solver.cheapest(&circuit, goal, |leaf| {
+                    Some(Cost::of(leaves[&leaf].price.millionths()))
+                }))
+            };
         let (paid, solution) = (solve(before)?, solve(after)?);
 
-        let held = paid.leaves.iter().filter_map(|leaf| Some((*views.get(&leaves[leaf].key)?, leaves[leaf])));
+        let held = paid
+            .leaves
+            .iter()
+            .filter_map(|leaf| Some((*views.get(&leaves[leaf].key)?, leaves[leaf])));
         let prices = self.lowered_prices(prices, contents, held);
-        let is_held =
-            |leaf: Gate| leaves[&leaf].price == Amount::ZERO || solution.leaves.binary_search(&leaf).is_ok();
+        let is_held = |leaf: Gate| {
+            leaves[&leaf].price == Amount::ZERO || solution.leaves.binary_search(&leaf).is_ok()
+        };
         let used: BTreeSet<Gate> = circuit
             .lightest(&[added], |leaf| if is_held(leaf) { 1.0 } else { f64::INFINITY })
             .into_iter()
@@ -131,12 +137,14 @@ impl Program<'_> {
         let needed = if keeps_choice { added } else { circuit.all(used.clone()) };
         let bundle = |dataset: usize| {
             let mut kept = Merger::default();
-            let earlier = kept.import(&circuit, goals[dataset], |_, leaf| Some(vec![leaves[&leaf]]));
-            let latest =
-                kept.import(&circuit, needed, |_, leaf| match self.dataset_of(view_of(leaf)) == dataset {
+            let earlier =
+                kept.import(&circuit, goals[dataset], |_, leaf| Some(vec![leaves[&leaf]]));
+            let latest = kept.import(&circuit, needed, |_, leaf| {
+                match self.dataset_of(view_of(leaf)) == dataset {
                     true => Some(vec![leaves[&leaf]]),
                     false => used.contains(&leaf).then(Vec::new),
-                });
+                }
+            });
             PastBundle {
                 goal: kept.circuit.all([earlier, latest]),
                 circuit: kept.circuit,
@@ -151,7 +159,9 @@ impl Program<'_> {
                 .map(|leaf| view_of(*leaf))
                 .filter(|view| !is_bundled[self.dataset_of(*view)])
                 .collect(),
-            bundles: (0..past.len()).map(|dataset| is_bundled[dataset].then(|| bundle(dataset))).collect(),
+            bundles: (0..past.len())
+                .map(|dataset| is_bundled[dataset].then(|| bundle(dataset)))
+                .collect(),
         })
     }
 
@@ -166,14 +176,21 @@ impl Program<'_> {
         let mut views: FxHashMap<ViewKey, usize> = FxHashMap::default();
         let added = merger.import(&self.circuit, self.goal, |merger, leaf| {
             let view = self.view_of(leaf)?;
-            let own = BundleItem { key: self.view(view).key, contents: contents[view], price: prices[view] };
-            let has_changed =
-                merger.by_key.get(&own.key).is_some_and(|gate| merger.leaves[gate].contents != own.contents);
+            let own = BundleItem {
+                key: self.view(view).key,
+                contents: contents[view],
+                price: prices[view],
+            };
+            let has_changed = merger
+                .by_key
+                .get(&own.key)
+                .is_some_and(|gate| merger.leaves[gate].contents != own.contents);
             let update = || {
                 let key = Hasher::seeded(own.contents).salted(own.key).finish();
                 BundleItem { key, price: self.point(view).update_price, ..own }
             };
-            let items: Vec<BundleItem> = [own].into_iter().chain(has_changed.then(update)).collect();
+            let items: Vec<BundleItem> =
+                [own].into_iter().chain(has_changed.then(update)).collect();
             views.extend(items.iter().map(|item| (item.key, view)));
             Some(items)
         });
@@ -189,8 +206,11 @@ impl Program<'_> {
     ) -> Vec<Amount> {
         let mut prices = prices.to_vec();
         for (view, paid) in held {
-            let due =
-                if paid.contents == contents[view] { Amount::ZERO } else { self.point(view).update_price };
+            let due = if paid.contents == contents[view] {
+                Amount::ZERO
+            } else {
+                self.point(view).update_price
+            };
             prices[view] = prices[view].min(due);
         }
         prices

@@ -30,10 +30,12 @@ mod values;
 use self::history::{Increase, ViewHistory};
 use self::program::{Bought, Program};
 pub use self::undercut::undercuts;
-use super::{Basis, Charge, Customer, Detail, Item, Listing, Model, Pricer, decode_history, encode_history};
+use super::{
+    Basis, Charge, Customer, Detail, Item, Listing, Model, Pricer, decode_history, encode_history,
+};
 use crate::catalog::{Amount, Dataset};
 use crate::pg::Result;
-use crate::query::Answer;
+use crate::query::LoweredQuery;
 
 /// The kind of history that keeps the views that a buyer has paid for.
 const VIEWS: &str = "views";
@@ -73,7 +75,12 @@ impl Model for ViewPricing {
 struct ViewPricer<'a>(&'a [Dataset]);
 
 impl Pricer for ViewPricer<'_> {
-    fn list_prices(&self, bundle: &[Answer], basis: Basis, detail: Detail) -> Result<Vec<Listing>> {
+    fn list_prices(
+        &self,
+        bundle: &[LoweredQuery],
+        basis: Basis,
+        detail: Detail,
+    ) -> Result<Vec<Listing>> {
         let mut items: Vec<Vec<Item>> = self.0.iter().map(|_| Vec::new()).collect();
         if basis != Basis::Exact {
             for ceiling::Ceiling { dataset, member, amount } in ceiling::ceilings(self.0, bundle)? {
@@ -93,7 +100,8 @@ impl Pricer for ViewPricer<'_> {
         itemize(&program, &bought, detail, &mut items);
         if program.omits_condition {
             let description =
-                "an upper bound: a condition on a continuous column is more than a comparison".into();
+                "an upper bound: a condition on a continuous column is more than a comparison"
+                    .into();
             items[0].push(Item {
                 relation: None,
                 description,
@@ -109,13 +117,23 @@ impl Pricer for ViewPricer<'_> {
         Ok(listings)
     }
 
-    fn charges(&self, bundle: &[Answer], basis: Basis, histories: &[Option<&[u8]>]) -> Result<Vec<Charge>> {
+    fn charges(
+        &self,
+        bundle: &[LoweredQuery],
+        basis: Basis,
+        histories: &[Option<&[u8]>],
+    ) -> Result<Vec<Charge>> {
         if basis != Basis::Exact {
-            return Ok(Charge::without_history(self.list_prices(bundle, basis, Detail::Shares)?, histories));
+            return Ok(Charge::without_history(
+                self.list_prices(bundle, basis, Detail::Shares)?,
+                histories,
+            ));
         }
         let mut histories: Vec<ViewHistory> =
             histories.iter().map(|history| decode_history(*history)).collect::<Result<_>>()?;
-        let keeps = |kind: &str| self.0.iter().map(|dataset| dataset.history == kind).collect::<Vec<bool>>();
+        let keeps = |kind: &str| {
+            self.0.iter().map(|dataset| dataset.history == kind).collect::<Vec<bool>>()
+        };
         let (keeps_views, is_bundled) = (keeps(VIEWS), keeps(BUNDLE));
         let has_history = keeps_views.contains(&true) || is_bundled.contains(&true);
         let mut program = Program::of(self.0, bundle, has_history)?;
@@ -134,19 +152,24 @@ impl Pricer for ViewPricer<'_> {
         let bought = program.cheapest(program.goal, &prices)?;
         let (amount, owned) = match increase {
             Some((price, other_views)) => (price.min(bought.price), other_views),
-            None => {
-                (bought.price, if has_history { program.needed(&bought.views, &prices) } else { Vec::new() })
-            }
+            None => (
+                bought.price,
+                if has_history { program.needed(&bought.views, &prices) } else { Vec::new() },
+            ),
         };
         for view in owned.into_iter().filter(|view| keeps_views[program.dataset_of(*view)]) {
-            histories[program.dataset_of(view)].views.insert(program.view(view).key, contents[view]);
+            histories[program.dataset_of(view)]
+                .views
+                .insert(program.view(view).key, contents[view]);
         }
 
         let amounts = program.fair_shares(self.0, &prices, &bought, amount)?;
         let listed = match self.has_min_price() {
-            true => {
-                self.list_shares(&mut program, &list_prices, (prices == list_prices).then_some(bought))?
-            }
+            true => self.list_shares(
+                &mut program,
+                &list_prices,
+                (prices == list_prices).then_some(bought),
+            )?,
             false => amounts.clone(),
         };
         let charge = |((amount, list_price), history)| Charge {
@@ -204,10 +227,15 @@ fn itemize(program: &Program, bought: &Bought, detail: Detail, items: &mut [Vec<
         };
         let mut own = Vec::new();
         for offer in &table.offers {
-            let views =
-                bought.views.iter().copied().filter(|view| std::ptr::eq(program.offer_of(*view), offer));
+            let views = bought
+                .views
+                .iter()
+                .copied()
+                .filter(|view| std::ptr::eq(program.offer_of(*view), offer));
             if detail >= Detail::Data {
-                own.extend(views.map(|view| item(program.describe(view), program.point(view).price)));
+                own.extend(
+                    views.map(|view| item(program.describe(view), program.point(view).price)),
+                );
             } else if let count @ 1.. = views.clone().count() {
                 let names: Vec<&str> = offer
                     .list
@@ -215,13 +243,18 @@ fn itemize(program: &Program, bought: &Bought, detail: Detail, items: &mut [Vec<
                     .iter()
                     .map(|p| &table.member.table.attributes[*p].name[..])
                     .collect();
-                let description =
-                    format!("{count} {} on {}", if count == 1 { "view" } else { "views" }, names.join(", "));
+                let description = format!(
+                    "{count} {} on {}",
+                    if count == 1 { "view" } else { "views" },
+                    names.join(", ")
+                );
                 own.push(item(description, views.map(|view| program.point(view).price).sum()));
             }
         }
         own.sort_by(|a, b| a.description.cmp(&b.description));
-        own.extend(own.is_empty().then(|| item("no view needs to be paid for".into(), Amount::ZERO)));
+        own.extend(
+            own.is_empty().then(|| item("no view needs to be paid for".into(), Amount::ZERO)),
+        );
         items[table.dataset].extend(own);
     }
 }

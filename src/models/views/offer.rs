@@ -60,22 +60,32 @@ impl Offer {
         let singles: Vec<u32> = offer.points(Selection::Value).map(|(place, _)| place).collect();
         let mut keys: Vec<Option<Hasher>> = vec![Some(offer.hasher()); singles.len()];
         for (index, &position) in offer.list.positions.iter().enumerate() {
-            let texts = offer.points(Selection::Value).map(|(_, point)| point.values[index].as_deref());
+            let texts =
+                offer.points(Selection::Value).map(|(_, point)| point.values[index].as_deref());
             let written = parse(&member.table, position, texts)?;
             let (ty, column) = (member.table.attributes[position].ty, &offer.columns[index]);
-            let ranks = values::rank(&[(ty, column.iter().collect()), (ty, written.iter().collect())], false);
+            let ranks = values::rank(
+                &[(ty, column.iter().collect()), (ty, written.iter().collect())],
+                false,
+            );
             let mut by_rank: Vec<Option<u128>> = vec![None; column.len() + written.len() + 1];
             for (value, rank) in column.iter().zip(&ranks[0]) {
-                let (least, own) = (&mut by_rank[*rank as usize], hash(value.cell(), Likeness::ByValue));
+                let (least, own) =
+                    (&mut by_rank[*rank as usize], hash(value.cell(), Likeness::ByValue));
                 *least = Some(least.map_or(own, |least| least.min(own)));
             }
             for (key, rank) in keys.iter_mut().zip(&ranks[1]) {
                 *key = key.zip(by_rank[*rank as usize]).map(|(key, class)| key.salted(class));
             }
-            offer.classes.push(ranks[0].iter().filter_map(|rank| by_rank[*rank as usize]).collect());
+            offer
+                .classes
+                .push(ranks[0].iter().filter_map(|rank| by_rank[*rank as usize]).collect());
         }
-        offer.priced_values =
-            keys.into_iter().zip(singles).filter_map(|(key, place)| Some((key?.finish(), place))).collect();
+        offer.priced_values = keys
+            .into_iter()
+            .zip(singles)
+            .filter_map(|(key, place)| Some((key?.finish(), place)))
+            .collect();
         offer.containing = offer.sort_into_sets(member)?;
         Ok(offer)
     }
@@ -102,12 +112,15 @@ impl Offer {
         )?;
         let (ty, has_ranges) =
             (member.table.attributes[position].ty, sets[0].1.selection == Selection::Range);
-        let ranks =
-            values::rank(&[(ty, column.iter().collect()), (ty, written.iter().collect())], has_ranges);
+        let ranks = values::rank(
+            &[(ty, column.iter().collect()), (ty, written.iter().collect())],
+            has_ranges,
+        );
         let mut sorted: Vec<(u32, usize)> = ranks[0].iter().copied().zip(0..).collect();
         sorted.sort_unstable();
         let from = |rank: u32| sorted.partition_point(|(own, _)| *own < rank);
-        let (mut containing, mut written_ranks) = (vec![Vec::new(); column.len()], ranks[1].iter().copied());
+        let (mut containing, mut written_ranks) =
+            (vec![Vec::new(); column.len()], ranks[1].iter().copied());
         for (place, set) in sets {
             let ranks: Vec<u32> = written_ranks.by_ref().take(set.values.len()).collect();
             let runs = match set.selection {
@@ -117,7 +130,9 @@ impl Offer {
                 }
                 _ => ranks.iter().map(|rank| (from(*rank), from(rank + 1))).collect(),
             };
-            for (_, number) in runs.into_iter().flat_map(|(start, end)| &sorted[start..end.max(start)]) {
+            for (_, number) in
+                runs.into_iter().flat_map(|(start, end)| &sorted[start..end.max(start)])
+            {
                 containing[*number].push(place);
             }
         }
@@ -126,20 +141,20 @@ impl Offer {
 
     /// The keys and price points of the views that hold the tuples with these values.
     fn holding(&self, numbers: &[u32]) -> impl Iterator<Item = (ViewKey, u32)> {
-        let classes = self.classes.iter().zip(numbers).map(|(classes, number)| classes[*number as usize]);
+        let classes =
+            self.classes.iter().zip(numbers).map(|(classes, number)| classes[*number as usize]);
         let key = classes.fold(self.hasher(), Hasher::salted).finish();
         let own = self.priced_values.get(&key).copied().or(self.uniform).map(|point| (key, point));
         let sets = self.containing.get(numbers[0] as usize).into_iter().flatten();
-        own.into_iter().chain(
-            sets.map(|point| {
-                (self.hasher().salted(self.list.points[*point as usize].digest).finish(), *point)
-            }),
-        )
+        own.into_iter().chain(sets.map(|point| {
+            (self.hasher().salted(self.list.points[*point as usize].digest).finish(), *point)
+        }))
     }
 
     /// The places among [`Self::views`] of those that have been made, and hold these values.
     pub fn made(&self, numbers: &[u32]) -> impl Iterator<Item = usize> {
-        self.holding(numbers).filter_map(|(key, _)| self.places.get(&key).map(|place| *place as usize))
+        self.holding(numbers)
+            .filter_map(|(key, _)| self.places.get(&key).map(|place| *place as usize))
     }
 
     /// Holds if a view with these values is bought.
@@ -169,7 +184,8 @@ impl Offer {
     /// The view's condition, as a seller would write it.
     pub fn describe(&self, member: &Member, view: &View) -> String {
         let name = |index: usize| &member.table.attributes[self.list.positions[index]].name;
-        let shown = |text: Option<&str>| text.map_or("NULL".into(), |text| Sql::literal(text).to_string());
+        let shown =
+            |text: Option<&str>| text.map_or("NULL".into(), |text| Sql::literal(text).to_string());
         let point = self.point(view);
         let conditions: Vec<String> = match point.selection {
             Selection::Each | Selection::Value => (0..self.columns.len())
@@ -188,10 +204,15 @@ impl Offer {
                 .map(|(end, operator)| format!("{} {operator} {}", name(0), shown(end.as_deref())))
                 .collect(),
             Selection::Group => {
-                let values: Vec<String> = point.values.iter().map(|value| shown(value.as_deref())).collect();
+                let values: Vec<String> =
+                    point.values.iter().map(|value| shown(value.as_deref())).collect();
                 vec![format!("{} IN ({})", name(0), values.join(", "))]
             }
         };
-        if conditions.is_empty() { format!("{} IS NOT NULL", name(0)) } else { conditions.join(" AND ") }
+        if conditions.is_empty() {
+            format!("{} IS NOT NULL", name(0))
+        } else {
+            conditions.join(" AND ")
+        }
     }
 }

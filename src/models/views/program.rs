@@ -7,8 +7,8 @@ use super::table::{self, PricedTable, TableTerms};
 use crate::catalog::{Amount, Dataset};
 use crate::models::views::catalog::ViewPrice;
 use crate::models::{refusal, solving};
-use crate::pg::{Result, SqlState, Table};
-use crate::query::{Answer, unique};
+use crate::pg::{Result, SqlState, Table, log};
+use crate::query::{LoweredQuery, unique};
 use crate::solver::{Circuit, Cost, Gate, Solution, Solver, Unsolved};
 
 pub struct Program<'a> {
@@ -41,14 +41,16 @@ pub struct Bought {
 /// What a seller has set for each table of a bundle, and the bundle's rules.
 pub fn prepare<'a>(
     datasets: &'a [Dataset],
-    bundle: &[Answer],
+    bundle: &[LoweredQuery],
 ) -> Result<(Vec<TableTerms<'a>>, Vec<Vec<rules::Rule>>)> {
-    let tables = unique(bundle.iter().flat_map(|answer| answer.plan.tables.clone()));
+    let tables = unique(bundle.iter().flat_map(|lowered| lowered.plan.tables.clone()));
     let mut terms: Vec<TableTerms> =
         tables.into_iter().map(|table| TableTerms::load(datasets, table)).collect::<Result<_>>()?;
     terms.sort_by_key(|terms| terms.member.id);
     let is_continuous = |table: &Table, position: usize| {
-        terms.iter().any(|terms| terms.member.table.oid == table.oid && terms.is_continuous(position))
+        terms
+            .iter()
+            .any(|terms| terms.member.table.oid == table.oid && terms.is_continuous(position))
     };
     let unions = rules::unions(bundle, &is_continuous, &|construct| {
         refusal(&super::ViewPricing, &datasets[0], construct)
@@ -57,7 +59,11 @@ pub fn prepare<'a>(
 }
 
 impl<'a> Program<'a> {
-    pub fn of(datasets: &'a [Dataset], bundle: &[Answer], with_digests: bool) -> Result<Self> {
+    pub fn of(
+        datasets: &'a [Dataset],
+        bundle: &[LoweredQuery],
+        with_digests: bool,
+    ) -> Result<Self> {
         let (terms, unions) = prepare(datasets, bundle)?;
         let tables = table::open(terms, &unions, with_digests)?;
         let mut determinacy = Determinacy::new(tables);
@@ -70,7 +76,10 @@ impl<'a> Program<'a> {
         })
     }
 
-    pub fn new(Determinacy { tables, circuit, has_lookalikes }: Determinacy<'a>, goal: Gate) -> Self {
+    pub fn new(
+        Determinacy { tables, circuit, has_lookalikes }: Determinacy<'a>,
+        goal: Gate,
+    ) -> Self {
         let (mut views, mut view_of_leaf) = (Vec::new(), vec![None; circuit.len()]);
         for (table, PricedTable { offers, .. }) in (0..).zip(&tables) {
             for (offer, Offer { views: own, .. }) in (0..).zip(offers) {
@@ -128,8 +137,10 @@ impl<'a> Program<'a> {
     /// For each view, a digest of its rows.
     pub fn contents(&self) -> Vec<u64> {
         let mut contents = Vec::new();
-        for (table, offer) in
-            self.tables.iter().flat_map(|table| table.offers.iter().map(move |offer| (table, offer)))
+        for (table, offer) in self
+            .tables
+            .iter()
+            .flat_map(|table| table.offers.iter().map(move |offer| (table, offer)))
         {
             let mut own = vec![0_u64; offer.views.len()];
             table.rows.for_each(&offer.list.positions, |numbers, digest| {
@@ -142,6 +153,7 @@ impl<'a> Program<'a> {
 
     fn solve(&mut self, goal: Gate, cost: impl Fn(usize) -> Cost) -> Result<Solution> {
         let cost = |leaf: Gate| self.view_of_leaf[leaf.index()].map(|view| cost(view as usize));
+        log::note("circuit", &self.circuit);
         settled(self.solver.cheapest(&self.circuit, goal, cost))
     }
 
@@ -170,10 +182,15 @@ impl<'a> Program<'a> {
     pub fn needed(&self, bought: &[usize], prices: &[Amount]) -> Vec<usize> {
         let mut is_held: Vec<bool> = prices.iter().map(|price| *price == Amount::ZERO).collect();
         bought.iter().for_each(|view| is_held[*view] = true);
-        let weight =
-            |leaf| if self.view_of(leaf).is_some_and(|view| is_held[view]) { 1.0 } else { f64::INFINITY };
+        let weight = |leaf| {
+            if self.view_of(leaf).is_some_and(|view| is_held[view]) { 1.0 } else { f64::INFINITY }
+        };
         let leaves = self.circuit.lightest(&[self.goal], weight);
-        leaves.into_iter().filter_map(|leaf| self.view_of(leaf)).chain(bought.iter().copied()).collect()
+        leaves
+            .into_iter()
+            .filter_map(|leaf| self.view_of(leaf))
+            .chain(bought.iter().copied())
+            .collect()
     }
 }
 

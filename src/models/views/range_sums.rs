@@ -53,8 +53,10 @@ impl RangeSums {
 
     /// Parts may overlap, since a gate counts once however often it is summed.
     fn collect(&self, first: usize, last: usize, parts: &mut Vec<Gate>) {
-        let (is_at_start, is_at_end) =
-            (first.is_multiple_of(BLOCK), last % BLOCK == BLOCK - 1 || last + 1 == self.gates.len());
+        let (is_at_start, is_at_end) = (
+            first.is_multiple_of(BLOCK),
+            last % BLOCK == BLOCK - 1 || last + 1 == self.gates.len(),
+        );
         if first / BLOCK == last / BLOCK && !is_at_start && !is_at_end {
             return parts.extend(&self.gates[first..=last]);
         }
@@ -63,7 +65,10 @@ impl RangeSums {
         let whole = first.div_ceil(BLOCK)..last / BLOCK + usize::from(is_at_end);
         if !whole.is_empty() {
             let level = whole.len().ilog2() as usize;
-            parts.extend([self.levels[level][whole.start], self.levels[level][whole.end - (1 << level)]]);
+            parts.extend([
+                self.levels[level][whole.start],
+                self.levels[level][whole.end - (1 << level)],
+            ]);
         }
     }
 }

@@ -110,7 +110,10 @@ impl Relation {
     }
 
     pub fn place(&self, variable: Variable) -> usize {
-        self.variables.iter().position(|own| *own == variable).expect("the relation has the variable")
+        self.variables
+            .iter()
+            .position(|own| *own == variable)
+            .expect("the relation has the variable")
     }
 
     pub fn row(&self, index: usize) -> &[u32] {
@@ -144,14 +147,17 @@ impl Relation {
         let mut order: Vec<usize> = (0..self.len()).collect();
         order.sort_unstable_by_key(|index| self.row(*index));
         let mut sorted = Self::new(self.variables.clone());
-        order.into_iter().for_each(|index| sorted.push(self.row(index).iter().copied(), self.gates[index]));
+        order
+            .into_iter()
+            .for_each(|index| sorted.push(self.row(index).iter().copied(), self.gates[index]));
         sorted
     }
 
     /// Some variables of every row.
     pub fn pick(&self, variables: &[Variable]) -> Self {
         let places: Vec<usize> = variables.iter().map(|variable| self.place(*variable)).collect();
-        let values = self.rows().flat_map(|(row, _)| places.iter().map(|place| row[*place])).collect();
+        let values =
+            self.rows().flat_map(|(row, _)| places.iter().map(|place| row[*place])).collect();
         Self { variables: variables.to_vec(), values, gates: self.gates.clone() }
     }
 
@@ -199,9 +205,12 @@ impl Relation {
         matches: impl Iterator<Item = Rows> + Clone,
         semiring: &mut Semiring,
     ) -> Result<Self> {
-        check_size(matches.clone().map(|rows| rows.len()).sum::<usize>().max(semiring.circuit.len()))?;
-        let added: Vec<usize> =
-            (0..other.variables.len()).filter(|place| !self.has(&other.variables[*place])).collect();
+        check_size(
+            matches.clone().map(|rows| rows.len()).sum::<usize>().max(semiring.circuit.len()),
+        )?;
+        let added: Vec<usize> = (0..other.variables.len())
+            .filter(|place| !self.has(&other.variables[*place]))
+            .collect();
         let variables =
             self.variables.iter().copied().chain(added.iter().map(|place| other.variables[*place]));
         let mut joined = Self::new(variables.collect());
@@ -210,7 +219,9 @@ impl Relation {
                 let gate = semiring.times(gate, other.gates[index]);
                 if gate != semiring.zero() {
                     joined.push(
-                        row.iter().copied().chain(added.iter().map(|place| other.row(index)[*place])),
+                        row.iter()
+                            .copied()
+                            .chain(added.iter().map(|place| other.row(index)[*place])),
                         gate,
                     );
                 }
@@ -224,6 +235,7 @@ pub fn check_size(rows: usize) -> Result<()> {
     if rows <= settings::WITNESSES.get() {
         return Ok(());
     }
-    Err(settings::too_many_witnesses()
-        .detail("A condition or a price on several columns ranges over the product of those columns."))
+    Err(settings::too_many_witnesses().detail(
+        "A condition or a price on several columns ranges over the product of those columns.",
+    ))
 }

@@ -17,7 +17,7 @@ use std::rc::Rc;
 
 use crate::pg::analyze::tree::{Comparison, Shape};
 use crate::pg::{Error, Likeness, Result, SqlState, Table, check_depth};
-use crate::query::{Answer, Column, Expr, Measure, Op, Plan, Select, unique};
+use crate::query::{Column, Expr, LoweredQuery, Measure, Op, Plan, Select, unique};
 
 /// Joins of unions multiply their rules, and each rule takes statements of its own to bind.
 const MOST_RULES: usize = 4096;
@@ -93,9 +93,11 @@ impl Rule {
     pub fn fixed_columns(&self, mut fixed: Vec<Column>) -> Vec<Column> {
         let comparisons = self.conditions.iter().filter_map(Expr::as_comparison);
         let equalities = comparisons.filter(|(how, ..)| *how == Comparison::Equal);
-        let pairs: Vec<(&Expr, &Expr)> = equalities.flat_map(|(_, a, b)| [(a, b), (b, a)]).collect();
+        let pairs: Vec<(&Expr, &Expr)> =
+            equalities.flat_map(|(_, a, b)| [(a, b), (b, a)]).collect();
         let is_fixed = |expr: &Expr, fixed: &[Column]| {
-            expr.columns().is_empty() || expr.as_same_value().is_some_and(|column| fixed.contains(&column))
+            expr.columns().is_empty()
+                || expr.as_same_value().is_some_and(|column| fixed.contains(&column))
         };
         while let Some(column) = (pairs.iter().filter(|(_, other)| is_fixed(other, &fixed)))
             .find_map(|(side, _)| side.as_same_value().filter(|column| !fixed.contains(column)))
@@ -109,14 +111,17 @@ impl Rule {
     /// reads nothing that is priced apart.
     fn resolve(&self, expr: &Expr) -> Option<Expr> {
         let definition = |column: Column| {
-            let (_, definition) = self.definitions.iter().rfind(|(defined, _)| *defined == column)?;
+            let (_, definition) =
+                self.definitions.iter().rfind(|(defined, _)| *defined == column)?;
             Some((column, definition.clone()?))
         };
         let definitions: Vec<(Column, Expr)> =
             expr.columns().into_iter().map(definition).collect::<Option<_>>()?;
         let growth = |(column, definition): &(Column, Expr)| match definition.parts().len() - 1 {
             0 => 0,
-            added => added * expr.parts().iter().filter(|part| part.as_column() == Some(*column)).count(),
+            added => {
+                added * expr.parts().iter().filter(|part| part.as_column() == Some(*column)).count()
+            }
         };
         if definitions.iter().map(growth).sum::<usize>() > MOST_GROWTH {
             too_large(format!(
@@ -134,11 +139,15 @@ impl Rule {
             _ if !condition.reads_any(&self.continuous) => true,
             Expr::Call(form, args) => match (form.shape, &args[..]) {
                 (Shape::IsNull, [Expr::Column(_)]) => true,
-                (Shape::And | Shape::Or | Shape::Not, _) => args.iter().all(|arg| self.can_decide(arg)),
+                (Shape::And | Shape::Or | Shape::Not, _) => {
+                    args.iter().all(|arg| self.can_decide(arg))
+                }
                 (Shape::Among | Shape::CompareEach, [a, list]) => {
                     a.as_compared().is_some() && list.columns().is_empty()
                 }
-                (shape, [Expr::Column(a), Expr::Column(b)]) if shape.compares() => a.ty.base() == b.ty.base(),
+                (shape, [Expr::Column(a), Expr::Column(b)]) if shape.compares() => {
+                    a.ty.base() == b.ty.base()
+                }
                 (shape, [a, b]) if shape.compares() => [(a, b), (b, a)]
                     .iter()
                     .any(|(own, other)| own.as_compared().is_some() && other.columns().is_empty()),
@@ -152,18 +161,21 @@ impl Rule {
 /// A full query's answers are its rows, so nothing need be known of its head.
 pub fn has_head(union: &[Rule]) -> bool {
     let offers_choice = |rule: &Rule| {
-        rule.atoms.iter().any(|atom| !atom.is_counted && matches!(atom.source, AtomSource::Table(_)))
+        rule.atoms
+            .iter()
+            .any(|atom| !atom.is_counted && matches!(atom.source, AtomSource::Table(_)))
     };
     union.iter().any(offers_choice)
 }
 
 /// The unions that together determine the bundle. `refuse` words the error for a construct.
 pub fn unions(
-    bundle: &[Answer],
+    bundle: &[LoweredQuery],
     is_continuous: &dyn Fn(&Table, usize) -> bool,
     refuse: &dyn Fn(&str) -> Error,
 ) -> Result<Vec<Vec<Rule>>> {
-    let mut writer = RuleWriter { unions: Vec::new(), done: Vec::new(), loosened: 0, is_continuous, refuse };
+    let mut writer =
+        RuleWriter { unions: Vec::new(), done: Vec::new(), loosened: 0, is_continuous, refuse };
     for answer in bundle {
         writer.price_apart(&Rule::default(), &answer.plan)?;
     }
@@ -195,7 +207,8 @@ impl RuleWriter<'_> {
             return Ok(());
         }
         self.done.extend(plan.free.is_empty().then(|| plan.clone()));
-        let rules = self.extend(if plan.free.is_empty() { Rule::default() } else { around.clone() }, plan)?;
+        let rules =
+            self.extend(if plan.free.is_empty() { Rule::default() } else { around.clone() }, plan)?;
         self.emit(rules)
     }
 
@@ -211,7 +224,8 @@ impl RuleWriter<'_> {
                 args.iter().try_for_each(|arg| self.price_subqueries(around, arg))
             }
             _ => {
-                let around = if value.columns().is_empty() { Rule::default() } else { around.clone() };
+                let around =
+                    if value.columns().is_empty() { Rule::default() } else { around.clone() };
                 let rules = self.require(around, value, true)?;
                 self.emit(rules)
             }
@@ -263,21 +277,27 @@ impl RuleWriter<'_> {
                 return Ok(rules);
             }
             Op::Aggregate(aggregate) if aggregate.is_distinct() => {
-                let picks = aggregate.measures.iter().filter_map(|(column, measure)| match measure {
-                    Measure::Pick(of) => Some((*column, *of)),
-                    _ => None,
-                });
-                let keys = unique(aggregate.keys.iter().copied().chain(picks.clone().map(|(_, of)| of)));
+                let picks =
+                    aggregate.measures.iter().filter_map(|(column, measure)| match measure {
+                        Measure::Pick(of) => Some((*column, *of)),
+                        _ => None,
+                    });
+                let keys =
+                    unique(aggregate.keys.iter().copied().chain(picks.clone().map(|(_, of)| of)));
                 let mut rules = self.extend_distinct(rule, &aggregate.input, &keys)?;
                 for rule in &mut rules {
-                    let picked: Vec<_> =
-                        picks.clone().map(|(column, of)| (column, rule.resolve(&of.into()))).collect();
+                    let picked: Vec<_> = picks
+                        .clone()
+                        .map(|(column, of)| (column, rule.resolve(&of.into())))
+                        .collect();
                     rule.definitions.extend(picked);
                 }
                 return Ok(rules);
             }
             Op::OuterJoin { .. } => return Err((self.refuse)("an outer join")),
-            Op::Recursion { .. } if plan.reads_tables() => return Err((self.refuse)("WITH RECURSIVE")),
+            Op::Recursion { .. } if plan.reads_tables() => {
+                return Err((self.refuse)("WITH RECURSIVE"));
+            }
             op => {
                 op.inputs().into_iter().try_for_each(|input| self.price_apart(&rule, input))?;
                 rule.definitions.extend(plan.columns.iter().map(|column| (*column, None)));
@@ -295,7 +315,8 @@ impl RuleWriter<'_> {
         for ((column, _), (twin, position)) in columns.iter().zip(&own) {
             rule.definitions.push((*column, Some((*twin).into())));
             rule.head.push(HeadExpr { expr: (*twin).into(), likeness: Likeness::Identical });
-            if matches!(&source, AtomSource::Table(table) if (self.is_continuous)(table, *position)) {
+            if matches!(&source, AtomSource::Table(table) if (self.is_continuous)(table, *position))
+            {
                 rule.continuous.push(*twin);
             }
         }
@@ -316,8 +337,11 @@ impl RuleWriter<'_> {
         }
         for rule in &mut rules {
             select.outputs.iter().try_for_each(|(_, value)| self.price_subqueries(rule, value))?;
-            let defined: Vec<_> =
-                select.outputs.iter().map(|(column, value)| (*column, rule.resolve(value))).collect();
+            let defined: Vec<_> = select
+                .outputs
+                .iter()
+                .map(|(column, value)| (*column, rule.resolve(value)))
+                .collect();
             rule.definitions.extend(defined);
         }
         Ok(rules)
@@ -329,7 +353,9 @@ impl RuleWriter<'_> {
         let resolved = rule.resolve(condition).filter(|resolved| rule.can_decide(resolved));
         let is_simple = resolved.as_ref().is_some_and(|resolved| resolved.columns().len() <= 1);
         match condition {
-            Expr::Exists(plan) if plan.reads_tables() => return self.extend_distinct(rule, plan, &[]),
+            Expr::Exists(plan) if plan.reads_tables() => {
+                return self.extend_distinct(rule, plan, &[]);
+            }
             Expr::Call(form, args) if form.shape == Shape::And => {
                 return args.iter().try_fold(vec![rule], |rules, arg| {
                     let may_split = may_split && rules.len() < MOST_SPLIT_CASES;
@@ -368,7 +394,8 @@ impl RuleWriter<'_> {
             (rule.atoms.len(), rule.head.len(), rule.union.len(), rule.is_loose);
         let rules = self.extend(Rule { is_loose: false, ..rule }, plan)?;
         let resolved_keys = |rule: &Rule| {
-            let is_exact = |key: &Expr| key.as_column().is_some() || !key.reads_any(&rule.continuous);
+            let is_exact =
+                |key: &Expr| key.as_column().is_some() || !key.reads_any(&rule.continuous);
             let resolve = |key: &Column| {
                 let expr = rule.resolve(&(*key).into()).filter(is_exact)?;
                 Some(HeadExpr { expr, likeness: Likeness::ByValue })
@@ -420,7 +447,9 @@ fn check_count(rules: usize) -> Result<()> {
     if rules <= MOST_RULES {
         return Ok(());
     }
-    Err(too_large(format!("With its unions and ORs multiplied out, it has over {MOST_RULES} joins.")))
+    Err(too_large(format!(
+        "With its unions and ORs multiplied out, it has over {MOST_RULES} joins."
+    )))
 }
 
 fn too_large(detail: String) -> Error {

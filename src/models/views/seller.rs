@@ -47,7 +47,12 @@ pub fn adopt(dataset: &Dataset, history: &str, reset_history: bool) -> Result<()
     Ok(())
 }
 
-pub fn set(member: &Member, names: &[String], selection: Selection, written: Vec<Written>) -> Result<()> {
+pub fn set(
+    member: &Member,
+    names: &[String],
+    selection: Selection,
+    written: Vec<Written>,
+) -> Result<()> {
     let positions = positions(&member.table, names)?;
     let points = as_seller(member, || checked(member, &positions, selection, written))?;
     catalog::save(member, &enroll(member, &positions), &points);
@@ -60,7 +65,9 @@ pub fn set(member: &Member, names: &[String], selection: Selection, written: Vec
 pub fn drop(member: &Member, names: &[String]) -> Result<()> {
     match catalog::remove(member, &enroll(member, &positions(&member.table, names)?)) {
         true => Ok(()),
-        false => Err(invalid(format!("{} has no view prices on {}", member.table, names.join(", ")))),
+        false => {
+            Err(invalid(format!("{} has no view prices on {}", member.table, names.join(", "))))
+        }
     }
 }
 
@@ -68,7 +75,9 @@ pub fn drop(member: &Member, names: &[String]) -> Result<()> {
 pub(super) fn refresh(dataset: &Dataset) {
     watch::restart(dataset, |_| {
         for member in &dataset.members {
-            catalog::priced_positions(member).into_iter().for_each(|position| count_values(member, position));
+            catalog::priced_positions(member)
+                .into_iter()
+                .for_each(|position| count_values(member, position));
         }
     });
 }
@@ -94,7 +103,9 @@ fn checked(
     if let Some(Written { price, update_price, .. }) =
         written.iter().find(|point| point.update_price > point.price)
     {
-        return Err(invalid(format!("the update_price of {update_price} is above the price of {price}")));
+        return Err(invalid(format!(
+            "the update_price of {update_price} is above the price of {price}"
+        )));
     }
     let mut printed: Vec<Vec<Option<String>>> = vec![Vec::new(); written.len()];
     let mut order: Vec<usize> = (0..positions.len()).collect();
@@ -109,9 +120,10 @@ fn checked(
             Selection::Range => check_range(&member.table, positions[index], &values)?,
             _ => check_in_column(member, positions[index], &values)?,
         }
-        let mut texts =
-            portable(|| values.iter().map(|value| value.cell().canonical().text()).collect::<Vec<_>>())
-                .into_iter();
+        let mut texts = portable(|| {
+            values.iter().map(|value| value.cell().canonical().text()).collect::<Vec<_>>()
+        })
+        .into_iter();
         printed
             .iter_mut()
             .zip(&written)
@@ -133,8 +145,9 @@ fn checked(
 }
 
 fn shown(values: &[Option<String>]) -> String {
-    let shown =
-        values.iter().map(|value| value.as_ref().map_or("NULL".into(), |value| format!("\"{value}\"")));
+    let shown = values
+        .iter()
+        .map(|value| value.as_ref().map_or("NULL".into(), |value| format!("\"{value}\"")));
     shown.collect::<Vec<String>>().join(", ")
 }
 
@@ -162,11 +175,16 @@ fn check_range(table: &Table, position: usize, ends: &[Value]) -> Result<()> {
     }
     let mut stage = Stage::new([ty, ty]);
     stage.push(ends.iter().map(Value::cell));
-    let query =
-        sql!("SELECT FROM {stage} WHERE NOT f1 {below} f2", stage = stage.name(), below = ty.ordering(false));
+    let query = sql!(
+        "SELECT FROM {stage} WHERE NOT f1 {below} f2",
+        stage = stage.name(),
+        below = ty.ordering(false)
+    );
     match query.statement().has_rows() {
-        true => Err(invalid(format!("the range from {} is empty", shown(&[ends[0].cell().text()])))
-            .detail("Its high end is not part of it.")),
+        true => {
+            Err(invalid(format!("the range from {} is empty", shown(&[ends[0].cell().text()])))
+                .detail("Its high end is not part of it."))
+        }
         false => Ok(()),
     }
 }
@@ -181,7 +199,9 @@ fn check_in_column(member: &Member, position: usize, values: &[Value]) -> Result
         ),
         None => {
             let mut stage = Stage::new([Type::INT, attribute.ty.base()]);
-            (0..).zip(values).for_each(|(index, value)| stage.push([Cell::int(index), value.cell()]));
+            (0..)
+                .zip(values)
+                .for_each(|(index, value)| stage.push([Cell::int(index), value.cell()]));
             let [given, present] = [attribute.ty.base(), attribute.ty].map(Column::new);
             let query = sql!(
                 "SELECT place FROM {stage} AS given (place, {given})
@@ -201,7 +221,10 @@ fn check_in_column(member: &Member, position: usize, values: &[Value]) -> Result
     };
     outside.map_or(Ok(()), |value| {
         let value = shown(&[value.cell().text()]);
-        Err(invalid(format!("the value {value} is outside column \"{}\" of {table}", attribute.name))
-            .hint(hint))
+        Err(invalid(format!(
+            "the value {value} is outside column \"{}\" of {table}",
+            attribute.name
+        ))
+        .hint(hint))
     })
 }

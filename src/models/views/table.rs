@@ -45,8 +45,9 @@ impl<'a> TableTerms<'a> {
         let declared = domain::load(member).into_iter().map(declare).collect::<Result<_>>()?;
         let terms = Self { dataset, member, lists, declared };
         let uniform = terms.lists.iter().filter(|list| list.uniform().is_some());
-        if let Some(position) =
-            uniform.flat_map(|list| &list.positions).find(|position| terms.is_continuous(**position))
+        if let Some(position) = uniform
+            .flat_map(|list| &list.positions)
+            .find(|position| terms.is_continuous(**position))
         {
             let name = &table.attributes[*position].name;
             return Err(SqlState::WrongState
@@ -95,7 +96,8 @@ impl<'a> TableTerms<'a> {
             &select_from(attributes.map(|a| a.sql()), [table.rows()], Vec::<Sql>::new()),
             positions,
         );
-        for (position, declared) in self.declared.iter().filter(|(position, _)| positions.contains(position))
+        for (position, declared) in
+            self.declared.iter().filter(|(position, _)| positions.contains(position))
         {
             declared.widen(table, *position, builder.column(*position))?;
         }
@@ -118,7 +120,8 @@ pub fn open<'a>(
     fill_continua(&terms, &mut builders, unions)?;
     let table = |(terms, builder, keys): (TableTerms<'a>, RowsBuilder, _)| {
         let (TableTerms { dataset, member, lists, .. }, rows) = (terms, builder.finish());
-        let offers = lists.into_iter().map(|list| Offer::new(member, &rows, list)).collect::<Result<_>>()?;
+        let offers =
+            lists.into_iter().map(|list| Offer::new(member, &rows, list)).collect::<Result<_>>()?;
         Ok(PricedTable { dataset, member, rows, offers, keys })
     };
     itertools::izip!(terms, builders, keys).map(table).collect()
@@ -132,8 +135,9 @@ fn positions_needed(terms: &TableTerms, keys: &[Vec<usize>], unions: &[Vec<Rule>
         for rule in union {
             let read = rule.columns_read(has_head);
             let columns = rule.atoms_of(&terms.member.table).flat_map(|atom| &atom.columns);
-            positions
-                .extend(columns.filter(|(column, _)| read.contains(column)).map(|(_, position)| position));
+            positions.extend(
+                columns.filter(|(column, _)| read.contains(column)).map(|(_, position)| position),
+            );
         }
     }
     positions.sort_unstable();
@@ -142,22 +146,34 @@ fn positions_needed(terms: &TableTerms, keys: &[Vec<usize>], unions: &[Vec<Rule>
 }
 
 /// Adds to each continuous column the points that stand for it.
-fn fill_continua(terms: &[TableTerms], builders: &mut [RowsBuilder], unions: &[Vec<Rule>]) -> Result<()> {
-    let type_of = |index: usize, position: usize| terms[index].member.table.attributes[position].ty.base();
+fn fill_continua(
+    terms: &[TableTerms],
+    builders: &mut [RowsBuilder],
+    unions: &[Vec<Rule>],
+) -> Result<()> {
+    let type_of =
+        |index: usize, position: usize| terms[index].member.table.attributes[position].ty.base();
     let read: Vec<(usize, usize)> = (builders.iter().enumerate())
-        .flat_map(|(index, builder)| builder.columns.iter().map(move |(position, _)| (index, *position)))
+        .flat_map(|(index, builder)| {
+            builder.columns.iter().map(move |(position, _)| (index, *position))
+        })
         .collect();
-    let continua = || read.iter().copied().filter(|(index, position)| terms[*index].is_continuous(*position));
+    let continua =
+        || read.iter().copied().filter(|(index, position)| terms[*index].is_continuous(*position));
     // Columns of one type share their anchors, so that a point of one is a point of the others.
     for ty in unique(continua().map(|(index, position)| type_of(index, position))) {
         let mut anchors = anchors_in(unions, ty);
-        for &(index, position) in read.iter().filter(|(index, position)| type_of(*index, *position) == ty) {
+        for &(index, position) in
+            read.iter().filter(|(index, position)| type_of(*index, *position) == ty)
+        {
             anchors.values.extend(builders[index].column(position).values.iter().cloned());
             if let Some(Declared::Continuum(ends)) = terms[index].declared(position) {
                 anchors.values.extend(ends.iter().cloned());
             }
             for list in &terms[index].lists {
-                let Some(place) = list.positions.iter().position(|own| *own == position) else { continue };
+                let Some(place) = list.positions.iter().position(|own| *own == position) else {
+                    continue;
+                };
                 let texts = list.points.iter().flat_map(|point| match point.selection {
                     Selection::Value => &point.values[place..=place],
                     _ => &point.values[..],
@@ -169,7 +185,9 @@ fn fill_continua(terms: &[TableTerms], builders: &mut [RowsBuilder], unions: &[V
                 )?);
             }
         }
-        for (index, position) in continua().filter(|(index, position)| type_of(*index, *position) == ty) {
+        for (index, position) in
+            continua().filter(|(index, position)| type_of(*index, *position) == ty)
+        {
             if let Some(Declared::Continuum(ends)) = terms[index].declared(position) {
                 continuum::fill(
                     &terms[index].member.table,
@@ -189,8 +207,9 @@ fn anchors_in(unions: &[Vec<Rule>], ty: Type) -> Anchors {
     let mut anchors = Anchors { points_per_gap: 1, ..Anchors::default() };
     let is_typed = |column: &Column| column.ty.base() == ty;
     for rule in unions.iter().flatten() {
-        anchors.points_per_gap =
-            anchors.points_per_gap.max(rule.columns_read(true).into_iter().filter(is_typed).count());
+        anchors.points_per_gap = anchors
+            .points_per_gap
+            .max(rule.columns_read(true).into_iter().filter(is_typed).count());
         for part in rule.conditions.iter().flat_map(Expr::parts) {
             let Expr::Call(form, args) = part else { continue };
             if args.iter().any(|arg| arg.as_compared().as_ref().is_some_and(is_typed)) {
@@ -203,13 +222,15 @@ fn anchors_in(unions: &[Vec<Rule>], ty: Type) -> Anchors {
             }
         }
         let heads = rule.head.iter().map(|head| &head.expr);
-        anchors.constants.extend(heads.filter(|expr| expr.columns().is_empty() && expr.ty().is(ty)).cloned());
+        anchors
+            .constants
+            .extend(heads.filter(|expr| expr.columns().is_empty() && expr.ty().is(ty)).cloned());
         for atom in &rule.atoms {
             if let AtomSource::Constant(plan) = &atom.source {
                 for (_, position) in atom.columns.iter().filter(|(column, _)| is_typed(column)) {
-                    anchors
-                        .values
-                        .extend(constant_rows(plan, &[*position]).column(*position).iter().cloned());
+                    anchors.values.extend(
+                        constant_rows(plan, &[*position]).column(*position).iter().cloned(),
+                    );
                 }
             }
         }

@@ -41,8 +41,12 @@ pub fn undercuts(dataset: &Dataset, member: &Member) -> Result<Vec<Undercut>> {
     {
         let cheaper = program.cheapest(goal, &prices)?;
         if cheaper.price < prices[view] {
-            let mut named: Vec<String> =
-                cheaper.views.iter().take(MOST_VIEWS_NAMED).map(|view| program.describe(*view)).collect();
+            let mut named: Vec<String> = cheaper
+                .views
+                .iter()
+                .take(MOST_VIEWS_NAMED)
+                .map(|view| program.describe(*view))
+                .collect();
             named.sort();
             named.extend(
                 (cheaper.views.len() > named.len())
@@ -79,18 +83,23 @@ fn lower_bounds(program: &mut Program, prices: &[Amount]) -> Result<Vec<Amount>>
 
 /// For each view, the gate that rules out every uncovered tuple in it.
 fn determining_gates(determinacy: &mut Determinacy, member: &Member) -> Result<Vec<Gate>> {
-    let atom =
-        Atom { source: AtomSource::Table(member.table.clone()), columns: Vec::new(), is_counted: true };
-    let rule = determinacy.bind(&Rule::of(atom), &mut [])?.expect("a rule without a head cannot fail");
+    let atom = Atom {
+        source: AtomSource::Table(member.table.clone()),
+        columns: Vec::new(),
+        is_counted: true,
+    };
+    let rule =
+        determinacy.bind(&Rule::of(atom), &mut [])?.expect("a rule without a head cannot fail");
     let (atom, binding) = (&rule.atoms[0], &rule.binding);
     let uncovered = determinacy.uncovered(atom, binding)?.expect("the atom is a table's");
     let mut goals = Vec::new();
     for offer in &determinacy.tables[0].offers {
         let columns = atom.at(&offer.list.positions);
         let variables = unique(columns.iter().map(|column| binding.variable(*column)));
-        let tuples = uncovered
-            .clone()
-            .solve(&variables, &mut Semiring { circuit: &mut determinacy.circuit, join: Kind::Any })?;
+        let tuples = uncovered.clone().solve(
+            &variables,
+            &mut Semiring { circuit: &mut determinacy.circuit, join: Kind::Any },
+        )?;
         let (places, mut parts) = (Groups::of(&tuples), vec![Vec::new(); offer.views.len()]);
         // Without conditions a variable is its column's value number.
         for_each_combination(binding, &columns, |numbers| {

@@ -2,7 +2,9 @@
 
 use rustc_hash::FxHashMap;
 
-use crate::pg::{Cell, Hasher, Likeness, Result, Row, Sql, SqlState, Stage, Type, Value, attempt, settings};
+use crate::pg::{
+    Cell, Hasher, Likeness, Result, Row, Sql, SqlState, Stage, Type, Value, attempt, settings,
+};
 use crate::query::{Column, Expr, Render, Tables, select_from};
 
 use super::relation::check_size;
@@ -23,7 +25,9 @@ pub fn hash(cell: Cell, likeness: Likeness) -> u128 {
 /// Values with their numbers as `f1`, and themselves as `f2`.
 pub fn stage<'a>(ty: Type, values: impl IntoIterator<Item = (u32, &'a Value)>) -> Stage {
     let mut stage = Stage::new([Type::INT, ty]);
-    values.into_iter().for_each(|(number, value)| stage.push([Cell::int(number as i32), value.cell()]));
+    values
+        .into_iter()
+        .for_each(|(number, value)| stage.push([Cell::int(number as i32), value.cell()]));
     stage
 }
 
@@ -128,14 +132,16 @@ pub fn evaluate(expr: &Expr, operands: &[Operand]) -> Result<Option<Combinations
         let found = numbers.iter().map(|number| values[*number as usize].clone()).collect();
         return Ok(Some(Combinations { numbers: numbers.to_vec(), found }));
     }
-    Ok(run(operands, Some(Tables.expr(expr)), None, |row| row.cell(operands.len()).to_value())?.ok())
+    Ok(run(operands, Some(Tables.expr(expr)), None, |row| row.cell(operands.len()).to_value())?
+        .ok())
 }
 
 /// The combinations that meet the conditions, or on which one fails: a database with such a row has
 /// another outcome.
 pub fn satisfy(conditions: &[&Expr], operands: &[Operand]) -> Result<Combinations<()>> {
     // In the user's order, since one condition may guard the next.
-    let refusals = conditions.iter().map(|c| sql!("WHEN ({c}) IS NOT TRUE THEN false", c = Tables.expr(c)));
+    let refusals =
+        conditions.iter().map(|c| sql!("WHEN ({c}) IS NOT TRUE THEN false", c = Tables.expr(c)));
     let filter = sql!("CASE {refusals} ELSE true END", refusals = Sql::join(refusals, " "));
     let mut passed = Combinations { numbers: Vec::new(), found: Vec::new() };
     let mut waiting = vec![operands.to_vec()];
@@ -152,7 +158,8 @@ pub fn satisfy(conditions: &[&Expr], operands: &[Operand]) -> Result<Combination
                 passed.found.push(());
             }
             Err(_) => {
-                let widest = (0..part.len()).max_by_key(|index| part[*index].numbers.len()).unwrap_or(0);
+                let widest =
+                    (0..part.len()).max_by_key(|index| part[*index].numbers.len()).unwrap_or(0);
                 let (first, second) = part[widest].numbers.split_at(part[widest].numbers.len() / 2);
                 for half in [second, first] {
                     part[widest].numbers = half;
@@ -163,6 +170,8 @@ pub fn satisfy(conditions: &[&Expr], operands: &[Operand]) -> Result<Combination
         check_size(passed.found.len())?;
     }
     Err(SqlState::LimitExceeded
-        .error("a condition of the query fails on too many of the values that its columns could have")
+        .error(
+            "a condition of the query fails on too many of the values that its columns could have",
+        )
         .hint("Guard it with CASE."))
 }

@@ -34,8 +34,8 @@ impl Reader {
         if let Some(known) = self.functions.iter().find(|known| known.oid == oid) {
             return Ok(known.clone());
         }
-        let function =
-            Function::lookup(oid).ok_or_else(|| Error::unsupported("a function that was dropped"))?;
+        let function = Function::lookup(oid)
+            .ok_or_else(|| Error::unsupported("a function that was dropped"))?;
         self.functions.push(function.clone());
         if function.reads_text_search_setting() {
             self.note_definition(Object::default_text_search_configuration())?;
@@ -57,7 +57,12 @@ impl Reader {
         self.definitions.extend(&parts);
         for check in parts.into_iter().filter_map(Object::domain_check) {
             // SAFETY: a domain's constraint is an expression without Vars.
-            unsafe { self.template(pg_sys::stringToNode(text::to_server(&check)).cast(), &mut Vec::new())? };
+            unsafe {
+                self.template(
+                    pg_sys::stringToNode(text::to_server(&check)).cast(),
+                    &mut Vec::new(),
+                )?
+            };
         }
         Ok(())
     }
@@ -78,8 +83,10 @@ unsafe fn refuse_by_syntax(node: *mut Node) -> Result<()> {
     // SAFETY: passed on from the caller.
     unsafe {
         if version::json_syntax(node) == Some(true) {
-            return Err(Error::unsupported("JSON_ARRAYAGG, JSON_OBJECTAGG or JSON_ARRAY of a query")
-                .hint("Call json_agg or json_object_agg."));
+            return Err(Error::unsupported(
+                "JSON_ARRAYAGG, JSON_OBJECTAGG or JSON_ARRAY of a query",
+            )
+            .hint("Call json_agg or json_object_agg."));
         }
         if is_a(node, NodeTag::T_SQLValueFunction) && pg_sys::exprType(node) == pg_sys::NAMEOID {
             return Err(Error::unsupported("the current role, schema or database"));

@@ -15,14 +15,22 @@ use crate::pg::{Error, Result, Sql, Type, check_depth, settings, text, version};
 
 // pgrx has no bindings for parse_agg.h and rewriteSearchCycle.h.
 unsafe extern "C-unwind" {
-    fn expand_grouping_sets(sets: *mut pg_sys::List, distinct: bool, limit: c_int) -> *mut pg_sys::List;
+    fn expand_grouping_sets(
+        sets: *mut pg_sys::List,
+        distinct: bool,
+        limit: c_int,
+    ) -> *mut pg_sys::List;
     fn rewriteSearchAndCycle(cte: *mut pg_sys::CommonTableExpr) -> *mut pg_sys::CommonTableExpr;
 }
 
 impl Reader {
     pub(super) unsafe fn query(&mut self, query: *mut pg_sys::Query) -> Result<Query> {
         check_depth();
-        settings::NESTING.check(self.levels.len(), "the query", "levels of subqueries and views")?;
+        settings::NESTING.check(
+            self.levels.len(),
+            "the query",
+            "levels of subqueries and views",
+        )?;
         // SAFETY: see `Reader`.
         unsafe {
             if (*query).setOperations.is_null() {
@@ -52,7 +60,8 @@ impl Reader {
                 ranges: self.ranges(source.rtable)?,
                 from: self.each((*source.jointree).fromlist, Self::join_tree)?,
                 filter: self.optional((*source.jointree).quals)?,
-                set_operation: (!source.setOperations.is_null()).then(|| set_tree(source.setOperations)),
+                set_operation: (!source.setOperations.is_null())
+                    .then(|| set_tree(source.setOperations)),
                 windows: self.each(source.windowClause, Self::window)?,
                 order: sort_keys(source.sortClause),
                 distinct: match references(source.distinctClause) {
@@ -171,7 +180,11 @@ impl Reader {
             let reference = target.ressortgroupref;
             let is_group_key = self.level(0).group_keys.iter().any(|(key, _)| *key == reference);
             Ok(Target {
-                expr: if is_group_key { Expr::GroupKey(reference) } else { self.root(target.expr.cast())? },
+                expr: if is_group_key {
+                    Expr::GroupKey(reference)
+                } else {
+                    self.root(target.expr.cast())?
+                },
                 name: if target.resname.is_null() {
                     String::new()
                 } else {
@@ -188,10 +201,11 @@ impl Reader {
         unsafe {
             let window = &*window;
             let has = |option: u32| window.frameOptions as u32 & option != 0;
-            let offsets: Vec<Expr> = [self.optional(window.startOffset)?, self.optional(window.endOffset)?]
-                .into_iter()
-                .flatten()
-                .collect();
+            let offsets: Vec<Expr> =
+                [self.optional(window.startOffset)?, self.optional(window.endOffset)?]
+                    .into_iter()
+                    .flatten()
+                    .collect();
             let unbounded = has(pg_sys::FRAMEOPTION_START_UNBOUNDED_PRECEDING)
                 && has(pg_sys::FRAMEOPTION_END_UNBOUNDED_FOLLOWING);
             Ok(Window {
@@ -214,9 +228,11 @@ unsafe fn depth_in(cte: *mut pg_sys::CommonTableExpr, position: usize) -> *mut p
     // SAFETY: passed on from the caller. The rewriter insists that the step is the second range.
     unsafe {
         let step =
-            (*items::<pg_sys::RangeTblEntry>((*(*cte).ctequery.cast::<pg_sys::Query>()).rtable)[1]).subquery;
-        let row =
-            (*items::<pg_sys::TargetEntry>((*step).targetList)[position]).expr.cast::<pg_sys::RowExpr>();
+            (*items::<pg_sys::RangeTblEntry>((*(*cte).ctequery.cast::<pg_sys::Query>()).rtable)[1])
+                .subquery;
+        let row = (*items::<pg_sys::TargetEntry>((*step).targetList)[position])
+            .expr
+            .cast::<pg_sys::RowExpr>();
         items((*items::<pg_sys::FuncExpr>((*row).args)[0]).args)[0]
     }
 }
@@ -273,7 +289,8 @@ unsafe fn set_tree(node: *mut pg_sys::Node) -> SetTree {
             return SetTree::Range(range_index(node));
         }
         let node = &*node.cast::<pg_sys::SetOperationStmt>();
-        let columns = cells(node.colTypes).iter().zip(cells(node.colTypmods)).zip(cells(node.colCollations));
+        let columns =
+            cells(node.colTypes).iter().zip(cells(node.colTypmods)).zip(cells(node.colCollations));
         SetTree::Operation {
             operator: match node.op {
                 pg_sys::SetOperation::SETOP_INTERSECT => SetOperator::Intersect,
@@ -302,14 +319,20 @@ pub(super) unsafe fn integers(list: *mut pg_sys::List) -> Vec<TargetRef> {
 /// `clauses` must be a list of SortGroupClause.
 unsafe fn references(clauses: *mut pg_sys::List) -> Vec<TargetRef> {
     // SAFETY: passed on from the caller.
-    unsafe { items::<pg_sys::SortGroupClause>(clauses).into_iter().map(|c| (*c).tleSortGroupRef).collect() }
+    unsafe {
+        items::<pg_sys::SortGroupClause>(clauses)
+            .into_iter()
+            .map(|c| (*c).tleSortGroupRef)
+            .collect()
+    }
 }
 
 /// # Safety
 /// `clauses` must be a list of SortGroupClause.
 pub(super) unsafe fn sort_keys(clauses: *mut pg_sys::List) -> Vec<(TargetRef, Direction)> {
     // SAFETY: passed on from the caller.
-    let clauses = unsafe { items::<pg_sys::SortGroupClause>(clauses).into_iter().map(|clause| *clause) };
+    let clauses =
+        unsafe { items::<pg_sys::SortGroupClause>(clauses).into_iter().map(|clause| *clause) };
     let direction = |c: pg_sys::SortGroupClause| Direction {
         operator: operator_name(c.sortop),
         nulls_first: c.nulls_first,

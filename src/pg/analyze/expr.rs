@@ -27,8 +27,11 @@ impl Reader {
         // SAFETY: see `Reader`.
         unsafe {
             // Only with aliases resolved on both sides can it be matched to a group key.
-            let node =
-                if self.level(0).group_keys.is_empty() { node } else { self.without_join_aliases(node) };
+            let node = if self.level(0).group_keys.is_empty() {
+                node
+            } else {
+                self.without_join_aliases(node)
+            };
             self.expr(node)
         }
     }
@@ -67,7 +70,7 @@ impl Reader {
                 return Ok(comparison);
             }
             let mut args = Vec::new();
-            let (mut text, traits) = self.punch_holes(node, &mut args)?;
+            let (mut text, traits) = self.with_holes(node, &mut args)?;
             let mut ty = type_of(node);
             if ty.oid == pg_sys::UNKNOWNOID {
                 (text, ty) = (Type::TEXT.cast(&text), Type::TEXT);
@@ -97,7 +100,8 @@ impl Reader {
     unsafe fn operand(&mut self, node: *mut Node) -> Result<Option<Expr>> {
         // SAFETY: see `Reader`. Each cast follows the node's tag.
         unsafe {
-            let matches = |(_, key): &&(TargetRef, *mut Node)| pg_sys::equal(key.cast(), node.cast());
+            let matches =
+                |(_, key): &&(TargetRef, *mut Node)| pg_sys::equal(key.cast(), node.cast());
             if !is_a(node, NodeTag::T_Const)
                 && let Some((reference, _)) = self.level(0).group_keys.iter().find(matches)
             {
@@ -108,10 +112,15 @@ impl Reader {
                 NodeTag::T_Aggref => self.aggregate(&*node.cast())?,
                 NodeTag::T_WindowFunc => self.window_call(&*node.cast())?,
                 NodeTag::T_SubLink => self.sublink(node.cast())?,
-                NodeTag::T_Param => Expr::SublinkColumn((*node.cast::<pg_sys::Param>()).paramid as usize - 1),
+                NodeTag::T_Param => {
+                    Expr::SublinkColumn((*node.cast::<pg_sys::Param>()).paramid as usize - 1)
+                }
                 NodeTag::T_GroupingFunc => {
                     let grouping = &*node.cast::<pg_sys::GroupingFunc>();
-                    Expr::Grouping { level: grouping.agglevelsup as usize, keys: integers(grouping.refs) }
+                    Expr::Grouping {
+                        level: grouping.agglevelsup as usize,
+                        keys: integers(grouping.refs),
+                    }
                 }
                 NodeTag::T_FieldSelect => return self.anonymous_field(node.cast()),
                 NodeTag::T_RowExpr => return self.row_with_names(node.cast()),
@@ -143,7 +152,9 @@ impl Reader {
         }
         if var.varattno == 0 {
             self.note_definition(Object::of_type(var.vartype))?;
-            self.level(level).whole_rows.insert(range, Type::new(var.vartype, -1, pg_sys::Oid::INVALID));
+            self.level(level)
+                .whole_rows
+                .insert(range, Type::new(var.vartype, -1, pg_sys::Oid::INVALID));
         }
         Ok(Expr::Var { level, range, number: var.varattno })
     }
@@ -159,7 +170,10 @@ impl Reader {
             }
             if self.depths.contains(&select.cast()) {
                 // A recursion's own rows give their fields no names. A row prints as `(depth,...)`.
-                let form = Form::new(Type::BIGINT, sql!("split_part(substr($1::text, 2), ',', 1)::bigint"));
+                let form = Form::new(
+                    Type::BIGINT,
+                    sql!("split_part(substr($1::text, 2), ',', 1)::bigint"),
+                );
                 return Ok(Some(Expr::Call(Rc::new(form), vec![self.expr(record)?])));
             }
             let mut state: *mut pg_sys::ParseState = null_mut();
@@ -168,7 +182,8 @@ impl Reader {
                 (*state).p_rtable = (*level.query).rtable;
                 (*state).p_ctenamespace = (*level.query).cteList;
             }
-            let field = &attributes_of(expand_record(state, record.cast()))[(*select).fieldnum as usize - 1];
+            let field = &attributes_of(expand_record(state, record.cast()))
+                [(*select).fieldnum as usize - 1];
             let name = Sql::identifier(&text::from_server(field.attname.data.as_ptr()));
             let form = Form::new(type_of(select.cast()), sql!("$1.{name}", name));
             Ok(Some(Expr::Call(Rc::new(form), vec![self.expr(record)?])))
@@ -180,7 +195,8 @@ impl Reader {
         // SAFETY: see `Reader`.
         unsafe {
             let names = strings((*row).colnames);
-            let unnamed = names.iter().zip(1..).all(|(name, i): (&String, usize)| *name == format!("f{i}"));
+            let unnamed =
+                names.iter().zip(1..).all(|(name, i): (&String, usize)| *name == format!("f{i}"));
             if (*row).row_typeid != pg_sys::RECORDOID || unnamed {
                 return Ok(None);
             }
@@ -227,7 +243,10 @@ impl Reader {
     unsafe fn window_call(&mut self, node: &pg_sys::WindowFunc) -> Result<Expr> {
         // SAFETY: see `Reader`.
         let (args, filter) = unsafe {
-            (self.each(positional_arguments(node), Self::expr)?, self.optional(node.aggfilter.cast())?)
+            (
+                self.each(positional_arguments(node), Self::expr)?,
+                self.optional(node.aggfilter.cast())?,
+            )
         };
         let function = self.note_function(node.winfnoid)?;
         let call = Call {
@@ -291,25 +310,32 @@ impl Reader {
             let [left, right] = items::<Node>(args)[..] else { return Ok(None) };
             let is_listed = [NodeTag::T_Const, NodeTag::T_ArrayExpr, NodeTag::T_ArrayCoerceExpr]
                 .contains(&(*right).type_);
-            let Some(compared) =
-                quantifier.map_or(Some(type_of(right)), |_| type_of(right).element().filter(|_| is_listed))
+            let Some(compared) = quantifier
+                .map_or(Some(type_of(right)), |_| type_of(right).element().filter(|_| is_listed))
             else {
                 return Ok(None);
             };
             let strategy_for = |operator, ty: Type| {
                 let family = ty.cache(pg_sys::TYPECACHE_BTREE_OPFAMILY).btree_opf;
                 let same_collation = ty.collation == collation && !ty.is_anonymous();
-                if same_collation { pg_sys::get_op_opfamily_strategy(operator, family) as u32 } else { 0 }
+                if same_collation {
+                    pg_sys::get_op_opfamily_strategy(operator, family) as u32
+                } else {
+                    0
+                }
             };
-            let strategies =
-                |operator| (strategy_for(operator, type_of(left)), strategy_for(operator, compared));
+            let strategies = |operator| {
+                (strategy_for(operator, type_of(left)), strategy_for(operator, compared))
+            };
             let equality = (pg_sys::BTEqualStrategyNumber, pg_sys::BTEqualStrategyNumber);
             let shape = match strategies(operator) {
                 (a, b) if a != b || pg_sys::expression_returns_set(node) => return Ok(None),
                 (pg_sys::BTLessStrategyNumber, _) => Shape::Compare(Comparison::Less),
                 (pg_sys::BTLessEqualStrategyNumber, _) => Shape::Compare(Comparison::LessOrEqual),
                 (pg_sys::BTEqualStrategyNumber, _) => Shape::Compare(Comparison::Equal),
-                (pg_sys::BTGreaterEqualStrategyNumber, _) => Shape::Compare(Comparison::GreaterOrEqual),
+                (pg_sys::BTGreaterEqualStrategyNumber, _) => {
+                    Shape::Compare(Comparison::GreaterOrEqual)
+                }
                 (pg_sys::BTGreaterStrategyNumber, _) => Shape::Compare(Comparison::Greater),
                 _ if strategies(pg_sys::get_negator(operator)) == equality => Shape::Differs,
                 _ => return Ok(None),
@@ -317,7 +343,9 @@ impl Reader {
             self.note_node(node)?;
             let (shape, operand) = match quantifier {
                 None => (shape, sql!("$2")),
-                Some(true) if shape == Shape::Compare(Comparison::Equal) => (Shape::Among, sql!("ANY ($2)")),
+                Some(true) if shape == Shape::Compare(Comparison::Equal) => {
+                    (Shape::Among, sql!("ANY ($2)"))
+                }
                 Some(is_any) => {
                     (Shape::CompareEach, if is_any { sql!("ANY ($2)") } else { sql!("ALL ($2)") })
                 }
@@ -331,19 +359,23 @@ impl Reader {
     /// Prints a node with holes for its operands, which are added to `args`.
     pub(super) unsafe fn template(&mut self, node: *mut Node, args: &mut Vec<Expr>) -> Result<Sql> {
         // SAFETY: see `Reader`.
-        Ok(unsafe { self.punch_holes(node, args)?.0 })
+        Ok(unsafe { self.with_holes(node, args)?.0 })
     }
 
-    unsafe fn punch_holes(&mut self, node: *mut Node, args: &mut Vec<Expr>) -> Result<(Sql, Traits)> {
-        let mut puncher = Puncher { reader: self, args, traits: Traits::default(), error: None };
+    unsafe fn with_holes(
+        &mut self,
+        node: *mut Node,
+        args: &mut Vec<Expr>,
+    ) -> Result<(Sql, Traits)> {
+        let mut maker = HoleMaker { reader: self, args, traits: Traits::default(), error: None };
         // SAFETY: see `Reader`. With no Var left, the deparser needs no context.
         unsafe {
-            let copy = punch(node, (&raw mut puncher).cast());
-            if let Some(error) = puncher.error {
+            let copy = make_hole(node, (&raw mut maker).cast());
+            if let Some(error) = maker.error {
                 return Err(error);
             }
             let text = text::from_server(pg_sys::deparse_expression(copy, null_mut(), false, true));
-            Ok((Sql::from_deparser(text), puncher.traits))
+            Ok((Sql::from_deparser(text), maker.traits))
         }
     }
 }
@@ -369,7 +401,10 @@ pub(super) unsafe fn require_collation(node: *mut Node) -> Result<()> {
 unsafe fn positional_arguments(call: &pg_sys::WindowFunc) -> *mut pg_sys::List {
     // SAFETY: the row is the called function's, and is released once the list has been made.
     unsafe {
-        let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::PROCOID as i32, call.winfnoid.into());
+        let row = pg_sys::SearchSysCache1(
+            pg_sys::SysCacheIdentifier::PROCOID as i32,
+            call.winfnoid.into(),
+        );
         if row.is_null() {
             return call.args;
         }
@@ -400,7 +435,8 @@ unsafe fn shape_of(node: *mut Node) -> Shape {
             }
             NodeTag::T_FuncExpr if is_widening(&*node.cast()) => Shape::Widened,
             NodeTag::T_BooleanTest
-                if [IS_FALSE, IS_NOT_TRUE].contains(&(*node.cast::<pg_sys::BooleanTest>()).booltesttype) =>
+                if [IS_FALSE, IS_NOT_TRUE]
+                    .contains(&(*node.cast::<pg_sys::BooleanTest>()).booltesttype) =>
             {
                 Shape::Denied
             }
@@ -411,7 +447,10 @@ unsafe fn shape_of(node: *mut Node) -> Shape {
 
 /// # Safety
 /// `var` must be a Var of type record in the scope of `state`.
-unsafe fn expand_record(state: *mut pg_sys::ParseState, var: *mut pg_sys::Var) -> pg_sys::TupleDesc {
+unsafe fn expand_record(
+    state: *mut pg_sys::ParseState,
+    var: *mut pg_sys::Var,
+) -> pg_sys::TupleDesc {
     // pgrx has no bindings for parse_target.h.
     unsafe extern "C-unwind" {
         fn expandRecordVariable(
@@ -424,14 +463,14 @@ unsafe fn expand_record(state: *mut pg_sys::ParseState, var: *mut pg_sys::Var) -
     unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| expandRecordVariable(state, var, 0)) }
 }
 
-struct Puncher<'a> {
+struct HoleMaker<'a> {
     reader: &'a mut Reader,
     args: &'a mut Vec<Expr>,
     traits: Traits,
     error: Option<Error>,
 }
 
-impl Puncher<'_> {
+impl HoleMaker<'_> {
     /// The parameter that stands for `node`, if it is an operand.
     unsafe fn hole_for(&mut self, node: *mut Node) -> Result<Option<*mut Node>> {
         // SAFETY: see `Reader`.
@@ -458,17 +497,17 @@ impl Puncher<'_> {
 }
 
 #[pg_guard]
-unsafe extern "C-unwind" fn punch(node: *mut Node, puncher: *mut c_void) -> *mut Node {
+unsafe extern "C-unwind" fn make_hole(node: *mut Node, maker: *mut c_void) -> *mut Node {
     if node.is_null() {
         return node;
     }
-    // SAFETY: the context is the `Puncher`.
+    // SAFETY: the context is the `HoleMaker`.
     unsafe {
-        match (*puncher.cast::<Puncher>()).hole_for(node) {
+        match (*maker.cast::<HoleMaker>()).hole_for(node) {
             Ok(Some(hole)) => hole,
-            Ok(None) => version::map_arguments(node, punch, puncher),
+            Ok(None) => version::map_arguments(node, make_hole, maker),
             Err(error) => {
-                (*puncher.cast::<Puncher>()).error.get_or_insert(error);
+                (*maker.cast::<HoleMaker>()).error.get_or_insert(error);
                 node
             }
         }

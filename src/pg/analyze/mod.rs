@@ -19,7 +19,8 @@ use self::object_names::ObjectNames;
 use super::error::locating_errors_in;
 use super::memory::{Arena, items};
 use super::{
-    Error, Function, Object, Result, SqlState, Table, Type, pinned, settings, text, with_latest_snapshot,
+    Error, Function, Object, Result, SqlState, Table, Type, settings, text, with_fixed_settings,
+    with_latest_snapshot,
 };
 
 pub struct Analysis {
@@ -55,7 +56,7 @@ pub fn analyze(query: &str) -> Result<Analysis> {
         let analyzed = locating_errors_in(&query, || parse(&query))?;
         let mut reader = Reader::default();
         // The parser reads the latest catalog, whatever the transaction's snapshot.
-        pinned(|| {
+        with_fixed_settings(|| {
             with_latest_snapshot(|| {
                 Ok(Analysis {
                     query: reader.query(analyzed)?,
@@ -73,9 +74,12 @@ pub fn analyze(query: &str) -> Result<Analysis> {
 pub fn columns_of(query: &str) -> Result<Vec<(String, Type)>> {
     // SAFETY: the tree comes from the parser, which names every column that a query returns.
     Arena::new().run(|| unsafe {
-        let targets = items::<pg_sys::TargetEntry>((*locating_errors_in(query, || parse(query))?).targetList);
+        let targets =
+            items::<pg_sys::TargetEntry>((*locating_errors_in(query, || parse(query))?).targetList);
         let shown = targets.into_iter().map(|target| &*target).filter(|target| !target.resjunk);
-        Ok(shown.map(|target| (text::from_server(target.resname), type_of(target.expr.cast()))).collect())
+        Ok(shown
+            .map(|target| (text::from_server(target.resname), type_of(target.expr.cast())))
+            .collect())
     })
 }
 
@@ -93,7 +97,8 @@ fn parse(query: &str) -> Result<*mut pg_sys::Query> {
             }
         };
         let not_select = |statement| {
-            let tag = text::from_server(pg_sys::GetCommandTagName(pg_sys::CreateCommandTag(statement)));
+            let tag =
+                text::from_server(pg_sys::GetCommandTagName(pg_sys::CreateCommandTag(statement)));
             Error::unsupported(&tag).detail("Only a read-only SELECT has a price.")
         };
         if !is_a((*raw).stmt, pg_sys::NodeTag::T_SelectStmt) {
@@ -157,12 +162,16 @@ unsafe fn type_of(node: *const pg_sys::Node) -> Type {
 /// As above.
 unsafe fn parsed_type_of(node: *const pg_sys::Node) -> Type {
     // SAFETY: passed on from the caller.
-    unsafe { Type::new(pg_sys::exprType(node), pg_sys::exprTypmod(node), pg_sys::exprCollation(node)) }
+    unsafe {
+        Type::new(pg_sys::exprType(node), pg_sys::exprTypmod(node), pg_sys::exprCollation(node))
+    }
 }
 
 /// # Safety
 /// `list` must be a list of String nodes.
 unsafe fn strings(list: *const pg_sys::List) -> Vec<String> {
     // SAFETY: passed on from the caller.
-    unsafe { items::<pg_sys::String>(list).into_iter().map(|s| text::from_server((*s).sval)).collect() }
+    unsafe {
+        items::<pg_sys::String>(list).into_iter().map(|s| text::from_server((*s).sval)).collect()
+    }
 }

@@ -36,12 +36,14 @@ impl ObjectNames {
             }
         };
         let made = made.into_iter().map(Type::plain).find(|ty| ty.holds_object_names());
-        made.or(self.allowed.filter(|_| self.refills_anonymous_row)).map_or(Ok(()), |ty| Err(refusal(ty)))
+        made.or(self.allowed.filter(|_| self.refills_anonymous_row))
+            .map_or(Ok(()), |ty| Err(refusal(ty)))
     }
 
     /// Notes a value that the query does not make itself.
     pub fn allow(&mut self, ty: Oid) -> Result<()> {
-        self.allowed = self.allowed.or_else(|| Some(Type::plain(ty)).filter(|ty| ty.holds_object_names()));
+        self.allowed =
+            self.allowed.or_else(|| Some(Type::plain(ty)).filter(|ty| ty.holds_object_names()));
         self.allowed.filter(|_| self.refills_anonymous_row).map_or(Ok(()), |ty| Err(refusal(ty)))
     }
 }

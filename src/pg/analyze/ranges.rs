@@ -46,7 +46,8 @@ impl Reader {
                 }
                 _ => return Err(Error::unsupported("a transition table")),
             };
-            let columns = if matches!(kind, RangeKind::Join) { Vec::new() } else { range_columns(entry) };
+            let columns =
+                if matches!(kind, RangeKind::Join) { Vec::new() } else { range_columns(entry) };
             Ok(Range { kind, columns, whole_row: None })
         }
     }
@@ -56,9 +57,8 @@ impl Reader {
         unsafe {
             let oid = (*entry).relid;
             if !(*entry).tablesample.is_null() {
-                return Err(
-                    Error::unsupported("TABLESAMPLE").detail("A sample depends on where rows are stored.")
-                );
+                return Err(Error::unsupported("TABLESAMPLE")
+                    .detail("A sample depends on where rows are stored."));
             }
             if (*entry).relkind as u8 == pg_sys::RELKIND_VIEW {
                 return self.view(oid);
@@ -100,8 +100,9 @@ impl Reader {
             let Some(root) = ancestors.last() else {
                 return Err(Error::unsupported("a partition that is being detached"));
             };
-            let kind =
-                self.table(Table::open(root.oid_value).ok_or_else(|| Error::unsupported("a dropped table"))?);
+            let kind = self.table(
+                Table::open(root.oid_value).ok_or_else(|| Error::unsupported("a dropped table"))?,
+            );
             let bounds = pg_guard_ffi_boundary(|| get_partition_qual_relid(oid));
             let mut scope = pg_sys::Query {
                 type_: pg_sys::NodeTag::T_Query,
@@ -188,7 +189,11 @@ impl Reader {
                 }
                 texts.push(match definitions.is_empty() {
                     true => call,
-                    false => sql!("{call} AS ({definitions})", call, definitions = Sql::list(definitions)),
+                    false => sql!(
+                        "{call} AS ({definitions})",
+                        call,
+                        definitions = Sql::list(definitions)
+                    ),
                 });
             }
         }
@@ -225,7 +230,9 @@ unsafe fn range_columns(entry: *mut pg_sys::RangeTblEntry) -> Vec<RangeColumn> {
         let column = |(alias, var): (String, *mut pg_sys::Var)| RangeColumn {
             number: (*var).varattno,
             name: match is_table {
-                true => text::from_server(pg_sys::get_attname((*entry).relid, (*var).varattno, false)),
+                true => {
+                    text::from_server(pg_sys::get_attname((*entry).relid, (*var).varattno, false))
+                }
                 false => alias,
             },
             ty: type_of(var.cast()),

@@ -48,8 +48,11 @@ impl Traits {
         // SAFETY: each cast follows the node's tag.
         unsafe {
             let is_numeric = || pg_sys::getBaseType(pg_sys::exprType(node)) == pg_sys::NUMERICOID;
-            let opaque =
-                |fallible| Self { fallible, may_overflow: false, makes_special_numbers: is_numeric() };
+            let opaque = |fallible| Self {
+                fallible,
+                may_overflow: false,
+                makes_special_numbers: is_numeric(),
+            };
             let mut traits = match (*node).type_ {
                 NodeTag::T_Const => {
                     let value = constant(node).expect("the node is a constant");
@@ -60,7 +63,9 @@ impl Traits {
                         makes_special_numbers: value.is_special_numeric(),
                     }
                 }
-                NodeTag::T_CoerceViaIO | NodeTag::T_CoerceToDomain | NodeTag::T_XmlExpr => opaque(true),
+                NodeTag::T_CoerceViaIO | NodeTag::T_CoerceToDomain | NodeTag::T_XmlExpr => {
+                    opaque(true)
+                }
                 NodeTag::T_FieldSelect | NodeTag::T_SubscriptingRef => opaque(false),
                 // The arrays in it may differ in size.
                 NodeTag::T_ArrayExpr => opaque((*node.cast::<pg_sys::ArrayExpr>()).multidims),
@@ -113,7 +118,8 @@ unsafe fn has_safe_constant(function: &Function, node: *mut Node) -> bool {
     let integer = |index| argument(index).and_then(Cell::as_integer);
     match function.builtin_name().map(|_| function.symbol.as_str()) {
         Some("textlike" | "textnlike" | "texticlike") => {
-            code::compares_bytes(collation) && text(1).is_some_and(|pattern| !pattern.ends_with('\\'))
+            code::compares_bytes(collation)
+                && text(1).is_some_and(|pattern| !pattern.ends_with('\\'))
         }
         Some("text_substr") => integer(2).is_some_and(|length| length >= 0),
         Some("numeric_round") => integer(1).is_some_and(|digits| digits >= 0),

@@ -39,9 +39,13 @@ fn guarded(check: impl FnOnce(&Guard) -> Result<()>) {
     if current().is_none() && !workers::has_orders() {
         return;
     }
-    let noting_refusal = |guard: &Guard| check(guard).inspect_err(|error| guard.note_refusal(error));
-    let check =
-        || boundary(|| current().or_else(workers::start_guard).as_deref().map_or(Ok(()), noting_refusal));
+    let noting_refusal =
+        |guard: &Guard| check(guard).inspect_err(|error| guard.note_refusal(error));
+    let check = || {
+        boundary(|| {
+            current().or_else(workers::start_guard).as_deref().map_or(Ok(()), noting_refusal)
+        })
+    };
     // SAFETY: this is what `#[pg_guard]` does. The callers hold nothing that has a destructor.
     unsafe { pg_sys::panic::pgrx_extern_c_guard(check) }
 }
@@ -54,7 +58,8 @@ unsafe extern "C-unwind" fn needs_call_hook(function: Oid) -> bool {
         Ok(())
     });
     // SAFETY: the earlier hook gets PostgreSQL's arguments.
-    is_needed || PREVIOUS.get().needs_call_hook.is_some_and(|previous| unsafe { previous(function) })
+    is_needed
+        || PREVIOUS.get().needs_call_hook.is_some_and(|previous| unsafe { previous(function) })
 }
 
 unsafe extern "C-unwind" fn on_call(
@@ -155,7 +160,9 @@ unsafe extern "C-unwind" fn on_setup(
                 let ty = &*(*variable.cast::<pg_sys::PLpgSQL_var>()).datatype;
                 vec![Object::of_type(ty.typoid), Object::collation(ty.collation)]
             }
-            PLPGSQL_DTYPE_REC => vec![Object::of_type((*variable.cast::<pg_sys::PLpgSQL_rec>()).rectypeid)],
+            PLPGSQL_DTYPE_REC => {
+                vec![Object::of_type((*variable.cast::<pg_sys::PLpgSQL_rec>()).rectypeid)]
+            }
             _ => Vec::new(),
         }
     };

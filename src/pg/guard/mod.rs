@@ -22,8 +22,8 @@ pub(super) use self::workers::{define_setting, setting_for_workers};
 use super::function::Language;
 use super::rights::without_rights;
 use super::{
-    Error, Function, Object, Param, Result, Rights, Role, SqlState, Trust, Volatility, open_settings, pinned,
-    text,
+    Error, Function, Object, Param, Result, Rights, Role, SqlState, Trust, Volatility,
+    open_settings, text, with_fixed_settings,
 };
 
 pub(super) struct Guard {
@@ -193,7 +193,9 @@ impl Guard {
     fn is_trusted_cast(&self, function: &Function) -> bool {
         let query = sql!("SELECT castsource, casttarget FROM pg_cast WHERE castfunc = $1");
         let types = |row: super::Row| [row.oid(0), row.oid(1)].map(Object::of_type);
-        let casts = without_rights(|| pinned(|| query.with(&[Param::Oid(function.oid)]).map(types)));
+        let casts = without_rights(|| {
+            with_fixed_settings(|| query.with(&[Param::Oid(function.oid)]).map(types))
+        });
         casts.into_iter().any(|types| types.into_iter().all(|ty| self.check_object(ty).is_ok()))
     }
 
@@ -238,14 +240,16 @@ impl Guard {
     }
 
     fn first_entry(&self, oid: Oid) -> Result<Rc<Entered>> {
-        let function = Function::lookup(oid).ok_or_else(|| Trust::refusal(Object::function(oid)))?;
+        let function =
+            Function::lookup(oid).ok_or_else(|| Trust::refusal(Object::function(oid)))?;
         self.variable_watch.get_or_init(|| {
             // SAFETY: it only marks plans. One that the buyer's own call left behind has not been checked.
             unsafe { pg_sys::ResetPlanCache() };
             VariableWatch::start()
         });
         // Never the caller's path, which is the buyer's to choose. Unless it is named, pg_temp comes first.
-        let own_path = function.settings.iter().find_map(|setting| setting.strip_prefix("search_path="));
+        let own_path =
+            function.settings.iter().find_map(|setting| setting.strip_prefix("search_path="));
         let path = match own_path {
             Some(path) if path.trim().is_empty() => "pg_temp".to_owned(),
             Some(path) => format!("{path}, pg_temp"),
@@ -274,7 +278,7 @@ fn serves_operator_class(function: &Function) -> bool {
         "SELECT FROM pg_amproc WHERE amproc::oid = $1
          UNION ALL SELECT FROM pg_amop JOIN pg_operator o ON o.oid = amopopr WHERE oprcode::oid = $1"
     );
-    without_rights(|| pinned(|| query.with(&[Param::Oid(function.oid)]).has_rows()))
+    without_rights(|| with_fixed_settings(|| query.with(&[Param::Oid(function.oid)]).has_rows()))
 }
 
 fn not_admitted(function: &Function) -> Error {

@@ -8,7 +8,7 @@ use pgrx::{is_a, pg_guard};
 use super::Guard;
 use crate::pg::memory::items;
 use crate::pg::object::named_by;
-use crate::pg::{Function, Object, Result, Table, pinned, text, without_rights};
+use crate::pg::{Function, Object, Result, Table, text, with_fixed_settings, without_rights};
 
 impl Guard {
     /// # Safety
@@ -25,8 +25,9 @@ impl Guard {
         }
         self.check_object(object)?;
         self.seen.borrow_mut().push(object);
-        let checks = || Object::with_parts([object]).into_iter().filter_map(Object::domain_check).collect();
-        let checks: Vec<String> = without_rights(|| pinned(checks));
+        let checks =
+            || Object::with_parts([object]).into_iter().filter_map(Object::domain_check).collect();
+        let checks: Vec<String> = without_rights(|| with_fixed_settings(checks));
         checks.iter().try_for_each(|check| self.check_stored(check))
     }
 
@@ -50,7 +51,11 @@ impl Guard {
     /// A seller's code may read a third role's table. A view of theirs would be code.
     fn check_relation(&self, oid: Oid) -> Result<()> {
         let is_data = |table: Table| table.is_table() && !self.rights.trust.is_buyers(table.owner);
-        if Table::open(oid).is_some_and(is_data) { Ok(()) } else { self.check_object(Object::table(oid)) }
+        if Table::open(oid).is_some_and(is_data) {
+            Ok(())
+        } else {
+            self.check_object(Object::table(oid))
+        }
     }
 }
 
@@ -88,7 +93,11 @@ impl Walk<'_> {
             (named_by(node), Function::called_by(node))
         };
         for object in &objects {
-            if guard.is_in_code() { guard.check_in_code(*object) } else { guard.check_object(*object) }?;
+            if guard.is_in_code() {
+                guard.check_in_code(*object)
+            } else {
+                guard.check_object(*object)
+            }?;
         }
         // A statement that a C function runs, as PostGIS's do, may call what is pure.
         if !self.is_own && !guard.is_in_code() {

@@ -39,14 +39,16 @@ pub fn setting_for_workers() -> (&'static CStr, CString) {
     let named = guard.named.borrow().iter().copied().collect();
     let orders = Orders { rights: guard.rights.clone(), named };
     // In ASCII, which every encoding of a database takes.
-    let text = BASE64_STANDARD.encode(postcard::to_stdvec(&orders).expect("a vector takes every write"));
+    let text =
+        BASE64_STANDARD.encode(postcard::to_stdvec(&orders).expect("a vector takes every write"));
     (SETTING, CString::new(text).expect("base 64 has no zero byte"))
 }
 
 /// Whether this is a worker of a guarded statement that has yet to start its guard.
 pub(super) fn has_orders() -> bool {
     // SAFETY: a backend has one thread.
-    let is_worker = unsafe { pg_sys::ParallelWorkerNumber >= 0 && !pg_sys::InitializingParallelWorker };
+    let is_worker =
+        unsafe { pg_sys::ParallelWorkerNumber >= 0 && !pg_sys::InitializingParallelWorker };
     is_worker && !IS_STARTED.get() && ORDERS.get().is_some_and(|orders| !orders.is_empty())
 }
 

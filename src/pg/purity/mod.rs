@@ -26,7 +26,8 @@ enum Listed {
 
 static LISTED: LazyLock<FxHashMap<&str, Listed>> = LazyLock::new(|| {
     let mut listed = FxHashMap::default();
-    let files = [(include_str!("pure.txt"), Listed::Pure), (include_str!("impure.txt"), Listed::Impure)];
+    let files =
+        [(include_str!("pure.txt"), Listed::Pure), (include_str!("impure.txt"), Listed::Impure)];
     for (file, plain) in files {
         let mut section = plain;
         for line in file.lines() {
@@ -51,7 +52,9 @@ impl Function {
             return false;
         }
         self.is_aggregate
-            || self.listed().map_or_else(|| self.is_pure_by_its_word(), |listed| listed != Listed::Impure)
+            || self
+                .listed()
+                .map_or_else(|| self.is_pure_by_its_word(), |listed| listed != Listed::Impure)
     }
 
     /// Whether its source was read and found impure, so that nobody can vouch for it.
@@ -74,7 +77,8 @@ impl Function {
     /// No list can cover other people's extensions. The superuser who installed one vouches for its
     /// immutable functions, unless they can be pointed at an object.
     fn is_pure_by_its_word(&self) -> bool {
-        let points = |ty: &pg_sys::Oid| *ty == pg_sys::OIDOID || Type::plain(*ty).holds_object_names();
+        let points =
+            |ty: &pg_sys::Oid| *ty == pg_sys::OIDOID || Type::plain(*ty).holds_object_names();
         self.library().is_some_and(|library| !CONTRIB_LIBRARIES.contains(library))
             && self.builtin_name().is_none()
             && self.volatility == Volatility::Immutable

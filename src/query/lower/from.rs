@@ -37,8 +37,9 @@ impl<'q> Lowerer<'q> {
             JoinKind::Left | JoinKind::Full => {}
         }
         let full = kind == JoinKind::Full;
-        self.not_null
-            .retain(|column| !(right.columns.contains(column) || full && left.columns.contains(column)));
+        self.not_null.retain(|column| {
+            !(right.columns.contains(column) || full && left.columns.contains(column))
+        });
         Ok(Op::OuterJoin { full, left, right, on }.plan())
     }
 
@@ -46,7 +47,8 @@ impl<'q> Lowerer<'q> {
     fn bind_range(&mut self, index: usize) -> Result<Plan> {
         let range = &self.scope(0).query.ranges[index];
         let Relation { mut plan, outputs, order } = self.range(range)?;
-        let mut columns: Vec<(i16, Column)> = range.columns.iter().map(|c| c.number).zip(outputs).collect();
+        let mut columns: Vec<(i16, Column)> =
+            range.columns.iter().map(|c| c.number).zip(outputs).collect();
         // Computed here, so that an outer join makes the whole row NULL.
         if let Some(ty) = range.whole_row {
             let form = Form::row(ty, range.columns.iter().map(|column| column.name.as_str()));
@@ -61,33 +63,41 @@ impl<'q> Lowerer<'q> {
     }
 
     fn range(&mut self, range: &'q tree::Range) -> Result<Relation> {
-        let columns: Vec<Column> = range.columns.iter().map(|column| Column::new(column.ty)).collect();
+        let columns: Vec<Column> =
+            range.columns.iter().map(|column| Column::new(column.ty)).collect();
         let outputs = columns.clone();
         let plan = match &range.kind {
             RangeKind::Subquery(query) => return self.query(query),
             RangeKind::Cte { name, level, self_reference: false } => return self.cte(name, *level),
             RangeKind::Cte { name, level, self_reference: true } => {
                 let recursing = self.scope(*level).recursing.iter().rfind(|(cte, _)| cte == name);
-                Op::WorkTable { name: recursing.expect("a CTE is open around its own name").1, columns }
-                    .plan()
+                Op::WorkTable {
+                    name: recursing.expect("a CTE is open around its own name").1,
+                    columns,
+                }
+                .plan()
             }
             RangeKind::Table(table) => {
-                let positions = range.columns.iter().filter_map(|column| table.position_of(&column.name));
+                let positions =
+                    range.columns.iter().filter_map(|column| table.position_of(&column.name));
                 let columns: Vec<(Column, usize)> = columns.into_iter().zip(positions).collect();
-                let not_null = columns.iter().filter(|(_, position)| table.attributes[*position].not_null);
+                let not_null =
+                    columns.iter().filter(|(_, position)| table.attributes[*position].not_null);
                 self.not_null.extend(not_null.map(|(column, _)| *column));
                 Op::Scan { table: table.clone(), columns }.plan()
             }
             RangeKind::Generator(text, args) => {
                 // Subqueries among the arguments move to a Select, where rules expect them.
                 let mut hoisted = super::Inputs::default();
-                let hoist = |arg: Expr| if arg.reads_tables() { hoisted.column(arg).into() } else { arg };
+                let hoist =
+                    |arg: Expr| if arg.reads_tables() { hoisted.column(arg).into() } else { arg };
                 let args = self.exprs(args)?.into_iter().map(hoist).collect();
                 let generator = Op::Generator { text: text.clone(), args, columns }.plan();
                 match hoisted.0.is_empty() {
                     true => generator,
                     false => {
-                        Select::join(vec![Plan::unit().project(hoisted.0), generator], Vec::new()).plan()
+                        Select::join(vec![Plan::unit().project(hoisted.0), generator], Vec::new())
+                            .plan()
                     }
                 }
             }
@@ -99,11 +109,17 @@ impl<'q> Lowerer<'q> {
     /// Writes a CTE out afresh, in the scope that defines it.
     fn cte(&mut self, name: &str, level: usize) -> Result<Relation> {
         let inner_scopes = self.scopes.split_off(self.scopes.len() - level);
-        let cte =
-            self.scope(0).query.ctes.iter().find(|cte| cte.name == name).expect("the parser found the CTE");
+        let cte = self
+            .scope(0)
+            .query
+            .ctes
+            .iter()
+            .find(|cte| cte.name == name)
+            .expect("the parser found the CTE");
         // The CTE cannot see the groups of a query that reads it from a sublink.
         let groups = self.scope(0).groups.take();
-        let mut relation = if cte.recursive { self.recursion(cte)? } else { self.query(&cte.query)? };
+        let mut relation =
+            if cte.recursive { self.recursion(cte)? } else { self.query(&cte.query)? };
         self.scope(0).groups = groups;
         self.scopes.extend(inner_scopes);
         if cte.materialized && !cte.recursive {
@@ -120,10 +136,17 @@ impl<'q> Lowerer<'q> {
         self.scope(0).recursing.push((&cte.name, name));
         let relation = self.within(&cte.query, |lowerer| {
             let columns: Vec<Column> = types.iter().map(|ty| Column::new(*ty)).collect();
-            let (seed, step) = (lowerer.branch(&sides[0], &columns)?, lowerer.branch(&sides[1], &columns)?);
-            let plan =
-                Op::Recursion { name, all: *all, is_bounded: false, seed, step, columns: columns.clone() }
-                    .plan();
+            let (seed, step) =
+                (lowerer.branch(&sides[0], &columns)?, lowerer.branch(&sides[1], &columns)?);
+            let plan = Op::Recursion {
+                name,
+                all: *all,
+                is_bounded: false,
+                seed,
+                step,
+                columns: columns.clone(),
+            }
+            .plan();
             Ok(Relation { plan, outputs: columns, order: Vec::new() })
         });
         self.scope(0).recursing.pop();
@@ -137,7 +160,11 @@ impl<'q> Lowerer<'q> {
         let Relation { plan, outputs, .. } = self.set_tree(tree)?;
         self.set_depth -= 1;
         Ok(plan.project(
-            columns.iter().zip(outputs).map(|(to, from)| (*to, Expr::from(from).cast(to.ty))).collect(),
+            columns
+                .iter()
+                .zip(outputs)
+                .map(|(to, from)| (*to, Expr::from(from).cast(to.ty)))
+                .collect(),
         ))
     }
 
@@ -151,16 +178,25 @@ impl<'q> Lowerer<'q> {
             SetTree::Operation { operator, all, sides, types } => (*operator, *all, sides, types),
         };
         let columns: Vec<Column> = types.iter().map(|ty| Column::new(*ty)).collect();
-        let sides =
-            if operator == SetOperator::Union { united(sides, all, types) } else { sides.iter().collect() };
-        let branches =
-            sides.into_iter().map(|side| self.branch(side, &columns)).collect::<Result<Vec<_>>>()?;
+        let sides = if operator == SetOperator::Union {
+            united(sides, all, types)
+        } else {
+            sides.iter().collect()
+        };
+        let branches = sides
+            .into_iter()
+            .map(|side| self.branch(side, &columns))
+            .collect::<Result<Vec<_>>>()?;
         let plan = match operator {
             SetOperator::Union if all => Op::Union { branches, columns: columns.clone() }.plan(),
-            SetOperator::Union => {
-                distinct(Op::Union { branches, columns: columns.clone() }.plan(), &columns, Vec::new())
+            SetOperator::Union => distinct(
+                Op::Union { branches, columns: columns.clone() }.plan(),
+                &columns,
+                Vec::new(),
+            ),
+            SetOperator::Intersect if !all && self.refusal.is_some() => {
+                by_joining(&branches, &columns)
             }
-            SetOperator::Intersect if !all && self.refusal.is_some() => by_joining(&branches, &columns),
             SetOperator::Intersect => by_counting(true, all, branches, &columns),
             SetOperator::Except => {
                 self.allow_negation(
@@ -194,11 +230,15 @@ fn united<'q>(sides: &'q [SetTree; 2], keeps_all: bool, own_types: &[Type]) -> V
 /// INTERSECT: the distinct rows of one side that the other has too.
 fn by_joining(branches: &[Plan], columns: &[Column]) -> Plan {
     let twins: Vec<Column> = columns.iter().map(|column| column.twin()).collect();
-    let other = branches[1]
-        .clone()
-        .project(twins.iter().zip(columns).map(|(twin, column)| (*twin, (*column).into())).collect());
+    let other = branches[1].clone().project(
+        twins.iter().zip(columns).map(|(twin, column)| (*twin, (*column).into())).collect(),
+    );
     let same = columns.iter().zip(twins).map(|(column, twin)| Expr::same(*column, twin)).collect();
-    distinct(branches[0].clone().filter(vec![Expr::Exists(other.filter(same))]), columns, Vec::new())
+    distinct(
+        branches[0].clone().filter(vec![Expr::Exists(other.filter(same))]),
+        columns,
+        Vec::new(),
+    )
 }
 
 /// INTERSECT or EXCEPT: counts each row on both sides, and keeps the copies due.
@@ -208,7 +248,8 @@ fn by_counting(intersect: bool, all: bool, branches: Vec<Plan>, columns: &[Colum
         branch.extend(vec![(marks[side], Expr::int(1)), (marks[1 - side], Expr::null(Type::INT))])
     });
     let both = Op::Union { branches: marked.collect(), columns: [columns, &marks].concat() }.plan();
-    let counts = marks.map(|of| (Column::new(Type::BIGINT), Measure::Count { of, distinct: false }));
+    let counts =
+        marks.map(|of| (Column::new(Type::BIGINT), Measure::Count { of, distinct: false }));
     let args: Vec<Expr> = defined(&counts).map(Expr::from).collect();
     let counted = distinct(both, columns, counts.to_vec());
     if !all {

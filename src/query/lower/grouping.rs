@@ -34,7 +34,11 @@ impl Groups {
     }
 
     pub fn key(&self, reference: TargetRef) -> Column {
-        self.keys.iter().find(|key| key.reference == Some(reference)).expect("the query groups by it").above
+        self.keys
+            .iter()
+            .find(|key| key.reference == Some(reference))
+            .expect("the query groups by it")
+            .above
     }
 
     /// An input column as it is seen from above.
@@ -78,7 +82,8 @@ impl Groups {
             as_grouped.push((key.above, key.below.into()));
         }
         for (column, arguments) in &self.masks {
-            let mask = arguments.iter().fold(0, |mask, key| mask << 1 | i32::from(!set.contains(key)));
+            let mask =
+                arguments.iter().fold(0, |mask, key| mask << 1 | i32::from(!set.contains(key)));
             outputs.push((*column, Expr::int(mask)));
         }
         outputs.extend(passed(defined(&self.measures.list)));
@@ -103,7 +108,11 @@ fn representative(key: Column, picks: &mut Vec<(Column, Measure)>) -> Expr {
 }
 
 /// The distinct values of `columns`, under the same names, with `measures` of each.
-pub(super) fn distinct(input: Plan, columns: &[Column], mut measures: Vec<(Column, Measure)>) -> Plan {
+pub(super) fn distinct(
+    input: Plan,
+    columns: &[Column],
+    mut measures: Vec<(Column, Measure)>,
+) -> Plan {
     let mut keys = Inputs::default();
     let mut outputs = passed(defined(&measures));
     let mut below = passed(unique(measures.iter().flat_map(|(_, measure)| measure.columns())));
@@ -131,7 +140,10 @@ impl<'q> Lowerer<'q> {
     }
 
     pub(super) fn groups(&mut self, level: usize) -> Result<&mut Groups> {
-        self.scope(level).groups.as_mut().ok_or_else(|| Error::unsupported("an aggregate in this position"))
+        self.scope(level)
+            .groups
+            .as_mut()
+            .ok_or_else(|| Error::unsupported("an aggregate in this position"))
     }
 
     pub(super) fn aggregate(&mut self, level: usize, call: &'q tree::Call) -> Result<Expr> {

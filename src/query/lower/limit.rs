@@ -15,17 +15,24 @@ impl Lowerer<'_> {
         let limit = self.optional(&query.limit)?.unwrap_or(Expr::null(Type::BIGINT));
         let order = SortKey::total(&relation.order, &relation.outputs);
         let bounds = constant_bounds(&offset, &limit);
-        let may_stop_early = relation.order.is_empty() && !matches!(bounds, Some((_, None | Some(0))));
-        let input = if may_stop_early { bounding_recursions(&relation.plan)? } else { relation.plan };
+        let may_stop_early =
+            relation.order.is_empty() && !matches!(bounds, Some((_, None | Some(0))));
+        let input =
+            if may_stop_early { bounding_recursions(&relation.plan)? } else { relation.plan };
         let plan = match bounds {
             Some((0, None)) => Op::Fence(input).plan(),
             Some((offset, limit)) if !query.with_ties || limit.is_none_or(|limit| limit == 0) => {
                 Op::Top(Top { input, partition: Vec::new(), order, offset, limit }).plan()
             }
             _ => {
-                let is_plain =
-                    bounds.is_some_and(|(offset, limit)| offset.checked_add(limit.unwrap_or(0)).is_some());
-                let range = if is_plain { plain_range(offset, limit) } else { checked_range(offset, limit) };
+                let is_plain = bounds.is_some_and(|(offset, limit)| {
+                    offset.checked_add(limit.unwrap_or(0)).is_some()
+                });
+                let range = if is_plain {
+                    plain_range(offset, limit)
+                } else {
+                    checked_range(offset, limit)
+                };
                 by_numbering(input, query.with_ties.then_some(&relation.order), &order, range)
             }
         };
@@ -89,15 +96,25 @@ fn checked_range(offset: Expr, limit: Expr) -> Range {
         let text = sql!("CASE WHEN $1 < 0 THEN (SELECT 0::bigint {check} $1) ELSE $1 END", check);
         Expr::fallible_call(Type::BIGINT, text, [bound])
     };
-    let start =
-        Expr::call(Type::BIGINT, sql!("coalesce($1, 0)"), [refusing_negative(offset, sql!("OFFSET"))]);
-    let end =
-        sql!("CASE WHEN $2 = 0 THEN 0 ELSE least($1::numeric + $2, {most})::bigint END", most = i64::MAX);
+    let start = Expr::call(
+        Type::BIGINT,
+        sql!("coalesce($1, 0)"),
+        [refusing_negative(offset, sql!("OFFSET"))],
+    );
+    let end = sql!(
+        "CASE WHEN $2 = 0 THEN 0 ELSE least($1::numeric + $2, {most})::bigint END",
+        most = i64::MAX
+    );
     [start.clone(), Expr::call(Type::BIGINT, end, [start, refusing_negative(limit, sql!("LIMIT"))])]
 }
 
 /// Keeps the rows whose places in the `total` order are in the range, and those that tie with the last of them.
-fn by_numbering(input: Plan, ties: Option<&Vec<SortKey>>, total: &[SortKey], [start, end]: Range) -> Plan {
+fn by_numbering(
+    input: Plan,
+    ties: Option<&Vec<SortKey>>,
+    total: &[SortKey],
+    [start, end]: Range,
+) -> Plan {
     let (number, rank) = (Column::new(Type::BIGINT), Column::new(Type::BIGINT));
     let last = if ties.is_some() { rank } else { number };
     let window = Window {
@@ -112,7 +129,8 @@ fn by_numbering(input: Plan, ties: Option<&Vec<SortKey>>, total: &[SortKey], [st
             (rank, Measure::ranking(Ranking::Rank)),
         ],
     };
-    Op::Window(window)
-        .plan()
-        .filter(vec![Expr::at_most(number.into(), start).negated(), Expr::at_most(last.into(), end)])
+    Op::Window(window).plan().filter(vec![
+        Expr::at_most(number.into(), start).negated(),
+        Expr::at_most(last.into(), end),
+    ])
 }

@@ -33,13 +33,20 @@ impl Measures {
         column.into()
     }
 
-    pub fn aggregate(&mut self, call: &tree::Call, arguments: Arguments, input_order: &[SortKey]) -> Expr {
+    pub fn aggregate(
+        &mut self,
+        call: &tree::Call,
+        arguments: Arguments,
+        input_order: &[SortKey],
+    ) -> Expr {
         if let Some(formula) = self.formula(call, &arguments) {
             return formula;
         }
         let filtered: Vec<Expr> =
             arguments.args.iter().map(|a| a.clone().only_if(arguments.filter.as_ref())).collect();
-        if let (Some(name @ ("min" | "max")), [value]) = (call.function.builtin_name(), &filtered[..]) {
+        if let (Some(name @ ("min" | "max")), [value]) =
+            (call.function.builtin_name(), &filtered[..])
+        {
             let of = self.inputs.column(value.clone());
             return self.add(call.ty, Measure::Extreme { of, greatest: name == "max" });
         }
@@ -80,7 +87,8 @@ impl Measures {
     pub fn formula(&mut self, call: &tree::Call, arguments: &Arguments) -> Option<Expr> {
         let name = call.function.builtin_name()?;
         let filter = arguments.filter.as_ref();
-        let args: Vec<Expr> = arguments.args.iter().map(|arg| arg.clone().only_if(filter)).collect();
+        let args: Vec<Expr> =
+            arguments.args.iter().map(|arg| arg.clone().only_if(filter)).collect();
         let distinct = call.distinct;
         Some(match (name, &args[..]) {
             ("count", []) if filter.is_none() => self.add(Type::BIGINT, Measure::CountRows),
@@ -96,10 +104,13 @@ impl Measures {
                 Expr::call(ty, sql!("$1 / NULLIF($2, 0)"), parts).cast(call.ty)
             }
             _ if distinct => return None,
-            ("var_pop" | "var_samp" | "variance" | "stddev_pop" | "stddev_samp" | "stddev", [x]) => {
-                self.spread(name, x).cast(call.ty)
-            }
-            (_, [y, x]) if name == "corr" || name.starts_with("covar_") || name.starts_with("regr_") => {
+            (
+                "var_pop" | "var_samp" | "variance" | "stddev_pop" | "stddev_samp" | "stddev",
+                [x],
+            ) => self.spread(name, x).cast(call.ty),
+            (_, [y, x])
+                if name == "corr" || name.starts_with("covar_") || name.starts_with("regr_") =>
+            {
                 self.regression(name, y, x)?.cast(call.ty)
             }
             _ => return None,
@@ -117,8 +128,10 @@ impl Measures {
     }
 
     fn truth(&mut self, x: &Expr, test: Sql, counted: Sql) -> Expr {
-        let counts =
-            [self.count(x.clone(), false), self.count(Expr::call(Type::BOOL, counted, [x.clone()]), false)];
+        let counts = [
+            self.count(x.clone(), false),
+            self.count(Expr::call(Type::BOOL, counted, [x.clone()]), false),
+        ];
         Expr::call(Type::BOOL, sql!("CASE WHEN $1 > 0 THEN {test} END", test), counts)
     }
 
@@ -133,7 +146,8 @@ impl Measures {
                 "(extract(hour FROM $1) * 60 + extract(minute FROM $1)) * 60000000 + extract(microsecond FROM $1)"
             ),
         ];
-        let sums = fields.map(|field| self.sum(Expr::call(Type::NUMERIC, field, [x.clone()]), false));
+        let sums =
+            fields.map(|field| self.sum(Expr::call(Type::NUMERIC, field, [x.clone()]), false));
         let finite = sql!(
             "CAST($1::text || ' months ' || $2::text || ' days ' || $3::text || ' microseconds' AS interval)"
         );
@@ -150,8 +164,11 @@ impl Measures {
 
     /// n·Σxy − Σx·Σy, which is n² times the covariance.
     fn comoment(&mut self, x: &Expr, y: &Expr) -> Expr {
-        let product =
-            Expr::finite_call(Type::NUMERIC, sql!("$1::numeric * $2::numeric"), [exact(x), exact(y)]);
+        let product = Expr::finite_call(
+            Type::NUMERIC,
+            sql!("$1::numeric * $2::numeric"),
+            [exact(x), exact(y)],
+        );
         let parts = [
             self.count(x.clone(), false),
             self.sum(product, false),
@@ -176,13 +193,19 @@ impl Measures {
             true => return variance,
             false if x.ty().is_float() => sql!("sqrt($1)"),
             // The extra digits keep the root from being rounded twice.
-            false => sql!("round(sqrt(round($1, coalesce(scale($1), 0) + 40)), coalesce(scale($1), 0))"),
+            false => {
+                sql!("round(sqrt(round($1, coalesce(scale($1), 0) + 40)), coalesce(scale($1), 0))")
+            }
         };
         Expr::call(Type::NUMERIC, root, [variance])
     }
 
     fn regression(&mut self, name: &str, y: &Expr, x: &Expr) -> Option<Expr> {
-        let both = Expr::call(Type::BOOL, sql!("$1 IS NOT NULL AND $2 IS NOT NULL"), [y.clone(), x.clone()]);
+        let both = Expr::call(
+            Type::BOOL,
+            sql!("$1 IS NOT NULL AND $2 IS NOT NULL"),
+            [y.clone(), x.clone()],
+        );
         let (y, x) = (y.clone().only_if(Some(&both)), x.clone().only_if(Some(&both)));
         // $1 is n, $2 and $3 are Σx and Σy, and $4 to $6 are the comoments xx, yy and xy.
         let text = match name {
@@ -196,7 +219,9 @@ impl Measures {
             "covar_samp" => sql!("$6 / NULLIF($1::numeric * ($1 - 1), 0)"),
             "regr_slope" => sql!("$6 / NULLIF($4, 0)"),
             "regr_intercept" => sql!("($3 * $4 - $2 * $6) / NULLIF($1 * $4, 0)"),
-            "regr_r2" => sql!("CASE WHEN $4 = 0 THEN NULL WHEN $5 = 0 THEN 1 ELSE $6 * $6 / ($4 * $5) END"),
+            "regr_r2" => {
+                sql!("CASE WHEN $4 = 0 THEN NULL WHEN $5 = 0 THEN 1 ELSE $6 * $6 / ($4 * $5) END")
+            }
             "corr" => sql!("sign($6) * sqrt($6 * $6 / NULLIF($4 * $5, 0))"),
             _ => return None,
         };

@@ -22,27 +22,34 @@ const MOST_OPERATORS: usize = 20_000;
 pub type Refusal<'a> = &'a dyn Fn(&str) -> Error;
 
 /// With a `refusal` the query must be positive, and its plan keeps to joins wherever they can say the same.
-pub fn lower(query: &tree::Query, refusal: Option<Refusal>) -> Result<Answer> {
+pub fn lower(query: &tree::Query, refusal: Option<Refusal>) -> Result<LoweredQuery> {
     let relation = Lowerer { refusal, ..Lowerer::default() }.query(query)?;
     let is_sequence = !query.order.is_empty();
-    let names = query.targets.iter().filter(|target| !target.hidden).map(|target| target.name.clone());
-    let mut answer = Answer {
+    let names =
+        query.targets.iter().filter(|target| !target.hidden).map(|target| target.name.clone());
+    let mut lowered = LoweredQuery {
         order: SortKey::total(if is_sequence { &relation.order } else { &[] }, &relation.outputs),
         columns: unique_names(names.collect()).into_iter().zip(relation.outputs).collect(),
         plan: relation.plan,
         is_sequence,
     };
-    let needed = answer.needed();
-    answer.plan = prune(&merge(&prune(&answer.plan, &needed)), &needed);
-    let widest = answer.plan.nodes(|_| false).iter().map(joined_tables).max().unwrap_or(0);
-    settings::JOINED_TABLES.check(widest, "a join", "tables, with those of its subqueries and views")?;
-    Ok(answer)
+    let needed = lowered.needed();
+    lowered.plan = prune(&merge(&prune(&lowered.plan, &needed)), &needed);
+    let widest = lowered.plan.nodes(|_| false).iter().map(joined_tables).max().unwrap_or(0);
+    settings::JOINED_TABLES.check(
+        widest,
+        "a join",
+        "tables, with those of its subqueries and views",
+    )?;
+    Ok(lowered)
 }
 
 fn joined_tables(plan: &Plan) -> usize {
     check_depth();
     match plan.op {
-        Op::Select(_) | Op::OuterJoin { .. } => plan.op.inputs().into_iter().map(joined_tables).sum(),
+        Op::Select(_) | Op::OuterJoin { .. } => {
+            plan.op.inputs().into_iter().map(joined_tables).sum()
+        }
         _ => 1,
     }
 }
@@ -153,7 +160,8 @@ impl<'q> Lowerer<'q> {
 
         let visible = columns.iter().zip(&query.targets).filter(|(_, target)| !target.hidden);
         let outputs: Vec<Column> = visible.map(|(column, _)| *column).collect();
-        let mut order = sort_keys(&query.order, |reference| columns[target_index(query, reference)]);
+        let mut order =
+            sort_keys(&query.order, |reference| columns[target_index(query, reference)]);
         if order.is_empty() && !matches!(query.distinct, Distinct::Rows) {
             order = std::mem::take(&mut self.scope(0).input_order);
         }
@@ -211,9 +219,13 @@ impl<'q> Lowerer<'q> {
     /// Only a test for a table's rows can be refused.
     fn allow_negation(&self, construct: &str, negated: &[Expr]) -> Result<()> {
         let has_test = |expr: &Expr| {
-            expr.parts().iter().any(|part| matches!(part, Expr::Exists(plan) if plan.reads_tables()))
+            expr.parts()
+                .iter()
+                .any(|part| matches!(part, Expr::Exists(plan) if plan.reads_tables()))
         };
-        self.refusal.filter(|_| negated.iter().any(has_test)).map_or(Ok(()), |refuse| Err(refuse(construct)))
+        self.refusal
+            .filter(|_| negated.iter().any(has_test))
+            .map_or(Ok(()), |refuse| Err(refuse(construct)))
     }
 
     fn is_not_null(&self, expr: &Expr) -> bool {
@@ -233,10 +245,17 @@ fn negates(shape: Shape, args: &[Expr]) -> bool {
 }
 
 fn target_index(query: &tree::Query, reference: TargetRef) -> usize {
-    query.targets.iter().position(|target| target.reference == reference).expect("a clause names a target")
+    query
+        .targets
+        .iter()
+        .position(|target| target.reference == reference)
+        .expect("a clause names a target")
 }
 
-fn sort_keys(order: &[(TargetRef, Direction)], mut column: impl FnMut(TargetRef) -> Column) -> Vec<SortKey> {
+fn sort_keys(
+    order: &[(TargetRef, Direction)],
+    mut column: impl FnMut(TargetRef) -> Column,
+) -> Vec<SortKey> {
     let key = |(reference, direction): &(TargetRef, Direction)| SortKey {
         column: column(*reference),
         by: SortBy::Value(direction.clone()),

@@ -30,7 +30,9 @@ impl AnyTest {
 impl<'q> Lowerer<'q> {
     /// The conjuncts of a WHERE, ON or HAVING clause.
     pub(super) fn conditions(&mut self, clause: &'q Option<tree::Expr>) -> Result<Vec<Expr>> {
-        clause.as_ref().map_or(Ok(Vec::new()), |clause| Ok(self.condition(clause, true)?.split(Shape::And)))
+        clause
+            .as_ref()
+            .map_or(Ok(Vec::new()), |clause| Ok(self.condition(clause, true)?.split(Shape::And)))
     }
 
     /// A condition that holds just when `expr` is `wanted`. NULL and false are
@@ -42,7 +44,8 @@ impl<'q> Lowerer<'q> {
                 return self.condition(&args[0], !wanted);
             }
             tree::Expr::Call(form, args) if matches!(form.shape, Shape::And | Shape::Or) => {
-                let parts = args.iter().map(|arg| self.condition(arg, wanted)).collect::<Result<_>>()?;
+                let parts =
+                    args.iter().map(|arg| self.condition(arg, wanted)).collect::<Result<_>>()?;
                 return Ok(if (form.shape == Shape::And) == wanted {
                     Expr::all(parts)
                 } else {
@@ -105,18 +108,27 @@ impl<'q> Lowerer<'q> {
                     ..OtherCall::new(sql!("array_agg"), outputs)
                 };
                 let array = Column::new(sublink.ty);
-                let plan = plan.aggregate(Vec::new(), vec![(array, Measure::Other(Box::new(call)))]);
+                let plan =
+                    plan.aggregate(Vec::new(), vec![(array, Measure::Other(Box::new(call)))]);
                 let empty = match sublink.ty.is_anonymous() {
                     true => sql!("ARRAY[]::record[]"),
                     false => sql!("'{{}}'"),
                 };
-                Expr::call(sublink.ty, sql!("coalesce($1, {empty})", empty), [Expr::Scalar(plan, array)])
+                Expr::call(
+                    sublink.ty,
+                    sql!("coalesce($1, {empty})", empty),
+                    [Expr::Scalar(plan, array)],
+                )
             }
         })
     }
 
     /// A sublink's plan, its outputs, and its test over them.
-    fn tested(&mut self, query: &'q tree::Query, test: &'q tree::Expr) -> Result<(Plan, Vec<Column>, Expr)> {
+    fn tested(
+        &mut self,
+        query: &'q tree::Query,
+        test: &'q tree::Expr,
+    ) -> Result<(Plan, Vec<Column>, Expr)> {
         let Relation { plan, outputs, .. } = self.query(query)?;
         let outer = std::mem::replace(&mut self.scope(0).tested, outputs.clone());
         let test = self.expr(test)?;
@@ -126,14 +138,17 @@ impl<'q> Lowerer<'q> {
 
     fn any(&mut self, query: &'q tree::Query, test: &'q tree::Expr) -> Result<AnyTest> {
         let (plan, outputs, test) = self.tested(query, test)?;
-        let exists = |condition: Expr| Expr::Exists(plan.clone().filter(condition.split(Shape::And)));
-        let Some((comparison, left, right)) = test.as_comparison().filter(|(_, l, _)| !l.reads_any(&outputs))
+        let exists =
+            |condition: Expr| Expr::Exists(plan.clone().filter(condition.split(Shape::And)));
+        let Some((comparison, left, right)) =
+            test.as_comparison().filter(|(_, l, _)| !l.reads_any(&outputs))
         else {
             let is_certain = |part: &Expr| {
-                part.as_comparison().is_some_and(|(_, l, r)| self.is_not_null(l) && self.is_not_null(r))
+                part.as_comparison()
+                    .is_some_and(|(_, l, r)| self.is_not_null(l) && self.is_not_null(r))
             };
-            let unknown =
-                (!test.split(Shape::And).iter().all(is_certain)).then(|| exists(test.clone().null_test()));
+            let unknown = (!test.split(Shape::And).iter().all(is_certain))
+                .then(|| exists(test.clone().null_test()));
             return Ok(AnyTest { holds: exists(test), unknown: unknown.into_iter().collect() });
         };
         let mut unknown = Vec::new();
@@ -143,13 +158,15 @@ impl<'q> Lowerer<'q> {
         if !self.is_not_null(left) {
             unknown.push(Expr::all(vec![left.clone().null_test(), Expr::Exists(plan.clone())]));
         }
-        let (Expr::Call(form, _), false) = (&test, comparison == Comparison::Equal || self.refusal.is_some())
+        let (Expr::Call(form, _), false) =
+            (&test, comparison == Comparison::Equal || self.refusal.is_some())
         else {
             return Ok(AnyTest { holds: exists(test), unknown });
         };
         // An inequality holds for some row if it holds for the most favourable.
         let best = Column::new(right.ty());
-        let key = if comparison.is_less() { SortKey::descending(best) } else { SortKey::ascending(best) };
+        let key =
+            if comparison.is_less() { SortKey::descending(best) } else { SortKey::ascending(best) };
         let top = Top {
             input: plan.project(vec![(best, right.clone())]),
             partition: Vec::new(),
@@ -158,7 +175,10 @@ impl<'q> Lowerer<'q> {
             limit: Some(1),
         };
         Ok(AnyTest {
-            holds: Expr::Call(form.clone(), vec![left.clone(), Expr::Scalar(Op::Top(top).plan(), best)]),
+            holds: Expr::Call(
+                form.clone(),
+                vec![left.clone(), Expr::Scalar(Op::Top(top).plan(), best)],
+            ),
             unknown,
         })
     }

@@ -44,7 +44,8 @@ impl<'q> Lowerer<'q> {
             return Ok(formula);
         }
         let name = call.function.builtin_name().unwrap_or_default();
-        let is_plain_extreme = ["min", "max"].contains(&name) && arguments.args[0].ty().has_unique_form();
+        let is_plain_extreme =
+            ["min", "max"].contains(&name) && arguments.args[0].ty().has_unique_form();
         if is_plain_extreme {
             return Ok(calls.measures.aggregate(call, arguments, &[]));
         }
@@ -66,10 +67,14 @@ impl<'q> Lowerer<'q> {
         // Peers are told apart by all that the query goes on to read.
         let mut read: Vec<Column> = targets.iter().flat_map(Expr::columns).collect();
         for mut calls in std::mem::take(&mut self.scope(0).windows).0 {
-            let clause =
-                query.windows.iter().find(|w| w.number == calls.window).expect("a call names its window");
-            let mut key =
-                |reference| calls.measures.inputs.column(targets[target_index(query, reference)].clone());
+            let clause = query
+                .windows
+                .iter()
+                .find(|w| w.number == calls.window)
+                .expect("a call names its window");
+            let mut key = |reference| {
+                calls.measures.inputs.column(targets[target_index(query, reference)].clone())
+            };
             let partition: Vec<Column> = unique(clause.partition.iter().copied().map(&mut key));
             let order = sort_keys(&clause.order, key);
             let inputs = std::mem::take(&mut calls.measures.inputs.0);
@@ -79,7 +84,8 @@ impl<'q> Lowerer<'q> {
         }
         for (clause, partition, order, calls) in stack {
             // An earlier window's results are among them, so two windows number identical rows alike.
-            let available = unique(read.iter().copied().filter(|column| plan.columns.contains(column)));
+            let available =
+                unique(read.iter().copied().filter(|column| plan.columns.contains(column)));
             let ties = match calls.depend_on_ties || (clause.counts_rows && calls.read_frame) {
                 true => SortKey::total(&self.scope(0).input_order, &available),
                 false => Vec::new(),

@@ -8,7 +8,11 @@ use crate::pg::{Param, Sql};
 
 fn triggers() -> [(Sql, Sql); 3] {
     let old_rows = sql!("REFERENCING OLD TABLE AS old_rows");
-    [(sql!("update"), old_rows.clone()), (sql!("delete"), old_rows), (sql!("truncate"), Sql::default())]
+    [
+        (sql!("update"), old_rows.clone()),
+        (sql!("delete"), old_rows),
+        (sql!("truncate"), Sql::default()),
+    ]
 }
 
 /// Adds the triggers that are missing, and says whether any were. Only then do writers wait, until the transaction ends.
@@ -73,19 +77,22 @@ pub fn sees_all(member: &Member) -> bool {
 pub fn counts(member: &Member, ids: &[i64]) -> Vec<i64> {
     let mut counts = vec![0; ids.len()];
     let (Some(first), Some(last)) = (ids.first(), ids.last()) else { return counts };
-    let mut note = |id: i64, count: i64| ids.binary_search(&id).map_or((), |place| counts[place] = count);
+    let mut note =
+        |id: i64, count: i64| ids.binary_search(&id).map_or((), |place| counts[place] = count);
     // One pass over their range is quickest, unless it holds many other rows.
     let mut patience = 4 * ids.len() + 100;
     let in_range =
         sql!("SELECT id, count FROM pricing.row_change WHERE member = $1 AND id BETWEEN $2 AND $3");
-    let outcome =
-        in_range.with(&[Param::Int(member.id), Param::BigInt(*first), Param::BigInt(*last)]).scan(|row| {
+    let outcome = in_range
+        .with(&[Param::Int(member.id), Param::BigInt(*first), Param::BigInt(*last)])
+        .scan(|row| {
             note(row.bigint(0), row.bigint(1));
             patience -= 1;
             if patience == 0 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         });
     for ids in ids.chunks(10_000).filter(|_| outcome.is_break()) {
-        let listed = sql!("SELECT id, count FROM pricing.row_change WHERE member = $1 AND id = ANY ($2)");
+        let listed =
+            sql!("SELECT id, count FROM pricing.row_change WHERE member = $1 AND id = ANY ($2)");
         listed
             .with(&[Param::Int(member.id), Param::BigInts(ids)])
             .for_each(|row| note(row.bigint(0), row.bigint(1)));

@@ -37,7 +37,11 @@ impl RowModel {
         let query = sql!("SELECT norm, method, fanout FROM pricing.row_model WHERE dataset = $1");
         let found = query.with(&[Param::Int(dataset.id)]).first(|row| {
             let method = ProvenanceMethod::ALL.into_iter().find(|(name, _)| *name == row.text(1));
-            Self { norm: row.double(0), method: method.expect("the catalog checks it").1, fanout: row.int(2) }
+            Self {
+                norm: row.double(0),
+                method: method.expect("the catalog checks it").1,
+                fanout: row.int(2),
+            }
         });
         found.unwrap_or_default()
     }

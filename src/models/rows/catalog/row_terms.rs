@@ -47,8 +47,10 @@ pub fn load(member: &Member) -> Option<RowTerms> {
          FROM pricing.row_terms WHERE member = $1"
     );
     query.with(&[Param::Int(member.id)]).first(|row| {
-        let position = |id: &i32| known.iter().find(|(own, _)| own == id).map(|(_, position)| *position);
-        let columns = |column: usize| row.ints(column).iter().map(position).collect::<Option<Vec<usize>>>();
+        let position =
+            |id: &i32| known.iter().find(|(own, _)| own == id).map(|(_, position)| *position);
+        let columns =
+            |column: usize| row.ints(column).iter().map(position).collect::<Option<Vec<usize>>>();
         RowTerms {
             salt: row.bigint(0),
             key: columns(1),
@@ -70,7 +72,8 @@ pub fn load(member: &Member) -> Option<RowTerms> {
 
 /// Gives a table the default terms, unless it has some.
 pub fn enroll(member: &Member) -> Result<()> {
-    let insert = sql!("INSERT INTO pricing.row_terms (member, salt) VALUES ($1, $2) ON CONFLICT DO NOTHING");
+    let insert =
+        sql!("INSERT INTO pricing.row_terms (member, salt) VALUES ($1, $2) ON CONFLICT DO NOTHING");
     write(&insert, &[Param::Int(member.id), Param::BigInt(i64::from_le_bytes(random_bytes()?))]);
     Ok(())
 }
@@ -81,7 +84,8 @@ fn update(member: &Member, assignments: &Sql, values: &[Param]) {
 }
 
 pub fn set_columns(member: &Member, columns: Columns, positions: &[usize]) {
-    let ids: Vec<i32> = positions.iter().map(|position| attribute::enroll(member, *position)).collect();
+    let ids: Vec<i32> =
+        positions.iter().map(|position| attribute::enroll(member, *position)).collect();
     let assignments = match columns {
         // An id under one key says nothing about the row that has it under another.
         Columns::Key => sql!("key = $2, generation = generation + (key <> $2)::int"),

@@ -20,7 +20,8 @@ impl SourceTable {
     pub fn census(&self, caller: Role) -> Result<Census> {
         // In the order of storage, so that a second scan finds the row on which the first one
         // failed.
-        let in_order = [c"max_parallel_workers_per_gather", c"synchronize_seqscans", c"enable_indexonlyscan"];
+        let in_order =
+            [c"max_parallel_workers_per_gather", c"synchronize_seqscans", c"enable_indexonlyscan"];
         with_settings(&in_order.map(|setting| (setting, c"0")), || self.take_census(caller))
     }
 
@@ -63,8 +64,11 @@ impl SourceTable {
             })
         });
         let outcome = outcome.map_err(|error| {
-            let failing =
-                sql!("{keys} OFFSET {counted}", keys = select(table, &columns, read(&self.key)), counted);
+            let failing = sql!(
+                "{keys} OFFSET {counted}",
+                keys = select(table, &columns, read(&self.key)),
+                counted
+            );
             let row = failing
                 .statement()
                 .first(|row| label(table, row.cells(0..)))
@@ -77,7 +81,8 @@ impl SourceTable {
 
 /// The query for some values of each row, given a column for each of the table's.
 fn select(table: &Rc<Table>, columns: &[Column], values: Vec<Expr>) -> Sql {
-    let scan = Op::Scan { table: table.clone(), columns: columns.iter().copied().zip(0..).collect() };
+    let scan =
+        Op::Scan { table: table.clone(), columns: columns.iter().copied().zip(0..).collect() };
     let outputs = values.into_iter().map(|value| (Column::new(value.ty()), value)).collect();
     Tables.rows(&scan.plan().project(outputs))
 }

@@ -127,8 +127,8 @@ impl LineageGraph {
                 continue;
             };
             for part in parts.map(LineageNode::index) {
-                let is_link =
-                    uses[part] == Use::None && self.0[part].parts().is_some_and(|(own, _)| own == kind);
+                let is_link = uses[part] == Use::None
+                    && self.0[part].parts().is_some_and(|(own, _)| own == kind);
                 uses[part] = if is_link { Use::Link } else { Use::Own };
             }
         }
@@ -138,8 +138,11 @@ impl LineageGraph {
     pub fn formulas(&self, roots: &[LineageNode]) -> Formulas {
         let uses = self.uses(roots);
         let (mut circuit, mut rows) = (Circuit::new(check_interrupts), vec![0; 2]);
-        let (mut gates, mut waiting, mut children) = (vec![Gate::TRUE; self.0.len()], Vec::new(), Vec::new());
-        for (index, operation) in self.0.iter().enumerate().filter(|(index, _)| uses[*index] == Use::Own) {
+        let (mut gates, mut waiting, mut children) =
+            (vec![Gate::TRUE; self.0.len()], Vec::new(), Vec::new());
+        for (index, operation) in
+            self.0.iter().enumerate().filter(|(index, _)| uses[*index] == Use::Own)
+        {
             check_interrupts();
             if let Operation::Row(row) = operation {
                 gates[index] = circuit.leaf();
@@ -148,8 +151,9 @@ impl LineageGraph {
                 waiting.extend(parts);
                 while let Some(part) = waiting.pop() {
                     match uses[part.index()] {
-                        Use::Link => waiting
-                            .extend(self.0[part.index()].parts().into_iter().flat_map(|(_, parts)| parts)),
+                        Use::Link => waiting.extend(
+                            self.0[part.index()].parts().into_iter().flat_map(|(_, parts)| parts),
+                        ),
                         _ => children.push(gates[part.index()]),
                     }
                 }

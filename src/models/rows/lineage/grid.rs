@@ -39,12 +39,13 @@ impl Grid<'_> {
             // A power of two, so that whole values fill whole cells.
             let width = (bounds[1] - bounds[0]).log2().floor().exp2() * 2.0;
             let coordinate = match value.as_double() {
-                Some(value) => {
-                    (((value - bounds[0]) / width * (1_u64 << bits) as f64) as u64).min((1 << bits) - 1)
-                }
+                Some(value) => (((value - bounds[0]) / width * (1_u64 << bits) as f64) as u64)
+                    .min((1 << bits) - 1),
                 None => Hasher::seeded(0).hash_portably(&[*value]) as u64,
             };
-            (0..bits).for_each(|bit| place |= (coordinate >> bit & 1) << (bit * point.len() + dimension));
+            (0..bits).for_each(|bit| {
+                place |= (coordinate >> bit & 1) << (bit * point.len() + dimension)
+            });
         }
         place
     }

@@ -20,6 +20,7 @@ pub fn row_id(salt: i64, key: &[Cell]) -> RowId {
 
 /// A row as its seller knows it, such as `rating(7, 12)`.
 pub fn label(table: &Table, key: &[Cell]) -> String {
-    let values: Vec<String> = key.iter().map(|cell| cell.text().unwrap_or_else(|| "NULL".into())).collect();
+    let values: Vec<String> =
+        key.iter().map(|cell| cell.text().unwrap_or_else(|| "NULL".into())).collect();
     format!("{}({})", table.name().as_str().trim_start_matches("public."), values.join(", "))
 }

@@ -26,18 +26,20 @@ pub use identity::{RowId, label, row_id};
 pub use recorded::Lineage;
 pub use source::{SourceTable, WantedDetails, present_key};
 
-use self::rewrite::{TracedAnswer, Tracer};
+use self::rewrite::{TracedQuery, Tracer};
 use crate::pg::{Result, Role, Row, Sql};
 use crate::query::simplify::prune;
-use crate::query::{Answer, Column, Plan, Render, Tables};
+use crate::query::{Column, LoweredQuery, Plan, Render, Tables};
 
 impl Lineage {
     /// Runs the queries. Every table that they read is among the sources.
-    pub fn of(sources: Vec<SourceTable>, bundle: &[Answer], caller: Role) -> Result<Self> {
+    pub fn of(sources: Vec<SourceTable>, bundle: &[LoweredQuery], caller: Role) -> Result<Self> {
         let queries: Vec<Sql> = bundle
             .iter()
-            .map(|answer| {
-                cheaper_form(&sources, answer, false, |traced| rendered(&traced.plan, &[traced.node]))
+            .map(|lowered| {
+                cheaper_form(&sources, lowered, false, |traced| {
+                    rendered(&traced.plan, &[traced.node])
+                })
             })
             .collect::<Result<_>>()?;
         recorder::record(sources, caller, |roots| {
@@ -51,13 +53,16 @@ impl Lineage {
     /// node of the cells that it copies.
     pub fn with_origins(
         sources: Vec<SourceTable>,
-        answer: &Answer,
+        lowered: &LoweredQuery,
         caller: Role,
         mut visit: impl FnMut(String, Vec<Option<LineageNode>>),
     ) -> Result<Self> {
-        let query = cheaper_form(&sources, answer, true, |traced| traced.shown(answer))?;
+        let query = cheaper_form(&sources, lowered, true, |traced| traced.shown(lowered))?;
         let origins = |row: Row| {
-            row.cells(2..).iter().map(|cell| cell.as_integer().map(|node| LineageNode(node as u32))).collect()
+            row.cells(2..)
+                .iter()
+                .map(|cell| cell.as_integer().map(|node| LineageNode(node as u32)))
+                .collect()
         };
         recorder::record(sources, caller, |roots| {
             query.statement().for_each(|row| {
@@ -69,23 +74,27 @@ impl Lineage {
 }
 
 fn rendered(plan: &Plan, columns: &[Column]) -> Sql {
-    sql!("SELECT {list} FROM {rows}", list = Sql::list(columns), rows = Tables.item(&prune(plan, columns)))
+    sql!(
+        "SELECT {list} FROM {rows}",
+        list = Sql::list(columns),
+        rows = Tables.item(&prune(plan, columns))
+    )
 }
 
 /// A subquery can be traced for each outer row, or once for all of them. The planner's estimate
 /// decides.
 fn cheaper_form(
     sources: &[SourceTable],
-    answer: &Answer,
+    lowered: &LoweredQuery,
     tracks_origins: bool,
-    render: impl Fn(&TracedAnswer) -> Sql,
+    render: impl Fn(&TracedQuery) -> Sql,
 ) -> Result<Sql> {
     let mut tracer = Tracer::new(sources, tracks_origins, true);
-    let joined = render(&tracer.answer(answer)?);
+    let joined = render(&tracer.whole_query(lowered)?);
     if !tracer.has_joined_subquery {
         return Ok(joined);
     }
-    let nested = render(&Tracer::new(sources, tracks_origins, false).answer(answer)?);
+    let nested = render(&Tracer::new(sources, tracks_origins, false).whole_query(lowered)?);
     let is_nested_cheaper = !crate::pg::settings::force_shortcuts()
         && nested.statement().estimate().cost < joined.statement().estimate().cost;
     Ok(if is_nested_cheaper { nested } else { joined })

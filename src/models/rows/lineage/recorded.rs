@@ -57,12 +57,15 @@ impl Lineage {
 
     /// Puts rows in an order that no plan can change: by table, then by id.
     pub fn sort(&self, rows: &mut [u32]) {
-        rows.sort_unstable_by_key(|row| (self.rows[*row as usize].source, self.rows[*row as usize].id));
+        rows.sort_unstable_by_key(|row| {
+            (self.rows[*row as usize].source, self.rows[*row as usize].id)
+        });
     }
 
     /// The same for a reader, to whom a hashed id means nothing. The rows must have labels.
     pub fn sort_by_label(&self, rows: &mut [u32]) {
-        let is_in_order: Vec<bool> = self.sources.iter().map(SourceTable::has_integer_key).collect();
+        let is_in_order: Vec<bool> =
+            self.sources.iter().map(SourceTable::has_integer_key).collect();
         rows.sort_unstable_by_key(|row| {
             let BaseRow { source, id, .. } = self.rows[*row as usize];
             (source, (!is_in_order[source as usize]).then_some(&self.labels[*row as usize]), id)

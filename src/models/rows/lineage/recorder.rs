@@ -99,7 +99,9 @@ pub fn with_current<T>(work: impl FnOnce(&mut Recorder) -> T) -> T {
 
 #[cold]
 fn misuse() -> ! {
-    SqlState::WrongState.error("this function is only for the queries that pg_pricing writes").raise()
+    SqlState::WrongState
+        .error("this function is only for the queries that pg_pricing writes")
+        .raise()
 }
 
 /// The nodes of the rows of one table that were met.
@@ -127,13 +129,19 @@ impl RowNodes {
 
 impl Recorder {
     pub fn node(&self, number: i32) -> LineageNode {
-        if (number as usize) < self.lineage.graph.0.len() { LineageNode(number as u32) } else { misuse() }
+        if (number as usize) < self.lineage.graph.0.len() {
+            LineageNode(number as u32)
+        } else {
+            misuse()
+        }
     }
 
     fn push(&mut self, operation: Operation) -> LineageNode {
         let operations = &mut self.lineage.graph.0;
         let rows = self.lineage.rows.len();
-        if rows > self.most_witnesses || operations.len() - rows > self.most_witnesses * NODES_PER_WITNESS {
+        if rows > self.most_witnesses
+            || operations.len() - rows > self.most_witnesses * NODES_PER_WITNESS
+        {
             settings::too_many_witnesses().raise();
         }
         operations.push(operation);
@@ -151,8 +159,10 @@ impl Recorder {
         let known = self.known[place].get_or_insert(id, next);
         let contents = || {
             // Without its last NULLs, so that adding an empty column changes no row.
-            let filled = values.contents.iter().rposition(|cell| !cell.is_null()).map_or(0, |last| last + 1);
-            Hasher::seeded(source.terms.salt as u64).hash_portably(&values.contents[..filled]) as u64
+            let filled =
+                values.contents.iter().rposition(|cell| !cell.is_null()).map_or(0, |last| last + 1);
+            Hasher::seeded(source.terms.salt as u64).hash_portably(&values.contents[..filled])
+                as u64
         };
         if known != next {
             if source.terms.is_key_declared
@@ -217,7 +227,9 @@ impl Recorder {
     /// Orders rows that a LIMIT cannot tell apart: the cheapest first, and then in a way that no
     /// plan changes.
     pub fn rank(&mut self, node: LineageNode) -> [u8; 16] {
-        for operation in self.lineage.graph.0.iter().take(node.0 as usize + 1).skip(self.ranks.len()) {
+        for operation in
+            self.lineage.graph.0.iter().take(node.0 as usize + 1).skip(self.ranks.len())
+        {
             let of = |part: LineageNode| self.ranks[part.0 as usize];
             self.ranks.push(match *operation {
                 Operation::Row(row) => Rank {
@@ -225,9 +237,10 @@ impl Recorder {
                     digest: self.lineage.digest(row),
                 },
                 Operation::Product(a, b) if a == b => of(a),
-                Operation::Product(a, b) => {
-                    Rank { price: of(a).price + of(b).price, digest: of(a).digest.wrapping_add(of(b).digest) }
-                }
+                Operation::Product(a, b) => Rank {
+                    price: of(a).price + of(b).price,
+                    digest: of(a).digest.wrapping_add(of(b).digest),
+                },
                 Operation::Sum(a, b) if of(a) < of(b) => of(a),
                 Operation::Sum(_, b) => of(b),
                 Operation::One | Operation::Cell(..) => Rank::default(),

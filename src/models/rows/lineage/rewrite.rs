@@ -44,27 +44,30 @@ pub(super) struct Traced {
     pub node: Column,
 }
 
-pub(super) struct TracedAnswer {
+pub(super) struct TracedQuery {
     pub plan: Plan,
     pub node: Column,
     origins: Vec<Column>,
 }
 
-impl TracedAnswer {
+impl TracedQuery {
     /// The query for each row's node, its values as json, and its origins.
-    pub fn shown(&self, answer: &Answer) -> Sql {
-        let named = answer
+    pub fn shown(&self, lowered: &LoweredQuery) -> Sql {
+        let named = lowered
             .columns
             .iter()
             .map(|(name, column)| sql!("{column} AS {name}", column, name = Sql::identifier(name)));
-        let json = sql!("(SELECT to_json(r.*) FROM (SELECT {named}) AS r)", named = Sql::list(named));
-        let outputs =
-            [self.node.sql(), json].into_iter().chain(self.origins.iter().map(|origin| origin.sql()));
-        let rows = prune(&self.plan, &[&answer.needed()[..], &[self.node], &self.origins].concat());
+        let json =
+            sql!("(SELECT to_json(r.*) FROM (SELECT {named}) AS r)", named = Sql::list(named));
+        let outputs = [self.node.sql(), json]
+            .into_iter()
+            .chain(self.origins.iter().map(|origin| origin.sql()));
+        let rows =
+            prune(&self.plan, &[&lowered.needed()[..], &[self.node], &self.origins].concat());
         sql!(
             "{rows}{order}",
             rows = select_from(outputs, [Tables.item(&rows)], []),
-            order = order_by(&answer.order)
+            order = order_by(&lowered.order)
         )
     }
 }
@@ -82,12 +85,18 @@ fn with_node(plan: Plan, node: Expr) -> Traced {
 impl<'a> Tracer<'a> {
     pub fn new(sources: &'a [SourceTable], tracks_origins: bool, joins_subqueries: bool) -> Self {
         let origins = tracks_origins.then(FxHashMap::default);
-        Self { sources, done: FxHashMap::default(), origins, joins_subqueries, has_joined_subquery: false }
+        Self {
+            sources,
+            done: FxHashMap::default(),
+            origins,
+            joins_subqueries,
+            has_joined_subquery: false,
+        }
     }
 
-    pub fn answer(&mut self, answer: &Answer) -> Result<TracedAnswer> {
-        let Traced { plan, node } = self.trace(&answer.plan)?;
-        Ok(TracedAnswer { plan, node, origins: self.origins_of(&answer.outputs()) })
+    pub fn whole_query(&mut self, lowered: &LoweredQuery) -> Result<TracedQuery> {
+        let Traced { plan, node } = self.trace(&lowered.plan)?;
+        Ok(TracedQuery { plan, node, origins: self.origins_of(&lowered.outputs()) })
     }
 
     fn origins_of(&mut self, columns: &[Column]) -> Vec<Column> {
@@ -114,8 +123,10 @@ impl<'a> Tracer<'a> {
                 .collect::<Result<Vec<_>>>()?;
             node = product([node].into_iter().chain(fed.into_iter().flatten()));
         }
-        let computed =
-            self.origins_of(&plan.columns).into_iter().filter(|origin| !traced.columns.contains(origin));
+        let computed = self
+            .origins_of(&plan.columns)
+            .into_iter()
+            .filter(|origin| !traced.columns.contains(origin));
         let computed = computed.map(|origin| (origin, Expr::null(Type::INT))).collect();
         let done = with_node(traced.extend(computed), node);
         self.done.insert(plan.clone(), done.clone());
@@ -127,19 +138,24 @@ impl<'a> Tracer<'a> {
         if let Op::Recursion { .. } = plan.op {
             return Err(SqlState::Unsupported
                 .error("cannot trace the rows behind WITH RECURSIVE")
-                .hint("Support pricing covers every SELECT: see pricing.use_support_pricing."));
+                .hint("Support pricing covers this: see pricing.use_support_pricing."));
         }
         let inputs: Vec<Traced> =
             plan.op.inputs().into_iter().map(|input| self.trace(input)).collect::<Result<_>>()?;
         let mut traced = inputs.iter().map(|input| input.plan.clone());
-        let mut op = plan.op.clone().map_inputs(&mut |input| traced.next().unwrap_or_else(|| input.clone()));
+        let mut op =
+            plan.op.clone().map_inputs(&mut |input| traced.next().unwrap_or_else(|| input.clone()));
         let nodes: Vec<Column> = inputs.iter().map(|input| input.node).collect();
         let own = Column::new(Type::INT);
         let node = match &mut op {
             Op::Scan { table, columns } => return self.scan(table, columns),
             Op::Select(select) => {
-                let with_tables =
-                    plan.op.inputs().into_iter().zip(nodes).filter(|(input, _)| input.reads_tables());
+                let with_tables = plan
+                    .op
+                    .inputs()
+                    .into_iter()
+                    .zip(nodes)
+                    .filter(|(input, _)| input.reads_tables());
                 return self.select(select, with_tables.map(|(_, node)| node.into()).collect());
             }
             Op::Window(window) => return Ok(traced_window(window.clone(), nodes[0])),
@@ -151,7 +167,9 @@ impl<'a> Tracer<'a> {
                 columns.extend(self.origins_of(columns).into_iter().chain([own]));
                 own.into()
             }
-            Op::Aggregate(Aggregate { keys, measures, .. }) if keys.is_empty() && measures.is_empty() => {
+            Op::Aggregate(Aggregate { keys, measures, .. })
+                if keys.is_empty() && measures.is_empty() =>
+            {
                 one()
             }
             Op::Aggregate(aggregate) => {
@@ -183,18 +201,27 @@ impl<'a> Tracer<'a> {
             .iter()
             .position(|source| source.member.table.oid == table.oid)
             .expect("every table is a source");
-        let whole: Vec<Column> = table.attributes.iter().map(|attribute| Column::new(attribute.ty)).collect();
-        let arguments = [vec![Expr::int(place as i32)], self.sources[place].arguments(&whole)?].concat();
+        let whole: Vec<Column> =
+            table.attributes.iter().map(|attribute| Column::new(attribute.ty)).collect();
+        let arguments =
+            [vec![Expr::int(place as i32)], self.sources[place].arguments(&whole)?].concat();
         let node = Column::new(Type::INT);
         let row = call(Type::INT, sql!("pricing.trace_row"), arguments);
         let cell = |(_, position): &(Column, usize)| {
-            call(Type::INT, sql!("pricing.trace_cell"), vec![row.clone(), Expr::int(*position as i32)])
+            call(
+                Type::INT,
+                sql!("pricing.trace_cell"),
+                vec![row.clone(), Expr::int(*position as i32)],
+            )
         };
-        let origins =
-            self.origins_of(&defined(read).collect::<Vec<_>>()).into_iter().zip(read.iter().map(cell));
+        let origins = self
+            .origins_of(&defined(read).collect::<Vec<_>>())
+            .into_iter()
+            .zip(read.iter().map(cell));
         let values = read.iter().map(|(column, position)| (*column, whole[*position].into()));
         let outputs = values.chain(origins).chain([(node, row.clone())]).collect();
-        let scan = Op::Scan { table: table.clone(), columns: whole.iter().copied().zip(0..).collect() };
+        let scan =
+            Op::Scan { table: table.clone(), columns: whole.iter().copied().zip(0..).collect() };
         Ok((scan.plan().project(outputs), node.into()))
     }
 
@@ -207,8 +234,8 @@ impl<'a> Tracer<'a> {
         let mut outputs = select.outputs.clone();
         for (column, expr) in &select.outputs {
             factors.extend(self.rows_behind(expr, &mut rows)?);
-            if let [to, from] =
-                self.origins_of(&Vec::from_iter([*column].into_iter().chain(expr.as_relabelled())))[..]
+            if let [to, from] = self
+                .origins_of(&Vec::from_iter([*column].into_iter().chain(expr.as_relabelled())))[..]
             {
                 outputs.push((to, from.into()));
             }
@@ -236,7 +263,8 @@ impl<'a> Tracer<'a> {
 fn traced_window(mut window: Window, input: Column) -> (Plan, Expr) {
     let reads_past_frame = |(_, measure): &(Column, Measure)| match measure {
         Measure::Other(call) => {
-            let name = call.function.as_str().trim_start_matches(r#""pg_catalog"."#).trim_matches('"');
+            let name =
+                call.function.as_str().trim_start_matches(r#""pg_catalog"."#).trim_matches('"');
             READ_PAST_FRAME.contains(&name) || call.ranking.is_some() && !is_running(&window.frame)
         }
         _ => false,

@@ -4,7 +4,7 @@ use super::calls::call;
 use crate::catalog::{Amount, Dataset, Member, keys};
 use crate::models::rows::catalog::row_terms::{self, RowTerms};
 use crate::pg::{Cell, Error, Result, Role, SqlState, Type};
-use crate::query::{Answer, Column, Expr};
+use crate::query::{Column, Expr, LoweredQuery};
 
 /// The columns past these are passed as one row value. A function takes 100 arguments, and a key
 /// up to 32 of them.
@@ -40,8 +40,11 @@ pub(super) struct RowArguments<'a> {
 
 /// The columns that tell the table's rows apart now.
 pub fn present_key(member: &Member, terms: &RowTerms) -> Result<Vec<usize>> {
-    let key =
-        terms.key.clone().filter(|_| terms.is_key_declared).unwrap_or_else(|| keys::row_key(&member.table));
+    let key = terms
+        .key
+        .clone()
+        .filter(|_| terms.is_key_declared)
+        .unwrap_or_else(|| keys::row_key(&member.table));
     if key.is_empty() {
         return Err(SqlState::WrongState
             .error(format!("{} has no primary key, and so its rows cannot be priced", member.table))
@@ -67,19 +70,20 @@ impl SourceTable {
     pub const MOST_KEY_COLUMNS: usize = 32;
 
     /// The tables that a bundle reads, in the order of their datasets.
-    pub fn list(datasets: &[Dataset], bundle: &[Answer]) -> Result<Vec<Self>> {
-        let is_read =
-            |member: &&Member| bundle.iter().any(|answer| answer.plan.tables.contains(&member.table.oid));
+    pub fn list(datasets: &[Dataset], bundle: &[LoweredQuery]) -> Result<Vec<Self>> {
+        let is_read = |member: &&Member| {
+            bundle.iter().any(|lowered| lowered.plan.tables.contains(&member.table.oid))
+        };
         let mut sources = Vec::new();
         for (place, dataset) in datasets.iter().enumerate() {
             for member in dataset.members.iter().filter(is_read) {
                 let outdated = || {
-                    SqlState::WrongState.error(format!("the key of {} has changed", member.table)).hint(
-                        format!(
+                    SqlState::WrongState
+                        .error(format!("the key of {} has changed", member.table))
+                        .hint(format!(
                             "The seller must call pricing.refresh_dataset for dataset \"{}\".",
                             dataset.name
-                        ),
-                    )
+                        ))
                 };
                 let terms = row_terms::load(member).ok_or_else(outdated)?;
                 let key = present_key(member, &terms)?;
@@ -107,7 +111,10 @@ impl SourceTable {
     pub fn price(&self, columns: &[Column]) -> Result<Expr> {
         let read = self.terms.price_columns.as_ref().ok_or_else(|| {
             SqlState::WrongState
-                .error(format!("the row price of {} reads a column that was dropped", self.member.table))
+                .error(format!(
+                    "the row price of {} reads a column that was dropped",
+                    self.member.table
+                ))
                 .hint("The seller must call pricing.set_row_price again.")
         })?;
         Ok(Expr::call(
@@ -122,15 +129,23 @@ impl SourceTable {
         let message = match caller.acts_for(self.member.table.owner) {
             true => format!("row {label} has the invalid price {}", price.unwrap_or("NULL")),
             false => {
-                format!("a row of {} has an invalid price, which its seller must correct", self.member.table)
+                format!(
+                    "a row of {} has an invalid price, which its seller must correct",
+                    self.member.table
+                )
             }
         };
-        SqlState::InvalidArgument.error(message).detail("A row's price is at least 0 and below 10^15.")
+        SqlState::InvalidArgument
+            .error(message)
+            .detail("A row's price is at least 0 and below 10^15.")
     }
 
     pub(super) fn repeated_key(&self) -> Error {
         SqlState::WrongState
-            .error(format!("several rows of {} have the same values in its declared key", self.member.table))
+            .error(format!(
+                "several rows of {} have the same values in its declared key",
+                self.member.table
+            ))
             .hint("Its seller can find them with pricing.refresh_dataset.")
     }
 
@@ -144,7 +159,8 @@ impl SourceTable {
 
     /// What the recorder gets to see of a row.
     pub(super) fn arguments(&self, columns: &[Column]) -> Result<Vec<Expr>> {
-        let positions = self.key.iter().copied().chain(self.owner()).chain(self.dimensions().iter().copied());
+        let positions =
+            self.key.iter().copied().chain(self.owner()).chain(self.dimensions().iter().copied());
         let mut arguments: Vec<Expr> = [self.price(columns)?]
             .into_iter()
             .chain(positions.map(|position| columns[position].into()))
@@ -163,7 +179,10 @@ impl SourceTable {
         Ok(arguments)
     }
 
-    pub(super) fn split_arguments<'a>(&self, arguments: &'a [Cell<'a>]) -> Option<RowArguments<'a>> {
+    pub(super) fn split_arguments<'a>(
+        &self,
+        arguments: &'a [Cell<'a>],
+    ) -> Option<RowArguments<'a>> {
         let (price, rest) = arguments.split_first()?;
         let (key, rest) = rest.split_at_checked(self.key.len())?;
         let (owner, rest) = rest.split_at_checked(self.owner().iter().len())?;

@@ -24,7 +24,8 @@ impl Tracer<'_> {
             {
                 let parts: Vec<Expr> =
                     args.iter().map(|arg| self.witness(arg, outer)).collect::<Result<_>>()?;
-                let either = |a: Expr, b: Expr| call(Type::INT, sql!("pricing.trace_either"), vec![a, b]);
+                let either =
+                    |a: Expr, b: Expr| call(Type::INT, sql!("pricing.trace_either"), vec![a, b]);
                 match form.shape {
                     // AND stops at a false operand, which may guard the next one from an error.
                     Shape::And => product(parts).only_if(Some(condition)),
@@ -37,21 +38,32 @@ impl Tracer<'_> {
 
     /// The rows that a value needs, if it reads tables: one witness of each EXISTS, and all that
     /// feeds the other subqueries.
-    pub(super) fn rows_behind(&mut self, value: &Expr, outer: &mut Option<Plan>) -> Result<Option<Expr>> {
+    pub(super) fn rows_behind(
+        &mut self,
+        value: &Expr,
+        outer: &mut Option<Plan>,
+    ) -> Result<Option<Expr>> {
         // A branch that is not taken needs no rows, and its subquery may fail if it is run.
-        let is_lazy = value
-            .has_form(|form| ["CASE", "COALESCE("].iter().any(|word| form.text.as_str().contains(word)))
-            && !value.has_form(|form| form.returns_set);
+        let is_lazy = value.has_form(|form| {
+            ["CASE", "COALESCE("].iter().any(|word| form.text.as_str().contains(word))
+        }) && !value.has_form(|form| form.returns_set);
         let mut factors = Vec::new();
         for part in value.parts() {
-            let Some(plan) = part.as_subquery().filter(|plan| plan.reads_tables()) else { continue };
+            let Some(plan) = part.as_subquery().filter(|plan| plan.reads_tables()) else {
+                continue;
+            };
             let fold = if matches!(part, Expr::Exists(_)) { sum_of } else { product_of };
-            let node =
-                if is_lazy { self.folded(plan, fold, &mut None)? } else { self.folded(plan, fold, outer)? };
+            let node = if is_lazy {
+                self.folded(plan, fold, &mut None)?
+            } else {
+                self.folded(plan, fold, outer)?
+            };
             factors.push((part, one_if_null(node)));
         }
         if factors.is_empty() || !is_lazy {
-            return Ok((!factors.is_empty()).then(|| product(factors.into_iter().map(|(_, node)| node))));
+            return Ok(
+                (!factors.is_empty()).then(|| product(factors.into_iter().map(|(_, node)| node)))
+            );
         }
         let noted = value.replace(&mut |part| {
             let (_, node) = factors.iter().find(|(subquery, _)| *subquery == part)?;
@@ -65,7 +77,12 @@ impl Tracer<'_> {
     }
 
     /// The sum or the product of a subquery's rows, or NULL if it has none.
-    fn folded(&mut self, plan: &Plan, fold: fn(Column) -> Measure, outer: &mut Option<Plan>) -> Result<Expr> {
+    fn folded(
+        &mut self,
+        plan: &Plan,
+        fold: fn(Column) -> Measure,
+        outer: &mut Option<Plan>,
+    ) -> Result<Expr> {
         let total = Column::new(Type::INT);
         let tied = outer
             .as_ref()
@@ -92,8 +109,8 @@ fn decorrelate(plan: &Plan, outer: &[Column]) -> Option<(Plan, Vec<Expr>)> {
     let (mut outputs, mut on) = (Vec::new(), Vec::new());
     for tie in &ties {
         let Expr::Call(form, sides) = tie else { return None };
-        let is_equality =
-            matches!(form.shape, Shape::Compare(Comparison::Equal) | Shape::Same) && !tie.reads_tables();
+        let is_equality = matches!(form.shape, Shape::Compare(Comparison::Equal) | Shape::Same)
+            && !tie.reads_tables();
         let inner = (0..2).find(|side| {
             is_equality && !sides[*side].reads_any(outer) && sides[1 - side].reads_only(outer)
         })?;
@@ -103,5 +120,6 @@ fn decorrelate(plan: &Plan, outer: &[Column]) -> Option<(Plan, Vec<Expr>)> {
     }
     outputs.extend(select.outputs.iter().filter(|(_, value)| value.reads_tables()).cloned());
     let inner = Select { inputs: select.inputs.clone(), filters, outputs }.plan();
-    (!on.is_empty() && !inner.free.iter().any(|column| outer.contains(column))).then_some((inner, on))
+    (!on.is_empty() && !inner.free.iter().any(|column| outer.contains(column)))
+        .then_some((inner, on))
 }

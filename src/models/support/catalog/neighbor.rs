@@ -127,7 +127,10 @@ pub fn delete(member: &Member, ids: Option<&[NeighborId]>) {
         "DELETE FROM pricing.neighbor WHERE member = $1{some}",
         some = Sql::when(ids.is_some(), " AND id = ANY ($2)")
     );
-    write(&delete, &[Param::Int(member.id), Param::Ints(&NeighborId::numbers(ids.unwrap_or_default()))]);
+    write(
+        &delete,
+        &[Param::Int(member.id), Param::Ints(&NeighborId::numbers(ids.unwrap_or_default()))],
+    );
 }
 
 /// A neighbor as it is on rows that have been updated.

@@ -69,8 +69,11 @@ pub fn remove(dataset: &Dataset, query: Option<&str>, definition: Option<&Sql>) 
         "DELETE FROM pricing.price_point
          WHERE dataset = $1 AND (query = $2 OR definition = $3) RETURNING 1"
     );
-    let params =
-        [Param::Int(dataset.id), Param::optional(query), Param::optional(definition.map(Sql::as_str))];
+    let params = [
+        Param::Int(dataset.id),
+        Param::optional(query),
+        Param::optional(definition.map(Sql::as_str)),
+    ];
     !write_returning(&delete, &params, |_| ()).is_empty()
 }
 
@@ -78,7 +81,8 @@ impl PricePoint {
     pub fn remember(&self, epoch: i32, conflicts: &RoaringBitmap) {
         let mut bytes = Vec::new();
         conflicts.serialize_into(&mut bytes).expect("a vector takes every write");
-        let update = sql!("UPDATE pricing.price_point SET epoch = $2, conflicts = $3 WHERE id = $1");
+        let update =
+            sql!("UPDATE pricing.price_point SET epoch = $2, conflicts = $3 WHERE id = $1");
         write(&update, &[Param::Int(self.id), Param::Int(epoch), Param::Bytes(&bytes)]);
     }
 }

@@ -49,7 +49,11 @@ impl Settings {
 
     pub fn load(dataset: &Dataset) -> Option<Self> {
         fn named<T: Copy>(choices: &[(&str, T)], name: String) -> T {
-            choices.iter().find(|(known, _)| *known == name).expect("a constraint checks the name").1
+            choices
+                .iter()
+                .find(|(known, _)| *known == name)
+                .expect("a constraint checks the name")
+                .1
         }
         let query = sql!(
             "SELECT price, formula, size, swap_ratio, sampling, seed, epoch, twins
@@ -69,7 +73,9 @@ impl Settings {
 
     pub fn save(&self, dataset: &Dataset) {
         fn name_of<T: PartialEq>(choices: &[(&'static str, T)], choice: T) -> Param<'static> {
-            Param::optional(choices.iter().find(|(_, known)| *known == choice).map(|(name, _)| *name))
+            Param::optional(
+                choices.iter().find(|(_, known)| *known == choice).map(|(name, _)| *name),
+            )
         }
         write(
             &sql!(
@@ -127,8 +133,9 @@ impl Census {
     /// The priorities of the rows that were sampled, ascending.
     pub fn sampled(member: &Member) -> Vec<u64> {
         let query = sql!("SELECT sampled FROM pricing.census WHERE member = $1");
-        let decode =
-            |bytes: &[u8]| bytes.as_chunks().0.iter().map(|word| u64::from_be_bytes(*word)).collect();
+        let decode = |bytes: &[u8]| {
+            bytes.as_chunks().0.iter().map(|word| u64::from_be_bytes(*word)).collect()
+        };
         query.with(&[Param::Int(member.id)]).first(|row| decode(row.bytes(0))).unwrap_or_default()
     }
 

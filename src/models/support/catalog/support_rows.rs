@@ -3,7 +3,9 @@
 use super::neighbor::NeighborId;
 use crate::catalog::keys::primary_key;
 use crate::catalog::{Member, write, write_returning};
-use crate::pg::{Cell, Hasher, Likeness, Param, Sql, SqlState, Stage, Table, Type, Value, check_interrupts};
+use crate::pg::{
+    Cell, Hasher, Likeness, Param, Sql, SqlState, Stage, Table, Type, Value, check_interrupts,
+};
 
 /// Columns of `pricing.support_row`, which every table of support rows starts with.
 pub const OWN_COLUMNS: usize = 4;
@@ -22,7 +24,10 @@ impl Neighbor {
     pub fn changed_columns(&self) -> Vec<usize> {
         let image = |value: &Value| Hasher::seeded(0).hash([&value.cell()], Likeness::Identical);
         let differs = |position: &usize| {
-            self.old.iter().zip(&self.new).any(|(old, new)| image(&old[*position]) != image(&new[*position]))
+            self.old
+                .iter()
+                .zip(&self.new)
+                .any(|(old, new)| image(&old[*position]) != image(&new[*position]))
         };
         (0..self.old[0].len()).filter(differs).collect()
     }
@@ -95,7 +100,12 @@ pub fn add_columns(member: &Member) {
 }
 
 fn definition(position: usize, ty: Type) -> Sql {
-    sql!("{name} {ty}{collate}", name = value_column(position), ty = ty.name(), collate = ty.collate())
+    sql!(
+        "{name} {ty}{collate}",
+        name = value_column(position),
+        ty = ty.name(),
+        collate = ty.collate()
+    )
 }
 
 pub fn drop(member: &Member) {
@@ -112,8 +122,10 @@ const MOST_COLUMNS: usize = 1596;
 pub fn clear(member: &Member) {
     let (rows, attributes) = (name(member), &member.table.attributes);
     if attributes.len() > MOST_COLUMNS {
-        let message =
-            format!("{} has more than the {MOST_COLUMNS} columns that support pricing covers", member.table);
+        let message = format!(
+            "{} has more than the {MOST_COLUMNS} columns that support pricing covers",
+            member.table
+        );
         SqlState::LimitExceeded.error(message).raise();
     }
     if fit(member) {
@@ -134,12 +146,18 @@ pub fn clear(member: &Member) {
     let key = primary_key(&member.table);
     if !key.is_empty() {
         write(
-            &sql!("CREATE INDEX ON {rows} ({key})", rows, key = Sql::list(key.into_iter().map(value_column))),
+            &sql!(
+                "CREATE INDEX ON {rows} ({key})",
+                rows,
+                key = Sql::list(key.into_iter().map(value_column))
+            ),
             &[],
         );
     }
     // ANALYZE runs as the catalog's owner, and a seller's range type would have it call a function.
-    for position in (0..attributes.len()).filter(|position| !attributes[*position].ty.base().is_builtin()) {
+    for position in
+        (0..attributes.len()).filter(|position| !attributes[*position].ty.base().is_builtin())
+    {
         write(
             &sql!(
                 "ALTER TABLE {rows} ALTER {column} SET STATISTICS 0",
@@ -154,20 +172,29 @@ pub fn clear(member: &Member) {
         "SELECT DISTINCT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END
          FROM pg_class, aclexplode(relacl) WHERE oid = $1::regclass AND grantee <> relowner"
     );
-    for grantee in write_returning(&grantees, &[Param::Text(rows.as_str())], |row| row.deparsed(0)) {
+    for grantee in write_returning(&grantees, &[Param::Text(rows.as_str())], |row| row.deparsed(0))
+    {
         write(&sql!("REVOKE ALL ON {rows} FROM {grantee}", rows, grantee), &[]);
     }
 }
 
 /// Neighbors and their ids, as rows with the columns of a table of support rows.
-pub fn stage<'a>(table: &Table, neighbors: impl IntoIterator<Item = (NeighborId, &'a Neighbor)>) -> Stage {
+pub fn stage<'a>(
+    table: &Table,
+    neighbors: impl IntoIterator<Item = (NeighborId, &'a Neighbor)>,
+) -> Stage {
     let values = table.attributes.iter().map(|a| a.ty);
-    let mut stage = Stage::new([Type::INT, Type::INT, Type::INT, Type::BIGINT].into_iter().chain(values));
+    let mut stage =
+        Stage::new([Type::INT, Type::INT, Type::INT, Type::BIGINT].into_iter().chain(values));
     for (id, neighbor) in neighbors {
         for (sign, rows) in [(-1, &neighbor.old), (1, &neighbor.new)] {
             for (place, row) in (0..).zip(rows) {
-                let own =
-                    [Cell::int(id.get()), Cell::int(sign), Cell::int(place), Cell::bigint(neighbor.changed)];
+                let own = [
+                    Cell::int(id.get()),
+                    Cell::int(sign),
+                    Cell::int(place),
+                    Cell::bigint(neighbor.changed),
+                ];
                 stage.push(own.into_iter().chain(row.iter().map(Value::cell)));
             }
         }
@@ -175,9 +202,19 @@ pub fn stage<'a>(table: &Table, neighbors: impl IntoIterator<Item = (NeighborId,
     stage
 }
 
-pub fn insert<'a>(member: &Member, neighbors: impl IntoIterator<Item = (NeighborId, &'a Neighbor)>) {
+pub fn insert<'a>(
+    member: &Member,
+    neighbors: impl IntoIterator<Item = (NeighborId, &'a Neighbor)>,
+) {
     let stage = stage(&member.table, neighbors);
-    write(&sql!("INSERT INTO {rows} SELECT * FROM {stage}", rows = name(member), stage = stage.name()), &[]);
+    write(
+        &sql!(
+            "INSERT INTO {rows} SELECT * FROM {stage}",
+            rows = name(member),
+            stage = stage.name()
+        ),
+        &[],
+    );
 }
 
 pub fn delete(member: &Member, ids: &[NeighborId]) {
@@ -207,7 +244,8 @@ pub fn load(member: &Member, ids: &[NeighborId], mask: i64) -> Vec<(NeighborId, 
             ));
         }
         let (_, neighbor) = neighbors.last_mut().expect("one was just added");
-        (if row.int(1) < 0 { &mut neighbor.old } else { &mut neighbor.new }).push(row.values(OWN_COLUMNS..));
+        (if row.int(1) < 0 { &mut neighbor.old } else { &mut neighbor.new })
+            .push(row.values(OWN_COLUMNS..));
     });
     neighbors
 }

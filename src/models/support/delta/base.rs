@@ -17,7 +17,8 @@ use crate::query::*;
 
 /// The planner overestimates the groups of a computed key.
 /// It would then sort them, or shun workers.
-const FOR_FEW_GROUPS: [(&CStr, &CStr); 2] = [(c"parallel_tuple_cost", c"0.01"), (c"enable_sort", c"off")];
+const FOR_FEW_GROUPS: [(&CStr, &CStr); 2] =
+    [(c"parallel_tuple_cost", c"0.01"), (c"enable_sort", c"off")];
 
 pub struct Base<'a> {
     sources: &'a [&'a Source<'a>],
@@ -87,7 +88,10 @@ impl<'a> Base<'a> {
 
 /// Whether the planner computes the whole operator, whatever is joined to it.
 fn is_sealed(plan: &Plan) -> bool {
-    matches!(plan.op, Op::Aggregate(_) | Op::Window(_) | Op::Top(_) | Op::Fence(_) | Op::Recursion { .. })
+    matches!(
+        plan.op,
+        Op::Aggregate(_) | Op::Window(_) | Op::Top(_) | Op::Fence(_) | Op::Recursion { .. }
+    )
 }
 
 impl Render for Base<'_> {
@@ -100,7 +104,9 @@ impl Render for Base<'_> {
         }
         // With its HAVING clause, an aggregate is often far smaller.
         let inline = match plan.as_select().map(|select| (&select.inputs[..], select)) {
-            Some(([input], select)) if is_sealed(input) && !select.exprs().any(Expr::reads_tables) => {
+            Some(([input], select))
+                if is_sealed(input) && !select.exprs().any(Expr::reads_tables) =>
+            {
                 Some(input.clone())
             }
             _ if is_sealed(plan) => None,
@@ -122,24 +128,32 @@ impl Base<'_> {
     /// The rules read only the rows that neighbors touch, and so could miss it.
     pub(super) fn raise_failure(&mut self, plan: &Plan) {
         let can_fail = |node: &Plan| {
-            let may_have_many_rows =
-                |part: &&Expr| matches!(part, Expr::Scalar(rows, _) if !super::shapes::has_one_row(rows));
+            let may_have_many_rows = |part: &&Expr| matches!(part, Expr::Scalar(rows, _) if !super::shapes::has_one_row(rows));
             node.op.can_fail()
-                || node.op.exprs().into_iter().any(|expr| expr.parts().iter().any(may_have_many_rows))
+                || node
+                    .op
+                    .exprs()
+                    .into_iter()
+                    .any(|expr| expr.parts().iter().any(may_have_many_rows))
         };
         // A correlated subquery can only run as a part of the operator that it reads from.
         let is_suspect = |node: &Plan| {
             let correlated = |child: &Plan| child.nodes(|inner| inner.free.is_empty());
-            let mut within =
-                node.op.children().into_iter().flat_map(correlated).filter(|inner| !inner.free.is_empty());
+            let mut within = node
+                .op
+                .children()
+                .into_iter()
+                .flat_map(correlated)
+                .filter(|inner| !inner.free.is_empty());
             node.free.is_empty() && (can_fail(node) || within.any(|inner| can_fail(&inner)))
         };
         for node in plan.nodes(is_suspect).into_iter().filter(is_suspect) {
             self.rows(&node).statement().for_each(|_| ());
         }
         // What is left to overflow is constant, and the planner works that out.
-        let may_overflow =
-            |node: &Plan| node.op.exprs().iter().any(|expr| expr.has_form(|form| form.may_overflow));
+        let may_overflow = |node: &Plan| {
+            node.op.exprs().iter().any(|expr| expr.has_form(|form| form.may_overflow))
+        };
         if plan.nodes(is_suspect).iter().any(|node| !is_suspect(node) && may_overflow(node)) {
             Tables.rows(plan).statement().estimate();
         }

@@ -32,11 +32,11 @@ use self::verdict::{Verdict, final_limit};
 use super::fingerprint::{Conflicts, Differences, Hashing};
 use super::source::Source;
 use crate::pg::log::{self, as_rule};
-use crate::query::Answer;
+use crate::query::LoweredQuery;
 
 /// How a [`prepare`]d answer differs on the neighbors of the batch.
 pub fn differences(
-    answer: &Answer,
+    lowered: &LoweredQuery,
     sources: &[&Source],
     batch: &mut Batch,
     hashing: Hashing,
@@ -46,14 +46,14 @@ pub fn differences(
     let mut screens = Screens::new(hashing, batch.is_alone);
     let mut verdict = Verdict::new(hashing);
 
-    let leaves = as_rule("leaf", || leaf::read_all(&rules, &answer.plan, batch))?;
+    let leaves = as_rule("leaf", || leaf::read_all(&rules, &lowered.plan, batch))?;
     let leaders = leaders::choose(&leaves, batch);
     leaf::store(&mut rules, leaves, &leaders);
-    as_rule("one pass", || one_pass::reduce_facts(&mut rules, &answer.plan))?;
+    as_rule("one pass", || one_pass::reduce_facts(&mut rules, &lowered.plan))?;
 
-    let conflicts = decide_small_tables_last(&mut rules, &mut screens, &mut verdict, answer)?;
+    let conflicts = decide_small_tables_last(&mut rules, &mut screens, &mut verdict, lowered)?;
     if is_whole_support {
-        as_rule("failure check", || rules.base.raise_failure(&answer.plan));
+        as_rule("failure check", || rules.base.raise_failure(&lowered.plan));
     }
     Ok(Differences { has_lookalike: verdict.has_lookalike_outside(&conflicts), conflicts })
 }
@@ -62,27 +62,28 @@ fn decide_small_tables_last(
     rules: &mut Rules,
     screens: &mut Screens,
     verdict: &mut Verdict,
-    answer: &Answer,
+    lowered: &LoweredQuery,
 ) -> Outcome<Conflicts> {
-    let small = small_tables::find(rules, &answer.plan);
+    let small = small_tables::find(rules, &lowered.plan);
     if small.is_empty() {
-        return decide(rules, screens, verdict, answer);
+        return decide(rules, screens, verdict, lowered);
     }
     screens.expect_several_rounds();
     let set_aside = SetAside::new(rules, small)?;
-    let mut conflicts = decide(rules, screens, verdict, answer)?;
+    let mut conflicts = decide(rules, screens, verdict, lowered)?;
 
     set_aside.take_up(rules)?;
-    let summed = Answer { plan: partial_sums::rewrite(rules, &answer.plan), ..answer.clone() };
+    let summed =
+        LoweredQuery { plan: partial_sums::rewrite(rules, &lowered.plan), ..lowered.clone() };
     if screens.are_usable() {
-        conflicts.extend(as_rule("slices", || slices::screen(rules, verdict, answer, &summed))?);
+        conflicts.extend(as_rule("slices", || slices::screen(rules, verdict, lowered, &summed))?);
     }
-    let needs_sums = !small_tables::find(rules, &answer.plan).is_empty();
-    if needs_sums && summed.plan != answer.plan {
+    let needs_sums = !small_tables::find(rules, &lowered.plan).is_empty();
+    if needs_sums && summed.plan != lowered.plan {
         log::note("partial sums", &summed.plan);
     }
     rules.base.has_partial_sums = needs_sums;
-    conflicts.extend(decide(rules, screens, verdict, if needs_sums { &summed } else { answer })?);
+    conflicts.extend(decide(rules, screens, verdict, if needs_sums { &summed } else { lowered })?);
     Ok(conflicts)
 }
 
@@ -91,17 +92,17 @@ fn decide(
     rules: &mut Rules,
     screens: &Screens,
     verdict: &mut Verdict,
-    answer: &Answer,
+    lowered: &LoweredQuery,
 ) -> Outcome<Conflicts> {
     let mut conflicts = Conflicts::default();
     if rules.undecided().is_empty() {
         return Ok(conflicts);
     }
     // A LIMIT may hide the change that a screen would find.
-    if final_limit(answer).is_none() {
-        conflicts = as_rule("screens", || screens.screen(rules, verdict, answer))?;
+    if final_limit(lowered).is_none() {
+        conflicts = as_rule("screens", || screens.screen(rules, verdict, lowered))?;
         rules.drop_decided(&conflicts)?;
     }
-    conflicts.extend(as_rule("verdict", || verdict.decide(rules, answer))?);
+    conflicts.extend(as_rule("verdict", || verdict.decide(rules, lowered))?);
     Ok(conflicts)
 }

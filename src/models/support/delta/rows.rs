@@ -35,8 +35,11 @@ impl Tags {
         let removals = sql!("{changes} WHERE {copies} < 0", changes = changes.item(), copies);
         let key = Key::default().equal([self.neighbor]).equal(group.to_vec());
         let each = key.group([(removed, sql!("-sum({copies})", copies))], &removals);
-        let most =
-            sql!("SELECT coalesce(max({removed}), 0)::bigint FROM {each}", removed, each = subquery(&each));
+        let most = sql!(
+            "SELECT coalesce(max({removed}), 0)::bigint FROM {each}",
+            removed,
+            each = subquery(&each)
+        );
         most.statement().first(|row| row.bigint(0)).unwrap_or(0)
     }
 }
@@ -76,7 +79,10 @@ impl Staged {
     }
 
     pub fn has_null(&self, column: Column) -> bool {
-        self.columns.iter().position(|c| *c == column).is_none_or(|index| self.stage.has_null(index))
+        self.columns
+            .iter()
+            .position(|c| *c == column)
+            .is_none_or(|index| self.stage.has_null(index))
     }
 
     /// The rows, to be joined with others that have the key's columns. Its own copies of those
@@ -84,10 +90,14 @@ impl Staged {
     pub fn joined_on(&self, key: &Key) -> Joined {
         let key_columns = key.columns();
         let twins: Vec<Column> = key_columns.iter().map(|column| column.twin()).collect();
-        let rename =
-            |column: &Column| key_columns.iter().position(|c| c == column).map_or(*column, |i| twins[i]);
+        let rename = |column: &Column| {
+            key_columns.iter().position(|c| c == column).map_or(*column, |i| twins[i])
+        };
         let names: Vec<Column> = self.columns.iter().map(rename).collect();
-        Joined { item: self.item_as(&names), condition: key.matches(&twins, |column| self.has_null(column)) }
+        Joined {
+            item: self.item_as(&names),
+            condition: key.matches(&twins, |column| self.has_null(column)),
+        }
     }
 }
 

@@ -15,7 +15,9 @@ pub struct Leaf<'a> {
 pub fn as_leaf(plan: &Plan) -> Option<Leaf<'_>> {
     let (scan, select) = match plan.as_select() {
         Some(select) => match &select.inputs[..] {
-            [scan] if plan.free.is_empty() && !select.exprs().any(Expr::reads_tables) => (scan, Some(select)),
+            [scan] if plan.free.is_empty() && !select.exprs().any(Expr::reads_tables) => {
+                (scan, Some(select))
+            }
             _ => return None,
         },
         None => (plan, None),
@@ -38,9 +40,17 @@ pub fn key_columns(leaf: &Plan) -> Option<Vec<Column>> {
     let Leaf { table, columns, select } = as_leaf(leaf)?;
     let shown = |position: usize| {
         let (column, _) = columns.iter().find(|(_, p)| *p == position)?;
-        select.outputs.iter().find(|(_, expr)| expr.as_column() == Some(*column)).map(|(output, _)| *output)
+        select
+            .outputs
+            .iter()
+            .find(|(_, expr)| expr.as_column() == Some(*column))
+            .map(|(output, _)| *output)
     };
-    primary_key(table).into_iter().map(shown).collect::<Option<Vec<_>>>().filter(|key| !key.is_empty())
+    primary_key(table)
+        .into_iter()
+        .map(shown)
+        .collect::<Option<Vec<_>>>()
+        .filter(|key| !key.is_empty())
 }
 
 /// Conditions on a table's own columns, each met by the rows that one of the plan's leaves keeps.
@@ -49,9 +59,9 @@ pub fn row_conditions(plan: &Plan, table: &Table) -> Vec<Sql> {
         let leaf = as_leaf(&node).filter(|_| node.tables == [table.oid])?;
         let (columns, mut filters) = (leaf.columns, leaf.select.filters);
         filters.retain(|filter| !filter.has_form(|form| form.fallible));
-        let named = columns
-            .iter()
-            .map(|(column, p)| sql!("{name} AS {column}", name = table.attributes[*p].sql(), column));
+        let named = columns.iter().map(|(column, p)| {
+            sql!("{name} AS {column}", name = table.attributes[*p].sql(), column)
+        });
         let row = subquery(&select_from(named, [], []));
         (!filters.is_empty())
             .then(|| sql!("EXISTS ({kept})", kept = select_from([], [row], Tables.exprs(&filters))))

@@ -70,7 +70,9 @@ impl Tally {
                 if copies != 0 && keep(neighbor) {
                     neighbors.insert(neighbor);
                     stage.push(
-                        [row.cell(0), Cell::bigint(copies)].into_iter().chain(row.cells(2..).iter().copied()),
+                        [row.cell(0), Cell::bigint(copies)]
+                            .into_iter()
+                            .chain(row.cells(2..).iter().copied()),
                     );
                 }
             };
@@ -82,7 +84,11 @@ impl Tally {
 }
 
 /// Stores the rows of the neighbors that `keep` accepts, without adding any up.
-pub fn copy(rows: Statement, columns: Vec<Column>, keep: impl Fn(NeighborId) -> bool) -> Outcome<Delta> {
+pub fn copy(
+    rows: Statement,
+    columns: Vec<Column>,
+    keep: impl Fn(NeighborId) -> bool,
+) -> Outcome<Delta> {
     let mut stage = Stage::new(columns.iter().map(|column| column.ty));
     let mut neighbors = Neighbors::default();
     until_stopped(rows, |row| {

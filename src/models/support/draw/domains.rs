@@ -15,7 +15,8 @@ const VALUES_OF_A_RANGE: i32 = 10_000;
 pub fn contains(domain: &Domain, ty: Type, value: &Sql) -> Sql {
     match domain {
         Domain::List(values) => {
-            let listed = Sql::list(values.iter().flatten().map(|text| Sql::literal(text))).or(sql!("NULL"));
+            let listed =
+                Sql::list(values.iter().flatten().map(|text| Sql::literal(text))).or(sql!("NULL"));
             sql!(
                 "CASE WHEN {text} IS NULL THEN {has_null} ELSE {text} IN ({listed}) END",
                 text = printed_as(ty, value),
@@ -24,7 +25,8 @@ pub fn contains(domain: &Domain, ty: Type, value: &Sql) -> Sql {
             )
         }
         Domain::Range(low, high) => {
-            let [value, low, high] = [value, &Sql::literal(low), &Sql::literal(high)].map(|sql| ty.cast(sql));
+            let [value, low, high] =
+                [value, &Sql::literal(low), &Sql::literal(high)].map(|sql| ty.cast(sql));
             sql!(
                 "NOT ({value} {below} {low} OR {high} {below} {value})",
                 value,
@@ -55,7 +57,8 @@ pub fn values(domain: &Domain, ty: Type, present: &[Value], random: &mut ChaCha8
             name = ty.name(),
             value = ty.cast(&value),
         );
-        let params = [Param::Int(VALUES_OF_A_RANGE), Param::Double(random.random_range(0.001..1.0))];
+        let params =
+            [Param::Int(VALUES_OF_A_RANGE), Param::Double(random.random_range(0.001..1.0))];
         // An infinite end leaves nothing to spread over.
         attempt(|| query.with(&params).map(|row| row.cell(0).to_value())).ok()
     });
@@ -76,12 +79,22 @@ fn spread(ty: Type, [low, high]: &[Sql; 2]) -> Option<Sql> {
     Some(if ty.is_integer() {
         sql!("{low} + floor(({high}::numeric - {low} + 1) * share)", low, high)
     } else if ty.is(Type::NUMERIC) {
-        sql!("round({low} + ({high} - {low}) * share, greatest(scale({low}), scale({high}), 2))", low, high)
+        sql!(
+            "round({low} + ({high} - {low}) * share, greatest(scale({low}), scale({high}), 2))",
+            low,
+            high
+        )
     } else if ty.is_float() {
         sql!("{low} * (1 - share::float8) + {high} * share::float8", low, high)
     } else if ty.is(Type::DATE) {
         sql!("{low} + floor(({high} - {low} + 1) * share)::int", low, high)
-    } else if is_one_of(&[Type::TIME, Type::TIMESTAMP, Type::TIMESTAMPTZ, Type::INTERVAL, Type::MONEY]) {
+    } else if is_one_of(&[
+        Type::TIME,
+        Type::TIMESTAMP,
+        Type::TIMESTAMPTZ,
+        Type::INTERVAL,
+        Type::MONEY,
+    ]) {
         sql!("{low} + ({high} - {low}) * share::float8", low, high)
     } else if ty.base().is_enum() {
         sql!(

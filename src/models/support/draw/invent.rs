@@ -17,7 +17,8 @@ pub fn widen_domains(table: &Table, domains: &mut [Vec<Value>]) {
                 name = attribute.sql(),
                 table = table.rows(),
             );
-            let values = || query.with(&[Param::Int(MOST_VALUES as i32)]).map(|row| row.cell(0).to_value());
+            let values =
+                || query.with(&[Param::Int(MOST_VALUES as i32)]).map(|row| row.cell(0).to_value());
             // A variant that the type has no operator for, or rejects, is passed over.
             domain.extend(attempt(values).unwrap_or_default());
         }

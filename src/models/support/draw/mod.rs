@@ -39,7 +39,8 @@ use crate::pg::{Result, SqlState, notice, with_new_snapshot};
 
 /// Replaces the dataset's support set.
 pub fn draw(dataset: &Dataset, settings: Settings) -> Result<()> {
-    let settings = Settings { epoch: Settings::load(dataset).map_or(1, |old| old.epoch + 1), ..settings };
+    let settings =
+        Settings { epoch: Settings::load(dataset).map_or(1, |old| old.epoch + 1), ..settings };
     watch::restart(dataset, |_| {
         store_neighbors(dataset, &settings, dataset.members.iter().map(|_| None).collect())
     })?;
@@ -58,7 +59,8 @@ pub fn refresh(dataset: &Dataset) -> Result<()> {
             source.writes = writes;
             Some(source)
         };
-        let mut sources: Vec<Option<Source>> = dataset.members.iter().zip(writes).map(open).collect();
+        let mut sources: Vec<Option<Source>> =
+            dataset.members.iter().zip(writes).map(open).collect();
         if settings.sampling == Sampling::Uniform {
             let is_intact = |source: &Source| {
                 as_seller(source.member, || checksum(source.table())) == source.census.checksum
@@ -67,7 +69,9 @@ pub fn refresh(dataset: &Dataset) -> Result<()> {
             if is_filed && sources.iter().all(|source| source.as_ref().is_some_and(is_intact)) {
                 return Ok(());
             }
-            notice("uniform databases cannot follow a change: all are drawn anew, and no buyer owns those");
+            notice(
+                "uniform databases cannot follow a change: all are drawn anew, and no buyer owns those",
+            );
             sources.fill_with(|| None);
         }
         store_neighbors(dataset, &settings, sources)
@@ -83,7 +87,11 @@ fn notice_redraw(member: &Member) {
 }
 
 /// `sources` has, for each member, the neighbors that may be kept.
-fn store_neighbors(dataset: &Dataset, settings: &Settings, sources: Vec<Option<Source>>) -> Result<()> {
+fn store_neighbors(
+    dataset: &Dataset,
+    settings: &Settings,
+    sources: Vec<Option<Source>>,
+) -> Result<()> {
     let is_first = sources.iter().all(Option::is_none);
     let mut tables: Vec<(&Member, Option<Source>)> = Vec::new();
     for (member, source) in dataset.members.iter().zip(sources) {
@@ -98,7 +106,8 @@ fn store_neighbors(dataset: &Dataset, settings: &Settings, sources: Vec<Option<S
         }
         tables.extend(has_rows.then_some((member, kept)));
     }
-    let mut writer = SupportWriter::open(dataset, settings, if is_first { 0 } else { settings.epoch });
+    let mut writer =
+        SupportWriter::open(dataset, settings, if is_first { 0 } else { settings.epoch });
     let has_neighbors = match settings.sampling {
         Sampling::Uniform => uniform::fill(dataset, &mut writer)?,
         Sampling::Neighbors => share_out(&mut writer, tables)?,
@@ -106,7 +115,10 @@ fn store_neighbors(dataset: &Dataset, settings: &Settings, sources: Vec<Option<S
     match has_neighbors {
         true => Ok(()),
         false => Err(SqlState::InvalidArgument
-            .error(format!("no table of dataset \"{}\" has a row that could be different", dataset.name))
+            .error(format!(
+                "no table of dataset \"{}\" has a row that could be different",
+                dataset.name
+            ))
             .hint("Load the data first.")),
     }
 }
@@ -131,7 +143,9 @@ fn share_out(writer: &mut SupportWriter, tables: Vec<(&Member, Option<Source>)>)
             Some(source) => {
                 shares.push(Share { member, stored: source.neighbor_count(), source: Some(source) })
             }
-            None if writer.fill(member, share)? => shares.push(Share { member, stored: share, source: None }),
+            None if writer.fill(member, share)? => {
+                shares.push(Share { member, stored: share, source: None })
+            }
             None if share == 0 => {}
             None => notice(format!(
                 "table {} has no neighbors: its constraints allow no change that was tried",
@@ -158,7 +172,8 @@ fn share_out(writer: &mut SupportWriter, tables: Vec<(&Member, Option<Source>)>)
 fn finish(dataset: &Dataset, settings: Settings) -> Result<()> {
     let mut set = SupportSet { dataset, settings };
     with_new_snapshot(|| {
-        set.settings.twins = formula::count_twins(set.settings.formula, &set.sources(None, Basis::Ceiling)?);
+        set.settings.twins =
+            formula::count_twins(set.settings.formula, &set.sources(None, Basis::Ceiling)?);
         set.settings.save(dataset);
         points::reweigh(set, true).map(drop)
     })

@@ -73,7 +73,12 @@ impl<'a> Proposer<'a> {
     }
 
     /// Either `count` valid neighbors or none.
-    pub fn fill(mut self, count: usize, swap_ratio: f64, constraints: &Constraints) -> Vec<Neighbor> {
+    pub fn fill(
+        mut self,
+        count: usize,
+        swap_ratio: f64,
+        constraints: &Constraints,
+    ) -> Vec<Neighbor> {
         if self.columns.is_empty() {
             return Vec::new();
         }
@@ -81,7 +86,8 @@ impl<'a> Proposer<'a> {
         let mut filled: Vec<Option<Neighbor>> = vec![None; count];
         let mut missing: Vec<usize> = (0..count).collect();
         for round in 0..ROUNDS {
-            let tried = if round > 0 && missing.len() == count { count.min(PROBES) } else { missing.len() };
+            let tried =
+                if round > 0 && missing.len() == count { count.min(PROBES) } else { missing.len() };
             let proposals: Vec<(usize, Neighbor)> = missing[..tried]
                 .iter()
                 .filter_map(|&i| Some((i, self.propose(&mut slots[i], round)?)))
@@ -98,7 +104,8 @@ impl<'a> Proposer<'a> {
     }
 
     fn deal(&mut self, count: usize, swap_ratio: f64) -> Vec<Slot> {
-        let swaps = if self.rows.len() < 2 { 0 } else { (count as f64 * swap_ratio).round() as usize };
+        let swaps =
+            if self.rows.len() < 2 { 0 } else { (count as f64 * swap_ratio).round() as usize };
         let mut kinds: Vec<Kind> =
             (0..count).map(|i| if i < swaps { Kind::Swap } else { Kind::Row }).collect();
         kinds.shuffle(self.random);
@@ -111,7 +118,9 @@ impl<'a> Proposer<'a> {
             let rows = self.rows;
             let partner = match kind {
                 Kind::Row => row,
-                Kind::Swap => self.next_row(|other| differ(&rows[row][column], &rows[other][column])),
+                Kind::Swap => {
+                    self.next_row(|other| differ(&rows[row][column], &rows[other][column]))
+                }
             };
             Slot { kind, row, partner, column }
         };
@@ -148,7 +157,11 @@ impl<'a> Proposer<'a> {
         // several, to the values that they have together in another row.
         let together = round >= ROUNDS_ON_ONE_COLUMN && round % 2 == 1;
         let mut columns = vec![slot.column];
-        while self.random.random_bool(if together { ONE_MORE_COLUMN_TOGETHER } else { ONE_MORE_COLUMN }) {
+        while self.random.random_bool(if together {
+            ONE_MORE_COLUMN_TOGETHER
+        } else {
+            ONE_MORE_COLUMN
+        }) {
             columns.push(*self.columns.choose(self.random)?);
         }
         let (row, partner) = (rows[slot.row], rows[slot.partner]);
@@ -158,15 +171,16 @@ impl<'a> Proposer<'a> {
             new
         };
         let (old, new) = match slot.kind {
-            Kind::Swap => {
-                (vec![row.clone(), partner.clone()], vec![copied(row, partner), copied(partner, row)])
-            }
+            Kind::Swap => (
+                vec![row.clone(), partner.clone()],
+                vec![copied(row, partner), copied(partner, row)],
+            ),
             Kind::Row if together => (vec![row.clone()], vec![copied(row, partner)]),
             Kind::Row => {
                 let mut new = row.clone();
-                columns
-                    .iter()
-                    .for_each(|&position| new[position] = self.other_value(position, &row[position]));
+                columns.iter().for_each(|&position| {
+                    new[position] = self.other_value(position, &row[position])
+                });
                 (vec![row.clone()], vec![new])
             }
         };

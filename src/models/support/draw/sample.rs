@@ -55,7 +55,9 @@ pub fn identifying_columns(table: &Table) -> Vec<i32> {
                 table = table.rows(),
                 limit
             );
-            sql!("SELECT FROM ({rows}) t GROUP BY x HAVING count(x) <> 1", rows).statement().has_rows()
+            sql!("SELECT FROM ({rows}) t GROUP BY x HAVING count(x) <> 1", rows)
+                .statement()
+                .has_rows()
         };
         attribute.ty.has_unique_form() && !repeats(sql!("1000")) && !repeats(sql!("ALL"))
     };
@@ -82,8 +84,9 @@ impl Sample {
     ) -> Result<Self> {
         let width = table.attributes.len();
         let mut rows = Lowest::new(ROWS_PER_NEIGHBOR * neighbors + SPARE_ITEMS);
-        let mut domains: Vec<Lowest> =
-            (0..width).map(|_| Lowest::new(neighbors.clamp(SPARE_ITEMS, LARGEST_DOMAIN_SAMPLE))).collect();
+        let mut domains: Vec<Lowest> = (0..width)
+            .map(|_| Lowest::new(neighbors.clamp(SPARE_ITEMS, LARGEST_DOMAIN_SAMPLE)))
+            .collect();
         let mut is_special = vec![false; width];
         let mut count: i64 = 0;
 
@@ -94,19 +97,24 @@ impl Sample {
             }
             for (position, cell) in cells.iter().enumerate() {
                 is_special[position] |= cell.is_special_numeric();
-                domains[position].offer(hasher.hash([cell], Likeness::Identical), || vec![cell.to_value()]);
+                domains[position]
+                    .offer(hasher.hash([cell], Likeness::Identical), || vec![cell.to_value()]);
             }
             count += 1;
             if count % ROWS_PER_REPORT == 0 {
                 progress.report(|| format!("read {count} rows of {table}"));
             }
-            match rows.bytes + domains.iter().map(|domain| domain.bytes).sum::<usize>() > MEMORY_LIMIT {
+            match rows.bytes + domains.iter().map(|domain| domain.bytes).sum::<usize>()
+                > MEMORY_LIMIT
+            {
                 true => ControlFlow::Break(()),
                 false => ControlFlow::Continue(()),
             }
         });
         // A neighbor stores three rows on average, however few the table has.
-        if outcome.is_break() || 3 * neighbors * rows.bytes / rows.items.len().max(1) > 2 * MEMORY_LIMIT {
+        if outcome.is_break()
+            || 3 * neighbors * rows.bytes / rows.items.len().max(1) > 2 * MEMORY_LIMIT
+        {
             return Err(SqlState::LimitExceeded
                 .error(format!("the rows of {neighbors} neighbors of {table} take too much space"))
                 .hint("Use a smaller support_size."));
@@ -120,7 +128,11 @@ impl Sample {
                 .collect(),
             census: Census {
                 rows: count,
-                special_columns: (0..).zip(is_special).filter(|(_, s)| *s).map(|(p, _)| p).collect(),
+                special_columns: (0..)
+                    .zip(is_special)
+                    .filter(|(_, s)| *s)
+                    .map(|(p, _)| p)
+                    .collect(),
                 key: key.to_vec(),
                 ..Census::default()
             },
@@ -133,7 +145,10 @@ fn all_rows(table: &Table, key: &[i32], wanted: &Sql) -> Sql {
     let columns = Sql::list(table.attributes.iter().map(|attribute| attribute.sql()));
     // Without a key, the copies of a row are numbered so that each has its own chance.
     let copy = match key {
-        [] => sql!("row_number() OVER (PARTITION BY hashtextextended(ROW({columns})::text, 0))", columns),
+        [] => sql!(
+            "row_number() OVER (PARTITION BY hashtextextended(ROW({columns})::text, 0))",
+            columns
+        ),
         _ => sql!("0"),
     };
     let list = Sql::list(
@@ -153,9 +168,9 @@ fn priority(row: Row, key: &[i32], hasher: Hasher) -> u128 {
             let last = row.cells(1..).iter().rposition(|cell| !cell.is_null()).unwrap_or(0);
             hasher.hash(&row.cells(1..)[..=last], Likeness::Identical)
         }
-        _ => {
-            hasher.salted(1).hash(key.iter().map(|position| &cells[*position as usize]), Likeness::Identical)
-        }
+        _ => hasher
+            .salted(1)
+            .hash(key.iter().map(|position| &cells[*position as usize]), Likeness::Identical),
     }
 }
 

@@ -34,17 +34,18 @@ impl<'a> TableDraw<'a> {
         };
         for (position, domain) in domain::load(member) {
             let ty = table.attributes[position].ty;
-            let values =
-                attempt(|| domains::values(&domain, ty, &draw.sample.domains[position], &mut draw.random))
-                    .map_err(|error| {
-                        SqlState::WrongState
-                            .error(format!(
-                                "the domain of column {} of {table} no longer suits its type",
-                                table.attributes[position].sql()
-                            ))
-                            .detail(error.message)
-                            .hint("Set it again, or call pricing.drop_domain.")
-                    })?;
+            let values = attempt(|| {
+                domains::values(&domain, ty, &draw.sample.domains[position], &mut draw.random)
+            })
+            .map_err(|error| {
+                SqlState::WrongState
+                    .error(format!(
+                        "the domain of column {} of {table} no longer suits its type",
+                        table.attributes[position].sql()
+                    ))
+                    .detail(error.message)
+                    .hint("Set it again, or call pricing.drop_domain.")
+            })?;
             if values.iter().any(|value| value.cell().is_special_numeric()) {
                 draw.sample.census.special_columns.push(position as i32);
             }
@@ -57,8 +58,9 @@ impl<'a> TableDraw<'a> {
 
     /// The columns that a statement can assign, and that have another value to take.
     pub fn variable_columns(&self) -> Vec<usize> {
-        let can_vary =
-            |position: &usize| self.sample.domains[*position].len() > 1 || self.declared.contains(position);
+        let can_vary = |position: &usize| {
+            self.sample.domains[*position].len() > 1 || self.declared.contains(position)
+        };
         (0..self.table.attributes.len())
             .filter(|position| self.table.attributes[*position].assignable)
             .filter(can_vary)
@@ -79,7 +81,8 @@ impl<'a> TableDraw<'a> {
                 invent::widen_domains(self.table, &mut self.sample.domains);
             }
             let all = self.variable_columns();
-            let others: Vec<usize> = all.iter().copied().filter(|position| !key.contains(position)).collect();
+            let others: Vec<usize> =
+                all.iter().copied().filter(|position| !key.contains(position)).collect();
 
             for columns in unique([others, all]) {
                 let neighbors = self.changing(&columns, rows, count, swap_ratio);

@@ -43,8 +43,11 @@ pub fn fill(dataset: &Dataset, writer: &mut SupportWriter) -> Result<bool> {
     for (member, rows) in dataset.members.iter().zip(counts) {
         let mut draw = writer.start(member, rows.max(64))?;
         let fixed = indexed_columns(&member.table);
-        let columns: Vec<usize> =
-            draw.variable_columns().into_iter().filter(|position| !fixed.contains(position)).collect();
+        let columns: Vec<usize> = draw
+            .variable_columns()
+            .into_iter()
+            .filter(|position| !fixed.contains(position))
+            .collect();
         // One table that always differs makes every database differ.
         let mut must_differ = !is_different;
         let mut remaining = &ids[..];
@@ -63,9 +66,9 @@ pub fn fill(dataset: &Dataset, writer: &mut SupportWriter) -> Result<bool> {
             kept.iter_mut().for_each(|table| table.old.clear());
             support_rows::insert(member, remaining.iter().copied().zip(&kept));
             remaining = &remaining[kept.len()..];
-            writer
-                .progress
-                .report(|| format!("drew {} of {size} versions of {}", size - remaining.len(), member.table));
+            writer.progress.report(|| {
+                format!("drew {} of {size} versions of {}", size - remaining.len(), member.table)
+            });
         }
         is_different |= must_differ;
         Census { checksum: as_seller(member, || checksum(&member.table)), ..draw.sample.census }
@@ -86,8 +89,10 @@ fn random_tables(draw: &mut TableDraw, columns: &[usize], count: usize) -> Vec<N
             let old = &rows[slot % rows.len()];
             let mut new: Vec<Value> = old.clone();
             for &position in columns {
-                new[position] =
-                    draw.sample.domains[position].choose(&mut draw.random).unwrap_or(&old[position]).clone();
+                new[position] = draw.sample.domains[position]
+                    .choose(&mut draw.random)
+                    .unwrap_or(&old[position])
+                    .clone();
             }
             (*slot, Neighbor { old: vec![old.clone()], new: vec![new], changed: 0 })
         };

@@ -34,7 +34,8 @@ const FEWEST_PER_COLUMN: usize = 4;
 pub fn update(writer: &mut SupportWriter, source: &Source, quota: usize) -> Result<()> {
     let (member, swap_ratio) = (source.member, writer.settings.swap_ratio);
     let mut revision = as_seller(member, || rebase::revision(source, writer.settings.seed));
-    let mut draw = writer.sample(member, &source.census.key, quota, &sql!("true"), writer.seed())?;
+    let mut draw =
+        writer.sample(member, &source.census.key, quota, &sql!("true"), writer.seed())?;
     let Turnover { share, new_rows, old_rows } =
         turnover(&draw.sample, &Census::sampled(member), source.census.rows);
     // Rounding by chance keeps many small refreshes in proportion too.
@@ -42,11 +43,17 @@ pub fn update(writer: &mut SupportWriter, source: &Source, quota: usize) -> Resu
 
     let mut kept: Vec<Age> =
         neighbor::ages(member).into_iter().filter(|age| !revision.is_void(age.id)).collect();
-    let is_diluted =
-        MOST_DILUTION * kept.iter().filter(|age| age.copy_of.is_none()).count() < quota - for_new_rows;
+    let is_diluted = MOST_DILUTION * kept.iter().filter(|age| age.copy_of.is_none()).count()
+        < quota - for_new_rows;
     let (fresh, refills) = as_seller(member, || {
         let mut fresh = draw.neighbors(&new_rows, for_new_rows, swap_ratio);
-        fresh.extend(on_neglected_columns(source, &mut draw, &kept, quota - fresh.len(), swap_ratio));
+        fresh.extend(on_neglected_columns(
+            source,
+            &mut draw,
+            &kept,
+            quota - fresh.len(),
+            swap_ratio,
+        ));
         let missing = if is_diluted { quota.saturating_sub(fresh.len() + kept.len()) } else { 0 };
         (fresh, draw.neighbors(&old_rows, missing, swap_ratio))
     });
@@ -103,13 +110,16 @@ fn turnover(sample: &Sample, known: &[u64], rows: i64) -> Turnover {
     // Up to its last priority, the earlier sample had every row.
     let bound = known.last().copied().filter(|_| (known.len() as i64) < rows).unwrap_or(u64::MAX);
     let comparable = sample.priorities.partition_point(|priority| *priority <= bound);
-    let is_new =
-        |index: &usize| *index < comparable && known.binary_search(&sample.priorities[*index]).is_err();
+    let is_new = |index: &usize| {
+        *index < comparable && known.binary_search(&sample.priorities[*index]).is_err()
+    };
     match (0..sample.rows.len()).partition::<Vec<usize>, _>(is_new) {
         (new, old) if new.len() == comparable => {
             Turnover { share: 1.0, new_rows: [new, old].concat(), old_rows: Vec::new() }
         }
-        (new, old) => Turnover { share: new.len() as f64 / comparable as f64, new_rows: new, old_rows: old },
+        (new, old) => {
+            Turnover { share: new.len() as f64 / comparable as f64, new_rows: new, old_rows: old }
+        }
     }
 }
 
@@ -122,7 +132,8 @@ fn on_neglected_columns(
     count: usize,
     swap_ratio: f64,
 ) -> Vec<Neighbor> {
-    let (key, covered) = (primary_key(source.table()), kept.iter().fold(0, |mask, age| mask | age.changed));
+    let (key, covered) =
+        (primary_key(source.table()), kept.iter().fold(0, |mask, age| mask | age.changed));
     let columns: Vec<usize> =
         draw.variable_columns().into_iter().filter(|position| !key.contains(position)).collect();
     let neglected: Vec<usize> =

@@ -33,7 +33,13 @@ impl<'a> SupportWriter<'a> {
                 .map(NeighborId::bit)
                 .collect()
         });
-        Self { dataset, settings, progress: Progress::new(), ids_in_use: ids, salt: (epoch as u128) << 64 }
+        Self {
+            dataset,
+            settings,
+            progress: Progress::new(),
+            ids_in_use: ids,
+            salt: (epoch as u128) << 64,
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -78,12 +84,15 @@ impl<'a> SupportWriter<'a> {
 
     /// Gives a table `count` more neighbors, on rows that are `wanted`.
     pub fn extend(&mut self, member: &Member, count: usize, wanted: &Sql) -> Result<()> {
-        let (census, sampled) =
-            with_new_snapshot(|| (Census::load(member).unwrap_or_default(), Census::sampled(member)));
+        let (census, sampled) = with_new_snapshot(|| {
+            (Census::load(member).unwrap_or_default(), Census::sampled(member))
+        });
         // Another sample, or the same rows would be drawn on again.
-        let mut draw = self.sample(member, &census.key, count, wanted, self.seed().salted(self.salt))?;
+        let mut draw =
+            self.sample(member, &census.key, count, wanted, self.seed().salted(self.salt))?;
         self.draw_on_all_rows(member, &mut draw, count, true);
-        let special_columns = unique([census.special_columns, draw.sample.census.special_columns].concat());
+        let special_columns =
+            unique([census.special_columns, draw.sample.census.special_columns].concat());
         Census { special_columns, ..census }.save(member, &sampled);
         Ok(())
     }
@@ -123,7 +132,12 @@ impl<'a> SupportWriter<'a> {
             changed,
             weight: price.share((id.get() as usize - 1) % size, size),
         };
-        neighbor::insert(member, &ids.iter().zip(masks).map(entry).collect::<Vec<_>>(), epoch, is_refill);
+        neighbor::insert(
+            member,
+            &ids.iter().zip(masks).map(entry).collect::<Vec<_>>(),
+            epoch,
+            is_refill,
+        );
         ids
     }
 
@@ -136,7 +150,10 @@ impl<'a> SupportWriter<'a> {
         support_rows::insert(member, ids.into_iter().zip(neighbors));
         let stored = self.len();
         self.progress.report(|| {
-            format!("dataset \"{}\" has {stored} of {} neighbors", self.dataset.name, self.settings.size)
+            format!(
+                "dataset \"{}\" has {stored} of {} neighbors",
+                self.dataset.name, self.settings.size
+            )
         });
     }
 }

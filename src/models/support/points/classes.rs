@@ -15,7 +15,10 @@ pub struct Classes(pub Vec<Class>);
 
 impl Classes {
     /// The classes of some neighbors, and the ids in each.
-    pub fn merge(neighbors: &RoaringBitmap, conflict_sets: &[RoaringBitmap]) -> (Self, Vec<Vec<u32>>) {
+    pub fn merge(
+        neighbors: &RoaringBitmap,
+        conflict_sets: &[RoaringBitmap],
+    ) -> (Self, Vec<Vec<u32>>) {
         // Each set moves its part of every class into a new one.
         let mut labels = vec![0_u32; neighbors.max().map_or(0, |id| id as usize + 1)];
         let mut label_count = 1;
@@ -39,7 +42,9 @@ impl Classes {
             members.iter().map(|ids| Class { size: ids.len(), points: Vec::new() }).collect();
         let firsts: RoaringBitmap = members.iter().map(|ids| ids[0]).collect();
         for (point, set) in (0..).zip(conflict_sets) {
-            (set & &firsts).iter().for_each(|id| classes[labels[id as usize] as usize].points.push(point));
+            (set & &firsts)
+                .iter()
+                .for_each(|id| classes[labels[id as usize] as usize].points.push(point));
         }
         (Self(classes), members)
     }

@@ -10,7 +10,12 @@ use crate::solver::Program;
 const MOST_SUBSETS: usize = 3000;
 
 /// Whether some weights give the `points` with these indexes their prices.
-pub fn is_feasible(classes: &Classes, prices: &[Amount], total: Amount, points: &[usize]) -> Result<bool> {
+pub fn is_feasible(
+    classes: &Classes,
+    prices: &[Amount],
+    total: Amount,
+    points: &[usize],
+) -> Result<bool> {
     let shares = points.iter().map(|point| prices[*point].units() / total.units()).chain([1.0]);
     let mut program = Program::new(shares.map(|share| share..=share));
     for class in classes.restricted(points) {
@@ -45,14 +50,17 @@ pub fn smallest(classes: &Classes, prices: &[Amount], total: Amount) -> Result<V
     for size in 1..kept.len() {
         let mut from_end: Vec<usize> = (0..size).collect();
         loop {
-            let subset: Vec<usize> = from_end.iter().rev().map(|back| prices.len() - 1 - back).collect();
+            let subset: Vec<usize> =
+                from_end.iter().rev().map(|back| prices.len() - 1 - back).collect();
             tried += 1;
             if tried > MOST_SUBSETS {
                 return Ok(kept);
             } else if !is_feasible(&subset)? {
                 return Ok(subset);
             }
-            let Some(place) = (0..size).rfind(|place| from_end[*place] < prices.len() - size + place) else {
+            let Some(place) =
+                (0..size).rfind(|place| from_end[*place] < prices.len() - size + place)
+            else {
                 break;
             };
             let first = from_end[place] + 1;

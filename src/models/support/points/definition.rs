@@ -5,25 +5,29 @@ use crate::catalog::{Dataset, attribute};
 use crate::models::support::catalog::price_point::Definition;
 use crate::pg::analyze::analyze;
 use crate::pg::{Result, Sql};
-use crate::query::{Answer, Op, Plan, Render, lower, select_from, unique};
+use crate::query::{LoweredQuery, Op, Plan, Render, lower, select_from, unique};
 
 /// The query reads tables of this dataset alone.
-pub fn define(dataset: &Dataset, answer: &Answer) -> Definition {
+pub fn define(dataset: &Dataset, lowered: &LoweredQuery) -> Definition {
     let mut by_ids = ByIds { dataset, members: Vec::new(), attributes: Vec::new() };
-    let text = by_ids.answer(answer, answer.is_sequence).renumbered();
+    let text = by_ids.whole_query(lowered, lowered.is_sequence).renumbered();
     Definition { text, members: unique(by_ids.members), attributes: unique(by_ids.attributes) }
 }
 
-pub fn resolve(dataset: &Dataset, definition: &Sql) -> Result<Answer> {
+pub fn resolve(dataset: &Dataset, definition: &Sql) -> Result<LoweredQuery> {
     let tables = dataset.members.iter().map(|member| {
         let named = |(id, position): (i32, usize)| {
             sql!("{name} AS a{id}", name = member.table.attributes[position].sql(), id)
         };
-        let rows = select_from(attribute::list(member).into_iter().map(named), [member.table.rows()], []);
+        let rows =
+            select_from(attribute::list(member).into_iter().map(named), [member.table.rows()], []);
         sql!("member_{id} AS NOT MATERIALIZED ({rows})", id = member.id, rows)
     });
     lower(
-        &analyze(sql!("WITH {tables} {definition}", tables = Sql::list(tables), definition).as_str())?.query,
+        &analyze(
+            sql!("WITH {tables} {definition}", tables = Sql::list(tables), definition).as_str(),
+        )?
+        .query,
         None,
     )
 }
@@ -42,7 +46,8 @@ impl Render for ByIds<'_> {
             columns.iter().map(|(_, position)| attribute::enroll(member, *position)).collect();
         self.members.push(member.id);
         self.attributes.extend(&ids);
-        let named = ids.iter().zip(columns).map(|(id, (column, _))| sql!("a{id} AS {column}", id, column));
+        let named =
+            ids.iter().zip(columns).map(|(id, (column, _))| sql!("a{id} AS {column}", id, column));
         Some(select_from(named, [sql!("member_{id}", id = member.id)], []))
     }
 }

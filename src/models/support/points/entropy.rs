@@ -22,7 +22,11 @@ const MOST_HALVINGS: usize = 40;
 const LEAST_GAIN: f64 = 0.1;
 
 /// The weight of each class, or None if no weights give these prices.
-pub fn maximize(classes: &Classes, prices: &[Amount], total: Amount) -> Result<Option<Vec<Amount>>> {
+pub fn maximize(
+    classes: &Classes,
+    prices: &[Amount],
+    total: Amount,
+) -> Result<Option<Vec<Amount>>> {
     if prices.iter().any(|price| *price > total) {
         return Ok(None);
     }
@@ -32,13 +36,17 @@ pub fn maximize(classes: &Classes, prices: &[Amount], total: Amount) -> Result<O
     let dual = Dual::new(classes, prices, total);
     let best = dual.minimize();
     if best.error() > TOLERANCE {
-        if !contradiction::is_feasible(classes, prices, total, &(0..prices.len()).collect::<Vec<_>>())? {
+        if !contradiction::is_feasible(
+            classes,
+            prices,
+            total,
+            &(0..prices.len()).collect::<Vec<_>>(),
+        )? {
             return Ok(None);
         }
         if best.error() > 100.0 * TOLERANCE {
-            return Err(
-                SqlState::LimitExceeded.error(format!("the weights did not settle in {MOST_STEPS} steps"))
-            );
+            return Err(SqlState::LimitExceeded
+                .error(format!("the weights did not settle in {MOST_STEPS} steps")));
         }
     }
     let weights = best.weights.iter().map(|weight| Amount::from_units(weight * total.units()));
@@ -75,9 +83,14 @@ impl<'a> Dual<'a> {
         let takes_all = prices.iter().filter(|price| **price == total).count();
         // Newton's method would need a step for each digit of these zeros.
         let prior = |class: &Class| {
-            let priced =
-                |price: Amount| class.points.iter().filter(|point| prices[**point as usize] == price).count();
-            if priced(Amount::ZERO) > 0 || priced(total) < takes_all { 0.0 } else { class.size as f64 / size }
+            let priced = |price: Amount| {
+                class.points.iter().filter(|point| prices[**point as usize] == price).count()
+            };
+            if priced(Amount::ZERO) > 0 || priced(total) < takes_all {
+                0.0
+            } else {
+                class.size as f64 / size
+            }
         };
         Self {
             classes: &classes.0,
@@ -95,8 +108,8 @@ impl<'a> Dual<'a> {
         let (lambda, last) = (multipliers.as_slice(), multipliers.len() - 1);
         let mut sums = vec![0.0; last + 1];
         let mut weigh = |(class, prior): (&Class, &f64)| {
-            let exponent =
-                lambda[last] + class.points.iter().map(|point| lambda[*point as usize]).sum::<f64>();
+            let exponent = lambda[last]
+                + class.points.iter().map(|point| lambda[*point as usize]).sum::<f64>();
             let weight = if *prior == 0.0 { 0.0 } else { prior * exponent.exp() };
             class.points.iter().for_each(|point| sums[*point as usize] += weight);
             sums[last] += weight;
@@ -115,7 +128,9 @@ impl<'a> Dual<'a> {
         let size = self.targets.len();
         // The factorization reads the lower triangle alone.
         let mut matrix = DMatrix::zeros(size, size);
-        for (class, weight) in self.classes.iter().zip(&at.weights).filter(|(_, weight)| **weight > 0.0) {
+        for (class, weight) in
+            self.classes.iter().zip(&at.weights).filter(|(_, weight)| **weight > 0.0)
+        {
             check_interrupts();
             for (place, point) in class.points.iter().enumerate() {
                 let column = &mut matrix.as_mut_slice()[*point as usize * size..][..size];
@@ -125,7 +140,9 @@ impl<'a> Dual<'a> {
         matrix.set_row(size - 1, &(&at.gradient + &self.targets).transpose());
         // Points that follow from others make it singular. The least ridge that mends it is added.
         let ridges = std::iter::successors(Some(1e-4 * at.error()), |ridge| Some(ridge * 100.0));
-        ridges.take(10).find_map(|ridge| (&matrix + DMatrix::identity(size, size) * ridge).cholesky())
+        ridges
+            .take(10)
+            .find_map(|ridge| (&matrix + DMatrix::identity(size, size) * ridge).cholesky())
     }
 
     fn minimize(&self) -> Iterate {
@@ -145,7 +162,8 @@ impl<'a> Dual<'a> {
                 next.objective < current.objective - LEAST_GAIN * length * slope
                     || (slope < 1e-12 && next.error() < current.error())
             };
-            let lengths = std::iter::successors(Some(1.0), |length| Some(length / 2.0)).take(MOST_HALVINGS);
+            let lengths =
+                std::iter::successors(Some(1.0), |length| Some(length / 2.0)).take(MOST_HALVINGS);
             match lengths
                 .map(|length| (length, self.at(&current.multipliers - &step * length)))
                 .find(is_better)

@@ -23,7 +23,7 @@ use crate::models::support::catalog::price_point::{self, PricePoint};
 use crate::models::support::catalog::settings::{Formula, Sampling};
 use crate::pg::settings::SUPPORT_SIZE;
 use crate::pg::{Error, Result, Rights, Sql, SqlState, attempt, notice, with_new_snapshot};
-use crate::query::Answer;
+use crate::query::LoweredQuery;
 
 /// A step of the solver takes cubic time in their number, and answers no cancel.
 const MOST_POINTS: usize = 1000;
@@ -44,9 +44,8 @@ pub fn reweigh(mut set: SupportSet, may_grow: bool) -> Result<bool> {
         return Ok(false);
     }
     if points.len() > MOST_POINTS {
-        return Err(
-            SqlState::LimitExceeded.error(format!("a dataset can have at most {MOST_POINTS} price points"))
-        );
+        return Err(SqlState::LimitExceeded
+            .error(format!("a dataset can have at most {MOST_POINTS} price points")));
     }
     if set.settings.formula != Formula::Coverage {
         return Err(SqlState::InvalidArgument
@@ -61,13 +60,16 @@ pub fn reweigh(mut set: SupportSet, may_grow: bool) -> Result<bool> {
     let mut was_doubled = false;
     for round in 1.. {
         let Some(misfit) = with_new_snapshot(|| fit(&set, &points))? else { break };
-        let has_stalled =
-            last.is_some_and(|last| last.points == misfit.points && last.class_count == misfit.class_count);
+        let has_stalled = last.is_some_and(|last| {
+            last.points == misfit.points && last.class_count == misfit.class_count
+        });
         let can_double = doublings < MOST_DOUBLINGS && 2 * set.settings.size <= SUPPORT_SIZE.get();
         // More neighbors of the same kinds resolve no contradiction, but may yet reach a point that
         // has none.
-        let is_hopeless = has_stalled && (!can_double || was_doubled && misfit.unreached.is_empty());
-        let is_above_price = misfit.points.iter().any(|index| points[*index].price > set.settings.price);
+        let is_hopeless =
+            has_stalled && (!can_double || was_doubled && misfit.unreached.is_empty());
+        let is_above_price =
+            misfit.points.iter().any(|index| points[*index].price > set.settings.price);
         if !may_grow
             || is_hopeless
             || is_above_price
@@ -121,8 +123,8 @@ fn fit(set: &SupportSet, points: &[PricePoint]) -> Result<Option<Misfit>> {
     let (classes, members) = Classes::merge(&live, &conflicts);
     let Some(totals) = entropy::maximize(&classes, &prices, set.settings.price)? else {
         let contradiction = contradiction::smallest(&classes, &prices, set.settings.price)?;
-        let unreached =
-            (0..points.len()).filter(|index| conflicts[*index].is_empty() && prices[*index] > Amount::ZERO);
+        let unreached = (0..points.len())
+            .filter(|index| conflicts[*index].is_empty() && prices[*index] > Amount::ZERO);
         return Ok(Some(Misfit {
             class_count: classes.restricted(&contradiction).len(),
             points: contradiction,
@@ -152,7 +154,8 @@ fn conflicts_of(set: &SupportSet, sources: &[Source], point: &PricePoint) -> Res
     {
         return Ok(known.neighbors.clone());
     }
-    let findings = with_answer(set, point, |answer| set.examine(&[answer], sources, Basis::Exact, false))?;
+    let findings =
+        with_answer(set, point, |lowered| set.examine(&[lowered], sources, Basis::Exact, false))?;
     let mut conflicts: RoaringBitmap =
         findings.iter().flat_map(|found| found.conflicts.keys()).map(|id| id.bit()).collect();
     if is_unwritten {
@@ -163,7 +166,11 @@ fn conflicts_of(set: &SupportSet, sources: &[Source], point: &PricePoint) -> Res
 }
 
 /// Runs `work` on a point's query, as the seller who wrote it.
-fn with_answer<T>(set: &SupportSet, point: &PricePoint, work: impl FnOnce(Answer) -> Result<T>) -> Result<T> {
+fn with_answer<T>(
+    set: &SupportSet,
+    point: &PricePoint,
+    work: impl FnOnce(LoweredQuery) -> Result<T>,
+) -> Result<T> {
     let rights = Rights::of_seller(set.dataset.seller()?, set.dataset.table_ids());
     attempt(|| rights.run(|| work(definition::resolve(set.dataset, &point.definition)?))).map_err(
         |error| {
@@ -181,7 +188,7 @@ fn enlarge(set: &mut SupportSet, points: Option<Vec<&PricePoint>>) -> Result<()>
     let plans = points
         .iter()
         .flatten()
-        .map(|point| with_answer(set, point, |answer| Ok(delta::prepare(&answer).plan)));
+        .map(|point| with_answer(set, point, |lowered| Ok(delta::prepare(&lowered).plan)));
     let plans: Vec<_> = plans.collect::<Result<_>>()?;
     let mut writer = SupportWriter::open(set.dataset, &set.settings, set.settings.epoch);
     for source in set.sources(None, Basis::Ceiling)? {
@@ -211,7 +218,9 @@ fn refusal(set: &SupportSet, points: &[PricePoint], misfit: &Misfit) -> Error {
         .iter()
         .map(|index| format!("{} for \"{}\"", points[*index].price, points[*index].query))
         .collect();
-    let error = |problem: &str| SqlState::InvalidArgument.error(format!("{problem}: {}", listed.join(", ")));
+    let error = |problem: &str| {
+        SqlState::InvalidArgument.error(format!("{problem}: {}", listed.join(", ")))
+    };
     match misfit.points[..] {
         [index] if misfit.unreached.contains(&index) && points[index].price <= price => {
             error("no neighbor changes the answer of a price point")
@@ -220,7 +229,8 @@ fn refusal(set: &SupportSet, points: &[PricePoint], misfit: &Misfit) -> Error {
         }
         [_] => error("a price point contradicts the price of its dataset")
             .detail(format!("All of dataset \"{name}\" costs {price}.")),
-        _ => error("price points contradict each other")
-            .detail(format!("No weights give these prices while all of dataset \"{name}\" costs {price}.")),
+        _ => error("price points contradict each other").detail(format!(
+            "No weights give these prices while all of dataset \"{name}\" costs {price}."
+        )),
     }
 }

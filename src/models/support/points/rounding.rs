@@ -11,7 +11,12 @@ const MOST_CLASSES: usize = 3000;
 /// Where no whole numbers hit the prices, aim this many units below them.
 const MARGIN: f64 = 1000.0;
 
-pub fn repair(classes: &Classes, mut weights: Vec<Amount>, prices: &[Amount], total: Amount) -> Vec<Amount> {
+pub fn repair(
+    classes: &Classes,
+    mut weights: Vec<Amount>,
+    prices: &[Amount],
+    total: Amount,
+) -> Vec<Amount> {
     let mut heaviest: Vec<usize> = (0..weights.len()).collect();
     heaviest.sort_by_key(|index| std::cmp::Reverse(weights[*index]));
     heaviest.truncate(MOST_CLASSES);
@@ -24,10 +29,9 @@ pub fn repair(classes: &Classes, mut weights: Vec<Amount>, prices: &[Amount], to
     for margin in [0.0, MARGIN] {
         let mut shortfalls = prices.to_vec();
         for (class, weight) in classes.0.iter().zip(&weights) {
-            class
-                .points
-                .iter()
-                .for_each(|point| shortfalls[*point as usize] = shortfalls[*point as usize] - *weight);
+            class.points.iter().for_each(|point| {
+                shortfalls[*point as usize] = shortfalls[*point as usize] - *weight
+            });
         }
         if shortfalls.iter().all(|shortfall| *shortfall == Amount::ZERO) {
             break;
@@ -40,7 +44,11 @@ pub fn repair(classes: &Classes, mut weights: Vec<Amount>, prices: &[Amount], to
         for &index in &heaviest {
             let constraints =
                 classes.0[index].points.iter().map(|point| *point as usize).chain([prices.len()]);
-            program.add_variable(1.0, f64::INFINITY, constraints.clone().map(|constraint| (constraint, 1.0)));
+            program.add_variable(
+                1.0,
+                f64::INFINITY,
+                constraints.clone().map(|constraint| (constraint, 1.0)),
+            );
             program.add_variable(
                 1.0,
                 weights[index].units(),

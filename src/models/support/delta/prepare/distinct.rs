@@ -23,7 +23,9 @@ pub fn without_distinct_measures(plan: Plan) -> Plan {
         _ => None,
     };
     let Op::Aggregate(Aggregate { input, keys, measures }) = &plan.op else { return plan };
-    if measures.iter().any(|(_, m)| m.is_other()) || !measures.iter().any(|(_, m)| distinct_of(m).is_some()) {
+    if measures.iter().any(|(_, m)| m.is_other())
+        || !measures.iter().any(|(_, m)| distinct_of(m).is_some())
+    {
         return plan;
     }
     let mut arguments: Vec<Argument> = Vec::new();
@@ -47,14 +49,20 @@ pub fn without_distinct_measures(plan: Plan) -> Plan {
             None => (input.clone(), Vec::new()),
             Some(of) => {
                 let grouped = unique(keys.iter().copied().chain([of]));
-                let picks =
-                    if of.ty.has_unique_form() { Vec::new() } else { vec![(of.twin(), Measure::Pick(of))] };
+                let picks = if of.ty.has_unique_form() {
+                    Vec::new()
+                } else {
+                    vec![(of.twin(), Measure::Pick(of))]
+                };
                 let shown = defined(&picks).map(|picked| (of, Expr::from(picked))).collect();
                 (input.clone().aggregate(grouped, picks), shown)
             }
         };
         let values = arguments.iter().map(|Argument { branch, column, value }| {
-            (*column, if *branch == distinct { value.substitute(&shown) } else { Expr::null(column.ty) })
+            (
+                *column,
+                if *branch == distinct { value.substitute(&shown) } else { Expr::null(column.ty) },
+            )
         });
         rows.project(passed(keys.clone()).into_iter().chain(values).collect())
     };

@@ -10,14 +10,17 @@ pub fn push_filters(select: &Select) -> Plan {
     check_depth();
     let Select { mut inputs, filters, outputs } = select.clone();
     let is_plain = inputs.len() == 1 && matches!(inputs[0].op, Op::Scan { .. });
-    if is_plain && select.exprs().all(|expr| !expr.reads_tables() && expr.reads_only(&inputs[0].columns)) {
+    if is_plain
+        && select.exprs().all(|expr| !expr.reads_tables() && expr.reads_only(&inputs[0].columns))
+    {
         return select.clone().plan();
     }
     let mut filters = with_implied_equalities(filters.iter().flat_map(factor).collect());
     for input in inputs.iter_mut().filter(|input| input.reads_tables() && input.free.is_empty()) {
         let reads_it_alone =
             |filter: &Expr| filter.reads_any(&input.columns) && filter.reads_only(&input.columns);
-        let (mut own, others): (Vec<Expr>, Vec<Expr>) = filters.into_iter().partition(reads_it_alone);
+        let (mut own, others): (Vec<Expr>, Vec<Expr>) =
+            filters.into_iter().partition(reads_it_alone);
         own.extend(others.iter().filter_map(|filter| implied_on(filter, &input.columns)));
         filters = others;
         *input = filtered(input, own);
@@ -35,7 +38,9 @@ fn filtered(plan: &Plan, filters: Vec<Expr>) -> Plan {
         let usable: Vec<Column> =
             columns.iter().copied().filter(|column| column.ty.has_unique_form()).collect();
         simple
-            .extract_if(.., |filter| filter.reads_only(&usable) && !filter.has_form(|form| form.fallible))
+            .extract_if(.., |filter| {
+                filter.reads_only(&usable) && !filter.has_form(|form| form.fallible)
+            })
             .collect::<Vec<_>>()
     };
     let inner = match plan.op.clone() {
@@ -56,7 +61,9 @@ fn filtered(plan: &Plan, filters: Vec<Expr>) -> Plan {
         Op::Aggregate(a) => {
             Op::Aggregate(Aggregate { input: filtered(&a.input, below(&a.keys)), ..a }).plan()
         }
-        Op::Window(w) => Op::Window(Window { input: filtered(&w.input, below(&w.partition)), ..w }).plan(),
+        Op::Window(w) => {
+            Op::Window(Window { input: filtered(&w.input, below(&w.partition)), ..w }).plan()
+        }
         Op::Top(t) => Op::Top(Top { input: filtered(&t.input, below(&t.partition)), ..t }).plan(),
         Op::OuterJoin { full: false, left, right, on } => {
             let (own, on) = on
@@ -78,12 +85,16 @@ fn filtered(plan: &Plan, filters: Vec<Expr>) -> Plan {
 
 /// `(a AND b) OR (a AND c)` as the conjuncts `a` and `b OR c`.
 fn factor(filter: &Expr) -> Vec<Expr> {
-    let arms: Vec<Vec<Expr>> = filter.split(Shape::Or).iter().map(|arm| arm.split(Shape::And)).collect();
-    let Some(first) = arms.first().filter(|_| arms.len() > 1) else { return filter.split(Shape::And) };
+    let arms: Vec<Vec<Expr>> =
+        filter.split(Shape::Or).iter().map(|arm| arm.split(Shape::And)).collect();
+    let Some(first) = arms.first().filter(|_| arms.len() > 1) else {
+        return filter.split(Shape::And);
+    };
     let mut common: Vec<Expr> =
         first.iter().filter(|c| arms.iter().all(|arm| arm.contains(c))).cloned().collect();
-    let rest =
-        arms.iter().map(|arm| Expr::all(arm.iter().filter(|c| !common.contains(c)).cloned().collect()));
+    let rest = arms
+        .iter()
+        .map(|arm| Expr::all(arm.iter().filter(|c| !common.contains(c)).cloned().collect()));
     let rest = Expr::any(rest.collect());
     common.push(rest);
     common
@@ -116,14 +127,17 @@ fn with_implied_equalities(mut filters: Vec<Expr>) -> Vec<Expr> {
         next += 1;
         let (Some([a, b]), Expr::Call(form, _)) = (columns_of(&filter), &filter) else { continue };
         let known: Vec<[Column; 2]> = filters.iter().filter_map(columns_of).collect();
-        let has = |x: Column, y: Column| x == y || known.contains(&[x, y]) || known.contains(&[y, x]);
+        let has =
+            |x: Column, y: Column| x == y || known.contains(&[x, y]) || known.contains(&[y, x]);
         for (shared, end) in [(a, b), (b, a)] {
-            let others = known
-                .iter()
-                .filter_map(|&[x, y]| if x == shared { Some(y) } else { (y == shared).then_some(x) });
+            let others = known.iter().filter_map(|&[x, y]| {
+                if x == shared { Some(y) } else { (y == shared).then_some(x) }
+            });
             let implied = unique(others.filter(|other| !has(end, *other)));
             filters.extend(
-                implied.into_iter().map(|other| Expr::Call(form.clone(), vec![end.into(), other.into()])),
+                implied
+                    .into_iter()
+                    .map(|other| Expr::Call(form.clone(), vec![end.into(), other.into()])),
             );
         }
     }

@@ -22,7 +22,8 @@ pub fn isolate(select: Select) -> Plan {
         _ => nest_inputs(Select::join(select.inputs, filters)),
     };
     for filter in dependent {
-        let (input, mut filter) = hoist_subqueries(plan, vec![(Column::new(Type::BOOL), filter)], 1);
+        let (input, mut filter) =
+            hoist_subqueries(plan, vec![(Column::new(Type::BOOL), filter)], 1);
         plan = input.filter(vec![filter.remove(0).1]);
     }
     let (input, outputs) = hoist_subqueries(plan, select.outputs, 1);
@@ -54,7 +55,8 @@ fn nest_inputs(select: Select) -> Plan {
     };
     let is_excess = |i: usize| {
         inputs[i].tables.iter().any(|table| {
-            inputs[..i].iter().filter(|l| l.tables.contains(table)).count() >= MOST_INPUTS_OF_ONE_TABLE
+            inputs[..i].iter().filter(|l| l.tables.contains(table)).count()
+                >= MOST_INPUTS_OF_ONE_TABLE
         })
     };
     let nested = match (1..inputs.len()).find(|i| is_lateral(*i) || is_excess(*i)) {
@@ -64,8 +66,11 @@ fn nest_inputs(select: Select) -> Plan {
     };
     let (first, rest) = inputs.split_at(nested);
     let later: Vec<Column> = rest.iter().flat_map(|input| input.columns.clone()).collect();
-    let (filters, own) = select.filters.into_iter().partition(|filter: &Expr| filter.reads_any(&later));
-    let inputs =
-        [nest_inputs(Select::join(first.to_vec(), own))].into_iter().chain(rest.iter().cloned()).collect();
+    let (filters, own) =
+        select.filters.into_iter().partition(|filter: &Expr| filter.reads_any(&later));
+    let inputs = [nest_inputs(Select::join(first.to_vec(), own))]
+        .into_iter()
+        .chain(rest.iter().cloned())
+        .collect();
     nest_inputs(Select { inputs, filters, outputs: select.outputs })
 }

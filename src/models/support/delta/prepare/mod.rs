@@ -12,9 +12,9 @@ use crate::pg::Oid;
 use crate::query::simplify::{merge, prune};
 use crate::query::*;
 
-pub fn prepare(answer: &Answer) -> Answer {
-    let needed = answer.needed();
-    let plan = merge(&answer.plan.rewrite(&mut without_distinct_measures));
+pub fn prepare(lowered: &LoweredQuery) -> LoweredQuery {
+    let needed = lowered.needed();
+    let plan = merge(&lowered.plan.rewrite(&mut without_distinct_measures));
     let plan = plan.rewrite(&mut |plan| plan.as_select().map_or(plan.clone(), push_filters));
     let plan = prune(&plan, &needed).rewrite(&mut |plan| match &plan.op {
         Op::Select(select) => isolate(select.clone()),
@@ -24,17 +24,21 @@ pub fn prepare(answer: &Answer) -> Answer {
         }
         _ => plan,
     });
-    Answer { plan: prune(&plan, &needed), ..answer.clone() }
+    LoweredQuery { plan: prune(&plan, &needed), ..lowered.clone() }
 }
 
 /// What keeps a table's neighbors from the batched path, if anything does.
 pub fn construct_without_rule(plan: &Plan, table: Oid) -> Option<&'static str> {
     plan.nodes(|_| false).iter().filter(|node| node.tables.contains(&table)).find_map(|node| {
-        let local: Vec<Column> = node.op.inputs().iter().flat_map(|input| input.columns.clone()).collect();
-        let varies = node.op.exprs().iter().any(|expr| expr.reads_tables() || !expr.reads_only(&local));
+        let local: Vec<Column> =
+            node.op.inputs().iter().flat_map(|input| input.columns.clone()).collect();
+        let varies =
+            node.op.exprs().iter().any(|expr| expr.reads_tables() || !expr.reads_only(&local));
         match node.op {
             Op::Recursion { .. } => Some("WITH RECURSIVE"),
-            Op::Window(_) if varies => Some("a window frame that depends on a subquery or an outer row"),
+            Op::Window(_) if varies => {
+                Some("a window frame that depends on a subquery or an outer row")
+            }
             Op::Aggregate(_) if varies => {
                 Some("a direct argument that depends on a subquery or an outer row")
             }

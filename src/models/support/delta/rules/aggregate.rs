@@ -46,10 +46,17 @@ pub fn changes(rules: &mut Rules, plan: &Plan, aggregate: &Aggregate) -> Outcome
     let state = State::new(plan, aggregate, tags, moments, extrema);
     let old = state.read_old(base, &touched);
     let mut parts = vec![state.old_beside_new(&old, &touched, &delta)];
-    let groups =
-        extremes::Groups { aggregate, key: &state.moments.group, tags, touched: &touched, old: &old };
+    let groups = extremes::Groups {
+        aggregate,
+        key: &state.moments.group,
+        tags,
+        touched: &touched,
+        old: &old,
+    };
     for extremum in &state.extrema {
-        parts.extend(as_rule("extremes", || extremes::candidates(base, &groups, extremum, touching)));
+        parts.extend(as_rule("extremes", || {
+            extremes::candidates(base, &groups, extremum, touching)
+        }));
     }
     Ok(vec![Change::new(state.old_and_new_rows(&parts))])
 }
@@ -61,7 +68,11 @@ pub struct MomentChanges {
     pub delta: Rc<Delta>,
 }
 
-pub fn moment_changes(rules: &mut Rules, plan: &Plan, aggregate: &Aggregate) -> Outcome<MomentChanges> {
+pub fn moment_changes(
+    rules: &mut Rules,
+    plan: &Plan,
+    aggregate: &Aggregate,
+) -> Outcome<MomentChanges> {
     if let Some(known) = rules.moments.get(plan) {
         return Ok(known.clone());
     }
@@ -85,9 +96,11 @@ pub fn moment_changes(rules: &mut Rules, plan: &Plan, aggregate: &Aggregate) -> 
 fn summed_changes(Tags { neighbor, copies }: Tags, moments: &Moments, changes: Vec<Change>) -> Sql {
     let rows = moments.with_facets(&Sql::union_all(changes.into_iter().map(|change| change.query)));
     let count = copies.twin();
-    let sums =
-        [(count, sql!("sum({copies})::bigint", copies))].into_iter().chain(moments.summed(Some(copies)));
-    let is_changed = [count].into_iter().chain(moments.sums()).map(|column| sql!("{column} <> 0", column));
+    let sums = [(count, sql!("sum({copies})::bigint", copies))]
+        .into_iter()
+        .chain(moments.summed(Some(copies)));
+    let is_changed =
+        [count].into_iter().chain(moments.sums()).map(|column| sql!("{column} <> 0", column));
     select_from(
         [neighbor, count].into_iter().chain(moments.columns()).map(Column::sql),
         [subquery(&moments.key().equal([neighbor]).group(sums, &rows))],
@@ -128,19 +141,33 @@ impl<'a> State<'a> {
     ) -> Self {
         let with_new = |old: Column| OldAndNew { old, new: old.twin() };
         let sums = moments.sums().map(with_new).collect();
-        Self { plan, aggregate, tags, moments, extrema, count: with_new(Column::new(Type::BIGINT)), sums }
+        Self {
+            plan,
+            aggregate,
+            tags,
+            moments,
+            extrema,
+            count: with_new(Column::new(Type::BIGINT)),
+            sums,
+        }
     }
 
     /// The base's moments, with the count and each extremum, for at least the touched groups.
     fn read_old(&self, base: &mut Base, touched: &Staged) -> Staged {
         let Self { plan, aggregate, moments, extrema, count, .. } = self;
         let state = |rows: &Sql| {
-            let extremes = extrema.iter().map(|extremum| (extremum.old, extremum.over(extremum.of)));
-            let aggregates = moments.summed(None).chain([(count.old, sql!("count(*)"))]).chain(extremes);
+            let extremes =
+                extrema.iter().map(|extremum| (extremum.old, extremum.over(extremum.of)));
+            let aggregates =
+                moments.summed(None).chain([(count.old, sql!("count(*)"))]).chain(extremes);
             moments.key().group(aggregates, &moments.with_facets(rows))
         };
-        let columns =
-            moments.columns().into_iter().chain([count.old]).chain(extrema.iter().map(|e| e.old)).collect();
+        let columns = moments
+            .columns()
+            .into_iter()
+            .chain([count.old])
+            .chain(extrema.iter().map(|e| e.old))
+            .collect();
         let restricted = state(&base.rows_in_groups(&aggregate.input, &aggregate.keys, touched));
         if !plan.free.is_empty() {
             return favoring_lookups(|| base.stage(&restricted, columns));
@@ -153,8 +180,9 @@ impl<'a> State<'a> {
             return favoring_lookups(|| base.stage(&restricted, columns));
         }
         let old = base.stage(&whole, columns);
-        let finish =
-            |(output, measure): &(Column, Measure)| (*output, self.value(*output, measure, Version::Old));
+        let finish = |(output, measure): &(Column, Measure)| {
+            (*output, self.value(*output, measure, Version::Old))
+        };
         base.provide(plan, moments.group.group(aggregate.measures.iter().map(finish), &old.item()));
         old
     }
@@ -172,12 +200,18 @@ impl<'a> State<'a> {
         };
         let touched = touched.joined_on(&self.moments.group);
         let counts = sql!("{old}, {old} AS {new}", old = self.count.old, new = self.count.new);
-        let before = select_from(list(counts, &Column::sql), [old.item(), touched.item], [touched.condition]);
+        let before = select_from(
+            list(counts, &Column::sql),
+            [old.item(), touched.item],
+            [touched.condition],
+        );
         let counts = sql!("0, {copies}", copies = self.tags.copies);
         let change = select_from(list(counts, &|_| sql!("NULL")), [changes.rows.item()], []);
 
-        let added = [&self.count].into_iter().chain(&self.sums).flat_map(|both| [both.old, both.new]);
-        let added: Vec<(Column, Sql)> = added.map(|column| (column, sql!("sum({column})", column))).collect();
+        let added =
+            [&self.count].into_iter().chain(&self.sums).flat_map(|both| [both.old, both.new]);
+        let added: Vec<(Column, Sql)> =
+            added.map(|column| (column, sql!("sum({column})", column))).collect();
         Part {
             columns: key.columns().into_iter().chain(defined(&added)).collect(),
             query: key.group(added, &subquery(&Sql::union_all([before, change]))),
@@ -218,8 +252,9 @@ impl<'a> State<'a> {
         if let Some(extremum) = self.extrema.iter().find(|extremum| extremum.output == output) {
             return extremum.over(choose(extremum.old, extremum.new));
         }
-        let sum =
-            |old: Column| self.sums.iter().find(|sum| sum.old == old).map_or(old, |sum| choose(old, sum.new));
+        let sum = |old: Column| {
+            self.sums.iter().find(|sum| sum.old == old).map_or(old, |sum| choose(old, sum.new))
+        };
         let count = choose(self.count.old, self.count.new);
         self.moments.finish(output, measure, count, sum).expect("the measure has a state")
     }

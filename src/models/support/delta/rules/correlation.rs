@@ -68,9 +68,15 @@ impl Outers {
     }
 
     /// The distinct values of the columns: at least those that meet the `restrictions`.
-    pub fn domain(&mut self, base: &mut Base, wanted: &OuterColumns, restrictions: Vec<Sql>) -> Staged {
+    pub fn domain(
+        &mut self,
+        base: &mut Base,
+        wanted: &OuterColumns,
+        restrictions: Vec<Sql>,
+    ) -> Staged {
         let (level, columns) = (wanted.level, &wanted.columns);
-        if let Some(whole) = self.0[level].domains.iter().find(|domain| domain.columns == *columns) {
+        if let Some(whole) = self.0[level].domains.iter().find(|domain| domain.columns == *columns)
+        {
             return whole.clone();
         }
         let (rows, delta) = (self.0[level].rows.clone(), self.0[level].delta.clone());
@@ -85,9 +91,11 @@ impl Outers {
 
         let list = || columns.iter().map(|column| column.sql());
         let values = Sql::union_all(
-            [from, vec![delta.rows.item()]].map(|from| select_from(list(), from, restrictions.clone())),
+            [from, vec![delta.rows.item()]]
+                .map(|from| select_from(list(), from, restrictions.clone())),
         );
-        let distinct = Key::default().identical(columns.iter().copied()).group([], &subquery(&values));
+        let distinct =
+            Key::default().identical(columns.iter().copied()).group([], &subquery(&values));
         let domain = base.stage(&distinct, columns.clone());
         if restrictions.is_empty() {
             self.0[level].domains.push(domain.clone());

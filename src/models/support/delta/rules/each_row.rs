@@ -39,7 +39,11 @@ pub fn union_changes(rules: &mut Rules, plan: &Plan, branches: &[Plan]) -> Outco
 
 /// For a Select of one input whose expressions cannot fail. Rows that will cancel do no harm
 /// there, so the input's delta need not be stored first.
-pub fn unstored_changes(rules: &mut Rules, plan: &Plan, select: &Select) -> Outcome<Option<Vec<Change>>> {
+pub fn unstored_changes(
+    rules: &mut Rules,
+    plan: &Plan,
+    select: &Select,
+) -> Outcome<Option<Vec<Change>>> {
     let [input] = &select.inputs[..] else { return Ok(None) };
     if plan.free != input.free || select.exprs().any(|expr| expr.has_form(|form| form.fallible)) {
         return Ok(None);

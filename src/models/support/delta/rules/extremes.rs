@@ -67,12 +67,21 @@ pub struct Part {
 }
 
 /// The values among which each touched group's old and new extreme are.
-pub fn candidates(base: &mut Base, groups: &Groups, extremum: &Extremum, changes: &Delta) -> [Part; 2] {
+pub fn candidates(
+    base: &mut Base,
+    groups: &Groups,
+    extremum: &Extremum,
+    changes: &Delta,
+) -> [Part; 2] {
     let (value, copies) = (extremum.of, groups.tags.copies);
     let search = Search::new(base, groups, extremum);
     let with_old = search.beside_old_extreme(groups.touched);
     let mut counted = vec![
-        select_from(search.counting(value, copies.sql()), [changes.rows.item()], [extremum.is_present()]),
+        select_from(
+            search.counting(value, copies.sql()),
+            [changes.rows.item()],
+            [extremum.is_present()],
+        ),
         select_from(search.counting(extremum.old, sql!("1")), [with_old.clone()], []),
     ];
     let removers = search.removers(base, changes);
@@ -84,7 +93,8 @@ pub fn candidates(base: &mut Base, groups: &Groups, extremum: &Extremum, changes
     }
     let surviving = sql!(
         "{values} HAVING sum({copies}) > 0",
-        values = search.pair.clone().identical([value]).group([], &subquery(&Sql::union_all(counted))),
+        values =
+            search.pair.clone().identical([value]).group([], &subquery(&Sql::union_all(counted))),
         copies
     );
     let as_new = sql!("{value} AS {new}", value, new = extremum.new);
@@ -92,7 +102,10 @@ pub fn candidates(base: &mut Base, groups: &Groups, extremum: &Extremum, changes
         query: select_from(search.pair_columns().chain([output]), [from], []),
         columns: [search.pair.columns(), vec![column]].concat(),
     };
-    [part(extremum.old, extremum.old.sql(), with_old), part(extremum.new, as_new, subquery(&surviving))]
+    [
+        part(extremum.old, extremum.old.sql(), with_old),
+        part(extremum.new, as_new, subquery(&surviving)),
+    ]
 }
 
 struct Search<'a> {
@@ -131,7 +144,12 @@ impl<'a> Search<'a> {
     /// A FROM item: the rows, each with the old extreme of its group.
     fn beside_old_extreme(&self, rows: &Staged) -> Sql {
         let old = self.old_extremes.joined_on(self.groups.key);
-        sql!("{rows} JOIN {old} ON {in_group}", rows = rows.item(), old = old.item, in_group = old.condition)
+        sql!(
+            "{rows} JOIN {old} ON {in_group}",
+            rows = rows.item(),
+            old = old.item,
+            in_group = old.condition
+        )
     }
 
     /// The pairs whose neighbor removes the group's extreme, and how many rows it removes in all.
@@ -163,10 +181,14 @@ impl<'a> Search<'a> {
         let (value, removed) = (self.extremum.of, self.removed);
         let [count, rank] = [Type::BIGINT; 2].map(Column::new);
         let rows = subquery(&base.rows_in_groups(&aggregate.input, &aggregate.keys, removers));
-        let present = sql!("{rows} WHERE {is_present}", rows, is_present = self.extremum.is_present());
+        let present =
+            sql!("{rows} WHERE {is_present}", rows, is_present = self.extremum.is_present());
         let values = key.clone().identical([value]).group([(count, sql!("count(*)"))], &present);
-        let best_first =
-            if self.extremum.greatest { SortKey::descending(value) } else { SortKey::ascending(value) };
+        let best_first = if self.extremum.greatest {
+            SortKey::descending(value)
+        } else {
+            SortKey::ascending(value)
+        };
         let ranked = sql!(
             "SELECT *, dense_rank() OVER ({partition}{order}) AS {rank} FROM {values}",
             partition = Sql::clause("PARTITION BY", key.grouping()),
@@ -174,8 +196,12 @@ impl<'a> Search<'a> {
             rank,
             values = subquery(&values),
         );
-        let is_needed =
-            sql!("{rank} <= (SELECT max({removed}) + 1 FROM {all})", rank, removed, all = removers.item());
+        let is_needed = sql!(
+            "{rank} <= (SELECT max({removed}) + 1 FROM {all})",
+            rank,
+            removed,
+            all = removers.item()
+        );
         let best = base.stage(
             &select_from([sql!("*")], [subquery(&ranked)], [is_needed]),
             [key.columns(), vec![value, count, rank]].concat(),

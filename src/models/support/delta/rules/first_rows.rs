@@ -45,7 +45,11 @@ fn offset_changes(rules: &mut Rules, plan: &Plan, top: &Top) -> Outcome<Vec<Chan
 
 /// For `WHERE rank <= n` over a window that only ranks. Ranks past the head come out wrong, and
 /// the filter drops them.
-pub fn rank_filter_changes(rules: &mut Rules, plan: &Plan, select: &Select) -> Outcome<Option<Vec<Change>>> {
+pub fn rank_filter_changes(
+    rules: &mut Rules,
+    plan: &Plan,
+    select: &Select,
+) -> Outcome<Option<Vec<Change>>> {
     let [input] = &select.inputs[..] else { return Ok(None) };
     let Op::Window(window) = &input.op else { return Ok(None) };
     let Some(head) = head_within(window, &select.filters) else { return Ok(None) };
@@ -56,18 +60,22 @@ pub fn rank_filter_changes(rules: &mut Rules, plan: &Plan, select: &Select) -> O
 
 /// The rows of each partition that the filters can keep, if one of them bounds a rank.
 fn head_within<'a>(window: &'a Window, filters: &[Expr]) -> Option<Head<'a>> {
-    let ranking_of = |measure: &Measure| if let Measure::Other(call) = measure { call.ranking } else { None };
+    let ranking_of =
+        |measure: &Measure| if let Measure::Other(call) = measure { call.ranking } else { None };
     if !window.measures.iter().all(|(_, measure)| ranking_of(measure).is_some()) {
         return None;
     }
     let bound_in = |filter: &Expr| {
         let (rank, bound) = match filter.as_comparison()? {
-            (c, Expr::Column(rank), bound) if c.is_less() || c == Comparison::Equal => (rank, bound),
+            (c, Expr::Column(rank), bound) if c.is_less() || c == Comparison::Equal => {
+                (rank, bound)
+            }
             (c, bound, Expr::Column(rank)) if !c.is_less() => (rank, bound),
             _ => return None,
         };
         let ranking = ranking_of(&window.measures.iter().find(|(column, _)| column == rank)?.1)?;
-        (bound.columns().is_empty() && bound.ty().is_integer()).then(|| (ranking, Tables.expr(bound)))
+        (bound.columns().is_empty() && bound.ty().is_integer())
+            .then(|| (ranking, Tables.expr(bound)))
     };
     let (ranking, bound) = filters.iter().find_map(bound_in)?;
     let length = sql!("SELECT greatest({bound}, 0)::bigint", bound)

@@ -67,7 +67,8 @@ pub fn changed_sets(deltas: &[Rc<Delta>]) -> Vec<Vec<usize>> {
             positions: [&set.positions[..], &[i]].concat(),
             neighbors: &set.neighbors & &delta.neighbors,
         };
-        let extended: Vec<Set> = sets.iter().map(extend).filter(|set| !set.neighbors.is_empty()).collect();
+        let extended: Vec<Set> =
+            sets.iter().map(extend).filter(|set| !set.neighbors.is_empty()).collect();
         sets.push(Set { positions: vec![i], neighbors: delta.neighbors.clone() });
         sets.extend(extended);
     }

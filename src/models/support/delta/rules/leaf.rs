@@ -25,14 +25,17 @@ pub struct LeafChanges {
 
 /// What the batch does to each leaf of the plan. It also notes each neighbor's table there.
 pub fn read_all(rules: &Rules, plan: &Plan, batch: &mut Batch) -> Outcome<Vec<LeafChanges>> {
-    let in_batch = if batch.neighbors.is_some() { sql!("neighbor = ANY ($1)") } else { sql!("true") };
+    let in_batch =
+        if batch.neighbors.is_some() { sql!("neighbor = ANY ($1)") } else { sql!("true") };
     let ids = NeighborId::numbers(batch.neighbors.as_deref().unwrap_or_default());
     let mut all = Vec::new();
     for plan in leaves(plan) {
         let Some(Leaf { table, columns, select }) = as_leaf(&plan) else { continue };
         let Some(source) = rules.base.source(table.oid) else { continue };
         let query = select_from(
-            [sql!("neighbor"), sql!("sign::bigint")].into_iter().chain(Tables.outputs(&select.outputs)),
+            [sql!("neighbor"), sql!("sign::bigint")]
+                .into_iter()
+                .chain(Tables.outputs(&select.outputs)),
             [subquery(&source.changes(columns, in_batch.clone()))],
             Tables.exprs(&select.filters),
         );

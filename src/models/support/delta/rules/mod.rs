@@ -73,7 +73,11 @@ impl<'a> Rules<'a> {
     pub fn changes(&mut self, plan: &Plan) -> Outcome<Vec<Change>> {
         check_depth();
         if let Some(delta) = self.known_delta(plan) {
-            return Ok(if delta.is_empty() { Vec::new() } else { vec![Change::new(delta.rows.rows())] });
+            return Ok(if delta.is_empty() {
+                Vec::new()
+            } else {
+                vec![Change::new(delta.rows.rows())]
+            });
         }
         if !self.can_change(plan) {
             return Ok(Vec::new());
@@ -84,22 +88,35 @@ impl<'a> Rules<'a> {
                 let outputs = [passed(input.columns.clone()), outputs.clone()].concat();
                 as_rule("each row", || each_row::changes(self, plan, input, &outputs))
             }
-            Op::Fence(input) => {
-                as_rule("each row", || each_row::changes(self, plan, input, &passed(input.columns.clone())))
+            Op::Fence(input) => as_rule("each row", || {
+                each_row::changes(self, plan, input, &passed(input.columns.clone()))
+            }),
+            Op::Union { branches, .. } => {
+                as_rule("union", || each_row::union_changes(self, plan, branches))
             }
-            Op::Union { branches, .. } => as_rule("union", || each_row::union_changes(self, plan, branches)),
             Op::OuterJoin { full, left, right, on } => {
                 let union = outer_join::matched_and_unmatched(*full, left, right, on);
                 as_rule("outer join", || outer_join::changes(self, plan, &union))
             }
-            Op::Aggregate(aggregate) if aggregate.measures.iter().any(|(_, measure)| measure.is_other()) => {
+            Op::Aggregate(aggregate)
+                if aggregate.measures.iter().any(|(_, measure)| measure.is_other()) =>
+            {
                 as_rule("other aggregate", || recompute::aggregate_changes(self, plan, aggregate))
             }
-            Op::Aggregate(aggregate) => as_rule("aggregate", || aggregate::changes(self, plan, aggregate)),
-            Op::Window(window) => as_rule("window", || recompute::window_changes(self, plan, window, None)),
+            Op::Aggregate(aggregate) => {
+                as_rule("aggregate", || aggregate::changes(self, plan, aggregate))
+            }
+            Op::Window(window) => {
+                as_rule("window", || recompute::window_changes(self, plan, window, None))
+            }
             Op::Top(top) => as_rule("top", || first_rows::top_changes(self, plan, top)),
-            Op::Scan { .. } | Op::Generator { .. } | Op::Recursion { .. } | Op::WorkTable { .. } => {
-                unreachable!("scans are read first, and the general path takes the tables of a recursion")
+            Op::Scan { .. }
+            | Op::Generator { .. }
+            | Op::Recursion { .. }
+            | Op::WorkTable { .. } => {
+                unreachable!(
+                    "scans are read first, and the general path takes the tables of a recursion"
+                )
             }
         }
     }
@@ -108,11 +125,14 @@ impl<'a> Rules<'a> {
         if let Some(subquery) = table_subqueries(select.exprs()).first() {
             return as_rule("subquery", || subquery::changes(self, plan, select, subquery));
         }
-        if let Some(changes) = as_rule("rank filter", || first_rows::rank_filter_changes(self, plan, select))?
+        if let Some(changes) =
+            as_rule("rank filter", || first_rows::rank_filter_changes(self, plan, select))?
         {
             return Ok(changes);
         }
-        if let Some(changes) = as_rule("each row", || each_row::unstored_changes(self, plan, select))? {
+        if let Some(changes) =
+            as_rule("each row", || each_row::unstored_changes(self, plan, select))?
+        {
             return Ok(changes);
         }
         as_rule("join", || join::changes(self, plan, select))
@@ -148,7 +168,10 @@ impl<'a> Rules<'a> {
     }
 
     fn key_of(&self, plan: &Plan) -> DeltaKey {
-        DeltaKey { plan: plan.clone(), outer: self.outers.innermost().filter(|_| !plan.free.is_empty()) }
+        DeltaKey {
+            plan: plan.clone(),
+            outer: self.outers.innermost().filter(|_| !plan.free.is_empty()),
+        }
     }
 
     pub fn known_delta(&self, plan: &Plan) -> Option<&Rc<Delta>> {
@@ -156,7 +179,10 @@ impl<'a> Rules<'a> {
     }
 
     pub fn leaf_deltas(&self) -> impl Iterator<Item = (&Plan, &Delta)> {
-        self.deltas.iter().filter(|(key, _)| is_leaf(&key.plan)).map(|(key, delta)| (&key.plan, &**delta))
+        self.deltas
+            .iter()
+            .filter(|(key, _)| is_leaf(&key.plan))
+            .map(|(key, delta)| (&key.plan, &**delta))
     }
 
     pub fn known_deltas(&self) -> KnownDeltas {
@@ -178,7 +204,9 @@ impl<'a> Rules<'a> {
         if conflicts.is_empty() {
             return Ok(());
         }
-        self.narrow(&self.undecided().into_iter().filter(|id| !conflicts.contains_key(id)).collect())
+        self.narrow(
+            &self.undecided().into_iter().filter(|id| !conflicts.contains_key(id)).collect(),
+        )
     }
 
     /// Forgets all neighbors but these.

@@ -38,13 +38,18 @@ struct Derived {
 impl Moments {
     pub fn of(plan: &Plan, aggregate: &Aggregate) -> Self {
         let arguments = |wanted: fn(&Measure) -> bool| {
-            unique(aggregate.measures.iter().filter(|(_, m)| wanted(m)).flat_map(|(_, m)| m.columns()))
-                .into_iter()
+            unique(
+                aggregate.measures.iter().filter(|(_, m)| wanted(m)).flat_map(|(_, m)| m.columns()),
+            )
+            .into_iter()
         };
-        let summed_or_counted = arguments(|m| matches!(m, Measure::Sum { .. } | Measure::Count { .. }));
+        let summed_or_counted =
+            arguments(|m| matches!(m, Measure::Sum { .. } | Measure::Count { .. }));
         Self {
             group: Key::default().identical(plan.free.clone()).equal(aggregate.keys.clone()),
-            facets: summed_or_counted.map(|of| Derived { column: Column::new(Type::INT), of }).collect(),
+            facets: summed_or_counted
+                .map(|of| Derived { column: Column::new(Type::INT), of })
+                .collect(),
             picked: arguments(|m| matches!(m, Measure::Pick(_)))
                 .map(|of| Derived { column: of.twin(), of })
                 .collect(),
@@ -70,12 +75,13 @@ impl Moments {
 
     /// Adds the facets to rows of the aggregate's input. OFFSET 0 has each argument computed once.
     pub fn with_facets(&self, rows: &Sql) -> Sql {
-        let facets = self
-            .facets
+        let facets = self.facets.iter().map(|Derived { column: facet, of }| {
+            sql!("{value} AS {facet}", value = self.facet(*of), facet)
+        });
+        let picked = self
+            .picked
             .iter()
-            .map(|Derived { column: facet, of }| sql!("{value} AS {facet}", value = self.facet(*of), facet));
-        let picked =
-            self.picked.iter().map(|Derived { column: facet, of }| sql!("{of} AS {facet}", of, facet));
+            .map(|Derived { column: facet, of }| sql!("{of} AS {facet}", of, facet));
         let rows = subquery(&sql!("SELECT * FROM {rows} OFFSET 0", rows = subquery(rows)));
         subquery(&select_from([sql!("*")].into_iter().chain(facets).chain(picked), [rows], []))
     }
@@ -149,5 +155,9 @@ fn columns_of(derived: &[Derived]) -> impl Iterator<Item = Column> {
 }
 
 fn find(columns: &[Derived], argument: Column) -> Column {
-    columns.iter().find(|derived| derived.of == argument).expect("every argument has its moments").column
+    columns
+        .iter()
+        .find(|derived| derived.of == argument)
+        .expect("every argument has its moments")
+        .column
 }

@@ -18,21 +18,32 @@ use crate::query::*;
 /// The changes of `plan`, from a `union` with the same result but another order of outer columns.
 pub fn changes(rules: &mut Rules, plan: &Plan, union: &Plan) -> Outcome<Vec<Change>> {
     let columns = rules.tags.before(&delta_columns(plan));
-    let reorder = |change: &Change| Change::new(change.select(columns.iter().map(|c| c.sql()), []).query);
+    let reorder =
+        |change: &Change| Change::new(change.select(columns.iter().map(|c| c.sql()), []).query);
     Ok(rules.changes(union)?.iter().map(reorder).collect())
 }
 
 /// An outer join as the rows that match and the rows that find no match.
 pub fn matched_and_unmatched(full: bool, left: &Plan, right: &Plan, on: &[Expr]) -> Plan {
     let unmatched = |kept: &Plan, other: &Plan| {
-        let matches =
-            isolate(Select { inputs: vec![other.clone()], filters: on.to_vec(), outputs: Vec::new() });
+        let matches = isolate(Select {
+            inputs: vec![other.clone()],
+            filters: on.to_vec(),
+            outputs: Vec::new(),
+        });
         let nulls = other.columns.iter().map(|column| (*column, Expr::null(column.ty)));
         let outputs = passed(kept.columns.clone()).into_iter().chain(nulls).collect();
-        Select { inputs: vec![kept.clone()], filters: vec![Expr::Exists(matches).negated()], outputs }.plan()
+        Select {
+            inputs: vec![kept.clone()],
+            filters: vec![Expr::Exists(matches).negated()],
+            outputs,
+        }
+        .plan()
     };
-    let mut branches =
-        vec![isolate(Select::join(vec![left.clone(), right.clone()], on.to_vec())), unmatched(left, right)];
+    let mut branches = vec![
+        isolate(Select::join(vec![left.clone(), right.clone()], on.to_vec())),
+        unmatched(left, right),
+    ];
     branches.extend(full.then(|| unmatched(right, left)));
     Op::Union { branches, columns: [&left.columns[..], &right.columns[..]].concat() }.plan()
 }

@@ -44,25 +44,35 @@ pub struct Head<'a> {
     pub length: i64,
 }
 
-pub fn aggregate_changes(rules: &mut Rules, plan: &Plan, aggregate: &Aggregate) -> Outcome<Vec<Change>> {
+pub fn aggregate_changes(
+    rules: &mut Rules,
+    plan: &Plan,
+    aggregate: &Aggregate,
+) -> Outcome<Vec<Change>> {
     let is_real = aggregate.keys.is_empty().then(|| Column::new(Type::BOOL));
     // The extra row is NULL in every argument, which only these measures would notice.
     let ignoring_extra_row = |(column, measure): &(Column, Measure)| match (measure, is_real) {
         (Measure::CountRows, Some(of)) => (*column, Measure::Count { of, distinct: false }),
         (Measure::Other(call), _) => (
             *column,
-            Measure::Other(Box::new(OtherCall { filter: call.filter.or(is_real), ..(**call).clone() })),
+            Measure::Other(Box::new(OtherCall {
+                filter: call.filter.or(is_real),
+                ..(**call).clone()
+            })),
         ),
         _ => (*column, measure.clone()),
     };
-    let measures: Vec<(Column, Measure)> = aggregate.measures.iter().map(ignoring_extra_row).collect();
+    let measures: Vec<(Column, Measure)> =
+        aggregate.measures.iter().map(ignoring_extra_row).collect();
     let op = Grouped {
         plan,
         input: &aggregate.input,
         keys: &aggregate.keys,
         head: None,
         construct: "an aggregate that needs all the rows of its group",
-        apply: &|rows, keys| rows.aggregate([keys, aggregate.keys.clone()].concat(), measures.clone()),
+        apply: &|rows, keys| {
+            rows.aggregate([keys, aggregate.keys.clone()].concat(), measures.clone())
+        },
         is_real,
     };
     changes(rules, &op)
@@ -97,9 +107,14 @@ pub fn changes(rules: &mut Rules, op: &Grouped) -> Outcome<Vec<Change>> {
     let old_rows = steps.old_rows(base, &groups, &changes);
     let pairs = steps.pairs_that_matter(base, &changes, &old_rows);
     steps.check_volume(&pairs, &old_rows)?;
-    let new_rows =
-        Sql::union_all([steps.kept_rows(&old_rows, &changes, &pairs), steps.added_rows(&changes, &pairs)]);
-    Ok(vec![steps.old_results(&old_rows, &groups, &pairs), steps.new_results(&new_rows, &groups, &pairs)])
+    let new_rows = Sql::union_all([
+        steps.kept_rows(&old_rows, &changes, &pairs),
+        steps.added_rows(&changes, &pairs),
+    ]);
+    Ok(vec![
+        steps.old_results(&old_rows, &groups, &pairs),
+        steps.new_results(&new_rows, &groups, &pairs),
+    ])
 }
 
 /// The steps of the rule, and the columns that they add to the input's.
@@ -121,7 +136,15 @@ struct Steps<'a> {
 impl<'a> Steps<'a> {
     fn new(op: &'a Grouped, tags: Tags) -> Self {
         let [group, copy_number, rank, removed] = [Type::BIGINT; 4].map(Column::new);
-        Self { op, tags, group, image: Column::new(Type::BYTEWISE_TEXT), copy_number, rank, removed }
+        Self {
+            op,
+            tags,
+            group,
+            image: Column::new(Type::BYTEWISE_TEXT),
+            copy_number,
+            rank,
+            removed,
+        }
     }
 
     /// Some outputs, and then the input's columns.
@@ -150,7 +173,11 @@ impl<'a> Steps<'a> {
         let own = self.tags.before(&[self.group]);
         let query = sql!(
             "SELECT {list} FROM {delta} JOIN {groups} ON {in_group}",
-            list = self.with_input(sql!("{own}, {image}", own = Sql::list(&own), image = image(columns))),
+            list = self.with_input(sql!(
+                "{own}, {image}",
+                own = Sql::list(&own),
+                image = image(columns)
+            )),
             delta = delta.rows.item(),
             groups = groups.item,
             in_group = groups.condition,
@@ -164,7 +191,8 @@ impl<'a> Steps<'a> {
         let (mut ranking, mut depth, mut input) = (sql!("0::bigint"), 0, base.item(op.input));
         if let Some(head) = &op.head {
             let (function, order) = (head.ranking.function(), order_by(head.order));
-            ranking = sql!("{function}() OVER (PARTITION BY {group}{order})", function, group, order);
+            ranking =
+                sql!("{function}() OVER (PARTITION BY {group}{order})", function, group, order);
             depth = head.length.saturating_add(self.tags.most_removed(changes, &[group]));
             if op.keys.is_empty() && head.ranking == Ranking::RowNumber {
                 // With a LIMIT, the planner need not sort all the rows.
@@ -189,7 +217,10 @@ impl<'a> Steps<'a> {
             [subquery(&ranked)],
             [sql!("{rank} <= {depth}", rank, depth)],
         );
-        base.stage(&query, [&[group, rank, self.image, self.copy_number], &op.input.columns[..]].concat())
+        base.stage(
+            &query,
+            [&[group, rank, self.image, self.copy_number], &op.input.columns[..]].concat(),
+        )
     }
 
     /// The pairs of a neighbor and a group, with the number of rows that it removes there,
@@ -283,7 +314,11 @@ impl<'a> Steps<'a> {
         let pairs = pairs.joined_on(&self.pair_key());
         select_from(
             [self.with_input(Sql::list(self.pair_key().columns()))],
-            [changes.item(), pairs.item, sql!("generate_series(1, {copies})", copies = self.tags.copies)],
+            [
+                changes.item(),
+                pairs.item,
+                sql!("generate_series(1, {copies})", copies = self.tags.copies),
+            ],
             [pairs.condition],
         )
     }
@@ -307,21 +342,34 @@ impl<'a> Steps<'a> {
         let mut columns = [&keys[..], &op.input.columns[..]].concat();
         let mut rows = rows.clone();
         if let Some(is_real) = op.is_real {
-            let nulls = op.input.columns.iter().map(|column| column.ty).chain([Type::BOOL]).map(Type::null);
-            let extra = select_from(keys.iter().map(|key| key.sql()).chain(nulls), [versions.item()], []);
-            rows = Sql::union_all([sql!("SELECT *, true FROM {rows}", rows = subquery(&rows)), extra]);
+            let nulls =
+                op.input.columns.iter().map(|column| column.ty).chain([Type::BOOL]).map(Type::null);
+            let extra =
+                select_from(keys.iter().map(|key| key.sql()).chain(nulls), [versions.item()], []);
+            rows =
+                Sql::union_all([sql!("SELECT *, true FROM {rows}", rows = subquery(&rows)), extra]);
             columns.push(is_real);
         }
         Tables.item(&(op.apply)(Plan::rendered(&rows, columns), keys))
     }
 
     /// The results in `from` as rows of a delta, with the outer columns of their groups.
-    fn as_change(&self, sign: i32, groups: &Staged, mut from: Vec<Sql>, mut conditions: Vec<Sql>) -> Change {
+    fn as_change(
+        &self,
+        sign: i32,
+        groups: &Staged,
+        mut from: Vec<Sql>,
+        mut conditions: Vec<Sql>,
+    ) -> Change {
         let is_outer = |column: &Column| self.op.input.free.contains(column);
         let names: Vec<Column> =
             groups.columns.iter().map(|c| if is_outer(c) { *c } else { c.twin() }).collect();
         from.push(groups.item_as(&names));
-        conditions.push(sql!("{group} = {other}", group = self.group, other = names[names.len() - 1]));
+        conditions.push(sql!(
+            "{group} = {other}",
+            group = self.group,
+            other = names[names.len() - 1]
+        ));
         let Tags { neighbor, copies } = self.tags;
         let tags = [neighbor.sql(), sql!("({sign})::bigint AS {copies}", sign, copies)];
         let columns = delta_columns(self.op.plan).into_iter().map(Column::sql);

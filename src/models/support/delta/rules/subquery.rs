@@ -29,7 +29,12 @@ const ROWS: usize = 0;
 const VALUE: usize = 1;
 
 /// `prepare` has left the Select with one input, and this one subquery that reads tables.
-pub fn changes(rules: &mut Rules, plan: &Plan, select: &Select, subquery: &Expr) -> Outcome<Vec<Change>> {
+pub fn changes(
+    rules: &mut Rules,
+    plan: &Plan,
+    select: &Select,
+    subquery: &Expr,
+) -> Outcome<Vec<Change>> {
     let joined = as_join(select, subquery);
     let (rows, value_row) = (&joined.inputs[ROWS], &joined.inputs[VALUE]);
     let deltas = [rules.delta(rows)?, correlated_delta(rules, rows, value_row)?];
@@ -39,9 +44,9 @@ pub fn changes(rules: &mut Rules, plan: &Plan, select: &Select, subquery: &Expr)
             [ROWS] => as_rule("each value once", || {
                 each_value_once::join(base, tags, plan, subquery, &joined, &deltas[ROWS])
             }),
-            [VALUE] => {
-                as_rule("thresholds", || thresholds::crossings(base, tags, plan, &joined, &deltas[VALUE]))
-            }
+            [VALUE] => as_rule("thresholds", || {
+                thresholds::crossings(base, tags, plan, &joined, &deltas[VALUE])
+            }),
             _ => None,
         };
         shortcut.unwrap_or_else(|| match set[..] {
@@ -56,7 +61,8 @@ pub fn changes(rules: &mut Rules, plan: &Plan, select: &Select, subquery: &Expr)
 /// The Select with a second input in place of the subquery.
 fn as_join(select: &Select, subquery: &Expr) -> Select {
     let value = Column::new(subquery.ty());
-    let with_value = |expr: &Expr| expr.replace(&mut |part| (part == subquery).then(|| value.into()));
+    let with_value =
+        |expr: &Expr| expr.replace(&mut |part| (part == subquery).then(|| value.into()));
     Select {
         inputs: vec![select.inputs[0].clone(), value_row(subquery, value)],
         filters: select.filters.iter().map(with_value).collect(),
@@ -73,7 +79,8 @@ fn value_row(subquery: &Expr, value: Column) -> Plan {
             let picked = column.twin();
             let measures = vec![(count, Measure::CountRows), (picked, Measure::Pick(*column))];
             // Several rows raise PostgreSQL's own error, and the general path takes over.
-            let text = sql!("CASE WHEN $1 > 1 THEN (SELECT $2 FROM generate_series(1, $1)) ELSE $2 END");
+            let text =
+                sql!("CASE WHEN $1 > 1 THEN (SELECT $2 FROM generate_series(1, $1)) ELSE $2 END");
             (
                 rows.clone().aggregate(Vec::new(), measures),
                 Expr::call(column.ty, text, [count.into(), picked.into()]),

@@ -52,8 +52,13 @@ impl<'a> Term<'a> {
         unchanged: &[&Plan],
         filters: &[Expr],
     ) -> Self {
-        let mut term =
-            Self { free, supplied: Vec::new(), tags: Vec::new(), from: Vec::new(), conditions: Vec::new() };
+        let mut term = Self {
+            free,
+            supplied: Vec::new(),
+            tags: Vec::new(),
+            from: Vec::new(),
+            conditions: Vec::new(),
+        };
         changed.iter().for_each(|changed| term.add_delta(changed));
         term.require_one_neighbor();
         term.add_domains(rules, changed, filters);
@@ -107,8 +112,9 @@ impl<'a> Term<'a> {
             if missing.is_empty() {
                 continue;
             }
-            let restrict =
-                |changed: &Changed| restriction(&mut rules.base, changed.delta, &outer.columns, filters);
+            let restrict = |changed: &Changed| {
+                restriction(&mut rules.base, changed.delta, &outer.columns, filters)
+            };
             let restrictions = changed.iter().filter_map(restrict).collect();
             let domain = rules.outers.domain(&mut rules.base, &outer, restrictions);
             let domain = domain.joined_on(&Key::default().identical(supplied));
@@ -119,7 +125,12 @@ impl<'a> Term<'a> {
 }
 
 /// A condition on outer `columns` that all values meet which can join the delta.
-fn restriction(base: &mut Base, delta: &Delta, columns: &[Column], filters: &[Expr]) -> Option<Sql> {
+fn restriction(
+    base: &mut Base,
+    delta: &Delta,
+    columns: &[Column],
+    filters: &[Expr],
+) -> Option<Sql> {
     let own = delta.columns();
     let names: Vec<Column> = delta.rows.columns.iter().map(|column| column.twin()).collect();
     let renamed: Vec<(Column, Expr)> = own
@@ -136,15 +147,16 @@ fn restriction(base: &mut Base, delta: &Delta, columns: &[Column], filters: &[Ex
             && other.reads_only(&inner)
     };
     let is_link = |filter: &&Expr| {
-        let is_equality =
-            matches!(filter.as_comparison(), Some((Comparison::Equal, a, b)) if links(a, b) || links(b, a));
+        let is_equality = matches!(filter.as_comparison(), Some((Comparison::Equal, a, b)) if links(a, b) || links(b, a));
         is_equality && filter.subqueries().is_empty()
     };
     let mut conditions: Vec<Sql> =
         filters.iter().filter(is_link).map(|f| base.expr(&f.substitute(&renamed))).collect();
-    for (column, name) in own.iter().zip(&names[2..]).filter(|(column, _)| columns.contains(column)) {
+    for (column, name) in own.iter().zip(&names[2..]).filter(|(column, _)| columns.contains(column))
+    {
         conditions.push(identical(*column, *name, delta.rows.has_null(*column)));
     }
-    (!conditions.is_empty())
-        .then(|| sql!("EXISTS ({rows})", rows = select_from([], [delta.rows.item_as(&names)], conditions)))
+    (!conditions.is_empty()).then(|| {
+        sql!("EXISTS ({rows})", rows = select_from([], [delta.rows.item_as(&names)], conditions))
+    })
 }

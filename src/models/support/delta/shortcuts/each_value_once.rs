@@ -34,7 +34,8 @@ pub fn join(
         return None;
     }
     let values = select_from([sql!("*"), base.expr(subquery)], [distinct.item()], []);
-    let values = base.stage(&values, [&inner.free[..], &joined.inputs[1].columns].concat()).joined_on(&key);
+    let values =
+        base.stage(&values, [&inner.free[..], &joined.inputs[1].columns].concat()).joined_on(&key);
     let outputs = base.outputs(&[passed(tags.before(&plan.free)), joined.outputs.clone()].concat());
     Some(Change::new(select_from(
         outputs,

@@ -37,7 +37,9 @@ struct KeyFilter<'a> {
 pub fn reduce_facts(rules: &mut Rules, plan: &Plan) -> Outcome<()> {
     let nodes = plan.nodes(|_| false);
     for node in nodes.iter().filter(|node| node.free.is_empty()) {
-        let Some(select) = node.as_select().filter(|select| select.inputs.len() > 1) else { continue };
+        let Some(select) = node.as_select().filter(|select| select.inputs.len() > 1) else {
+            continue;
+        };
         let Some(facts) = select
             .inputs
             .iter()
@@ -71,8 +73,11 @@ fn reduce(rules: &mut Rules, plan: &Plan, select: &Select, facts: &Plan) -> Outc
     if scans.next().is_none() && !settings::force_shortcuts() {
         return Ok(());
     }
-    let mut filters: Vec<KeyFilter> =
-        select.filters.iter().filter_map(|filter| key_filter(rules, select, facts, filter)).collect();
+    let mut filters: Vec<KeyFilter> = select
+        .filters
+        .iter()
+        .filter_map(|filter| key_filter(rules, select, facts, filter))
+        .collect();
     filters.sort_by(|a, b| a.share.total_cmp(&b.share));
     let share = filters.iter().map(|filter| filter.share).product::<f64>() * scan.rows
         / rules.base.largest_table(facts);
@@ -82,12 +87,15 @@ fn reduce(rules: &mut Rules, plan: &Plan, select: &Select, facts: &Plan) -> Outc
     let mut conditions: Vec<Sql> = filters.iter().map(|filter| filter.in_any.clone()).collect();
     // A neighbor changes one table, so a row needs the base of all the others.
     for (i, a) in filters.iter().enumerate() {
-        let others =
-            filters[..i].iter().filter(|b| b.input.tables != a.input.tables).map(|b| b.in_base.clone());
+        let others = filters[..i]
+            .iter()
+            .filter(|b| b.input.tables != a.input.tables)
+            .map(|b| b.in_base.clone());
         conditions.push(Sql::any([a.in_base.clone(), Sql::all(others)]));
     }
-    let reduced =
-        rules.base.stage(&select_from([sql!("*")], [subquery(&rows)], conditions), facts.columns.clone());
+    let reduced = rules
+        .base
+        .stage(&select_from([sql!("*")], [subquery(&rows)], conditions), facts.columns.clone());
     rules.base.provide(facts, reduced.rows());
     Ok(())
 }
@@ -102,7 +110,8 @@ fn key_filter<'a>(
         return None;
     };
     let (foreign, key) = if facts.columns.contains(a) { (*a, *b) } else { (*b, *a) };
-    let input = select.inputs.iter().find(|input| *input != facts && input.columns.contains(&key))?;
+    let input =
+        select.inputs.iter().find(|input| *input != facts && input.columns.contains(&key))?;
     let has_filter = input.as_select().is_some_and(|leaf| !leaf.filters.is_empty());
     let base = rules.base.rows(input);
     let is_plain = foreign.ty == key.ty && key.ty.is_builtin() && key.ty.element().is_none();
@@ -113,8 +122,9 @@ fn key_filter<'a>(
     }
     let changed = rules.known_delta(input).map(|delta| delta.rows.item());
     let keys = [(sql!("true"), Some(subquery(&base))), (sql!("false"), changed)];
-    let keys =
-        keys.into_iter().filter_map(|(in_base, rows)| Some(select_from([key.sql(), in_base], [rows?], [])));
+    let keys = keys
+        .into_iter()
+        .filter_map(|(in_base, rows)| Some(select_from([key.sql(), in_base], [rows?], [])));
     let lists = sql!(
         "SELECT quote_literal(coalesce(array_agg(key) FILTER (WHERE in_base), '{{}}')),
                     quote_literal(coalesce(array_agg(key), '{{}}')), count(*)::float8
@@ -127,7 +137,13 @@ fn key_filter<'a>(
     let equals = key.ty.equality()?;
     // The executor hashes a constant list.
     let among = |list: Sql| {
-        sql!("{foreign} {equals} ANY (CAST({list} AS {ty}[]))", foreign, equals, list, ty = key.ty.name())
+        sql!(
+            "{foreign} {equals} ANY (CAST({list} AS {ty}[]))",
+            foreign,
+            equals,
+            list,
+            ty = key.ty.name()
+        )
     };
     Some(KeyFilter {
         input,

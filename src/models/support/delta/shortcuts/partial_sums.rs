@@ -12,25 +12,28 @@ use crate::query::*;
 /// A plan with the same result, in which aggregates over joins work in two steps.
 pub fn rewrite(rules: &Rules, plan: &Plan) -> Plan {
     plan.rewrite(&mut |node| match &node.op {
-        Op::Aggregate(aggregate) if node.free.is_empty() => in_two_steps(rules, aggregate).unwrap_or(node),
+        Op::Aggregate(aggregate) if node.free.is_empty() => {
+            in_two_steps(rules, aggregate).unwrap_or(node)
+        }
         _ => node,
     })
 }
 
 /// The unchanging inputs that join the largest of them, directly or through each other.
 fn core_of(rules: &Rules, select: &Select) -> Option<Vec<Plan>> {
-    let constant: Vec<&Plan> = select.inputs.iter().filter(|input| !rules.can_change(input)).collect();
-    let largest =
-        constant.iter().max_by(|a, b| rules.base.largest_table(a).total_cmp(&rules.base.largest_table(b)))?;
+    let constant: Vec<&Plan> =
+        select.inputs.iter().filter(|input| !rules.can_change(input)).collect();
+    let largest = constant
+        .iter()
+        .max_by(|a, b| rules.base.largest_table(a).total_cmp(&rules.base.largest_table(b)))?;
     let mut core = vec![(*largest).clone()];
     loop {
         let columns = columns_of(&core);
         let joins = |input: &Plan| {
             let both = [&columns[..], &input.columns[..]].concat();
-            select
-                .filters
-                .iter()
-                .any(|f| f.reads_any(&columns) && f.reads_any(&input.columns) && f.reads_only(&both))
+            select.filters.iter().any(|f| {
+                f.reads_any(&columns) && f.reads_any(&input.columns) && f.reads_only(&both)
+            })
         };
         match constant.iter().find(|input| !core.contains(input) && joins(input)) {
             Some(input) => core.push((*input).clone()),
@@ -46,10 +49,12 @@ fn in_two_steps(rules: &Rules, aggregate: &Aggregate) -> Option<Plan> {
         && !select.exprs().any(Expr::reads_tables)
         && !aggregate.measures.iter().any(|(_, measure)| measure.is_other());
     let core = core_of(rules, select).filter(|_| applies)?;
-    let rest: Vec<Plan> = select.inputs.iter().filter(|input| !core.contains(input)).cloned().collect();
+    let rest: Vec<Plan> =
+        select.inputs.iter().filter(|input| !core.contains(input)).cloned().collect();
     let core_columns = columns_of(&core);
     // The core has rows that the whole join lacks, and on which an expression might fail.
-    let is_inside = |expr: &Expr| expr.reads_only(&core_columns) && !expr.has_form(|form| form.fallible);
+    let is_inside =
+        |expr: &Expr| expr.reads_only(&core_columns) && !expr.has_form(|form| form.fallible);
     let (inner_filters, filters): (Vec<Expr>, Vec<Expr>) =
         select.filters.iter().cloned().partition(is_inside);
 
@@ -60,7 +65,8 @@ fn in_two_steps(rules: &Rules, aggregate: &Aggregate) -> Option<Plan> {
         steps.add_total(*column, measure, partial);
     }
 
-    let read = filters.iter().chain(steps.joined.iter().map(|(_, expr)| expr)).flat_map(Expr::columns);
+    let read =
+        filters.iter().chain(steps.joined.iter().map(|(_, expr)| expr)).flat_map(Expr::columns);
     let mut keys = passed(unique(read.filter(|column| core_columns.contains(column))));
     keys.append(&mut steps.computed_keys);
     if keys.is_empty() || keys.iter().any(|(key, _)| !key.ty.is_sortable()) {
@@ -71,16 +77,19 @@ fn in_two_steps(rules: &Rules, aggregate: &Aggregate) -> Option<Plan> {
         .iter()
         .flat_map(|key| Expr::from(*key).substitute(&steps.joined).as_column())
         .collect();
-    let is_final =
-        !aggregate.keys.is_empty() && has_one_row_per_group(&core, &rest, &filters, defined(&keys), &shown);
+    let is_final = !aggregate.keys.is_empty()
+        && has_one_row_per_group(&core, &rest, &filters, defined(&keys), &shown);
     let keys = with_written_forms(keys);
     let outputs = [keys.clone(), unique(steps.arguments)].concat();
     let inner = Select { inputs: core, filters: inner_filters, outputs };
     let sums = inner.plan().aggregate(defined(&keys).collect(), steps.partials);
-    let joined = Select { inputs: [sums].into_iter().chain(rest).collect(), filters, outputs: steps.joined };
+    let joined =
+        Select { inputs: [sums].into_iter().chain(rest).collect(), filters, outputs: steps.joined };
     Some(match is_final {
         true => without_second_step(joined, &steps.totals, &steps.results),
-        false => joined.plan().aggregate(aggregate.keys.clone(), steps.totals).project(steps.results),
+        false => {
+            joined.plan().aggregate(aggregate.keys.clone(), steps.totals).project(steps.results)
+        }
     })
 }
 
@@ -142,17 +151,23 @@ impl Steps {
         let Some(&argument) = measure.columns().first() else { return self.count.into() };
         let value = Expr::from(argument).substitute(&select.outputs);
         match measure {
-            Measure::Pick(of) if aggregate.keys.contains(of) => Expr::from(*of).substitute(&self.joined),
+            Measure::Pick(of) if aggregate.keys.contains(of) => {
+                Expr::from(*of).substitute(&self.joined)
+            }
             _ if is_inside(&value) => {
                 let partial = column.twin();
                 self.arguments.push((argument, value));
                 self.partials.push((partial, measure.clone()));
                 partial.into()
             }
-            Measure::Count { .. } => Expr::from(self.count).only_if(Some(&value.null_test().negated())),
-            Measure::Sum { .. } => {
-                Expr::finite_call(Type::NUMERIC, sql!("$1::numeric * $2"), [value, self.count.into()])
+            Measure::Count { .. } => {
+                Expr::from(self.count).only_if(Some(&value.null_test().negated()))
             }
+            Measure::Sum { .. } => Expr::finite_call(
+                Type::NUMERIC,
+                sql!("$1::numeric * $2"),
+                [value, self.count.into()],
+            ),
             _ => value,
         }
     }
@@ -196,12 +211,18 @@ fn with_written_forms(keys: Vec<(Column, Expr)>) -> Vec<(Column, Expr)> {
 }
 
 /// Where a group has one row of partial sums, those are its totals.
-fn without_second_step(joined: Select, totals: &[(Column, Measure)], results: &[(Column, Expr)]) -> Plan {
-    let alone =
-        |(total, measure): &(Column, Measure)| (*total, Expr::from(measure.columns()[0]).cast(total.ty));
+fn without_second_step(
+    joined: Select,
+    totals: &[(Column, Measure)],
+    results: &[(Column, Expr)],
+) -> Plan {
+    let alone = |(total, measure): &(Column, Measure)| {
+        (*total, Expr::from(measure.columns()[0]).cast(total.ty))
+    };
     let alone: Vec<(Column, Expr)> = totals.iter().map(alone).collect();
-    let inline =
-        |(column, expr): &(Column, Expr)| (*column, expr.substitute(&alone).substitute(&joined.outputs));
+    let inline = |(column, expr): &(Column, Expr)| {
+        (*column, expr.substitute(&alone).substitute(&joined.outputs))
+    };
     Select { outputs: results.iter().map(inline).collect(), ..joined }.plan()
 }
 
@@ -237,5 +258,7 @@ fn has_one_row_per_group(
         })
     };
     keys.all(is_determined)
-        && rest.iter().all(|input| key_columns(input).is_some_and(|key| key.iter().all(is_looked_up)))
+        && rest
+            .iter()
+            .all(|input| key_columns(input).is_some_and(|key| key.iter().all(is_looked_up)))
 }

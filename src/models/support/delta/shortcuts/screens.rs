@@ -35,15 +35,17 @@ struct Simpler {
     is_costly: bool,
 }
 
-fn simpler(answer: &Answer) -> Simpler {
-    let (mut core, mut shown) = (answer.plan.clone(), passed(answer.outputs()));
+fn simpler(lowered: &LoweredQuery) -> Simpler {
+    let (mut core, mut shown) = (lowered.plan.clone(), passed(lowered.outputs()));
     let mut is_costly = false;
     while !is_leaf(&core) {
         core = match &core.op {
             Op::Select(select) if select.filters.is_empty() && select.inputs.len() == 1 => {
                 is_costly |= select.exprs().any(Expr::reads_tables);
-                shown =
-                    shown.iter().map(|(column, expr)| (*column, expr.substitute(&select.outputs))).collect();
+                shown = shown
+                    .iter()
+                    .map(|(column, expr)| (*column, expr.substitute(&select.outputs)))
+                    .collect();
                 shown.retain(|(_, expr)| !expr.reads_tables());
                 select.inputs[0].clone()
             }
@@ -73,13 +75,20 @@ impl Screens {
     }
 
     /// Neighbors that are sure to change the bag of the answer's rows.
-    pub fn screen(&self, rules: &mut Rules, verdict: &mut Verdict, answer: &Answer) -> Outcome<Conflicts> {
+    pub fn screen(
+        &self,
+        rules: &mut Rules,
+        verdict: &mut Verdict,
+        lowered: &LoweredQuery,
+    ) -> Outcome<Conflicts> {
         if !self.are_usable() {
             return Ok(Conflicts::default());
         }
-        let Simpler { core, shown, is_costly } = simpler(answer);
+        let Simpler { core, shown, is_costly } = simpler(lowered);
         let found = match &core.op {
-            Op::Aggregate(aggregate) if aggregate.measures.iter().all(|(_, measure)| !measure.is_other()) => {
+            Op::Aggregate(aggregate)
+                if aggregate.measures.iter().all(|(_, measure)| !measure.is_other()) =>
+            {
                 let as_column = |(_, expr): &(Column, Expr)| match expr {
                     Expr::Call(form, args) if form.shape == Shape::SameTotal => args[0].as_column(),
                     _ => expr.as_column(),
@@ -102,10 +111,15 @@ impl Screens {
 
     /// Keeps the neighbors that are sure to have the same answer as all others with
     /// their fingerprint: there are none, or all change the `aggregate`'s moments alike.
-    fn whole_blocks(&self, rules: &Rules, mut found: Conflicts, aggregate: Option<&Plan>) -> Conflicts {
-        let is_extreme = |(_, measure): &(Column, Measure)| matches!(measure, Measure::Extreme { .. });
-        let has_extremes =
-            |plan: &&Plan| matches!(&plan.op, Op::Aggregate(a) if a.measures.iter().any(is_extreme));
+    fn whole_blocks(
+        &self,
+        rules: &Rules,
+        mut found: Conflicts,
+        aggregate: Option<&Plan>,
+    ) -> Conflicts {
+        let is_extreme =
+            |(_, measure): &(Column, Measure)| matches!(measure, Measure::Extreme { .. });
+        let has_extremes = |plan: &&Plan| matches!(&plan.op, Op::Aggregate(a) if a.measures.iter().any(is_extreme));
         let mut effects = Conflicts::default();
         if let Some(changes) =
             aggregate.filter(|plan| !has_extremes(plan)).and_then(|plan| rules.moments.get(plan))
@@ -149,7 +163,8 @@ impl Screens {
             Measure::Sum { of, .. } => is_finite(&rules.base, &aggregate.input, *of),
             _ => false,
         };
-        let linear: Vec<&Measure> = measures.iter().copied().filter(|measure| is_linear(measure)).collect();
+        let linear: Vec<&Measure> =
+            measures.iter().copied().filter(|measure| is_linear(measure)).collect();
         if linear.is_empty() {
             return Ok(Conflicts::default());
         }
@@ -158,12 +173,17 @@ impl Screens {
         let total = |measure: &&Measure| match **measure {
             Measure::Sum { of, .. } => sql!("sum({sum})", sum = moments.sum_of(of)),
             Measure::Count { of, .. } => {
-                sql!("sum({copies}) FILTER (WHERE {facet} IS NOT NULL)", copies, facet = moments.facet_of(of))
+                sql!(
+                    "sum({copies}) FILTER (WHERE {facet} IS NOT NULL)",
+                    copies,
+                    facet = moments.facet_of(of)
+                )
             }
             _ => sql!("sum({copies})", copies),
         };
         let totals: Vec<Sql> = linear.iter().map(total).collect();
-        let is_shown = |key: &Column| shown.contains(key) || measures.contains(&&Measure::Pick(*key));
+        let is_shown =
+            |key: &Column| shown.contains(key) || measures.contains(&&Measure::Pick(*key));
         let keys: Vec<Column> = aggregate.keys.iter().copied().filter(is_shown).collect();
         // One group could show under several forms of any other key.
         let hashed = (keys.iter().filter(|key| key.ty.has_unique_form()).map(|key| key.sql()))
@@ -194,12 +214,18 @@ fn is_finite(base: &Base, plan: &Plan, column: Column) -> bool {
         return true;
     }
     let in_input = |column: Column| {
-        plan.op.inputs().iter().any(|input| input.columns.contains(&column) && is_finite(base, input, column))
+        plan.op
+            .inputs()
+            .iter()
+            .any(|input| input.columns.contains(&column) && is_finite(base, input, column))
     };
     match &plan.op {
         Op::Scan { table, columns } => {
-            let position = columns.iter().find(|(c, _)| *c == column).map(|(_, position)| *position);
-            base.source(table.oid).zip(position).is_some_and(|(source, position)| source.is_finite(position))
+            let position =
+                columns.iter().find(|(c, _)| *c == column).map(|(_, position)| *position);
+            base.source(table.oid)
+                .zip(position)
+                .is_some_and(|(source, position)| source.is_finite(position))
         }
         Op::Select(select) => {
             fn stays_finite(expr: &Expr, in_input: &dyn Fn(Column) -> bool) -> bool {
@@ -214,10 +240,9 @@ fn is_finite(base: &Base, plan: &Plan, column: Column) -> bool {
             }
             select.outputs.iter().any(|(c, expr)| *c == column && stays_finite(expr, &in_input))
         }
-        Op::Aggregate(aggregate) => aggregate
-            .measures
-            .iter()
-            .any(|(c, measure)| *c == column && matches!(measure, Measure::Sum { of, .. } if in_input(*of))),
+        Op::Aggregate(aggregate) => aggregate.measures.iter().any(|(c, measure)| {
+            *c == column && matches!(measure, Measure::Sum { of, .. } if in_input(*of))
+        }),
         Op::Union { branches, .. } => branches.iter().all(|branch| is_finite(base, branch, column)),
         Op::Fence(_) | Op::OuterJoin { .. } | Op::Top(_) | Op::Window(_) | Op::Unnest { .. } => {
             in_input(column)

@@ -33,14 +33,16 @@ struct Sliceable<'a> {
 pub fn screen(
     rules: &mut Rules,
     verdict: &mut Verdict,
-    answer: &Answer,
-    summed: &Answer,
+    lowered: &LoweredQuery,
+    summed: &LoweredQuery,
 ) -> Outcome<Conflicts> {
     let mut conflicts = Conflicts::default();
-    let outputs = answer.outputs();
-    let limit = final_limit(answer);
+    let outputs = lowered.outputs();
+    let limit = final_limit(lowered);
     if limit.is_some_and(|top| {
-        top.offset > 0 || top.limit == Some(0) || !shows(answer, &top.order[..top.order.len().min(1)])
+        top.offset > 0
+            || top.limit == Some(0)
+            || !shows(lowered, &top.order[..top.order.len().min(1)])
     }) {
         return Ok(conflicts);
     }
@@ -49,15 +51,17 @@ pub fn screen(
     if columns.is_empty() {
         return Ok(conflicts);
     }
-    let mut share = first_share(rules, verdict, answer, rows);
-    while share <= LARGEST_SLICE && !small_tables::find(rules, &answer.plan).is_empty() {
-        let slice = columns.iter().take(MOST_COLUMNS_TRIED).find_map(|column| column.slice(rows, share));
+    let mut share = first_share(rules, verdict, lowered, rows);
+    while share <= LARGEST_SLICE && !small_tables::find(rules, &lowered.plan).is_empty() {
+        let slice =
+            columns.iter().take(MOST_COLUMNS_TRIED).find_map(|column| column.slice(rows, share));
         share *= SLICE_GROWTH;
         let Some(slice) = slice else { continue };
         let mut changes = rules.changes(&slice)?;
         if let Some(top) = limit {
             // Rows that sort before the last one shown are all in the answer.
-            let (head, length) = (verdict.head(&mut rules.base, top), top.limit.unwrap_or(i64::MAX));
+            let (head, length) =
+                (verdict.head(&mut rules.base, top), top.limit.unwrap_or(i64::MAX));
             if head.len() >= length {
                 let Some(is_shown) = head.is_before(top, length, true) else { break };
                 changes = changes.iter().map(|change| change.filter(&is_shown)).collect();
@@ -79,32 +83,41 @@ fn sliceable_columns<'a>(rules: &Rules<'a>, rows: &Plan, outputs: &[Column]) -> 
     let trace = |&column: &Column| {
         let mut found = None;
         sliced(rows, column, &mut |table, position, _| {
-            let source = rules.base.source(table.oid).filter(|_| !rules.changing.contains(&table.oid));
+            let source =
+                rules.base.source(table.oid).filter(|_| !rules.changing.contains(&table.oid));
             found = source.map(|source| Sliceable { column, source, position });
             None
         });
         found
     };
-    let sortable = outputs.iter().filter(|column| column.ty.is_sortable() && column.ty.base().is_builtin());
+    let sortable =
+        outputs.iter().filter(|column| column.ty.is_sortable() && column.ty.base().is_builtin());
     let mut columns: Vec<Sliceable> = sortable.filter_map(trace).collect();
     columns.sort_by(|a, b| b.source.row_count().total_cmp(&a.source.row_count()));
     columns
 }
 
 /// The share of the answer's rows that the first slice should have.
-fn first_share(rules: &mut Rules, verdict: &mut Verdict, answer: &Answer, rows: &Plan) -> f64 {
-    let limit = final_limit(answer);
+fn first_share(
+    rules: &mut Rules,
+    verdict: &mut Verdict,
+    lowered: &LoweredQuery,
+    rows: &Plan,
+) -> f64 {
+    let limit = final_limit(lowered);
     let estimate = |rows: Sql| rows.statement().estimate().rows;
     let small_leaves = leaves(rows).filter(|leaf| rules.can_change(leaf));
     let small_rows = small_leaves.map(|leaf| estimate(Tables.rows(&leaf))).fold(1.0, f64::max);
     // Under a LIMIT the base is read anyway, and a stored aggregate has a known size.
     let expected_rows = estimate(match limit {
         Some(top) => rules.base.rows(&top.input),
-        None => Tables.rows(&answer.plan),
+        None => Tables.rows(&lowered.plan),
     });
     let share = ROWS_PER_SMALL_ROW * small_rows / expected_rows;
     // A full head shows that there are rows to slice, whatever the planner expects.
-    match settings::force_shortcuts() || limit.is_some_and(|top| verdict.head(&mut rules.base, top).is_cut) {
+    match settings::force_shortcuts()
+        || limit.is_some_and(|top| verdict.head(&mut rules.base, top).is_cut)
+    {
         true => share.min(LARGEST_SLICE / 2.0),
         false => share,
     }

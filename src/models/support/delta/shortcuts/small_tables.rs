@@ -32,7 +32,8 @@ pub struct SetAside {
 
 impl SetAside {
     pub fn new(rules: &mut Rules, tables: Vec<Oid>) -> Outcome<Self> {
-        let names = tables.iter().filter_map(|table| Some(rules.base.source(*table)?.table().name()));
+        let names =
+            tables.iter().filter_map(|table| Some(rules.base.source(*table)?.table().name()));
         log::note("small tables", &Sql::list(names));
         let own = rules.leaf_deltas().filter(|(leaf, _)| tables.contains(&leaf.tables[0]));
         let neighbors: Neighbors = own.flat_map(|(_, delta)| &delta.neighbors).copied().collect();

@@ -10,7 +10,13 @@ use crate::query::*;
 
 /// L ⋈ ΔR for a Select of rows L and one uncorrelated row R, if its one
 /// filter is an inequality between them and nothing else reads R.
-pub fn crossings(base: &mut Base, tags: Tags, plan: &Plan, select: &Select, moved: &Delta) -> Option<Change> {
+pub fn crossings(
+    base: &mut Base,
+    tags: Tags,
+    plan: &Plan,
+    select: &Select,
+    moved: &Delta,
+) -> Option<Change> {
     let test = Inequality::of(plan, select)?;
     let Tags { neighbor, copies } = tags;
     let threshold = test.key.ty.cast(&base.expr(test.threshold));
@@ -50,9 +56,13 @@ struct Inequality<'a> {
 
 impl<'a> Inequality<'a> {
     fn of(plan: &Plan, select: &'a Select) -> Option<Self> {
-        let ([rows, bound], [filter]) = (&select.inputs[..], &select.filters[..]) else { return None };
+        let ([rows, bound], [filter]) = (&select.inputs[..], &select.filters[..]) else {
+            return None;
+        };
         let (comparison, value, threshold) = match filter.as_comparison()? {
-            (comparison, left, right) if right.reads_only(&bound.columns) => (comparison, left, right),
+            (comparison, left, right) if right.reads_only(&bound.columns) => {
+                (comparison, left, right)
+            }
             (comparison, left, right) => (comparison.mirrored(), right, left),
         };
         let applies = comparison != Comparison::Equal
@@ -60,9 +70,11 @@ impl<'a> Inequality<'a> {
             && bound.free.is_empty()
             && value.reads_only(&rows.columns)
             && threshold.reads_only(&bound.columns)
-            && (value.ty().is(threshold.ty()) || (value.ty().is_integer() && threshold.ty().is_integer()))
+            && (value.ty().is(threshold.ty())
+                || (value.ty().is_integer() && threshold.ty().is_integer()))
             && !select.outputs.iter().any(|(_, expr)| expr.reads_any(&bound.columns));
-        let key = Column::new(if value.ty().is_integer() { Type::BIGINT } else { value.ty().base() });
+        let key =
+            Column::new(if value.ty().is_integer() { Type::BIGINT } else { value.ty().base() });
         applies.then_some(Self { rows, filter, value, comparison, threshold, key })
     }
 
@@ -82,7 +94,9 @@ impl<'a> Inequality<'a> {
             );
             let first = Expr::call(self.key.ty, first, []);
             base.expr(
-                &self.filter.replace(&mut |part| std::ptr::eq(part, self.threshold).then(|| first.clone())),
+                &self
+                    .filter
+                    .replace(&mut |part| std::ptr::eq(part, self.threshold).then(|| first.clone())),
             )
         };
         let mut band = vec![passes_first(self.direction(true))];
@@ -93,7 +107,13 @@ impl<'a> Inequality<'a> {
     }
 
     /// The thresholds and the rows of the band. Each one's `place` counts the rows up to it.
-    fn sort_among(&self, base: &mut Base, tags: Tags, thresholds: &Staged, place: Column) -> Staged {
+    fn sort_among(
+        &self,
+        base: &mut Base,
+        tags: Tags,
+        thresholds: &Staged,
+        place: Column,
+    ) -> Staged {
         let Self { rows, value, key, .. } = *self;
         let Tags { neighbor, copies } = tags;
         let is_strict = matches!(self.comparison, Comparison::Less | Comparison::Greater);

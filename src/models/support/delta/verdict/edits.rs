@@ -48,7 +48,8 @@ impl Sequence {
     /// rest.
     pub fn known_length(&self, edits: &mut Vec<Edit>) -> i64 {
         edits.retain(|edit| edit.position < self.len());
-        self.len() + edits.iter().map(|edit| edit.copies.max(edit.position - self.len())).sum::<i64>()
+        self.len()
+            + edits.iter().map(|edit| edit.copies.max(edit.position - self.len())).sum::<i64>()
     }
 
     /// Whether the `edits`, in the order of their positions, change what the `window` holds.
@@ -58,14 +59,19 @@ impl Sequence {
         let (mut old, mut new) = (0, 0);
         for edit in edits {
             let kept = (edit.position - old).max(0);
-            if !self.holds(new..new + kept, &window, |position| self.run_at(position - new + old), old == new)
-            {
+            if !self.holds(
+                new..new + kept,
+                &window,
+                |position| self.run_at(position - new + old),
+                old == new,
+            ) {
                 return true;
             }
             (old, new) = (old + kept, new + kept);
             if edit.copies < 0 {
                 old = (old - edit.copies).min(self.len());
-            } else if self.holds(new..new + edit.copies, &window, |_| (edit.hash, i64::MAX), false) {
+            } else if self.holds(new..new + edit.copies, &window, |_| (edit.hash, i64::MAX), false)
+            {
                 new += edit.copies;
             } else {
                 return true;
@@ -74,7 +80,12 @@ impl Sequence {
         let length = new + self.len() - old;
         let clip = |length: i64| length.clamp(window.start, window.end);
         clip(length) != clip(self.len())
-            || !self.holds(new..length, &window, |position| self.run_at(position - new + old), old == new)
+            || !self.holds(
+                new..length,
+                &window,
+                |position| self.run_at(position - new + old),
+                old == new,
+            )
     }
 
     pub fn prefixes(&self, ratio: u64) -> Prefixes {
@@ -102,7 +113,8 @@ impl Sequence {
             if position >= self.len() {
                 return false;
             }
-            let ((hash, run), (expected_hash, expected_run)) = (self.run_at(position), expected(position));
+            let ((hash, run), (expected_hash, expected_run)) =
+                (self.run_at(position), expected(position));
             if hash != expected_hash {
                 return false;
             }
@@ -137,8 +149,9 @@ impl Prefixes {
                 ));
             }
             let added = new + kept..new + kept + edit.copies.max(0);
-            total =
-                total.then(Stretch::row(edit.hash, self.ratio).repeated(clip(added.end) - clip(added.start)));
+            total = total.then(
+                Stretch::row(edit.hash, self.ratio).repeated(clip(added.end) - clip(added.start)),
+            );
             (old, new) = ((old + kept - edit.copies.min(0)).min(length), added.end);
         }
         total
@@ -163,16 +176,23 @@ mod tests {
                 (Sequence::default(), Vec::new(), Vec::new(), Vec::new());
             for rank in 0..random.random_range(0..8) {
                 let (hash, before) = (random.random_range(0..2), random.random_range(0..3));
-                let after = if random.random_bool(0.3) { random.random_range(0..3) } else { before };
+                let after =
+                    if random.random_bool(0.3) { random.random_range(0..3) } else { before };
                 if after != before {
-                    edits.push(Edit { rank, position: sequence.len(), hash, copies: after - before });
+                    edits.push(Edit {
+                        rank,
+                        position: sequence.len(),
+                        hash,
+                        copies: after - before,
+                    });
                 }
                 (0..before).for_each(|_| sequence.push(hash));
                 old.extend((0..before).map(|_| hash));
                 new.extend((0..after).map(|_| hash));
             }
             let (offset, limit) = (random.random_range(0..4), random.random_range(0..12));
-            let expected = old.iter().skip(offset).take(limit).ne(new.iter().skip(offset).take(limit));
+            let expected =
+                old.iter().skip(offset).take(limit).ne(new.iter().skip(offset).take(limit));
             assert_eq!(
                 sequence.differs(&edits, offset as i64..(offset + limit) as i64),
                 expected,

@@ -19,8 +19,11 @@ pub struct Head {
 
 impl Head {
     pub fn read(base: &mut Base, top: &Top) -> Self {
-        let depth =
-            positions(top).end.saturating_add(if settings::force_shortcuts() { 1 } else { SPARE_ROWS });
+        let depth = positions(top).end.saturating_add(if settings::force_shortcuts() {
+            1
+        } else {
+            SPARE_ROWS
+        });
         let first = Op::Top(Top { offset: 0, limit: Some(depth), ..top.clone() }).plan();
         let query = base.operator(&first);
         let rows = base.stage(&query, first.columns.clone());
@@ -34,7 +37,9 @@ impl Head {
     /// The condition that a row's first sort key comes before that of row `number`
     /// of the head or, unless `strictly`, ties with it.
     pub fn is_before(&self, top: &Top, number: i64, strictly: bool) -> Option<Sql> {
-        let SortKey { column, by: SortBy::Value(direction) } = top.order.first()? else { return None };
+        let SortKey { column, by: SortBy::Value(direction) } = top.order.first()? else {
+            return None;
+        };
         let edge = sql!(
             "(SELECT {key} FROM {head} OFFSET {skipped} LIMIT 1)",
             key = column.as_base_type(),
@@ -46,8 +51,9 @@ impl Head {
             true => sql!("{key} {before} {edge}", key, before, edge),
             false => sql!("NOT ({edge} {before} {key})", key, before, edge),
         };
-        (!self.rows.has_null(*column))
-            .then(|| sql!("coalesce({test}, {nulls_first})", test, nulls_first = direction.nulls_first))
+        (!self.rows.has_null(*column)).then(|| {
+            sql!("coalesce({test}, {nulls_first})", test, nulls_first = direction.nulls_first)
+        })
     }
 }
 

@@ -28,19 +28,19 @@ use crate::pg::{Likeness, Row, Sql, Type, check_interrupts};
 use crate::query::*;
 
 /// The answer's LIMIT or OFFSET, if the rows that it leaves can be compared as a sequence.
-pub fn final_limit(answer: &Answer) -> Option<&Top> {
-    let Op::Top(top) = &answer.plan.op else { return None };
-    (top.partition.is_empty() && (answer.is_sequence || shows(answer, &top.order))).then_some(top)
+pub fn final_limit(lowered: &LoweredQuery) -> Option<&Top> {
+    let Op::Top(top) = &lowered.plan.op else { return None };
+    (top.partition.is_empty() && (lowered.is_sequence || shows(lowered, &top.order))).then_some(top)
 }
 
 /// Sorted by what they show, two bags are the same just when the sequences are.
-pub fn shows(answer: &Answer, order: &[SortKey]) -> bool {
-    sort_columns(order).all(|column| answer.outputs().contains(&column))
+pub fn shows(lowered: &LoweredQuery, order: &[SortKey]) -> bool {
+    sort_columns(order).all(|column| lowered.outputs().contains(&column))
 }
 
 /// Whether the changes to the answer's rows say all, without sorting them into the others.
-pub fn compares_bags(answer: &Answer) -> bool {
-    final_limit(answer).is_none() && shows(answer, &answer.order)
+pub fn compares_bags(lowered: &LoweredQuery) -> bool {
+    final_limit(lowered).is_none() && shows(lowered, &lowered.order)
 }
 
 pub struct Verdict {
@@ -75,26 +75,26 @@ impl Verdict {
     }
 
     /// Of the neighbors that the rules hold, those that disagree.
-    pub fn decide(&mut self, rules: &mut Rules, answer: &Answer) -> Outcome<Conflicts> {
-        let outputs = answer.outputs();
-        if let Some(top) = final_limit(answer) {
+    pub fn decide(&mut self, rules: &mut Rules, lowered: &LoweredQuery) -> Outcome<Conflicts> {
+        let outputs = lowered.outputs();
+        if let Some(top) = final_limit(lowered) {
             return self.changed_heads(rules, top, &outputs);
         }
-        if compares_bags(answer) {
-            let changes = rules.changes(&answer.plan)?;
+        if compares_bags(lowered) {
+            let changes = rules.changes(&lowered.plan)?;
             return Ok(self.changed_bags(rules.tags, &changes, &outputs));
         }
         let mut conflicts = Conflicts::default();
         if !self.hashing.goal.blocks {
             // Another bag is another sequence, and needs no sort.
-            let changes = [Change::new(rules.delta(&answer.plan)?.rows.rows())];
+            let changes = [Change::new(rules.delta(&lowered.plan)?.rows.rows())];
             conflicts = self.changed_bags(rules.tags, &changes, &outputs);
             rules.drop_decided(&conflicts)?;
         }
         let all = Top {
-            input: answer.plan.clone(),
+            input: lowered.plan.clone(),
             partition: Vec::new(),
-            order: answer.order.clone(),
+            order: lowered.order.clone(),
             offset: 0,
             limit: None,
         };
@@ -112,7 +112,12 @@ impl Verdict {
     }
 
     /// A neighbor's fingerprint is the sum of copies × hash over its changes: zero if they cancel.
-    pub fn changed_bags(&mut self, tags: Tags, changes: &[Change], outputs: &[Column]) -> Conflicts {
+    pub fn changed_bags(
+        &mut self,
+        tags: Tags,
+        changes: &[Change],
+        outputs: &[Column],
+    ) -> Conflicts {
         // One sum for each likeness.
         let mut fingerprints: FxHashMap<NeighborId, [u128; 2]> = FxHashMap::default();
         let mut add_row = |row: Row| {
@@ -143,7 +148,12 @@ impl Verdict {
 
     /// Under a LIMIT, changes that sort after the head are never computed. That
     /// settles every neighbor but those that remove most of the head.
-    fn changed_heads(&mut self, rules: &mut Rules, top: &Top, outputs: &[Column]) -> Outcome<Conflicts> {
+    fn changed_heads(
+        &mut self,
+        rules: &mut Rules,
+        top: &Top,
+        outputs: &[Column],
+    ) -> Outcome<Conflicts> {
         if top.limit.is_none() {
             return self.changed_sequences(rules, top, outputs);
         }
@@ -157,7 +167,8 @@ impl Verdict {
         }
         let delta = rules.consolidate(&changes, top.input.columns.clone())?;
         let edited = self.merge(rules.tags, &head.rows.rows(), &delta, top, outputs);
-        let Compared { mut conflicts, undecided } = self.compare(edited, positions(top), head.is_cut);
+        let Compared { mut conflicts, undecided } =
+            self.compare(edited, positions(top), head.is_cut);
         if !undecided.is_empty() {
             rules.narrow(&undecided)?;
             conflicts.extend(self.changed_sequences(rules, top, outputs)?);
@@ -166,13 +177,19 @@ impl Verdict {
     }
 
     /// Compares what each neighbor makes of as much of the base as any can need.
-    fn changed_sequences(&mut self, rules: &mut Rules, top: &Top, outputs: &[Column]) -> Outcome<Conflicts> {
+    fn changed_sequences(
+        &mut self,
+        rules: &mut Rules,
+        top: &Top,
+        outputs: &[Column],
+    ) -> Outcome<Conflicts> {
         let delta = rules.delta(&top.input)?;
         if delta.is_empty() {
             return Ok(Conflicts::default());
         }
-        let limit =
-            top.limit.map(|_| positions(top).end.saturating_add(rules.tags.most_removed(&delta.rows, &[])));
+        let limit = top
+            .limit
+            .map(|_| positions(top).end.saturating_add(rules.tags.most_removed(&delta.rows, &[])));
         let head = rules.base.operator(&Op::Top(Top { offset: 0, limit, ..top.clone() }).plan());
         let edited = self.merge(rules.tags, &head, &delta, top, outputs);
         Ok(self.compare(edited, positions(top), false).conflicts)
@@ -190,7 +207,8 @@ impl Verdict {
                 .map(|ratio| base.prefixes(ratio));
             for (neighbor, mut edits) in edits {
                 check_interrupts();
-                let end = if is_cut { base.known_length(&mut edits).min(window.end) } else { window.end };
+                let end =
+                    if is_cut { base.known_length(&mut edits).min(window.end) } else { window.end };
                 let differs = base.differs(&edits, window.start..end.max(window.start));
                 if !is_by_value {
                     self.lookalikes.extend(differs.then_some(neighbor));
@@ -208,9 +226,19 @@ impl Verdict {
     }
 
     /// Sorts a delta into base rows, and hashes them in each of the [`Self::likenesses`].
-    fn merge(&self, tags: Tags, rows: &Sql, delta: &Delta, top: &Top, outputs: &[Column]) -> Vec<Edited> {
-        let first =
-            sql!("dense_rank() OVER w, {neighbor}, {copies}", neighbor = tags.neighbor, copies = tags.copies);
+    fn merge(
+        &self,
+        tags: Tags,
+        rows: &Sql,
+        delta: &Delta,
+        top: &Top,
+        outputs: &[Column],
+    ) -> Vec<Edited> {
+        let first = sql!(
+            "dense_rank() OVER w, {neighbor}, {copies}",
+            neighbor = tags.neighbor,
+            copies = tags.copies
+        );
         let base_rows = select_from([Type::INT.null(), sql!("1"), sql!("*")], [subquery(rows)], []);
         let sorted = sql!(
             "SELECT {list} FROM {both} WINDOW w AS ({order}){order}",
