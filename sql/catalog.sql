@@ -45,9 +45,14 @@ CREATE TABLE pricing.dataset (
     model     text,
     history   text NOT NULL DEFAULT 'none',
     min_price numeric CHECK (min_price >= 0),
-    quotes    text NOT NULL DEFAULT 'exact' CHECK (quotes IN ('exact', 'ceiling'))
+    quotes    text NOT NULL DEFAULT 'exact' CHECK (quotes IN ('exact', 'ceiling')),
+    -- These defaults are for the rows of a dump of 0.1.0. create_dataset has its own.
+    floor     numeric DEFAULT 0 CHECK (floor BETWEEN 0 AND 1),
+    quotes_per_day int CHECK (quotes_per_day >= 0)
 );
 COMMENT ON TABLE pricing.dataset IS 'a named set of tables on sale; its seller is their owner';
+COMMENT ON COLUMN pricing.dataset.floor IS 'NULL until the seller sets it: 0.5, or 0 while min_price is 0';
+COMMENT ON COLUMN pricing.dataset.quotes_per_day IS 'NULL for no limit';
 COMMENT ON SEQUENCE pricing.dataset_id_seq IS 'numbers pricing.dataset';
 
 CREATE TABLE pricing.member (

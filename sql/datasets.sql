@@ -12,7 +12,9 @@ SELECT d.name, t.seller, t.tables, d.model, s.price,
        d.history,
        CASE WHEN d.model = 'provenance' THEN r.norm END AS norm,
        CASE WHEN d.model = 'provenance' THEN r.method END AS method,
-       CASE WHEN d.history = 'coupons' THEN r.fanout END AS fanout
+       CASE WHEN d.history = 'coupons' THEN r.fanout END AS fanout,
+       coalesce(d.floor, CASE WHEN d.min_price = 0 THEN 0 ELSE 0.5 END) AS floor,
+       d.quotes_per_day
 FROM pricing.dataset AS d
 CROSS JOIN LATERAL (
     SELECT min(c.relowner)::regrole AS seller, array_agg(m.relation ORDER BY m.id) AS tables,

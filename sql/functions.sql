@@ -8,9 +8,10 @@ LANGUAGE c AS 'MODULE_PATHNAME', 'create_dataset_wrapper';
 COMMENT ON FUNCTION pricing.create_dataset IS 'puts tables on sale; with a price, under support pricing';
 
 CREATE FUNCTION pricing.alter_dataset(
-    dataset text, min_price numeric DEFAULT NULL, quotes text DEFAULT NULL, price numeric DEFAULT NULL
+    dataset text, min_price numeric DEFAULT NULL, quotes text DEFAULT NULL, price numeric DEFAULT NULL,
+    floor numeric DEFAULT NULL, quotes_per_day int DEFAULT NULL
 ) RETURNS void
-LANGUAGE c AS 'MODULE_PATHNAME', 'alter_dataset_wrapper';
+LANGUAGE c AS 'MODULE_PATHNAME', 'alter_dataset_0_2_wrapper';
 COMMENT ON FUNCTION pricing.alter_dataset IS 'changes a dataset''s settings; NULL leaves one as it is';
 
 CREATE FUNCTION pricing.refresh_dataset(dataset text) RETURNS void

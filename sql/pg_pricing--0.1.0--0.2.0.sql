@@ -148,6 +148,59 @@ COMMENT ON FUNCTION pricing.is_pending IS 'internal: whether the writer of a row
 COMMENT ON FUNCTION pricing.allow_function IS 'lets queries on a dataset call a function of the seller''s or of a superuser''s';
 COMMENT ON TABLE pricing.admitted_function IS 'a function that the seller lets priced queries call';
 
+ALTER TABLE pricing.dataset
+    ADD floor numeric DEFAULT 0 CHECK (floor BETWEEN 0 AND 1),
+    ADD quotes_per_day int CHECK (quotes_per_day >= 0);
+COMMENT ON COLUMN pricing.dataset.floor IS 'NULL until the seller sets it: 0.5, or 0 while min_price is 0';
+COMMENT ON COLUMN pricing.dataset.quotes_per_day IS 'NULL for no limit';
+
+DROP FUNCTION pricing.alter_dataset(text, numeric, text, numeric);
+CREATE FUNCTION pricing.alter_dataset(
+    dataset text, min_price numeric DEFAULT NULL, quotes text DEFAULT NULL, price numeric DEFAULT NULL,
+    floor numeric DEFAULT NULL, quotes_per_day int DEFAULT NULL
+) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'alter_dataset_0_2_wrapper';
+COMMENT ON FUNCTION pricing.alter_dataset IS 'changes a dataset''s settings; NULL leaves one as it is';
+
+CREATE OR REPLACE VIEW pricing.datasets WITH (security_barrier) AS
+SELECT d.name, t.seller, t.tables, d.model, s.price,
+       coalesce(d.min_price, round(ceil(s.price * 1000000 / s.size) / 1000000, 6), 0.000000) AS min_price,
+       d.quotes, s.formula, s.size AS support_size, s.sampling, s.refreshed_at,
+       CASE WHEN t.is_own THEN pricing.drift(d.name) END AS drift,
+       CASE WHEN t.is_own THEN ARRAY(
+           SELECT p.role FROM pricing.allowance AS a JOIN pricing.parties AS p ON p.id = a.party
+           WHERE a.dataset = d.id AND p.role IS NOT NULL ORDER BY p.name) END AS buyers,
+       ARRAY(SELECT signature FROM pricing.admitted_function WHERE dataset = d.id ORDER BY 1) AS functions,
+       d.history,
+       CASE WHEN d.model = 'provenance' THEN r.norm END AS norm,
+       CASE WHEN d.model = 'provenance' THEN r.method END AS method,
+       CASE WHEN d.history = 'coupons' THEN r.fanout END AS fanout,
+       coalesce(d.floor, CASE WHEN d.min_price = 0 THEN 0 ELSE 0.5 END) AS floor,
+       d.quotes_per_day
+FROM pricing.dataset AS d
+CROSS JOIN LATERAL (
+    SELECT min(c.relowner)::regrole AS seller, array_agg(m.relation ORDER BY m.id) AS tables,
+           bool_and(pg_catalog.pg_has_role(c.relowner, 'USAGE')) AS is_own
+    FROM pricing.member AS m JOIN pg_catalog.pg_class AS c ON c.oid = m.relation
+    WHERE m.dataset = d.id
+) AS t
+LEFT JOIN pricing.support AS s ON s.dataset = d.id
+LEFT JOIN pricing.row_model AS r ON r.dataset = d.id
+WHERE t.is_own OR EXISTS (
+    SELECT FROM pricing.allowance AS a JOIN pricing.identity AS i USING (party)
+    WHERE a.dataset = d.id AND pg_catalog.pg_has_role(i.role::oid, 'MEMBER'));
+
+-- An extension's script runs with notices turned off.
+SET LOCAL client_min_messages = notice;
+DO $$
+BEGIN
+    IF EXISTS (SELECT FROM pricing.dataset) THEN
+        RAISE NOTICE 'existing datasets have no floor and no limit on quotes until their sellers set them'
+            USING HINT = 'A new dataset has pricing.alter_dataset(name, floor => 0.5, quotes_per_day => 10000).';
+    END IF;
+END $$;
+SET LOCAL client_min_messages = warning;
+
 -- Whatever ALTER DEFAULT PRIVILEGES says.
 GRANT EXECUTE ON FUNCTION pricing.key_id(bigint, record), pricing.unique_names(text[]), pricing.exact_value(float8),
-    pricing.check_recursion(bigint) TO PUBLIC;
+    pricing.check_recursion(bigint), pricing.alter_dataset TO PUBLIC;

@@ -89,6 +89,10 @@ pub fn share(value: f64, name: &str) -> Result<f64> {
         .ok_or_else(|| invalid(name, value, "It is from 0 to 1."))
 }
 
+pub fn numeric_share(value: &AnyNumeric, name: &str) -> Result<f64> {
+    share(value.to_string().parse().unwrap_or(f64::NAN), name)
+}
+
 pub fn count(value: i32, name: &str, range: RangeInclusive<i32>) -> Result<usize> {
     let rule = format!("It is from {} to {}.", range.start(), range.end());
     range.contains(&value).then_some(value as usize).ok_or_else(|| invalid(name, value, &rule))

@@ -3,9 +3,11 @@
 use pgrx::{AnyNumeric, pg_extern};
 
 use super::arguments::{
-    Text, Texts, choice, elements, invalid, money, nullable_texts, required, role, text,
+    Text, Texts, choice, elements, invalid, money, nullable_texts, numeric_share, required, role,
+    text,
 };
 use super::support::default_settings;
+use crate::catalog::Alteration;
 use crate::catalog::domain::Domain;
 use crate::market::{datasets, domains};
 use crate::models::{self, support};
@@ -24,12 +26,20 @@ fn create_dataset(name: Option<Text>, tables: Option<Vec<Option<Oid>>>, price: O
     });
 }
 
+/// The catalog of 0.1.0 names this symbol, and passes it fewer arguments.
 #[pg_extern(sql = false)]
-fn alter_dataset(
+fn alter_dataset() {
+    entry(|| Ok(()));
+}
+
+#[pg_extern(sql = false)]
+fn alter_dataset_0_2(
     dataset: Option<Text>,
     min_price: Option<AnyNumeric>,
     quotes: Option<Text>,
     price: Option<AnyNumeric>,
+    floor: Option<AnyNumeric>,
+    quotes_per_day: Option<i32>,
 ) {
     entry(|| {
         let min_price = min_price.map(|price| money(&price, "min_price")).transpose()?;
@@ -39,8 +49,12 @@ fn alter_dataset(
                 choice(&decode(&quotes), "quotes", &["exact", "ceiling"].map(|name| (name, name)))
             })
             .transpose()?;
+        let floor = floor.map(|floor| numeric_share(&floor, "floor")).transpose()?;
+        if let Some(count @ ..-1) = quotes_per_day {
+            return Err(invalid("quotes_per_day", count, "It is at least 0, or -1 for no limit."));
+        }
         datasets::change(&text(dataset, "dataset")?, |dataset| {
-            dataset.alter(min_price, quotes);
+            dataset.alter(&Alteration { min_price, quotes, floor, quotes_per_day });
             if let Some(model) = models::chosen_for(dataset).filter(|_| quotes == Some("ceiling")) {
                 model.prepare_ceilings(dataset)?;
             }

@@ -5,6 +5,10 @@ use std::rc::Rc;
 use super::{Amount, Party, write, write_returning};
 use crate::pg::{Function, Oid, Param, Result, Role, Row, SqlState, Table};
 
+/// Until the seller sets one. The view `pricing.datasets` knows it too.
+const DEFAULT_FLOOR: f64 = 0.5;
+const DEFAULT_QUOTES_PER_DAY: i32 = 10_000;
+
 pub struct Dataset {
     pub id: i32,
     pub name: String,
@@ -13,8 +17,20 @@ pub struct Dataset {
     pub history: String,
     /// None until the seller sets it: the model then supplies one.
     pub min_price: Option<Amount>,
+    /// The share of the worth of what an answer shows that it costs at least. 0 is no floor.
+    #[allow(dead_code)]
+    pub floor: f64,
     /// In the order that the seller named them.
     pub members: Vec<Member>,
+}
+
+/// New values for a dataset's settings. None leaves one as it is.
+pub struct Alteration<'a> {
+    pub min_price: Option<Amount>,
+    pub quotes: Option<&'a str>,
+    pub floor: Option<f64>,
+    /// -1 lifts the limit.
+    pub quotes_per_day: Option<i32>,
 }
 
 /// What a seller has granted a role.
@@ -32,9 +48,11 @@ pub struct Member {
 impl Dataset {
     pub fn create(name: &str, tables: &[Table]) -> Result<()> {
         let insert = sql!(
-            "INSERT INTO pricing.dataset (name) VALUES ($1) ON CONFLICT DO NOTHING RETURNING id"
+            "INSERT INTO pricing.dataset (name, floor, quotes_per_day) VALUES ($1, NULL, $2)
+             ON CONFLICT DO NOTHING RETURNING id"
         );
-        let [id] = write_returning(&insert, &[Param::Text(name)], |row| row.int(0))[..] else {
+        let values = [Param::Text(name), Param::Int(DEFAULT_QUOTES_PER_DAY)];
+        let [id] = write_returning(&insert, &values, |row| row.int(0))[..] else {
             return Err(
                 SqlState::InvalidArgument.error(format!("dataset \"{name}\" already exists"))
             );
@@ -53,8 +71,9 @@ impl Dataset {
     }
 
     pub fn named(name: &str) -> Result<Self> {
-        let query =
-            sql!("SELECT id, name, min_price, model, history FROM pricing.dataset WHERE name = $1");
+        let query = sql!(
+            "SELECT id, name, min_price, model, history, floor::float8 FROM pricing.dataset WHERE name = $1"
+        );
         let found = query.with(&[Param::Text(name)]).first(Self::from_row);
         found
             .ok_or_else(|| {
@@ -64,14 +83,15 @@ impl Dataset {
     }
 
     pub fn with_id(id: i32) -> Result<Option<Self>> {
-        let query =
-            sql!("SELECT id, name, min_price, model, history FROM pricing.dataset WHERE id = $1");
+        let query = sql!(
+            "SELECT id, name, min_price, model, history, floor::float8 FROM pricing.dataset WHERE id = $1"
+        );
         query.with(&[Param::Int(id)]).first(Self::from_row).map(Self::with_members).transpose()
     }
 
     pub fn containing(table: Oid) -> Result<Option<Self>> {
         let query = sql!(
-            "SELECT id, name, min_price, model, history FROM pricing.dataset
+            "SELECT id, name, min_price, model, history, floor::float8 FROM pricing.dataset
              WHERE id = (SELECT dataset FROM pricing.member WHERE relation = $1::regclass)"
         );
         query.with(&[Param::Oid(table)]).first(Self::from_row).map(Self::with_members).transpose()
@@ -80,7 +100,13 @@ impl Dataset {
     fn from_row(row: Row) -> Self {
         let min_price = row.cell(2).text().and_then(|text| Amount::parse(&text));
         let (model, history) = (row.cell(3).text(), row.text(4));
-        Self { id: row.int(0), name: row.text(1), model, history, min_price, members: Vec::new() }
+        let floor = match row.cell(5).is_null() {
+            true if min_price == Some(Amount::ZERO) => 0.0,
+            true => DEFAULT_FLOOR,
+            false => row.double(5),
+        };
+        let (id, name) = (row.int(0), row.text(1));
+        Self { id, name, model, history, min_price, floor, members: Vec::new() }
     }
 
     fn with_members(mut self) -> Result<Self> {
@@ -162,15 +188,26 @@ impl Dataset {
         );
     }
 
-    /// Changes the settings that are given.
-    pub fn alter(&self, min_price: Option<Amount>, quotes: Option<&str>) {
+    pub fn alter(&self, new: &Alteration) {
         let update = sql!(
-            "UPDATE pricing.dataset SET min_price = coalesce($2::numeric, min_price), quotes = coalesce($3, quotes) WHERE id = $1"
+            "UPDATE pricing.dataset
+             SET min_price = coalesce($2::numeric, min_price), quotes = coalesce($3, quotes),
+                 floor = coalesce($4::numeric, floor),
+                 quotes_per_day = nullif(coalesce($5::int, quotes_per_day), -1)
+             WHERE id = $1"
         );
-        let min_price = min_price.map(|amount| amount.to_string());
+        let min_price = new.min_price.map(|amount| amount.to_string());
+        let floor = new.floor.map(|share| share.to_string());
+        let quotes_per_day = new.quotes_per_day.map(|count| count.to_string());
         write(
             &update,
-            &[Param::Int(self.id), Param::optional(min_price.as_deref()), Param::optional(quotes)],
+            &[
+                Param::Int(self.id),
+                Param::optional(min_price.as_deref()),
+                Param::optional(new.quotes),
+                Param::optional(floor.as_deref()),
+                Param::optional(quotes_per_day.as_deref()),
+            ],
         );
     }
 

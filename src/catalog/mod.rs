@@ -15,7 +15,7 @@ pub mod watch;
 
 pub use account::Account;
 pub use amount::Amount;
-pub use dataset::{Dataset, Member};
+pub use dataset::{Alteration, Dataset, Member};
 pub use party::Party;
 
 use crate::pg::{Param, Role, Row, Sql, without_rights};
