@@ -82,6 +82,30 @@ COMMENT ON TABLE pricing.support_row IS 'a row that a neighbor takes out (sign -
 COMMENT ON COLUMN pricing.support_row.place IS 'pairs an old row with its new one';
 COMMENT ON COLUMN pricing.support_row.changed IS 'one bit for each column that the neighbor changes';
 
+CREATE TABLE pricing.appraisal (
+    member    int PRIMARY KEY,
+    row_count bigint NOT NULL,
+    parts     float8[] NOT NULL,
+    bits      float8[] NOT NULL
+);
+COMMENT ON TABLE pricing.appraisal IS 'what the floor knows of each column of a table';
+COMMENT ON COLUMN pricing.appraisal.parts IS 'each column''s part of the dataset''s price';
+COMMENT ON COLUMN pricing.appraisal.bits IS 'the information in one cell of each column';
+
+CREATE TABLE pricing.owned_cells (
+    dataset int,
+    buyer   int,
+    bucket  int,
+    digests bytea NOT NULL,
+    PRIMARY KEY (dataset, buyer, bucket)
+);
+-- Digests do not compress.
+ALTER TABLE pricing.owned_cells ALTER digests SET STORAGE EXTERNAL;
+COMMENT ON TABLE pricing.owned_cells IS 'the cells and answers that the floor has counted for a buyer';
+COMMENT ON COLUMN pricing.owned_cells.digests IS 'of a cell''s place and value, or of a query and its answer, four bytes each';
+
+SELECT pg_catalog.pg_extension_config_dump('pricing.appraisal', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.owned_cells', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.support', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.census', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.neighbor', '');

@@ -58,6 +58,9 @@ fn alter_dataset_0_2(
             if let Some(model) = models::chosen_for(dataset).filter(|_| quotes == Some("ceiling")) {
                 model.prepare_ceilings(dataset)?;
             }
+            if let Some(model) = models::chosen_for(dataset).filter(|_| floor.is_some()) {
+                model.prepare_floor(dataset)?;
+            }
             price.map_or(Ok(()), |price| support::seller::set_price(dataset, price))
         })
     });

@@ -18,7 +18,6 @@ pub struct Dataset {
     /// None until the seller sets it: the model then supplies one.
     pub min_price: Option<Amount>,
     /// The share of the worth of what an answer shows that it costs at least. 0 is no floor.
-    #[allow(dead_code)]
     pub floor: f64,
     /// In the order that the seller named them.
     pub members: Vec<Member>,

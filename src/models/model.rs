@@ -129,6 +129,11 @@ pub trait Model {
         self.refresh(dataset)
     }
 
+    /// The seller has set a floor.
+    fn prepare_floor(&self, _dataset: &Dataset) -> Result<()> {
+        Ok(())
+    }
+
     /// The seller has changed the values that a column could have.
     fn apply_domains(&self, _dataset: &Dataset) -> Result<()> {
         Ok(())

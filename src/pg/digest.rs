@@ -39,6 +39,12 @@ impl Hasher {
         self
     }
 
+    /// One that is independent for each text.
+    pub fn salted_with(mut self, text: &str) -> Self {
+        self.write_bytes(text.as_bytes());
+        self
+    }
+
     pub fn finish(self) -> u128 {
         self.0.finish128().as_u128()
     }

@@ -64,6 +64,17 @@ impl Cell<'_> {
         }
     }
 
+    /// A number, a date or a time, on a scale with even steps.
+    pub fn as_ordinal(self) -> Option<i128> {
+        let word = self.datum?.value() as i64;
+        match self.layout.oid {
+            pg_sys::DATEOID => Some((word as i32).into()),
+            pg_sys::TIMEOID | pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID => Some(word.into()),
+            pg_sys::NUMERICOID => self.as_trillionths(),
+            _ => self.as_integer().map(i128::from),
+        }
+    }
+
     /// An integer, or a `numeric` that is one.
     pub fn as_whole(self) -> Option<i64> {
         if self.layout.oid != pg_sys::NUMERICOID || self.is_null() || self.is_special_numeric() {

@@ -70,6 +70,14 @@ impl<'a> Cell<'a> {
         self.datum.is_none()
     }
 
+    /// The bytes that it takes to spell out, with one for a NULL or for a length.
+    pub fn size(self) -> usize {
+        match self.datum {
+            Some(_) if self.layout.length > 0 => self.layout.length as usize,
+            _ => 1 + self.bytes().len(),
+        }
+    }
+
     /// The contents of a value that is passed by reference, without any header.
     /// They may be detoasted into the current memory context.
     pub fn bytes(self) -> &'a [u8] {

@@ -501,6 +501,19 @@ impl Plan {
         !self.tables.is_empty()
     }
 
+    /// The positions of the columns that it reads of a table, ascending.
+    pub fn positions_read(&self, read: &Table) -> Vec<usize> {
+        let of_scan = |node: Plan| match &node.op {
+            Op::Scan { table, columns } if table.oid == read.oid => {
+                columns.iter().map(|(_, position)| *position).collect()
+            }
+            _ => Vec::new(),
+        };
+        let mut positions = unique(self.nodes(|_| false).into_iter().flat_map(of_scan));
+        positions.sort_unstable();
+        positions
+    }
+
     pub fn as_select(&self) -> Option<&Select> {
         if let Op::Select(select) = &self.op { Some(select) } else { None }
     }

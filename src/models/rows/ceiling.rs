@@ -37,7 +37,7 @@ pub fn listings(
     Ok(items.into_iter().map(Listing::of).collect())
 }
 
-fn most_rows(plan: &Plan, source: &SourceTable) -> usize {
+pub fn most_rows(plan: &Plan, source: &SourceTable) -> usize {
     let limit = limit_on_join(plan).unwrap_or(usize::MAX);
     let mut rows: usize = 0;
     for parent in Op::Fence(plan.clone()).plan().nodes(|_| false) {

@@ -182,6 +182,7 @@ fn survey(dataset: &Dataset, member: &Member) -> Result<()> {
         terms,
         key,
         wanted: WantedDetails::default(),
+        cells: Vec::new(),
     };
     let (caller, as_seller) =
         (Role::current(), Rights::of_seller(member.table.owner, vec![member.table.oid]));

@@ -27,11 +27,11 @@ impl SupportSet<'_> {
     pub(super) fn explain(
         &self,
         bundle: &[LoweredQuery],
+        sources: &[Source],
         basis: Basis,
         in_detail: bool,
     ) -> Result<Vec<Item>> {
-        let sources = self.sources(Some(bundle), basis)?;
-        let findings = self.examine(bundle, &sources, basis, false)?;
+        let findings = self.examine(bundle, sources, basis, false)?;
         let is_uniform = self.settings.sampling == Sampling::Uniform;
         // Each item with the number of neighbors that it rests on.
         let mut items: Vec<(Item, usize)> = Vec::new();
@@ -68,7 +68,7 @@ impl SupportSet<'_> {
         if self.settings.formula != Formula::Coverage {
             // These formulas have no parts, so each neighbor stands for an equal share.
             let conflicts = merged(&findings);
-            let price = FormulaPricer::new(&self.settings, &sources).price(&conflicts);
+            let price = FormulaPricer::new(&self.settings, sources).price(&conflicts);
             let mut counted = 0;
             for (item, count) in &mut items {
                 item.amount = price.shares(counted..counted + *count, conflicts.len());

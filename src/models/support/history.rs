@@ -8,10 +8,12 @@ use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
 use super::fingerprint::Conflicts;
+use super::floor::Tally;
 use super::source::Source;
 use crate::catalog::{Amount, Member};
-use crate::models::encode_history;
 use crate::models::support::catalog::neighbor::{self, NeighborId, OldRow, Versions};
+use crate::models::{decode_history, encode_history};
+use crate::pg::Result;
 
 /// A version that no row has, since digests are odd.
 const SUPERSEDED: i32 = 2;
@@ -24,6 +26,8 @@ pub struct SupportHistory {
     blocks: Vec<Vec<NeighborId>>,
     /// What rounding up has added to the purchases so far.
     credit: Amount,
+    /// None if the last purchase was made without a floor.
+    pub floor: Option<Tally>,
 }
 
 /// The neighbors of one member, as it was stored in `epoch`.
@@ -43,6 +47,12 @@ pub struct StillOwned {
 }
 
 impl SupportHistory {
+    pub fn decode(stored: Option<&[u8]>) -> Result<Self> {
+        // A history of release 0.1.0 ends before `floor`, and this byte reads as None.
+        let padded = stored.filter(|bytes| !bytes.is_empty()).map(|bytes| [bytes, &[0]].concat());
+        decode_history(padded.as_deref())
+    }
+
     pub fn encode(mut self) -> Vec<u8> {
         for table in self.tables.values_mut() {
             table.owned.optimize();

@@ -13,6 +13,7 @@ mod delta;
 mod draw;
 mod explain;
 mod fingerprint;
+mod floor;
 mod formula;
 mod general;
 mod history;
@@ -23,19 +24,24 @@ mod revision;
 pub mod seller;
 mod source;
 
+use std::any::Any;
+
 use roaring::RoaringBitmap;
 use rustc_hash::FxHashMap;
 
 use self::conflicts::Path;
 use self::draw::draw;
 use self::fingerprint::{Conflicts, Goal};
+use self::floor::{Assessment, Buyer, Delivery, Floor};
 use self::formula::FormulaPricer;
 use self::history::{StillOwned, SupportHistory};
 use self::source::Source;
-use super::{Basis, Charge, Customer, Detail, Listing, Model, Pricer, decode_history};
-use crate::catalog::{Amount, Dataset};
+use super::{Basis, Charge, Customer, Detail, Item, Listing, Model, Pricer};
+use crate::catalog::ledger::{PurchaseId, Revenue};
+use crate::catalog::{Amount, Dataset, Party};
 use crate::models::support::catalog::neighbor;
 use crate::models::support::catalog::neighbor::NeighborId;
+use crate::models::support::catalog::owned_cells::{self, Mark};
 use crate::models::support::catalog::settings::{Formula, Sampling, Settings};
 use crate::pg::{Hasher, Result, SqlState};
 use crate::query::LoweredQuery;
@@ -55,6 +61,15 @@ struct Findings {
     has_lookalike: bool,
 }
 
+/// Each dataset has a support set of its own, and so a price of its own.
+struct SupportPricer<'a> {
+    sets: Vec<SupportSet<'a>>,
+    customer: Customer,
+}
+
+/// The cells that a purchase makes its buyer the owner of.
+struct SoldCells(Party, Vec<Mark>);
+
 pub struct SupportPricing;
 
 impl Model for SupportPricing {
@@ -66,12 +81,23 @@ impl Model for SupportPricing {
         "support pricing"
     }
 
-    fn open<'a>(&self, datasets: &'a [Dataset], _: Customer) -> Result<Box<dyn Pricer + 'a>> {
-        Ok(Box::new(datasets.iter().map(SupportSet::open).collect::<Result<Vec<_>>>()?))
+    fn open<'a>(
+        &self,
+        datasets: &'a [Dataset],
+        customer: Customer,
+    ) -> Result<Box<dyn Pricer + 'a>> {
+        let sets = datasets.iter().map(SupportSet::open).collect::<Result<_>>()?;
+        Ok(Box::new(SupportPricer { sets, customer }))
     }
 
     fn prices_negation(&self) -> bool {
         true
+    }
+
+    fn record_sale(&self, _purchase: PurchaseId, revenue: &Revenue, memo: Option<Box<dyn Any>>) {
+        if let Some(SoldCells(buyer, marks)) = memo.and_then(|memo| Some(*memo.downcast().ok()?)) {
+            owned_cells::add(revenue.dataset, buyer, marks);
+        }
     }
 
     fn refresh(&self, dataset: &Dataset) -> Result<()> {
@@ -83,6 +109,18 @@ impl Model for SupportPricing {
         Ok(())
     }
 
+    fn prepare_floor(&self, dataset: &Dataset) -> Result<()> {
+        let set = SupportSet::open(dataset)?;
+        if !set.is_appraised() {
+            set.appraise();
+        }
+        Ok(())
+    }
+
+    fn forget_buyers(&self, dataset: &Dataset) {
+        owned_cells::forget(dataset);
+    }
+
     fn apply_domains(&self, dataset: &Dataset) -> Result<()> {
         seller::apply_domains(dataset)
     }
@@ -92,10 +130,19 @@ impl Model for SupportPricing {
     }
 }
 
-/// Each dataset has a support set of its own, and so a price of its own.
-impl Pricer for Vec<SupportSet<'_>> {
+impl SupportPricer<'_> {
+    /// None are needed if no dataset has a floor.
+    fn deliveries<'q>(&self, bundle: &'q [LoweredQuery]) -> Vec<Delivery<'q>> {
+        let datasets = || self.sets.iter().map(|set| set.dataset);
+        let has_floor = datasets().any(|dataset| dataset.floor > 0.0);
+        let delivery = |lowered| Delivery::new(lowered, datasets(), self.customer.role);
+        bundle.iter().filter(|_| has_floor).map(delivery).collect()
+    }
+}
+
+impl Pricer for SupportPricer<'_> {
     fn default_min_price(&self, dataset: usize) -> Amount {
-        self[dataset].neighbor_price()
+        self.sets[dataset].neighbor_price()
     }
 
     fn list_prices(
@@ -104,9 +151,21 @@ impl Pricer for Vec<SupportSet<'_>> {
         basis: Basis,
         detail: Detail,
     ) -> Result<Vec<Listing>> {
-        self.iter()
-            .map(|set| set.explain(bundle, basis, detail == Detail::Seller).map(Listing::of))
-            .collect()
+        let deliveries = self.deliveries(bundle);
+        let listing = |set: &SupportSet| {
+            let sources = set.sources(Some(bundle), basis)?;
+            let mut items = set.explain(bundle, &sources, basis, detail == Detail::Seller)?;
+            let price = items.iter().map(|item| item.amount).sum();
+            let floor = Floor::new(set, &deliveries, &sources, basis);
+            items.extend(floor.above(set.min_price().max(price)).map(|floor| Item {
+                relation: None,
+                description: format!("floor of dataset \"{}\"", set.dataset.name),
+                amount: floor - price,
+                method: "floor",
+            }));
+            Ok(Listing::of(items))
+        };
+        self.sets.iter().map(listing).collect()
     }
 
     fn charges(
@@ -115,10 +174,15 @@ impl Pricer for Vec<SupportSet<'_>> {
         basis: Basis,
         histories: &[Option<&[u8]>],
     ) -> Result<Vec<Charge>> {
-        self.iter()
-            .zip(histories)
-            .map(|(set, history)| set.charge(bundle, basis, decode_history(*history)?))
-            .collect()
+        let deliveries = self.deliveries(bundle);
+        let buyer = Buyer {
+            party: deliveries.first().and_then(|_| Party::of(self.customer.role)),
+            is_buying: self.customer.is_buying,
+        };
+        let charge = |(set, history): (&SupportSet, &Option<&[u8]>)| {
+            set.charge(bundle, &deliveries, basis, buyer, SupportHistory::decode(*history)?)
+        };
+        self.sets.iter().zip(histories).map(charge).collect()
     }
 }
 
@@ -135,6 +199,10 @@ impl<'a> SupportSet<'a> {
     fn neighbor_price(&self) -> Amount {
         let Settings { price, size, .. } = self.settings;
         price.share(size - 1, size).round_up()
+    }
+
+    fn min_price(&self) -> Amount {
+        self.dataset.min_price.unwrap_or_else(|| self.neighbor_price())
     }
 
     /// The tables that a bundle's price depends on, or without one all.
@@ -223,13 +291,17 @@ impl<'a> SupportSet<'a> {
     fn charge(
         &self,
         bundle: &[LoweredQuery],
+        deliveries: &[Delivery],
         basis: Basis,
+        buyer: Buyer,
         mut history: SupportHistory,
     ) -> Result<Charge> {
         let sources = self.sources(Some(bundle), basis)?;
         let findings = self.examine(bundle, &sources, basis, true)?;
         let (mut list_price, mut due) = (Amount::ZERO, Amount::ZERO);
         let mut held = Vec::new();
+        let mut tally =
+            (self.dataset.floor > 0.0).then_some(history.floor.take().unwrap_or_default());
         for (source, found) in sources.iter().zip(&findings) {
             let owned = self.still_owned(&mut history, bundle, basis, source, &found.conflicts)?;
             let ids: Vec<NeighborId> = found.conflicts.keys().copied().collect();
@@ -239,6 +311,9 @@ impl<'a> SupportSet<'a> {
                 let weight = source.weight(&ids);
                 list_price = list_price + weight;
                 due = due + if unpaid.len() == ids.len() { weight } else { source.weight(&unpaid) };
+            }
+            if let Some(tally) = &mut tally {
+                self.enroll(tally, source, &owned);
             }
             history.record(source, &unpaid);
             held.extend(owned.iter().map(NeighborId::from_bit));
@@ -254,12 +329,25 @@ impl<'a> SupportSet<'a> {
                 history.set_blocks(&after);
             }
         }
+        let mut memo: Option<Box<dyn Any>> = None;
+        if let Some(tally) = &mut tally {
+            let floor = Floor::new(self, deliveries, &sources, basis);
+            let Assessment { due: with_floor, marks } =
+                floor.assess(tally, buyer, due.max(Amount::ZERO));
+            // The market tops a list price up to `min_price`, and needs it for nothing else.
+            (due, list_price) = (with_floor, list_price.max(with_floor));
+            if list_price < self.min_price() {
+                list_price = floor.above(self.min_price()).unwrap_or(list_price);
+            }
+            memo = buyer.party.map(|party| Box::new(SoldCells(party, marks)) as _);
+        }
+        history.floor = tally;
         Ok(Charge {
             list_price: list_price.round_up(),
             amount: history.pay(due),
             history: history.encode(),
             must_normalize_numbers: findings.iter().any(|found| found.has_lookalike),
-            ..Charge::default()
+            memo,
         })
     }
 

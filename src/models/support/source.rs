@@ -11,7 +11,7 @@ use crate::models::support::catalog::settings::Census;
 use crate::models::support::catalog::support_rows::{self, column_mask, value_column};
 use crate::pg::{Error, Param, Result, Sql, SqlState, Stage, Table};
 use crate::query::compare::{equal, image};
-use crate::query::{Column, Op, Plan, subquery};
+use crate::query::{Column, Plan, subquery};
 
 /// A quantile may be rough. So on a table of more rows than this, it is taken from one neighbor
 /// in so many, which makes its sort short.
@@ -168,15 +168,9 @@ impl<'a> Source<'a> {
         )
     }
 
-    /// The positions of the columns that a plan reads of the table, with repeats.
+    /// The positions of the columns that a plan reads of the table.
     pub fn columns_read(&self, plan: &Plan) -> Vec<usize> {
-        let read = |node: Plan| match &node.op {
-            Op::Scan { table, columns } if table.oid == self.table().oid => {
-                columns.iter().map(|(_, position)| *position).collect()
-            }
-            _ => Vec::new(),
-        };
-        plan.nodes(|_| false).into_iter().flat_map(read).collect()
+        plan.positions_read(self.table())
     }
 
     /// The neighbors that change a column which the plan reads.

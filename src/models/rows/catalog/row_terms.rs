@@ -4,7 +4,7 @@ use crate::catalog::{Amount, Member, attribute, write};
 use crate::pg::{Param, Result, Sql, random_bytes};
 
 /// Columns are positions in the table. A list that has lost one to `DROP COLUMN` is None.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct RowTerms {
     /// A secret that keys the hashes of the table's rows.
     pub salt: i64,

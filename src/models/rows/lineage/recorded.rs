@@ -12,6 +12,8 @@ pub struct BaseRow {
     pub price: Amount,
     /// The place of its table among the sources.
     pub source: u32,
+    /// Where its digests start among [`Lineage::cells`].
+    pub first_cell: usize,
 }
 
 /// What a [`WantedDetails`] asked for, of one row.
@@ -37,6 +39,8 @@ pub struct Lineage {
     pub details: Vec<Details>,
     pub labels: Vec<String>,
     pub owners: Vec<String>,
+    /// For each of `rows` in turn, the digests of its source's `cells`.
+    pub cells: Vec<u32>,
 }
 
 impl Lineage {
@@ -47,6 +51,10 @@ impl Lineage {
 
     pub fn source_of(&self, row: u32) -> &SourceTable {
         &self.sources[self.rows[row as usize].source as usize]
+    }
+
+    pub fn cells_of(&self, row: u32) -> &[u32] {
+        &self.cells[self.rows[row as usize].first_cell..][..self.source_of(row).cells.len()]
     }
 
     /// Of a row's table and id, mixed so that sums of them differ for different sets of rows.

@@ -150,13 +150,11 @@ impl Recorder {
 
     /// `arguments` has the source's place, and then [`SourceTable::arguments`].
     pub fn row(&mut self, arguments: &[Cell]) -> LineageNode {
-        let Lineage { sources, graph, rows, details, labels, owners, .. } = &mut self.lineage;
+        let Lineage { sources, graph, rows, details, labels, owners, cells, .. } =
+            &mut self.lineage;
         let place = arguments[0].as_integer().unwrap_or(-1) as usize;
         let source = sources.get(place).unwrap_or_else(|| misuse());
         let values = source.split_arguments(&arguments[1..]).unwrap_or_else(|| misuse());
-        let id = row_id(source.terms.salt, values.key);
-        let next = LineageNode(graph.0.len() as u32);
-        let known = self.known[place].get_or_insert(id, next);
         let contents = || {
             // Without its last NULLs, so that adding an empty column changes no row.
             let filled =
@@ -164,6 +162,12 @@ impl Recorder {
             Hasher::seeded(source.terms.salt as u64).hash_portably(&values.contents[..filled])
                 as u64
         };
+        let id = match values.key {
+            [] => contents() as RowId,
+            key => row_id(source.terms.salt, key),
+        };
+        let next = LineageNode(graph.0.len() as u32);
+        let known = self.known[place].get_or_insert(id, next);
         if known != next {
             if source.terms.is_key_declared
                 && matches!(graph.0[known.0 as usize], Operation::Row(row) if details[row as usize].contents != contents())
@@ -193,7 +197,11 @@ impl Recorder {
                 owner: values.owner.and_then(Cell::text).map(owner),
             });
         }
-        rows.push(BaseRow { id, price: price.unwrap_or_default(), source: place as u32 });
+        let (price, first_cell) = (price.unwrap_or_default(), cells.len());
+        rows.push(BaseRow { id, price, source: place as u32, first_cell });
+        if !source.cells.is_empty() {
+            source.digest_cells(id, values.contents, cells);
+        }
         self.push(Operation::Row(row))
     }
 

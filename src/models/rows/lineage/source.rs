@@ -1,9 +1,10 @@
 //! A table whose rows are traced, and what is read of each.
 
 use super::calls::call;
+use super::identity::RowId;
 use crate::catalog::{Amount, Dataset, Member, keys};
 use crate::models::rows::catalog::row_terms::{self, RowTerms};
-use crate::pg::{Cell, Error, Result, Role, SqlState, Type};
+use crate::pg::{Cell, Error, Hasher, Result, Role, SqlState, Type};
 use crate::query::{Column, Expr, LoweredQuery};
 
 /// The columns past these are passed as one row value. A function takes 100 arguments, and a key
@@ -27,6 +28,8 @@ pub struct SourceTable {
     pub terms: RowTerms,
     pub key: Vec<usize>,
     pub wanted: WantedDetails,
+    /// The positions of the columns whose cells each get a digest.
+    pub cells: Vec<usize>,
 }
 
 /// The arguments that [`SourceTable::arguments`] made.
@@ -96,10 +99,25 @@ impl SourceTable {
                     terms,
                     key,
                     wanted: WantedDetails::default(),
+                    cells: Vec::new(),
                 });
             }
         }
         Ok(sources)
+    }
+
+    /// A table whose rows have no price, traced for some of their cells.
+    /// If it has no key, a row is known by all its values.
+    pub fn of_cells(dataset: usize, member: &Member, cells: Vec<usize>) -> Self {
+        let key = keys::row_key(&member.table);
+        let terms = RowTerms {
+            salt: member.id.into(),
+            price: sql!("0::numeric"),
+            price_columns: Some(Vec::new()),
+            ..RowTerms::default()
+        };
+        let wanted = WantedDetails { contents: key.is_empty(), ..WantedDetails::default() };
+        Self { dataset, member: member.clone(), terms, key, wanted, cells }
     }
 
     /// Whether a row's id is the value of its key.
@@ -165,18 +183,34 @@ impl SourceTable {
             .into_iter()
             .chain(positions.map(|position| columns[position].into()))
             .collect();
-        if self.wanted.contents || self.terms.is_key_declared {
-            let (loose, rest) = columns.split_at(columns.len().min(MOST_LOOSE_COLUMNS));
-            arguments.extend(loose.iter().copied().map(Expr::from));
-            if !rest.is_empty() {
-                arguments.push(call(
-                    Type::RECORD,
-                    sql!("ROW"),
-                    rest.iter().copied().map(Expr::from).collect(),
-                ));
-            }
+        let contents: Vec<Column> = match self.passes_all_columns() {
+            true => columns.to_vec(),
+            false => self.cells.iter().map(|position| columns[*position]).collect(),
+        };
+        let (loose, rest) = contents.split_at(contents.len().min(MOST_LOOSE_COLUMNS));
+        arguments.extend(loose.iter().copied().map(Expr::from));
+        if !rest.is_empty() {
+            let fields = rest.iter().copied().map(Expr::from).collect();
+            arguments.push(call(Type::RECORD, sql!("ROW"), fields));
         }
         Ok(arguments)
+    }
+
+    fn passes_all_columns(&self) -> bool {
+        self.wanted.contents || self.terms.is_key_declared
+    }
+
+    /// Appends a digest for each of a row's [`Self::cells`].
+    pub(super) fn digest_cells(&self, id: RowId, contents: &[Cell], digests: &mut Vec<u32>) {
+        let rest = contents.get(MOST_LOOSE_COLUMNS).map_or(Vec::new(), |row| row.fields());
+        let hasher = Hasher::seeded(self.terms.salt as u64);
+        for (index, position) in self.cells.iter().enumerate() {
+            let index = if self.passes_all_columns() { *position } else { index };
+            let cell =
+                index.checked_sub(MOST_LOOSE_COLUMNS).map_or_else(|| contents[index], |i| rest[i]);
+            let place = (id as u128) << 64 | *position as u128;
+            digests.push(hasher.salted(place).hash_portably(&[cell]) as u32);
+        }
     }
 
     pub(super) fn split_arguments<'a>(

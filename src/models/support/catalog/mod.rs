@@ -1,6 +1,8 @@
 //! Typed access to the tables of sql/models/support.sql.
 
+pub mod appraisal;
 pub mod neighbor;
+pub mod owned_cells;
 pub mod price_point;
 pub mod settings;
 pub mod support_rows;

@@ -44,6 +44,16 @@ pub fn load(dataset: &Dataset) -> Vec<PricePoint> {
     })
 }
 
+pub fn any_in(dataset: &Dataset) -> bool {
+    let query = sql!("SELECT FROM pricing.price_point WHERE dataset = $1");
+    query.with(&[Param::Int(dataset.id)]).has_rows()
+}
+
+pub fn has_definition(dataset: &Dataset, definition: &Sql) -> bool {
+    let query = sql!("SELECT FROM pricing.price_point WHERE dataset = $1 AND definition = $2");
+    query.with(&[Param::Int(dataset.id), Param::Text(definition.as_str())]).has_rows()
+}
+
 pub fn add(dataset: &Dataset, query: &str, price: Amount, definition: &Definition) {
     remove(dataset, None, Some(&definition.text));
     write(

@@ -169,6 +169,7 @@ pub fn discard(dataset: &Dataset) {
         "WITH members AS (SELECT id FROM pricing.member WHERE dataset = $1),
               neighbors AS (DELETE FROM pricing.neighbor WHERE member IN (TABLE members)),
               censuses AS (DELETE FROM pricing.census WHERE member IN (TABLE members)),
+              appraisals AS (DELETE FROM pricing.appraisal WHERE member IN (TABLE members)),
               points AS (UPDATE pricing.price_point SET conflicts = NULL, epoch = NULL
                          WHERE dataset = $1)
          DELETE FROM pricing.support WHERE dataset = $1"

@@ -1,15 +1,29 @@
 //! A price point's query in terms of ids. Its text could come to mean something
 //! else, and a view would keep its tables from being altered.
 
-use crate::catalog::{Dataset, attribute};
-use crate::models::support::catalog::price_point::Definition;
+use crate::catalog::{Dataset, Member, attribute};
+use crate::models::support::catalog::price_point::{self, Definition};
 use crate::pg::analyze::analyze;
 use crate::pg::{Result, Sql};
 use crate::query::{LoweredQuery, Op, Plan, Render, lower, select_from, unique};
 
 /// The query reads tables of this dataset alone.
 pub fn define(dataset: &Dataset, lowered: &LoweredQuery) -> Definition {
-    let mut by_ids = ByIds { dataset, members: Vec::new(), attributes: Vec::new() };
+    define_with(dataset, lowered, attribute::enroll)
+}
+
+/// Whether the seller has set the price of this query.
+pub fn is_point(dataset: &Dataset, lowered: &LoweredQuery) -> bool {
+    // No column has the id 0, and all that a point reads have one.
+    let known_id = |member: &Member, position| {
+        attribute::list(member).iter().find(|(_, own)| *own == position).map_or(0, |(id, _)| *id)
+    };
+    price_point::any_in(dataset)
+        && price_point::has_definition(dataset, &define_with(dataset, lowered, known_id).text)
+}
+
+fn define_with(dataset: &Dataset, lowered: &LoweredQuery, id_of: IdOf) -> Definition {
+    let mut by_ids = ByIds { dataset, id_of, members: Vec::new(), attributes: Vec::new() };
     let text = by_ids.whole_query(lowered, lowered.is_sequence).renumbered();
     Definition { text, members: unique(by_ids.members), attributes: unique(by_ids.attributes) }
 }
@@ -32,8 +46,12 @@ pub fn resolve(dataset: &Dataset, definition: &Sql) -> Result<LoweredQuery> {
     )
 }
 
+/// Gives the id of the column at a position.
+type IdOf = fn(&Member, usize) -> i32;
+
 struct ByIds<'a> {
     dataset: &'a Dataset,
+    id_of: IdOf,
     members: Vec<i32>,
     attributes: Vec<i32>,
 }
@@ -43,7 +61,7 @@ impl Render for ByIds<'_> {
         let Op::Scan { table, columns } = &plan.op else { return None };
         let member = self.dataset.member(table.oid)?;
         let ids: Vec<i32> =
-            columns.iter().map(|(_, position)| attribute::enroll(member, *position)).collect();
+            columns.iter().map(|(_, position)| (self.id_of)(member, *position)).collect();
         self.members.push(member.id);
         self.attributes.extend(&ids);
         let named =

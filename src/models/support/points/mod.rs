@@ -10,7 +10,7 @@ mod rounding;
 use roaring::RoaringBitmap;
 
 use self::classes::Classes;
-pub use self::definition::define;
+pub use self::definition::{define, is_point};
 use super::draw::SupportWriter;
 use super::source::{Source, out_of_date};
 use super::{SupportSet, delta};
@@ -38,6 +38,12 @@ const NEIGHBORS_PER_COLUMN: usize = 4;
 /// Weighs the support set by its price points, or evenly if it has none.
 /// Says whether it had to grow for them. The snapshot must show both.
 pub fn reweigh(mut set: SupportSet, may_grow: bool) -> Result<bool> {
+    let is_enlarged = weigh(&mut set, may_grow)?;
+    with_new_snapshot(|| set.appraise());
+    Ok(is_enlarged)
+}
+
+fn weigh(set: &mut SupportSet, may_grow: bool) -> Result<bool> {
     let points = price_point::load(set.dataset);
     if points.is_empty() {
         set.weigh_evenly();
@@ -59,7 +65,7 @@ pub fn reweigh(mut set: SupportSet, may_grow: bool) -> Result<bool> {
     let mut last: Option<Misfit> = None;
     let mut was_doubled = false;
     for round in 1.. {
-        let Some(misfit) = with_new_snapshot(|| fit(&set, &points))? else { break };
+        let Some(misfit) = with_new_snapshot(|| fit(set, &points))? else { break };
         let has_stalled = last.is_some_and(|last| {
             last.points == misfit.points && last.class_count == misfit.class_count
         });
@@ -76,10 +82,10 @@ pub fn reweigh(mut set: SupportSet, may_grow: bool) -> Result<bool> {
             || round > MOST_ROUNDS
             || set.settings.sampling == Sampling::Uniform
         {
-            return Err(refusal(&set, &points, &misfit));
+            return Err(refusal(set, &points, &misfit));
         }
         let aimed_at = misfit.points.iter().chain(&misfit.unreached).map(|index| &points[*index]);
-        with_new_snapshot(|| enlarge(&mut set, (!has_stalled).then(|| aimed_at.collect())))?;
+        with_new_snapshot(|| enlarge(set, (!has_stalled).then(|| aimed_at.collect())))?;
         (was_doubled, doublings) = (has_stalled, doublings + usize::from(has_stalled));
         last = Some(misfit);
     }

@@ -1,0 +1,78 @@
+//! The cells that a buyer owns at the values that were delivered.
+//!
+//! They are spread over buckets by their rows, and each bucket is a row of the catalog. A lookup
+//! then reads one bucket, however much the buyer owns.
+
+use crate::catalog::{Dataset, Party, write};
+use crate::models::rows::lineage::RowId;
+use crate::pg::{Cell, Param, Stage, Type, Value, mix};
+
+/// A million rows of eight columns fill each with about 2 kB.
+const BUCKETS: u64 = 1 << 14;
+/// So many consecutive keys share a bucket, so that a range of them touches few.
+const ROWS_IN_A_RUN: RowId = 64;
+
+/// A bucket, and within it a digest of a cell's place and value.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Mark(u64);
+
+impl Mark {
+    pub fn new(row: RowId, digest: u32) -> Self {
+        Self::in_bucket((mix(row.div_euclid(ROWS_IN_A_RUN) as u64) % BUCKETS) as i32, digest)
+    }
+
+    fn in_bucket(bucket: i32, digest: u32) -> Self {
+        Self((bucket as u64) << 32 | u64::from(digest))
+    }
+
+    fn bucket(self) -> i32 {
+        (self.0 >> 32) as i32
+    }
+}
+
+/// All that the buyer owns in the buckets of some marks, ascending.
+pub fn load_near<'a>(
+    dataset: &Dataset,
+    buyer: Party,
+    marks: impl IntoIterator<Item = &'a Mark>,
+) -> Vec<Mark> {
+    let mut is_wanted = vec![false; BUCKETS as usize];
+    marks.into_iter().for_each(|mark| is_wanted[mark.bucket() as usize] = true);
+    let buckets: Vec<i32> = (0..BUCKETS as i32).filter(|n| is_wanted[*n as usize]).collect();
+    let mut owned = Vec::new();
+    sql!(
+        "SELECT bucket, digests FROM pricing.owned_cells
+         WHERE dataset = $1 AND buyer = $2 AND bucket = ANY ((SELECT $3)::int[]) ORDER BY bucket"
+    )
+    .with(&[Param::Int(dataset.id), buyer.param(), Param::Ints(&buckets)])
+    .for_each(|row| {
+        let (bucket, digests) = (row.int(0), row.bytes(1).as_chunks().0);
+        owned.extend(digests.iter().map(|word| Mark::in_bucket(bucket, u32::from_be_bytes(*word))));
+    });
+    owned
+}
+
+/// The buyer's account is locked. One statement stores them, since a buyer can count statements.
+pub fn add(dataset: &Dataset, buyer: Party, mut marks: Vec<Mark>) {
+    marks.append(&mut load_near(dataset, buyer, &marks));
+    marks.sort_unstable();
+    marks.dedup();
+    let mut buckets = Stage::new([Type::INT, Type::BYTEA]);
+    for marks in marks.chunk_by(|a, b| a.bucket() == b.bucket()) {
+        let digests: Vec<u8> =
+            marks.iter().flat_map(|mark| (mark.0 as u32).to_be_bytes()).collect();
+        buckets.push([Cell::int(marks[0].bucket()), Value::bytea(&digests).cell()]);
+    }
+    write(
+        &sql!(
+            "INSERT INTO pricing.owned_cells SELECT $1, $2, * FROM {buckets}
+             ON CONFLICT (dataset, buyer, bucket) DO UPDATE SET digests = excluded.digests",
+            buckets = buckets.name()
+        ),
+        &[Param::Int(dataset.id), buyer.param()],
+    );
+}
+
+pub fn forget(dataset: &Dataset) {
+    write(&sql!("DELETE FROM pricing.owned_cells WHERE dataset = $1"), &[Param::Int(dataset.id)]);
+}

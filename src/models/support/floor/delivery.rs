@@ -1,0 +1,117 @@
+//! The two bounds on what an answer shows: its size, and the cells of its witness.
+//! Each takes a run of the query, and is found only when it is asked for.
+
+use std::cell::{Cell, OnceCell};
+use std::ops::ControlFlow;
+
+use crate::catalog::{Dataset, Member};
+use crate::models::rows::ceiling::most_rows;
+use crate::models::rows::lineage::{Lineage, SourceTable};
+use crate::models::support::catalog::owned_cells::Mark;
+use crate::pg::{Hasher, Role, attempt};
+use crate::query::{LoweredQuery, Op, Render, Tables};
+
+pub struct Delivery<'a> {
+    pub lowered: &'a LoweredQuery,
+    caller: Role,
+    /// The tables that it reads, of all datasets.
+    sources: Vec<SourceTable>,
+    size: Cell<Size>,
+    witness: OnceCell<Option<Lineage>>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Size {
+    pub bytes: usize,
+    /// Stands for this answer to this query. None if only the first bytes were read.
+    pub receipt: Option<Mark>,
+}
+
+impl<'a> Delivery<'a> {
+    pub fn new<'d>(
+        lowered: &'a LoweredQuery,
+        datasets: impl IntoIterator<Item = &'d Dataset>,
+        caller: Role,
+    ) -> Self {
+        let mut sources = Vec::new();
+        for (place, dataset) in datasets.into_iter().enumerate() {
+            let is_read = |member: &&Member| lowered.plan.tables.contains(&member.table.oid);
+            sources.extend(dataset.members.iter().filter(is_read).map(|member| {
+                SourceTable::of_cells(place, member, lowered.plan.positions_read(&member.table))
+            }));
+        }
+        Self { lowered, caller, sources, size: Cell::default(), witness: OnceCell::new() }
+    }
+
+    fn place_of(&self, member: &Member) -> Option<usize> {
+        self.sources.iter().position(|source| source.member.id == member.id)
+    }
+
+    /// The positions of the columns that it reads of a table.
+    pub fn columns(&self, member: &Member) -> &[usize] {
+        self.place_of(member).map_or(&[], |place| &self.sources[place].cells)
+    }
+
+    /// How many rows of a table its witness can have, whatever the data.
+    pub fn most_rows(&self, member: &Member) -> usize {
+        match self.place_of(member).map(|place| &self.sources[place]) {
+            None => 0,
+            Some(source) if source.key.is_empty() => usize::MAX,
+            Some(source) => most_rows(&self.lowered.plan, source),
+        }
+    }
+
+    /// Whether it folds many rows into each of its own.
+    pub fn is_total(&self) -> bool {
+        self.lowered
+            .plan
+            .nodes(|_| false)
+            .iter()
+            .any(|plan| matches!(&plan.op, Op::Aggregate(aggregate) if !aggregate.is_distinct()))
+    }
+
+    /// Reads the answer to its end, or until it has `enough` bytes.
+    pub fn size(&self, enough: usize) -> Size {
+        let known = self.size.get();
+        if known.receipt.is_some() || known.bytes > enough {
+            return known;
+        }
+        let is_sequence = self.lowered.is_sequence;
+        let query = Tables.whole_query(self.lowered, is_sequence);
+        let hasher = Hasher::seeded(0).salted_with(query.renumbered().as_str());
+        // That the answer ends where it does is a byte too.
+        let (mut bytes, mut digest) = (1, hasher.finish());
+        let outcome = query.statement().scan(|row| {
+            let cells = row.cells(0..);
+            bytes += cells.iter().map(|cell| cell.size()).sum::<usize>().max(1);
+            let place = if is_sequence { digest } else { 0 };
+            digest = digest.wrapping_add(hasher.salted(place).hash_portably(cells));
+            if bytes > enough { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        });
+        let receipt =
+            outcome.is_continue().then(|| Mark::new((digest >> 64) as i64, digest as u32));
+        self.size.set(Size { bytes, receipt });
+        self.size.get()
+    }
+
+    /// The cells of a table's witness, for each of [`Self::columns`].
+    /// None if the witness is past `pricing.max_witnesses`, or cannot be traced.
+    pub fn cells(&self, member: &Member) -> Option<Vec<Vec<Mark>>> {
+        let trace = || {
+            let bundle = std::slice::from_ref(self.lowered);
+            attempt(|| Lineage::of(self.sources.clone(), bundle, self.caller)).flatten().ok()
+        };
+        let lineage = self.witness.get_or_init(trace).as_ref()?;
+        let place = self.place_of(member);
+        let mut columns = vec![Vec::new(); self.columns(member).len()];
+        for index in lineage.contributing() {
+            let row = &lineage.rows[index as usize];
+            if Some(row.source as usize) == place {
+                for (marks, digest) in columns.iter_mut().zip(lineage.cells_of(index)) {
+                    marks.push(Mark::new(row.id, *digest));
+                }
+            }
+        }
+        Some(columns)
+    }
+}

@@ -1,0 +1,310 @@
+//! The floor: a least price for what an answer can show, whichever neighbors it avoids.
+//!
+//! An answer shows no more than its size allows, and nothing but the cells of its witness. The
+//! floor is the seller's share of the price of the dearest such cells that fit in that size.
+//!
+//!     1,000 rows with one column that costs 10, and a share of 0.5
+//!     SELECT x FROM t WHERE id <= 100    the size allows all 100 cells       0.5
+//!     SELECT sum(x) FROM t               8 bytes hold about 6 of the 1,000    0.03
+//!
+//! Each bound takes a run of the query. So the floor starts from all the cells of the columns
+//! read, and narrows that down only for as long as it could still move the price.
+
+mod appraise;
+mod delivery;
+mod lot;
+mod tally;
+
+use roaring::RoaringBitmap;
+
+use self::appraise::{appraise, row_count};
+pub use self::delivery::Delivery;
+use self::lot::Lot;
+use self::tally::ColumnTally;
+pub use self::tally::Tally;
+use super::catalog::appraisal::Appraisal;
+use super::catalog::owned_cells::{self, Mark};
+use super::catalog::settings::Sampling;
+use super::catalog::support_rows::column_bit;
+use super::source::Source;
+use super::{SupportSet, points};
+use crate::catalog::{Amount, Member, Party};
+use crate::models::Basis;
+use crate::pg::settings::ANSWER_SIZE;
+
+/// A total is not traced to see whether it follows from owned cells, if its size takes up no more
+/// than one part in so many of what the buyer has to spare.
+const NEGLIGIBLE: usize = 100;
+
+/// The floor of one bundle at one dataset.
+pub struct Floor<'a> {
+    set: &'a SupportSet<'a>,
+    /// Those that read the dataset.
+    deliveries: Vec<&'a Delivery<'a>>,
+    basis: Basis,
+    columns: Vec<ColumnRead<'a>>,
+}
+
+struct ColumnRead<'a> {
+    member: &'a Member,
+    position: usize,
+    /// Its cells in any witness at most, at the seller's share of their price.
+    lot: Lot,
+    /// Its cells in all, if the table is as the last refresh found it.
+    rows: Option<f64>,
+}
+
+/// A column's part in one floor.
+struct Claim {
+    tally: ColumnTally,
+    /// The cells of the witness that the buyer does not own, or a bound on their number.
+    unowned: f64,
+    /// Those cells, once they are traced.
+    marks: Vec<Mark>,
+}
+
+/// Whom a floor is for.
+#[derive(Clone, Copy)]
+pub struct Buyer {
+    pub party: Option<Party>,
+    pub is_buying: bool,
+}
+
+/// What one purchase comes to.
+#[derive(Default)]
+pub struct Assessment {
+    pub due: Amount,
+    /// What the buyer owns from then on.
+    pub marks: Vec<Mark>,
+}
+
+impl SupportSet<'_> {
+    /// Stores what the floor needs to know of the tables. The snapshot must show the weights.
+    pub(super) fn appraise(&self) {
+        for member in &self.dataset.members {
+            appraise(self.dataset, &self.settings, member).save(member);
+        }
+    }
+
+    pub(super) fn is_appraised(&self) -> bool {
+        self.dataset.members.iter().all(|member| Appraisal::load(member).is_some())
+    }
+
+    fn appraisal(&self, member: &Member) -> Appraisal {
+        Appraisal::load(member).unwrap_or_else(|| appraise(self.dataset, &self.settings, member))
+    }
+
+    /// Credits a buyer with the neighbors of a table that they bought while there was no floor.
+    pub(super) fn enroll(&self, tally: &mut Tally, source: &Source, owned: &RoaringBitmap) {
+        if tally.knows(source.member.id) {
+            return;
+        }
+        if owned.is_empty() {
+            return tally.enroll(source.member.id, Amount::ZERO, &[], 0);
+        }
+        let (held, others): (Vec<_>, Vec<_>) =
+            source.entries().into_iter().partition(|entry| owned.contains(entry.id.bit()));
+        let [held_mask, others_mask] =
+            [&held, &others].map(|entries| entries.iter().fold(0, |mask, e| mask | e.changed));
+        let whole = held_mask & !others_mask;
+        // The keys came with any whole column.
+        let free = if whole == 0 { 0 } else { !others_mask };
+        let paid = held.iter().filter(|entry| entry.changed & whole == 0).map(|e| e.weight).sum();
+        let members = match self.settings.sampling {
+            Sampling::Neighbors => std::slice::from_ref(source.member),
+            Sampling::Uniform => &self.dataset.members,
+        };
+        for member in members {
+            let columns: Vec<usize> = (0..member.table.attributes.len())
+                .filter(|position| free & column_bit(*position) != 0)
+                .collect();
+            let paid = if member.id == source.member.id { paid } else { Amount::ZERO };
+            tally.enroll(member.id, paid, &columns, self.appraisal(member).rows);
+        }
+    }
+}
+
+impl<'a> Floor<'a> {
+    /// `sources` has at least the tables that the deliveries read.
+    pub fn new(
+        set: &'a SupportSet<'a>,
+        deliveries: &'a [Delivery<'a>],
+        sources: &[Source<'a>],
+        basis: Basis,
+    ) -> Self {
+        let dataset = set.dataset;
+        let counts = |delivery: &&Delivery| {
+            basis != Basis::Failure
+                && dataset.floor > 0.0
+                && dataset.members.iter().any(|member| !delivery.columns(member).is_empty())
+                && !points::is_point(dataset, delivery.lowered)
+        };
+        let deliveries: Vec<&Delivery> = deliveries.iter().filter(counts).collect();
+        let columns = sources.iter().flat_map(|source| columns_read(set, &deliveries, source));
+        Self { set, columns: columns.collect(), deliveries, basis }
+    }
+
+    /// The floor for a buyer who owns nothing, if it is above `price`.
+    pub fn above(&self, price: Amount) -> Option<Amount> {
+        let mut claims = self.claims(&mut Tally::default());
+        let nobody = Buyer { party: None, is_buying: false };
+        let bytes = self.narrow(&mut claims, nobody, price, &mut Vec::new());
+        Some(self.price(&claims, bytes).round_up()).filter(|floor| *floor > price)
+    }
+
+    /// Adds a purchase to a tally. `model` is what is due for it without a floor.
+    pub fn assess(&self, tally: &mut Tally, buyer: Buyer, model: Amount) -> Assessment {
+        let (mut claims, mut marks) = (self.claims(tally), Vec::new());
+        let bytes = self.narrow(&mut claims, buyer, tally.slack(model), &mut marks);
+        let due = tally.add(model, self.price(&claims, bytes));
+        let lots = self.lots(&claims);
+        let shown = lot::fill(&lots, bytes);
+        for (((column, claim), lot), shown) in self.columns.iter().zip(claims).zip(lots).zip(shown)
+        {
+            let tally = tally.column(column.member.id, column.position, self.set.settings.epoch);
+            tally.counted += shown;
+            if shown == lot.cells {
+                tally.credit = (tally.credit - claim.marks.len() as f64).max(0.0);
+                marks.extend(claim.marks);
+            }
+        }
+        Assessment { due, marks }
+    }
+
+    fn claims(&self, tally: &mut Tally) -> Vec<Claim> {
+        let claim = |column: &ColumnRead| Claim {
+            tally: *tally.column(column.member.id, column.position, self.set.settings.epoch),
+            unowned: column.lot.cells,
+            marks: Vec::new(),
+        };
+        self.columns.iter().map(claim).collect()
+    }
+
+    fn lots(&self, claims: &[Claim]) -> Vec<Lot> {
+        let lot = |(column, claim): (&ColumnRead, &Claim)| {
+            let uncounted = column.rows.map_or(f64::INFINITY, |rows| rows - claim.tally.counted);
+            let cells = (claim.unowned - claim.tally.credit).min(uncounted).max(0.0);
+            Lot { cells, ..column.lot }
+        };
+        self.columns.iter().zip(claims).map(lot).collect()
+    }
+
+    /// It never exceeds the dataset's price, however many rows have been loaded.
+    fn price(&self, claims: &[Claim], bytes: usize) -> Amount {
+        let lots = self.lots(claims);
+        let units = lot::price(&lots, &lot::fill(&lots, bytes));
+        // Rounded down to nine digits, so that no floating-point error rounds a price up.
+        Amount::from_units((units * (1.0 - 1e-9)).floor()).min(self.set.settings.price)
+    }
+
+    /// Narrows the claims to the witness and returns the size of the answers, unless the floor is
+    /// no more than `slack` without. A purchase goes on, so that the buyer owns what they get.
+    fn narrow(
+        &self,
+        claims: &mut [Claim],
+        buyer: Buyer,
+        slack: Amount,
+        receipts: &mut Vec<Mark>,
+    ) -> usize {
+        let is_moot = |floor: Amount| floor <= slack && !buyer.is_buying;
+        if self.basis != Basis::Exact || is_moot(self.price(claims, usize::MAX)) {
+            return usize::MAX;
+        }
+        let enough = lot::bytes_for(&self.lots(claims));
+        let bytes = self.new_bytes(buyer, enough, receipts);
+        let by_size = self.price(claims, bytes);
+        let is_total = self.deliveries.iter().all(|delivery| delivery.is_total());
+        if bytes == 0 || is_moot(by_size) || is_total && by_size.repeated(NEGLIGIBLE) <= slack {
+            return bytes;
+        }
+        match self.trace(claims, buyer) {
+            Some(()) if self.price(claims, bytes) == self.price(claims, usize::MAX) => bytes,
+            // The buyer will not own these cells, so only a receipt can keep a repeat free.
+            _ => self.new_bytes(buyer, ANSWER_SIZE.get().max(enough), receipts),
+        }
+    }
+
+    /// The size of the answers that the buyer has not had before, and `receipts` for those.
+    fn new_bytes(&self, buyer: Buyer, enough: usize, receipts: &mut Vec<Mark>) -> usize {
+        let sizes: Vec<_> = self.deliveries.iter().map(|delivery| delivery.size(enough)).collect();
+        let had = self.owned_near(buyer, sizes.iter().flat_map(|size| &size.receipt));
+        receipts.clear();
+        let mut bytes = 0;
+        for size in sizes {
+            if size.receipt.is_none_or(|mark| !had.contains(&mark) && !receipts.contains(&mark)) {
+                receipts.extend(size.receipt);
+                bytes += size.bytes;
+            }
+        }
+        bytes
+    }
+
+    fn owned_near<'m>(&self, buyer: Buyer, marks: impl IntoIterator<Item = &'m Mark>) -> Vec<Mark> {
+        buyer
+            .party
+            .map_or(Vec::new(), |party| owned_cells::load_near(self.set.dataset, party, marks))
+    }
+
+    /// None if some witness is out of reach. All rows are one, so the claims then stay as they are.
+    fn trace(&self, claims: &mut [Claim], buyer: Buyer) -> Option<()> {
+        let mut cells: Vec<Vec<Mark>> = vec![Vec::new(); claims.len()];
+        for delivery in &self.deliveries {
+            for member in &self.set.dataset.members {
+                for (position, marks) in
+                    delivery.columns(member).iter().zip(delivery.cells(member)?)
+                {
+                    let is_it =
+                        |c: &ColumnRead| c.member.id == member.id && c.position == *position;
+                    cells[self.columns.iter().position(is_it)?].extend(marks);
+                }
+            }
+        }
+        let owned = self.owned_near(buyer, cells.iter().flatten());
+        for (claim, mut marks) in claims.iter_mut().zip(cells) {
+            if self.deliveries.len() > 1 {
+                marks.sort_unstable();
+                marks.dedup();
+            }
+            marks.retain(|mark| owned.binary_search(mark).is_err());
+            (claim.unowned, claim.marks) = (claim.unowned.min(marks.len() as f64), marks);
+        }
+        Some(())
+    }
+}
+
+fn columns_read<'a>(
+    set: &SupportSet,
+    deliveries: &[&Delivery],
+    source: &Source<'a>,
+) -> Vec<ColumnRead<'a>> {
+    let member = source.member;
+    let mut most_cells = vec![0_usize; member.table.attributes.len()];
+    for delivery in deliveries.iter().filter(|delivery| !delivery.columns(member).is_empty()) {
+        // One at least, so that every column that is read has a claim.
+        let rows = delivery.most_rows(member).max(1);
+        for position in delivery.columns(member) {
+            most_cells[*position] = most_cells[*position].saturating_add(rows);
+        }
+    }
+    if most_cells.iter().all(|cells| *cells == 0) {
+        return Vec::new();
+    }
+    let Appraisal { rows, parts, bits } = set.appraisal(member);
+    let most_rows = match source.is_written() {
+        false => rows,
+        true if most_cells.iter().any(|cells| *cells > rows) => row_count(&member.table),
+        true => usize::MAX,
+    };
+    let price = set.dataset.floor * set.settings.price.units() / rows.max(1) as f64;
+    let column = |(position, cells): (usize, usize)| ColumnRead {
+        member,
+        position,
+        lot: Lot {
+            cells: cells.min(most_rows) as f64,
+            cell_price: price * parts[position],
+            cell_bits: bits[position],
+        },
+        rows: (!source.is_written()).then_some(rows as f64),
+    };
+    most_cells.into_iter().enumerate().filter(|(_, cells)| *cells > 0).map(column).collect()
+}
