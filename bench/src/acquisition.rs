@@ -1,9 +1,10 @@
-//! Recommendations: their time, and how much correlation they lose against exhaustive search on the full data.
+//! Recommendations: their time, and how much correlation they lose against exhaustive search on
+//! the full data.
 
 use pg_test::database::{TextRow, literal};
 use pg_test::{Database, Session};
 
-use crate::limits::with_peak_memory;
+use crate::memory::with_peak_memory;
 use crate::timing::{milliseconds, target};
 use crate::{Options, markets};
 
@@ -109,7 +110,8 @@ fn times(market: &Market, scale: f64) {
     }
 }
 
-/// The samples keep a tenth of the default `min_rows`, so that they are the share of the tables that they are at full scale.
+/// The samples keep a tenth of the default `min_rows`, so that they are the share of the tables
+/// that they are at full scale.
 fn losses(market: &Market, scale: f64) {
     let mut db = open(market, scale);
     println!("\n{} at scale {scale}: the mean and the greatest of {SEEDS} seeds", market.name);

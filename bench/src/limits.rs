@@ -1,12 +1,10 @@
 //! How pricing behaves at the edges: a single row, ten times the size, and many calls.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
-
 use pg_test::database::price_of;
-use pg_test::{Session, tpch};
+use pg_test::tpch;
 
 use crate::Options;
+use crate::memory::{private_megabytes, with_peak_memory};
 use crate::suites::{sell, tpch_database, tpch_queries, world_database};
 use crate::timing::{measure, median, milliseconds, target};
 
@@ -76,38 +74,4 @@ pub fn memory(options: &Options) {
     let ((), peak) = with_peak_memory(&mut session, |session| session.run(&calls(10_000)));
     println!("\n10,000 calls in one transaction");
     target("growth of the backend's private memory, MB", peak - before, 1.0);
-}
-
-/// Runs `work`, and samples the memory of the session's backend meanwhile.
-pub fn with_peak_memory<T>(
-    session: &mut Session,
-    work: impl FnOnce(&mut Session) -> T,
-) -> (T, f64) {
-    let backend = session.value("SELECT pg_backend_pid()");
-    let is_done = AtomicBool::new(false);
-    std::thread::scope(|scope| {
-        let sampler = scope.spawn(|| {
-            let mut peak: f64 = 0.0;
-            while !is_done.load(Ordering::Relaxed) {
-                peak = peak.max(private_megabytes(&backend));
-                std::thread::sleep(Duration::from_millis(20));
-            }
-            peak
-        });
-        let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| work(session)));
-        is_done.store(true, Ordering::Relaxed);
-        (
-            result.unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
-            sampler.join().expect("the sampler ends"),
-        )
-    })
-}
-
-fn private_megabytes(process: &str) -> f64 {
-    let status = std::fs::read_to_string(format!("/proc/{process}/status"))
-        .expect("the backend is on this machine");
-    let kilobytes = status.lines().find_map(|line| {
-        line.strip_prefix("RssAnon:")?.split_whitespace().next()?.parse::<f64>().ok()
-    });
-    kilobytes.expect("Linux reports RssAnon") / 1024.0
 }

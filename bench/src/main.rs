@@ -6,6 +6,7 @@ mod figures;
 mod limits;
 mod market;
 mod markets;
+mod memory;
 mod provenance;
 mod suites;
 mod throughput;
@@ -13,6 +14,7 @@ mod timing;
 mod tuples;
 mod views;
 mod whole_program;
+mod words;
 
 use std::path::PathBuf;
 use std::process::exit;

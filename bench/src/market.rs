@@ -1,4 +1,5 @@
-//! What selling adds to pricing: purchases, writes to a table on sale, the other formulas, and price points.
+//! What selling adds to pricing: purchases, writes to a table on sale, the other formulas,
+//! and price points.
 
 use pg_test::database::{literal, price_of};
 use pg_test::{Session, tpch};
@@ -112,7 +113,8 @@ pub fn writes(options: &Options) {
     );
 }
 
-/// Ranges of rows, ranges of values and projections, each a tenth dearer or cheaper than its even price.
+/// Ranges of rows, ranges of values and projections, each a tenth dearer or cheaper than
+/// its even price.
 pub fn price_points(options: &Options) {
     let mut session = twins(options);
     let query = |i: usize| match i % 3 {
@@ -127,7 +129,8 @@ pub fn price_points(options: &Options) {
              SELECT round(pricing.price_query(query) * (1 + sin(n / 20.0)::numeric / 10), 6)
              FROM unnest({queries}) WITH ORDINALITY q (query, n)))"
     ));
-    // The conflict sets are stored by now, so a new price for the dataset only solves and stores the weights again.
+    // The conflict sets are stored by now, so a new price for the dataset only solves and stores
+    // the weights again.
     let time = milliseconds(|| session.run("SELECT pricing.alter_dataset('twins', price => 101)"));
     let missed = session
         .number("SELECT max(abs(pricing.price_query(query) - price)) FROM pricing.price_points");

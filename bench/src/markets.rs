@@ -19,9 +19,10 @@ fn mostly(value: &str, row: &str, salt: usize, percent: usize, size: usize) -> S
     )
 }
 
-/// TPC-H with its foreign keys declared as joins, as section 6.1 of the paper changes it: 30% of the rows of
-/// the six larger tables get values that break their dependencies, and three pairs of tables get a join attribute more.
-/// Its columns are independent, so those attributes follow the ones that the requests ask about, some closely and some loosely.
+/// TPC-H with its foreign keys declared as joins, as section 6.1 of the paper changes it: 30% of
+/// the rows of the six larger tables get values that break their dependencies, and three pairs of
+/// tables get a join attribute more. Its columns are independent, so those attributes follow the
+/// ones that the requests ask about, some closely and some loosely.
 pub fn dirty_tpch(session: &mut Session, scale: f64) {
     tpch::load(session, scale);
     let keys = (10_000.0 * scale) as usize / 20 * 20;
@@ -94,8 +95,9 @@ pub fn dirty_tpch(session: &mut Session, scale: f64) {
 
 const GENERATED_TABLES: usize = 29;
 
-/// Tables `t0` to `t28`, with up to a million rows at scale 1. Each refers to the fourth before it, and to some of those
-/// between, by their keys. A row has one of eight hidden classes, which its value `v<n>` and its references mostly follow.
+/// Tables `t0` to `t28`, with up to a million rows at scale 1. Each refers to the fourth before it,
+/// and to some of those between, by their keys. A row has one of eight hidden classes, which its
+/// value `v<n>` and its references mostly follow.
 pub fn generated(session: &mut Session, scale: f64) {
     let mut random = ChaCha8Rng::seed_from_u64(29);
     let size = |table: usize| {

@@ -7,7 +7,7 @@ use pg_test::database::price_of;
 use pg_test::{Database, Session};
 
 use crate::Options;
-use crate::limits::with_peak_memory;
+use crate::memory::with_peak_memory;
 use crate::timing::{milliseconds, target, typical};
 
 const JOIN: &str = "ratings r JOIN users u USING (userid) JOIN movies m USING (movieid)";
@@ -36,7 +36,8 @@ const EXACT: [(&str, &str, &str); 4] = [
     ),
 ];
 
-/// 6,040 users, 3,900 movies and a million ratings, with a few of both in many. Each row costs 1 to 5.
+/// 6,040 users, 3,900 movies and a million ratings, with a few of both in many.
+/// Each row costs 1 to 5.
 fn database() -> Database {
     let price = "1 + floor(random() * 5)::int";
     let mut db = Database::new(&format!(
@@ -125,7 +126,8 @@ pub fn run(options: &Options) {
     }
 }
 
-/// Algorithm 1: the least price over every way to pick one witness for each answer row. None after ten seconds.
+/// Algorithm 1: the least price over every way to pick one witness for each answer row.
+/// None after ten seconds.
 fn enumerate(db: &mut Session, from: &str, rows: usize) -> Option<f64> {
     type Witness = Vec<(String, f64)>;
     fn cheapest(

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use pg_test::{Server, Session, data, tpch};
 
 use crate::Options;
-use crate::limits::with_peak_memory;
+use crate::memory::with_peak_memory;
 use crate::timing::{Report, Timing, measure, median, milliseconds, print, target};
 
 const DEFAULT_SUPPORT_SIZE: usize = 10_000;

@@ -109,7 +109,8 @@ pub fn print(session: &mut Session, dataset: &str, report: &Report, options: &Op
     }
 }
 
-/// Evenly spaced neighbors as SQL that applies them by primary key, and the number of all neighbors.
+/// Evenly spaced neighbors as SQL that applies them by primary key, and the number
+/// of all neighbors.
 fn sampled_updates(session: &mut Session, dataset: &str, count: usize) -> (Vec<String>, f64) {
     if count == 0 {
         return (Vec::new(), 0.0);

@@ -7,7 +7,7 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use crate::Options;
-use crate::limits::with_peak_memory;
+use crate::memory::with_peak_memory;
 use crate::timing::{median, milliseconds, target};
 
 const ROWS: usize = 1 << 19;

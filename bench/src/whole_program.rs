@@ -1,4 +1,5 @@
-//! The QueryMarket paper's own program, with a constraint for every possible tuple (its sections 4.1 and 4.2).
+//! The QueryMarket paper's own program, with a constraint for every possible tuple (its sections
+//! 4.1 and 4.2).
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fmt::Write as _;
@@ -8,7 +9,7 @@ use std::time::Instant;
 
 use pg_test::Session;
 
-use crate::views::{Query, TABLES};
+use crate::words::{Query, TABLES};
 
 /// Past this the program is not built.
 const MOST_TUPLES: f64 = 5e6;

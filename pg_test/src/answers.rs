@@ -50,8 +50,8 @@ impl Answer {
 pub type Sold = [usize; MODELS.len()];
 
 /// Sells the tables under each model in turn, and buys every query. Panics unless each is delivered
-/// with a valid answer, is refused by name, or fails as it does in PostgreSQL, and unless each model
-/// sells at least so many.
+/// with a valid answer, is refused by name, or fails as it does in PostgreSQL, and unless each
+/// model sells at least so many.
 #[track_caller]
 pub fn check(db: &mut Database, tables: &str, queries: &[String], least: Sold) {
     // Refuses in a moment what would be refused after some seconds.

@@ -10,8 +10,6 @@ use std::sync::mpsc::{Receiver, channel};
 use postgres::error::DbError;
 use postgres::{Client, Config, NoTls, SimpleQueryMessage};
 
-pub use crate::skips::{server_has, skip};
-
 pub const MODELS: [&str; 4] = ["support", "view", "provenance", "tuple"];
 
 /// A row as the server prints it.

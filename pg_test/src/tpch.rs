@@ -11,13 +11,119 @@ use crate::Session;
 
 pub const TABLES: &str = "region,nation,part,supplier,partsupp,customer,orders,lineitem";
 
-/// Loads the tables into schema public, with their primary keys and two more indexes.
-pub fn load(session: &mut Session, scale: f64) {
-    let money = "numeric(15,2)";
-    let mut table = |name: &str,
-                     key: &str,
-                     columns: &[(&str, &str)],
-                     rows: &mut dyn Iterator<Item = String>| {
+const MONEY: &str = "numeric(15,2)";
+
+struct Table {
+    name: &'static str,
+    key: &'static str,
+    /// Names without the prefix that the key shows, and their one type.
+    columns: &'static [(&'static str, &'static str)],
+}
+
+const REGION: Table = Table {
+    name: "region",
+    key: "r_regionkey",
+    columns: &[("regionkey", "int"), ("name", "char(25)"), ("comment", "varchar(152)")],
+};
+
+const NATION: Table = Table {
+    name: "nation",
+    key: "n_nationkey",
+    columns: &[
+        ("nationkey", "int"),
+        ("name", "char(25)"),
+        ("regionkey", "int"),
+        ("comment", "varchar(152)"),
+    ],
+};
+
+const PART: Table = Table {
+    name: "part",
+    key: "p_partkey",
+    columns: &[
+        ("partkey", "int"),
+        ("name", "varchar(55)"),
+        ("mfgr", "char(25)"),
+        ("brand", "char(10)"),
+        ("type", "varchar(25)"),
+        ("size", "int"),
+        ("container", "char(10)"),
+        ("retailprice", MONEY),
+        ("comment", "varchar(23)"),
+    ],
+};
+
+const SUPPLIER: Table = Table {
+    name: "supplier",
+    key: "s_suppkey",
+    columns: &[
+        ("suppkey", "int"),
+        ("name", "char(25)"),
+        ("address", "varchar(40)"),
+        ("nationkey", "int"),
+        ("phone", "char(15)"),
+        ("acctbal", MONEY),
+        ("comment", "varchar(101)"),
+    ],
+};
+
+const PARTSUPP: Table = Table {
+    name: "partsupp",
+    key: "ps_partkey, ps_suppkey",
+    columns: &[
+        ("partkey suppkey availqty", "int"),
+        ("supplycost", MONEY),
+        ("comment", "varchar(199)"),
+    ],
+};
+
+const CUSTOMER: Table = Table {
+    name: "customer",
+    key: "c_custkey",
+    columns: &[
+        ("custkey", "int"),
+        ("name", "varchar(25)"),
+        ("address", "varchar(40)"),
+        ("nationkey", "int"),
+        ("phone", "char(15)"),
+        ("acctbal", MONEY),
+        ("mktsegment", "char(10)"),
+        ("comment", "varchar(117)"),
+    ],
+};
+
+const ORDERS: Table = Table {
+    name: "orders",
+    key: "o_orderkey",
+    columns: &[
+        ("orderkey custkey", "int"),
+        ("orderstatus", "char(1)"),
+        ("totalprice", MONEY),
+        ("orderdate", "date"),
+        ("orderpriority clerk", "char(15)"),
+        ("shippriority", "int"),
+        ("comment", "varchar(79)"),
+    ],
+};
+
+const LINEITEM: Table = Table {
+    name: "lineitem",
+    key: "l_orderkey, l_linenumber",
+    columns: &[
+        ("orderkey partkey suppkey linenumber", "int"),
+        ("quantity extendedprice discount tax", MONEY),
+        ("returnflag linestatus", "char(1)"),
+        ("shipdate commitdate receiptdate", "date"),
+        ("shipinstruct", "char(25)"),
+        ("shipmode", "char(10)"),
+        ("comment", "varchar(44)"),
+    ],
+};
+
+impl Table {
+    /// Each of the rows prints as a line of CSV.
+    fn load(&self, session: &mut Session, rows: impl Iterator<Item = impl Display>) {
+        let Self { name, key, columns } = *self;
         let prefix = key.split_once('_').map_or("", |(prefix, _)| prefix);
         let each = |(names, ty): &(&str, &str)| {
             names.split(' ').map(|n| format!("{prefix}_{n} {ty} NOT NULL")).collect::<Vec<_>>()
@@ -32,116 +138,24 @@ pub fn load(session: &mut Session, scale: f64) {
         rows.for_each(|row| writeln!(copy, "{row}").expect("the server takes a row"));
         copy.into_inner().ok().and_then(|copy| copy.finish().ok()).expect("COPY ends");
         session.run(&format!("ALTER TABLE {name} ADD PRIMARY KEY ({key})"));
-    };
-    fn csv<R, C: Display>(
-        rows: impl IntoIterator<Item = R>,
-        format: fn(R) -> C,
-    ) -> impl Iterator<Item = String> {
-        rows.into_iter().map(move |row| format(row).to_string())
     }
-    table(
-        "region",
-        "r_regionkey",
-        &[("regionkey", "int"), ("name", "char(25)"), ("comment", "varchar(152)")],
-        &mut csv(RegionGenerator::new(scale, 1, 1).iter(), RegionCsv::new),
-    );
-    table(
-        "nation",
-        "n_nationkey",
-        &[
-            ("nationkey", "int"),
-            ("name", "char(25)"),
-            ("regionkey", "int"),
-            ("comment", "varchar(152)"),
-        ],
-        &mut csv(NationGenerator::new(scale, 1, 1).iter(), NationCsv::new),
-    );
-    table(
-        "part",
-        "p_partkey",
-        &[
-            ("partkey", "int"),
-            ("name", "varchar(55)"),
-            ("mfgr", "char(25)"),
-            ("brand", "char(10)"),
-            ("type", "varchar(25)"),
-            ("size", "int"),
-            ("container", "char(10)"),
-            ("retailprice", money),
-            ("comment", "varchar(23)"),
-        ],
-        &mut csv(PartGenerator::new(scale, 1, 1).iter(), PartCsv::new),
-    );
-    table(
-        "supplier",
-        "s_suppkey",
-        &[
-            ("suppkey", "int"),
-            ("name", "char(25)"),
-            ("address", "varchar(40)"),
-            ("nationkey", "int"),
-            ("phone", "char(15)"),
-            ("acctbal", money),
-            ("comment", "varchar(101)"),
-        ],
-        &mut csv(SupplierGenerator::new(scale, 1, 1).iter(), SupplierCsv::new),
-    );
+}
+
+/// Loads the tables into schema public, with their primary keys and two more indexes.
+pub fn load(session: &mut Session, scale: f64) {
+    REGION.load(session, RegionGenerator::new(scale, 1, 1).iter().map(RegionCsv::new));
+    NATION.load(session, NationGenerator::new(scale, 1, 1).iter().map(NationCsv::new));
+    PART.load(session, PartGenerator::new(scale, 1, 1).iter().map(PartCsv::new));
+    SUPPLIER.load(session, SupplierGenerator::new(scale, 1, 1).iter().map(SupplierCsv::new));
     // Below scale 0.01 the generator repeats some keys.
     let mut pairs = HashSet::new();
-    table(
-        "partsupp",
-        "ps_partkey, ps_suppkey",
-        &[("partkey suppkey availqty", "int"), ("supplycost", money), ("comment", "varchar(199)")],
-        &mut csv(
-            PartSuppGenerator::new(scale, 1, 1)
-                .iter()
-                .filter(|row| pairs.insert((row.ps_partkey, row.ps_suppkey))),
-            PartSuppCsv::new,
-        ),
-    );
-    table(
-        "customer",
-        "c_custkey",
-        &[
-            ("custkey", "int"),
-            ("name", "varchar(25)"),
-            ("address", "varchar(40)"),
-            ("nationkey", "int"),
-            ("phone", "char(15)"),
-            ("acctbal", money),
-            ("mktsegment", "char(10)"),
-            ("comment", "varchar(117)"),
-        ],
-        &mut csv(CustomerGenerator::new(scale, 1, 1).iter(), CustomerCsv::new),
-    );
-    table(
-        "orders",
-        "o_orderkey",
-        &[
-            ("orderkey custkey", "int"),
-            ("orderstatus", "char(1)"),
-            ("totalprice", money),
-            ("orderdate", "date"),
-            ("orderpriority clerk", "char(15)"),
-            ("shippriority", "int"),
-            ("comment", "varchar(79)"),
-        ],
-        &mut csv(OrderGenerator::new(scale, 1, 1).iter(), OrderCsv::new),
-    );
-    table(
-        "lineitem",
-        "l_orderkey, l_linenumber",
-        &[
-            ("orderkey partkey suppkey linenumber", "int"),
-            ("quantity extendedprice discount tax", money),
-            ("returnflag linestatus", "char(1)"),
-            ("shipdate commitdate receiptdate", "date"),
-            ("shipinstruct", "char(25)"),
-            ("shipmode", "char(10)"),
-            ("comment", "varchar(44)"),
-        ],
-        &mut csv(LineItemGenerator::new(scale, 1, 1).iter(), LineItemCsv::new),
-    );
+    let supplies = PartSuppGenerator::new(scale, 1, 1)
+        .iter()
+        .filter(|row| pairs.insert((row.ps_partkey, row.ps_suppkey)));
+    PARTSUPP.load(session, supplies.map(PartSuppCsv::new));
+    CUSTOMER.load(session, CustomerGenerator::new(scale, 1, 1).iter().map(CustomerCsv::new));
+    ORDERS.load(session, OrderGenerator::new(scale, 1, 1).iter().map(OrderCsv::new));
+    LINEITEM.load(session, LineItemGenerator::new(scale, 1, 1).iter().map(LineItemCsv::new));
     // Without them the correlated subqueries of Q17, Q20 and Q22 take hours to run.
     session
         .run("CREATE INDEX ON lineitem (l_partkey, l_suppkey); CREATE INDEX ON orders (o_custkey)");

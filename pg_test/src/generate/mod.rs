@@ -161,7 +161,8 @@ impl Generator {
             true => self.limit_or_ties(),
             false => String::new(),
         };
-        // The subquery's order would decide which rows are first, and the oracle's tie-break does not know it.
+        // The subquery's order would decide which rows are first, and the oracle's tie-break does
+        // not know it.
         let limit = if order.is_empty() && from.contains("ORDER BY") { "" } else { &limit };
         format!("SELECT {} FROM {from}{order}{limit}", list(shown))
     }

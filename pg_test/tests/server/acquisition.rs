@@ -32,7 +32,8 @@ fn example() -> (Database, Session) {
     (db, adam)
 }
 
-/// Buys the best option of a request, and makes its join the table `joined`. Returns what that cost.
+/// Buys the best option of a request, and makes its join the table `joined`.
+/// Returns what that cost.
 fn acquire(buyer: &mut Session, request: &str) -> f64 {
     let before = buyer.balance();
     buyer.run(&format!(

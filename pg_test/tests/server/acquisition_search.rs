@@ -33,7 +33,8 @@ fn market(seed: u64) -> (Database, Vec<Vec<usize>>) {
 /// A join's FROM clause, its price, and the sum of its edges' informativeness as SQL.
 type Choice = (String, usize, String);
 
-/// Tries every set of edges for a tree whose leaves are among the terminals, and every set of keys on each.
+/// Tries every set of edges for a tree whose leaves are among the terminals, and every set of
+/// keys on each.
 fn choices(keys: &[Vec<usize>], terminals: &[usize]) -> Vec<Choice> {
     let shared = |(a, b): (usize, usize)| {
         keys[a].iter().copied().filter(|key| keys[b].contains(key)).collect::<Vec<_>>()

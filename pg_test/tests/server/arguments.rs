@@ -196,7 +196,8 @@ fn each_gives_a_result_or_a_clear_error_and_leaves_a_market_that_works() {
             }
         }
     }
-    // These need a state that other tests set up, or are only for the queries that the extension writes.
+    // These need a state that other tests set up, or are only for the queries that
+    // the extension writes.
     succeeded.retain(|name, has| !*has && !name.starts_with("trace_"));
     assert_eq!(
         succeeded.into_keys().collect::<Vec<_>>(),

@@ -1,4 +1,5 @@
-//! Refund coupons: nobody nets less than each version of a row once, and an honest buyer nets just that.
+//! Refund coupons: nobody nets less than each version of a row once, and an honest buyer
+//! nets just that.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -139,7 +140,8 @@ fn every_kind_of_cheat_is_refused() {
         node(&mut buyer, elsewhere, 0, 1),
         node(&mut buyer, second, 0, 2),
     );
-    // The paper's forgery: other fields with the same XOR, under the same digest. Bytes 3 and 6 are the purchase and the id.
+    // The paper's forgery: other fields with the same XOR, under the same digest.
+    // Bytes 3 and 6 are the purchase and the id.
     let forged = buyer.value(&format!(
         "SELECT rtrim(translate(encode(set_byte(set_byte(b, 3, get_byte(b, 3) # 2), 6, get_byte(b, 6) # 2), 'base64'), E'+/\\n', '-_'), '=')
          FROM (SELECT '{}'::pricing.coupon::bytea) x (b)",
@@ -248,7 +250,8 @@ fn rows_written_since_a_refresh_are_within_the_ceiling_and_paid_for_once() {
     assert_eq!((claim(&mut buyer, &[first], second).1, buyer.balance()), (64.0, 900.0));
 }
 
-/// Twin tables, one sold by bitmap and one by coupons, under one random sequence of writes and purchases.
+/// Twin tables, one sold by bitmap and one by coupons, under one random sequence of
+/// writes and purchases.
 #[test]
 fn refunds_are_safe_and_optimal() {
     for seed in crate::seeds(0..6) {

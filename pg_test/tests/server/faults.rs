@@ -1,4 +1,5 @@
-//! Kinds of fault that other extensions have shipped, under each model. Dumps are in releases.rs, and standbys in replicas.rs.
+//! Kinds of fault that other extensions have shipped, under each model.
+//! Dumps are in releases.rs, and standbys in replicas.rs.
 
 use pg_test::database::price_of;
 use pg_test::{Database, MODELS};

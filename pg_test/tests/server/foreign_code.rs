@@ -209,7 +209,8 @@ fn a_bare_name_never_comes_to_mean_what_a_buyer_has_made() {
     let (query, accomplice) =
         ("SELECT net(rent) AS r FROM shop WHERE id = 1", db.role("accomplice"));
     let name = buyer.value("SELECT current_user");
-    // The plans that the buyer's own call leaves behind, under the very same path, are not used either.
+    // The plans that the buyer's own call leaves behind, under the very same path, are
+    // not used either.
     let prime = r#"SET search_path = pg_catalog, public, "$user", public, pg_temp; DO $$ BEGIN PERFORM net(1); EXCEPTION WHEN query_canceled THEN END $$"#;
     for (owner, planted, removal) in [
         (&name, format!("FUNCTION half(int) RETURNS numeric {TRAP}"), "FUNCTION half(int)"),
@@ -404,7 +405,8 @@ fn a_purchase_fails_if_a_definition_changes_while_it_runs() {
 fn no_view_shows_the_price_of_a_purchase_that_was_rolled_back() {
     let (_db, mut seller, mut buyer) = market("support");
     seller.run("SELECT pricing.alter_dataset('d', quotes => 'ceiling')");
-    // An SQL function reads on where it stopped, and a scan has settled which rows of its page it sees.
+    // An SQL function reads on where it stopped, and a scan has settled which rows of its
+    // page it sees.
     buyer.run(
         "CREATE FUNCTION amounts() RETURNS SETOF numeric LANGUAGE sql AS 'SELECT amount FROM pricing.purchases';
          SELECT pricing.buy('SELECT id FROM shop'); SET enable_indexscan = off; SET enable_bitmapscan = off",

@@ -8,7 +8,8 @@ use pg_test::{Database, Session, oracle, tpch};
 
 use crate::company;
 
-/// Equations 1 to 4 of the paper. A neighbor's label stands for its answers, and is 0 where they are the true ones.
+/// Equations 1 to 4 of the paper.
+/// A neighbor's label stands for its answers, and is 0 where they are the true ones.
 fn unscaled(formula: &str, labels: &[Vec<usize>]) -> f64 {
     let size = labels.len() as f64;
     let conflicts =
@@ -23,7 +24,8 @@ fn unscaled(formula: &str, labels: &[Vec<usize>]) -> f64 {
     }
 }
 
-/// Checks each query, and each with the next as a bundle, under every formula. `sell` prices dataset `d` at 100 with one.
+/// Checks each query, and each with the next as a bundle, under every formula.
+/// `sell` prices dataset `d` at 100 with one.
 #[track_caller]
 fn check(db: &mut Session, tables: &[&str], queries: &[String], sell: impl Fn(&str) -> String) {
     let whole = tables.iter().map(|table| format!("SELECT * FROM {table}"));

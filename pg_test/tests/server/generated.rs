@@ -11,7 +11,8 @@ fn generate(seed: u64) -> (Generator, Database, Vec<String>, Vec<String>) {
     println!("seed {seed}");
     let mut generator = Generator::new(seed);
     let mut db = Database::new(&generator.schema());
-    // Plans for tiny tables look costly enough to compile, which takes far longer than running them.
+    // Plans for tiny tables look costly enough to compile, which takes far longer
+    // than running them.
     db.run("SET jit = off");
     let ordinary = (0..30).map(|_| generator.query()).collect();
     let special = (0..8).map(|_| generator.special_query()).collect();

@@ -1,7 +1,8 @@
 //! The solver in a server: prices with more digits than a double, and interrupts while HiGHS runs.
 
 use pg_test::Database;
-use pg_test::database::{literal, price_of, skip};
+use pg_test::database::{literal, price_of};
+use pg_test::skips::skip;
 
 /// The topics that some book covers. Its price is that of the cheapest books that cover them all.
 const TOPICS: &str = "SELECT DISTINCT topic FROM covers JOIN book ON book.id = covers.book";

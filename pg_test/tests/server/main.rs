@@ -48,7 +48,8 @@ use pg_test::Database;
 
 use crate::seeds::{assert_enough, seeds};
 
-/// Every transfer adds up to zero, every balance is its entries' sum, and all that was paid is revenue.
+/// Every transfer adds up to zero, every balance is its entries' sum, and all that was
+/// paid is revenue.
 const BOOKS_BALANCE: &str = "NOT EXISTS (SELECT FROM pricing.ledger GROUP BY transfer HAVING sum(amount) <> 0)
     AND NOT EXISTS (SELECT FROM pricing.accounts a WHERE balance <> (
         SELECT coalesce(sum(amount), 0) FROM pricing.ledger WHERE book = 'account' AND party_name = a.buyer_name))

@@ -169,7 +169,8 @@ fn tables_2_and_3() {
     db.connect(&role).fails("42501", "SELECT pricing.dependencies('TABLE d')");
 }
 
-/// For each row, whether it has a commonest right side of its left side, and whether that is the only such one.
+/// For each row, whether it has a commonest right side of its left side, and whether that is the
+/// only such one.
 fn verdicts(rows: &[Vec<u8>], lhs: &[usize], rhs: usize) -> Vec<(bool, usize)> {
     let verdict = |row: &Vec<u8>| {
         let mut counts = BTreeMap::<u8, usize>::new();

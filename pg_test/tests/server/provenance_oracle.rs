@@ -1,4 +1,5 @@
-//! Provenance prices against their definition: a search of all subsets T of the rows with Q(D) ⊆ Q(T).
+//! Provenance prices against their definition: a search of all subsets T of the rows with
+//! Q(D) ⊆ Q(T).
 
 use std::collections::BTreeSet;
 

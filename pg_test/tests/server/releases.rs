@@ -70,7 +70,8 @@ fn a_dump_carries_everything_under_every_model() {
     assert_eq!(restored.value(quote), "(3.000000)");
 }
 
-/// The dumps in releases/, which were taken on PostgreSQL 15. Each creates the extension at its own version.
+/// The dumps in releases/, which were taken on PostgreSQL 15.
+/// Each creates the extension at its own version.
 fn released_dumps(server: &Server) -> Vec<PathBuf> {
     let files = std::fs::read_dir(project_root().join("pg_test/releases")).unwrap();
     let dumps: Vec<PathBuf> = files

@@ -4,7 +4,8 @@ use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 
-use pg_test::database::{price_of, skip};
+use pg_test::database::price_of;
+use pg_test::skips::skip;
 use pg_test::{MODELS, Server, Session, skipped_without};
 
 use crate::BOOKS_BALANCE;

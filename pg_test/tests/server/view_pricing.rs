@@ -408,7 +408,8 @@ fn equal_inputs_give_equal_purchases() {
     db.fails("54000", &call);
 }
 
-/// Long columns, whose ranges span many blocks. Each join has a twin that PostgreSQL evaluates pair by pair.
+/// Long columns, whose ranges span many blocks.
+/// Each join has a twin that PostgreSQL evaluates pair by pair.
 #[test]
 fn comparisons_and_exclusions_cost_what_their_listed_pairs_do() {
     let mut db = Database::new(
