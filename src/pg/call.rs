@@ -11,7 +11,8 @@ pub use pgrx::pg_sys::FunctionCallInfo as Call;
 use super::row::Layout;
 use super::{Cell, Oid, Parser, Result, Row, SqlState, Type};
 
-/// Runs the body of a function that is called for many rows. Unlike [`super::entry`], it sets nothing up.
+/// Runs the body of a function that is called for many rows.
+/// Unlike [`super::entry()`], it sets nothing up.
 pub fn per_row<T>(body: impl FnOnce() -> Result<T>) -> T {
     super::boundary(body)
 }
@@ -51,14 +52,16 @@ pub fn result(call: Call, text: &str) -> AnyValue {
 
 /// The body of an aggregate's transition function. `step` gets the arguments that follow the state.
 ///
-/// The aggregate must be declared with the state type `internal`, and with a final function that reads the same `S`.
+/// The aggregate must be declared with the state type `internal`, and with a final function that
+/// reads the same `S`.
 pub fn accumulate<S: Default>(
     call: Call,
     step: impl FnOnce(&mut S, Row) -> Result<()>,
 ) -> AnyValue {
     with_arguments(call, |arguments| {
         let mut context = null_mut();
-        // SAFETY: only an aggregate can pass a value of type `internal`, and this is the one made here.
+        // SAFETY: only an aggregate can pass a value of type `internal`, and this is the
+        // one made here.
         let state: *mut S = unsafe {
             if pg_sys::AggCheckCallContext(call, &mut context) == 0 {
                 return Err(
@@ -84,7 +87,8 @@ pub fn conclude<S, T>(call: Call, body: impl FnOnce(Option<&S>) -> Result<T>) ->
     })
 }
 
-/// The collation of an argument of the running aggregate. Over a window, all arguments have the same.
+/// The collation of an argument of the running aggregate.
+/// Over a window, all arguments have the same.
 pub fn aggregated_collation(call: Call, index: usize) -> Oid {
     // SAFETY: `call` is the running function's, and an aggregate's arguments are target entries.
     unsafe {

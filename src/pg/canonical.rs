@@ -3,7 +3,7 @@
 use pgrx::pg_sys::{self, Datum};
 use pgrx::{IntoDatum, direct_function_call_as_datum};
 
-use super::row::Layout;
+use super::row::{Layout, elements_of, fields_of, storage};
 use super::version::attributes_of;
 use super::{Cell, check_depth};
 
@@ -66,45 +66,6 @@ unsafe fn canonical_array(datum: Datum) -> Datum {
     }
 }
 
-fn storage(ty: pg_sys::Oid) -> (i32, bool, std::ffi::c_char) {
-    let (mut length, mut by_value, mut align) = (0, false, 0);
-    // SAFETY: a catalog lookup.
-    unsafe { pg_sys::get_typlenbyvalalign(ty, &mut length, &mut by_value, &mut align) };
-    (length.into(), by_value, align)
-}
-
-/// An array, the layout of its elements, their values, and which of them are NULL, all in the current memory context.
-///
-/// # Safety
-/// `datum` must be an array.
-pub(super) unsafe fn elements_of<'a>(
-    datum: Datum,
-) -> (*mut pg_sys::ArrayType, Layout, &'a mut [Datum], &'a mut [bool]) {
-    let (mut values, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
-    // SAFETY: an array names the type of its elements.
-    unsafe {
-        let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
-        let (element, (length, by_value, align)) = ((*array).elemtype, storage((*array).elemtype));
-        pg_sys::deconstruct_array(
-            array,
-            element,
-            length,
-            by_value,
-            align,
-            &mut values,
-            &mut nulls,
-            &mut count,
-        );
-        let count = count as usize;
-        (
-            array,
-            Layout::of(element),
-            std::slice::from_raw_parts_mut(values, count),
-            std::slice::from_raw_parts_mut(nulls, count),
-        )
-    }
-}
-
 /// # Safety
 /// `datum` must be a row.
 unsafe fn canonical_record(datum: Datum) -> Datum {
@@ -115,28 +76,5 @@ unsafe fn canonical_record(datum: Datum) -> Datum {
         canonical_all(&mut values, &nulls, |i| Layout::of(attributes[i].atttypid));
         let tuple = pg_sys::heap_form_tuple(descriptor, values.as_mut_ptr(), nulls.as_mut_ptr());
         pg_sys::heap_copy_tuple_as_datum(tuple, descriptor)
-    }
-}
-
-/// A row's descriptor, its values, and which of them are NULL or dropped.
-///
-/// # Safety
-/// `datum` must be a row.
-pub(super) unsafe fn fields_of(datum: Datum) -> (pg_sys::TupleDesc, Vec<Datum>, Vec<bool>) {
-    // SAFETY: a row names its own descriptor.
-    unsafe {
-        let header =
-            pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::HeapTupleHeaderData>();
-        let fields = (*header).t_choice.t_datum;
-        let descriptor =
-            pg_sys::lookup_rowtype_tupdesc_copy(fields.datum_typeid, fields.datum_typmod);
-        let count = (*descriptor).natts as usize;
-        let (mut values, mut nulls) = (vec![Datum::null(); count], vec![true; count]);
-        let mut tuple = pg_sys::HeapTupleData { t_data: header, ..Default::default() };
-        pg_sys::heap_deform_tuple(&mut tuple, descriptor, values.as_mut_ptr(), nulls.as_mut_ptr());
-        for (is_null, field) in nulls.iter_mut().zip(attributes_of(descriptor)) {
-            *is_null |= field.attisdropped;
-        }
-        (descriptor, values, nulls)
     }
 }

@@ -1,4 +1,5 @@
-//! Keeps notices from the client. `client_min_messages` lets INFO through, and a function can lower it.
+//! Keeps notices from the client.
+//! `client_min_messages` lets INFO through, and a function can lower it.
 
 use std::cell::Cell;
 use std::ffi::{c_char, c_int};

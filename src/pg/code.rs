@@ -6,9 +6,8 @@ use std::hash::Hasher as _;
 use pgrx::pg_sys::{self, Datum, Oid};
 use siphasher::sip::SipHasher13;
 
-use super::canonical::{elements_of, fields_of};
 use super::digest::mix;
-use super::row::Layout;
+use super::row::{Layout, elements_of, fields_of};
 use super::version::attributes_of;
 use super::{Cell, Hasher, Type, check_depth};
 
@@ -126,7 +125,8 @@ impl Cell<'_> {
                 }
                 let (mut category, mut is_preferred) = (0, false);
                 pg_sys::get_type_category_preferred(oid, &mut category, &mut is_preferred);
-                // PostgreSQL's hashes of numbers drop signs and high bits, so only those of strings will do.
+                // PostgreSQL's hashes of numbers drop signs and high bits, so only those of
+                // strings will do.
                 match self.ty().cache(pg_sys::TYPECACHE_HASH_EXTENDED_PROC).hash_extended_proc {
                     hash if hash != Oid::INVALID
                         && category as u8 == pg_sys::TYPCATEGORY_STRING =>
@@ -207,7 +207,8 @@ unsafe fn of_range(datum: Datum, ty: Type) -> Code {
 unsafe fn of_jsonb(datum: Datum) -> Code {
     use pg_sys::JsonbIteratorToken::{WJB_DONE, WJB_ELEM, WJB_KEY, WJB_VALUE};
     use pg_sys::jbvType as kind;
-    // SAFETY: a token says whether the value was set, and the value's type which member of its union.
+    // SAFETY: a token says whether the value was set, and the value's type which member
+    // of its union.
     unsafe {
         let document = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::Jsonb>();
         let (mut tokens, mut code) = (pg_sys::JsonbIteratorInit(&raw mut (*document).root), NULL);

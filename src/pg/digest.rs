@@ -5,9 +5,8 @@ use std::hash::Hasher as _;
 use pgrx::pg_sys::{self, Datum};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
-use super::canonical::{elements_of, fields_of};
 use super::number::Numeric;
-use super::row::{Cell, Layout, Value};
+use super::row::{Cell, Layout, Value, elements_of, fields_of};
 use super::version::attributes_of;
 use super::{Result, check_depth, portable, random_bytes, with_fixed_settings};
 

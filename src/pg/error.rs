@@ -8,10 +8,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use pgrx::pg_sys::panic::{CaughtError, ErrorReport};
 use pgrx::{PgLogLevel, PgSqlErrorCode, pg_guard, pg_sys};
 
-use super::client::without_notices;
-use super::memory::Arena;
-use super::rights::without_rights;
-use super::{extension, seeing_earlier_calls, text, with_settings};
+use super::text;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -65,6 +62,9 @@ impl SqlState {
     }
 }
 
+/// How the hint of an error begins that a setting's limit caused.
+pub(super) const RAISE_HINT: &str = "A superuser can raise";
+
 /// Stands for the name of a function in the report of an error that a user's function raised.
 const RAISED_BY_USER: &str = "a procedural language";
 
@@ -102,7 +102,8 @@ impl Error {
                     | PgSqlErrorCode::ERRCODE_TOO_MANY_ARGUMENTS,
                     _,
                 ) => SqlState::LimitExceeded,
-                // PostgreSQL has no SQLSTATE for a value that would exceed 1 GB, or for a full parser stack.
+                // PostgreSQL has no SQLSTATE for a value that would exceed 1 GB, or for a
+                // full parser stack.
                 (_, message)
                     if ["invalid memory alloc request size", "memory exhausted"]
                         .iter()
@@ -131,11 +132,10 @@ impl Error {
     }
 
     /// The same error with nothing that could have come from the data.
-    fn withheld(self) -> Self {
+    pub(super) fn withheld(self) -> Self {
         // Cancels, lock timeouts and conflicts between transactions.
         let class = self.state.class();
-        let names_a_setting =
-            self.hint.as_ref().is_some_and(|hint| hint.starts_with(super::settings::RAISE_HINT));
+        let names_a_setting = self.hint.as_ref().is_some_and(|hint| hint.starts_with(RAISE_HINT));
         let is_harmless =
             matches!(&class, b"25" | b"40" | b"55" | b"57") || &class == b"54" && names_a_setting;
         if is_harmless && !self.is_users {
@@ -171,21 +171,15 @@ impl Error {
         if let Some(hint) = self.hint {
             report = report.set_hint(hint);
         }
-        // SAFETY: whoever catches the coming error resets the stack before it frees the current context.
+        // SAFETY: whoever catches the coming error resets the stack before it frees
+        // the current context.
         unsafe { push_amendment() };
         resume_unwind(Box::new(report))
     }
 }
 
-/// Runs the body of a SQL function in a memory context of its own, and
-/// reports its error if it has one.
-pub fn entry<T>(body: impl FnOnce() -> Result<T>) -> T {
-    POSITION.set(None);
-    let checked = || extension::require_update().and_then(|()| seeing_earlier_calls(body));
-    boundary(|| Arena::new().run(|| without_rights(checked)))
-}
-
-/// Runs Rust code that PostgreSQL has called, and has its error reported with the SQLSTATE that it was raised with.
+/// Runs Rust code that PostgreSQL has called, and has its error reported with the SQLSTATE that it
+/// was raised with.
 pub(super) fn boundary<T>(body: impl FnOnce() -> Result<T>) -> T {
     #[pg_guard]
     unsafe extern "C-unwind" fn note_code(_argument: *mut c_void) {
@@ -231,26 +225,14 @@ unsafe fn catching_with<T>(
     }
 }
 
-/// pgrx's own hook would add a Rust backtrace to errors. With this one, a bug's place goes to the server's log.
+/// pgrx's own hook would add a Rust backtrace to errors.
+/// With this one, a bug's place goes to the server's log.
 pub(super) fn install_panic_hook() {
     std::panic::set_hook(Box::new(|panic| {
         if panic.payload_as_str().is_some() {
             eprintln!("pg_pricing: {panic}");
         }
     }));
-}
-
-/// Runs `work` for a role that may not see the data: no notice reaches it, and
-/// no more of an error of PostgreSQL's than its SQLSTATE.
-pub fn withholding_values<T>(work: impl FnOnce() -> T) -> T {
-    with_settings(&[(c"client_min_messages", c"error")], || {
-        catch_unwind(AssertUnwindSafe(|| without_notices(work))).unwrap_or_else(|payload| {
-            match Error::from_unwind(&*payload) {
-                Some(error) => error.withheld().raise(),
-                None => resume_unwind(payload),
-            }
-        })
-    })
 }
 
 pub fn notice(message: impl Into<String>) {
@@ -276,14 +258,16 @@ pub(super) fn report(level: PgLogLevel, message: String, detail: Option<String>)
 }
 
 thread_local! {
-    /// pgrx takes a SQLSTATE that it has no name for as XX000. This is the last such code as it was raised.
+    /// pgrx takes a SQLSTATE that it has no name for as XX000.
+    /// This is the last such code as it was raised.
     static NOTED_CODE: Cell<Option<i32>> = const { Cell::new(None) };
     /// And this is the code that the next report must have.
     static CODE: Cell<Option<i32>> = const { Cell::new(None) };
     /// pgrx drops an error's cursor position as it unwinds, so it waits here
     /// with the text that it points into.
     static POSITION: RefCell<Option<(String, i32)>> = const { RefCell::new(None) };
-    /// pgrx reports in UTF-8 whatever the database's encoding, so a message, detail and hint wait here to be converted.
+    /// pgrx reports in UTF-8 whatever the database's encoding, so a message, detail and hint wait
+    /// here to be converted.
     static WORDING: RefCell<[Option<String>; 3]> = const { RefCell::new([None, None, None]) };
 }
 
@@ -294,6 +278,11 @@ fn reword(parts: [Option<&String>; 3]) {
     WORDING.set(parts.map(|part| {
         part.filter(|_| is_needed).map(|part| part.replace(char::REPLACEMENT_CHARACTER, "?"))
     }));
+}
+
+/// Drops the position of an error that was never reported.
+pub(super) fn forget_position() {
+    POSITION.set(None);
 }
 
 /// Runs `parse` so that the position of an error in it points into `query`.

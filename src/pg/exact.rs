@@ -1,5 +1,5 @@
-//! The exact value of a float, as a `numeric`. Its cast keeps 15 digits, and its text as few as tell
-//! it from its neighbors: the `real` that prints as 0.1 is 0.100000001490116119384765625.
+//! The exact value of a float, as a `numeric`. Its cast keeps 15 digits, and its text as few as
+//! tell it from its neighbors: the `real` that prints as 0.1 is 0.100000001490116119384765625.
 
 use std::cell::RefCell;
 

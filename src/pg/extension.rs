@@ -1,9 +1,9 @@
-//! Whether this database's catalog is as new as the library.
+//! The extension in this database: who owns it, and whether it is as new as the library.
 
 use pgrx::pg_sys;
 
 use super::row::Layout;
-use super::{Cell, Result, SqlState};
+use super::{Cell, Result, Role, SqlState, Table};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
@@ -43,5 +43,12 @@ fn installed_version() -> Option<String> {
         });
         pg_sys::table_close(catalog, lock);
         version.flatten()
+    }
+}
+
+impl Role {
+    /// The owner of the extension's catalog.
+    pub fn extension_owner() -> Self {
+        Table::in_catalog("dataset").expect("the extension is installed").owner
     }
 }

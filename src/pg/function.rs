@@ -32,7 +32,8 @@ pub struct Function {
     pub is_aggregate: bool,
     pub is_leakproof: bool,
     pub(super) language: Language,
-    /// The C function that runs, such as `textcat` or `citext:citext_eq`. Other languages have none.
+    /// The C function that runs, such as `textcat` or `citext:citext_eq`.
+    /// Other languages have none.
     pub(super) symbol: String,
     pub(super) arguments: Vec<Oid>,
     /// The parser packs its last arguments into an array.

@@ -2,7 +2,10 @@
 //! `pg_sys` in the crate is below this module.
 //!
 //! An error that PostgreSQL raises unwinds the Rust stack, as pgrx arranges.
-//! Errors of our own travel as [`Result`]. [`entry`] reports both.
+//! Errors of our own travel as [`Result`]. [`entry()`] reports both.
+//!
+//! Imports run one way, but for one circle. A `statement` runs under `rights` and their `guard`,
+//! and to decide what to `trust`, those look up each `object` with statements of their own.
 
 #[macro_use]
 mod sql;
@@ -13,6 +16,7 @@ mod canonical;
 mod client;
 pub mod code;
 mod digest;
+mod entry;
 mod error;
 mod exact;
 mod extension;
@@ -38,11 +42,12 @@ mod trust;
 mod types;
 mod version;
 
-pub use analyze::columns_of;
+pub use analyze::{columns_of, for_each_row_of};
 pub use call::Call;
 pub use digest::{Hasher, Likeness, mix};
+pub use entry::{entry, withholding_values};
 use error::boundary;
-pub use error::{Error, Result, SqlState, entry, notice, withholding_values};
+pub use error::{Error, Result, SqlState, notice};
 pub use exact::exact_value;
 pub use function::{Function, Volatility};
 pub use guard::{as_sellers_code, changed_function};
@@ -55,7 +60,7 @@ pub use row::{Cell, Parser, Row, Value};
 pub use session::*;
 pub use sql::{Fragment, Sql};
 pub use stage::Stage;
-pub use statement::{Param, Prepared, Statement, for_each_row_of};
+pub use statement::{Param, Prepared, Statement};
 pub use table::{Attribute, Table};
 pub use text::{decode, identifiers};
 pub use trust::Trust;

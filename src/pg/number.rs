@@ -83,7 +83,8 @@ impl Cell<'_> {
         self.datum.map(|datum| (datum.value() as u32).into())
     }
 
-    /// An integer or a finite `numeric` as the nearest number of trillionths, if that fits. A negative one stays so.
+    /// An integer or a finite `numeric` as the nearest number of trillionths, if that fits.
+    /// A negative one stays so.
     pub fn as_trillionths(self) -> Option<i128> {
         if self.layout.oid != pg_sys::NUMERICOID || self.is_null() || self.is_special_numeric() {
             return self.as_integer().map(|whole| i128::from(whole) * 1_000_000_000_000);

@@ -9,7 +9,8 @@ use super::syscache::Entry;
 use super::{Function, Param, Role, Sql, Type, text, version, with_latest_snapshot};
 
 /// A row of one of PostgreSQL's catalogs. Its owner can change it at any time: attach a constraint
-/// or a cast to a type, rename an enum's label, give a text search configuration another dictionary.
+/// or a cast to a type, rename an enum's label, give a text search configuration
+/// another dictionary.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Object {
     catalog: Oid,
@@ -45,10 +46,8 @@ impl Object {
     /// The one that `default_text_search_config` names.
     pub(super) fn default_text_search_configuration() -> Self {
         // SAFETY: it returns an id or raises an error.
-        Self {
-            catalog: TEXT_SEARCH_CONFIGURATIONS,
-            id: unsafe { pg_sys::getTSCurrentConfig(true) },
-        }
+        let id = unsafe { pg_sys::getTSCurrentConfig(true) };
+        Self { catalog: TEXT_SEARCH_CONFIGURATIONS, id }
     }
 
     /// Whether it came with PostgreSQL and is not meant to be altered, as text search objects are.
@@ -96,7 +95,8 @@ impl Object {
         functions.into_iter().filter(|function| *function != Oid::INVALID).collect()
     }
 
-    /// Whether it lies in a schema of its owner's that is not on the search path, so that only a qualified name finds it.
+    /// Whether it lies in a schema of its owner's that is not on the search path, so that only a
+    /// qualified name finds it.
     pub(super) fn is_out_of_the_way(self) -> bool {
         // SAFETY: catalog lookups. The path is a list of ids.
         let (schema, path) = unsafe {
@@ -166,7 +166,8 @@ impl Object {
             .map(|row| Self { catalog: row.oid(0), id: row.oid(1) })
     }
 
-    /// A text that any committed change to one of the objects changes, even one that was undone since.
+    /// A text that any committed change to one of the objects changes, even one that
+    /// was undone since.
     pub fn version(objects: &[Self]) -> String {
         if objects.is_empty() {
             return String::new();
@@ -201,7 +202,8 @@ impl Object {
         );
         let version =
             with_latest_snapshot(|| query.with(&[Param::BigInts(&ids)]).only(|row| row.text(0)));
-        // SAFETY: it may be called wherever a lock can be taken. The caches are then as new as the version.
+        // SAFETY: it may be called wherever a lock can be taken.
+        // The caches are then as new as the version.
         unsafe { pg_sys::AcceptInvalidationMessages() };
         version
     }
@@ -309,4 +311,10 @@ pub(super) fn text_search_object(constant: &pg_sys::Const) -> Option<Object> {
 unsafe fn ids(list: *const pg_sys::List) -> Vec<Oid> {
     // SAFETY: passed on from the caller.
     unsafe { cells(list).iter().map(|cell| cell.oid_value).collect() }
+}
+
+impl Type {
+    pub fn object(self) -> Object {
+        Object::of_type(self.oid)
+    }
 }

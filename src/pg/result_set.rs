@@ -16,7 +16,7 @@ pub struct ResultSet {
 }
 
 impl ResultSet {
-    /// Like [`entry`], for a function that returns the rows that `fill` adds.
+    /// Like [`entry()`], for a function that returns the rows that `fill` adds.
     /// The store is made first, in memory that outlives the body's.
     pub fn entry(call: Call, fill: impl FnOnce(&mut ResultSet) -> Result<()>) {
         // SAFETY: `call` is the running function's, and the cast follows the tag.

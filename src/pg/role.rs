@@ -27,11 +27,6 @@ impl Role {
         Self::of(unsafe { pg_sys::GetUserId() })
     }
 
-    /// The owner of the extension's catalog.
-    pub fn extension_owner() -> Self {
-        super::Table::in_catalog("dataset").expect("the extension is installed").owner
-    }
-
     /// Whether this role is `other`, inherits from it, or is a superuser.
     pub fn acts_for(self, other: Role) -> bool {
         // SAFETY: a catalog lookup that accepts any ids.

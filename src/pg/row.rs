@@ -105,9 +105,10 @@ impl<'a> Cell<'a> {
     /// The elements of an array, which live in the current memory context. NULL has none.
     pub fn elements(self) -> Vec<Cell<'a>> {
         assert!(self.layout.is_array(), "the value is an array");
-        // SAFETY: the type was checked above, and the elements point into the array or its detoasted copy.
+        // SAFETY: the type was checked above, and the elements point into the array or
+        // its detoasted copy.
         self.datum.map_or(Vec::new(), |array| unsafe {
-            let (_, layout, values, nulls) = super::canonical::elements_of(array);
+            let (_, layout, values, nulls) = elements_of(array);
             values
                 .iter()
                 .zip(nulls)
@@ -116,9 +117,11 @@ impl<'a> Cell<'a> {
         })
     }
 
-    /// The fields of a row value, which live in the current memory context. Any other value is its own one field.
+    /// The fields of a row value, which live in the current memory context.
+    /// Any other value is its own one field.
     pub fn fields(self) -> Vec<Cell<'a>> {
-        // SAFETY: the catalog says that the datum is a row, whose descriptor gives each field's type.
+        // SAFETY: the catalog says that the datum is a row, whose descriptor gives
+        // each field's type.
         unsafe {
             let Some(row) = self
                 .datum
@@ -126,7 +129,7 @@ impl<'a> Cell<'a> {
             else {
                 return vec![self];
             };
-            let (descriptor, values, nulls) = super::canonical::fields_of(row);
+            let (descriptor, values, nulls) = fields_of(row);
             let fields = attributes_of(descriptor)
                 .iter()
                 .enumerate()
@@ -223,7 +226,8 @@ enum Contents {
 impl Value {
     pub fn text(text: &str) -> Self {
         Arena::new().run(|| {
-            // SAFETY: `to_server` returns a C string, and the result is copied before its arena ends.
+            // SAFETY: `to_server` returns a C string, and the result is copied before
+            // its arena ends.
             unsafe {
                 Cell::new(
                     Layout::of(pg_sys::TEXTOID),
@@ -235,7 +239,8 @@ impl Value {
     }
 
     pub fn bytea(bytes: &[u8]) -> Self {
-        // SAFETY: the datum is a bytea in the current memory context, which is copied and then freed.
+        // SAFETY: the datum is a bytea in the current memory context, which is copied
+        // and then freed.
         unsafe {
             let datum = bytes.into_datum();
             let value = Cell::new(Layout::of(pg_sys::BYTEAOID), datum).to_value();
@@ -329,4 +334,67 @@ impl<'a> Row<'a> {
     pub fn deparsed(self, column: usize) -> Sql {
         Sql::from_deparser(self.text(column))
     }
+}
+
+/// An array, the layout of its elements, their values, and which of them are NULL, all in the
+/// current memory context.
+///
+/// # Safety
+/// `datum` must be an array.
+pub(super) unsafe fn elements_of<'a>(
+    datum: Datum,
+) -> (*mut pg_sys::ArrayType, Layout, &'a mut [Datum], &'a mut [bool]) {
+    let (mut values, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
+    // SAFETY: an array names the type of its elements.
+    unsafe {
+        let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+        let (element, (length, by_value, align)) = ((*array).elemtype, storage((*array).elemtype));
+        pg_sys::deconstruct_array(
+            array,
+            element,
+            length,
+            by_value,
+            align,
+            &mut values,
+            &mut nulls,
+            &mut count,
+        );
+        let count = count as usize;
+        (
+            array,
+            Layout::of(element),
+            std::slice::from_raw_parts_mut(values, count),
+            std::slice::from_raw_parts_mut(nulls, count),
+        )
+    }
+}
+
+/// A row's descriptor, its values, and which of them are NULL or dropped.
+///
+/// # Safety
+/// `datum` must be a row.
+pub(super) unsafe fn fields_of(datum: Datum) -> (pg_sys::TupleDesc, Vec<Datum>, Vec<bool>) {
+    // SAFETY: a row names its own descriptor.
+    unsafe {
+        let header =
+            pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::HeapTupleHeaderData>();
+        let fields = (*header).t_choice.t_datum;
+        let descriptor =
+            pg_sys::lookup_rowtype_tupdesc_copy(fields.datum_typeid, fields.datum_typmod);
+        let count = (*descriptor).natts as usize;
+        let (mut values, mut nulls) = (vec![Datum::null(); count], vec![true; count]);
+        let mut tuple = pg_sys::HeapTupleData { t_data: header, ..Default::default() };
+        pg_sys::heap_deform_tuple(&mut tuple, descriptor, values.as_mut_ptr(), nulls.as_mut_ptr());
+        for (is_null, field) in nulls.iter_mut().zip(attributes_of(descriptor)) {
+            *is_null |= field.attisdropped;
+        }
+        (descriptor, values, nulls)
+    }
+}
+
+pub(super) fn storage(ty: pg_sys::Oid) -> (i32, bool, std::ffi::c_char) {
+    let (mut length, mut by_value, mut align) = (0, false, 0);
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::get_typlenbyvalalign(ty, &mut length, &mut by_value, &mut align) };
+    (length.into(), by_value, align)
 }

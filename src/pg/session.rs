@@ -36,7 +36,8 @@ pub fn with_fixed_settings<T>(work: impl FnOnce() -> T) -> T {
     with_settings(&FIXED_SETTINGS, work)
 }
 
-/// Runs `work` so that, under the fixed settings, a value prints and reads back alike in every session.
+/// Runs `work` so that, under the fixed settings, a value prints and reads back alike
+/// in every session.
 pub fn portable<T>(work: impl FnOnce() -> T) -> T {
     with_settings(&[(c"TimeZone", c"UTC"), (c"lc_monetary", c"C")], work)
 }
@@ -162,7 +163,8 @@ pub fn is_uncommitted(writer: TransactionId) -> bool {
     }
 }
 
-/// Has this transaction's commit reach the disk before anyone sees it, whatever `synchronous_commit` says.
+/// Has this transaction's commit reach the disk before anyone sees it, whatever
+/// `synchronous_commit` says.
 pub fn commit_durably() {
     // SAFETY: it only sets a flag.
     unsafe { pg_sys::ForceSyncCommit() }

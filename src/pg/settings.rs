@@ -3,12 +3,10 @@
 use std::ffi::CStr;
 use std::time::Duration;
 
-use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_guard, pg_sys};
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_sys};
 
+use super::error::RAISE_HINT;
 use super::{Error, Result, SqlState, version};
-
-/// How the hint of an error from a [`Limit`] begins.
-pub(super) const RAISE_HINT: &str = "A superuser can raise";
 
 /// An integer setting.
 pub struct Limit {
@@ -164,9 +162,7 @@ fn refuse_startup_options() {
     }
 }
 
-#[pg_guard]
-pub extern "C-unwind" fn _PG_init() {
-    super::error::install_panic_hook();
+pub(super) fn define() {
     refuse_startup_options();
     for Limit { name, description, value, range: [least, most], flags } in [
         &QUERY_LENGTH,
@@ -211,8 +207,6 @@ pub extern "C-unwind" fn _PG_init() {
         GucContext::Suset,
         GucFlags::default(),
     );
-    super::guard::define_setting();
-    super::guard::install();
     GucRegistry::define_bool_guc(
         c"pricing.log_statements",
         c"Logs each plan that is priced, and each generated statement with its rule, rows and time.",
@@ -221,6 +215,4 @@ pub extern "C-unwind" fn _PG_init() {
         GucContext::Suset,
         GucFlags::default(),
     );
-    // SAFETY: the prefix is a static C string.
-    unsafe { pg_sys::MarkGUCPrefixReserved(c"pricing".as_ptr()) };
 }

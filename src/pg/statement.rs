@@ -14,7 +14,7 @@ use pgrx::{IntoDatum, pg_guard};
 use super::memory::{Arena, items};
 use super::row::Layout;
 use super::version::{attributes_of, run_to_end};
-use super::{Cell, Result, Row, Sql, Stage, boundary, guard, log, rights, text, with_settings};
+use super::{Cell, Row, Sql, Stage, boundary, guard, log, rights, text, with_settings};
 
 /// A value for `$1`, `$2` and so on.
 #[derive(Clone, Copy)]
@@ -188,7 +188,8 @@ impl Statement<'_> {
         Prepared { environment, plan, arena }
     }
 
-    /// Runs a statement that writes, with the current role's rights, and converts the rows that it returns.
+    /// Runs a statement that writes, with the current role's rights, and converts the rows
+    /// that it returns.
     pub fn returning<T>(self, mut convert: impl FnMut(Row) -> T) -> Vec<T> {
         let mut converted = Vec::new();
         log::statement(self.text, |rows| {
@@ -198,7 +199,7 @@ impl Statement<'_> {
         converted
     }
 
-    fn execute(self, read_only: bool, mut visit: impl FnMut(Row)) {
+    pub(super) fn execute(self, read_only: bool, mut visit: impl FnMut(Row)) {
         let mut visit = |row: Row| {
             visit(row);
             true
@@ -223,13 +224,6 @@ impl Statement<'_> {
             pg_sys::SPI_finish();
         }
     }
-}
-
-/// Runs a user's own SELECT as they wrote it, with their rights and settings.
-pub fn for_each_row_of(query: &str, visit: impl FnMut(Row)) -> Result<()> {
-    super::columns_of(query)?;
-    Sql::from_deparser(query.to_owned()).statement().execute(true, visit);
-    Ok(())
 }
 
 pub struct Prepared {

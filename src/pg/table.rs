@@ -92,7 +92,8 @@ impl Table {
         })
     }
 
-    /// What DEPENDS ON EXTENSION does, which ALTER TABLE lacks. Unlike a member, the table is still dumped.
+    /// What DEPENDS ON EXTENSION does, which ALTER TABLE lacks.
+    /// Unlike a member, the table is still dumped.
     pub fn drop_with_extension(&self) {
         let object = |class: Oid, id: Oid| pg_sys::ObjectAddress {
             classId: class,

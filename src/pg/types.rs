@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::{Object, Sql, check_depth, text, version};
+use super::{Sql, check_depth, text, version};
 
 /// BTEQUALIMAGE_PROC in nbtree.h.
 const EQUAL_IMAGE_SUPPORT: i16 = 4;
@@ -94,12 +94,14 @@ impl Type {
         (oid != Oid::INVALID).then_some(Self { oid, ..base })
     }
 
-    /// Whether this is an anonymous record or an array of them: it can be printed but not read back.
+    /// Whether this is an anonymous record or an array of them: it can be printed but
+    /// not read back.
     pub fn is_anonymous(self) -> bool {
         self.oid == pg_sys::RECORDOID || self.oid == pg_sys::RECORDARRAYOID
     }
 
-    /// Whether the type comes with PostgreSQL and holds no other's values, so that no user's code reads or analyzes it.
+    /// Whether the type comes with PostgreSQL and holds no other's values, so that no user's code
+    /// reads or analyzes it.
     pub fn is_builtin(self) -> bool {
         // SAFETY: a catalog lookup.
         self.oid.to_u32() < pg_sys::FirstGenbkiObjectId
@@ -118,10 +120,6 @@ impl Type {
     /// Whether a value of `other` can be kept where this type is declared.
     pub(super) fn stores(self, other: Type) -> bool {
         self.is(other) || self.element().zip(other.element()).is_some_and(|(a, b)| a.is(b))
-    }
-
-    pub fn object(self) -> Object {
-        Object::of_type(self.oid)
     }
 
     /// Whether its values, or values within them, print as the names of roles, tables or the like.
@@ -149,14 +147,15 @@ impl Type {
             || parts.into_iter().any(|part| Self::plain(part).holds_object_names())
     }
 
-    /// Whether this is text without a collation, as where two that differ meet. Nothing can sort it.
+    /// Whether this is text without a collation, as where two that differ meet.
+    /// Nothing can sort it.
     pub(super) fn lacks_collation(self) -> bool {
         // SAFETY: a catalog lookup.
         self.collation == Oid::INVALID && unsafe { pg_sys::type_is_collatable(self.oid) }
     }
 
-    /// With the database's collation if it [lacks one](Self::lacks_collation). Like none at all, that
-    /// one gives way to any other that it meets.
+    /// With the database's collation if it [lacks one](Self::lacks_collation).
+    /// Like none at all, that one gives way to any other that it meets.
     pub(super) fn collated(self) -> Self {
         if self.lacks_collation() {
             Self { collation: pg_sys::DEFAULT_COLLATION_OID, ..self }
@@ -165,7 +164,8 @@ impl Type {
         }
     }
 
-    /// A value as it is, but for having the database's collation. Bare, COLLATE would override others.
+    /// A value as it is, but for having the database's collation.
+    /// Bare, COLLATE would override others.
     pub fn with_default_collation(value: &Sql) -> Sql {
         sql!(r#"COALESCE((SELECT {value} COLLATE "default"))"#, value)
     }

@@ -13,7 +13,8 @@ use pgrx::pg_sys::{self, Node, Oid};
 pub(super) unsafe fn attributes_of<'a>(
     descriptor: pg_sys::TupleDesc,
 ) -> &'a [pg_sys::FormData_pg_attribute] {
-    // SAFETY: passed on from the caller. From PostgreSQL 18 on they follow an array of their compact forms.
+    // SAFETY: passed on from the caller.
+    // From PostgreSQL 18 on they follow an array of their compact forms.
     unsafe {
         let count = (*descriptor).natts as usize;
         #[cfg(not(feature = "pg18"))]
@@ -185,7 +186,8 @@ pub(super) unsafe fn without_join_aliases(query: *mut pg_sys::Query, node: *mut 
     }
 }
 
-/// A Var as its own query would write it, without the outer joins that make it NULL, which only the planner can move.
+/// A Var as its own query would write it, without the outer joins that make it NULL, which only the
+/// planner can move.
 pub(super) fn local(var: &pg_sys::Var) -> pg_sys::Var {
     pg_sys::Var {
         varlevelsup: 0,
@@ -249,7 +251,8 @@ pub(super) unsafe fn map_arguments(
     }
 }
 
-/// Whether a node is SQL/JSON syntax, which calls no function by id, and if so whether it wraps an aggregate.
+/// Whether a node is SQL/JSON syntax, which calls no function by id, and if so whether it
+/// wraps an aggregate.
 ///
 /// # Safety
 /// `node` must be an expression.

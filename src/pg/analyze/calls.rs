@@ -1,5 +1,6 @@
 //! Finds all that an expression names: the functions that it can call, also through an operator, an
-//! aggregate or a domain's constraint, and the types, collations and text search objects that it uses.
+//! aggregate or a domain's constraint, and the types, collations and text search objects
+//! that it uses.
 
 use pgrx::pg_sys::{Node, NodeTag, Oid};
 use pgrx::{is_a, pg_sys};

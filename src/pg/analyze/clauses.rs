@@ -5,10 +5,9 @@ use std::ffi::c_int;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::{is_a, pg_sys};
 
-use super::Reader;
-use super::expr::require_collation;
 use super::ranges::is_alias;
 use super::tree::*;
+use super::{Reader, require_collation};
 use crate::pg::memory::{cells, items};
 use crate::pg::types::operator_name;
 use crate::pg::{Error, Result, Sql, Type, check_depth, settings, text, version};

@@ -14,7 +14,7 @@ use super::{Reader, parsed_type_of, strings, type_of};
 use crate::pg::memory::items;
 use crate::pg::types::operator_name;
 use crate::pg::version::{self, attributes_of};
-use crate::pg::{Error, Object, Result, Sql, SqlState, Type, check_depth, text};
+use crate::pg::{Error, Object, Result, Sql, Type, check_depth, text};
 
 impl Reader {
     pub(super) unsafe fn optional(&mut self, node: *mut Node) -> Result<Option<Expr>> {
@@ -41,7 +41,8 @@ impl Reader {
         unsafe { version::without_join_aliases(self.level(0).query, node) }
     }
 
-    /// Text gets a collation if it has none, since answers are sorted and deltas grouped by all of their columns.
+    /// Text gets a collation if it has none, since answers are sorted and deltas grouped by all
+    /// of their columns.
     pub(super) unsafe fn expr(&mut self, node: *mut Node) -> Result<Expr> {
         // SAFETY: see `Reader`.
         let (expr, ty) = unsafe { (self.expr_as_parsed(node)?, parsed_type_of(node)) };
@@ -380,21 +381,8 @@ impl Reader {
     }
 }
 
-/// PostgreSQL cannot sort or group text that has no one collation, and so neither may a priced query.
-///
-/// # Safety
-/// `node` must be an expression.
-pub(super) unsafe fn require_collation(node: *mut Node) -> Result<()> {
-    // SAFETY: passed on from the caller.
-    if !unsafe { parsed_type_of(node) }.lacks_collation() {
-        return Ok(());
-    }
-    Err(SqlState::Server(pgrx::PgSqlErrorCode::ERRCODE_INDETERMINATE_COLLATION as i32)
-        .error("could not determine which collation to use for string comparison")
-        .hint("Use the COLLATE clause to set the collation explicitly."))
-}
-
-/// The parser leaves it to the planner to put named arguments in their places, and to fill in defaults.
+/// The parser leaves it to the planner to put named arguments in their places, and to
+/// fill in defaults.
 ///
 /// # Safety
 /// `call` must be a node of an analyzed query.

@@ -19,8 +19,8 @@ use self::object_names::ObjectNames;
 use super::error::locating_errors_in;
 use super::memory::{Arena, items};
 use super::{
-    Error, Function, Object, Result, SqlState, Table, Type, settings, text, with_fixed_settings,
-    with_latest_snapshot,
+    Error, Function, Object, Result, Row, Sql, SqlState, Table, Type, settings, text,
+    with_fixed_settings, with_latest_snapshot,
 };
 
 pub struct Analysis {
@@ -174,4 +174,26 @@ unsafe fn strings(list: *const pg_sys::List) -> Vec<String> {
     unsafe {
         items::<pg_sys::String>(list).into_iter().map(|s| text::from_server((*s).sval)).collect()
     }
+}
+
+/// Runs a user's own SELECT as they wrote it, with their rights and settings.
+pub fn for_each_row_of(query: &str, visit: impl FnMut(Row)) -> Result<()> {
+    columns_of(query)?;
+    Sql::from_deparser(query.to_owned()).statement().execute(true, visit);
+    Ok(())
+}
+
+/// PostgreSQL cannot sort or group text that has no one collation, and so neither may
+/// a priced query.
+///
+/// # Safety
+/// `node` must be an expression.
+unsafe fn require_collation(node: *mut pg_sys::Node) -> Result<()> {
+    // SAFETY: passed on from the caller.
+    if !unsafe { parsed_type_of(node) }.lacks_collation() {
+        return Ok(());
+    }
+    Err(SqlState::Server(pgrx::PgSqlErrorCode::ERRCODE_INDETERMINATE_COLLATION as i32)
+        .error("could not determine which collation to use for string comparison")
+        .hint("Use the COLLATE clause to set the collation explicitly."))
 }

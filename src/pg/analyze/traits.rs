@@ -10,7 +10,8 @@ use crate::pg::memory::items;
 use crate::pg::row::Layout;
 use crate::pg::{Cell, Function, code};
 
-/// Besides the leakproof ones. A `numeric` has room for 131,072 digits, which only a vast constant uses up.
+/// Besides the leakproof ones.
+/// A `numeric` has room for 131,072 digits, which only a vast constant uses up.
 const NEVER_FAIL: &str = "
     numeric_add numeric_sub numeric_mul numeric_uminus numeric_abs
     numeric_eq numeric_ne numeric_lt numeric_le numeric_gt numeric_ge

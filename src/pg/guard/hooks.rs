@@ -50,7 +50,8 @@ fn guarded(check: impl FnOnce(&Guard) -> Result<()>) {
     unsafe { pg_sys::panic::pgrx_extern_c_guard(check) }
 }
 
-/// PostgreSQL asks this of each function that is not compiled into the server, before it looks it up or inlines it.
+/// PostgreSQL asks this of each function that is not compiled into the server, before it looks it
+/// up or inlines it.
 unsafe extern "C-unwind" fn needs_call_hook(function: Oid) -> bool {
     let mut is_needed = false;
     guarded(|_| {
@@ -133,7 +134,8 @@ impl VariableWatch {
     pub fn start() -> Self {
         let mut plugin =
             Box::new(pg_sys::PLpgSQL_plugin { func_setup: Some(on_setup), ..Default::default() });
-        // SAFETY: the slot lives as long as the backend, and holds the plugin only as long as `Self` does.
+        // SAFETY: the slot lives as long as the backend, and holds the plugin only as long
+        // as `Self` does.
         unsafe {
             let slot = pg_sys::find_rendezvous_variable(c"PLpgSQL_plugin".as_ptr());
             Self { slot, previous: slot.replace((&raw mut *plugin).cast()), _plugin: plugin }

@@ -203,7 +203,8 @@ impl Guard {
         self.lenders.borrow().contains(&owner) || self.rights.trust.trusts_code_of(owner)
     }
 
-    /// No bare name finds an object that is out of the way, so the seller's code must have meant it.
+    /// No bare name finds an object that is out of the way, so the seller's code must
+    /// have meant it.
     fn note_lender(&self, object: Object) {
         let trust = &self.rights.trust;
         let may_lend = |owner: &Role| !self.trusts_code_of(*owner) && !trust.is_buyers(*owner);
@@ -225,7 +226,8 @@ impl Guard {
         if object.owner().is_none_or(is_trusted) { Ok(()) } else { Err(Trust::refusal(object)) }
     }
 
-    /// The start of a call of a function that [`Self::must_watch`], or that has settings or rights of its own.
+    /// The start of a call of a function that [`Self::must_watch`], or that has settings or rights
+    /// of its own.
     fn enter(&self, oid: Oid) -> Result<()> {
         self.check_function(oid)?;
         let known = self.entered.borrow().get(&oid).cloned();
@@ -243,11 +245,13 @@ impl Guard {
         let function =
             Function::lookup(oid).ok_or_else(|| Trust::refusal(Object::function(oid)))?;
         self.variable_watch.get_or_init(|| {
-            // SAFETY: it only marks plans. One that the buyer's own call left behind has not been checked.
+            // SAFETY: it only marks plans.
+            // One that the buyer's own call left behind has not been checked.
             unsafe { pg_sys::ResetPlanCache() };
             VariableWatch::start()
         });
-        // Never the caller's path, which is the buyer's to choose. Unless it is named, pg_temp comes first.
+        // Never the caller's path, which is the buyer's to choose.
+        // Unless it is named, pg_temp comes first.
         let own_path =
             function.settings.iter().find_map(|setting| setting.strip_prefix("search_path="));
         let path = match own_path {

@@ -1,4 +1,5 @@
-//! Takes the guard along to parallel workers, which get the leader's settings and none of its memory.
+//! Takes the guard along to parallel workers, which get the leader's settings and none
+//! of its memory.
 
 use std::ffi::{CStr, CString};
 use std::rc::Rc;
