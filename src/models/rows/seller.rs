@@ -114,7 +114,10 @@ pub fn set_price(dataset: &Dataset, member: &Member, written: &WrittenPrice) -> 
             value.clone().cast(Type::NUMERIC)
         }
         ty => {
-            return Err(bad_price(member, &format!("has type {}, and must be a number", ty.name())));
+            return Err(bad_price(
+                member,
+                &format!("has type {}, and must be a number", ty.name()),
+            ));
         }
     };
     let holes: Vec<(Column, Expr)> = (1..)

@@ -27,7 +27,6 @@ use roaring::RoaringBitmap;
 use rustc_hash::FxHashMap;
 
 use self::conflicts::Path;
-use self::draw::draw;
 use self::fingerprint::{Conflicts, Goal};
 use self::formula::FormulaPricer;
 use self::history::{StillOwned, SupportHistory};
@@ -75,7 +74,7 @@ impl Model for SupportPricing {
     }
 
     fn refresh(&self, dataset: &Dataset) -> Result<()> {
-        draw::refresh(dataset)
+        seller::refresh(dataset)
     }
 
     /// Its ceilings rest on the stored neighbors as they are.

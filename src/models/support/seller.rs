@@ -2,9 +2,9 @@
 
 use super::catalog::price_point::{self, Definition};
 use super::catalog::settings::Settings;
-use super::{SupportPricing, SupportSet, draw, points};
+use super::{SupportPricing, SupportSet, draw, formula, points};
 use crate::catalog::{Amount, Dataset, history};
-use crate::models::choose;
+use crate::models::{Basis, choose};
 use crate::pg::{Result, notice, with_new_snapshot};
 
 /// A query whose price the seller sets.
@@ -16,7 +16,12 @@ pub struct NewPoint<'a> {
 
 pub fn adopt(dataset: &Dataset, settings: Settings, reset_history: bool) -> Result<()> {
     history::void(dataset, reset_history, "a new support set")?;
-    draw(&choose(dataset, &SupportPricing, "neighbors", true)?, settings)
+    let dataset = choose(dataset, &SupportPricing, "neighbors", true)?;
+    finish(&dataset, draw::draw(&dataset, settings)?)
+}
+
+pub(super) fn refresh(dataset: &Dataset) -> Result<()> {
+    finish(dataset, draw::refresh(dataset)?)
 }
 
 /// Draws a support set again with its own seed, unless something has been sold on it.
@@ -29,7 +34,18 @@ pub(super) fn apply_domains(dataset: &Dataset) -> Result<()> {
         ));
         return Ok(());
     }
-    draw(dataset, settings)
+    finish(dataset, draw::draw(dataset, settings)?)
+}
+
+/// Stores the settings of a support set that has changed, and weighs it.
+fn finish(dataset: &Dataset, settings: Settings) -> Result<()> {
+    let mut set = SupportSet { dataset, settings };
+    with_new_snapshot(|| {
+        set.settings.twins =
+            formula::count_twins(set.settings.formula, &set.sources(None, Basis::Ceiling)?);
+        set.settings.save(dataset);
+        points::reweigh(set, true).map(drop)
+    })
 }
 
 /// Divides another price among the same neighbors.

@@ -1,8 +1,9 @@
 //! The batched path: a query's answer on all neighbors at once.
 //!
-//! The seller's data is the *base*. An operator's *delta* has rows `(neighbor, copies, columns)`:
-//! on that neighbor, its result has `copies` more of the row than on the base. Examples leave out
-//! the neighbor, and write a row as `-1 (Oslo, 10)`.
+//! The seller's data is the *base*, and a *neighbor* is the base with one small change. An
+//! operator's *delta* has rows `(neighbor, copies, columns)`: on that neighbor, its result has
+//! `copies` more of the row than on the base. Examples leave out the neighbor, and write a row as
+//! `-1 (Oslo, 10)`. To *stage* a query is to run it and store its rows for later statements.
 //!
 //! - [`prepare`] puts the plan into the shape that the rules expect.
 //! - [`rules`] derive each operator's delta from those of its inputs, from the tables up.
@@ -42,7 +43,7 @@ pub fn differences(
     hashing: Hashing,
 ) -> Outcome<Differences> {
     let is_whole_support = batch.neighbors.is_none();
-    let mut rules = Rules::new(sources, hashing.hasher);
+    let mut rules = Rules::new(sources, hashing.hasher, shortcuts::for_subquery);
     let mut screens = Screens::new(hashing, batch.is_alone);
     let mut verdict = Verdict::new(hashing);
 

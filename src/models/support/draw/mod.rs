@@ -26,29 +26,30 @@ mod update;
 mod writer;
 
 pub(super) use self::writer::SupportWriter;
+use super::SupportSet;
 use super::rebase::{as_seller, checksum};
 use super::source::Source;
-use super::{SupportSet, formula, points};
 use crate::catalog::watch::{self, Writes};
 use crate::catalog::{Dataset, Member};
-use crate::models::Basis;
 use crate::models::support::catalog::neighbor;
 use crate::models::support::catalog::settings::{Census, Sampling, Settings};
 use crate::models::support::catalog::support_rows;
-use crate::pg::{Result, SqlState, notice, with_new_snapshot};
+use crate::pg::{Result, SqlState, notice};
 
-/// Replaces the dataset's support set.
-pub fn draw(dataset: &Dataset, settings: Settings) -> Result<()> {
+/// Replaces the dataset's neighbors, and returns its new settings. The caller stores those, and
+/// weighs the neighbors.
+pub fn draw(dataset: &Dataset, settings: Settings) -> Result<Settings> {
     let settings =
         Settings { epoch: Settings::load(dataset).map_or(1, |old| old.epoch + 1), ..settings };
     watch::restart(dataset, |_| {
         store_neighbors(dataset, &settings, dataset.members.iter().map(|_| None).collect())
     })?;
-    finish(dataset, settings)
+    Ok(settings)
 }
 
 /// Stores the support set as it is on the present rows, and brings the new ones into it.
-pub fn refresh(dataset: &Dataset) -> Result<()> {
+/// It leaves the same to the caller as [`draw`] does.
+pub fn refresh(dataset: &Dataset) -> Result<Settings> {
     let stored = SupportSet::open(dataset)?.settings;
     let settings = Settings { epoch: stored.epoch + 1, ..stored };
     dataset.members.iter().for_each(support_rows::add_columns);
@@ -76,7 +77,7 @@ pub fn refresh(dataset: &Dataset) -> Result<()> {
         }
         store_neighbors(dataset, &settings, sources)
     })?;
-    finish(dataset, settings)
+    Ok(settings)
 }
 
 fn notice_redraw(member: &Member) {
@@ -166,15 +167,4 @@ fn share_out(writer: &mut SupportWriter, tables: Vec<(&Member, Option<Source>)>)
         }
     }
     Ok(writer.len() > 0)
-}
-
-/// Stores the settings of a support set that has changed, and weighs it.
-fn finish(dataset: &Dataset, settings: Settings) -> Result<()> {
-    let mut set = SupportSet { dataset, settings };
-    with_new_snapshot(|| {
-        set.settings.twins =
-            formula::count_twins(set.settings.formula, &set.sources(None, Basis::Ceiling)?);
-        set.settings.save(dataset);
-        points::reweigh(set, true).map(drop)
-    })
 }

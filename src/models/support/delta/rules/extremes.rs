@@ -12,7 +12,10 @@
 //!                                     which leaves the candidates 20 and 7
 //!     so its delta is                 -1 (30), +1 (20)
 //!
+//! A neighbor that removes n rows can empty at most n values, so the best n + 1 are enough.
+//!
 //! This file finds the candidates. [`super::aggregate`] takes the best of them.
+//! [`crate::models::support::delta`] defines the words and the notation.
 
 use crate::models::support::delta::base::Base;
 use crate::models::support::delta::rows::{Delta, Staged, Tags};
@@ -44,6 +47,7 @@ impl Extremum {
         extreme(column, self.greatest, &sql!("true"))
     }
 
+    /// IS NOT NULL would also fail a row value that has a NULL field.
     fn is_present(&self) -> Sql {
         sql!("{value} IS DISTINCT FROM NULL", value = self.of)
     }
@@ -66,7 +70,8 @@ pub struct Part {
     pub columns: Vec<Column>,
 }
 
-/// The values among which each touched group's old and new extreme are.
+/// The values among which each touched group's old and new extreme are. `changes` is the delta of
+/// the aggregate's input.
 pub fn candidates(
     base: &mut Base,
     groups: &Groups,
@@ -76,6 +81,8 @@ pub fn candidates(
     let (value, copies) = (extremum.of, groups.tags.copies);
     let search = Search::new(base, groups, extremum);
     let with_old = search.beside_old_extreme(groups.touched);
+    // A value is a candidate if its copies add up to more than 0. Unless a neighbor removes the old
+    // extreme, one copy of that stands for all the rows of the base.
     let mut counted = vec![
         select_from(
             search.counting(value, copies.sql()),
@@ -108,6 +115,7 @@ pub fn candidates(
     ]
 }
 
+/// Writes the queries that find one extremum's candidates.
 struct Search<'a> {
     groups: &'a Groups<'a>,
     extremum: &'a Extremum,
@@ -155,6 +163,7 @@ impl<'a> Search<'a> {
     /// The pairs whose neighbor removes the group's extreme, and how many rows it removes in all.
     fn removers(&self, base: &mut Base, changes: &Delta) -> Staged {
         let Extremum { of: value, old, greatest, .. } = *self.extremum;
+        // A removed value is the extreme if it is the better of itself and the old extreme.
         let better = old.twin();
         let removals = sql!(
             "{rows}, LATERAL (SELECT {choose}({value}, {old})) AS better ({better})

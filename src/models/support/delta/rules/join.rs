@@ -15,6 +15,9 @@
 //!     so its delta is nothing
 //!
 //! With more inputs, there is a term for each set of them that some neighbor changes together.
+//!
+//! This file lists the terms. [`super::term`] writes the SQL of each.
+//! [`crate::models::support::delta`] defines the words and the notation.
 
 use std::rc::Rc;
 
@@ -24,6 +27,8 @@ use crate::models::support::delta::batch::Outcome;
 use crate::models::support::delta::rows::{Change, Delta, Neighbors};
 use crate::query::*;
 
+/// One query for each term. `select` is the operator of `plan`: a join of its inputs under its
+/// filters, and its outputs.
 pub fn changes(rules: &mut Rules, plan: &Plan, select: &Select) -> Outcome<Vec<Change>> {
     let deltas = input_deltas(rules, select)?;
     Ok(changed_sets(&deltas).iter().map(|set| term_of(rules, plan, select, &deltas, set)).collect())
@@ -31,7 +36,8 @@ pub fn changes(rules: &mut Rules, plan: &Plan, select: &Select) -> Outcome<Vec<C
 
 pub fn input_deltas(rules: &mut Rules, select: &Select) -> Outcome<Vec<Rc<Delta>>> {
     match &select.inputs[..] {
-        // LATERAL, which `prepare` has made the second of two inputs.
+        // LATERAL, which `prepare` has made the second of two inputs. A plan's `free` columns are
+        // those that it reads from outside itself.
         [left, right] if right.free.iter().any(|column| left.columns.contains(column)) => {
             Ok(vec![rules.delta(left)?, correlated_delta(rules, left, right)?])
         }

@@ -11,7 +11,7 @@ pub mod leaf;
 mod moments;
 mod outer_join;
 mod recompute;
-mod subquery;
+pub mod subquery;
 mod term;
 
 use std::rc::Rc;
@@ -42,6 +42,7 @@ pub struct Rules<'a> {
     deltas: KnownDeltas,
     outers: Outers,
     hasher: Hasher,
+    subquery_shortcut: subquery::Shortcut,
     /// Keeps alive the deltas that the generated SQL names.
     stages: Vec<Rc<Stage>>,
 }
@@ -56,7 +57,11 @@ pub struct DeltaKey {
 }
 
 impl<'a> Rules<'a> {
-    pub fn new(sources: &'a [&'a Source<'a>], hasher: Hasher) -> Self {
+    pub fn new(
+        sources: &'a [&'a Source<'a>],
+        hasher: Hasher,
+        subquery_shortcut: subquery::Shortcut,
+    ) -> Self {
         Self {
             base: Base::new(sources),
             tags: Tags::new(),
@@ -65,6 +70,7 @@ impl<'a> Rules<'a> {
             deltas: KnownDeltas::default(),
             outers: Outers::default(),
             hasher,
+            subquery_shortcut,
             stages: Vec::new(),
         }
     }

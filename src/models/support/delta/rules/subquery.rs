@@ -14,19 +14,34 @@
 //! The value of EXISTS is `count(*) > 0`. A correlated subquery has a row for each value of the
 //! outer columns that it reads: see [`super::correlation`].
 
+use std::rc::Rc;
+
 use super::term::correlated_delta;
 use super::{Rules, join};
+use crate::models::support::delta::base::Base;
 use crate::models::support::delta::batch::Outcome;
-use crate::models::support::delta::rows::Change;
+use crate::models::support::delta::rows::{Change, Delta, Tags};
 use crate::models::support::delta::shapes::has_one_row;
-use crate::models::support::delta::shortcuts::{each_value_once, thresholds};
 use crate::pg::Type;
-use crate::pg::log::as_rule;
 use crate::query::*;
 
 /// The positions of the join's two inputs.
-const ROWS: usize = 0;
-const VALUE: usize = 1;
+pub const ROWS: usize = 0;
+pub const VALUE: usize = 1;
+
+/// One of the three terms above.
+pub struct SubqueryTerm<'a> {
+    pub plan: &'a Plan,
+    pub subquery: &'a Expr,
+    /// The plan as a join of its rows and the subquery's value.
+    pub joined: &'a Select,
+    pub deltas: &'a [Rc<Delta>; 2],
+    /// The positions of the inputs that the term takes from their deltas.
+    pub changed: &'a [usize],
+}
+
+/// Gives a faster query for a term, if it has one.
+pub type Shortcut = fn(&mut Base, Tags, &SubqueryTerm) -> Option<Change>;
 
 /// `prepare` has left the Select with one input, and this one subquery that reads tables.
 pub fn changes(
@@ -39,16 +54,8 @@ pub fn changes(
     let (rows, value_row) = (&joined.inputs[ROWS], &joined.inputs[VALUE]);
     let deltas = [rules.delta(rows)?, correlated_delta(rules, rows, value_row)?];
     let term = |set: &Vec<usize>| {
-        let (base, tags) = (&mut rules.base, rules.tags);
-        let shortcut = match set[..] {
-            [ROWS] => as_rule("each value once", || {
-                each_value_once::join(base, tags, plan, subquery, &joined, &deltas[ROWS])
-            }),
-            [VALUE] => as_rule("thresholds", || {
-                thresholds::crossings(base, tags, plan, &joined, &deltas[VALUE])
-            }),
-            _ => None,
-        };
+        let term = SubqueryTerm { plan, subquery, joined: &joined, deltas: &deltas, changed: set };
+        let shortcut = (rules.subquery_shortcut)(&mut rules.base, rules.tags, &term);
         shortcut.unwrap_or_else(|| match set[..] {
             // As the user wrote it, the planner can make a semi-join of it.
             [ROWS] => join::term_of(rules, plan, select, &deltas[..VALUE], set),
