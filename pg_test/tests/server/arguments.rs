@@ -32,6 +32,7 @@ fn good(function: &str, name: &str, ty: &str) -> &'static str {
         (_, "regrole") => "'postgres'",
         (_, "regprocedure") => "'own(int)'",
         (_, "xid") => "'1'",
+        (_, "record") => "ROW(1)",
         _ => "1",
     }
 }

@@ -63,7 +63,7 @@ fn values_of_every_type_arrive_whatever_the_settings() {
     buyer.run("SET DateStyle = 'SQL, DMY'; SET IntervalStyle = sql_standard; SET extra_float_digits = -5; SET TimeZone = 'Asia/Tokyo'");
     let queries = [
         "SELECT * FROM t ORDER BY id",
-        "SELECT ROW(id, m), id, id, t FROM t ORDER BY 2",
+        "SELECT ROW(id, m), id, id AS again, t FROM t ORDER BY 2",
         "SELECT FROM t",
         "SELECT id FROM t WHERE false",
         "SELECT 1",
@@ -292,7 +292,7 @@ fn each_seller_is_paid_for_their_own_neighbors() {
     let id = buyer.buy(query);
     assert_eq!(
         (buyer.balance(), &*buyer.answer(id)[0]),
-        (60.0, r#"{"id":1,"v":1,"kind":"x","v":1,"kind":"x"}"#)
+        (60.0, r#"{"id":1,"v":1,"kind":"x","v_2":1,"kind_2":"x"}"#)
     );
     assert_eq!(
         sellers.map(|mut seller| seller.value("SELECT dataset, amount FROM pricing.revenue")),

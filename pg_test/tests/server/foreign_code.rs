@@ -285,7 +285,7 @@ fn what_an_admitted_function_implies_needs_no_admission() {
     db.run(&format!(
         "CREATE SCHEMA lib AUTHORIZATION {lender}; GRANT USAGE ON SCHEMA lib TO PUBLIC; SET ROLE {lender};
          CREATE FUNCTION lib.one() RETURNS int LANGUAGE sql IMMUTABLE AS 'SELECT 1';
-         CREATE FUNCTION lib.lent(int) RETURNS int LANGUAGE sql IMMUTABLE AS 'SELECT $1 * one()';
+         CREATE FUNCTION lib.lent(int) RETURNS int LANGUAGE sql IMMUTABLE AS 'SELECT $1 * lib.one()';
          CREATE FUNCTION public.stray(int) RETURNS int LANGUAGE sql IMMUTABLE AS 'SELECT 1'; RESET ROLE"
     ));
     seller.run(

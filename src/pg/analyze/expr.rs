@@ -98,6 +98,8 @@ impl Reader {
     }
 
     /// Reads a node that a form cannot contain, and so has a hole for.
+    // Inlined, it would add its large frame to each level of a nested expression.
+    #[inline(never)]
     unsafe fn operand(&mut self, node: *mut Node) -> Result<Option<Expr>> {
         // SAFETY: see `Reader`. Each cast follows the node's tag.
         unsafe {

@@ -4,7 +4,6 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::support_rows;
 use crate::catalog::{Amount, Member, write};
 use crate::pg::{Param, Row, Sql};
 
@@ -92,31 +91,6 @@ pub fn insert(member: &Member, entries: &[Entry], epoch: i32, is_refill: bool) {
             Param::Text(&joined(entries.iter().map(|entry| entry.id))),
             Param::Text(&joined(entries.iter().map(|entry| entry.changed))),
             Param::Text(&joined(entries.iter().map(|entry| entry.weight))),
-        ],
-    );
-}
-
-/// Gives each of the `ids` a copy of one of the `originals`, and of its rows.
-pub fn copy(member: &Member, epoch: i32, ids: &[NeighborId], originals: &[NeighborId]) {
-    let values = Sql::list((0..member.table.attributes.len()).map(support_rows::value_column));
-    write(
-        &sql!(
-            "WITH copies (id, original) AS (SELECT * FROM unnest($3, $4)),
-                  copied AS (INSERT INTO {rows}
-                             SELECT id, sign, place, changed, {values}
-                             FROM copies JOIN {rows} ON neighbor = original)
-             INSERT INTO pricing.neighbor
-                 (member, id, changed, drawn_in, is_refill, copy_of, weight, revised_in, versions)
-             SELECT member, c.id, changed, $2, false, original, weight, revised_in, versions
-             FROM copies c JOIN pricing.neighbor n ON member = $1 AND n.id = original",
-            rows = support_rows::name(member),
-            values,
-        ),
-        &[
-            Param::Int(member.id),
-            Param::Int(epoch),
-            Param::Ints(&NeighborId::numbers(ids)),
-            Param::Ints(&NeighborId::numbers(originals)),
         ],
     );
 }

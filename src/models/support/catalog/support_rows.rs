@@ -249,3 +249,28 @@ pub fn load(member: &Member, ids: &[NeighborId], mask: i64) -> Vec<(NeighborId, 
     });
     neighbors
 }
+
+/// Gives each of the `ids` a copy of one of the `originals`, and of its rows.
+pub fn copy(member: &Member, epoch: i32, ids: &[NeighborId], originals: &[NeighborId]) {
+    let values = Sql::list((0..member.table.attributes.len()).map(value_column));
+    write(
+        &sql!(
+            "WITH copies (id, original) AS (SELECT * FROM unnest($3, $4)),
+                  copied AS (INSERT INTO {rows}
+                             SELECT id, sign, place, changed, {values}
+                             FROM copies JOIN {rows} ON neighbor = original)
+             INSERT INTO pricing.neighbor
+                 (member, id, changed, drawn_in, is_refill, copy_of, weight, revised_in, versions)
+             SELECT member, c.id, changed, $2, false, original, weight, revised_in, versions
+             FROM copies c JOIN pricing.neighbor n ON member = $1 AND n.id = original",
+            rows = name(member),
+            values,
+        ),
+        &[
+            Param::Int(member.id),
+            Param::Int(epoch),
+            Param::Ints(&NeighborId::numbers(ids)),
+            Param::Ints(&NeighborId::numbers(originals)),
+        ],
+    );
+}

@@ -72,7 +72,12 @@ pub fn update(writer: &mut SupportWriter, source: &Source, quota: usize) -> Resu
         .cycle()
         .take(quota - fresh.len() - refills.len() - kept.len())
         .collect();
-    neighbor::copy(member, writer.settings.epoch, &writer.take_ids(originals.len()), &originals);
+    support_rows::copy(
+        member,
+        writer.settings.epoch,
+        &writer.take_ids(originals.len()),
+        &originals,
+    );
     support_rows::analyze(member);
 
     if as_seller(member, || identifying_columns(&member.table)) != source.census.key {
