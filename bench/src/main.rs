@@ -3,6 +3,7 @@
 mod acquisition;
 mod chart;
 mod figures;
+mod floor;
 mod limits;
 mod market;
 mod markets;
@@ -23,6 +24,7 @@ const USAGE: &str = "usage: make bench BENCH='[suite...] [option...]'
 suites (all by default):
   tpch ssb dblp world club lookup scaling memory
   purchases writes formulas points figures
+  floor thrifty owners
   views provenance tuples savings acquisition throughput
 options:
   --scale N       the TPC-H scale factor (1)
@@ -34,7 +36,7 @@ options:
   --data FOLDER   holds ssb, dblp, world and club, which are skipped without it
   --charts FOLDER draws the ratios and the paper's figures there, as SVG";
 
-const SUITES: [&str; 19] = [
+const SUITES: [&str; 22] = [
     "tpch",
     "ssb",
     "dblp",
@@ -48,6 +50,9 @@ const SUITES: [&str; 19] = [
     "formulas",
     "points",
     "figures",
+    "floor",
+    "thrifty",
+    "owners",
     "views",
     "provenance",
     "tuples",
@@ -137,6 +142,9 @@ fn main() {
             "writes" => market::writes(&options),
             "formulas" => market::formulas(&options),
             "points" => market::price_points(&options),
+            "floor" => floor::honest_buyers(&options),
+            "thrifty" => floor::thrifty_buyer(),
+            "owners" => floor::large_purchases(),
             "views" => views::run(&options),
             "provenance" => provenance::run(&options),
             "tuples" => tuples::overheads(&options),

@@ -8,7 +8,7 @@ use crate::Options;
 use crate::memory::with_peak_memory;
 use crate::timing::{Report, Timing, measure, median, milliseconds, print, target};
 
-const DEFAULT_SUPPORT_SIZE: usize = 10_000;
+pub const DEFAULT_SUPPORT_SIZE: usize = 10_000;
 
 /// A session in a database with the extension, which `fill` fills unless an earlier suite has.
 pub fn database(name: &str, options: &Options, fill: impl FnOnce(&mut Session)) -> Session {
@@ -59,7 +59,7 @@ pub fn tpch_queries() -> Vec<String> {
 }
 
 /// A public data set in a database of its own, and its folder.
-fn public_database(set: &str, options: &Options) -> Option<(Session, PathBuf)> {
+pub fn public_database(set: &str, options: &Options) -> Option<(Session, PathBuf)> {
     let folder = data::folder_in(&options.data, set)?;
     Some((database(set, options, |_| Server::shared().load(set, &folder.join("load.sql"))), folder))
 }

@@ -8,6 +8,7 @@ pub mod generate;
 pub mod oracle;
 pub mod skips;
 mod syntax;
+pub mod thrifty;
 pub mod tpch;
 
 pub use database::{Database, MODELS, Server, Session};

@@ -17,6 +17,7 @@ mod domains;
 mod edge_cases;
 mod encodings;
 mod faults;
+mod floor;
 mod foreign_code;
 mod formulas;
 mod fuzz;

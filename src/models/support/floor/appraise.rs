@@ -85,7 +85,8 @@ fn information(table: &Table, census: &Census, rows: usize) -> Vec<f64> {
     if key.is_empty() {
         key.extend(census.key.iter().map(|position| *position as usize));
     }
-    let order = Sql::clause("ORDER BY", key.iter().map(|p| table.attributes[*p].sql()));
+    let order =
+        Sql::clause("ORDER BY", key.iter().filter_map(|p| Some(table.attributes.get(*p)?.sql())));
     let mut bits = entropies(table, &order);
     if rows > SAMPLE_ROWS {
         // The first rows need not be like the others.

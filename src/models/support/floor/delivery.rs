@@ -24,7 +24,8 @@ pub struct Delivery<'a> {
 pub struct Size {
     pub bytes: usize,
     /// Stands for this answer to this query. None if only the first bytes were read.
-    pub receipt: Option<Mark>,
+    /// It is two marks, since a buyer could try queries until one matches by chance.
+    pub receipt: Option<[Mark; 2]>,
 }
 
 impl<'a> Delivery<'a> {
@@ -88,8 +89,9 @@ impl<'a> Delivery<'a> {
             digest = digest.wrapping_add(hasher.salted(place).hash_portably(cells));
             if bytes > enough { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         });
+        let mark = |half: u64| Mark::new((half >> 32) as i64, half as u32);
         let receipt =
-            outcome.is_continue().then(|| Mark::new((digest >> 64) as i64, digest as u32));
+            outcome.is_continue().then(|| [digest as u64, (digest >> 64) as u64].map(mark));
         self.size.set(Size { bytes, receipt });
         self.size.get()
     }

@@ -43,6 +43,8 @@ pub struct Floor<'a> {
     deliveries: Vec<&'a Delivery<'a>>,
     basis: Basis,
     columns: Vec<ColumnRead<'a>>,
+    /// They are price points, whose buyer gets to own their cells at no further charge.
+    is_waived: bool,
 }
 
 struct ColumnRead<'a> {
@@ -137,11 +139,15 @@ impl<'a> Floor<'a> {
             basis != Basis::Failure
                 && dataset.floor > 0.0
                 && dataset.members.iter().any(|member| !delivery.columns(member).is_empty())
-                && !points::is_point(dataset, delivery.lowered)
         };
-        let deliveries: Vec<&Delivery> = deliveries.iter().filter(counts).collect();
+        let (points, others): (Vec<&Delivery>, Vec<&Delivery>) = deliveries
+            .iter()
+            .filter(counts)
+            .partition(|delivery| points::is_point(dataset, delivery.lowered));
+        let is_waived = others.is_empty();
+        let deliveries = if is_waived { points } else { others };
         let columns = sources.iter().flat_map(|source| columns_read(set, &deliveries, source));
-        Self { set, columns: columns.collect(), deliveries, basis }
+        Self { set, columns: columns.collect(), deliveries, basis, is_waived }
     }
 
     /// The floor for a buyer who owns nothing, if it is above `price`.
@@ -191,6 +197,9 @@ impl<'a> Floor<'a> {
 
     /// It never exceeds the dataset's price, however many rows have been loaded.
     fn price(&self, claims: &[Claim], bytes: usize) -> Amount {
+        if self.is_waived {
+            return Amount::ZERO;
+        }
         let lots = self.lots(claims);
         let units = lot::price(&lots, &lot::fill(&lots, bytes));
         // Rounded down to nine digits, so that no floating-point error rounds a price up.
@@ -219,6 +228,7 @@ impl<'a> Floor<'a> {
         }
         match self.trace(claims, buyer) {
             Some(()) if self.price(claims, bytes) == self.price(claims, usize::MAX) => bytes,
+            _ if buyer.party.is_none() => bytes,
             // The buyer will not own these cells, so only a receipt can keep a repeat free.
             _ => self.new_bytes(buyer, ANSWER_SIZE.get().max(enough), receipts),
         }
@@ -227,12 +237,13 @@ impl<'a> Floor<'a> {
     /// The size of the answers that the buyer has not had before, and `receipts` for those.
     fn new_bytes(&self, buyer: Buyer, enough: usize, receipts: &mut Vec<Mark>) -> usize {
         let sizes: Vec<_> = self.deliveries.iter().map(|delivery| delivery.size(enough)).collect();
-        let had = self.owned_near(buyer, sizes.iter().flat_map(|size| &size.receipt));
+        let had = self.owned_near(buyer, sizes.iter().flat_map(|size| &size.receipt).flatten());
         receipts.clear();
         let mut bytes = 0;
         for size in sizes {
-            if size.receipt.is_none_or(|mark| !had.contains(&mark) && !receipts.contains(&mark)) {
-                receipts.extend(size.receipt);
+            let is_known = |mark: &Mark| had.contains(mark) || receipts.contains(mark);
+            if !size.receipt.is_some_and(|marks| marks.iter().all(is_known)) {
+                receipts.extend(size.receipt.into_iter().flatten());
                 bytes += size.bytes;
             }
         }

@@ -1,0 +1,291 @@
+//! The floor under support pricing.
+
+use pg_test::database::literal;
+use pg_test::generate::Generator;
+use pg_test::thrifty::{Market, TRICKS};
+use pg_test::{Database, Session};
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use crate::{BOOKS_BALANCE, assert_enough, seeds};
+
+const FORMULAS: [&str; 4] = ["coverage", "entropy_gain", "shannon_entropy", "q_entropy"];
+/// With a floor of 0.5, each cell of `t` counts for this much.
+const CELL: f64 = 0.5 * 100.0 / 2000.0;
+
+fn rows(first: usize, last: usize) -> String {
+    format!("SELECT n, hashint4(n), hashint4(-n) FROM generate_series({first}, {last}) n")
+}
+
+/// 1,000 rows of two columns for 100, with 20 neighbors, a floor of 0.5 and no `min_price`.
+fn market() -> Database {
+    let mut db = Database::new(&format!(
+        "CREATE TABLE t (id int PRIMARY KEY, a int, b int); INSERT INTO t {}; ANALYZE t",
+        rows(1, 1000)
+    ));
+    db.sell("d", "t", 20);
+    db.run("SELECT pricing.alter_dataset('d', floor => 0.5)");
+    // So that the two columns weigh the same.
+    db.run(
+        "SELECT pricing.set_price_points('d', '{SELECT a FROM t, SELECT b FROM t}', '{50, 50}')",
+    );
+    db
+}
+
+/// The ids of rows that no neighbor changes.
+fn unsampled(db: &mut Session, count: usize) -> Vec<String> {
+    db.lines(&format!(
+        "SELECT id FROM t EXCEPT SELECT (jsonb_array_elements(old_rows) ->> 'id')::int FROM pricing.neighbors('d')
+         ORDER BY 1 LIMIT {count}"
+    ))
+}
+
+fn select(columns: &str, ids: &[String]) -> String {
+    format!("SELECT {columns} FROM t WHERE id = ANY ('{{{}}}')", ids.join(","))
+}
+
+#[track_caller]
+fn assert_near(found: f64, expected: f64) {
+    assert!((found - expected).abs() < 1e-4, "{found} is not {expected}");
+}
+
+/// Buys a query at its quote.
+#[track_caller]
+fn pay(buyer: &mut Session, query: &str) -> f64 {
+    let (quote, before) = (buyer.quote(query), buyer.balance());
+    buyer.buy(query);
+    let paid = before - buyer.balance();
+    assert!((paid - quote).abs() < 1e-7, "paid {paid} on a quote of {quote} for {query}");
+    paid
+}
+
+#[test]
+fn a_thrifty_buyer_pays_for_two_fifths_of_what_they_get() {
+    for seed in seeds(1..3) {
+        let mut market = Market::open(3000, 200, seed);
+        for (name, trick) in TRICKS {
+            let outcome = market.play(trick);
+            let (got, paid) = (outcome.share_delivered, outcome.share_paid);
+            assert!(got > 0.05, "{name} got only {got}, seed {seed}");
+            assert!(paid >= 0.4 * got, "{name} got {got} for {paid}, seed {seed}");
+        }
+    }
+}
+
+#[test]
+fn rows_cost_their_cells_and_a_total_costs_its_size() {
+    let mut db = market();
+    let ids = unsampled(&mut db, 400);
+    assert_near(db.price(&select("*", &ids)), 800.0 * CELL);
+    assert_near(db.price(&select("id", &ids)), 0.0);
+    let total = db.price(&select("sum(a)", &ids));
+    assert!(CELL < total && total < 10.0 * CELL, "{total}");
+    let explained = format!(
+        "SELECT description, amount FROM pricing.explain_price({}) WHERE method = 'floor'",
+        literal(&select("*", &ids))
+    );
+    assert_eq!(db.value(&explained), "floor of dataset \"d\"|20.000000");
+
+    // A bundle shows each cell once.
+    let halves = [&ids[..300], &ids[100..]].map(|ids| select("*", ids));
+    assert_near(db.bundle_price(&[&halves[0], &halves[1], &halves[0]]), 800.0 * CELL);
+    db.run("SELECT pricing.alter_dataset('d', floor => 0)");
+    assert_eq!(db.price(&select("*", &ids)), 0.0);
+}
+
+#[test]
+fn it_holds_under_every_formula_and_never_lifts_the_whole() {
+    let mut db = market();
+    db.run("SELECT pricing.drop_price_point('d', query) FROM pricing.price_points");
+    for terms in FORMULAS.map(literal).into_iter().chain(["sampling => 'uniform'".into()]) {
+        db.run(&format!(
+            "DELETE FROM t WHERE id > 1000; SELECT pricing.alter_dataset('d', floor => 1);
+             SELECT pricing.use_support_pricing('d', 100, {terms}, support_size => 20, seed => 1, reset_history => true)"
+        ));
+        assert_eq!(db.price("TABLE t"), 100.0, "{terms}");
+        if terms.contains("uniform") {
+            continue;
+        }
+        let ids = unsampled(&mut db, 500);
+        let mut buyer = db.buyer("d", 1000.0);
+        assert_near(pay(&mut buyer, &select("*", &ids)), 50.0);
+        assert_near(pay(&mut buyer, "TABLE t"), 50.0);
+        db.run(&format!("INSERT INTO t {}", rows(1001, 3000)));
+        assert_eq!(db.price("TABLE t"), 100.0, "{terms}");
+    }
+}
+
+/// The definition, with the model's part from a bundle's price and the floor's from a set of cells.
+#[test]
+fn a_buyer_has_paid_the_greater_of_the_price_of_all_and_the_floor_of_all() {
+    let mut db = market();
+    for seed in seeds(1..4) {
+        let mut random = ChaCha8Rng::seed_from_u64(seed);
+        let mut buyer = db.buyer("d", 1000.0);
+        let (mut paid, mut cells) = (0.0, std::collections::BTreeSet::new());
+        let mut conflicts = std::collections::BTreeSet::new();
+        let free = unsampled(&mut db, 900);
+        for _ in 0..12 {
+            let columns = [&["a"][..], &["b"], &["a", "b"]][random.random_range(0..3)];
+            let (first, count) = (random.random_range(0..700), random.random_range(1..200));
+            let ids: Vec<String> = match random.random_bool(0.6) {
+                true => free[first..first + count].to_vec(),
+                false => (first + 1..=first + count).map(|id| id.to_string()).collect(),
+            };
+            let query = select(&format!("id, {}", columns.join(", ")), &ids);
+            paid += pay(&mut buyer, &query);
+            cells.extend(ids.iter().flat_map(|id| columns.iter().map(|name| (id.clone(), *name))));
+            conflicts.extend(db.conflicts(&query));
+            let model = db.number(&format!(
+                "SELECT coalesce(sum(weight), 0) FROM pricing.neighbors('d') WHERE id = ANY ('{conflicts:?}')"
+            ));
+            assert_near(paid, model.max(cells.len() as f64 * CELL));
+        }
+    }
+    assert!(db.holds(BOOKS_BALANCE));
+}
+
+#[test]
+fn what_follows_from_owned_cells_is_free_until_they_change() {
+    let mut db = market();
+    let (ids, mut buyer) = (unsampled(&mut db, 100), db.buyer("d", 1000.0));
+    assert_near(pay(&mut buyer, &select("*", &ids)), 200.0 * CELL);
+    let rereads =
+        [select("b, a", &ids[..50]), select("sum(a)", &ids), select("repeat(a::text, 99)", &ids)];
+    for query in &rereads {
+        assert_eq!(pay(&mut buyer, query), 0.0, "{query}");
+    }
+    db.run("UPDATE t SET b = b; SELECT pricing.refresh_dataset('d')");
+    assert_eq!(pay(&mut buyer, &select("a, b", &ids)), 0.0);
+
+    db.run(&format!(
+        "UPDATE t SET a = a / 2 WHERE id IN ({}); INSERT INTO t {}",
+        ids[..10].join(","),
+        rows(1001, 1040)
+    ));
+    assert_near(pay(&mut buyer, &select("*", &ids)), 10.0 * CELL);
+    assert_near(pay(&mut buyer, "SELECT * FROM t WHERE id > 1000"), 80.0 * CELL);
+    assert_eq!(pay(&mut buyer, "SELECT b FROM t WHERE id > 1010"), 0.0);
+
+    db.run(
+        "SELECT pricing.use_support_pricing('d', 100, support_size => 20, reset_history => true)",
+    );
+    assert_eq!(db.value("SELECT count(*) FROM pricing.owned_cells"), "0");
+}
+
+#[test]
+fn a_total_is_paid_once_and_many_never_cost_more_than_their_column() {
+    let mut db = Database::new(
+        "CREATE TABLE t (id int PRIMARY KEY, a int); INSERT INTO t SELECT n, hashint4(n) FROM generate_series(1, 100) n",
+    );
+    db.sell("d", "t", 2);
+    db.run("SELECT pricing.alter_dataset('d', floor => 0.5)");
+    let (ids, mut buyer) = (unsampled(&mut db, 90), db.buyer("d", 1000.0));
+    let total = |power: usize| select(&format!("sum(a % {})", 1000 + power), &ids);
+    let first = pay(&mut buyer, &total(0));
+    assert!(first > 0.0);
+    assert_eq!(pay(&mut buyer, &total(0)), 0.0);
+    assert_near(first + (1..20).map(|n| pay(&mut buyer, &total(n))).sum::<f64>(), 50.0);
+}
+
+#[test]
+fn a_price_point_is_not_lifted() {
+    let mut db = market();
+    let query = "SELECT * FROM t WHERE id <= 600";
+    db.run(&format!("SELECT pricing.set_price_point('d', {}, 1)", literal(query)));
+    assert_eq!(db.price("select t.* from t where t.id <= 600"), 1.0);
+    assert!(db.price("SELECT * FROM t WHERE id <= 599") > 25.0);
+    let mut buyer = db.buyer("d", 1000.0);
+    assert_eq!(pay(&mut buyer, query), 1.0);
+    assert_eq!(pay(&mut buyer, "SELECT a FROM t WHERE id <= 599"), 0.0);
+}
+
+#[test]
+fn setting_it_charges_nothing_again_for_a_whole_column() {
+    let mut db = market();
+    db.run("SELECT pricing.alter_dataset('d', floor => 0)");
+    let (ids, mut buyer) = (unsampled(&mut db, 100), db.buyer("d", 1000.0));
+    assert_eq!(pay(&mut buyer, "SELECT id, a FROM t"), 50.0);
+    db.run("SELECT pricing.alter_dataset('d', floor => 1)");
+    for query in [
+        "SELECT sum(a) FROM t WHERE id > 9",
+        "SELECT a FROM t WHERE id < 500",
+        "SELECT a, id FROM t",
+    ] {
+        assert_eq!(pay(&mut buyer, query), 0.0, "{query}");
+    }
+    assert_near(pay(&mut buyer, &select("*", &ids)), 100.0 * 2.0 * CELL);
+}
+
+#[test]
+fn each_dataset_has_its_own_and_a_table_needs_no_key() {
+    let mut db = market();
+    let wide: Vec<String> = (1..=60).map(|n| format!("hashint4(n * 100 + {n}) AS c{n}")).collect();
+    db.run(&format!("CREATE TABLE u AS SELECT {} FROM generate_series(1, 200) n", wide.join(", ")));
+    db.sell("e", "u", 600);
+    db.run(&format!(
+        "SELECT pricing.alter_dataset('e', floor => 1); CREATE TABLE old AS TABLE u;
+         INSERT INTO u SELECT {} FROM generate_series(201, 220) n",
+        wide.join(", ")
+    ));
+    let new = db.value("SELECT ARRAY(SELECT c1 FROM u EXCEPT SELECT c1 FROM old)");
+    let ids = unsampled(&mut db, 100);
+    let mut buyer = db.buyer("d", 1000.0);
+    db.run(&format!("SELECT pricing.allow('e', '{}')", buyer.value("SELECT current_user")));
+    let news = format!("SELECT * FROM u WHERE c1 = ANY ('{new}')");
+    pay(&mut buyer, &format!("SELECT * FROM ({}) t, ({news}) u", select("*", &ids)));
+    let earned = |db: &mut Session, dataset: &str| {
+        db.number(&format!("SELECT sum(amount) FROM pricing.revenue WHERE dataset = '{dataset}'"))
+    };
+    assert_near(earned(&mut db, "d"), 200.0 * CELL);
+    assert_near(earned(&mut db, "e"), 10.0);
+    assert_eq!(pay(&mut buyer, &news.replace('*', "c60, c2")), 0.0);
+}
+
+#[test]
+fn a_witness_out_of_reach_counts_as_all_rows() {
+    let mut db = market();
+    let query = select("repeat(a::text, 50)", &unsampled(&mut db, 100));
+    db.run("SELECT pricing.deposit('postgres', 100); SET pricing.max_witnesses = 10");
+    let query = query.replace("id = ANY", "id + 0 = ANY");
+    assert_near(pay(&mut db, &query), 1000.0 * CELL);
+    db.run("UPDATE t SET b = b");
+    assert_eq!(pay(&mut db, &query), 0.0);
+}
+
+#[test]
+fn a_ceiling_covers_it() {
+    let mut db = market();
+    db.run(&format!(
+        "SELECT pricing.alter_dataset('d', quotes => 'ceiling'); INSERT INTO t {}",
+        rows(1001, 2500)
+    ));
+    let mut buyer = db.buyer("d", 1000.0);
+    let query = "SELECT a FROM t WHERE id + 0 > 1000";
+    assert_near(buyer.quote(query), 2500.0 * CELL);
+    assert_near(buyer.quote("SELECT a FROM t WHERE id + 0 > 9000"), 2500.0 * CELL);
+    buyer.buy(query);
+    assert_near(1000.0 - buyer.balance(), 1500.0 * CELL);
+}
+
+#[test]
+fn on_generated_queries_it_only_adds_and_a_repeat_is_free() {
+    let mut lifted = 0;
+    for seed in seeds(1..4) {
+        let mut generator = Generator::new(seed);
+        let mut db = Database::new(&generator.schema());
+        db.sell("d", "t0,t1,t2", 12);
+        let mut buyer = db.buyer("d", 100.0);
+        for query in (0..20).map(|_| generator.query()) {
+            db.run("SELECT pricing.alter_dataset('d', floor => 0)");
+            let model = db.price(&query);
+            db.run("SELECT pricing.alter_dataset('d', floor => 1)");
+            let price = db.price(&query);
+            assert!(model <= price && price <= 100.0, "{model} and {price} for {query}");
+            lifted += usize::from(price > model);
+            assert!(pay(&mut buyer, &query) <= price + 1e-6, "{query}");
+            assert_eq!(pay(&mut buyer, &query), 0.0, "{query}");
+        }
+    }
+    assert_enough(lifted, 10, "prices lifted");
+}
