@@ -81,7 +81,7 @@ fn rows_cost_their_cells_and_a_total_costs_its_size() {
     let total = db.price(&select("sum(a)", &ids));
     assert!(CELL < total && total < 10.0 * CELL, "{total}");
     let explained = format!(
-        "SELECT description, amount FROM pricing.explain_price({}) WHERE method = 'floor'",
+        "SELECT item, amount FROM pricing.explain_price({}) WHERE method = 'floor'",
         literal(&select("*", &ids))
     );
     assert_eq!(db.value(&explained), "floor of dataset \"d\"|20.000000");
