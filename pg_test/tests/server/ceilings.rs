@@ -84,7 +84,7 @@ fn a_buyer_is_quoted_the_ceiling_and_charged_the_exact_price() {
     let mut db = company(200);
     db.run("SELECT pricing.alter_dataset('d', quotes => 'ceiling')");
     let mut buyer = db.buyer("d", 100.0);
-    let query = "SELECT name FROM staff WHERE id = 3";
+    let query = "SELECT name FROM staff WHERE id % 8 = 3";
     let (exact, ceiling) = (db.price(query), db.price("SELECT id, name FROM staff"));
     assert!(0.0 < exact && exact < ceiling && buyer.price(query) == ceiling);
     buyer.fails("53400", &format!("SELECT pricing.buy('{query}', {exact})"));

@@ -25,6 +25,7 @@ mod installation;
 mod large_prices;
 mod limits;
 mod logging;
+mod lookups;
 mod measures;
 mod neighbors;
 mod operations;

@@ -75,6 +75,9 @@ impl SupportSet<'_> {
                 counted += *count;
             }
         }
+        if let Some(lookup) = self.lookup(bundle, basis, &sources) {
+            lookup.itemize(items.iter_mut().map(|(item, _)| item));
+        }
         let rounded: Vec<Amount> =
             Amount::round_parts(items.iter().map(|(item, _)| item.amount)).collect();
         Ok(items

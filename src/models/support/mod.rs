@@ -17,6 +17,7 @@ mod formula;
 mod general;
 mod history;
 mod listing;
+mod lookup;
 pub mod points;
 mod rebase;
 mod revision;
@@ -139,15 +140,16 @@ impl<'a> SupportSet<'a> {
 
     /// The tables that a bundle's price depends on, or without one all.
     fn sources(&self, bundle: Option<&[LoweredQuery]>, basis: Basis) -> Result<Vec<Source<'a>>> {
+        let as_stored = basis == Basis::Ceiling && !bundle.is_some_and(|own| self.is_lookup(own));
         let bundle = bundle.filter(|_| self.settings.is_additive());
         let is_wanted = |table| {
             bundle.is_none_or(|bundle| {
                 bundle.iter().any(|lowered| lowered.plan.tables.contains(&table))
             })
         };
-        let open = |member| match basis {
-            Basis::Ceiling => Source::as_stored(self.dataset, member),
-            _ => rebase::open(self.dataset, member, &self.settings),
+        let open = |member| match as_stored {
+            true => Source::as_stored(self.dataset, member),
+            false => rebase::open(self.dataset, member, &self.settings),
         };
         let sources: Vec<Source> = self
             .dataset
@@ -230,6 +232,8 @@ impl<'a> SupportSet<'a> {
         let findings = self.examine(bundle, &sources, basis, true)?;
         let (mut list_price, mut due) = (Amount::ZERO, Amount::ZERO);
         let mut held = Vec::new();
+        // Whoever pays for a lookup in place of its columns does not come to own them.
+        let lookup = self.lookup(bundle, basis, &sources);
         for (source, found) in sources.iter().zip(&findings) {
             let owned = self.still_owned(&mut history, bundle, basis, source, &found.conflicts)?;
             let ids: Vec<NeighborId> = found.conflicts.keys().copied().collect();
@@ -240,7 +244,7 @@ impl<'a> SupportSet<'a> {
                 list_price = list_price + weight;
                 due = due + if unpaid.len() == ids.len() { weight } else { source.weight(&unpaid) };
             }
-            history.record(source, &unpaid);
+            history.record(source, if lookup.is_none() { &unpaid } else { &[] });
             held.extend(owned.iter().map(NeighborId::from_bit));
         }
         if self.settings.formula != Formula::Coverage {
@@ -250,9 +254,12 @@ impl<'a> SupportSet<'a> {
             let after = formula::refine(&before, &conflicts);
             list_price = pricer.price(&conflicts);
             due = pricer.price(&after) - pricer.price(&before);
-            if pricer.needs_blocks() {
+            if pricer.needs_blocks() && lookup.is_none() {
                 history.set_blocks(&after);
             }
+        }
+        if let Some(lookup) = lookup {
+            (list_price, due) = (lookup.list_price(), due.min(lookup.charge));
         }
         Ok(Charge {
             list_price: list_price.round_up(),
@@ -273,7 +280,7 @@ impl<'a> SupportSet<'a> {
         conflicts: &Conflicts,
     ) -> Result<RoaringBitmap> {
         // Which rows were written is data, and a ceiling must not rest on it.
-        if basis == Basis::Ceiling && source.is_written() {
+        if basis == Basis::Ceiling && (source.is_written() || !source.revision.void.is_empty()) {
             history.forget(source.member);
         }
         let StillOwned { mut neighbors, mut halves } =
