@@ -113,6 +113,10 @@ CREATE FUNCTION pricing.is_pending(xmin xid) RETURNS boolean
 LANGUAGE c STABLE STRICT AS 'MODULE_PATHNAME', 'is_pending_wrapper';
 COMMENT ON FUNCTION pricing.is_pending IS 'internal: whether the writer of a row version has not committed';
 
+CREATE FUNCTION pricing.counted_quotes() RETURNS TABLE (dataset int, buyer regrole, used int)
+LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME', 'counted_quotes_wrapper';
+COMMENT ON FUNCTION pricing.counted_quotes IS 'internal: today''s counts of exact quotes that the current role may see';
+
 CREATE FUNCTION pricing.unique_names(names text[]) RETURNS text[]
 LANGUAGE c IMMUTABLE PARALLEL SAFE STRICT AS 'MODULE_PATHNAME', 'unique_names_wrapper';
 COMMENT ON FUNCTION pricing.unique_names IS 'internal: numbers the later columns of one name';

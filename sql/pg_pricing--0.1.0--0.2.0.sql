@@ -190,6 +190,19 @@ WHERE t.is_own OR EXISTS (
     SELECT FROM pricing.allowance AS a JOIN pricing.identity AS i USING (party)
     WHERE a.dataset = d.id AND pg_catalog.pg_has_role(i.role::oid, 'MEMBER'));
 
+CREATE FUNCTION pricing.counted_quotes() RETURNS TABLE (dataset int, buyer regrole, used int)
+LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME', 'counted_quotes_wrapper';
+COMMENT ON FUNCTION pricing.counted_quotes IS 'internal: today''s counts of exact quotes that the current role may see';
+
+CREATE VIEW pricing.quote_usage WITH (security_barrier) AS
+SELECT d.name AS dataset, q.buyer, q.used, greatest(d.quotes_per_day - q.used, 0) AS remaining
+FROM pricing.counted_quotes() AS q
+JOIN pricing.dataset AS d ON d.id = q.dataset
+WHERE d.quotes_per_day IS NOT NULL;
+COMMENT ON VIEW pricing.quote_usage IS 'the exact quotes that the current role, or its buyers, have had unpaid today (UTC)';
+
+GRANT SELECT ON pricing.quote_usage TO PUBLIC;
+
 -- An extension's script runs with notices turned off.
 SET LOCAL client_min_messages = notice;
 DO $$
@@ -203,4 +216,4 @@ SET LOCAL client_min_messages = warning;
 
 -- Whatever ALTER DEFAULT PRIVILEGES says.
 GRANT EXECUTE ON FUNCTION pricing.key_id(bigint, record), pricing.unique_names(text[]), pricing.exact_value(float8),
-    pricing.check_recursion(bigint), pricing.alter_dataset TO PUBLIC;
+    pricing.check_recursion(bigint), pricing.alter_dataset, pricing.counted_quotes() TO PUBLIC;

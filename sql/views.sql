@@ -77,6 +77,13 @@ WHERE NOT (e.is_veiled AND pricing.is_pending(e.xmin))
        OR e.book = 'revenue' AND e.party = ANY ((SELECT acts_for FROM pricing.caller)::int[]));
 COMMENT ON VIEW pricing.ledger IS 'the entries in the current role''s account and revenue; for an operator, all';
 
+CREATE VIEW pricing.quote_usage WITH (security_barrier) AS
+SELECT d.name AS dataset, q.buyer, q.used, greatest(d.quotes_per_day - q.used, 0) AS remaining
+FROM pricing.counted_quotes() AS q
+JOIN pricing.dataset AS d ON d.id = q.dataset
+WHERE d.quotes_per_day IS NOT NULL;
+COMMENT ON VIEW pricing.quote_usage IS 'the exact quotes that the current role, or its buyers, have had unpaid today (UTC)';
+
 -- These read the ledger view, and so show what it shows.
 
 CREATE VIEW pricing.revenue AS

@@ -190,11 +190,16 @@ impl Session {
         Self { client: config.connect(NoTls).expect("the server is up"), notices: None }
     }
 
+    /// The notices that have come since this was last asked.
+    pub fn notices(&mut self) -> Vec<String> {
+        self.notices.iter().flat_map(Receiver::try_iter).collect()
+    }
+
     /// The rules and shortcuts that `pricing.log_statements` has named since this was last asked.
     pub fn logged_labels(&mut self) -> BTreeSet<String> {
         let label =
             |text: String| Some(text.strip_prefix("pg_pricing: ")?.split(':').next()?.to_owned());
-        self.notices.iter().flat_map(Receiver::try_iter).filter_map(label).collect()
+        self.notices().into_iter().filter_map(label).collect()
     }
 
     pub fn try_rows(&mut self, sql: &str) -> Result<Vec<TextRow>, Box<DbError>> {

@@ -10,6 +10,7 @@ use super::{join_query, projection};
 use crate::catalog::join_graph::{self, Terms};
 use crate::catalog::ledger::PurchaseId;
 use crate::catalog::{Amount, Dataset, watch};
+use crate::market::allowance::Meter;
 use crate::market::reports::{self, Report};
 use crate::pg::{
     Oid, Result, Role, Sql, SqlState, notice, with_fixed_settings, with_latest_snapshot,
@@ -61,7 +62,7 @@ pub fn free(request: &Request) -> Result<Vec<Recommendation>> {
         }
         notice(format!("{message}: only pricing.buy_recommendation searches those that do"));
     }
-    best(&graph(request, &free)?, request)?
+    best(&graph(request, &free)?, request, &Meter::default())?
 }
 
 /// Charges the fees of the datasets that could be of use. That nothing qualifies is paid for too,
@@ -74,12 +75,17 @@ pub fn paid(request: &Request, max_fee: Option<Amount>) -> Result<PurchaseId> {
         .map(|on_sale| (on_sale.dataset, fee(on_sale.dataset, on_sale.terms)))
         .collect_vec();
     let description = format!("a recommendation for {}", request.attributes.join(", "));
-    reports::sell(&fees, max_fee, &description, || {
-        Ok(match best(&graph, request)? {
+    let meter = Meter::default();
+    let purchase = reports::sell(&fees, max_fee, &description, || {
+        Ok(match best(&graph, request, &meter)? {
             Ok(options) => Report::Rows(&COLUMNS, options.into_iter().map(Vec::from).collect()),
             Err(shortfall) => Report::Refusal(shortfall),
         })
-    })
+    })?;
+    // Where there is no fee, the prices were seen for nothing.
+    let paid = fees.iter().filter(|(_, fee)| *fee > Amount::ZERO);
+    meter.give_back_on_commit(paid.map(|(dataset, _)| *dataset));
+    Ok(purchase)
 }
 
 fn fee(dataset: &Dataset, terms: &Terms) -> Amount {
@@ -128,7 +134,11 @@ fn graph<'a>(request: &Request, datasets: &'a [(Dataset, Terms)]) -> Result<Join
 }
 
 /// The inner error says that nothing qualifies.
-fn best(graph: &JoinGraph, request: &Request) -> Result<Result<Vec<Recommendation>>> {
+fn best(
+    graph: &JoinGraph,
+    request: &Request,
+    meter: &Meter,
+) -> Result<Result<Vec<Recommendation>>> {
     let tables_on_sale = graph.tables_on_sale().collect_vec();
     let is_full = request.method == SearchMethod::Full;
     if let Some(on_sale) =
@@ -145,7 +155,7 @@ fn best(graph: &JoinGraph, request: &Request) -> Result<Result<Vec<Recommendatio
         .map(|on_sale| on_sale.terms.max_join_rows)
         .max()
         .unwrap_or(Terms::default().max_join_rows);
-    let (mut prices, mut refusal) = (Prices::new(graph), None);
+    let (mut prices, mut refusal) = (Prices::new(graph, meter), None);
     for &boost in if is_full { &[f64::INFINITY][..] } else { &BOOSTS } {
         let join_rows = (f64::from(join_rows) * boost).min(MOST_JOIN_ROWS.into()) as u64;
         let mut search = Search::new(

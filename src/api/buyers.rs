@@ -5,9 +5,11 @@ use pgrx::{AnyNumeric, pg_extern};
 use super::arguments::{Text, Texts, limit_in, nullable_texts, numeric, required, text, texts};
 use crate::catalog::ledger::PurchaseId;
 use crate::market::order::{Order, Purpose};
-use crate::market::{delivery, sale};
+use crate::market::{allowance, delivery, sale};
 use crate::pg::call::{self, AnyValue};
-use crate::pg::{Call, Result, ResultSet, Sql, TransactionId, entry, is_uncommitted};
+use crate::pg::{
+    Call, Result, ResultSet, Sql, TransactionId, entry, is_uncommitted, with_fixed_settings,
+};
 
 fn order(query: Option<Text>, purpose: Purpose) -> Result<Order> {
     Order::admit(&[text(query, "query")?], purpose)
@@ -83,6 +85,16 @@ fn answer_json(purchase: Option<i64>, call: Call) {
 #[pg_extern(sql = false)]
 fn discard_answer(purchase: Option<i64>) {
     entry(|| delivery::discard(PurchaseId(required(purchase, "purchase")?)));
+}
+
+#[pg_extern(sql = false)]
+fn counted_quotes(call: Call) {
+    ResultSet::entry(call, |rows| {
+        for allowance::Usage { dataset, buyer, used } in with_fixed_settings(allowance::usage)? {
+            rows.push_texts([dataset.to_string(), buyer.0.to_string(), used.to_string()].map(Some));
+        }
+        Ok(())
+    });
 }
 
 #[pg_extern(sql = false)]

@@ -37,6 +37,8 @@ pub struct Alteration<'a> {
 pub struct Terms {
     pub is_allowed: bool,
     pub has_ceiling_quotes: bool,
+    /// None if there is no limit.
+    pub quotes_per_day: Option<u32>,
 }
 
 #[derive(Clone)]
@@ -148,6 +150,14 @@ impl Dataset {
         self.members.iter().all(|member| role.acts_for(member.table.owner))
     }
 
+    pub fn ids_sold_by(role: Role) -> Vec<i32> {
+        let query = sql!(
+            "SELECT dataset FROM pricing.member JOIN pg_class ON oid = relation
+             GROUP BY dataset HAVING bool_and(pg_has_role($1, relowner, 'USAGE'))"
+        );
+        query.with(&[Param::Oid(role.oid())]).map(|row| row.int(0))
+    }
+
     pub fn table_ids(&self) -> Vec<Oid> {
         self.members.iter().map(|member| member.table.oid).collect()
     }
@@ -228,11 +238,14 @@ impl Dataset {
         let query = sql!(
             "SELECT EXISTS (SELECT FROM pricing.allowance JOIN pricing.identity USING (party)
                             WHERE dataset = $1 AND pg_has_role($2, role::oid, 'MEMBER')),
-                    EXISTS (SELECT FROM pricing.dataset WHERE id = $1 AND quotes = 'ceiling')"
+                    EXISTS (SELECT FROM pricing.dataset WHERE id = $1 AND quotes = 'ceiling'),
+                    (SELECT quotes_per_day FROM pricing.dataset WHERE id = $1)"
         );
-        query
-            .with(&[Param::Int(self.id), Param::Oid(role.oid())])
-            .only(|row| Terms { is_allowed: row.bool(0), has_ceiling_quotes: row.bool(1) })
+        query.with(&[Param::Int(self.id), Param::Oid(role.oid())]).only(|row| Terms {
+            is_allowed: row.bool(0),
+            has_ceiling_quotes: row.bool(1),
+            quotes_per_day: row.cell(2).as_integer().map(|count| count as u32),
+        })
     }
 
     pub fn set_admitted(&self, function: &Function, is_admitted: bool) {

@@ -1,6 +1,7 @@
 //! Who may sell and ask for what, and what they pay.
 
 pub mod accounts;
+pub mod allowance;
 pub mod datasets;
 pub mod delivery;
 pub mod domains;

@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use super::accounts::is_operator;
+use super::allowance::{Limit, Meter};
 use super::datasets::require_seller;
 use super::vetting::Vetted;
 use crate::catalog::{Amount, Dataset};
@@ -18,6 +19,8 @@ use crate::query::{LoweredQuery, Refusal, admit, lower, unique};
 pub enum Purpose {
     ListPrice,
     Purchase,
+    /// What takes the right to buy, but shows no price.
+    Preparation,
     /// What only the seller may see or do.
     Selling,
     /// What the operator may see, and a seller of their own part.
@@ -39,7 +42,13 @@ pub struct Order {
 }
 
 impl Order {
+    /// An order that is to show a buyer exact prices counts against their allowance.
     pub fn admit(queries: &[String], purpose: Purpose) -> Result<Self> {
+        Self::admit_metered(queries, purpose, &Meter::default())
+    }
+
+    /// The orders of one meter count once.
+    pub fn admit_metered(queries: &[String], purpose: Purpose, meter: &Meter) -> Result<Self> {
         settings::BUNDLE_SIZE.check(queries.len(), "the bundle", "queries")?;
         let queries: Vec<Analysis> =
             queries.iter().map(|query| analyze(query)).collect::<Result<_>>()?;
@@ -48,12 +57,16 @@ impl Order {
             queries.iter().flat_map(|query| query.tables.clone()).collect();
         with_fixed_settings(|| {
             let mut datasets = datasets_of(&tables, caller)?;
-            let needs_ceilings = check_access(&datasets, &tables, caller, purpose)?;
+            let quotes = check_access(&datasets, &tables, caller, purpose)?;
             datasets.sort_by_key(|dataset| dataset.id);
             let model = models::common_to(&datasets)?;
             let sellers = unique(datasets.iter().map(Dataset::seller).collect::<Result<Vec<_>>>()?);
             let vetted = Vetted::check(&queries, &datasets, &sellers, caller)?;
             let sees_data = tables.iter().all(|table| caller.can_select(table.oid));
+            let needs_ceilings = match quotes {
+                Quotes::Exact(limits) => !meter.allows(&limits, caller)?,
+                Quotes::Ceilings => true,
+            };
             Ok(Self {
                 queries,
                 datasets,
@@ -178,25 +191,34 @@ fn datasets_of(tables: &[Rc<Table>], caller: Role) -> Result<Vec<Dataset>> {
     Ok(datasets)
 }
 
-/// Refuses a caller who may not ask this of the datasets. Says whether they get to see only ceilings.
+/// The prices that a caller gets to see.
+enum Quotes {
+    /// For as long as these allowances last.
+    Exact(Vec<Limit>),
+    Ceilings,
+}
+
+/// Refuses a caller who may not ask this of the datasets.
 fn check_access(
     datasets: &[Dataset],
     tables: &[Rc<Table>],
     caller: Role,
     purpose: Purpose,
-) -> Result<bool> {
+) -> Result<Quotes> {
     if purpose == Purpose::Selling {
-        return datasets.iter().try_for_each(require_seller).map(|()| false);
+        return datasets.iter().try_for_each(require_seller).map(|()| Quotes::Exact(Vec::new()));
     }
     // The ledger shows an operator every price anyway.
     if purpose == Purpose::Shares && is_operator(caller) {
-        return Ok(false);
+        return Ok(Quotes::Exact(Vec::new()));
     }
-    let mut needs_ceilings = false;
+    let is_buying = matches!(purpose, Purpose::Purchase | Purpose::Preparation);
+    // Nothing has been counted for a preparation, so it must not lead to an exact price.
+    let (mut needs_ceilings, mut limits) = (purpose == Purpose::Preparation, Vec::new());
     for dataset in datasets {
         let mut own_tables = tables.iter().filter(|table| dataset.member(table.oid).is_some());
         let is_reader = own_tables.all(|table| caller.can_select(table.oid));
-        if is_reader && (purpose != Purpose::Purchase || dataset.is_sold_by(caller)) {
+        if is_reader && (!is_buying || dataset.is_sold_by(caller)) {
             continue;
         }
         // An old snapshot must not keep alive what the seller has since withdrawn.
@@ -205,12 +227,15 @@ fn check_access(
             return Err(not_allowed(dataset, caller));
         }
         needs_ceilings |= terms.has_ceiling_quotes && !is_reader;
+        if let Some(quotes_per_day) = terms.quotes_per_day.filter(|_| !is_reader) {
+            limits.push(Limit { dataset: dataset.id, name: dataset.name.clone(), quotes_per_day });
+        }
     }
     if purpose == Purpose::Shares && !datasets.iter().any(|dataset| dataset.is_sold_by(caller)) {
         return Err(SqlState::NotAllowed
             .error("must be an operator, or the seller of a dataset that the query reads"));
     }
-    Ok(needs_ceilings)
+    Ok(if needs_ceilings { Quotes::Ceilings } else { Quotes::Exact(limits) })
 }
 
 fn dataset_of(table: &Table) -> Result<Dataset> {

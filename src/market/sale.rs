@@ -7,6 +7,7 @@
 
 use rustc_hash::FxHashMap;
 
+use super::allowance::Meter;
 use super::order::{Order, Purpose};
 use super::packing::{self, Packed, Packer};
 use crate::catalog::history::{self, Digest, StoredHistory};
@@ -85,13 +86,14 @@ pub(super) fn open_account<'a>(
 
 /// Charges the caller for a query, and stores its answer.
 pub fn buy(query: &str, max_price: Option<Amount>) -> Result<PurchaseId> {
-    let admit = || Order::admit(&[query.to_owned()], Purpose::Purchase);
-    let intended = with_new_snapshot(admit)?;
+    let meter = Meter::default();
+    let admit = |purpose| Order::admit_metered(&[query.to_owned()], purpose, &meter);
+    let intended = with_new_snapshot(|| admit(Purpose::Preparation))?;
     let account = open_account(intended.caller, &intended.datasets)?;
     // Taken after the locks, it shows the buyer's earlier purchases and the seller's
     // present terms. The price and the answer both read it.
     with_new_snapshot(|| {
-        let order = admit()?;
+        let order = admit(Purpose::Purchase)?;
         let is_outdated = |dataset: &&Dataset| {
             !intended.datasets.iter().any(|held| held.id == dataset.id)
                 || snapshot_is_fixed()
@@ -111,6 +113,7 @@ pub fn buy(query: &str, max_price: Option<Amount>) -> Result<PurchaseId> {
             let sold =
                 if sale.is_veiled() { sale.close_veiled(check)? } else { sale.close(check)? };
             sale.record(&account, query, sold)
+                .inspect(|_| meter.give_back_on_commit(&order.datasets))
         })
     })
 }

@@ -12,6 +12,8 @@ pub mod call;
 mod canonical;
 mod client;
 pub mod code;
+mod commit;
+pub mod counter;
 mod digest;
 mod error;
 mod exact;
@@ -40,6 +42,7 @@ mod version;
 
 pub use analyze::columns_of;
 pub use call::Call;
+pub use commit::after_commit;
 pub use digest::{Hasher, Likeness, mix};
 use error::boundary;
 pub use error::{Error, Result, SqlState, entry, notice, withholding_values};

@@ -27,6 +27,12 @@ impl Role {
         Self::of(unsafe { pg_sys::GetUserId() })
     }
 
+    /// The role that logged in, whatever SET ROLE has said since.
+    pub fn of_session() -> Self {
+        // SAFETY: always valid inside a function call.
+        Self::of(unsafe { pg_sys::GetSessionUserId() })
+    }
+
     /// The owner of the extension's catalog.
     pub fn extension_owner() -> Self {
         super::Table::in_catalog("dataset").expect("the extension is installed").owner

@@ -3,6 +3,7 @@
 mod acquisition;
 mod acquisition_search;
 mod admission;
+mod allowance;
 mod answers;
 mod arbitrage;
 mod arguments;

@@ -41,6 +41,19 @@ fn assert_whole(db: &mut Session) {
     assert_eq!(db.lines("SELECT query, result, observed(role, query) FROM expected WHERE observed(role, query) IS DISTINCT FROM result"), [""; 0]);
 }
 
+/// Datasets of 0.1.0 have no floor and no limit on quotes until they are set. A new one has both.
+#[track_caller]
+fn assert_unprotected(db: &mut Session) {
+    let settings = "SELECT DISTINCT floor, quotes_per_day FROM pricing.datasets ORDER BY 1";
+    db.run("SELECT pricing.alter_dataset(name, 1, 'exact', NULL) FROM pricing.datasets");
+    assert_eq!(db.lines(settings), ["0|"]);
+    db.run(
+        "CREATE TABLE later (a int); SELECT pricing.create_dataset('later', '{later}');
+         SELECT pricing.alter_dataset('views', floor => 0.25, quotes_per_day => 7)",
+    );
+    assert_eq!(db.lines(settings), ["0|", "0.25|7", "0.5|10000"]);
+}
+
 /// The lines of the catalog that only one of two databases has.
 fn differences(a: &mut Session, b: &mut Session) -> Vec<String> {
     let (a, b) = (a.lines(CATALOG), b.lines(CATALOG));
@@ -98,13 +111,18 @@ fn each_release_upgrades_to_what_a_fresh_install_is_and_keeps_its_data() {
         let mut old = new_database(&server, &format!("old{number}"));
         server.load(&format!("old{number}"), dump);
         old.run("ALTER EXTENSION pg_pricing UPDATE");
+        assert!(old.notices().concat().contains("no floor and no limit on quotes"));
         assert_eq!(
             differences(&mut old, &mut fresh),
             [""; 0],
             "CONTRIBUTING.md says how to change the catalog"
         );
         assert_whole(&mut old);
+        assert_unprotected(&mut old);
     }
+    let mut empty = new_database(&server, "empty");
+    empty.run("CREATE EXTENSION pg_pricing VERSION '0.1.0'; ALTER EXTENSION pg_pricing UPDATE");
+    assert_eq!(empty.notices(), [""; 0]);
 }
 
 /// pg_dump itself names no version, so its old rows go into the newest catalog.
@@ -123,6 +141,7 @@ fn a_plain_dump_of_each_release_restores_into_this_one() {
             VERSION
         );
         assert_whole(&mut restored);
+        assert_unprotected(&mut restored);
     }
 }
 
@@ -154,6 +173,7 @@ fn until_the_update_writes_go_on_and_calls_ask_for_it() {
         "answer_json(1)",
         "deposit('buyer', 1)",
         "drop_dataset('views')",
+        "alter_dataset('views', 1, 'exact')",
     ] {
         let error = db.fails("55000", &format!("SELECT pricing.{call}"));
         assert!(error.hint().unwrap().contains("ALTER EXTENSION pg_pricing UPDATE"), "{error}");

@@ -5,6 +5,7 @@ use itertools::Itertools;
 use crate::acquire::graph::{JoinGraph, JoinTree, Vertex};
 use crate::acquire::projection;
 use crate::catalog::Amount;
+use crate::market::allowance::Meter;
 use crate::market::order::{Order, Purpose};
 use crate::market::sale::Forecast;
 use crate::models::Model;
@@ -28,6 +29,7 @@ struct Quote {
 /// Prices take longer than estimates, so it asks for few: more columns never cost less.
 pub struct Prices<'a> {
     graph: &'a JoinGraph<'a>,
+    meter: &'a Meter,
     /// For each vertex, the projections that were quoted.
     quoted: Vec<Vec<Quote>>,
     /// For each vertex, its dataset if that prices two tables together below their sum.
@@ -35,13 +37,14 @@ pub struct Prices<'a> {
 }
 
 impl<'a> Prices<'a> {
-    pub fn new(graph: &'a JoinGraph<'a>) -> Self {
+    pub fn new(graph: &'a JoinGraph<'a>, meter: &'a Meter) -> Self {
         let discounting_dataset = |vertex: &Vertex| {
             let dataset = vertex.on_sale?.dataset;
             Settings::load(dataset).filter(|settings| !settings.is_additive()).map(|_| dataset.id)
         };
         Self {
             graph,
+            meter,
             quoted: vec![Vec::new(); graph.vertices.len()],
             discounting_dataset: with_fixed_settings(|| {
                 graph.vertices.iter().map(discounting_dataset).collect()
@@ -62,9 +65,10 @@ impl<'a> Prices<'a> {
     }
 
     fn order(&self, vertex: usize, columns: &[usize]) -> Result<Order> {
-        Order::admit(
+        Order::admit_metered(
             &[projection::query(&self.graph.vertices[vertex].table, columns)],
             Purpose::Purchase,
+            self.meter,
         )
     }
 

@@ -77,13 +77,12 @@ impl<'a> SampleCache<'a> {
         if self.boost.is_finite() && draw.rate == rate(found, 1.0) {
             return Sample::load(on_sale.member, on_sale.terms, &draw.columns, &draw.quantities);
         }
-        Order::admit(&[projection::query(draw.table, &draw.columns)], Purpose::Purchase)?.reading(
-            || {
+        Order::admit(&[projection::query(draw.table, &draw.columns)], Purpose::Preparation)?
+            .reading(|| {
                 draw.of_table(
                     draw::count_query(&draw.table.rows()).statement().only(|row| row.bigint(0)),
                 )
-            },
-        )
+            })
     }
 }
 
