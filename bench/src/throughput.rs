@@ -30,6 +30,8 @@ pub fn run() {
             _ => admin.sell_under(model, "d", "t"),
         }
         admin.run("SELECT pricing.allow('d', 'buyers')");
+        // Quotes are counted, but never turn into ceilings.
+        admin.run("SELECT pricing.alter_dataset('d', quotes_per_day => 1000000000)");
         let rate = |call: &str, clients: usize, buyers: usize| {
             let client = |n: usize| {
                 let (mut session, mut random) = (
