@@ -15,6 +15,8 @@ pub mod call;
 mod canonical;
 mod client;
 pub mod code;
+mod commit;
+pub mod counter;
 mod digest;
 mod entry;
 mod error;
@@ -44,6 +46,7 @@ mod version;
 
 pub use analyze::{columns_of, for_each_row_of};
 pub use call::Call;
+pub use commit::after_commit;
 pub use digest::{Hasher, Likeness, mix};
 pub use entry::{entry, withholding_values};
 use error::boundary;

@@ -27,6 +27,12 @@ impl Role {
         Self::of(unsafe { pg_sys::GetUserId() })
     }
 
+    /// The role that logged in, whatever SET ROLE has said since.
+    pub fn of_session() -> Self {
+        // SAFETY: always valid inside a function call.
+        Self::of(unsafe { pg_sys::GetSessionUserId() })
+    }
+
     /// Whether this role is `other`, inherits from it, or is a superuser.
     pub fn acts_for(self, other: Role) -> bool {
         // SAFETY: a catalog lookup that accepts any ids.

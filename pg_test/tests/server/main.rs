@@ -3,6 +3,7 @@
 mod acquisition;
 mod acquisition_search;
 mod admission;
+mod allowance;
 mod answers;
 mod arbitrage;
 mod arguments;
@@ -26,6 +27,7 @@ mod installation;
 mod large_prices;
 mod limits;
 mod logging;
+mod lookups;
 mod measures;
 mod neighbors;
 mod operations;

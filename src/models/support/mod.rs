@@ -18,6 +18,7 @@ mod formula;
 mod general;
 mod history;
 mod listing;
+mod lookup;
 pub mod points;
 mod rebase;
 mod revision;
@@ -206,15 +207,16 @@ impl<'a> SupportSet<'a> {
 
     /// The tables that a bundle's price depends on, or without one all.
     fn sources(&self, bundle: Option<&[LoweredQuery]>, basis: Basis) -> Result<Vec<Source<'a>>> {
+        let as_stored = basis == Basis::Ceiling && !bundle.is_some_and(|own| self.is_lookup(own));
         let bundle = bundle.filter(|_| self.settings.is_additive());
         let is_wanted = |table| {
             bundle.is_none_or(|bundle| {
                 bundle.iter().any(|lowered| lowered.plan.tables.contains(&table))
             })
         };
-        let open = |member| match basis {
-            Basis::Ceiling => Source::as_stored(self.dataset, member),
-            _ => rebase::open(self.dataset, member, &self.settings),
+        let open = |member| match as_stored {
+            true => Source::as_stored(self.dataset, member),
+            false => rebase::open(self.dataset, member, &self.settings),
         };
         let sources: Vec<Source> = self
             .dataset
@@ -301,6 +303,8 @@ impl<'a> SupportSet<'a> {
         let mut held = Vec::new();
         let mut tally =
             (self.dataset.floor > 0.0).then_some(history.floor.take().unwrap_or_default());
+        // Whoever pays for a lookup in place of its columns does not come to own them.
+        let lookup = self.lookup(bundle, basis, &sources);
         for (source, found) in sources.iter().zip(&findings) {
             let owned = self.still_owned(&mut history, bundle, basis, source, &found.conflicts)?;
             let ids: Vec<NeighborId> = found.conflicts.keys().copied().collect();
@@ -314,7 +318,7 @@ impl<'a> SupportSet<'a> {
             if let Some(tally) = &mut tally {
                 self.enroll(tally, source, &owned);
             }
-            history.record(source, &unpaid);
+            history.record(source, if lookup.is_none() { &unpaid } else { &[] });
             held.extend(owned.iter().map(NeighborId::from_bit));
         }
         if self.settings.formula != Formula::Coverage {
@@ -324,9 +328,12 @@ impl<'a> SupportSet<'a> {
             let after = formula::refine(&before, &conflicts);
             list_price = pricer.price(&conflicts);
             due = pricer.price(&after) - pricer.price(&before);
-            if pricer.needs_blocks() {
+            if pricer.needs_blocks() && lookup.is_none() {
                 history.set_blocks(&after);
             }
+        }
+        if let Some(lookup) = lookup {
+            (list_price, due) = (lookup.list_price(), due.min(lookup.charge));
         }
         let mut memo: Option<Box<dyn Any>> = None;
         if let Some(tally) = &mut tally {
@@ -360,7 +367,7 @@ impl<'a> SupportSet<'a> {
         conflicts: &Conflicts,
     ) -> Result<RoaringBitmap> {
         // Which rows were written is data, and a ceiling must not rest on it.
-        if basis == Basis::Ceiling && source.is_written() {
+        if basis == Basis::Ceiling && (source.is_written() || !source.revision.void.is_empty()) {
             history.forget(source.member);
         }
         let StillOwned { mut neighbors, mut halves } =

@@ -5,7 +5,6 @@ use std::cell::{Cell, OnceCell};
 use std::ops::ControlFlow;
 
 use crate::catalog::{Dataset, Member};
-use crate::models::rows::ceiling::most_rows;
 use crate::models::rows::lineage::{Lineage, SourceTable};
 use crate::models::support::catalog::owned_cells::Mark;
 use crate::pg::{Hasher, Role, attempt};
@@ -51,15 +50,6 @@ impl<'a> Delivery<'a> {
     /// The positions of the columns that it reads of a table.
     pub fn columns(&self, member: &Member) -> &[usize] {
         self.place_of(member).map_or(&[], |place| &self.sources[place].cells)
-    }
-
-    /// How many rows of a table its witness can have, whatever the data.
-    pub fn most_rows(&self, member: &Member) -> usize {
-        match self.place_of(member).map(|place| &self.sources[place]) {
-            None => 0,
-            Some(source) if source.key.is_empty() => usize::MAX,
-            Some(source) => most_rows(&self.lowered.plan, source),
-        }
     }
 
     /// Whether it folds many rows into each of its own.

@@ -27,7 +27,7 @@ use super::catalog::owned_cells::{self, Mark};
 use super::catalog::settings::Sampling;
 use super::catalog::support_rows::column_bit;
 use super::source::Source;
-use super::{SupportSet, points};
+use super::{SupportSet, lookup, points};
 use crate::catalog::{Amount, Member, Party};
 use crate::models::Basis;
 use crate::pg::settings::ANSWER_SIZE;
@@ -270,14 +270,18 @@ impl<'a> Floor<'a> {
                 }
             }
         }
+        for marks in cells.iter_mut().filter(|_| self.deliveries.len() > 1) {
+            marks.sort_unstable();
+            marks.dedup();
+        }
+        // A trace that met an error keeps more rows than the keys allow, which nobody pays for.
+        if claims.iter().zip(&cells).any(|(claim, marks)| marks.len() as f64 > claim.unowned) {
+            return None;
+        }
         let owned = self.owned_near(buyer, cells.iter().flatten());
         for (claim, mut marks) in claims.iter_mut().zip(cells) {
-            if self.deliveries.len() > 1 {
-                marks.sort_unstable();
-                marks.dedup();
-            }
             marks.retain(|mark| owned.binary_search(mark).is_err());
-            (claim.unowned, claim.marks) = (claim.unowned.min(marks.len() as f64), marks);
+            (claim.unowned, claim.marks) = (marks.len() as f64, marks);
         }
         Some(())
     }
@@ -291,8 +295,9 @@ fn columns_read<'a>(
     let member = source.member;
     let mut most_cells = vec![0_usize; member.table.attributes.len()];
     for delivery in deliveries.iter().filter(|delivery| !delivery.columns(member).is_empty()) {
+        let rows = lookup::most_rows(std::slice::from_ref(delivery.lowered), &member.table);
         // One at least, so that every column that is read has a claim.
-        let rows = delivery.most_rows(member).max(1);
+        let rows = rows.unwrap_or(usize::MAX).max(1);
         for position in delivery.columns(member) {
             most_cells[*position] = most_cells[*position].saturating_add(rows);
         }
