@@ -12,7 +12,7 @@ use crate::pg::{
     Error, Result, Role, SqlState, Table, log, settings, with_fixed_settings, with_latest_snapshot,
     withholding_values,
 };
-use crate::query::{LoweredQuery, Refusal, admit, lower, unique};
+use crate::query::{LoweredQuery, Style, admit, lower, unique};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
@@ -74,11 +74,11 @@ impl Order {
             self.vetted.run(|| {
                 let refuse =
                     |construct: &str| models::refusal(self.model, &self.datasets[0], construct);
-                let refusal = (!self.model.prices_negation()).then_some(&refuse as Refusal);
+                let style = self.model.style().unwrap_or(Style::Positive(&refuse));
                 let bundle = self
                     .queries
                     .iter()
-                    .map(|analysis| lower(&analysis.query, refusal))
+                    .map(|analysis| lower(&analysis.query, style))
                     .collect::<Result<Vec<_>>>()?;
                 bundle.iter().for_each(|lowered| log::note("plan", &lowered.plan));
                 if self.sellers.len() > 1 {

@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use crate::catalog::ledger::{PurchaseId, Revenue};
 use crate::catalog::{Amount, Dataset};
 use crate::pg::{Error, Oid, Result, Role, SqlState};
-use crate::query::LoweredQuery;
+use crate::query::{LoweredQuery, Style};
 
 /// The first byte of a stored history.
 const HISTORY_VERSION: u8 = 0;
@@ -100,9 +100,10 @@ pub trait Model {
     fn open<'a>(&self, datasets: &'a [Dataset], customer: Customer)
     -> Result<Box<dyn Pricer + 'a>>;
 
-    /// Whether it prices NOT EXISTS, EXCEPT and the like, whose answers can lose rows when a table gains some.
-    fn prices_negation(&self) -> bool {
-        false
+    /// How its queries are lowered. None if it refuses NOT EXISTS, EXCEPT and the like, whose
+    /// answers can lose rows when a table gains some.
+    fn style(&self) -> Option<Style<'static>> {
+        None
     }
 
     /// Whether an answer whose exact price is out of reach may be sold on [`Basis::Columns`].

@@ -130,6 +130,11 @@ impl Error {
         self.is_users || !others.contains(&&self.state.class())
     }
 
+    pub(super) fn is_caused_by_values(&self) -> bool {
+        // Too many rows, a bad value, a domain's constraint, and a function's own complaint.
+        self.is_users || [b"21", b"22", b"23", b"2F", b"38"].contains(&&self.state.class())
+    }
+
     /// The same error with nothing that could have come from the data.
     fn withheld(self) -> Self {
         // Cancels, lock timeouts and conflicts between transactions.

@@ -86,6 +86,11 @@ pub fn attempt_in_secret<T>(work: impl FnOnce() -> T) -> Result<T> {
     recovering(|error| error.is_caused_by_statement() || error.state.is_internal(), work)
 }
 
+/// Like [`attempt`], for only the errors that some values cause, such as a division by zero.
+pub fn attempt_on_data<T>(work: impl FnOnce() -> T) -> Result<T> {
+    recovering(Error::is_caused_by_values, work)
+}
+
 fn recovering<T>(is_recoverable: fn(&Error) -> bool, work: impl FnOnce() -> T) -> Result<T> {
     let arena = Arena::new();
     // SAFETY: this is the protocol of a PL/pgSQL exception block. Either

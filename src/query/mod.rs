@@ -12,7 +12,7 @@ mod render;
 pub mod simplify;
 
 pub use expr::{Column, Expr};
-pub use lower::{Refusal, lower};
+pub use lower::{Style, common_copies, lower};
 pub use names::unique_names;
 pub use plan::*;
 pub use render::{Render, Tables, order_by, select_from, subquery};

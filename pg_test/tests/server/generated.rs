@@ -80,7 +80,7 @@ fn check_answers(parity: u64) {
         sold.iter_mut().zip(check_sales(&mut db, &queries)).for_each(|(sum, count)| *sum += count);
     }
     println!("{sold:?} of {total}");
-    for ((model, sold), percent) in pg_test::MODELS.into_iter().zip(sold).zip([95, 50, 75, 75]) {
+    for ((model, sold), percent) in pg_test::MODELS.into_iter().zip(sold).zip([95, 50, 95, 95]) {
         assert_enough(
             sold,
             total * percent / 100,

@@ -43,6 +43,7 @@ mod trust;
 mod tuple_pricing;
 mod view_determinacy;
 mod view_pricing;
+mod witnesses;
 
 use pg_test::Database;
 

@@ -135,7 +135,7 @@ fn other_operators_cost_the_rows_that_feed_them() {
         ),
         ("SELECT DISTINCT ON (credit) grade FROM s ORDER BY credit, grade DESC", 21.0),
         ("SELECT name, grade FROM r JOIN s USING (course) LIMIT 2", 12.0),
-        ("SELECT id FROM s ORDER BY grade LIMIT 1 OFFSET 1", 5.0),
+        ("SELECT id FROM s ORDER BY grade LIMIT 1 OFFSET 1", 13.0),
         ("SELECT credit FROM s WHERE credit > 1 ORDER BY credit FETCH FIRST ROW WITH TIES", 11.0),
         ("SELECT unnest(ARRAY[grade, credit]) FROM passed", 18.0),
         ("SELECT 1", 0.0),
@@ -146,20 +146,10 @@ fn other_operators_cost_the_rows_that_feed_them() {
             db.run(&format!("SELECT pricing.provenance($${query}$$)"));
         }
     }
-    for (query, construct) in [
-        (
-            "SELECT * FROM r WHERE NOT EXISTS (SELECT FROM s WHERE s.course = r.course)",
-            "NOT EXISTS",
-        ),
-        ("SELECT * FROM r WHERE course NOT IN (SELECT course FROM s)", "NOT IN"),
-        ("SELECT course FROM r EXCEPT SELECT course FROM s", "EXCEPT"),
-        (
-            "WITH RECURSIVE c (n) AS (SELECT 1 UNION SELECT credit FROM c, s WHERE credit > n) TABLE c",
-            "WITH RECURSIVE",
-        ),
-    ] {
-        assert!(db.fails("0A000", &price_of(query)).message().ends_with(construct), "{query}");
-    }
+    let recursion =
+        "WITH RECURSIVE c (n) AS (SELECT 1 UNION SELECT credit FROM c, s WHERE credit > n) TABLE c";
+    assert_eq!(db.price(recursion), 18.0);
+    db.fails("0A000", &format!("SELECT pricing.provenance('{recursion}')"));
 }
 
 #[test]
@@ -429,17 +419,20 @@ fn a_branch_that_is_not_taken_needs_no_rows_and_cannot_fail() {
 }
 
 #[test]
-fn negation_is_refused_in_any_spelling_unless_it_negates_no_table() {
+fn negation_costs_the_same_in_any_spelling() {
     let mut db = school();
     let test = "EXISTS (SELECT FROM s WHERE s.course = r.course)";
     for negated in [
+        format!("NOT {test}"),
         format!("{test} IS FALSE"),
         format!("{test} = false"),
+        "course NOT IN (SELECT course FROM s)".into(),
+        "course <> ALL (SELECT course FROM s)".into(),
         "(course IN (SELECT course FROM s)) IS NOT TRUE".into(),
     ] {
-        db.fails("0A000", &price_of(&format!("SELECT * FROM r WHERE {negated}")));
+        let query = format!("SELECT * FROM r WHERE {negated}");
+        assert_eq!(items(&mut db, &query), "r(t3) s(t5) s(t7) s(t8)", "{negated}");
     }
-    db.fails("0A000", &price_of(&format!("SELECT NOT {test} FROM r")));
     assert_eq!(db.price("SELECT * FROM r WHERE name NOT IN (VALUES ('Tom'), ('Ann'))"), 4.0);
 }
 

@@ -33,7 +33,8 @@ fn a_query_costs_the_distinct_rows_behind_it() {
         ),
         ("SELECT max(val) FROM test WHERE tid > 50", "tid > 50"),
         ("SELECT val / 100 FROM test LIMIT 3", "tid < 3"),
-        ("SELECT * FROM test ORDER BY tid DESC LIMIT 2 OFFSET 2", "tid IN (60, 61)"),
+        ("SELECT * FROM test ORDER BY tid DESC LIMIT 2 OFFSET 2", "tid >= 60"),
+        ("TABLE test EXCEPT TABLE test", "true"),
     ] {
         let expected = db.number(&format!("SELECT sum(1 + tid / 100.0) FROM test WHERE {behind}"));
         assert_eq!(
@@ -51,10 +52,6 @@ fn a_query_costs_the_distinct_rows_behind_it() {
             "SELECT * FROM test WHERE tid IN (1, 2)"
         ]),
         3.03
-    );
-    assert_eq!(
-        db.fails("0A000", &price_of("TABLE test EXCEPT TABLE test")).message(),
-        "tuple pricing cannot price EXCEPT"
     );
     for call in ["fanout => 0", "fanout => NULL", "history => 'views'"] {
         db.fails("22023", &format!("SELECT pricing.use_tuple_pricing('d', {call})"));

@@ -1,7 +1,7 @@
 //! Provenance pricing, after Shen et al., *Pricing Personal Data Based on Data Provenance*.
 //!
 //! A *provenance* of an answer is a set of rows on which the query gives that
-//! answer or more. The price is the least p-norm of such a set's row prices.
+//! answer. The price is the least p-norm of such a set's row prices.
 
 mod approximate;
 mod catalog;
@@ -27,7 +27,7 @@ use crate::models::rows::catalog::row_model::{ProvenanceMethod, RowModel};
 use crate::models::rows::lineage::{Lineage, SourceTable, WantedDetails};
 use crate::models::solving;
 use crate::pg::Result;
-use crate::query::LoweredQuery;
+use crate::query::{LoweredQuery, Style};
 use crate::solver::Solver;
 
 /// The kind of history that keeps the rows that a buyer has paid for, by their values.
@@ -46,6 +46,10 @@ impl Model for ProvenancePricing {
 
     fn title(&self) -> &'static str {
         "provenance pricing"
+    }
+
+    fn style(&self) -> Option<Style<'static>> {
+        Some(Style::Joins)
     }
 
     fn open<'a>(

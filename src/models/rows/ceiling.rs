@@ -59,8 +59,8 @@ fn most_rows(plan: &Plan, source: &SourceTable) -> usize {
     rows
 }
 
-/// The LIMIT of a query that is otherwise a plain join, each of whose rows has one row of each scan
-/// behind it.
+/// The LIMIT and OFFSET of a query that is otherwise a plain join, each of whose rows has one row
+/// of each scan behind it.
 fn limit_on_join(plan: &Plan) -> Option<usize> {
     let is_plain = |plan: &Plan| {
         matches!(plan.op, Op::Scan { .. } | Op::Select(_)) && plan.op.children() == plan.op.inputs()
@@ -69,7 +69,7 @@ fn limit_on_join(plan: &Plan) -> Option<usize> {
         (Op::Top(top), _)
             if top.partition.is_empty() && top.input.nodes(|_| false).iter().all(is_plain) =>
         {
-            top.limit.map(|limit| limit as usize)
+            top.limit.map(|limit| limit.saturating_add(top.offset) as usize)
         }
         (_, [input]) if is_plain(plan) => limit_on_join(input),
         _ => None,

@@ -11,7 +11,7 @@ use crate::pg::analyze::{Analysis, analyze};
 use crate::pg::{
     Error, Object, Result, Rights, Role, Sql, SqlState, Trust, Type, Volatility, with_new_snapshot,
 };
-use crate::query::{Column, Expr, Op, Render, Tables, admit, lower};
+use crate::query::{Column, Expr, Op, Render, Style, Tables, admit, lower};
 
 fn invalid(message: String) -> Error {
     SqlState::InvalidArgument.error(message)
@@ -94,7 +94,7 @@ fn bad_price(member: &Member, reason: &str) -> Error {
 
 pub fn set_price(dataset: &Dataset, member: &Member, written: &WrittenPrice) -> Result<()> {
     check_is_plain(member, &written.analysis)?;
-    let plan = lower(&written.analysis.query, None)?.plan;
+    let plan = lower(&written.analysis.query, Style::default())?.plan;
     let over_row = plan
         .as_select()
         .filter(|select| select.filters.is_empty() && plan.op.children().len() == 1)
@@ -114,7 +114,10 @@ pub fn set_price(dataset: &Dataset, member: &Member, written: &WrittenPrice) -> 
             value.clone().cast(Type::NUMERIC)
         }
         ty => {
-            return Err(bad_price(member, &format!("has type {}, and must be a number", ty.name())));
+            return Err(bad_price(
+                member,
+                &format!("has type {}, and must be a number", ty.name()),
+            ));
         }
     };
     let holes: Vec<(Column, Expr)> = (1..)

@@ -38,7 +38,7 @@ use crate::models::support::catalog::neighbor;
 use crate::models::support::catalog::neighbor::NeighborId;
 use crate::models::support::catalog::settings::{Formula, Sampling, Settings};
 use crate::pg::{Hasher, Result, SqlState};
-use crate::query::LoweredQuery;
+use crate::query::{LoweredQuery, Style};
 
 pub struct SupportSet<'a> {
     dataset: &'a Dataset,
@@ -70,8 +70,8 @@ impl Model for SupportPricing {
         Ok(Box::new(datasets.iter().map(SupportSet::open).collect::<Result<Vec<_>>>()?))
     }
 
-    fn prices_negation(&self) -> bool {
-        true
+    fn style(&self) -> Option<Style<'static>> {
+        Some(Style::Aggregates)
     }
 
     fn refresh(&self, dataset: &Dataset) -> Result<()> {

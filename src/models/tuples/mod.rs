@@ -32,7 +32,7 @@ use crate::models::rows::catalog::row_change;
 use crate::models::rows::catalog::row_model::RowModel;
 use crate::models::rows::lineage::{Lineage, SourceTable, WantedDetails};
 use crate::pg::{Result, mix};
-use crate::query::LoweredQuery;
+use crate::query::{LoweredQuery, Style};
 
 pub struct TuplePricing;
 
@@ -47,6 +47,10 @@ impl Model for TuplePricing {
 
     fn title(&self) -> &'static str {
         "tuple pricing"
+    }
+
+    fn style(&self) -> Option<Style<'static>> {
+        Some(Style::Joins)
     }
 
     fn open<'a>(

@@ -3,7 +3,7 @@
 use super::grouping::distinct;
 use super::{Lowerer, Relation};
 use crate::pg::analyze::tree::{self, Form, FromItem, JoinKind, RangeKind, SetOperator, SetTree};
-use crate::pg::{Error, Result, Type, check_depth, settings};
+use crate::pg::{Error, Result, Sql, Type, check_depth, settings};
 use crate::query::*;
 
 impl<'q> Lowerer<'q> {
@@ -194,8 +194,8 @@ impl<'q> Lowerer<'q> {
                 &columns,
                 Vec::new(),
             ),
-            SetOperator::Intersect if !all && self.refusal.is_some() => {
-                by_joining(&branches, &columns)
+            SetOperator::Intersect if !all && self.prefers_joins() => {
+                by_joining(true, &branches, &columns)
             }
             SetOperator::Intersect => by_counting(true, all, branches, &columns),
             SetOperator::Except => {
@@ -203,7 +203,10 @@ impl<'q> Lowerer<'q> {
                     "EXCEPT",
                     &branches.iter().cloned().map(Expr::Exists).collect::<Vec<_>>(),
                 )?;
-                by_counting(false, all, branches, &columns)
+                match !all && self.prefers_joins() && branches.iter().any(Plan::reads_tables) {
+                    true => by_joining(false, &branches, &columns),
+                    false => by_counting(false, all, branches, &columns),
+                }
             }
         };
         Ok(Relation { plan, outputs: columns, order: Vec::new() })
@@ -227,18 +230,21 @@ fn united<'q>(sides: &'q [SetTree; 2], keeps_all: bool, own_types: &[Type]) -> V
     branches
 }
 
-/// INTERSECT: the distinct rows of one side that the other has too.
-fn by_joining(branches: &[Plan], columns: &[Column]) -> Plan {
+/// INTERSECT or EXCEPT: the distinct rows of one side that the other has too, or lacks.
+fn by_joining(intersect: bool, branches: &[Plan], columns: &[Column]) -> Plan {
     let twins: Vec<Column> = columns.iter().map(|column| column.twin()).collect();
     let other = branches[1].clone().project(
         twins.iter().zip(columns).map(|(twin, column)| (*twin, (*column).into())).collect(),
     );
     let same = columns.iter().zip(twins).map(|(column, twin)| Expr::same(*column, twin)).collect();
-    distinct(
-        branches[0].clone().filter(vec![Expr::Exists(other.filter(same))]),
-        columns,
-        Vec::new(),
-    )
+    let is_in_other = Expr::Exists(other.filter(same));
+    let test = if intersect { is_in_other } else { is_in_other.negated() };
+    distinct(branches[0].clone().filter(vec![test]), columns, Vec::new())
+}
+
+/// The generator that repeats a row of INTERSECT ALL, given its two counts.
+pub fn common_copies() -> Sql {
+    sql!("generate_series(1, least($1, $2))")
 }
 
 /// INTERSECT or EXCEPT: counts each row on both sides, and keeps the copies due.
@@ -256,11 +262,7 @@ fn by_counting(intersect: bool, all: bool, branches: Vec<Plan>, columns: &[Colum
         let test = if intersect { sql!("$1 > 0 AND $2 > 0") } else { sql!("$1 > 0 AND $2 = 0") };
         return counted.filter(vec![Expr::call(Type::BOOL, test, args)]);
     }
-    let text = if intersect {
-        sql!("generate_series(1, least($1, $2))")
-    } else {
-        sql!("generate_series(1, $1 - $2)")
-    };
+    let text = if intersect { common_copies() } else { sql!("generate_series(1, $1 - $2)") };
     let copies = Op::Generator { text, args, columns: vec![Column::new(Type::BIGINT)] }.plan();
     Select::join(vec![counted, copies], Vec::new()).plan()
 }

@@ -8,6 +8,7 @@ mod measures;
 mod sublinks;
 mod windows;
 
+pub use self::from::common_copies;
 use self::grouping::Groups;
 use self::windows::WindowCalls;
 use super::simplify::{merge, prune};
@@ -18,12 +19,20 @@ use crate::pg::{Error, Result, SqlState, check_depth, settings};
 /// Bounds the SQL that a query grows to, with its views and CTEs written out at each use.
 const MOST_OPERATORS: usize = 20_000;
 
-/// Words the error for a construct that negates.
-pub type Refusal<'a> = &'a dyn Fn(&str) -> Error;
+/// How to lower what a plan can say in several ways.
+#[derive(Clone, Copy, Default)]
+pub enum Style<'a> {
+    /// With counts and extremes, which take one pass.
+    #[default]
+    Aggregates,
+    /// With joins wherever they can say the same, since those show which rows meet.
+    Joins,
+    /// The same, and the query must not negate. The function words the error for a construct.
+    Positive(&'a dyn Fn(&str) -> Error),
+}
 
-/// With a `refusal` the query must be positive, and its plan keeps to joins wherever they can say the same.
-pub fn lower(query: &tree::Query, refusal: Option<Refusal>) -> Result<LoweredQuery> {
-    let relation = Lowerer { refusal, ..Lowerer::default() }.query(query)?;
+pub fn lower(query: &tree::Query, style: Style) -> Result<LoweredQuery> {
+    let relation = Lowerer { style, ..Lowerer::default() }.query(query)?;
     let is_sequence = !query.order.is_empty();
     let names =
         query.targets.iter().filter(|target| !target.hidden).map(|target| target.name.clone());
@@ -72,7 +81,7 @@ struct Lowerer<'q> {
     queries_lowered: usize,
     /// How many set operations are around what is being lowered.
     set_depth: usize,
-    refusal: Option<Refusal<'q>>,
+    style: Style<'q>,
 }
 
 struct Scope<'q> {
@@ -223,9 +232,14 @@ impl<'q> Lowerer<'q> {
                 .iter()
                 .any(|part| matches!(part, Expr::Exists(plan) if plan.reads_tables()))
         };
-        self.refusal
-            .filter(|_| negated.iter().any(has_test))
-            .map_or(Ok(()), |refuse| Err(refuse(construct)))
+        match self.style {
+            Style::Positive(refuse) if negated.iter().any(has_test) => Err(refuse(construct)),
+            _ => Ok(()),
+        }
+    }
+
+    fn prefers_joins(&self) -> bool {
+        !matches!(self.style, Style::Aggregates)
     }
 
     fn is_not_null(&self, expr: &Expr) -> bool {

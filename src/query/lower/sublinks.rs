@@ -159,7 +159,7 @@ impl<'q> Lowerer<'q> {
             unknown.push(Expr::all(vec![left.clone().null_test(), Expr::Exists(plan.clone())]));
         }
         let (Expr::Call(form, _), false) =
-            (&test, comparison == Comparison::Equal || self.refusal.is_some())
+            (&test, comparison == Comparison::Equal || self.prefers_joins())
         else {
             return Ok(AnyTest { holds: exists(test), unknown });
         };

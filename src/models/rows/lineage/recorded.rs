@@ -29,7 +29,7 @@ pub struct Details {
 pub struct Lineage {
     pub sources: Vec<SourceTable>,
     pub graph: LineageGraph,
-    /// One for each row of each answer.
+    /// One for each row of each answer, and more for the rows that must be kept.
     pub roots: Vec<LineageNode>,
     /// In the order that the plan met them, and with some that no answer rests on.
     pub rows: Vec<BaseRow>,

@@ -18,6 +18,8 @@
 use rustc_hash::FxHashMap;
 
 use super::calls::{call, one, one_if_null, product, product_of, sum_of};
+use super::kept::Kept;
+use super::looks::Looks;
 use super::source::SourceTable;
 use crate::pg::{Result, Sql, SqlState, Type, check_depth};
 use crate::query::simplify::prune;
@@ -99,6 +101,20 @@ impl<'a> Tracer<'a> {
         Ok(TracedQuery { plan, node, origins: self.origins_of(&lowered.outputs()) })
     }
 
+    pub fn kept(&mut self, kept: &Kept) -> Result<Traced> {
+        match kept {
+            Kept::Rows(plan, context) => {
+                let Traced { plan, node } = self.trace(plan)?;
+                Ok(Traced { plan: context.restrict(plan), node })
+            }
+            Kept::Behind(value, context) => {
+                let mut rows = Some(context.combinations());
+                let node = self.rows_behind(value, &mut rows)?.unwrap_or_else(one);
+                Ok(with_node(rows.expect("subqueries only add to them"), node))
+            }
+        }
+    }
+
     fn origins_of(&mut self, columns: &[Column]) -> Vec<Column> {
         let Some(origins) = &mut self.origins else { return Vec::new() };
         columns
@@ -136,9 +152,13 @@ impl<'a> Tracer<'a> {
     /// The operator on its traced inputs, and the expression for the node of each of its rows.
     fn operator(&mut self, plan: &Plan) -> Result<(Plan, Expr)> {
         if let Op::Recursion { .. } = plan.op {
-            return Err(SqlState::Unsupported
-                .error("cannot trace the rows behind WITH RECURSIVE")
-                .hint("Support pricing covers this: see pricing.use_support_pricing."));
+            // All that it reads is kept, so its rows need nothing of their own.
+            return match self.origins {
+                None => Ok((plan.clone(), one())),
+                Some(_) => Err(SqlState::Unsupported
+                    .error("cannot show the provenance of each row of WITH RECURSIVE")
+                    .hint("pricing.explain_price lists the rows behind the whole answer.")),
+            };
         }
         let inputs: Vec<Traced> =
             plan.op.inputs().into_iter().map(|input| self.trace(input)).collect::<Result<_>>()?;
@@ -172,10 +192,7 @@ impl<'a> Tracer<'a> {
             {
                 one()
             }
-            Op::Aggregate(aggregate) => {
-                self.aggregate(aggregate, nodes[0], own);
-                if aggregate.keys.is_empty() { one_if_null(own.into()) } else { own.into() }
-            }
+            Op::Aggregate(aggregate) => self.aggregate(aggregate, nodes[0]),
             Op::Top(top) => {
                 let rank = Column::new(Type::UUID);
                 top.input = top.input.clone().extend(vec![(
@@ -245,8 +262,8 @@ impl<'a> Tracer<'a> {
         Ok((rows.expect("subqueries only add to them").project(outputs), node.into()))
     }
 
-    fn aggregate(&mut self, aggregate: &mut Aggregate, input: Column, own: Column) {
-        let fold = if aggregate.is_distinct() { sum_of(input) } else { product_of(input) };
+    fn aggregate(&mut self, aggregate: &mut Aggregate, input: Column) -> Expr {
+        let (is_distinct, original) = (aggregate.is_distinct(), aggregate.measures.clone());
         let picked = aggregate.measures.iter().filter_map(|(to, measure)| {
             if let Measure::Pick(from) = measure { Some([*to, *from]) } else { None }
         });
@@ -255,7 +272,18 @@ impl<'a> Tracer<'a> {
                 aggregate.measures.push((to, sum_of(from)));
             }
         }
-        aggregate.measures.push((own, fold));
+        let mut folded = |fold: fn(Column) -> Measure| {
+            Expr::from(aggregate.measures.push_mut((input.twin(), fold(input))).0)
+        };
+        if !is_distinct {
+            return one_if_null(folded(product_of));
+        }
+        let some = folded(sum_of);
+        let Some(looks) = Looks::of(&aggregate.input, &original) else { return some };
+        let choice = [looks.differ, folded(product_of), some];
+        aggregate.input = looks.input;
+        aggregate.measures.extend(looks.measures);
+        Expr::call(Type::INT, sql!("CASE WHEN $1 THEN $2 ELSE $3 END"), choice)
     }
 }
 
@@ -263,14 +291,17 @@ impl<'a> Tracer<'a> {
 fn traced_window(mut window: Window, input: Column) -> (Plan, Expr) {
     let reads_past_frame = |(_, measure): &(Column, Measure)| match measure {
         Measure::Other(call) => {
-            let name =
-                call.function.as_str().trim_start_matches(r#""pg_catalog"."#).trim_matches('"');
-            READ_PAST_FRAME.contains(&name) || call.ranking.is_some() && !is_running(&window.frame)
+            match (call.ranking, call.function.as_str().strip_prefix(r#""pg_catalog"."#)) {
+                (Some(_), _) => !is_running(&window.frame),
+                (None, Some(name)) => READ_PAST_FRAME.contains(&name.trim_matches('"')),
+                // Nothing says what a seller's function reads.
+                (None, None) => true,
+            }
         }
         _ => false,
     };
     let read = Column::new(Type::INT);
-    if window.measures.iter().any(reads_past_frame) {
+    if window.measures.iter().any(reads_past_frame) || counts_rows_outside(&window.frame) {
         let (partition, frame) = (window.partition.clone(), Sql::default());
         let (order, ties, offsets) = Default::default();
         window = Window {
@@ -285,6 +316,14 @@ fn traced_window(mut window: Window, input: Column) -> (Plan, Expr) {
     }
     window.measures.push((read, product_of(input)));
     (Op::Window(window).plan(), product([input.into(), one_if_null(read.into())]))
+}
+
+/// Whether rows that are not in the frame decide where it lies, as in `2 PRECEDING AND 2 PRECEDING`.
+fn counts_rows_outside(frame: &Sql) -> bool {
+    let frame = frame.as_str();
+    let is_aside = ["PRECEDING", "FOLLOWING"].iter().any(|side| frame.matches(side).count() > 1);
+    let drops_peers = frame.contains("EXCLUDE GROUP") || frame.contains("EXCLUDE TIES");
+    !frame.starts_with("RANGE") && (is_aside || drops_peers)
 }
 
 /// Whether the frame is SQL's default: all rows up to the current one's last peer.

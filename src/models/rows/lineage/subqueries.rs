@@ -32,6 +32,12 @@ impl Tracer<'_> {
                     _ => parts.into_iter().reduce(either).unwrap_or_else(one),
                 }
             }
+            // NOT EXISTS holds only where there are no rows to trace.
+            Expr::Call(form, args)
+                if form.shape == Shape::Not && matches!(args[0], Expr::Exists(_)) =>
+            {
+                one().only_if(Some(condition))
+            }
             _ => self.rows_behind(condition, outer)?.unwrap_or_else(one).only_if(Some(condition)),
         })
     }

@@ -5,7 +5,7 @@ use crate::catalog::{Dataset, attribute};
 use crate::models::support::catalog::price_point::Definition;
 use crate::pg::analyze::analyze;
 use crate::pg::{Result, Sql};
-use crate::query::{LoweredQuery, Op, Plan, Render, lower, select_from, unique};
+use crate::query::{LoweredQuery, Op, Plan, Render, Style, lower, select_from, unique};
 
 /// The query reads tables of this dataset alone.
 pub fn define(dataset: &Dataset, lowered: &LoweredQuery) -> Definition {
@@ -28,7 +28,7 @@ pub fn resolve(dataset: &Dataset, definition: &Sql) -> Result<LoweredQuery> {
             sql!("WITH {tables} {definition}", tables = Sql::list(tables), definition).as_str(),
         )?
         .query,
-        None,
+        Style::default(),
     )
 }
 

@@ -1,0 +1,219 @@
+//! The rows that keep something out of an answer.
+//!
+//!     SELECT name FROM student s
+//!     WHERE id < 9 AND NOT EXISTS (SELECT FROM exam WHERE student = s.id)
+//!
+//!     the answer rests on    the students that it shows
+//!     and must keep          one exam of each other student below 9
+//!
+//! On the rows that an answer rests on, a query gives that answer or more. The kept rows rule out
+//! the more. They are found by statements of their own, so nothing that later happens to an
+//! operator's output can lose them.
+//!
+//! Take any part of the database that has the kept rows. The walk down the plan sees to it that
+//! each operator gives there only rows that it gives on the whole, as far as the rows matter (a
+//! [`Context`]) and in the columns that decide anything (a [`Reliance`]). At the top no column
+//! does: the answer's own rows are all there, so it is enough that there are no more of them.
+
+mod context;
+mod groups;
+mod joins;
+mod monotone;
+
+use self::context::Context;
+use crate::pg::analyze::tree::Shape;
+use crate::pg::check_depth;
+use crate::query::*;
+
+/// Bounds the operators that are visited and written out for one query. Past it, all rows that
+/// feed the query are kept.
+const MOST_WORK: usize = 50_000;
+
+pub enum Kept {
+    /// A witness of each row of a plan that matters.
+    Rows(Plan, Context),
+    /// The rows that a value needs, wherever it is evaluated.
+    Behind(Expr, Context),
+}
+
+impl Kept {
+    pub fn for_query(plan: &Plan) -> Vec<Self> {
+        let mut walk = Walk::default();
+        walk.visit(plan, &Context::default(), &Reliance::default());
+        if walk.work > MOST_WORK { Self::feeding(plan) } else { walk.kept }
+    }
+
+    /// Every row of a plan's tables, short of those that fail a test of their own columns. It is
+    /// enough for any plan, and evaluates nothing that could fail.
+    pub fn feeding(plan: &Plan) -> Vec<Self> {
+        let can_fail = |part: &&Expr| match part {
+            _ if part.columns().is_empty() => false,
+            Expr::Call(form, _) if form.shape.compares() || form.shape == Shape::Among => false,
+            Expr::Call(form, _) => form.fallible || form.may_overflow,
+            _ => part.as_subquery().is_some(),
+        };
+        let mut kept = Vec::new();
+        for parent in Op::Fence(plan.clone()).plan().nodes(|_| false) {
+            let filters = parent.as_select().map_or(&[][..], |select| &select.filters);
+            let children = parent.op.children();
+            for scan in children.into_iter().filter(|child| matches!(child.op, Op::Scan { .. })) {
+                let own = filters.iter().filter(|filter| {
+                    !filter.reads_tables()
+                        && filter.reads_only(&scan.columns)
+                        && !filter.parts().iter().any(can_fail)
+                });
+                let rows = scan.clone().filter(own.cloned().collect());
+                kept.push(Self::Rows(rows, Context::default()));
+            }
+        }
+        kept
+    }
+
+    /// What to keep if its statement fails, as it can on rows that the query never looks at.
+    pub fn fallback(&self) -> Vec<Self> {
+        match self {
+            Self::Rows(plan, _) => Self::feeding(plan),
+            Self::Behind(value, _) => {
+                value.subqueries().into_iter().flat_map(Self::feeding).collect()
+            }
+        }
+    }
+}
+
+/// The columns of an operator that decide which rows the query has.
+#[derive(Clone, Default)]
+struct Reliance {
+    /// They must not change.
+    exact: Vec<Column>,
+    /// Counts and extremes that only have to reach a threshold. They may fall short of their value.
+    reached: Vec<Column>,
+}
+
+impl Reliance {
+    fn on(exact: impl IntoIterator<Item = Column>) -> Self {
+        Self { exact: unique(exact), reached: Vec::new() }
+    }
+
+    fn and(&self, columns: impl IntoIterator<Item = Column>) -> Self {
+        let exact = unique(self.exact.iter().copied().chain(columns));
+        Self { exact, reached: self.reached.clone() }
+    }
+
+    /// Those of some columns that must not change.
+    fn among(&self, columns: impl IntoIterator<Item = Column>) -> Vec<Column> {
+        columns.into_iter().filter(|column| self.exact.contains(column)).collect()
+    }
+}
+
+#[derive(Default)]
+struct Walk {
+    kept: Vec<Kept>,
+    /// The recursions whose steps are being visited. Their rows are taken care of.
+    settled: Vec<Column>,
+    work: usize,
+}
+
+impl Walk {
+    fn keep(&mut self, plan: &Plan, context: &Context) {
+        if plan.reads_tables() {
+            self.work += plan.size + context.size();
+            self.kept.push(Kept::Rows(plan.clone(), context.clone()));
+        }
+    }
+
+    fn keep_behind(&mut self, value: &Expr, context: &Context) {
+        let size: usize = value.subqueries().iter().map(|plan| plan.size).sum();
+        self.work += size + context.size();
+        self.kept.push(Kept::Behind(value.clone(), context.clone()));
+    }
+
+    /// Whether it only filters, joins and unites rows, and so has nothing to keep.
+    fn is_plain(&self, plan: &Plan) -> bool {
+        check_depth();
+        match &plan.op {
+            _ if !plan.reads_tables() => true,
+            Op::Recursion { name, .. } => self.settled.contains(name),
+            Op::OuterJoin { .. } | Op::Aggregate(_) | Op::Window(_) | Op::Top(_) => false,
+            op => {
+                !op.exprs().into_iter().any(Expr::reads_tables)
+                    && op.inputs().into_iter().all(|input| self.is_plain(input))
+            }
+        }
+    }
+
+    fn visit(&mut self, plan: &Plan, context: &Context, reliance: &Reliance) {
+        check_depth();
+        self.work += 1;
+        if self.work > MOST_WORK || self.is_plain(plan) {
+            return;
+        }
+        if let Op::Aggregate(_) | Op::Window(_) = plan.op {
+            let subqueries = plan.op.exprs().into_iter().flat_map(Expr::subqueries);
+            self.kept.extend(subqueries.flat_map(Kept::feeding));
+        }
+        match &plan.op {
+            Op::Scan { .. } | Op::Generator { .. } | Op::WorkTable { .. } => {}
+            Op::Fence(_) | Op::Union { .. } => {
+                plan.op.inputs().into_iter().for_each(|input| self.visit(input, context, reliance))
+            }
+            Op::Select(select) => self.select(select, context, reliance),
+            Op::OuterJoin { full, left, right, on } => {
+                self.outer_join(*full, [left, right], on, context, reliance)
+            }
+            Op::Unnest { input, outputs } => {
+                let mut context = context.without(&Vec::from_iter(defined(outputs)));
+                let read = outputs.iter().flat_map(|(_, set)| set.columns());
+                self.visit(input, &context, &reliance.and(read));
+                let renaming = context.give(input);
+                outputs.iter().for_each(|(_, set)| self.fix(&set.substitute(&renaming), &context));
+            }
+            Op::Aggregate(aggregate) => self.aggregate(plan, aggregate, context, reliance),
+            Op::Window(window) => self.window(plan, window, context, reliance),
+            Op::Top(top) => self.top(top, context, reliance),
+            Op::Recursion { name, seed, step, .. } => {
+                self.recursion(plan, *name, [seed, step], &context.without(&plan.columns))
+            }
+        }
+    }
+
+    /// Keeps the subqueries of a value from gaining rows.
+    fn visit_subqueries(&mut self, value: &Expr, context: &Context) {
+        for plan in value.subqueries() {
+            self.visit(plan, context, &Reliance::default());
+        }
+    }
+
+    /// Keeps a value from changing.
+    fn fix(&mut self, value: &Expr, context: &Context) {
+        if value.reads_tables() {
+            self.visit_subqueries(value, context);
+            self.keep_behind(value, context);
+        }
+    }
+
+    /// Keeps the seed, and what the step makes of every row that is reached.
+    fn recursion(
+        &mut self,
+        plan: &Plan,
+        name: Column,
+        [seed, step]: [&Plan; 2],
+        context: &Context,
+    ) {
+        if !monotone::goes_row_by_row(step, name) {
+            return self.kept.extend(Kept::feeding(plan));
+        }
+        let from_all_rows = step.rewrite(&mut |node| match &node.op {
+            Op::WorkTable { name: own, columns } if *own == name => {
+                let values = plan.columns.iter().map(|column| Expr::from(*column));
+                plan.clone().project(columns.iter().copied().zip(values).collect())
+            }
+            _ => node,
+        });
+        self.settled.push(name);
+        for rows in [seed, &from_all_rows] {
+            self.visit(rows, context, &Reliance::default());
+            self.keep(rows, context);
+        }
+        self.settled.pop();
+    }
+}
