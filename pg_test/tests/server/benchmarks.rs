@@ -83,7 +83,7 @@ fn ssb_matches_the_oracle() {
 
 #[test]
 fn tpch_is_sold_valid_answers() {
-    answers::check(&mut small_tpch(), tpch::TABLES, &tpch_queries(), [22, 18, 19, 19]);
+    answers::check(&mut small_tpch(), tpch::TABLES, &tpch_queries(), [22, 18, 22, 22]);
 }
 
 #[test]

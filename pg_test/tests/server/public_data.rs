@@ -53,11 +53,11 @@ fn club_matches_the_oracle() {
 #[test]
 fn world_is_sold_valid_answers() {
     let Some((mut db, queries)) = world() else { return };
-    answers::check(&mut db, WORLD, &queries, [97, 92, 92, 92]);
+    answers::check(&mut db, WORLD, &queries, [97, 92, 97, 97]);
 }
 
 #[test]
 fn club_is_sold_valid_answers() {
     let Some((mut db, queries)) = club() else { return };
-    answers::check(&mut db, CLUB, &queries, [89, 84, 86, 86]);
+    answers::check(&mut db, CLUB, &queries, [89, 84, 89, 89]);
 }
