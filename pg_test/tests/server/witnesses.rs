@@ -136,6 +136,10 @@ const HIDDEN_NEGATIONS: &[&str] = &[
     "SELECT n FROM generate_series(0, 9) n WHERE (SELECT max(b) FROM r WHERE a = n) < 3",
     "SELECT id FROM s WHERE CASE WHEN EXISTS (SELECT FROM r WHERE r.a = s.b) THEN 0 ELSE 1 END = 1",
     "SELECT id FROM s WHERE (SELECT b FROM r WHERE r.id = s.a) IS NULL",
+    "SELECT id FROM s WHERE (SELECT b FROM r WHERE r.id = s.a) + 1 > (SELECT avg(a) FROM r WHERE r.b = s.b)",
+    "SELECT id FROM s WHERE coalesce((SELECT b FROM r WHERE r.id = s.a), 9) > 2",
+    "SELECT r.id FROM r LEFT JOIN s ON s.a = r.b WHERE s.id <> ALL ('{}') AND concat(s.id) = ''",
+    "SELECT r.id FROM r LEFT JOIN s ON s.a = r.b WHERE nullif(1, sign(s.id)) IS NOT NULL",
     "SELECT id FROM s WHERE a NOT IN (SELECT b FROM r WHERE id < 4)",
     "SELECT id FROM s WHERE a >= ALL (SELECT a FROM r WHERE r.b = s.b)",
     "SELECT id FROM r WHERE NOT EXISTS (
@@ -224,6 +228,12 @@ fn a_narrow_question_pays_for_few_rows_and_no_more_than_its_ceiling() {
         (format!("SELECT * FROM {joined} WHERE a.id = 8"), [3, 3]),
         (format!("SELECT name FROM {joined} WHERE a.id = 8 AND b.id IS NULL"), [1, 2]),
         (format!("SELECT name FROM {joined} WHERE pages = 5"), [2, 2]),
+        (format!("SELECT name FROM {joined} WHERE pages * 2 = 10"), [2, 2]),
+        (format!("SELECT 1 FROM {joined} WHERE b.id IS NOT NULL AND a.born + b.id < 0"), [0, 0]),
+        (
+            "SELECT * FROM book b WHERE (SELECT name FROM author WHERE id = b.author) LIKE 'a8'".into(),
+            [3, 3],
+        ),
         (format!("SELECT * FROM {joined} ORDER BY a.id LIMIT 4"), [5, 5]),
         (format!("SELECT name FROM author a WHERE id IN (7, 8) AND {lacks_book}"), [2, 3]),
         (format!("SELECT name FROM author a WHERE {lacks_book} ORDER BY id LIMIT 2"), [3, 4]),

@@ -85,6 +85,7 @@ impl Reader {
                 fallible: traits.fallible,
                 may_overflow: traits.may_overflow,
                 keeps_finite: !traits.makes_special_numbers,
+                strict: is_strict(node),
                 ..Form::new(ty, text)
             };
             Ok(Expr::Call(Rc::new(form), args))
@@ -430,7 +431,41 @@ unsafe fn shape_of(node: *mut Node) -> Shape {
             {
                 Shape::Denied
             }
+            NodeTag::T_NullTest
+                if let test = &*node.cast::<pg_sys::NullTest>()
+                    && test.nulltesttype == pg_sys::NullTestType::IS_NOT_NULL
+                    && is_strict(test.arg.cast()) =>
+            {
+                Shape::Present
+            }
             _ => Shape::Other,
+        }
+    }
+}
+
+/// Whether it is made of calls that each give NULL for a NULL argument.
+///
+/// # Safety
+/// `node` must be an expression.
+unsafe fn is_strict(node: *mut Node) -> bool {
+    check_depth();
+    // SAFETY: passed on from the caller. Each cast follows the node's tag.
+    unsafe {
+        let is_strict_call = |function, args| {
+            pg_sys::func_strict(function) && items::<Node>(args).into_iter().all(|a| is_strict(a))
+        };
+        match (*node).type_ {
+            NodeTag::T_Var | NodeTag::T_Const | NodeTag::T_SubLink | NodeTag::T_Aggref => true,
+            NodeTag::T_RelabelType => is_strict((*node.cast::<pg_sys::RelabelType>()).arg.cast()),
+            NodeTag::T_FuncExpr => {
+                let call = &*node.cast::<pg_sys::FuncExpr>();
+                is_strict_call(call.funcid, call.args)
+            }
+            NodeTag::T_OpExpr => {
+                let call = &*node.cast::<pg_sys::OpExpr>();
+                is_strict_call(pg_sys::get_opcode(call.opno), call.args)
+            }
+            _ => false,
         }
     }
 }

@@ -200,6 +200,8 @@ pub struct Form {
     pub may_overflow: bool,
     /// It gives no NaN and no infinity unless an operand is one.
     pub keeps_finite: bool,
+    /// It is known to be NULL if any operand is.
+    pub strict: bool,
 }
 
 impl Form {
@@ -212,6 +214,7 @@ impl Form {
             fallible: false,
             may_overflow: false,
             keeps_finite: false,
+            strict: false,
         }
     }
 
@@ -266,6 +269,8 @@ pub enum Shape {
     Same,
     /// `$1` is NULL.
     IsNull,
+    /// IS NOT NULL, of a strict expression over the holes.
+    Present,
     /// The column `$1` as a type that stores it alike.
     Relabelled,
     /// The number `$1` as another type, or 0 in place of NULL.

@@ -1,6 +1,6 @@
 //! What filters and joins keep.
 
-use super::monotone::{as_threshold, is_count, rejects_nulls, tests_in};
+use super::monotone::{as_lookups, as_threshold, is_count, rejects_nulls, tests_in};
 use super::{Context, Reliance, Walk};
 use crate::query::*;
 
@@ -44,13 +44,17 @@ impl Walk {
 
     /// Keeps a test from coming to hold.
     fn keep_failing(&mut self, test: &Expr, context: &Context) {
-        match (test, as_threshold(test, &[])) {
-            (Expr::Exists(_), _) => self.visit_subqueries(test, context),
-            (_, Some((Expr::Scalar(plan, column), other))) => {
-                self.visit(plan, context, &Reliance { exact: Vec::new(), reached: vec![*column] });
-                self.fix(other, context);
+        if let Expr::Exists(_) = test {
+            self.visit_subqueries(test, context);
+        } else if let Some((Expr::Scalar(plan, column), other)) = as_threshold(test, &[]) {
+            self.visit(plan, context, &Reliance { exact: Vec::new(), reached: vec![*column] });
+            self.fix(other, context);
+        } else if let Some(lookups) = as_lookups(test) {
+            for (plan, column) in lookups {
+                self.visit(plan, context, &Reliance::on([column]));
             }
-            _ => self.fix(test, context),
+        } else {
+            self.fix(test, context);
         }
     }
 

@@ -61,19 +61,54 @@ pub fn tests_in(condition: &Expr) -> Vec<&Expr> {
     }
 }
 
+/// The parts of a value, itself among them, of which each makes it NULL by being NULL.
+fn strict_parts(value: &Expr) -> Vec<&Expr> {
+    check_depth();
+    let operands = match value {
+        Expr::Call(form, args) => match form.shape {
+            Shape::Compare(_) | Shape::Differs | Shape::Not => &args[..],
+            Shape::Among => &args[..1],
+            _ if form.strict => args,
+            _ => &[],
+        },
+        _ => &[],
+    };
+    operands.iter().flat_map(strict_parts).chain([value]).collect()
+}
+
+/// The parts of a test that must not be NULL for it to hold.
+fn needed_values(test: &Expr) -> Vec<&Expr> {
+    match test {
+        Expr::Call(form, args) if form.shape == Shape::Present => {
+            args.iter().flat_map(strict_parts).collect()
+        }
+        _ => strict_parts(test),
+    }
+}
+
 /// Whether a condition fails where all of some columns are NULL.
 pub fn rejects_nulls(condition: &Expr, columns: &[Column]) -> bool {
-    let is_null = |operand: &Expr| {
-        operand.as_relabelled().or(operand.as_compared()).is_some_and(|c| columns.contains(&c))
-    };
-    let Expr::Call(form, args) = condition else { return is_null(condition) };
-    match form.shape {
-        Shape::Compare(_) | Shape::Differs => args.iter().any(is_null),
-        Shape::Among => is_null(&args[0]),
-        Shape::And => args.iter().any(|arg| rejects_nulls(arg, columns)),
-        Shape::Or => args.iter().all(|arg| rejects_nulls(arg, columns)),
-        _ => false,
+    check_depth();
+    let rejects = |operand: &Expr| rejects_nulls(operand, columns);
+    match condition {
+        Expr::Call(form, args) if form.shape == Shape::And => args.iter().any(rejects),
+        Expr::Call(form, args) if form.shape == Shape::Or => args.iter().all(rejects),
+        _ => needed_values(condition)
+            .into_iter()
+            .any(|value| value.as_column().is_some_and(|column| columns.contains(&column))),
     }
+}
+
+/// The subqueries of a test, if they are all scalar and it fails when one of them finds no row.
+pub fn as_lookups(test: &Expr) -> Option<Vec<(&Plan, Column)>> {
+    let needed = needed_values(test);
+    let searches = test.parts().into_iter().filter(|part| part.as_subquery().is_some());
+    searches
+        .map(|part| match part {
+            Expr::Scalar(plan, column) if needed.contains(&part) => Some((plan, *column)),
+            _ => None,
+        })
+        .collect()
 }
 
 /// For `rank <= 3` or `rank = 3`: the condition that a row of the window has no later place.
