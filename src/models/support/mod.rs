@@ -44,7 +44,7 @@ use crate::models::support::catalog::neighbor::NeighborId;
 use crate::models::support::catalog::owned_cells::{self, Mark};
 use crate::models::support::catalog::settings::{Formula, Sampling, Settings};
 use crate::pg::{Hasher, Result, SqlState};
-use crate::query::LoweredQuery;
+use crate::query::{LoweredQuery, Style};
 
 pub struct SupportSet<'a> {
     dataset: &'a Dataset,
@@ -90,8 +90,8 @@ impl Model for SupportPricing {
         Ok(Box::new(SupportPricer { sets, customer }))
     }
 
-    fn prices_negation(&self) -> bool {
-        true
+    fn style(&self) -> Option<Style<'static>> {
+        Some(Style::Aggregates)
     }
 
     fn record_sale(&self, _purchase: PurchaseId, revenue: &Revenue, memo: Option<Box<dyn Any>>) {
