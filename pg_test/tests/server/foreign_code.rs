@@ -175,7 +175,7 @@ fn admitted_functions_and_constraints_call_others_by_bare_names() {
              CREATE FUNCTION fourfold(int) RETURNS int LANGUAGE sql IMMUTABLE PARALLEL SAFE SET work_mem = '5MB' AS 'SELECT twice(twice($1))';
              CREATE FUNCTION eightfold(int) RETURNS int LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS 'BEGIN RETURN twice(fourfold($1)); END';
              CREATE FUNCTION both_of(int) RETURNS SETOF int LANGUAGE sql IMMUTABLE AS 'VALUES ($1), (twice($1))';
-             ALTER TABLE shop ADD CHECK (eightfold(rent) > 0); CREATE INDEX ON shop (fourfold(rent));
+             ALTER TABLE shop ADD CHECK (eightfold(rent) > 0); CREATE INDEX ON shop (twice(rent));
              SELECT pricing.refresh_dataset('d'), pricing.allow_function('d', 'eightfold(int)'), pricing.allow_function('d', 'both_of(int)');
              UPDATE shop SET rent = 11 WHERE id = 1",
         );

@@ -74,12 +74,13 @@ fn a_huge_price_that_takes_too_long_is_refused_with_its_bounds() {
     assert!(error.message().contains("time limit, with the price between"), "{error}");
 }
 
-/// The error that ends the session during a search.
-fn fatal_state(db: &Database, setup: &str) -> String {
+/// The session ends during a search. The driver may see the connection close before the error.
+#[track_caller]
+fn assert_ends_with(db: &Database, state: &str, setup: &str) {
     let mut session = db.connect("postgres");
     session.run(&format!("SET pricing.solver_time_limit = '1d'; {setup}"));
     let error = session.client.simple_query(&price_of(TOPICS)).expect_err("the search has no end");
-    error.code().unwrap_or_else(|| panic!("{error:?}")).code().to_owned()
+    assert!(error.code().map_or(error.is_closed(), |code| code.code() == state), "{error:?}");
 }
 
 #[test]
@@ -104,7 +105,7 @@ fn a_backend_exits_cleanly_from_within_highs() {
                              AND state = 'active' AND query_start < now() - interval '1 s'), false)",
             )
         });
-        assert_eq!(fatal_state(&db, "SET application_name = searcher"), "57P01");
+        assert_ends_with(&db, "57P01", "SET application_name = searcher");
     });
     // A crash would have ended every session.
     operator.wait_until(
@@ -120,9 +121,6 @@ fn a_transaction_timeout_stops_highs() {
         return skip("transaction_timeout needs PostgreSQL 17");
     }
     // The statement's timeout would turn a search that goes on into another error.
-    assert_eq!(
-        fatal_state(&db, "SET statement_timeout = '60s'; SET transaction_timeout = '2s'"),
-        "25P04"
-    );
+    assert_ends_with(&db, "25P04", "SET statement_timeout = '60s'; SET transaction_timeout = '2s'");
     assert!(db.holds("true"));
 }
