@@ -14,6 +14,7 @@ use rustc_hash::FxHashMap;
 
 use crate::catalog::keys::row_key;
 use crate::catalog::{Dataset, Member};
+use crate::models::support::SupportSet;
 use crate::models::support::catalog::appraisal::Appraisal;
 use crate::models::support::catalog::neighbor::{self, Entry};
 use crate::models::support::catalog::settings::{Census, Sampling, Settings};
@@ -26,7 +27,24 @@ const SAMPLE_ROWS: usize = 4096;
 /// With this much information in a cell, a column without weight counts in full.
 const FULL_BITS: f64 = 4.0;
 
-pub fn appraise(dataset: &Dataset, settings: &Settings, member: &Member) -> Appraisal {
+impl SupportSet<'_> {
+    /// Stores what the floor needs to know of the tables. The snapshot must show the weights.
+    pub fn appraise(&self) {
+        for member in &self.dataset.members {
+            appraise(self.dataset, &self.settings, member).save(member);
+        }
+    }
+
+    pub fn is_appraised(&self) -> bool {
+        self.dataset.members.iter().all(|member| Appraisal::load(member).is_some())
+    }
+
+    pub(super) fn appraisal(&self, member: &Member) -> Appraisal {
+        Appraisal::load(member).unwrap_or_else(|| appraise(self.dataset, &self.settings, member))
+    }
+}
+
+fn appraise(dataset: &Dataset, settings: &Settings, member: &Member) -> Appraisal {
     let census = Census::load(member).unwrap_or_default();
     let width = member.table.attributes.len();
     let (rows, bits) = as_seller(member, || {

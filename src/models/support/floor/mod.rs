@@ -11,21 +11,18 @@
 //! read, and narrows that down only for as long as it could still move the price.
 
 mod appraise;
+mod credit;
 mod delivery;
 mod lot;
 mod tally;
 
-use roaring::RoaringBitmap;
-
-use self::appraise::{appraise, row_count};
+use self::appraise::row_count;
 pub use self::delivery::Delivery;
 use self::lot::Lot;
 use self::tally::ColumnTally;
 pub use self::tally::Tally;
 use super::catalog::appraisal::Appraisal;
 use super::catalog::owned_cells::{self, Mark};
-use super::catalog::settings::Sampling;
-use super::catalog::support_rows::column_bit;
 use super::source::Source;
 use super::{SupportSet, lookup, points};
 use crate::catalog::{Amount, Member, Party};
@@ -78,52 +75,6 @@ pub struct Assessment {
     pub due: Amount,
     /// What the buyer owns from then on.
     pub marks: Vec<Mark>,
-}
-
-impl SupportSet<'_> {
-    /// Stores what the floor needs to know of the tables. The snapshot must show the weights.
-    pub(super) fn appraise(&self) {
-        for member in &self.dataset.members {
-            appraise(self.dataset, &self.settings, member).save(member);
-        }
-    }
-
-    pub(super) fn is_appraised(&self) -> bool {
-        self.dataset.members.iter().all(|member| Appraisal::load(member).is_some())
-    }
-
-    fn appraisal(&self, member: &Member) -> Appraisal {
-        Appraisal::load(member).unwrap_or_else(|| appraise(self.dataset, &self.settings, member))
-    }
-
-    /// Credits a buyer with the neighbors of a table that they bought while there was no floor.
-    pub(super) fn enroll(&self, tally: &mut Tally, source: &Source, owned: &RoaringBitmap) {
-        if tally.knows(source.member.id) {
-            return;
-        }
-        if owned.is_empty() {
-            return tally.enroll(source.member.id, Amount::ZERO, &[], 0);
-        }
-        let (held, others): (Vec<_>, Vec<_>) =
-            source.entries().into_iter().partition(|entry| owned.contains(entry.id.bit()));
-        let [held_mask, others_mask] =
-            [&held, &others].map(|entries| entries.iter().fold(0, |mask, e| mask | e.changed));
-        let whole = held_mask & !others_mask;
-        // The keys came with any whole column.
-        let free = if whole == 0 { 0 } else { !others_mask };
-        let paid = held.iter().filter(|entry| entry.changed & whole == 0).map(|e| e.weight).sum();
-        let members = match self.settings.sampling {
-            Sampling::Neighbors => std::slice::from_ref(source.member),
-            Sampling::Uniform => &self.dataset.members,
-        };
-        for member in members {
-            let columns: Vec<usize> = (0..member.table.attributes.len())
-                .filter(|position| free & column_bit(*position) != 0)
-                .collect();
-            let paid = if member.id == source.member.id { paid } else { Amount::ZERO };
-            tally.enroll(member.id, paid, &columns, self.appraisal(member).rows);
-        }
-    }
 }
 
 impl<'a> Floor<'a> {
