@@ -189,7 +189,8 @@ impl Dataset {
             .first(|row| row.text(0))
     }
 
-    /// Waits for the purchases that [`Self::hold`] it, and holds off new ones until the transaction ends.
+    /// Waits for the purchases that [`Self::hold`] it, and holds off new ones until
+    /// the transaction ends.
     pub fn stop_sales(&self) {
         write(
             &sql!("SELECT FROM pricing.dataset WHERE id = $1 FOR UPDATE"),

@@ -213,7 +213,8 @@ pub fn sampled_columns(member: &Member) -> Vec<usize> {
     query.with(&[Param::Int(member.id)]).map(|row| row.int(0) as usize)
 }
 
-/// With only the strata of these columns. None if one of them was not sampled, or not as a quantity.
+/// With only the strata of these columns.
+/// None if one of them was not sampled, or not as a quantity.
 pub fn load_sample(
     member: &Member,
     columns: &[usize],
@@ -291,7 +292,8 @@ impl Link {
     }
 }
 
-/// The links in a table `j` of joins, with what follows them in the select list. Those that lost a column are left out.
+/// The links in a table `j` of joins, with what follows them in the select list.
+/// Those that lost a column are left out.
 fn links_in(table: Sql, rest: Sql) -> Sql {
     let positions = |ids: Sql| {
         sql!(

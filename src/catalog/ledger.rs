@@ -89,7 +89,8 @@ pub fn record_purchase(
     post(account, "purchase", Some(id), entries.collect(), ceiling.map(|ceiling| ceiling - amount));
 }
 
-/// Gives back up to `amount` of what a dataset earned from a purchase, and returns how much that was.
+/// Gives back up to `amount` of what a dataset earned from a purchase, and returns how
+/// much that was.
 pub fn record_refund(
     account: &Account,
     id: PurchaseId,

@@ -15,7 +15,8 @@ pub struct Header {
 }
 
 impl Header {
-    /// `chunks` has a number and the cells of each. One statement stores them, since a buyer can count statements.
+    /// `chunks` has a number and the cells of each.
+    /// One statement stores them, since a buyer can count statements.
     pub fn save(
         &self,
         purchase: PurchaseId,
@@ -76,7 +77,8 @@ pub fn discard(purchase: PurchaseId) {
     delete(&sql!("purchase = $1"), purchase.param());
 }
 
-/// Frees one buyer's expired answers, or everyone's, but for those that another transaction is freeing.
+/// Frees one buyer's expired answers, or everyone's, but for those that another
+/// transaction is freeing.
 pub fn discard_expired(buyer: Option<Party>) -> i64 {
     let is_expired = sql!(
         "purchase = ANY (ARRAY(SELECT purchase FROM pricing.stored_answer

@@ -131,7 +131,8 @@ pub struct Mark {
     pub has_writers: bool,
 }
 
-/// Runs `work` under a snapshot that every later write will be reported against. It gets a mark for each table.
+/// Runs `work` under a snapshot that every later write will be reported against.
+/// It gets a mark for each table.
 ///
 /// Writers mark the generation that they find. If none is at work once it has
 /// advanced, the snapshot shows all that the older markers stand for.

@@ -37,7 +37,8 @@ pub struct Order {
     vetted: Vetted,
     /// The caller can read every table of the queries anyway.
     sees_data: bool,
-    /// One dataset's price in a join depends on the others' data, so one that asks for ceilings decides for all.
+    /// One dataset's price in a join depends on the others' data, so one that asks for ceilings
+    /// decides for all.
     pub(super) needs_ceilings: bool,
 }
 

@@ -53,7 +53,8 @@ pub struct Packer<'a> {
 impl Packer<'_> {
     pub fn header(&self) -> Header {
         let columns = &self.lowered.columns;
-        // Only the simplest types are sure to exist, and to read their own text, when the answer is delivered.
+        // Only the simplest types are sure to exist, and to read their own text, when the
+        // answer is delivered.
         let is_simple = |ty: Type| ty.is_builtin() && ty.is_sortable();
         Header {
             names: columns.iter().map(|(name, _)| name.clone()).collect(),
@@ -79,7 +80,8 @@ impl Packer<'_> {
         });
     }
 
-    /// A sort returns nothing until it has all rows, so an answer that the planner expects to be too large is counted first.
+    /// A sort returns nothing until it has all rows, so an answer that the planner expects to be
+    /// too large is counted first.
     fn check_rows_to_sort(&self) {
         let (rows, most) =
             (Tables.whole_query(self.lowered, false), ANSWER_SIZE.get() / LEAST_ROW_BYTES);
@@ -93,7 +95,8 @@ impl Packer<'_> {
     /// Hands over the chunks in order, and returns a digest of them all.
     pub fn pack(&self, mut visit: impl FnMut(&[u8])) -> Digest {
         let columns: Vec<Column> = self.lowered.outputs().into_iter().map(Column::twin).collect();
-        // Staged first, since the query runs under the buyer's settings and its rows are printed under ours.
+        // Staged first, since the query runs under the buyer's settings and its rows are
+        // printed under ours.
         let mut stage = Stage::new(columns.iter().map(|column| column.ty));
         let (is_sorted, mut least_size) = (self.lowered.is_sequence, 0);
         if is_sorted {

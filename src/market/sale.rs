@@ -41,7 +41,8 @@ impl Order {
         self.quote_after(&mut Forecast::default())
     }
 
-    /// What the caller would pay once they have bought the queries of the forecast, which this one joins.
+    /// What the caller would pay once they have bought the queries of the forecast, which
+    /// this one joins.
     pub fn quote_after(&self, forecast: &mut Forecast) -> Result<Amount> {
         self.run(|bundle| {
             let mut sale = Sale::open(self, &bundle[0], Party::of(self.caller), false)?;
@@ -68,7 +69,8 @@ impl Order {
     }
 }
 
-/// Locks a buyer's account, and keeps some datasets' models and histories in place, until the transaction ends.
+/// Locks a buyer's account, and keeps some datasets' models and histories in place, until
+/// the transaction ends.
 pub(super) fn open_account<'a>(
     buyer: Role,
     datasets: impl IntoIterator<Item = &'a Dataset>,
@@ -190,7 +192,8 @@ impl<'a> Sale<'a> {
             .collect()
     }
 
-    /// Whether the buyer has bought the query at a dataset with this answer or, without one, at all.
+    /// Whether the buyer has bought the query at a dataset with this answer or, without
+    /// one, at all.
     fn has_receipt(&self, dataset: usize, answer_digest: Option<&Digest>) -> bool {
         self.buyer.is_some_and(|buyer| {
             history::has_receipt(

@@ -34,7 +34,8 @@ impl Vetted {
             _ => (Role::NOBODY, caller),
         };
         let trust = Trust::new(owners, caller, tables.iter().map(|table| table.oid).collect());
-        // With PostgreSQL's own types and functions alone, a query reaches nothing that needs vouching for.
+        // With PostgreSQL's own types and functions alone, a query reaches nothing that
+        // needs vouching for.
         let signatures =
             if definitions.is_empty() { Vec::new() } else { vouched_for(datasets, sellers) };
         queries.iter().try_for_each(|query| admit::check(query, &trust, &signatures))?;

@@ -47,7 +47,8 @@ pub struct Item {
     pub method: &'static str,
 }
 
-/// One dataset's part in a list price. Over all datasets, the items and the shares have the same sum.
+/// One dataset's part in a list price.
+/// Over all datasets, the items and the shares have the same sum.
 pub struct Listing {
     pub items: Vec<Item>,
     pub share: Amount,
@@ -116,7 +117,8 @@ pub trait Model {
         false
     }
 
-    /// Writes what it keeps of a purchase. A sale of nothing, or at a ceiling, comes without a memo.
+    /// Writes what it keeps of a purchase.
+    /// A sale of nothing, or at a ceiling, comes without a memo.
     fn record_sale(&self, _purchase: PurchaseId, _revenue: &Revenue, _memo: Option<Box<dyn Any>>) {}
 
     /// The same for revenue that no query brought.

@@ -147,8 +147,14 @@ impl Error {
             return self;
         }
         let logged = format!("withheld from a buyer: {}", self.message);
+        // Logging checks for interrupts. The exit of a worker that has failed is one, and would put
+        // an error of its own in the place of this one.
+        // SAFETY: a backend has one thread, and any error resets the count.
+        unsafe { pg_sys::InterruptHoldoffCount += 1 };
         ErrorReport::new(self.state.code().into(), logged, "pg_pricing")
             .report(PgLogLevel::LOG_SERVER_ONLY);
+        // SAFETY: as above.
+        unsafe { pg_sys::InterruptHoldoffCount -= 1 };
         let state = if self.state.is_internal() { SqlState::FailedQuery } else { self.state };
         state
             .error(match &class {

@@ -186,7 +186,8 @@ impl Expr {
         }
     }
 
-    /// The same, if that type tells all of the column's values apart. `char` takes `'a '` for `'a'`.
+    /// The same, if that type tells all of the column's values apart.
+    /// `char` takes `'a '` for `'a'`.
     pub fn as_same_value(&self) -> Option<Column> {
         self.as_relabelled().filter(|column| self.ty().is(column.ty) || self.ty().is(Type::TEXT))
     }

@@ -412,7 +412,8 @@ impl Op {
         }
     }
 
-    /// Whether some rows make the operator itself fail, other than by giving a scalar subquery several.
+    /// Whether some rows make the operator itself fail, other than by giving a
+    /// scalar subquery several.
     pub fn can_fail(&self) -> bool {
         let fails = |part: &&Expr| match part {
             Expr::Call(form, args) => form.fallible || form.may_overflow && !args.is_empty(),
@@ -557,7 +558,8 @@ impl Plan {
         op.map_exprs(&mut |expr| expr.substitute(&relevant)).plan()
     }
 
-    /// Rewrites every operator, children first. Shared nodes stay shared, and untouched ones the same.
+    /// Rewrites every operator, children first.
+    /// Shared nodes stay shared, and untouched ones the same.
     pub fn rewrite(&self, rule: &mut dyn FnMut(Plan) -> Plan) -> Self {
         fn visit(
             plan: &Plan,

@@ -213,8 +213,8 @@ impl<'q> Lowerer<'q> {
     }
 }
 
-/// The branches of a union, with those of the unions in it that cast no value and drop no row that it would keep.
-/// Nested, a long chain would have each branch wrapped once for every later one.
+/// The branches of a union, with those of the unions in it that cast no value and drop no row that
+/// it would keep. Nested, a long chain would have each branch wrapped once for every later one.
 fn united<'q>(sides: &'q [SetTree; 2], keeps_all: bool, own_types: &[Type]) -> Vec<&'q SetTree> {
     let (mut branches, mut waiting) = (Vec::new(), vec![&sides[1], &sides[0]]);
     while let Some(tree) = waiting.pop() {

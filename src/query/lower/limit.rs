@@ -40,7 +40,8 @@ impl Lowerer<'_> {
     }
 }
 
-/// PostgreSQL stops a recursion once a LIMIT has its rows. Our fixed choice of rows has to see them all.
+/// PostgreSQL stops a recursion once a LIMIT has its rows.
+/// Our fixed choice of rows has to see them all.
 fn bounding_recursions(plan: &Plan) -> Result<Plan> {
     check_depth();
     let is_blocking = |node: &Plan| matches!(node.op, Op::Aggregate(_));
@@ -108,7 +109,8 @@ fn checked_range(offset: Expr, limit: Expr) -> Range {
     [start.clone(), Expr::call(Type::BIGINT, end, [start, refusing_negative(limit, sql!("LIMIT"))])]
 }
 
-/// Keeps the rows whose places in the `total` order are in the range, and those that tie with the last of them.
+/// Keeps the rows whose places in the `total` order are in the range, and those that tie with the
+/// last of them.
 fn by_numbering(
     input: Plan,
     ties: Option<&Vec<SortKey>>,

@@ -151,7 +151,8 @@ impl Measures {
         let finite = sql!(
             "CAST($1::text || ' months ' || $2::text || ' days ' || $3::text || ' microseconds' AS interval)"
         );
-        // An infinite interval has infinite days. Two of opposite signs give NaN, which the cast refuses.
+        // An infinite interval has infinite days.
+        // Two of opposite signs give NaN, which the cast refuses.
         let text = match HAS_INFINITE_INTERVALS {
             true => sql!(
                 "CASE WHEN $2 IN ('Infinity', '-Infinity', 'NaN') THEN $2::text::interval ELSE {finite} END",

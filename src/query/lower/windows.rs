@@ -83,7 +83,8 @@ impl<'q> Lowerer<'q> {
             stack.push((clause, partition, order, calls));
         }
         for (clause, partition, order, calls) in stack {
-            // An earlier window's results are among them, so two windows number identical rows alike.
+            // An earlier window's results are among them, so two windows number
+            // identical rows alike.
             let available =
                 unique(read.iter().copied().filter(|column| plan.columns.contains(column)));
             let ties = match calls.depend_on_ties || (clause.counts_rows && calls.read_frame) {
