@@ -2,6 +2,7 @@
 //! every choice that SQL leaves open is closed, and from there back to SQL.
 
 pub mod admit;
+pub mod bounds;
 pub mod compare;
 mod expr;
 mod lower;

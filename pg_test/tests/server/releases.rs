@@ -52,6 +52,10 @@ fn assert_unprotected(db: &mut Session) {
          SELECT pricing.alter_dataset('views', floor => 0.25, quotes_per_day => 7)",
     );
     assert_eq!(db.lines(settings), ["0|", "0.25|7", "0.5|10000"]);
+    // A history of that release goes on under a floor.
+    db.run("SELECT pricing.alter_dataset('support', floor => 0.5)");
+    let owned = "$$SELECT pricing.quote('SELECT * FROM support WHERE id < 5')$$";
+    assert_eq!(db.value(&format!("SELECT observed('buyer', {owned})")), "(0.000000)");
 }
 
 /// The lines of the catalog that only one of two databases has.

@@ -8,9 +8,9 @@
 use crate::catalog::{Dataset, watch};
 use crate::models::rows::lineage::SourceTable;
 use crate::models::{Item, Listing};
-use crate::pg::analyze::tree::{Comparison, Shape};
 use crate::pg::{Result, Role};
-use crate::query::{Column, Expr, LoweredQuery, Op, Plan, Render, Tables};
+use crate::query::bounds::scans_of;
+use crate::query::{LoweredQuery, Op, Plan};
 
 pub fn listings(
     datasets: &[Dataset],
@@ -39,24 +39,10 @@ pub fn listings(
 
 fn most_rows(plan: &Plan, source: &SourceTable) -> usize {
     let limit = limit_on_join(plan).unwrap_or(usize::MAX);
-    let mut rows: usize = 0;
-    for parent in Op::Fence(plan.clone()).plan().nodes(|_| false) {
-        let filters = parent.as_select().map_or(&[][..], |select| &select.filters);
-        for child in parent.op.children() {
-            if let Op::Scan { table, columns } = &child.op
-                && table.oid == source.member.table.oid
-            {
-                let values = |key: &usize| {
-                    let column = columns.iter().find(|(_, position)| position == key);
-                    column.map_or(usize::MAX, |(column, _)| most_values(*column, filters))
-                };
-                rows = rows.saturating_add(
-                    source.key.iter().map(values).fold(1, usize::saturating_mul).min(limit),
-                );
-            }
-        }
-    }
-    rows
+    scans_of(plan, &source.member.table)
+        .iter()
+        .map(|scan| scan.most_keys(&source.key).min(limit))
+        .fold(0, usize::saturating_add)
 }
 
 /// The LIMIT and OFFSET of a query that is otherwise a plain join, each of whose rows has one row
@@ -74,49 +60,4 @@ fn limit_on_join(plan: &Plan) -> Option<usize> {
         (_, [input]) if is_plain(plan) => limit_on_join(input),
         _ => None,
     }
-}
-
-/// How many values of a column can pass its comparisons with constants.
-pub fn most_values(column: Column, filters: &[Expr]) -> usize {
-    let (mut low, mut high) = (i128::from(i64::MIN), i128::from(i64::MAX));
-    for (comparison, left, right) in filters.iter().filter_map(Expr::as_comparison) {
-        let (comparison, value) = match (left.as_same_value(), right.as_same_value()) {
-            (Some(own), _) if own == column => (comparison, right),
-            (_, Some(own)) if own == column => (comparison.mirrored(), left),
-            _ => continue,
-        };
-        if value.reads_tables() || !value.columns().is_empty() {
-            continue;
-        }
-        if comparison == Comparison::Equal {
-            return 1;
-        }
-        let bound = sql!("SELECT {value}", value = Tables.expr(value))
-            .statement()
-            .only(|row| row.cell(0).as_integer());
-        match (comparison, bound.map(i128::from)) {
-            (Comparison::Less, Some(bound)) => high = high.min(bound - 1),
-            (Comparison::LessOrEqual, Some(bound)) => high = high.min(bound),
-            (Comparison::Greater, Some(bound)) => low = low.max(bound + 1),
-            (_, Some(bound)) => low = low.max(bound),
-            (_, None) => {}
-        }
-    }
-    let listed = |filter: &Expr| match filter {
-        Expr::Call(form, args)
-            if form.shape == Shape::Among
-                && args[0].as_same_value() == Some(column)
-                && args[1].columns().is_empty()
-                && !args[1].reads_tables() =>
-        {
-            let count =
-                sql!("SELECT coalesce(cardinality({list}), 0)", list = Tables.expr(&args[1]));
-            Some(count.statement().only(|row| row.int(0)) as usize)
-        }
-        _ => None,
-    };
-    filters
-        .iter()
-        .filter_map(listed)
-        .fold(usize::try_from((high - low + 1).max(0)).unwrap_or(usize::MAX), usize::min)
 }

@@ -17,12 +17,12 @@ use super::formula::FormulaPricer;
 use super::source::Source;
 use crate::catalog::Amount;
 use crate::catalog::keys::{row_key, unique_keys};
-use crate::models::rows::ceiling::most_values;
 use crate::models::support::catalog::neighbor::NeighborId;
 use crate::models::support::catalog::settings::{Formula, Sampling};
 use crate::models::support::catalog::support_rows::{column_mask, value_column};
 use crate::models::{Basis, Item};
 use crate::pg::{Oid, Param, Sql, Table};
+use crate::query::bounds::scans_of;
 use crate::query::{Expr, LoweredQuery, Op, Plan, unique};
 
 /// A range with more values than this, such as one that is open at an end, bounds nothing.
@@ -41,23 +41,10 @@ fn keys_read(bundle: &[LoweredQuery], table: &Table) -> Option<Keys> {
     let mut candidates = unique_keys(table);
     candidates.extend(Some(row_key(table)).filter(|key| !key.is_empty()));
     let (candidates, mut keys) = (unique(candidates), Keys::new());
-    let nodes = |lowered: &LoweredQuery| Op::Fence(lowered.plan.clone()).plan().nodes(|_| false);
-    for parent in bundle.iter().flat_map(nodes) {
-        let filters = parent.as_select().map_or(&[][..], |select| &select.filters);
-        for child in parent.op.children() {
-            if let Op::Scan { table: scanned, columns } = &child.op
-                && scanned.oid == table.oid
-            {
-                let values = |position: &usize| {
-                    let column = columns.iter().find(|(_, own)| own == position);
-                    column.map_or(usize::MAX, |(column, _)| most_values(*column, filters))
-                };
-                let count = |key: &[usize]| key.iter().map(values).fold(1, usize::saturating_mul);
-                let tightest = candidates.iter().map(|key| (count(key), key)).min();
-                let (count, key) = tightest.filter(|(count, _)| *count <= MOST_KEYS)?;
-                *keys.entry(key.clone()).or_default() += count;
-            }
-        }
+    for scan in bundle.iter().flat_map(|lowered| scans_of(&lowered.plan, table)) {
+        let tightest = candidates.iter().map(|key| (scan.most_keys(key), key)).min();
+        let (count, key) = tightest.filter(|(count, _)| *count <= MOST_KEYS)?;
+        *keys.entry(key.clone()).or_default() += count;
     }
     Some(keys)
 }
