@@ -409,6 +409,7 @@ unsafe fn positional_arguments(call: &pg_sys::WindowFunc) -> *mut pg_sys::List {
 ///
 /// # Safety
 /// `node` must be an expression.
+#[inline(never)]
 unsafe fn shape_of(node: *mut Node) -> Shape {
     use pg_sys::BoolTestType::{IS_FALSE, IS_NOT_TRUE};
     // SAFETY: each cast follows the node's tag.
@@ -447,6 +448,8 @@ unsafe fn shape_of(node: *mut Node) -> Shape {
 ///
 /// # Safety
 /// `node` must be an expression.
+// Inlined, its frame would be added to each level of a nested expression.
+#[inline(never)]
 unsafe fn is_strict(node: *mut Node) -> bool {
     check_depth();
     // SAFETY: passed on from the caller. Each cast follows the node's tag.
