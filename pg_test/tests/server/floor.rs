@@ -198,6 +198,30 @@ fn a_price_point_is_not_lifted() {
     let mut buyer = db.buyer("d", 1000.0);
     assert_eq!(pay(&mut buyer, query), 1.0);
     assert_eq!(pay(&mut buyer, "SELECT a FROM t WHERE id <= 599"), 0.0);
+
+    // What was paid for the point is not to spare for other cells, and its new rows are not free.
+    db.run(&format!("INSERT INTO t {} UNION ALL {}", rows(1001, 1010), rows(-9, 0)));
+    assert_near(pay(&mut buyer, "SELECT a FROM t WHERE id > 1000"), 10.0 * CELL);
+    assert_near(pay(&mut buyer, query), 20.0 * CELL);
+}
+
+#[test]
+fn equal_rows_count_each_and_distinct_needs_one_row_for_each_value() {
+    let mut db = Database::new(
+        "CREATE TABLE t AS SELECT hashint4(n) & 7 AS a FROM generate_series(1, 1000) n;
+         CREATE TABLE u AS SELECT n AS id, n / 100 AS day FROM generate_series(0, 999) n;
+         ALTER TABLE u ADD PRIMARY KEY (id)",
+    );
+    for table in ["t", "u"] {
+        db.sell(table, table, 20);
+        db.run(&format!("SELECT pricing.alter_dataset('{table}', floor => 0.5)"));
+    }
+    assert_near(db.price("SELECT DISTINCT day FROM u"), 10.0 * 2.0 * CELL);
+    let mut buyer = db.buyer("t", 1000.0);
+    for _ in 0..2 {
+        db.run("INSERT INTO t SELECT 8 + n % 2 FROM generate_series(1, 300) n");
+        assert_near(pay(&mut buyer, "SELECT a FROM t WHERE a >= 8"), 300.0 * 2.0 * CELL);
+    }
 }
 
 #[test]

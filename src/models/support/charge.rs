@@ -72,7 +72,7 @@ impl SupportSet<'_> {
         }
         let mut memo: Option<Box<dyn Any>> = None;
         if let Some(tally) = &mut tally {
-            let floor = Floor::new(self, deliveries, &sources, basis);
+            let floor = Floor::new(self, deliveries, &sources, basis, list_price);
             let Assessment { due: with_floor, marks } =
                 floor.assess(tally, buyer, due.max(Amount::ZERO));
             // The market tops a list price up to `min_price`, and needs it for nothing else.

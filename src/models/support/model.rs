@@ -105,7 +105,7 @@ impl Pricer for SupportPricer<'_> {
             let sources = set.sources(Some(bundle), basis)?;
             let mut items = set.explain(bundle, &sources, basis, detail == Detail::Seller)?;
             let price = items.iter().map(|item| item.amount).sum();
-            let floor = Floor::new(set, &deliveries, &sources, basis);
+            let floor = Floor::new(set, &deliveries, &sources, basis, price);
             items.extend(floor.above(set.min_price().max(price)).map(|floor| Item {
                 relation: None,
                 description: format!("floor of dataset \"{}\"", set.dataset.name),

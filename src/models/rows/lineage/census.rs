@@ -1,10 +1,12 @@
-//! Reads the prices of all of a table's rows.
+//! Reads all of a table's rows, for their prices or their copies.
 
 use std::ops::ControlFlow;
 use std::rc::Rc;
 
+use rustc_hash::FxHashMap;
+
 use super::grid::Grid;
-use super::identity::label;
+use super::identity::{RowId, label};
 use super::source::{SourceTable, row_price};
 use crate::catalog::Amount;
 use crate::models::rows::catalog::row_change;
@@ -23,6 +25,18 @@ impl SourceTable {
         let in_order =
             [c"max_parallel_workers_per_gather", c"synchronize_seqscans", c"enable_indexonlyscan"];
         with_settings(&in_order.map(|setting| (setting, c"0")), || self.take_census(caller))
+    }
+
+    /// Counts the rows that have each of some ids. Without a key, equal rows share one.
+    pub fn count_copies(&self, copies: &mut FxHashMap<RowId, u64>) -> Result<()> {
+        let table = &self.member.table;
+        let columns: Vec<Column> =
+            table.attributes.iter().map(|attribute| Column::new(attribute.ty)).collect();
+        select(table, &columns, self.arguments(&columns)?).statement().for_each(|row| {
+            let values = self.split_arguments(row.cells(0..)).expect("they are its arguments");
+            copies.entry(self.digest_contents(values.contents) as RowId).and_modify(|n| *n += 1);
+        });
+        Ok(())
     }
 
     fn take_census(&self, caller: Role) -> Result<Census> {

@@ -9,7 +9,7 @@ use super::grid::Grid;
 use super::identity::{RowId, label, row_id};
 use super::recorded::{BaseRow, Details, Lineage};
 use super::source::{SourceTable, row_price};
-use crate::pg::{Cell, Hasher, Result, Role, SqlState, settings};
+use crate::pg::{Cell, Result, Role, SqlState, settings};
 
 /// A witness of a three-way join takes about this many nodes: two products and a sum.
 const NODES_PER_WITNESS: usize = 3;
@@ -155,13 +155,7 @@ impl Recorder {
         let place = arguments[0].as_integer().unwrap_or(-1) as usize;
         let source = sources.get(place).unwrap_or_else(|| misuse());
         let values = source.split_arguments(&arguments[1..]).unwrap_or_else(|| misuse());
-        let contents = || {
-            // Without its last NULLs, so that adding an empty column changes no row.
-            let filled =
-                values.contents.iter().rposition(|cell| !cell.is_null()).map_or(0, |last| last + 1);
-            Hasher::seeded(source.terms.salt as u64).hash_portably(&values.contents[..filled])
-                as u64
-        };
+        let contents = || source.digest_contents(values.contents);
         let id = match values.key {
             [] => contents() as RowId,
             key => row_id(source.terms.salt, key),

@@ -200,6 +200,12 @@ impl SourceTable {
         self.wanted.contents || self.terms.is_key_declared
     }
 
+    /// Without the last NULLs, so that adding an empty column changes no row.
+    pub(super) fn digest_contents(&self, contents: &[Cell]) -> u64 {
+        let filled = contents.iter().rposition(|cell| !cell.is_null()).map_or(0, |last| last + 1);
+        Hasher::seeded(self.terms.salt as u64).hash_portably(&contents[..filled]) as u64
+    }
+
     /// Appends a digest for each of a row's [`Self::cells`].
     pub(super) fn digest_cells(&self, id: RowId, contents: &[Cell], digests: &mut Vec<u32>) {
         let rest = contents.get(MOST_LOOSE_COLUMNS).map_or(Vec::new(), |row| row.fields());

@@ -97,7 +97,8 @@ fn parts(weights: &[Option<f64>], bits: &[f64], rows: usize) -> Vec<f64> {
     unscaled.map(|part| if sum > 0.0 { part * total / sum } else { 0.0 }).collect()
 }
 
-/// For each column, the least of the entropies of its values and of its steps from key to key.
+/// For each column, the lesser of the information in its commonest value, and the entropy of its
+/// steps from key to key.
 fn information(table: &Table, census: &Census, rows: usize) -> Vec<f64> {
     let mut key = row_key(table);
     if key.is_empty() {
@@ -157,11 +158,13 @@ impl Sequence {
     }
 
     fn entropy(&self) -> f64 {
-        let of = |counts: &FxHashMap<i128, usize>| -> f64 {
-            let total = counts.values().sum::<usize>() as f64;
-            counts.values().map(|n| *n as f64 / total * (total / *n as f64).log2()).sum()
+        let Some(commonest) = self.values.values().max().filter(|_| !self.steps.is_empty()) else {
+            return f64::INFINITY;
         };
-        if self.steps.is_empty() { f64::INFINITY } else { of(&self.values).min(of(&self.steps)) }
+        let count = self.steps.values().sum::<usize>() as f64;
+        let steps = self.steps.values().map(|n| *n as f64 / count * (count / *n as f64).log2());
+        // A buyer can go for the cells with the commonest value, which take the fewest bits.
+        ((count + 1.0) / *commonest as f64).log2().min(steps.sum())
     }
 }
 
@@ -179,6 +182,7 @@ mod tests {
     fn a_serial_holds_nothing_and_squares_hold_all_that_the_sample_can_show() {
         assert_eq!(entropy((1..=1000).map(|n| 7 * n)), 0.0);
         assert_eq!(entropy((0..=1024).map(|n| n * n)), 10.0);
+        assert_eq!(entropy((0..1024).map(|n| n % 2 * n * n)), 1.0);
     }
 
     #[test]

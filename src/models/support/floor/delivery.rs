@@ -4,6 +4,8 @@
 use std::cell::{Cell, OnceCell};
 use std::ops::ControlFlow;
 
+use rustc_hash::FxHashMap;
+
 use crate::catalog::{Dataset, Member};
 use crate::models::rows::lineage::{Lineage, SourceTable};
 use crate::models::support::catalog::owned_cells::Mark;
@@ -94,13 +96,22 @@ impl<'a> Delivery<'a> {
             attempt(|| Lineage::of(self.sources.clone(), bundle, self.caller)).flatten().ok()
         };
         let lineage = self.witness.get_or_init(trace).as_ref()?;
-        let place = self.place_of(member);
-        let mut columns = vec![Vec::new(); self.columns(member).len()];
-        for index in lineage.contributing() {
-            let row = &lineage.rows[index as usize];
-            if Some(row.source as usize) == place {
-                for (marks, digest) in columns.iter_mut().zip(lineage.cells_of(index)) {
-                    marks.push(Mark::new(row.id, *digest));
+        let Some(place) = self.place_of(member) else { return Some(Vec::new()) };
+        let source = &self.sources[place];
+        let mut witness = lineage.graph.one_witness(&lineage.roots, |row| lineage.digest(row));
+        witness.retain(|index| lineage.rows[*index as usize].source as usize == place);
+        let id = |index: &u32| lineage.rows[*index as usize].id;
+        let mut copies = FxHashMap::default();
+        if source.key.is_empty() && !witness.is_empty() {
+            copies.extend(witness.iter().map(|index| (id(index), 0)));
+            source.count_copies(&mut copies).ok()?;
+        }
+        let mut columns = vec![Vec::new(); source.cells.len()];
+        for index in &witness {
+            for copy in 0..copies.get(&id(index)).copied().unwrap_or(1) {
+                let row = id(index).wrapping_add_unsigned(copy);
+                for (marks, digest) in columns.iter_mut().zip(lineage.cells_of(*index)) {
+                    marks.push(Mark::new(row, digest.wrapping_add(copy as u32)));
                 }
             }
         }

@@ -40,8 +40,8 @@ pub struct Floor<'a> {
     deliveries: Vec<&'a Delivery<'a>>,
     basis: Basis,
     columns: Vec<ColumnRead<'a>>,
-    /// They are price points, whose buyer gets to own their cells at no further charge.
-    is_waived: bool,
+    /// It lifts no price point, nor all tables above their price, however many rows are new.
+    most: Amount,
 }
 
 struct ColumnRead<'a> {
@@ -78,12 +78,13 @@ pub struct Assessment {
 }
 
 impl<'a> Floor<'a> {
-    /// `sources` has at least the tables that the deliveries read.
+    /// `sources` has at least the tables that the deliveries read. `list_price` is the model's.
     pub fn new(
         set: &'a SupportSet<'a>,
         deliveries: &'a [Delivery<'a>],
         sources: &[Source<'a>],
         basis: Basis,
+        list_price: Amount,
     ) -> Self {
         let dataset = set.dataset;
         let counts = |delivery: &&Delivery| {
@@ -95,10 +96,10 @@ impl<'a> Floor<'a> {
             .iter()
             .filter(counts)
             .partition(|delivery| points::is_point(dataset, delivery.lowered));
-        let is_waived = others.is_empty();
-        let deliveries = if is_waived { points } else { others };
+        let (deliveries, most) =
+            if others.is_empty() { (points, list_price) } else { (others, set.settings.price) };
         let columns = sources.iter().flat_map(|source| columns_read(set, &deliveries, source));
-        Self { set, columns: columns.collect(), deliveries, basis, is_waived }
+        Self { set, columns: columns.collect(), deliveries, basis, most }
     }
 
     /// The floor for a buyer who owns nothing, if it is above `price`.
@@ -146,15 +147,11 @@ impl<'a> Floor<'a> {
         self.columns.iter().zip(claims).map(lot).collect()
     }
 
-    /// It never exceeds the dataset's price, however many rows have been loaded.
     fn price(&self, claims: &[Claim], bytes: usize) -> Amount {
-        if self.is_waived {
-            return Amount::ZERO;
-        }
         let lots = self.lots(claims);
         let units = lot::price(&lots, &lot::fill(&lots, bytes));
         // Rounded down to nine digits, so that no floating-point error rounds a price up.
-        Amount::from_units((units * (1.0 - 1e-9)).floor()).min(self.set.settings.price)
+        Amount::from_units((units * (1.0 - 1e-9)).floor()).min(self.most)
     }
 
     /// Narrows the claims to the witness and returns the size of the answers, unless the floor is
