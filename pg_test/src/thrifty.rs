@@ -11,8 +11,8 @@ const PRICE: f64 = 100.0;
 const COLUMNS: [&str; 4] = ["income", "age", "smokes", "town"];
 const PERSON: &str = "(id int, income int, age int, smokes bool, town text)";
 const SMALL_PURCHASES: usize = 30;
-/// A change to any of them reaches all, so their price takes quadratic time.
-const MOST_CORRECTED_ROWS: usize = 10_000;
+/// For the two tricks whose support price takes quadratic time.
+const MOST_SLOW_ROWS: usize = 10_000;
 
 pub type Trick = fn(&mut Spree);
 
@@ -200,7 +200,7 @@ fn union_with_owned(spree: &mut Spree) {
 
 /// Two checksums undo any one changed value, so only swaps need avoiding.
 fn self_correcting(spree: &mut Spree) {
-    spree.last = spree.last.min(spree.first + MOST_CORRECTED_ROWS);
+    spree.last = spree.last.min(spree.first + MOST_SLOW_ROWS);
     let rows = format!("person WHERE {}", spree.avoiding("name = 'income' AND kind = 'swap'"));
     let sums = spree
         .market
@@ -227,6 +227,7 @@ fn small_purchases(spree: &mut Spree) {
 
 /// Each row of the answer stands for a bit that no row of the table matched.
 fn outer_join(spree: &mut Spree) {
+    spree.last = spree.last.min(spree.first + MOST_SLOW_ROWS);
     let wanted = spree.avoiding("name = 'age'");
     spree.buy_columns(
         &format!(

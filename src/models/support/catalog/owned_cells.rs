@@ -40,15 +40,18 @@ pub fn load_near<'a>(
     marks.into_iter().for_each(|mark| is_wanted[mark.bucket() as usize] = true);
     let buckets: Vec<i32> = (0..BUCKETS as i32).filter(|n| is_wanted[*n as usize]).collect();
     let mut owned = Vec::new();
+    // One probe for each. Without statistics, the planner would filter all of the buyer's rows.
     sql!(
-        "SELECT bucket, digests FROM pricing.owned_cells
-         WHERE dataset = $1 AND buyer = $2 AND bucket = ANY ((SELECT $3)::int[]) ORDER BY bucket"
+        "SELECT wanted, digests FROM unnest($3) AS wanted,
+             LATERAL (SELECT digests FROM pricing.owned_cells
+                      WHERE dataset = $1 AND buyer = $2 AND bucket = wanted OFFSET 0) AS found"
     )
     .with(&[Param::Int(dataset.id), buyer.param(), Param::Ints(&buckets)])
     .for_each(|row| {
         let (bucket, digests) = (row.int(0), row.bytes(1).as_chunks().0);
         owned.extend(digests.iter().map(|word| Mark::in_bucket(bucket, u32::from_be_bytes(*word))));
     });
+    owned.sort_unstable();
     owned
 }
 
