@@ -13,7 +13,7 @@ const FORMULAS: [&str; 4] = ["coverage", "entropy_gain", "shannon_entropy", "q_e
 /// With a floor of 0.5, each cell of `t` counts for this much.
 const CELL: f64 = 0.5 * 100.0 / 2000.0;
 
-fn rows(first: usize, last: usize) -> String {
+fn rows(first: i32, last: i32) -> String {
     format!("SELECT n, hashint4(n), hashint4(-n) FROM generate_series({first}, {last}) n")
 }
 
