@@ -12,7 +12,8 @@ fn generated_queries_allow_no_arbitrage() {
         let mut db = Database::new(&generator.schema());
         db.run(
             "SELECT pricing.create_dataset('d', '{t0,t1,t2}');
-                SELECT pricing.use_support_pricing('d', 7.77, support_size => 211, seed => 5)",
+                SELECT pricing.use_support_pricing('d', 7.77, support_size => 211, seed => 5);
+                SELECT pricing.alter_dataset('d', floor => 0)",
         );
         assert_eq!(db.bundle_price(&["TABLE t0", "TABLE t1", "TABLE t2"]), 7.77);
         for _ in 0..10 {
