@@ -54,7 +54,7 @@ fn assert_unprotected(db: &mut Session) {
     assert_eq!(db.lines(settings), ["0|", "0.25|7", "0.5|10000"]);
     // A history of that release goes on under a floor.
     db.run("SELECT pricing.alter_dataset('support', floor => 0.5)");
-    let owned = "$$SELECT pricing.quote('SELECT * FROM support WHERE id < 5')$$";
+    let owned = "$$SELECT pricing.quote('SELECT * FROM support WHERE id BETWEEN 2 AND 5')$$";
     assert_eq!(db.value(&format!("SELECT observed('buyer', {owned})")), "(0.000000)");
 }
 
