@@ -11,8 +11,7 @@ build
 bindir=$("$PG_CONFIG" --bindir)
 mkdir -p sql/releases pg_test/releases
 # Without the comments and blank lines, which are in the files that it was made from.
-sed -e '/^\/\* <.*\*\/$/d' -e '/^\/\*$/,/^\*\/$/d' -e '/^--/d' -e '/^$/d' \
-    "$PACKAGE$("$PG_CONFIG" --sharedir)/extension/pg_pricing--$release.sql" >"${frozen[0]}"
+sed -e '/^--/d' -e '/^$/d' "$PACKAGE$("$PG_CONFIG" --sharedir)/extension/pg_pricing--$release.sql" >"${frozen[0]}"
 
 start_throwaway_server fsync=off
 "$bindir/psql" -Xq -v ON_ERROR_STOP=1 -d postgres -c 'CREATE ROLE seller' -c 'CREATE ROLE buyer' -f pg_test/market.sql >/dev/null

@@ -1,14 +1,10 @@
 # shellcheck shell=bash
 # Sourced by the other scripts: installs what a build needs, and builds.
 
-readonly PGRX_VERSION=0.18.1
-
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 # Outside the checkout, so that a fresh clone finds the compiled dependencies.
 CACHE=${PG_PRICING_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/pg_pricing}
 export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$CACHE/target}
-# build.rs does the same without changing the flags of every dependency.
-export CARGO_PGRX_DISABLE_GC_SECTIONS_WORKAROUND=1
 cd "$ROOT" || exit
 
 say() { printf '==> %s\n' "$*" >&2; }
@@ -98,15 +94,6 @@ find_postgresql() {
     FEATURES=(--no-default-features --features "pg$PG_MAJOR")
 }
 
-install_cargo_pgrx() {
-    local home=$CACHE/cargo-pgrx-$PGRX_VERSION
-    if [[ ! -x $home/bin/cargo-pgrx ]]; then
-        say "installing cargo-pgrx $PGRX_VERSION into $home (a few minutes, once)"
-        env -u CARGO_TARGET_DIR cargo install cargo-pgrx --version "=$PGRX_VERSION" --locked --debug --root "$home"
-    fi
-    PATH=$home/bin:$PATH
-}
-
 # Cargo goes by modification times, which mean nothing between two checkouts.
 forget_other_checkout() {
     local record=$CARGO_TARGET_DIR/checkout
@@ -127,14 +114,25 @@ set_up() {
     forget_other_checkout
 }
 
-# Leaves the extension's files under $PACKAGE, at the paths that they install to.
+# Puts the extension's files under $PACKAGE, at the paths that they install to. All SQL is written
+# out, so this does what `cargo pgrx package` would, without the minutes that it takes to build.
+assemble_package() {
+    local scripts extension
+    extension=$PACKAGE$("$PG_CONFIG" --sharedir)/extension
+    rm -rf "$PACKAGE"
+    install -D -m 755 "$CARGO_TARGET_DIR/release/libpg_pricing.so" "$PACKAGE$("$PG_CONFIG" --pkglibdir)/pg_pricing.so"
+    install -D -m 644 -t "$extension" sql/pg_pricing--*--*.sql
+    sed "s/@CARGO_VERSION@/$(version)/" pg_pricing.control >"$extension/pg_pricing.control"
+    mapfile -t scripts < <(grep -o 'sql/[a-z/]*\.sql' src/lib.rs)
+    cat "${scripts[@]}" >"$extension/pg_pricing--$(version).sql"
+    export PG_PRICING_PACKAGE=$PACKAGE
+}
+
 build() {
     set_up
-    install_cargo_pgrx
     say "building pg_pricing for $("$PG_CONFIG" --version)"
-    rm -rf "$PACKAGE"
-    cargo pgrx package --package pg_pricing "${FEATURES[@]}" --pg-config "$PG_CONFIG" --out-dir "$PACKAGE"
-    export PG_PRICING_PACKAGE=$PACKAGE
+    cargo build --locked --release -p pg_pricing "${FEATURES[@]}"
+    assemble_package
 }
 
 # Starts a server that goes away when the script ends, and points libpq at it.

@@ -14,6 +14,7 @@ mod solver;
 
 pgrx::pg_module_magic!(name, version);
 
+// The install script is these files, in this order.
 pgrx::extension_sql_file!("../sql/catalog.sql", name = "catalog", bootstrap);
 pgrx::extension_sql_file!("../sql/market.sql", name = "market");
 pgrx::extension_sql_file!("../sql/functions.sql", name = "functions");
