@@ -52,8 +52,8 @@ COMMENT ON FUNCTION pricing.drop_domain IS 'makes a column''s domain the values 
 
 -- Buyers
 
-CREATE FUNCTION pricing.price_query(query text) RETURNS numeric
-LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'price_query_wrapper';
+CREATE FUNCTION pricing.price_query(query text, params text[] DEFAULT NULL) RETURNS numeric
+LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'price_query_0_2_wrapper';
 COMMENT ON FUNCTION pricing.price_query IS 'the list price of a query';
 
 CREATE FUNCTION pricing.price_bundle(queries text[]) RETURNS numeric
@@ -69,13 +69,17 @@ CREATE FUNCTION pricing.revenue_shares(query text) RETURNS TABLE (dataset text, 
 LANGUAGE c STABLE COST 100000 ROWS 2 AS 'MODULE_PATHNAME', 'revenue_shares_wrapper';
 COMMENT ON FUNCTION pricing.revenue_shares IS 'what each dataset would earn from a query at its list price';
 
-CREATE FUNCTION pricing.quote(query text) RETURNS numeric
-LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'quote_wrapper';
+CREATE FUNCTION pricing.quote(query text, params text[] DEFAULT NULL) RETURNS numeric
+LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'quote_0_2_wrapper';
 COMMENT ON FUNCTION pricing.quote IS 'what the caller would pay for a query now';
 
-CREATE FUNCTION pricing.buy(query text, max_price numeric DEFAULT NULL) RETURNS bigint
-LANGUAGE c COST 100000 AS 'MODULE_PATHNAME', 'buy_wrapper';
+CREATE FUNCTION pricing.buy(query text, max_price numeric DEFAULT NULL, params text[] DEFAULT NULL) RETURNS bigint
+LANGUAGE c COST 100000 AS 'MODULE_PATHNAME', 'buy_0_2_wrapper';
 COMMENT ON FUNCTION pricing.buy IS 'pays for a query and stores its answer; returns the purchase''s id';
+
+CREATE FUNCTION pricing.fetch_json(query text, max_price numeric, params text[] DEFAULT NULL) RETURNS SETOF json
+LANGUAGE c COST 100000 AS 'MODULE_PATHNAME', 'fetch_json_wrapper';
+COMMENT ON FUNCTION pricing.fetch_json IS 'pays for a query in a transaction of its own, and returns its rows as one object each';
 
 CREATE FUNCTION pricing.answer(purchase bigint) RETURNS SETOF record
 LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'answer_wrapper';

@@ -36,7 +36,8 @@ CREATE TABLE pricing.purchase (
     query        text,
     quoted       numeric NOT NULL,
     amount       numeric NOT NULL CHECK (amount BETWEEN 0 AND quoted),
-    purchased_at timestamptz NOT NULL DEFAULT pg_catalog.statement_timestamp()
+    purchased_at timestamptz NOT NULL DEFAULT pg_catalog.statement_timestamp(),
+    params       text[]
 );
 CREATE INDEX ON pricing.purchase (buyer);
 COMMENT ON TABLE pricing.purchase IS 'a query that was bought';
@@ -93,7 +94,8 @@ CREATE TABLE pricing.stored_answer (
     types      text[] NOT NULL,
     as_json    int[] NOT NULL,
     is_failure boolean NOT NULL,
-    query      text
+    query      text,
+    params     text[]
 );
 CREATE INDEX ON pricing.stored_answer (buyer, expires_at);
 COMMENT ON TABLE pricing.stored_answer IS 'an answer that can be delivered';

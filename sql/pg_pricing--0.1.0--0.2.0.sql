@@ -78,6 +78,13 @@ CREATE FUNCTION pricing.check_recursion(bytes bigint) RETURNS boolean
 LANGUAGE c STABLE PARALLEL SAFE STRICT AS 'MODULE_PATHNAME', 'check_recursion_wrapper';
 COMMENT ON FUNCTION pricing.check_recursion IS 'internal: true, or an error past pricing.max_recursion_size';
 
+ALTER TABLE pricing.purchase ADD params text[];
+ALTER TABLE pricing.stored_answer ADD params text[];
+
+CREATE FUNCTION pricing.fetch_json(query text, max_price numeric, params text[] DEFAULT NULL) RETURNS SETOF json
+LANGUAGE c COST 100000 AS 'MODULE_PATHNAME', 'fetch_json_wrapper';
+COMMENT ON FUNCTION pricing.fetch_json IS 'pays for a query in a transaction of its own, and returns its rows as one object each';
+
 CREATE OR REPLACE VIEW pricing.purchases WITH (security_barrier) AS
 SELECT b.id, p.role AS buyer, coalesce(b.query, s.query) AS query,
        CASE WHEN pricing.is_pending(b.xmin) THEN b.quoted ELSE b.amount END AS amount,
@@ -86,7 +93,8 @@ SELECT b.id, p.role AS buyer, coalesce(b.query, s.query) AS query,
         FROM unnest(pricing.unique_names(s.names), s.types) AS c (name, type)) AS columns,
        p.name AS buyer_name,
        (SELECT coalesce(-sum(amount), 0.000000) FROM pricing.entry
-        WHERE purchase = b.id AND book = 'revenue' AND kind = 'refund') AS refunded
+        WHERE purchase = b.id AND book = 'revenue' AND kind = 'refund') AS refunded,
+       coalesce(b.params, s.params) AS params
 FROM pricing.purchase AS b
 JOIN pricing.parties AS p ON p.id = b.buyer
 LEFT JOIN pricing.stored_answer AS s ON s.purchase = b.id
@@ -179,13 +187,26 @@ ALTER TABLE pricing.dataset
 COMMENT ON COLUMN pricing.dataset.floor IS 'NULL until the seller sets it: 0.5, or 0 while min_price is 0';
 COMMENT ON COLUMN pricing.dataset.quotes_per_day IS 'NULL for no limit';
 
-DROP FUNCTION pricing.alter_dataset(text, numeric, text, numeric);
-CREATE FUNCTION pricing.alter_dataset(
+-- These functions gain arguments with defaults. DROP FUNCTION would fail on users' views, and forget
+-- whom a DBA has kept from calling them. So each takes its new arguments from a stand-in.
+CREATE FUNCTION pricing.new_price_query(query text, params text[] DEFAULT NULL) RETURNS numeric
+LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'price_query_0_2_wrapper';
+CREATE FUNCTION pricing.new_quote(query text, params text[] DEFAULT NULL) RETURNS numeric
+LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'quote_0_2_wrapper';
+CREATE FUNCTION pricing.new_buy(query text, max_price numeric DEFAULT NULL, params text[] DEFAULT NULL) RETURNS bigint
+LANGUAGE c COST 100000 AS 'MODULE_PATHNAME', 'buy_0_2_wrapper';
+CREATE FUNCTION pricing.new_alter_dataset(
     dataset text, min_price numeric DEFAULT NULL, quotes text DEFAULT NULL, price numeric DEFAULT NULL,
     floor numeric DEFAULT NULL, quotes_per_day int DEFAULT NULL
 ) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'alter_dataset_0_2_wrapper';
-COMMENT ON FUNCTION pricing.alter_dataset IS 'changes a dataset''s settings; NULL leaves one as it is';
+UPDATE pg_proc AS own
+SET (pronargs, pronargdefaults, proargtypes, proargnames, proargdefaults, prosrc) =
+    (stand_in.pronargs, stand_in.pronargdefaults, stand_in.proargtypes, stand_in.proargnames, stand_in.proargdefaults, stand_in.prosrc)
+FROM pg_proc AS stand_in
+WHERE own.pronamespace = 'pricing'::regnamespace AND own.probin = stand_in.probin
+  AND stand_in.pronamespace = own.pronamespace AND stand_in.proname = 'new_' || own.proname;
+DROP FUNCTION pricing.new_price_query, pricing.new_quote, pricing.new_buy, pricing.new_alter_dataset;
 
 CREATE OR REPLACE VIEW pricing.datasets WITH (security_barrier) AS
 SELECT d.name, t.seller, t.tables, d.model, s.price,
@@ -241,4 +262,4 @@ SET LOCAL client_min_messages = warning;
 
 -- Whatever ALTER DEFAULT PRIVILEGES says.
 GRANT EXECUTE ON FUNCTION pricing.key_id(bigint, record), pricing.unique_names(text[]), pricing.exact_value(float8),
-    pricing.check_recursion(bigint), pricing.alter_dataset, pricing.counted_quotes() TO PUBLIC;
+    pricing.check_recursion(bigint), pricing.counted_quotes(), pricing.fetch_json TO PUBLIC;

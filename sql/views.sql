@@ -59,7 +59,8 @@ SELECT b.id, p.role AS buyer, coalesce(b.query, s.query) AS query,
         FROM unnest(pricing.unique_names(s.names), s.types) AS c (name, type)) AS columns,
        p.name AS buyer_name,
        (SELECT coalesce(-sum(amount), 0.000000) FROM pricing.entry
-        WHERE purchase = b.id AND book = 'revenue' AND kind = 'refund') AS refunded
+        WHERE purchase = b.id AND book = 'revenue' AND kind = 'refund') AS refunded,
+       coalesce(b.params, s.params) AS params
 FROM pricing.purchase AS b
 JOIN pricing.parties AS p ON p.id = b.buyer
 LEFT JOIN pricing.stored_answer AS s ON s.purchase = b.id

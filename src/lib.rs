@@ -14,6 +14,11 @@ mod solver;
 
 pgrx::pg_module_magic!(name, version);
 
+#[pgrx::pg_guard]
+pub extern "C-unwind" fn _PG_init() {
+    pg::init(&market::plain::PlainSql);
+}
+
 // The install script is these files, in this order.
 pgrx::extension_sql_file!("../sql/catalog.sql", name = "catalog", bootstrap);
 pgrx::extension_sql_file!("../sql/market.sql", name = "market");

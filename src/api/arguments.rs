@@ -58,13 +58,12 @@ pub fn money_in(text: &str, name: &str) -> Result<Amount> {
         })
 }
 
-/// The most that a price may be. Prices have six decimals, so later ones change nothing.
+/// The most that a price may be.
 pub fn limit_in(text: &str, name: &str) -> Result<Amount> {
     if text.starts_with(['-', 'N']) {
         return Err(invalid(name, text, "An amount is at least 0."));
     }
-    let end = text.find('.').map_or(text.len(), |point| text.len().min(point + 7));
-    Ok(Amount::parse(&text[..end]).unwrap_or(Amount::MAX))
+    Ok(Amount::at_most(text))
 }
 
 pub fn choice<T: Copy>(value: &str, name: &str, choices: &[(&str, T)]) -> Result<T> {

@@ -3,21 +3,33 @@
 use pgrx::{AnyNumeric, pg_extern};
 
 use super::arguments::{Text, Texts, limit_in, nullable_texts, numeric, required, text, texts};
+use crate::catalog::Amount;
 use crate::catalog::ledger::PurchaseId;
-use crate::market::order::{Order, Purpose};
-use crate::market::{allowance, delivery, sale};
+use crate::market::allowance::{self, Meter};
+use crate::market::cap::Cap;
+use crate::market::order::{Order, Purpose, prepare};
+use crate::market::{delivery, plain, sale};
 use crate::pg::call::{self, AnyValue};
 use crate::pg::{
-    Call, Result, ResultSet, Sql, TransactionId, entry, is_uncommitted, with_fixed_settings,
+    Call, Result, ResultSet, Sql, TransactionId, UserQuery, entry, is_uncommitted,
+    with_fixed_settings,
 };
 
-fn order(query: Option<Text>, purpose: Purpose) -> Result<Order> {
-    Order::admit(&[text(query, "query")?], purpose)
+fn prepared(query: Option<Text>, params: Option<Texts>) -> Result<UserQuery> {
+    prepare(&text(query, "query")?, params.as_ref().map(nullable_texts).unwrap_or_default())
+}
+
+fn order(query: Option<Text>, params: Option<Texts>, purpose: Purpose) -> Result<Order> {
+    Order::of(&prepared(query, params)?, purpose, &Meter::default())
+}
+
+fn limit(max_price: Option<AnyNumeric>) -> Result<Option<Amount>> {
+    max_price.map(|price| limit_in(&price.to_string(), "max_price")).transpose()
 }
 
 #[pg_extern(sql = false)]
-fn price_query(query: Option<Text>) -> AnyNumeric {
-    numeric(entry(|| order(query, Purpose::ListPrice)?.list_price()))
+fn price_query_0_2(query: Option<Text>, params: Option<Texts<'_>>) -> AnyNumeric {
+    numeric(entry(|| order(query, params, Purpose::ListPrice)?.list_price()))
 }
 
 #[pg_extern(sql = false)]
@@ -28,7 +40,7 @@ fn price_bundle(queries: Option<Texts<'_>>) -> AnyNumeric {
 #[pg_extern(sql = false)]
 fn explain_price(query: Option<Text>, call: Call) {
     ResultSet::entry(call, |rows| {
-        for item in order(query, Purpose::ListPrice)?.explain()? {
+        for item in order(query, None, Purpose::ListPrice)?.explain()? {
             let relation = item.relation.map(|oid| oid.to_u32().to_string());
             rows.push_texts([
                 relation,
@@ -44,7 +56,7 @@ fn explain_price(query: Option<Text>, call: Call) {
 #[pg_extern(sql = false)]
 fn revenue_shares(query: Option<Text>, call: Call) {
     ResultSet::entry(call, |rows| {
-        for (dataset, amount) in order(query, Purpose::Shares)?.revenue_shares()? {
+        for (dataset, amount) in order(query, None, Purpose::Shares)?.revenue_shares()? {
             rows.push_texts(
                 [dataset.name.clone(), dataset.seller()?.0.to_string(), amount.to_string()]
                     .map(Some),
@@ -55,17 +67,29 @@ fn revenue_shares(query: Option<Text>, call: Call) {
 }
 
 #[pg_extern(sql = false)]
-fn quote(query: Option<Text>) -> AnyNumeric {
-    numeric(entry(|| order(query, Purpose::Purchase)?.quote()))
+fn quote_0_2(query: Option<Text>, params: Option<Texts<'_>>) -> AnyNumeric {
+    numeric(entry(|| order(query, params, Purpose::Purchase)?.quote()))
 }
 
 #[pg_extern(sql = false)]
-fn buy(query: Option<Text>, max_price: Option<AnyNumeric>) -> i64 {
+fn buy_0_2(query: Option<Text>, max_price: Option<AnyNumeric>, params: Option<Texts<'_>>) -> i64 {
     entry(|| {
-        let max_price =
-            max_price.map(|price| limit_in(&price.to_string(), "max_price")).transpose()?;
-        Ok(sale::buy(&text(query, "query")?, max_price)?.0)
+        let cap = limit(max_price)?.map_or(Cap::Unlimited, Cap::Argument);
+        Ok(sale::buy(&prepared(query, params)?, cap)?.purchase.0)
     })
+}
+
+#[pg_extern(sql = false)]
+fn fetch_json(
+    query: Option<Text>,
+    max_price: Option<AnyNumeric>,
+    params: Option<Texts<'_>>,
+    call: Call,
+) {
+    ResultSet::entry(call, |rows| {
+        let max_price = limit(max_price)?;
+        plain::fetch_json(&prepared(query, params)?, max_price, rows)
+    });
 }
 
 #[pg_extern(sql = false)]

@@ -26,12 +26,6 @@ fn create_dataset(name: Option<Text>, tables: Option<Vec<Option<Oid>>>, price: O
     });
 }
 
-/// The catalog of 0.1.0 names this symbol, and passes it fewer arguments.
-#[pg_extern(sql = false)]
-fn alter_dataset() {
-    entry(|| Ok(()));
-}
-
 #[pg_extern(sql = false)]
 fn alter_dataset_0_2(
     dataset: Option<Text>,

@@ -9,6 +9,7 @@ mod generated;
 mod lineage;
 mod measures;
 mod operators;
+mod outdated;
 mod provenance;
 mod rows;
 mod support;

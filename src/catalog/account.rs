@@ -1,7 +1,7 @@
 //! A buyer's funds.
 
 use super::{Amount, Party, write, write_returning};
-use crate::pg::{Param, Row};
+use crate::pg::{Param, Role, Row, has_written};
 
 /// An account whose row this transaction has locked.
 pub struct Account {
@@ -26,6 +26,15 @@ impl Account {
             credit_limit: Amount::in_row(row, 1),
         };
         write_returning(&upsert, &[buyer.param()], read).remove(0)
+    }
+
+    /// Whether this very transaction has locked the role's account.
+    pub fn is_locked_here(buyer: Role) -> bool {
+        let query = sql!(
+            "SELECT FROM pricing.account AS a JOIN pricing.identity AS i USING (party)
+             WHERE i.role = $1::regrole AND pricing.is_pending(a.xmin)"
+        );
+        has_written() && query.with(&[Param::Oid(buyer.oid())]).has_rows()
     }
 
     /// Adds to the balance, of which `held` more is out of sight until the transaction commits.

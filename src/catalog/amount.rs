@@ -35,6 +35,13 @@ impl Amount {
         format!("{whole}{fraction:0<DECIMALS$}").parse().ok().map(Self)
     }
 
+    /// The most that a price may be under a limit, which is a `numeric` of at least 0.
+    /// Prices have six decimals, so later ones change nothing.
+    pub fn at_most(limit: &str) -> Self {
+        let end = limit.find('.').map_or(limit.len(), |point| limit.len().min(point + 7));
+        Self::parse(&limit[..end]).unwrap_or(Self::MAX)
+    }
+
     /// A column of the catalog. NULL, as the sum of no rows, is zero.
     pub fn in_row(row: Row, column: usize) -> Self {
         row.cell(column)

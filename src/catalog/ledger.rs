@@ -1,10 +1,12 @@
 //! Every movement of money. A balance changes here alone, together with a
 //! transfer whose entries add up to zero.
 
-use super::{Account, Amount, Dataset, Party, write, write_returning};
-use crate::pg::{Param, Sql, commit_durably};
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy)]
+use super::{Account, Amount, Dataset, Party, write, write_returning};
+use crate::pg::{Param, Sql, Wording, commit_durably};
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct PurchaseId(pub i64);
 
 impl PurchaseId {
@@ -62,7 +64,7 @@ pub fn record_payment(account: &Account, operator: Party, amount: Amount) {
 pub fn record_purchase(
     account: &Account,
     id: PurchaseId,
-    query: Option<&str>,
+    query: Option<&Wording>,
     revenue: &[Revenue],
     ceiling: Option<Amount>,
 ) {
@@ -70,12 +72,14 @@ pub fn record_purchase(
     let [quoted, charged] = [ceiling.unwrap_or(amount), amount].map(|amount| amount.to_string());
     write(
         &sql!(
-            "INSERT INTO pricing.purchase (id, buyer, query, quoted, amount) VALUES ($1, $2, $3, $4::numeric, $5::numeric)"
+            "INSERT INTO pricing.purchase (id, buyer, query, params, quoted, amount)
+             VALUES ($1, $2, $3, $4::text[], $5::numeric, $6::numeric)"
         ),
         &[
             id.param(),
             account.buyer.param(),
-            Param::optional(query),
+            Param::optional(query.map(|query| query.text.as_str())),
+            Param::optional(query.and_then(Wording::params_literal).as_deref()),
             Param::Text(&quoted),
             Param::Text(&charged),
         ],

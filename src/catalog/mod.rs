@@ -9,6 +9,7 @@ pub mod history;
 pub mod join_graph;
 pub mod keys;
 pub mod ledger;
+pub mod offer;
 mod party;
 pub mod stored_answer;
 pub mod watch;

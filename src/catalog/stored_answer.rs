@@ -2,7 +2,7 @@
 
 use super::ledger::PurchaseId;
 use super::{Party, write, write_returning};
-use crate::pg::{Param, Sql, Stage, settings};
+use crate::pg::{Param, Sql, Stage, Wording, settings};
 use crate::query::unique_names;
 
 #[derive(Default)]
@@ -22,7 +22,7 @@ impl Header {
         purchase: PurchaseId,
         buyer: Party,
         chunks: &Stage,
-        private_query: Option<&str>,
+        private_query: Option<&Wording>,
     ) {
         write(
             &sql!(
@@ -33,7 +33,7 @@ impl Header {
         );
         write(
             &sql!(
-                "INSERT INTO pricing.stored_answer VALUES ($1, $2, statement_timestamp() + $3 * interval '1 second', $4, $5, $6, $7, $8)"
+                "INSERT INTO pricing.stored_answer VALUES ($1, $2, statement_timestamp() + $3 * interval '1 second', $4, $5, $6, $7, $8, $9::text[])"
             ),
             &[
                 purchase.param(),
@@ -43,7 +43,8 @@ impl Header {
                 Param::Texts(&self.types),
                 Param::Ints(&self.as_json),
                 Param::Bool(self.is_failure),
-                Param::optional(private_query),
+                Param::optional(private_query.map(|query| query.text.as_str())),
+                Param::optional(private_query.and_then(Wording::params_literal).as_deref()),
             ],
         );
     }

@@ -5,8 +5,8 @@ use crate::catalog::Party;
 use crate::catalog::ledger::PurchaseId;
 use crate::catalog::stored_answer::{self, Header};
 use crate::pg::{
-    Cell, Parser, Result, ResultSet, Role, Sql, SqlState, Stage, Type, check_interrupts, portable,
-    with_fixed_settings,
+    Cell, Error, Parser, Result, ResultSet, Role, Sql, SqlState, Stage, Type, check_interrupts,
+    portable, with_fixed_settings,
 };
 
 /// Whether the caller's purchase was made by this transaction.
@@ -19,21 +19,24 @@ fn is_pending(purchase: PurchaseId) -> Result<bool> {
         Some(_) => {
             Err(SqlState::NotAllowed.error(format!("purchase {id} belongs to another role")))
         }
-        None if purchase.is_taken() => {
-            Err(SqlState::WrongState.error(format!("purchase {id} has not committed")).detail(
-                "It is in progress, was rolled back, or is newer than this transaction's snapshot.",
-            ))
-        }
+        None if purchase.is_taken() => Err(uncommitted(purchase).detail(
+            "It is in progress, was rolled back, or is newer than this transaction's snapshot.",
+        )),
         None => Err(SqlState::InvalidArgument.error(format!("purchase {id} does not exist"))),
     }
+}
+
+fn uncommitted(purchase: PurchaseId) -> Error {
+    SqlState::WrongState.error(format!("purchase {} has not committed", purchase.0)).hint(
+        "Commit the transaction that buys, then ask for the answer. \
+         A plain SELECT and pricing.fetch_json need no commit.",
+    )
 }
 
 pub(super) fn deliverable(purchase: PurchaseId) -> Result<Header> {
     let id = purchase.0;
     if is_pending(purchase)? {
-        return Err(SqlState::WrongState
-            .error(format!("purchase {id} has not committed"))
-            .hint("Commit the transaction that bought it, then ask for its answer."));
+        return Err(uncommitted(purchase));
     }
     match Header::load(purchase) {
         None => Err(SqlState::WrongState

@@ -2,11 +2,13 @@
 
 pub mod accounts;
 pub mod allowance;
+pub mod cap;
 pub mod datasets;
 pub mod delivery;
 pub mod domains;
 pub mod order;
 mod packing;
+pub mod plain;
 pub mod reports;
 pub mod sale;
 mod vetting;

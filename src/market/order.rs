@@ -6,12 +6,12 @@ use super::accounts::is_operator;
 use super::allowance::{Limit, Meter};
 use super::datasets::require_seller;
 use super::vetting::Vetted;
-use crate::catalog::{Amount, Dataset};
+use crate::catalog::{Amount, Dataset, offer};
 use crate::models::{self, Basis, Customer, Detail, Item, Listing, Model, Pricer};
-use crate::pg::analyze::{Analysis, analyze};
+use crate::pg::analyze::Analysis;
 use crate::pg::{
-    Error, Result, Role, SqlState, Table, log, settings, with_fixed_settings, with_latest_snapshot,
-    withholding_values,
+    Error, Result, Role, SqlState, Table, UserQuery, log, settings, with_fixed_settings,
+    with_latest_snapshot, withholding_values,
 };
 use crate::query::{LoweredQuery, Style, admit, lower, unique};
 
@@ -51,8 +51,15 @@ impl Order {
     /// The orders of one meter count once.
     pub fn admit_metered(queries: &[String], purpose: Purpose, meter: &Meter) -> Result<Self> {
         settings::BUNDLE_SIZE.check(queries.len(), "the bundle", "queries")?;
-        let queries: Vec<Analysis> =
-            queries.iter().map(|query| analyze(query)).collect::<Result<_>>()?;
+        let analyze = |query: &String| prepare(query, Vec::new())?.analyze();
+        Self::analyzed(queries.iter().map(analyze).collect::<Result<_>>()?, purpose, meter)
+    }
+
+    pub fn of(query: &UserQuery, purpose: Purpose, meter: &Meter) -> Result<Self> {
+        Self::analyzed(vec![query.analyze()?], purpose, meter)
+    }
+
+    fn analyzed(queries: Vec<Analysis>, purpose: Purpose, meter: &Meter) -> Result<Self> {
         let caller = Role::current();
         let tables: Vec<Rc<Table>> =
             queries.iter().flat_map(|query| query.tables.clone()).collect();
@@ -171,6 +178,16 @@ impl Order {
             Ok(listings)
         })
     }
+}
+
+/// A user's text, ready to be ordered.
+pub fn prepare(query: &str, params: Vec<Option<String>>) -> Result<UserQuery> {
+    let mut query = UserQuery::parse(query, params)?;
+    inline_own_tables(&mut query).map(|()| query)
+}
+
+pub(super) fn inline_own_tables(query: &mut UserQuery) -> Result<()> {
+    query.inline_own_tables(|| with_fixed_settings(|| with_latest_snapshot(offer::tables_on_sale)))
 }
 
 /// The datasets of some tables, each once.

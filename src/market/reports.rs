@@ -1,13 +1,16 @@
 //! Sells what is not a query's answer, for fees that the sellers have set. As with
 //! an answer, nothing of it shows until the purchase commits.
 
+use super::cap::Cap;
 use super::packing::Packed;
 use super::{delivery, sale};
 use crate::catalog::ledger::{self, PurchaseId, Revenue};
 use crate::catalog::stored_answer::{self, Header};
 use crate::catalog::{Amount, Dataset, Party};
 use crate::models;
-use crate::pg::{Error, Result, ResultSet, Role, SqlState, with_fixed_settings, with_new_snapshot};
+use crate::pg::{
+    Error, Result, ResultSet, Role, SqlState, Wording, with_fixed_settings, with_new_snapshot,
+};
 
 /// The columns in which a refusal is stored.
 const REFUSAL: [(&str, &str); 3] =
@@ -27,11 +30,9 @@ pub fn sell(
     produce: impl FnOnce() -> Result<Report>,
 ) -> Result<PurchaseId> {
     let account = sale::open_account(Role::current(), fees.iter().map(|(dataset, _)| *dataset))?;
-    sale::check_funds(
-        &account,
-        fees.iter().map(|(_, fee)| *fee).sum(),
-        max_fee.map(|limit| ("max_fee", limit)),
-    )?;
+    let total = fees.iter().map(|(_, fee)| *fee).sum();
+    max_fee.map_or(Cap::Unlimited, Cap::Fee).check(total)?;
+    sale::check_funds(&account, total)?;
     with_new_snapshot(|| {
         let (columns, rows) = match produce()? {
             Report::Rows(columns, rows) => (columns, rows),
@@ -58,7 +59,8 @@ pub fn sell(
                 models::chosen_for(dataset).inspect(|model| model.record_fee(id, &earned));
                 revenue.push(earned);
             }
-            ledger::record_purchase(&account, id, Some(description), &revenue, None);
+            let wording = Wording { text: description.into(), params: Vec::new() };
+            ledger::record_purchase(&account, id, Some(&wording), &revenue, None);
             stored_answer::discard_expired(Some(account.buyer));
             Ok(id)
         })

@@ -6,8 +6,10 @@
 //! as its answer. docs/security.md lists the channels that remain.
 
 use rustc_hash::FxHashMap;
+use serde::{Deserialize, Serialize};
 
 use super::allowance::Meter;
+use super::cap::Cap;
 use super::order::{Order, Purpose};
 use super::packing::{self, Packed, Packer};
 use crate::catalog::history::{self, Digest, StoredHistory};
@@ -16,8 +18,8 @@ use crate::catalog::stored_answer::{self, Header};
 use crate::catalog::{Account, Amount, Dataset, Party};
 use crate::models::{Basis, Charge, Customer, Pricer};
 use crate::pg::{
-    Result, Role, SqlState, attempt_in_secret, is_restricted, snapshot_is_fixed,
-    with_fixed_settings, with_latest_snapshot, with_new_snapshot,
+    Result, Role, SqlState, UserQuery, Wording, attempt_in_secret, is_restricted, is_standby,
+    snapshot_is_fixed, with_fixed_settings, with_latest_snapshot, with_new_snapshot,
 };
 use crate::query::LoweredQuery;
 
@@ -75,6 +77,7 @@ pub(super) fn open_account<'a>(
     buyer: Role,
     datasets: impl IntoIterator<Item = &'a Dataset>,
 ) -> Result<Account> {
+    require_primary()?;
     if is_restricted() {
         // Within another purchase, both would spend the same funds.
         return Err(SqlState::NotAllowed.error("cannot buy within a security-restricted operation"));
@@ -86,10 +89,27 @@ pub(super) fn open_account<'a>(
     }))
 }
 
+pub(super) fn require_primary() -> Result<()> {
+    match is_standby() {
+        false => Ok(()),
+        true => Err(SqlState::ReadOnly
+            .error("cannot buy on a standby; purchases are made on the primary")
+            .hint("Connect to the primary. EXPLAIN and pricing.quote show a price here too.")),
+    }
+}
+
+/// Under ceilings, the buyer must not see the amounts until the purchase has committed.
+#[derive(Serialize, Deserialize)]
+pub struct Receipt {
+    pub purchase: PurchaseId,
+    pub price: Amount,
+    pub balance: Amount,
+}
+
 /// Charges the caller for a query, and stores its answer.
-pub fn buy(query: &str, max_price: Option<Amount>) -> Result<PurchaseId> {
+pub fn buy(query: &UserQuery, cap: Cap) -> Result<Receipt> {
     let meter = Meter::default();
-    let admit = |purpose| Order::admit_metered(&[query.to_owned()], purpose, &meter);
+    let admit = |purpose| Order::of(query, purpose, &meter);
     let intended = with_new_snapshot(|| admit(Purpose::Preparation))?;
     let account = open_account(intended.caller, &intended.datasets)?;
     // Taken after the locks, it shows the buyer's earlier purchases and the seller's
@@ -109,13 +129,13 @@ pub fn buy(query: &str, max_price: Option<Amount>) -> Result<PurchaseId> {
         }
         order.run(|bundle| {
             let sale = Sale::open(&order, &bundle[0], Some(account.buyer), true)?;
-            let check = |price: Amount| {
-                check_funds(&account, price, max_price.map(|limit| ("max_price", limit)))
-            };
+            let check = |price| cap.check(price).and_then(|()| check_funds(&account, price));
             let sold =
                 if sale.is_veiled() { sale.close_veiled(check)? } else { sale.close(check)? };
-            sale.record(&account, query, sold)
-                .inspect(|_| meter.give_back_on_commit(&order.datasets))
+            let price = sold.amounts.iter().copied().sum();
+            let purchase = sale.record(&account, &query.wording, sold)?;
+            meter.give_back_on_commit(&order.datasets);
+            Ok(Receipt { purchase, price, balance: account.balance - price })
         })
     })
 }
@@ -296,7 +316,7 @@ impl<'a> Sale<'a> {
         }
     }
 
-    fn record(&self, account: &Account, query: &str, sold: Sold) -> Result<PurchaseId> {
+    fn record(&self, account: &Account, query: &Wording, sold: Sold) -> Result<PurchaseId> {
         let id = PurchaseId::next();
         let model = self.order.model;
         let is_private = self.order.datasets.iter().any(|dataset| model.forgets_queries(dataset));
@@ -335,16 +355,7 @@ impl<'a> Sale<'a> {
     }
 }
 
-/// `limit` is the buyer's own, with its argument's name.
-pub(super) fn check_funds(
-    account: &Account,
-    price: Amount,
-    limit: Option<(&str, Amount)>,
-) -> Result<()> {
-    if let Some((name, limit)) = limit.filter(|(_, limit)| price > *limit) {
-        return Err(SqlState::TooExpensive
-            .error(format!("the price of {price} is above the {name} of {limit}")));
-    }
+pub(super) fn check_funds(account: &Account, price: Amount) -> Result<()> {
     if price > Amount::ZERO && price > account.balance + account.credit_limit {
         return Err(SqlState::TooExpensive
             .error(format!("the price of {price} is above the buyer's funds"))

@@ -1,22 +1,42 @@
 //! Where PostgreSQL enters the library: once as it loads it, and then for each SQL function.
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::OnceLock;
 
-use pgrx::{pg_guard, pg_sys};
+use pgrx::pg_sys;
 
 use super::client::without_notices;
 use super::error::{boundary, forget_position, install_panic_hook};
 use super::memory::Arena;
 use super::{
-    Error, Result, extension, guard, seeing_earlier_calls, settings, with_settings, without_rights,
+    Error, Oid, Result, ResultSet, Role, UserQuery, extension, guard, plain, seeing_earlier_calls,
+    settings, with_settings, without_rights,
 };
 
-#[pg_guard]
-pub extern "C-unwind" fn _PG_init() {
+/// What the hooks of plain SQL, and its workers, need of the layers above.
+pub trait Market: Sync {
+    fn tables_offered_to(&self, role: Role) -> Vec<Oid>;
+    /// What the current role would pay.
+    fn quote(&self, query: UserQuery) -> Result<String>;
+    /// Has the current role pay, for good, and then fills in the answer.
+    fn buy(&self, query: UserQuery, rows: &mut ResultSet) -> Result<()>;
+    /// Does in a worker what was passed to [`super::run_apart`].
+    fn serve(&self, request: &[u8]) -> Result<Vec<u8>>;
+}
+
+static MARKET: OnceLock<&dyn Market> = OnceLock::new();
+
+pub(super) fn market() -> &'static dyn Market {
+    *MARKET.get().expect("the library has been loaded")
+}
+
+pub fn init(market: &'static dyn Market) {
+    MARKET.get_or_init(|| market);
     install_panic_hook();
     settings::define();
     guard::define_setting();
     guard::install();
+    plain::install();
     // SAFETY: the prefix is a static C string.
     unsafe { pg_sys::MarkGUCPrefixReserved(c"pricing".as_ptr()) };
 }

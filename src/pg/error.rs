@@ -7,13 +7,14 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use pgrx::pg_sys::panic::{CaughtError, ErrorReport};
 use pgrx::{PgLogLevel, PgSqlErrorCode, pg_guard, pg_sys};
+use serde::{Deserialize, Serialize};
 
 use super::text;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// The classes of error that docs/reference.md lists.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum SqlState {
     Unsupported,
     InvalidArgument,
@@ -21,6 +22,7 @@ pub enum SqlState {
     TooExpensive,
     LimitExceeded,
     WrongState,
+    ReadOnly,
     /// The answer that was bought is that its query fails.
     FailedQuery,
     WrongColumns,
@@ -39,6 +41,7 @@ impl SqlState {
             Self::TooExpensive => PgSqlErrorCode::ERRCODE_CONFIGURATION_LIMIT_EXCEEDED,
             Self::LimitExceeded => PgSqlErrorCode::ERRCODE_PROGRAM_LIMIT_EXCEEDED,
             Self::WrongState => PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+            Self::ReadOnly => PgSqlErrorCode::ERRCODE_READ_ONLY_SQL_TRANSACTION,
             Self::FailedQuery => PgSqlErrorCode::ERRCODE_DATA_EXCEPTION,
             Self::WrongColumns => PgSqlErrorCode::ERRCODE_DATATYPE_MISMATCH,
             Self::Conflict => PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE,
@@ -68,7 +71,7 @@ pub(super) const RAISE_HINT: &str = "A superuser can raise";
 /// Stands for the name of a function in the report of an error that a user's function raised.
 const RAISED_BY_USER: &str = "a procedural language";
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Error {
     pub state: SqlState,
     pub message: String,
@@ -215,6 +218,23 @@ pub(super) fn boundary<T>(body: impl FnOnce() -> Result<T>) -> T {
     }
 }
 
+/// Returns whatever error `work` raises, a cancel too. The caller must raise it again, or end the
+/// transaction.
+pub(super) fn catching<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    // On its way through PostgreSQL and back, an error of any origin takes one form.
+    // SAFETY: no frame between the two guards has a destructor.
+    let through_server = || unsafe {
+        pg_sys::ffi::pg_guard_ffi_boundary(|| {
+            pg_sys::panic::pgrx_extern_c_guard(|| boundary(|| Ok(work())))
+        })
+    };
+    boundary(|| {
+        Ok(catch_unwind(AssertUnwindSafe(through_server)).unwrap_or_else(|payload| {
+            Err(Error::from_unwind(&*payload).unwrap_or_else(|| resume_unwind(payload)))
+        }))
+    })
+}
+
 /// Runs `work` with a callback that sees each report, and catches its unwinding.
 ///
 /// # Safety
@@ -247,7 +267,16 @@ pub(super) fn install_panic_hook() {
 }
 
 pub fn notice(message: impl Into<String>) {
-    report(PgLogLevel::NOTICE, message.into(), None);
+    match COLLECTED.with_borrow(Option::is_some) {
+        true => COLLECTED.with_borrow_mut(|all| all.get_or_insert_default().push(message.into())),
+        false => report(PgLogLevel::NOTICE, message.into(), None),
+    }
+}
+
+/// For a process that has no client. `work` must raise no error.
+pub(super) fn collecting_notices<T>(work: impl FnOnce() -> T) -> (T, Vec<String>) {
+    COLLECTED.set(Some(Vec::new()));
+    (work(), COLLECTED.take().unwrap_or_default())
 }
 
 /// Reports what is not an error.
@@ -269,6 +298,7 @@ pub(super) fn report(level: PgLogLevel, message: String, detail: Option<String>)
 }
 
 thread_local! {
+    static COLLECTED: RefCell<Option<Vec<String>>> = const { RefCell::new(None) };
     /// pgrx takes a SQLSTATE that it has no name for as XX000.
     /// This is the last such code as it was raised.
     static NOTED_CODE: Cell<Option<i32>> = const { Cell::new(None) };

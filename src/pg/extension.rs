@@ -3,7 +3,8 @@
 use pgrx::pg_sys;
 
 use super::row::Layout;
-use super::{Cell, Result, Role, SqlState, Table};
+use super::version::may_use_schema;
+use super::{Cell, Oid, Result, Role, SqlState, Table};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
@@ -22,6 +23,16 @@ pub(super) fn require_update() -> Result<()> {
                 .hint("A superuser can run ALTER EXTENSION pg_pricing UPDATE."))
         }
         _ => Ok(()),
+    }
+}
+
+/// Whether this database has the extension, and the role can name what is in it.
+pub(super) fn is_open_to(role: Role) -> bool {
+    // SAFETY: catalog lookups that are told to raise no error. The extension cannot leave its schema.
+    unsafe {
+        !pg_sys::creating_extension
+            && pg_sys::get_extension_oid(c"pg_pricing".as_ptr(), true) != Oid::INVALID
+            && may_use_schema(role.oid(), pg_sys::get_namespace_oid(c"pricing".as_ptr(), true))
     }
 }
 

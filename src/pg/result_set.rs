@@ -16,6 +16,16 @@ pub struct ResultSet {
 }
 
 impl ResultSet {
+    /// # Safety
+    /// The store and the descriptor must outlive the result, and each type store its column's values.
+    pub(super) unsafe fn new(
+        store: *mut pg_sys::Tuplestorestate,
+        descriptor: pg_sys::TupleDesc,
+        types: Vec<Type>,
+    ) -> Self {
+        Self { store, descriptor, types, only_layout: None }
+    }
+
     /// Like [`entry()`], for a function that returns the rows that `fill` adds.
     /// The store is made first, in memory that outlives the body's.
     pub fn entry(call: Call, fill: impl FnOnce(&mut ResultSet) -> Result<()>) {
@@ -44,7 +54,7 @@ impl ResultSet {
                 .iter()
                 .map(|a| Type::new(a.atttypid, a.atttypmod, a.attcollation))
                 .collect();
-            Self { store: info.setResult, descriptor: info.setDesc, types, only_layout: None }
+            Self::new(info.setResult, info.setDesc, types)
         };
         entry(|| fill(&mut rows));
     }

@@ -205,6 +205,16 @@ pub fn has_temporary_objects() -> bool {
         && with_latest_snapshot(|| objects.with(&[super::Param::Oid(schema)]).has_rows())
 }
 
+pub fn has_written() -> bool {
+    // SAFETY: it only reads the transaction's state.
+    unsafe { pg_sys::GetTopTransactionIdIfAny() != TransactionId::INVALID }
+}
+
+pub fn is_standby() -> bool {
+    // SAFETY: it only reads shared state.
+    unsafe { pg_sys::RecoveryInProgress() }
+}
+
 /// Whether every statement of this transaction reads its first snapshot.
 pub fn snapshot_is_fixed() -> bool {
     // SAFETY: a backend has one thread.

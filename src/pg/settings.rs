@@ -1,12 +1,13 @@
-//! The extension's configuration parameters. Only a superuser can change them.
+//! The extension's configuration parameters. Only a superuser can change them, but for
+//! `pricing.max_price`.
 
-use std::ffi::CStr;
+use std::ffi::{CStr, CString, c_char, c_void};
 use std::time::Duration;
 
-use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_sys};
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_guard, pg_sys};
 
 use super::error::RAISE_HINT;
-use super::{Error, Result, SqlState, version};
+use super::{Error, Parser, Result, SqlState, Type, version};
 
 /// An integer setting.
 pub struct Limit {
@@ -70,6 +71,11 @@ pub static JOINED_TABLES: Limit = Limit::new(
 );
 pub static BUNDLE_SIZE: Limit =
     Limit::new(c"pricing.max_bundle_size", c"Limits the queries that are priced together.", 1000);
+pub static OWN_ROWS: Limit = Limit::new(
+    c"pricing.max_own_rows",
+    c"Limits the rows of a buyer's own table that a priced query joins.",
+    10_000,
+);
 pub static SUPPORT_SIZE: Limit = Limit::new(
     c"pricing.max_support_size",
     c"Limits the neighbors of a new support set.",
@@ -117,6 +123,34 @@ static SOLVER_TIME: Limit = Limit::new(
 static MAX_RERUN_ROWS: GucSetting<f64> = GucSetting::<f64>::new(250e6);
 static FORCE_SHORTCUTS: GucSetting<bool> = GucSetting::<bool>::new(false);
 static LOG_STATEMENTS: GucSetting<bool> = GucSetting::<bool>::new(false);
+/// Text, since a float cannot hold every amount.
+static MAX_PRICE: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(Some(c""));
+const MAX_PRICE_NAME: &CStr = c"pricing.max_price";
+
+/// As `numeric` prints it. None while it is not set.
+pub fn max_price() -> Option<String> {
+    let text = MAX_PRICE.get().filter(|text| !text.is_empty())?;
+    Parser::of(Type::NUMERIC).parse(Some(&text.to_string_lossy())).text()
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn is_amount(
+    value: *mut *mut c_char,
+    _extra: *mut *mut c_void,
+    _source: pg_sys::GucSource::Type,
+) -> bool {
+    // SAFETY: a value is a C string. PostgreSQL reads the detail if this returns false.
+    unsafe {
+        let text = CStr::from_ptr(*value).to_string_lossy();
+        let is_valid =
+            text.is_empty() || text.trim().parse().is_ok_and(|amount: f64| amount >= 0.0);
+        if !is_valid {
+            pg_sys::GUC_check_errdetail_string =
+                c"An amount is a number, at least 0.".as_ptr().cast_mut();
+        }
+        is_valid
+    }
+}
 
 pub fn too_many_witnesses() -> Error {
     WITNESSES.exceeded("what the price rests on", "combinations of rows or values")
@@ -146,6 +180,7 @@ fn refuse_startup_options() {
         for setting in version::all_settings().iter().map(|setting| &**setting) {
             let name = CStr::from_ptr(setting.name).to_string_lossy();
             if name.to_ascii_lowercase().starts_with("pricing.")
+                && !name.eq_ignore_ascii_case(&MAX_PRICE_NAME.to_string_lossy())
                 && setting.reset_source == pg_sys::GucSource::PGC_S_CLIENT
                 && pg_sys::pg_parameter_aclcheck(
                     setting.name,
@@ -169,6 +204,7 @@ pub(super) fn define() {
         &NESTING,
         &JOINED_TABLES,
         &BUNDLE_SIZE,
+        &OWN_ROWS,
         &SUPPORT_SIZE,
         &ANSWER_SIZE,
         &SAMPLE_VALUES,
@@ -187,6 +223,20 @@ pub(super) fn define() {
             *most,
             GucContext::Suset,
             *flags,
+        );
+    }
+    // SAFETY: the hook has the guard that it needs.
+    unsafe {
+        GucRegistry::define_string_guc_with_hooks(
+            MAX_PRICE_NAME,
+            c"Sets the most that one plain statement may cost.",
+            c"While it is empty, a statement buys only what is free.",
+            &MAX_PRICE,
+            GucContext::Userset,
+            GucFlags::default(),
+            Some(is_amount),
+            None,
+            None,
         );
     }
     GucRegistry::define_float_guc(

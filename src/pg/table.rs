@@ -4,8 +4,9 @@ use std::fmt;
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::memory::cells;
 use super::version::{attributes_of, has_no_nulls};
-use super::{Result, Role, Sql, SqlState, Type, text};
+use super::{Error, Result, Role, Sql, SqlState, Type, text};
 
 #[derive(Clone, Debug)]
 pub struct Attribute {
@@ -76,9 +77,25 @@ impl Table {
         }
     }
 
-    /// For a relation that the parser has locked, so that it cannot be gone.
-    pub(super) fn locked(oid: Oid) -> Self {
-        Self::open(oid).expect("a locked relation exists")
+    /// For a relation that a query names.
+    pub(super) fn existing(oid: Oid) -> Result<Self> {
+        Self::open(oid).ok_or_else(|| Error::unsupported("a dropped table"))
+    }
+
+    /// The table that a partition belongs to in the end. Any other relation is its own root.
+    pub(super) fn root_of(oid: Oid) -> Oid {
+        // pgrx has no bindings for partition.h.
+        unsafe extern "C-unwind" {
+            fn get_partition_ancestors(partition: Oid) -> *mut pg_sys::List;
+        }
+        // SAFETY: catalog lookups. The second gives a list of ids.
+        unsafe {
+            if !pg_sys::get_rel_relispartition(oid) {
+                return oid;
+            }
+            let ancestors = pg_sys::ffi::pg_guard_ffi_boundary(|| get_partition_ancestors(oid));
+            cells(ancestors).last().map_or(oid, |root| root.oid_value)
+        }
     }
 
     /// One of the extension's own tables.
@@ -126,6 +143,11 @@ impl Table {
 
     pub fn is_system(&self) -> bool {
         self.oid.to_u32() < pg_sys::FirstNormalObjectId
+    }
+
+    /// Whether it is PostgreSQL's or the extension's.
+    pub fn is_in_a_catalog(&self) -> bool {
+        self.is_system() || self.name.as_str().starts_with("pricing.")
     }
 
     /// The qualified name.

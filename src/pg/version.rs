@@ -134,6 +134,79 @@ pub(super) unsafe fn read_as(
     unsafe { (*pg_sys::getRTEPermissionInfo((*query).rteperminfos, range)).checkAsUser = role };
 }
 
+/// What the executor checks of a table or a view.
+pub(super) struct Permissions {
+    pub relation: Oid,
+    /// Invalid for the current role.
+    pub role: Oid,
+    pub required: pg_sys::AclMode,
+    pub columns: *mut pg_sys::Bitmapset,
+}
+
+/// Those of a range that is a relation in FROM, or that was a view before it was expanded.
+///
+/// # Safety
+/// `range` must be in the range table of `query`.
+#[cfg(feature = "pg15")]
+pub(super) unsafe fn permissions(
+    _query: *mut pg_sys::Query,
+    range: *mut pg_sys::RangeTblEntry,
+) -> Option<Permissions> {
+    // SAFETY: passed on from the caller.
+    let holder = unsafe {
+        match (*range).rtekind {
+            pg_sys::RTEKind::RTE_RELATION if (*range).inFromCl => &*range,
+            // An expanded view leaves them with the range that it lists first, as OLD.
+            pg_sys::RTEKind::RTE_SUBQUERY => {
+                let first = super::memory::cells((*(*range).subquery).rtable).first()?;
+                Some(&*first.ptr_value.cast::<pg_sys::RangeTblEntry>())
+                    .filter(|old| old.rtekind == pg_sys::RTEKind::RTE_RELATION && !old.inFromCl)?
+            }
+            _ => return None,
+        }
+    };
+    Some(Permissions {
+        relation: holder.relid,
+        role: holder.checkAsUser,
+        required: holder.requiredPerms,
+        columns: holder.selectedCols,
+    })
+}
+
+/// # Safety
+/// As above.
+#[cfg(not(feature = "pg15"))]
+pub(super) unsafe fn permissions(
+    query: *mut pg_sys::Query,
+    range: *mut pg_sys::RangeTblEntry,
+) -> Option<Permissions> {
+    // SAFETY: passed on from the caller. Only those ranges have an entry of permissions.
+    let holder = unsafe {
+        if (*range).perminfoindex == 0 || !(*range).inFromCl {
+            return None;
+        }
+        &*pg_sys::getRTEPermissionInfo((*query).rteperminfos, range)
+    };
+    Some(Permissions {
+        relation: holder.relid,
+        role: holder.checkAsUser,
+        required: holder.requiredPerms,
+        columns: holder.selectedCols,
+    })
+}
+
+/// # Safety
+/// The handler must be safe to run at any moment.
+pub(super) unsafe fn on_signal(signal: u32, handler: unsafe extern "C-unwind" fn(i32)) {
+    // SAFETY: passed on from the caller.
+    unsafe {
+        #[cfg(not(feature = "pg18"))]
+        pg_sys::pqsignal(signal as i32, Some(handler));
+        #[cfg(feature = "pg18")]
+        pg_sys::pqsignal_be(signal as i32, Some(handler));
+    }
+}
+
 /// # Safety
 /// The executor must have been started on `query`.
 pub(super) unsafe fn run_to_end(query: *mut pg_sys::QueryDesc) {
@@ -236,19 +309,37 @@ pub(super) unsafe fn map_arguments(
     mutator: Mutator,
     context: *mut c_void,
 ) -> *mut Node {
-    // SAFETY: PostgreSQL 15 declares a mutator without its arguments, and calls it with these two.
+    // SAFETY: passed on from the caller.
     unsafe {
         #[cfg(feature = "pg15")]
-        return pg_sys::expression_tree_mutator(
-            node,
-            Some(std::mem::transmute::<Mutator, unsafe extern "C-unwind" fn() -> *mut Node>(
-                mutator,
-            )),
-            context,
-        );
+        return pg_sys::expression_tree_mutator(node, Some(undeclared(mutator)), context);
         #[cfg(not(feature = "pg15"))]
         pg_sys::expression_tree_mutator_impl(node, Some(mutator), context)
     }
+}
+
+/// The same for the clauses of a query.
+///
+/// # Safety
+/// `query` must be an analyzed query, and `context` what `mutator` expects.
+pub(super) unsafe fn map_clauses(
+    query: *mut pg_sys::Query,
+    mutator: Mutator,
+    context: *mut c_void,
+) -> *mut pg_sys::Query {
+    // SAFETY: as above.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        return pg_sys::query_tree_mutator(query, Some(undeclared(mutator)), context, 0);
+        #[cfg(not(feature = "pg15"))]
+        pg_sys::query_tree_mutator_impl(query, Some(mutator), context, 0)
+    }
+}
+
+#[cfg(feature = "pg15")]
+fn undeclared(mutator: Mutator) -> unsafe extern "C-unwind" fn() -> *mut Node {
+    // SAFETY: PostgreSQL 15 declares a mutator without its arguments, and calls it with these two.
+    unsafe { std::mem::transmute(mutator) }
 }
 
 /// Whether a node is SQL/JSON syntax, which calls no function by id, and if so whether it

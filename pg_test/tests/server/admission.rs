@@ -78,7 +78,7 @@ fn only_one_read_only_select_has_a_price() {
         ("TABLE staff; TABLE staff", "several statements"),
         ("SELECT * FROM staff FOR UPDATE", "FOR UPDATE"),
         ("SELECT (SELECT 1 FROM locking LIMIT 1)", "FOR SHARE"),
-        ("SELECT * FROM staff TABLESAMPLE SYSTEM (50)", "TABLESAMPLE"),
+        ("SELECT * FROM staff TABLESAMPLE SYSTEM (50 * random())", "TABLESAMPLE"),
         ("SELECT ctid FROM staff", "system column"),
         ("SELECT current_user FROM staff", "current role"),
         ("TABLE team", "inherit"),

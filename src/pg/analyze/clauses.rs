@@ -7,7 +7,7 @@ use pgrx::{is_a, pg_sys};
 
 use super::ranges::is_alias;
 use super::tree::*;
-use super::{Reader, require_collation};
+use super::{Reader, require_collation, strings};
 use crate::pg::memory::{cells, items};
 use crate::pg::types::operator_name;
 use crate::pg::{Error, Result, Sql, Type, check_depth, settings, text, version};
@@ -104,11 +104,19 @@ impl Reader {
         unsafe {
             if !(*cte).search_clause.is_null() || !(*cte).cycle_clause.is_null() {
                 let search = (*cte).search_clause.as_ref();
-                let sequence = search
-                    .filter(|search| search.search_breadth_first)
-                    .map(|_| cells((*cte).ctecolnames).len());
-                cte = pg_guard_ffi_boundary(|| rewriteSearchAndCycle(cte));
-                self.depths.extend(sequence.map(|position| depth_in(cte, position)));
+                let added = text::from_server(search.map_or_else(
+                    || (*(*cte).cycle_clause).cycle_mark_column,
+                    |search| search.search_seq_column,
+                ));
+                let names = strings((*cte).ctecolnames);
+                // It has that column if the rewriter has been here already.
+                let position = names.iter().position(|name| *name == added).unwrap_or_else(|| {
+                    cte = pg_guard_ffi_boundary(|| rewriteSearchAndCycle(cte));
+                    names.len()
+                });
+                if search.is_some_and(|search| search.search_breadth_first) {
+                    self.depths.push(depth_in(cte, position));
+                }
             }
             Ok(Cte {
                 name: text::from_server((*cte).ctename),

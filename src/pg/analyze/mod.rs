@@ -6,20 +6,19 @@ mod clauses;
 mod expr;
 mod object_names;
 mod ranges;
+mod sample;
 mod traits;
 pub mod tree;
 
 use std::collections::HashMap;
-use std::ptr::null_mut;
 use std::rc::Rc;
 
-use pgrx::{is_a, pg_sys};
+use pgrx::pg_sys;
 
 use self::object_names::ObjectNames;
-use super::error::locating_errors_in;
 use super::memory::{Arena, items};
 use super::{
-    Error, Function, Object, Result, Row, Sql, SqlState, Table, Type, settings, text,
+    Function, Object, Result, Row, Sql, SqlState, Table, Type, UserQuery, nodes, text,
     with_fixed_settings, with_latest_snapshot,
 };
 
@@ -49,66 +48,37 @@ impl Analysis {
 
 /// Analyzes one SELECT as the caller, under the caller's settings.
 pub fn analyze(query: &str) -> Result<Analysis> {
-    // A blank in place of the byte-order mark keeps error positions right.
-    let query = query.strip_prefix('\u{feff}').map_or(query.to_owned(), |rest| format!(" {rest}"));
-    // SAFETY: the tree comes from the parser and lives in the arena until it is copied.
-    Arena::new().run(|| unsafe {
-        let analyzed = locating_errors_in(&query, || parse(&query))?;
+    UserQuery::parse(query, Vec::new())?.analyze()
+}
+
+impl UserQuery {
+    pub fn analyze(&self) -> Result<Analysis> {
         let mut reader = Reader::default();
+        // SAFETY: the tree is an analyzed SELECT. Reading may change it, so that gets a copy.
+        let query = |reader: &mut Reader| unsafe { reader.query(nodes::copy(self.tree)) };
         // The parser reads the latest catalog, whatever the transaction's snapshot.
-        with_fixed_settings(|| {
-            with_latest_snapshot(|| {
-                Ok(Analysis {
-                    query: reader.query(analyzed)?,
-                    tables: reader.tables,
-                    functions: reader.functions,
-                    definitions: reader.definitions,
-                    column_definitions: Object::with_parts(reader.column_definitions),
-                })
+        let read = || {
+            Ok(Analysis {
+                query: query(&mut reader)?,
+                tables: reader.tables,
+                functions: reader.functions,
+                definitions: reader.definitions,
+                column_definitions: Object::with_parts(reader.column_definitions),
             })
-        })
-    })
+        };
+        Arena::new().run(|| with_fixed_settings(|| with_latest_snapshot(read)))
+    }
 }
 
 /// The names and types of the columns of a user's SELECT. It refuses any other statement.
 pub fn columns_of(query: &str) -> Result<Vec<(String, Type)>> {
+    let query = UserQuery::parse(query, Vec::new())?;
     // SAFETY: the tree comes from the parser, which names every column that a query returns.
-    Arena::new().run(|| unsafe {
-        let targets =
-            items::<pg_sys::TargetEntry>((*locating_errors_in(query, || parse(query))?).targetList);
-        let shown = targets.into_iter().map(|target| &*target).filter(|target| !target.resjunk);
+    unsafe {
+        let shown = nodes::outputs(query.tree).into_iter().map(|target| &*target);
         Ok(shown
             .map(|target| (text::from_server(target.resname), type_of(target.expr.cast())))
             .collect())
-    })
-}
-
-fn parse(query: &str) -> Result<*mut pg_sys::Query> {
-    settings::QUERY_LENGTH.check(query.len(), "the query", "bytes")?;
-    let source = text::to_server(query);
-    // SAFETY: the parser returns a list of RawStmt, and the cast follows the tag.
-    unsafe {
-        let raw = match items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(source))[..] {
-            [] => return Err(SqlState::InvalidArgument.error("the query is empty")),
-            [raw] => raw,
-            _ => {
-                return Err(Error::unsupported("several statements")
-                    .hint("Pass one SELECT, or an array of them to pricing.price_bundle."));
-            }
-        };
-        let not_select = |statement| {
-            let tag =
-                text::from_server(pg_sys::GetCommandTagName(pg_sys::CreateCommandTag(statement)));
-            Error::unsupported(&tag).detail("Only a read-only SELECT has a price.")
-        };
-        if !is_a((*raw).stmt, pg_sys::NodeTag::T_SelectStmt) {
-            return Err(not_select((*raw).stmt));
-        }
-        let query = pg_sys::parse_analyze_fixedparams(raw, source, null_mut(), 0, null_mut());
-        match (*query).commandType {
-            pg_sys::CmdType::CMD_SELECT => Ok(query),
-            _ => Err(not_select(query.cast())),
-        }
     }
 }
 
@@ -160,7 +130,7 @@ unsafe fn type_of(node: *const pg_sys::Node) -> Type {
 ///
 /// # Safety
 /// As above.
-unsafe fn parsed_type_of(node: *const pg_sys::Node) -> Type {
+pub(super) unsafe fn parsed_type_of(node: *const pg_sys::Node) -> Type {
     // SAFETY: passed on from the caller.
     unsafe {
         Type::new(pg_sys::exprType(node), pg_sys::exprTypmod(node), pg_sys::exprCollation(node))

@@ -11,10 +11,9 @@ use super::{Reader, strings, type_of};
 use crate::pg::memory::{cells, items};
 use crate::pg::{Error, Function, Result, Sql, Table, Type, text, version};
 
-// pgrx has no bindings for partcache.h, partition.h and pg_inherits.h.
+// pgrx has no bindings for partcache.h and pg_inherits.h.
 unsafe extern "C-unwind" {
     fn get_partition_qual_relid(partition: pg_sys::Oid) -> *mut pg_sys::Node;
-    fn get_partition_ancestors(partition: pg_sys::Oid) -> *mut pg_sys::List;
     fn find_inheritance_children(parent: pg_sys::Oid, lock: pg_sys::LOCKMODE) -> *mut pg_sys::List;
 }
 
@@ -57,13 +56,12 @@ impl Reader {
         unsafe {
             let oid = (*entry).relid;
             if !(*entry).tablesample.is_null() {
-                return Err(Error::unsupported("TABLESAMPLE")
-                    .detail("A sample depends on where rows are stored."));
+                return self.sample(&*entry);
             }
             if (*entry).relkind as u8 == pg_sys::RELKIND_VIEW {
                 return self.view(oid);
             }
-            let table = Table::locked(oid);
+            let table = Table::existing(oid)?;
             if table.is_partitioned() && !(*entry).inh {
                 return Err(Error::unsupported("ONLY on a partitioned table"));
             }
@@ -96,13 +94,11 @@ impl Reader {
         // SAFETY: see `Reader`. The bounds are an expression over range 1.
         unsafe {
             let oid = (*entry).relid;
-            let ancestors = cells(pg_guard_ffi_boundary(|| get_partition_ancestors(oid)));
-            let Some(root) = ancestors.last() else {
+            let root = Table::root_of(oid);
+            if root == oid {
                 return Err(Error::unsupported("a partition that is being detached"));
-            };
-            let kind = self.table(
-                Table::open(root.oid_value).ok_or_else(|| Error::unsupported("a dropped table"))?,
-            );
+            }
+            let kind = self.table(Table::existing(root)?);
             let bounds = pg_guard_ffi_boundary(|| get_partition_qual_relid(oid));
             let mut scope = pg_sys::Query {
                 type_: pg_sys::NodeTag::T_Query,

@@ -1,0 +1,240 @@
+//! Decides, before a statement is planned, whether it is a purchase and which part of it is bought.
+
+use std::ffi::{CStr, c_char};
+use std::ptr::null_mut;
+
+use pgrx::is_a;
+use pgrx::pg_sys::{self, NodeTag, Query, RangeTblEntry};
+
+use super::{Offer, information_schema, scan};
+use crate::pg::analyze::parsed_type_of;
+use crate::pg::function::Language;
+use crate::pg::memory::items;
+use crate::pg::user_query::Read;
+use crate::pg::{Function, Result, SqlState, Table, check_depth, nodes};
+
+/// What a cached plan must be made anew for, beyond what the planner knows.
+#[derive(Clone, Copy)]
+pub(super) struct Dependencies {
+    on_role: bool,
+    /// On what is offered, which no invalidation reports.
+    on_offer: bool,
+    relations: *mut pg_sys::List,
+    others: *mut pg_sys::List,
+}
+
+impl Dependencies {
+    /// # Safety
+    /// The plan must be in the memory context that [`apply`] ran in.
+    pub unsafe fn add_to(self, plan: &mut pg_sys::PlannedStmt) {
+        plan.dependsOnRole |= self.on_role || self.on_offer;
+        // It is then made again once any transaction has ended.
+        plan.transientPlan |= self.on_offer;
+        if self.on_offer {
+            // SAFETY: each pair of lists is of one kind.
+            unsafe {
+                plan.relationOids = pg_sys::list_concat(plan.relationOids, self.relations);
+                plan.invalItems = pg_sys::list_concat(plan.invalItems, self.others);
+            }
+        }
+    }
+}
+
+/// Changes a statement if all that keeps it from running is tables that the current role may buy.
+///
+/// # Safety
+/// `query` must be a rewritten query that may be changed, and `source` its text or NULL.
+pub(super) unsafe fn apply(query: *mut Query, source: *const c_char) -> Result<Dependencies> {
+    let offer = Offer::default();
+    // SAFETY: passed on from the caller.
+    unsafe {
+        let mut others = inline_functions(query, &offer);
+        let reads = Read::within(query);
+        let mut dependencies = Dependencies {
+            on_role: reads.iter().any(may_be_on_sale),
+            on_offer: !others.is_null(),
+            relations: null_mut(),
+            others,
+        };
+        for read in reads.iter().filter(|read| information_schema::is_view_of_it(read)) {
+            read.view().inspect(|view| information_schema::show_offer(*view, &offer));
+            dependencies.on_offer = true;
+        }
+        let denied: Vec<Read> = reads.into_iter().filter(is_denied).collect();
+        if denied.is_empty() || !denied.iter().all(|read| offer.has(read.relation)) {
+            return Ok(dependencies);
+        }
+        let (relations, mut has_policies) = (&mut dependencies.relations, false);
+        pg_sys::extract_query_dependencies(query.cast(), relations, &mut others, &mut has_policies);
+        dependencies.others = pg_sys::list_concat(dependencies.others, others);
+        dependencies.on_offer = true;
+        if Read::needed_by(query).iter().any(is_denied)
+            || denied.iter().any(|r| r.has_system_column())
+        {
+            buy_parts(query, &text_of(query, source));
+        } else {
+            for read in denied {
+                read.replace_by(&Table::existing(read.relation)?, &[]);
+            }
+        }
+        if Read::within(query).iter().any(is_denied) {
+            return Err(SqlState::Unsupported
+                .error("a statement that writes can buy only a subquery in FROM or WITH")
+                .detail("The subquery must not refer to the rest of the statement.")
+                .hint(
+                    "Write FROM (SELECT ...), or buy the rows with CREATE TEMP TABLE AS first.",
+                ));
+        }
+        Ok(dependencies)
+    }
+}
+
+fn is_denied(read: &Read) -> bool {
+    !read.is_open_to(read.reader)
+}
+
+/// A table on sale has our triggers. This is asked of every statement, so it must cost next to nothing.
+fn may_be_on_sale(read: &Read) -> bool {
+    // SAFETY: the relation is locked, and open while its triggers are read.
+    unsafe {
+        let relation = pg_sys::relation_open(read.relation, pg_sys::NoLock as i32);
+        let is_ours =
+            |trigger: &pg_sys::Trigger| CStr::from_ptr(trigger.tgname) == c"pricing_watch";
+        let has_ours = (*relation).trigdesc.as_ref().is_some_and(|all| {
+            std::slice::from_raw_parts(all.triggers, all.numtriggers as usize).iter().any(is_ours)
+        });
+        pg_sys::relation_close(relation, pg_sys::NoLock as i32);
+        has_ours
+    }
+}
+
+/// Replaces each SQL function in FROM that reads a table on offer by its query, as the planner would
+/// when it is too late for us. Returns what the plan then depends on.
+///
+/// # Safety
+/// `query` must be a rewritten query that may be changed.
+unsafe fn inline_functions(query: *mut Query, offer: &Offer) -> *mut pg_sys::List {
+    let is_sql = |call: *mut pg_sys::RangeTblFunction| {
+        // SAFETY: the cast follows the tag.
+        let oid = unsafe {
+            let call = (*call).funcexpr;
+            is_a(call, NodeTag::T_FuncExpr).then(|| (*call.cast::<pg_sys::FuncExpr>()).funcid)
+        };
+        let function = oid.filter(|oid| oid.to_u32() >= pg_sys::FirstNormalObjectId);
+        function.and_then(Function::lookup).is_some_and(|found| found.language == Language::Sql)
+    };
+    let mut dependencies = null_mut();
+    check_depth();
+    // SAFETY: passed on from the caller. The planner's function needs no more of a planner than this.
+    unsafe {
+        for range in items::<RangeTblEntry>((*query).rtable) {
+            if !items((*range).functions).into_iter().any(is_sql) || offer.tables().is_empty() {
+                continue;
+            }
+            let mut global =
+                pg_sys::PlannerGlobal { type_: NodeTag::T_PlannerGlobal, ..Default::default() };
+            let mut planner = pg_sys::PlannerInfo {
+                type_: NodeTag::T_PlannerInfo,
+                parse: query,
+                glob: &raw mut global,
+                ..Default::default()
+            };
+            let call = nodes::copy(range);
+            (*call).functions =
+                pg_sys::eval_const_expressions(&mut planner, (*call).functions.cast()).cast();
+            let body = pg_sys::inline_set_returning_function(&mut planner, call);
+            if body.is_null() {
+                continue;
+            }
+            let inner = inline_functions(body, offer);
+            if Read::within(body).iter().any(is_denied) {
+                ((*range).rtekind, (*range).subquery) = (pg_sys::RTEKind::RTE_SUBQUERY, body);
+                (*range).functions = null_mut();
+                dependencies = pg_sys::list_concat(dependencies, global.invalItems);
+                dependencies = pg_sys::list_concat(dependencies, inner);
+            }
+        }
+        for subquery in nodes::subqueries(query) {
+            let inner = inline_functions(subquery, offer);
+            if !inner.is_null() {
+                dependencies = pg_sys::list_concat(dependencies, inner);
+            }
+        }
+    }
+    dependencies
+}
+
+/// Replaces a SELECT by its purchase or, in a statement that writes, each that stands by itself.
+///
+/// # Safety
+/// As above.
+unsafe fn buy_parts(query: *mut Query, text: &CStr) {
+    check_depth();
+    // SAFETY: passed on from the caller.
+    unsafe {
+        if !Read::within(query).iter().any(is_denied) {
+            return;
+        }
+        if (*query).commandType == pg_sys::CmdType::CMD_SELECT && !(*query).hasModifyingCTE {
+            if nodes::stays_within(query, 0) {
+                scan::stand_in_for(query, text);
+            }
+            return;
+        }
+        move_ctes_into_source(query);
+        nodes::subqueries_in_from(query).into_iter().for_each(|part| buy_parts(part, text));
+    }
+}
+
+/// Turns `WITH ... INSERT SELECT` into `INSERT WITH ... SELECT`, so that what is bought is the rows
+/// that are inserted, and not all those of the WITH queries.
+///
+/// # Safety
+/// As above.
+unsafe fn move_ctes_into_source(query: *mut Query) {
+    // SAFETY: passed on from the caller. The new query is as far from the source as the INSERT was.
+    unsafe {
+        let insert = &mut *query;
+        let (pg_sys::CmdType::CMD_INSERT, false, false, false, &[from]) = (
+            insert.commandType,
+            insert.cteList.is_null(),
+            insert.hasModifyingCTE,
+            insert.hasSubLinks,
+            &items::<pg_sys::RangeTblRef>((*insert.jointree).fromlist)[..],
+        ) else {
+            return;
+        };
+        let range = items::<RangeTblEntry>(insert.rtable)[(*from).rtindex as usize - 1];
+        if (*range).subquery.is_null() {
+            return;
+        }
+        let passed_on = |(index, output): (usize, *mut pg_sys::TargetEntry)| {
+            let column = nodes::column(1, index + 1, parsed_type_of((*output).expr.cast()));
+            nodes::target(index, CStr::from_ptr((*output).resname), column)
+        };
+        let outputs = nodes::outputs((*range).subquery).into_iter().enumerate().map(passed_on);
+        let source = nodes::select(outputs, Some(nodes::allocate(*range)));
+        (*source).cteList = std::mem::replace(&mut insert.cteList, null_mut());
+        (*source).hasRecursive = insert.hasRecursive;
+        (*range).subquery = source;
+    }
+}
+
+/// The statement's own part of a text that may have several.
+///
+/// # Safety
+/// As for [`apply`].
+unsafe fn text_of(query: *mut Query, source: *const c_char) -> std::ffi::CString {
+    if source.is_null() {
+        return Default::default();
+    }
+    // SAFETY: the query's place is in its text. A function's body may come with the wrong one.
+    unsafe {
+        let (mut start, mut length) = ((*query).stmt_location, (*query).stmt_len);
+        if (start + length.max(0)) as usize > CStr::from_ptr(source).count_bytes() {
+            (start, length) = (-1, 0);
+        }
+        let text = pg_sys::CleanQuerytext(source, &mut start, &mut length);
+        CStr::from_ptr(pg_sys::pnstrdup(text, length as usize)).to_owned()
+    }
+}
