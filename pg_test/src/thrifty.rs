@@ -16,7 +16,7 @@ const MOST_SLOW_ROWS: usize = 10_000;
 
 pub type Trick = fn(&mut Spree);
 
-pub const TRICKS: [(&str, Trick); 10] = [
+pub const TRICKS: [(&str, Trick); 11] = [
     ("unsampled rows", unsampled_rows),
     ("unsampled cells", unsampled_cells),
     ("packing", packing),
@@ -27,6 +27,7 @@ pub const TRICKS: [(&str, Trick); 10] = [
     ("an outer join", outer_join),
     ("a natural key", natural_key),
     ("a load before its refresh", after_a_load),
+    ("an update before its refresh", after_an_update),
 ];
 
 /// Two datasets with the default terms: `person` has a serial key, and `address` a natural one.
@@ -245,9 +246,30 @@ fn natural_key(spree: &mut Spree) {
     spree.buy("SELECT street FROM address", "(street text)", "SELECT '', 'street', street FROM a");
 }
 
-/// It leaves the table changed, and so comes last.
+/// This and the next leave the table changed, and so come last.
 fn after_a_load(spree: &mut Spree) {
     let rows = spree.market.rows;
     spree.market.db.run(&format!("INSERT INTO person {}", people(rows + 1, rows + rows / 4, 0)));
     spree.buy_columns(&format!("SELECT * FROM person WHERE id > {rows}"), PERSON, &COLUMNS);
+}
+
+/// Half of the incomes come to hold one bit each, and are bought as a bitmap.
+fn after_an_update(spree: &mut Spree) {
+    let (first, last) = (spree.first, spree.first + spree.market.rows / 2);
+    let update =
+        format!("UPDATE person SET income = income & 1 WHERE id BETWEEN {first} AND {last}");
+    spree.market.db.run(&update);
+    spree.last = last;
+    let wanted = spree.avoiding("name = 'income'");
+    spree.buy(
+        &format!("SELECT string_agg(income::bit(1)::text, '' ORDER BY id)::varbit FROM person WHERE {wanted}"),
+        "(bits text)",
+        &format!(
+            "SELECT id, 'income', value
+             FROM (SELECT id, row_number() OVER (ORDER BY id)
+                   FROM generate_series({first}, {last}) id WHERE {wanted}) ids (id, place)
+             JOIN (SELECT value, place FROM a, string_to_table(bits, NULL) WITH ORDINALITY b (value, place)) b
+             USING (place)"
+        ),
+    );
 }

@@ -24,6 +24,13 @@ pub fn load(dataset: &Dataset, buyer: Party) -> Option<StoredHistory> {
         .first(|row| StoredHistory { owned: row.bytes(0).to_vec(), is_secret: row.bool(1) })
 }
 
+/// Those who have a history.
+pub fn buyers(dataset: &Dataset) -> Vec<Party> {
+    sql!("SELECT buyer FROM pricing.history WHERE dataset = $1 ORDER BY buyer")
+        .with(&[Param::Int(dataset.id)])
+        .map(|row| Party(row.int(0)))
+}
+
 pub fn save(dataset: &Dataset, buyer: Party, owned: &[u8], is_veiled: bool) {
     let upsert = sql!(
         "INSERT INTO pricing.history VALUES ($1, $2, $3, $4) ON CONFLICT (dataset, buyer) DO UPDATE SET owned = $3, is_veiled = $4"

@@ -242,6 +242,55 @@ fn setting_it_charges_nothing_again_for_a_whole_column() {
 }
 
 #[test]
+fn a_column_that_was_owned_whole_stays_free_and_its_new_cells_do_not() {
+    for key in ["", "ALTER TABLE t DROP CONSTRAINT t_pkey; SELECT pricing.refresh_dataset('d');"] {
+        let mut db = market();
+        db.run(&format!("{key} SELECT pricing.alter_dataset('d', floor => 0)"));
+        let mut buyer = db.buyer("d", 1000.0);
+        pay(&mut buyer, "TABLE t");
+        db.run(&format!(
+            "SELECT pricing.alter_dataset('d', floor => 0.5); INSERT INTO t {}",
+            rows(1001, 1600)
+        ));
+        let (old, new) = ("SELECT a FROM t WHERE id <= 1000", "SELECT a FROM t WHERE id > 1000");
+        // To set it again gives away nothing more.
+        db.run("SELECT pricing.alter_dataset('d', floor => 0.5)");
+        assert_near(pay(&mut buyer, new), 600.0 * CELL);
+        assert_eq!(pay(&mut buyer, old), 0.0);
+
+        // All rows stand for a witness that is out of reach, and only the new ones count.
+        let name = db.name.clone();
+        db.run(&format!("ALTER DATABASE {name} SET pricing.max_witnesses = 10"));
+        let mut buyer = db.connect(&buyer.value("SELECT current_user"));
+        assert_eq!(pay(&mut buyer, "SELECT a + 1 FROM t"), 0.0);
+        assert_near(pay(&mut buyer, "SELECT b FROM t"), 600.0 * CELL);
+    }
+}
+
+#[test]
+fn flags_are_paid_for_as_flags_before_a_refresh_and_after() {
+    for (write, flags) in [
+        ("UPDATE t SET a = a & 1 WHERE id % 8 > 0", "id % 8 > 0"),
+        (
+            "INSERT INTO t SELECT n, hashint4(n) & 1, 0 FROM generate_series(1001, 1300) n",
+            "id > 1000",
+        ),
+    ] {
+        let mut db = market();
+        for change in [write, "SELECT pricing.refresh_dataset('d')"] {
+            db.run(change);
+            let ids = unsampled(&mut db, 2000);
+            let [bitmap, count] =
+                ["string_agg(a::bit(1)::text, '' ORDER BY id)::varbit", "count(*)"]
+                    .map(|output| format!("{} AND {flags}", select(output, &ids)));
+            let share =
+                db.number(&count) / db.number("SELECT 2 * row_count FROM pricing.appraisal");
+            assert!(db.price(&bitmap) >= 0.4 * share * 100.0, "{write}, {change}");
+        }
+    }
+}
+
+#[test]
 fn each_dataset_has_its_own_and_a_table_needs_no_key() {
     let mut db = market();
     let wide: Vec<String> = (1..=60).map(|n| format!("hashint4(n * 100 + {n}) AS c{n}")).collect();

@@ -51,7 +51,7 @@ impl SupportSet<'_> {
                 due = due + if unpaid.len() == ids.len() { weight } else { source.weight(&unpaid) };
             }
             if let Some(tally) = &mut tally {
-                self.enroll(tally, source, &owned);
+                tally.meet(source, &owned);
             }
             history.record(source, if lookup.is_none() { &unpaid } else { &[] });
             held.extend(owned.iter().map(NeighborId::from_bit));

@@ -129,7 +129,7 @@ pub fn among_databases(
 /// in a block of its own.
 pub fn at_most(lowered: &LoweredQuery, sources: &[Source], sampling: Sampling) -> Vec<Verdicts> {
     let bound = |source: &Source| {
-        let mask = column_mask(source.columns_read(&lowered.plan));
+        let mask = column_mask(lowered.plan.positions_read(source.table()));
         let is_uniform = sampling == Sampling::Uniform;
         let has_rules = !is_uniform
             && delta::construct_without_rule(&lowered.plan, source.table().oid).is_none();

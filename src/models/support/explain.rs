@@ -99,7 +99,7 @@ fn by_path(found: &Findings) -> impl Iterator<Item = (Path, Vec<NeighborId>)> {
 /// A neighbor counts for the first column that it changes and the bundle reads.
 fn by_column(source: &Source, bundle: &[LoweredQuery], ids: &[NeighborId]) -> Vec<Part> {
     let mut read: Vec<usize> =
-        bundle.iter().flat_map(|lowered| source.columns_read(&lowered.plan)).collect();
+        bundle.iter().flat_map(|lowered| lowered.plan.positions_read(source.table())).collect();
     read.sort_unstable();
     read.dedup();
     let ids: FxHashSet<NeighborId> = ids.iter().copied().collect();

@@ -31,15 +31,15 @@ const MOST_KEYS: usize = u32::MAX as usize;
 /// For each key, by its columns' positions, how many of its values are looked up.
 type Keys = BTreeMap<Vec<usize>, usize>;
 
-/// The most rows of a table that a bundle can read, whatever the data. None if no key bounds them.
-pub fn most_rows(bundle: &[LoweredQuery], table: &Table) -> Option<usize> {
-    keys_read(bundle, table).map(|keys| keys.values().sum())
+/// The most rows of a table that a query can read, whatever the data. None if no key bounds them.
+pub fn most_rows(lowered: &LoweredQuery, table: &Table, row_key: Vec<usize>) -> Option<usize> {
+    keys_read(std::slice::from_ref(lowered), table, row_key).map(|keys| keys.values().sum())
 }
 
 /// None if some scan of the table is not bounded by a key.
-fn keys_read(bundle: &[LoweredQuery], table: &Table) -> Option<Keys> {
+fn keys_read(bundle: &[LoweredQuery], table: &Table, row_key: Vec<usize>) -> Option<Keys> {
     let mut candidates = unique_keys(table);
-    candidates.extend(Some(row_key(table)).filter(|key| !key.is_empty()));
+    candidates.extend(Some(row_key).filter(|key| !key.is_empty()));
     let (candidates, mut keys) = (unique(candidates), Keys::new());
     for scan in bundle.iter().flat_map(|lowered| scans_of(&lowered.plan, table)) {
         let tightest = candidates.iter().map(|key| (scan.most_keys(key), key)).min();
@@ -80,7 +80,8 @@ struct Reach {
 
 /// The reach of the columns read, and the narrower one of the keys.
 fn reaches(source: &Source, bundle: &[LoweredQuery], keys: Option<Keys>) -> [Reach; 2] {
-    let mask = column_mask(bundle.iter().flat_map(|lowered| source.columns_read(&lowered.plan)));
+    let mask =
+        column_mask(bundle.iter().flat_map(|lowered| lowered.plan.positions_read(source.table())));
     let entries = source.entries().into_iter().filter(|entry| entry.changed & mask != 0);
     let weights: FxHashMap<i32, Amount> =
         entries.map(|entry| (entry.id.get(), entry.weight)).collect();
@@ -147,7 +148,7 @@ impl SupportSet<'_> {
         let applies = self.settings.sampling == Sampling::Neighbors
             && readers.peek().is_some()
             && !readers.any(|lowered| may_fail_on_other_rows(&lowered.plan));
-        applies.then(|| keys_read(bundle, table)).flatten()
+        applies.then(|| keys_read(bundle, table, row_key(table))).flatten()
     }
 
     /// Then its ceiling needs the neighbors as they are now: a few rows may have inherited the
@@ -206,8 +207,7 @@ impl SupportSet<'_> {
         // The other formulas are subadditive. Under this one a first neighbor is free, so a bundle
         // adds most to a history of just one, and may be topped up to `min_price` besides.
         let charge = if self.settings.formula == Formula::EntropyGain && count > 0 {
-            let min_price = self.dataset.min_price.unwrap_or_else(|| self.neighbor_price());
-            price(count + 1).max(price(2) + min_price)
+            price(count + 1).max(price(2) + self.min_price())
         } else {
             list_price
         };

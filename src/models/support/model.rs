@@ -59,11 +59,7 @@ impl Model for SupportPricing {
     }
 
     fn prepare_floor(&self, dataset: &Dataset) -> Result<()> {
-        let set = SupportSet::open(dataset)?;
-        if !set.is_appraised() {
-            set.appraise();
-        }
-        Ok(())
+        seller::prepare_floor(dataset)
     }
 
     fn forget_buyers(&self, dataset: &Dataset) {

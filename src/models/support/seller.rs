@@ -48,6 +48,19 @@ fn finish(dataset: &Dataset, settings: Settings) -> Result<()> {
     })
 }
 
+/// `dataset` is as it was before the seller's change, which may have given it a floor.
+pub(super) fn prepare_floor(dataset: &Dataset) -> Result<()> {
+    let set = SupportSet::open(dataset)?;
+    if !set.is_appraised() {
+        set.appraise();
+    }
+    if dataset.floor == 0.0 && with_new_snapshot(|| Dataset::named(&dataset.name))?.floor > 0.0 {
+        dataset.stop_sales();
+        with_new_snapshot(|| set.credit_whole_columns())?;
+    }
+    Ok(())
+}
+
 /// Divides another price among the same neighbors.
 pub fn set_price(dataset: &Dataset, price: Amount) -> Result<()> {
     Settings { price, ..SupportSet::open(dataset)?.settings }.save(dataset);
@@ -66,8 +79,7 @@ pub fn set_price_points(dataset: &Dataset, points: &[NewPoint], reset_history: b
     if reweigh(dataset, true)? {
         history::void(dataset, reset_history, "the larger support set that the price points need")?;
     }
-    let neighbor_price = with_new_snapshot(|| SupportSet::open(dataset))?.neighbor_price();
-    let min_price = dataset.min_price.unwrap_or(neighbor_price);
+    let min_price = with_new_snapshot(|| SupportSet::open(dataset))?.min_price();
     if let Some(NewPoint { price, .. }) = points.iter().find(|point| point.price < min_price) {
         notice(format!(
             "a price point of {price} is below the min_price of {min_price}, which its query will cost"

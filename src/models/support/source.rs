@@ -168,18 +168,13 @@ impl<'a> Source<'a> {
         )
     }
 
-    /// The positions of the columns that a plan reads of the table.
-    pub fn columns_read(&self, plan: &Plan) -> Vec<usize> {
-        plan.positions_read(self.table())
-    }
-
     /// The neighbors that change a column which the plan reads.
     pub fn neighbors_affecting(&self, plan: &Plan) -> Vec<NeighborId> {
         sql!(
             "SELECT DISTINCT neighbor FROM {rows} s WHERE changed & $1 <> 0 ORDER BY 1",
             rows = self.rows
         )
-        .with(&[Param::BigInt(column_mask(self.columns_read(plan)))])
+        .with(&[Param::BigInt(column_mask(plan.positions_read(self.table())))])
         .map(|row| NeighborId::in_row(row, 0))
     }
 
@@ -219,11 +214,9 @@ impl<'a> Source<'a> {
         let equal_in = |positions: &[usize]| {
             Sql::all(positions.iter().map(|p| equal(old[*p], live[*p], false)))
         };
-        let mut key = row_key(table);
-        let may_repeat_key = key.is_empty();
-        if may_repeat_key {
-            key.extend(self.census.key.iter().map(|position| *position as usize));
-        }
+        let declared = row_key(table);
+        let may_repeat_key = declared.is_empty();
+        let key = self.census.key_unless(declared);
         let mut joinable = key.clone();
         if may_repeat_key {
             joinable = (0..old.len())

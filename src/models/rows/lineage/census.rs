@@ -3,8 +3,6 @@
 use std::ops::ControlFlow;
 use std::rc::Rc;
 
-use rustc_hash::FxHashMap;
-
 use super::grid::Grid;
 use super::identity::{RowId, label};
 use super::source::{SourceTable, row_price};
@@ -27,14 +25,18 @@ impl SourceTable {
         with_settings(&in_order.map(|setting| (setting, c"0")), || self.take_census(caller))
     }
 
-    /// Counts the rows that have each of some ids. Without a key, equal rows share one.
-    pub fn count_copies(&self, copies: &mut FxHashMap<RowId, u64>) -> Result<()> {
+    /// Visits each row's id and the digests of its `cells`. Without a key, equal rows share an id.
+    pub fn for_each_row(&self, mut visit: impl FnMut(RowId, &[u32])) -> Result<()> {
         let table = &self.member.table;
         let columns: Vec<Column> =
             table.attributes.iter().map(|attribute| Column::new(attribute.ty)).collect();
+        let mut digests = Vec::new();
         select(table, &columns, self.arguments(&columns)?).statement().for_each(|row| {
             let values = self.split_arguments(row.cells(0..)).expect("they are its arguments");
-            copies.entry(self.digest_contents(values.contents) as RowId).and_modify(|n| *n += 1);
+            let id = self.id_of(&values);
+            digests.clear();
+            self.digest_cells(id, values.contents, &mut digests);
+            visit(id, &digests);
         });
         Ok(())
     }

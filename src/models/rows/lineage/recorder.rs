@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 
 use super::graph::{LineageNode, Operation};
 use super::grid::Grid;
-use super::identity::{RowId, label, row_id};
+use super::identity::{RowId, label};
 use super::recorded::{BaseRow, Details, Lineage};
 use super::source::{SourceTable, row_price};
 use crate::pg::{Cell, Result, Role, SqlState, settings};
@@ -156,10 +156,7 @@ impl Recorder {
         let source = sources.get(place).unwrap_or_else(|| misuse());
         let values = source.split_arguments(&arguments[1..]).unwrap_or_else(|| misuse());
         let contents = || source.digest_contents(values.contents);
-        let id = match values.key {
-            [] => contents() as RowId,
-            key => row_id(source.terms.salt, key),
-        };
+        let id = source.id_of(&values);
         let next = LineageNode(graph.0.len() as u32);
         let known = self.known[place].get_or_insert(id, next);
         if known != next {

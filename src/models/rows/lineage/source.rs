@@ -1,7 +1,7 @@
 //! A table whose rows are traced, and what is read of each.
 
 use super::calls::call;
-use super::identity::RowId;
+use super::identity::{RowId, row_id};
 use crate::catalog::{Amount, Dataset, Member, keys};
 use crate::models::rows::catalog::row_terms::{self, RowTerms};
 use crate::pg::{Cell, Error, Hasher, Result, Role, SqlState, Type};
@@ -198,6 +198,13 @@ impl SourceTable {
 
     fn passes_all_columns(&self) -> bool {
         self.wanted.contents || self.terms.is_key_declared
+    }
+
+    pub(super) fn id_of(&self, row: &RowArguments) -> RowId {
+        match row.key {
+            [] => self.digest_contents(row.contents) as RowId,
+            key => row_id(self.terms.salt, key),
+        }
     }
 
     /// Without the last NULLs, so that adding an empty column changes no row.

@@ -3,6 +3,8 @@
 //! They are spread over buckets by their rows, and each bucket is a row of the catalog. A lookup
 //! then reads one bucket, however much the buyer owns.
 
+use roaring::RoaringBitmap;
+
 use crate::catalog::{Dataset, Party, write};
 use crate::models::rows::lineage::RowId;
 use crate::pg::{Cell, Param, Stage, Type, Value, mix};
@@ -36,10 +38,12 @@ pub fn load_near<'a>(
     buyer: Party,
     marks: impl IntoIterator<Item = &'a Mark>,
 ) -> Vec<Mark> {
-    let mut is_wanted = vec![false; BUCKETS as usize];
-    marks.into_iter().for_each(|mark| is_wanted[mark.bucket() as usize] = true);
-    let buckets: Vec<i32> = (0..BUCKETS as i32).filter(|n| is_wanted[*n as usize]).collect();
+    let wanted: RoaringBitmap = marks.into_iter().map(|mark| mark.bucket() as u32).collect();
+    let buckets: Vec<i32> = wanted.iter().map(|bucket| bucket as i32).collect();
     let mut owned = Vec::new();
+    if buckets.is_empty() {
+        return owned;
+    }
     // One probe for each. Without statistics, the planner would filter all of the buyer's rows.
     sql!(
         "SELECT wanted, digests FROM unnest($3) AS wanted,
@@ -55,7 +59,7 @@ pub fn load_near<'a>(
     owned
 }
 
-/// The buyer's account is locked. One statement stores them, since a buyer can count statements.
+/// No other purchase of the buyer's is under way. One statement stores them, since a buyer can count statements.
 pub fn add(dataset: &Dataset, buyer: Party, mut marks: Vec<Mark>) {
     marks.append(&mut load_near(dataset, buyer, &marks));
     marks.sort_unstable();

@@ -116,6 +116,11 @@ pub struct Census {
 }
 
 impl Census {
+    /// The columns that told the rows apart, unless the table has a `declared` key.
+    pub fn key_unless(&self, declared: Vec<usize>) -> Vec<usize> {
+        if declared.is_empty() { self.key.iter().map(|p| *p as usize).collect() } else { declared }
+    }
+
     pub fn load(member: &Member) -> Option<Self> {
         let query = sql!(
             "SELECT row_count, neighbor_count, special_columns, checksum, key FROM pricing.census

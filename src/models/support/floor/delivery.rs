@@ -6,10 +6,12 @@ use std::ops::ControlFlow;
 
 use rustc_hash::FxHashMap;
 
+use super::extremes;
 use crate::catalog::{Dataset, Member};
-use crate::models::rows::lineage::{Lineage, SourceTable};
+use crate::models::rows::lineage::{Lineage, RowId, SourceTable};
 use crate::models::support::catalog::owned_cells::Mark;
-use crate::pg::{Hasher, Role, attempt};
+use crate::models::support::lookup;
+use crate::pg::{Hasher, Result, Role, attempt};
 use crate::query::{LoweredQuery, Op, Render, Tables};
 
 pub struct Delivery<'a> {
@@ -54,6 +56,12 @@ impl<'a> Delivery<'a> {
         self.place_of(member).map_or(&[], |place| &self.sources[place].cells)
     }
 
+    /// The most rows that it can read of a table. None if no key bounds them.
+    pub fn most_rows(&self, member: &Member) -> Option<usize> {
+        let key = self.sources[self.place_of(member)?].key.clone();
+        lookup::most_rows(self.lowered, &member.table, key)
+    }
+
     /// Whether it folds many rows into each of its own.
     pub fn is_total(&self) -> bool {
         self.lowered
@@ -92,7 +100,7 @@ impl<'a> Delivery<'a> {
     /// None if the witness is past `pricing.max_witnesses`, or cannot be traced.
     pub fn cells(&self, member: &Member) -> Option<Vec<Vec<Mark>>> {
         let trace = || {
-            let bundle = std::slice::from_ref(self.lowered);
+            let bundle = &[extremes::on_leading_rows(self.lowered)];
             attempt(|| Lineage::of(self.sources.clone(), bundle, self.caller)).flatten().ok()
         };
         let lineage = self.witness.get_or_init(trace).as_ref()?;
@@ -104,17 +112,35 @@ impl<'a> Delivery<'a> {
         let mut copies = FxHashMap::default();
         if source.key.is_empty() && !witness.is_empty() {
             copies.extend(witness.iter().map(|index| (id(index), 0)));
-            source.count_copies(&mut copies).ok()?;
+            source.for_each_row(|id, _| _ = copies.entry(id).and_modify(|n| *n += 1)).ok()?;
         }
         let mut columns = vec![Vec::new(); source.cells.len()];
         for index in &witness {
             for copy in 0..copies.get(&id(index)).copied().unwrap_or(1) {
-                let row = id(index).wrapping_add_unsigned(copy);
                 for (marks, digest) in columns.iter_mut().zip(lineage.cells_of(*index)) {
-                    marks.push(Mark::new(row, digest.wrapping_add(copy as u32)));
+                    marks.push(mark_of(id(index), copy, *digest));
                 }
             }
         }
         Some(columns)
     }
+}
+
+/// The cells that a column has now.
+pub fn all_cells(member: &Member, position: usize) -> Result<Vec<Mark>> {
+    let source = SourceTable::of_cells(0, member, vec![position]);
+    let (mut marks, mut copies) = (Vec::new(), FxHashMap::default());
+    source.for_each_row(|id, digests| {
+        let copy = match source.key.is_empty() {
+            true => *copies.entry(id).and_modify(|n| *n += 1).or_default(),
+            false => 0,
+        };
+        marks.push(mark_of(id, copy, digests[0]));
+    })?;
+    Ok(marks)
+}
+
+/// Equal rows are told apart by a number, from 0.
+fn mark_of(row: RowId, copy: u64, digest: u32) -> Mark {
+    Mark::new(row.wrapping_add_unsigned(copy), digest.wrapping_add(copy as u32))
 }

@@ -13,19 +13,24 @@
 mod appraise;
 mod credit;
 mod delivery;
+mod extremes;
+mod information;
 mod lot;
+mod reading;
 mod tally;
 
-use self::appraise::row_count;
+use std::cell::OnceCell;
+
 pub use self::delivery::Delivery;
+use self::delivery::all_cells;
 use self::lot::Lot;
+use self::reading::{ColumnRead, columns_read, present_bits};
 use self::tally::ColumnTally;
 pub use self::tally::Tally;
-use super::catalog::appraisal::Appraisal;
 use super::catalog::owned_cells::{self, Mark};
 use super::source::Source;
-use super::{SupportSet, lookup, points};
-use crate::catalog::{Amount, Member, Party};
+use super::{SupportSet, points};
+use crate::catalog::{Amount, Party};
 use crate::models::Basis;
 use crate::pg::settings::ANSWER_SIZE;
 
@@ -40,17 +45,10 @@ pub struct Floor<'a> {
     deliveries: Vec<&'a Delivery<'a>>,
     basis: Basis,
     columns: Vec<ColumnRead<'a>>,
+    /// The information in a cell of each, on the tables as they are now.
+    bits: OnceCell<Vec<f64>>,
     /// It lifts no price point, nor all tables above their price, however many rows are new.
     most: Amount,
-}
-
-struct ColumnRead<'a> {
-    member: &'a Member,
-    position: usize,
-    /// Its cells in any witness at most, at the seller's share of their price.
-    lot: Lot,
-    /// Its cells in all, if the table is as the last refresh found it.
-    rows: Option<f64>,
 }
 
 /// A column's part in one floor.
@@ -99,7 +97,7 @@ impl<'a> Floor<'a> {
         let (deliveries, most) =
             if others.is_empty() { (points, list_price) } else { (others, set.settings.price) };
         let columns = sources.iter().flat_map(|source| columns_read(set, &deliveries, source));
-        Self { set, columns: columns.collect(), deliveries, basis, most }
+        Self { set, columns: columns.collect(), bits: OnceCell::new(), deliveries, basis, most }
     }
 
     /// The floor for a buyer who owns nothing, if it is above `price`.
@@ -116,13 +114,12 @@ impl<'a> Floor<'a> {
         let bytes = self.narrow(&mut claims, buyer, tally.slack(model), &mut marks);
         let due = tally.add(model, self.price(&claims, bytes));
         let lots = self.lots(&claims);
-        let shown = lot::fill(&lots, bytes);
+        let shown = self.shown(&lots, bytes);
         for (((column, claim), lot), shown) in self.columns.iter().zip(claims).zip(lots).zip(shown)
         {
             let tally = tally.column(column.member.id, column.position, self.set.settings.epoch);
             tally.counted += shown;
             if shown == lot.cells {
-                tally.credit = (tally.credit - claim.marks.len() as f64).max(0.0);
                 marks.extend(claim.marks);
             }
         }
@@ -141,15 +138,26 @@ impl<'a> Floor<'a> {
     fn lots(&self, claims: &[Claim]) -> Vec<Lot> {
         let lot = |(column, claim): (&ColumnRead, &Claim)| {
             let uncounted = column.rows.map_or(f64::INFINITY, |rows| rows - claim.tally.counted);
-            let cells = (claim.unowned - claim.tally.credit).min(uncounted).max(0.0);
+            let cells = claim.unowned.min(uncounted).max(0.0);
             Lot { cells, ..column.lot }
         };
         self.columns.iter().zip(claims).map(lot).collect()
     }
 
+    /// For each lot, how many of its cells an answer of that size can show.
+    fn shown(&self, lots: &[Lot], bytes: usize) -> Vec<f64> {
+        // Writes only ever lower an estimate, which matters if some cells fit and others do not.
+        if bytes == 0 || bytes >= lot::bytes_for(lots) {
+            return lot::fill(lots, bytes);
+        }
+        let bits = self.bits.get_or_init(|| present_bits(&self.columns));
+        let present = |(lot, bits): (&Lot, &f64)| Lot { cell_bits: *bits, ..*lot };
+        lot::fill(&Vec::from_iter(lots.iter().zip(bits).map(present)), bytes)
+    }
+
     fn price(&self, claims: &[Claim], bytes: usize) -> Amount {
         let lots = self.lots(claims);
-        let units = lot::price(&lots, &lot::fill(&lots, bytes));
+        let units = lot::price(&lots, &self.shown(&lots, bytes));
         // Rounded down to nine digits, so that no floating-point error rounds a price up.
         Amount::from_units((units * (1.0 - 1e-9)).floor()).min(self.most)
     }
@@ -164,6 +172,9 @@ impl<'a> Floor<'a> {
         receipts: &mut Vec<Mark>,
     ) -> usize {
         let is_moot = |floor: Amount| floor <= slack && !buyer.is_buying;
+        if self.basis == Basis::Columns {
+            self.spare_whole_columns(claims, buyer);
+        }
         if self.basis != Basis::Exact || is_moot(self.price(claims, usize::MAX)) {
             return usize::MAX;
         }
@@ -174,11 +185,30 @@ impl<'a> Floor<'a> {
         if bytes == 0 || is_moot(by_size) || is_total && by_size.repeated(NEGLIGIBLE) <= slack {
             return bytes;
         }
-        match self.trace(claims, buyer) {
-            Some(()) if self.price(claims, bytes) == self.price(claims, usize::MAX) => bytes,
-            _ if buyer.party.is_none() => bytes,
-            // The buyer will not own these cells, so only a receipt can keep a repeat free.
-            _ => self.new_bytes(buyer, ANSWER_SIZE.get().max(enough), receipts),
+        let is_traced = self.trace(claims, buyer).is_some();
+        if !is_traced {
+            self.spare_whole_columns(claims, buyer);
+        }
+        let will_own = is_traced && self.price(claims, bytes) == self.price(claims, usize::MAX);
+        let is_read_whole = self.deliveries.iter().all(|own| own.size(enough).receipt.is_some());
+        if will_own || is_read_whole || buyer.party.is_none() {
+            return bytes;
+        }
+        // The buyer will not own these cells, so only a receipt can keep a repeat free.
+        self.new_bytes(buyer, ANSWER_SIZE.get().max(enough), receipts)
+    }
+
+    /// Where all rows must stand for the witness, a column that was owned whole counts only for the
+    /// cells that it has gained.
+    fn spare_whole_columns(&self, claims: &mut [Claim], buyer: Buyer) {
+        for (column, claim) in self.columns.iter().zip(claims) {
+            if claim.tally.was_owned_whole
+                && let Ok(mut cells) = all_cells(column.member, column.position)
+            {
+                let owned = self.owned_near(buyer, &cells);
+                cells.retain(|mark| owned.binary_search(mark).is_err());
+                claim.unowned = claim.unowned.min(cells.len() as f64);
+            }
         }
     }
 
@@ -233,42 +263,4 @@ impl<'a> Floor<'a> {
         }
         Some(())
     }
-}
-
-fn columns_read<'a>(
-    set: &SupportSet,
-    deliveries: &[&Delivery],
-    source: &Source<'a>,
-) -> Vec<ColumnRead<'a>> {
-    let member = source.member;
-    let mut most_cells = vec![0_usize; member.table.attributes.len()];
-    for delivery in deliveries.iter().filter(|delivery| !delivery.columns(member).is_empty()) {
-        let rows = lookup::most_rows(std::slice::from_ref(delivery.lowered), &member.table);
-        // One at least, so that every column that is read has a claim.
-        let rows = rows.unwrap_or(usize::MAX).max(1);
-        for position in delivery.columns(member) {
-            most_cells[*position] = most_cells[*position].saturating_add(rows);
-        }
-    }
-    if most_cells.iter().all(|cells| *cells == 0) {
-        return Vec::new();
-    }
-    let Appraisal { rows, parts, bits } = set.appraisal(member);
-    let most_rows = match source.is_written() {
-        false => rows,
-        true if most_cells.iter().any(|cells| *cells > rows) => row_count(&member.table),
-        true => usize::MAX,
-    };
-    let price = set.dataset.floor * set.settings.price.units() / rows.max(1) as f64;
-    let column = |(position, cells): (usize, usize)| ColumnRead {
-        member,
-        position,
-        lot: Lot {
-            cells: cells.min(most_rows) as f64,
-            cell_price: price * parts[position],
-            cell_bits: bits[position],
-        },
-        rows: (!source.is_written()).then_some(rows as f64),
-    };
-    most_cells.into_iter().enumerate().filter(|(_, cells)| *cells > 0).map(column).collect()
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::catalog::Amount;
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Tally {
     /// The model's price for all that was bought, less the floor for all that was delivered.
     lead: Amount,
@@ -14,21 +14,20 @@ pub struct Tally {
     tables: BTreeMap<i32, TableTally>,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 struct TableTally {
     epoch: i32,
     /// By position.
     columns: BTreeMap<usize, ColumnTally>,
 }
 
-/// Both are numbers of cells.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct ColumnTally {
-    /// What the floor has counted since the last refresh. Totals make nobody the owner of a cell,
-    /// so without this enough of them would cost more than the column.
+    /// The cells that the floor has counted since the last refresh. Totals make nobody the owner of
+    /// a cell, so without this enough of them would cost more than the column.
     pub counted: f64,
-    /// What is free, since the buyer owned the whole column before there was a floor.
-    pub credit: f64,
+    /// The buyer was given all the cells that it had when the floor was set.
+    pub was_owned_whole: bool,
 }
 
 impl Tally {
@@ -37,11 +36,14 @@ impl Tally {
     }
 
     /// Starts on a table, with what the buyer paid for it while there was no floor.
-    pub fn enroll(&mut self, member: i32, paid: Amount, whole_columns: &[usize], rows: usize) {
-        let credited = ColumnTally { counted: 0.0, credit: rows as f64 };
-        let columns = whole_columns.iter().map(|position| (*position, credited)).collect();
-        self.tables.insert(member, TableTally { epoch: 0, columns });
+    pub fn enroll(&mut self, member: i32, paid: Amount) {
+        self.tables.entry(member).or_default();
         self.lead = self.lead + paid;
+    }
+
+    pub fn had_whole(&self, member: i32, position: usize) -> bool {
+        let column = self.tables.get(&member).and_then(|table| table.columns.get(&position));
+        column.is_some_and(|column| column.was_owned_whole)
     }
 
     pub fn column(&mut self, member: i32, position: usize, epoch: i32) -> &mut ColumnTally {

@@ -1,0 +1,113 @@
+//! Estimates the information in one cell of each column, from a few thousand rows.
+//!
+//!     1, 2, 3, 4 ...                      0 bits, since every step is the same
+//!     half are 0, and the rest differ     1 bit, since a buyer can go for the commonest value
+//!     all differ, up to a load of flags   1 bit, since a buyer can go for that stretch
+//!
+//! An estimate that is too low makes a byte dearer, which is the safe side for the seller.
+
+use rustc_hash::FxHashMap;
+
+use crate::catalog::keys::row_key;
+use crate::models::support::catalog::settings::Census;
+use crate::pg::{Hasher, Likeness, Sql, Table, with_settings};
+
+/// No estimate exceeds the logarithm of this, which is 12 bits.
+const SAMPLE_ROWS: usize = 4096;
+const STRETCH_ROWS: usize = 256;
+/// A stretch with more has too few repeats to tell how much more.
+const MOST_STRETCH_BITS: f64 = 6.0;
+
+/// For the columns at `positions`, of a table with about so many rows.
+pub fn estimate(table: &Table, census: &Census, rows: usize, positions: &[usize]) -> Vec<f64> {
+    let key = census.key_unless(row_key(table));
+    let order =
+        Sql::clause("ORDER BY", key.iter().filter_map(|p| Some(table.attributes.get(*p)?.sql())));
+    // Without a key, the first rows are those that are stored first.
+    let mut bits =
+        with_settings(&[(c"synchronize_seqscans", c"off")], || in_rows(table, positions, &order));
+    if rows > SAMPLE_ROWS {
+        // The first rows need not be like the others.
+        let spread = sql!(
+            "TABLESAMPLE SYSTEM (100.0 * {wanted} / {rows}) REPEATABLE (0)",
+            wanted = SAMPLE_ROWS,
+            rows
+        );
+        for (bits, spread) in bits.iter_mut().zip(in_rows(table, positions, &spread)) {
+            *bits = bits.min(spread);
+        }
+    }
+    bits.into_iter().map(|bits| if bits.is_finite() { bits } else { 0.0 }).collect()
+}
+
+/// Of the first rows that a clause after the table's name gives.
+fn in_rows(table: &Table, positions: &[usize], clause: &Sql) -> Vec<f64> {
+    let mut columns: Vec<Vec<i128>> = vec![Vec::new(); positions.len()];
+    sql!(
+        "SELECT {columns} FROM {table} {clause} LIMIT {most}",
+        columns = Sql::list(positions.iter().map(|position| table.attributes[*position].sql())),
+        table = table.rows(),
+        clause,
+        most = SAMPLE_ROWS
+    )
+    .statement()
+    .for_each(|row| {
+        for (column, cell) in columns.iter_mut().zip(row.cells(0..)) {
+            // Between hashes, only a step of 0 comes up twice.
+            let hash = || Hasher::seeded(0).hash([cell], Likeness::ByValue) as i128;
+            column.push(cell.as_ordinal().unwrap_or_else(hash));
+        }
+    });
+    columns.iter().map(|values| in_values(values)).collect()
+}
+
+/// It is infinite without two of them.
+fn in_values(values: &[i128]) -> f64 {
+    if values.len() < 2 {
+        return f64::INFINITY;
+    }
+    let commonest = counts(values.iter().copied()).fold(1.0, f64::max);
+    let whole = (values.len() as f64 / commonest).log2().min(entropy(steps(values)));
+    values
+        .rchunks_exact(STRETCH_ROWS)
+        .map(|stretch| entropy(stretch.iter().copied()).min(entropy(steps(stretch))))
+        .filter(|bits| *bits < MOST_STRETCH_BITS)
+        .fold(whole, f64::min)
+}
+
+fn steps(values: &[i128]) -> impl ExactSizeIterator<Item = i128> {
+    values.windows(2).map(|pair| pair[1].wrapping_sub(pair[0]))
+}
+
+/// How often each value comes up.
+fn counts(values: impl Iterator<Item = i128>) -> impl Iterator<Item = f64> {
+    let mut counts: FxHashMap<i128, f64> = FxHashMap::default();
+    values.for_each(|value| *counts.entry(value).or_default() += 1.0);
+    counts.into_values()
+}
+
+fn entropy(values: impl ExactSizeIterator<Item = i128>) -> f64 {
+    let total = values.len() as f64;
+    counts(values).map(|count| count / total * (total / count).log2()).sum()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn bits(values: impl IntoIterator<Item = i128>) -> f64 {
+        in_values(&Vec::from_iter(values))
+    }
+
+    #[test]
+    fn a_serial_holds_nothing_and_squares_hold_all_that_the_sample_can_show() {
+        assert_eq!(bits((1..=1000).map(|n| 7 * n)), 0.0);
+        assert_eq!(bits((0..=1024).map(|n| n * n)), 10.0);
+        assert_eq!(bits((0..1024).map(|n| n % 2 * n * n)), 1.0);
+    }
+
+    #[test]
+    fn a_column_holds_what_its_poorest_stretch_does() {
+        assert_eq!(bits((0..4096).map(|n| if n < 3500 { n * n } else { n / 2 % 2 })), 1.0);
+    }
+}
