@@ -160,6 +160,46 @@ fn no_price_is_above_its_ceiling() {
 }
 
 #[test]
+fn no_price_is_above_its_ceiling_after_heavy_deletes_with_any_history() {
+    let queries = ["SELECT a FROM t", "SELECT b FROM t", "SELECT sum(a) FROM u", "TABLE t"];
+    for formula in ["coverage", "entropy_gain", "shannon_entropy", "q_entropy"] {
+        let mut db = Database::new(
+            "CREATE TABLE t (id int PRIMARY KEY, a int, b int); CREATE TABLE u (id int PRIMARY KEY, a int);
+             INSERT INTO t SELECT n, n, -n FROM generate_series(1, 500) n; INSERT INTO u SELECT id, a FROM t",
+        );
+        db.sell_by("support", "d", "t,u", &format!(", 100, '{formula}', 40, seed => 1"));
+        db.run(
+            "SELECT pricing.alter_dataset('d', floor => 0);
+             CREATE TABLE changes AS SELECT id AS neighbor, relation, (old ->> 'id')::int AS id, old -> 'b' <> new -> 'b' AS in_b
+             FROM pricing.neighbors('d'),
+                 ROWS FROM (jsonb_array_elements(old_rows), jsonb_array_elements(new_rows)) r (old, new)",
+        );
+        // The second buyer owns one neighbor, which is free under entropy_gain and the next is not.
+        let mut buyers = [(); 2].map(|()| db.buyer("d", 1000.0));
+        let alone = db.value("SELECT min(id) FROM changes WHERE relation = 'u'::regclass");
+        buyers[1].buy(&format!("SELECT a FROM u WHERE id = {alone}"));
+        for change in [
+            "SELECT",
+            "UPDATE u SET a = a",
+            "DELETE FROM t WHERE id IN (SELECT id FROM changes WHERE in_b)",
+            "DELETE FROM t WHERE id % 4 > 0",
+        ] {
+            db.run(change);
+            for (buyer, query) in (0..2).flat_map(|buyer| queries.map(|query| (buyer, query))) {
+                let [exact, ceiling] = ["exact", "ceiling"].map(|kind| {
+                    db.run(&format!("SELECT pricing.alter_dataset('d', quotes => '{kind}')"));
+                    [buyers[buyer].price(query), buyers[buyer].quote(query)]
+                });
+                assert!(
+                    exact[0] <= ceiling[0] && exact[1] <= ceiling[1],
+                    "{formula}, {change}, buyer {buyer}, {query}: {exact:?} is above {ceiling:?}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
 fn a_failure_rolls_back_no_transaction_id_for_a_buyer_to_find() {
     // On a server of its own, where every id is this session's.
     let server = pg_test::Server::create();

@@ -35,7 +35,7 @@ impl SupportSet<'_> {
         let sources = self.sources(Some(bundle), basis)?;
         let findings = self.examine(bundle, &sources, basis, true)?;
         let (mut list_price, mut due) = (Amount::ZERO, Amount::ZERO);
-        let mut held = Vec::new();
+        let (mut held, had_neighbors) = (Vec::new(), history.has_neighbors());
         let mut tally =
             (self.dataset.floor > 0.0).then_some(history.floor.take().unwrap_or_default());
         // Whoever pays for a lookup in place of its columns does not come to own them.
@@ -63,6 +63,12 @@ impl SupportSet<'_> {
             let after = formula::refine(&before, &conflicts);
             list_price = pricer.price(&conflicts);
             due = pricer.price(&after) - pricer.price(&before);
+            if basis == Basis::Ceiling
+                && had_neighbors
+                && self.settings.formula == Formula::EntropyGain
+            {
+                due = pricer.most_gain(held.len(), after.len() - before.len(), self.min_price());
+            }
             if pricer.needs_blocks() && lookup.is_none() {
                 history.set_blocks(&after);
             }

@@ -62,6 +62,21 @@ impl FormulaPricer {
         self.price.times(if whole > 0.0 { (value / whole).min(1.0) } else { 1.0 })
     }
 
+    /// The most that so many neighbors cost. No blocks are dearer than one for each.
+    pub fn most_for(&self, count: usize) -> Amount {
+        let alone = |bit: u32| (NeighborId::from_bit(bit), u128::from(bit));
+        self.price(&(0..count as u32).map(alone).collect())
+    }
+
+    /// Under `entropy_gain`, the most that up to `count` neighbors add for a buyer who holds at
+    /// least `held` others. A first neighbor is free, so they add most to a history of just one.
+    /// And a bundle of one neighbor is topped up to `min_price` besides.
+    pub fn most_gain(&self, held: usize, count: usize, min_price: Amount) -> Amount {
+        let held = held.max(1);
+        let gain = |count: usize| self.most_for(held + count) - self.most_for(held);
+        if count == 0 { Amount::ZERO } else { gain(count).max(gain(1) + min_price) }
+    }
+
     fn entropy(&self, sizes: &Sizes) -> f64 {
         let term = |(size, count): (&usize, &usize)| {
             let share = *size as f64 / self.size as f64;

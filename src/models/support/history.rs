@@ -60,6 +60,10 @@ impl SupportHistory {
         encode_history(&self)
     }
 
+    pub fn has_neighbors(&self) -> bool {
+        self.tables.values().any(|table| !table.owned.is_empty())
+    }
+
     pub fn forget(&mut self, member: &Member) {
         self.tables.remove(&member.id);
     }

@@ -17,7 +17,6 @@ use super::formula::FormulaPricer;
 use super::source::Source;
 use crate::catalog::Amount;
 use crate::catalog::keys::{row_key, unique_keys};
-use crate::models::support::catalog::neighbor::NeighborId;
 use crate::models::support::catalog::settings::{Formula, Sampling};
 use crate::models::support::catalog::support_rows::{column_mask, value_column};
 use crate::models::{Basis, Item};
@@ -151,12 +150,6 @@ impl SupportSet<'_> {
         applies.then(|| keys_read(bundle, table, row_key(table))).flatten()
     }
 
-    /// Then its ceiling needs the neighbors as they are now: a few rows may have inherited the
-    /// weight of many that were deleted.
-    pub(super) fn is_lookup(&self, bundle: &[LoweredQuery]) -> bool {
-        self.dataset.members.iter().any(|own| self.keys_deciding(bundle, &own.table).is_some())
-    }
-
     /// None for a price that rests on the answers.
     pub(super) fn lookup(
         &self,
@@ -193,23 +186,16 @@ impl SupportSet<'_> {
             return (weights.clone().collect(), weights.sum());
         }
         let pricer = FormulaPricer::new(&self.settings, sources);
-        // No blocks are dearer than one for each neighbor.
-        let price = |count: usize| {
-            let alone = |bit: u32| (NeighborId::from_bit(bit), u128::from(bit));
-            pricer.price(&(0..count as u32).map(alone).collect())
-        };
         let count: usize = reaches.iter().map(|reach| reach.count).sum();
-        let (list_price, mut counted) = (price(count), 0);
+        let (list_price, mut counted) = (pricer.most_for(count), 0);
         let part = |reach: &Reach| {
             counted += reach.count;
             list_price.shares(counted - reach.count..counted, count.max(1))
         };
-        // The other formulas are subadditive. Under this one a first neighbor is free, so a bundle
-        // adds most to a history of just one, and may be topped up to `min_price` besides.
-        let charge = if self.settings.formula == Formula::EntropyGain && count > 0 {
-            price(count + 1).max(price(2) + self.min_price())
-        } else {
-            list_price
+        // The other formulas are subadditive.
+        let charge = match self.settings.formula {
+            Formula::EntropyGain => pricer.most_gain(0, count, self.min_price()),
+            _ => list_price,
         };
         (reaches.iter().map(part).collect(), charge)
     }

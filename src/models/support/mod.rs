@@ -76,7 +76,10 @@ impl<'a> SupportSet<'a> {
 
     /// The tables that a bundle's price depends on, or without one all.
     fn sources(&self, bundle: Option<&[LoweredQuery]>, basis: Basis) -> Result<Vec<Source<'a>>> {
-        let as_stored = basis == Basis::Ceiling && !bundle.is_some_and(|own| self.is_lookup(own));
+        // Even a bundle's ceiling needs the neighbors as they are now, since some may have inherited
+        // the weight of others. Under uniform sampling none does.
+        let as_stored = basis == Basis::Ceiling
+            && (bundle.is_none() || self.settings.sampling == Sampling::Uniform);
         let bundle = bundle.filter(|_| self.settings.is_additive());
         let is_wanted = |table| {
             bundle.is_none_or(|bundle| {
