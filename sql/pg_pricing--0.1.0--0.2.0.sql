@@ -132,14 +132,18 @@ ALTER TABLE pricing.member ENABLE ALWAYS TRIGGER cascade;
 ALTER TABLE pricing.attribute ENABLE ALWAYS TRIGGER cascade;
 
 CREATE TABLE pricing.appraisal (
-    member    int PRIMARY KEY,
-    row_count bigint NOT NULL,
-    parts     float8[] NOT NULL,
-    bits      float8[] NOT NULL
+    member       int PRIMARY KEY,
+    row_count    bigint NOT NULL,
+    parts        float8[] NOT NULL,
+    bits         float8[] NOT NULL,
+    value_counts float8[] NOT NULL,
+    value_sizes  float8[] NOT NULL
 );
 COMMENT ON TABLE pricing.appraisal IS 'what the floor knows of each column of a table';
 COMMENT ON COLUMN pricing.appraisal.parts IS 'each column''s part of the dataset''s price';
 COMMENT ON COLUMN pricing.appraisal.bits IS 'the information in one cell of each column';
+COMMENT ON COLUMN pricing.appraisal.value_counts IS 'how many values each column has, or infinity if it has many';
+COMMENT ON COLUMN pricing.appraisal.value_sizes IS 'the bytes of the largest of those values';
 
 CREATE TABLE pricing.owned_cells (
     dataset int,

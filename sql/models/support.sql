@@ -83,14 +83,18 @@ COMMENT ON COLUMN pricing.support_row.place IS 'pairs an old row with its new on
 COMMENT ON COLUMN pricing.support_row.changed IS 'one bit for each column that the neighbor changes';
 
 CREATE TABLE pricing.appraisal (
-    member    int PRIMARY KEY,
-    row_count bigint NOT NULL,
-    parts     float8[] NOT NULL,
-    bits      float8[] NOT NULL
+    member       int PRIMARY KEY,
+    row_count    bigint NOT NULL,
+    parts        float8[] NOT NULL,
+    bits         float8[] NOT NULL,
+    value_counts float8[] NOT NULL,
+    value_sizes  float8[] NOT NULL
 );
 COMMENT ON TABLE pricing.appraisal IS 'what the floor knows of each column of a table';
 COMMENT ON COLUMN pricing.appraisal.parts IS 'each column''s part of the dataset''s price';
 COMMENT ON COLUMN pricing.appraisal.bits IS 'the information in one cell of each column';
+COMMENT ON COLUMN pricing.appraisal.value_counts IS 'how many values each column has, or infinity if it has many';
+COMMENT ON COLUMN pricing.appraisal.value_sizes IS 'the bytes of the largest of those values';
 
 CREATE TABLE pricing.owned_cells (
     dataset int,

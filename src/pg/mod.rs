@@ -46,6 +46,7 @@ mod trust;
 mod types;
 mod user_query;
 mod version;
+mod width;
 mod worker;
 
 pub use analyze::{columns_of, for_each_row_of};

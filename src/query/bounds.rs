@@ -37,7 +37,7 @@ impl FilteredScan {
 }
 
 /// How many values of a column can pass its comparisons with constants.
-fn most_values(column: Column, filters: &[Expr]) -> usize {
+pub fn most_values(column: Column, filters: &[Expr]) -> usize {
     let (mut low, mut high) = (i128::from(i64::MIN), i128::from(i64::MAX));
     for (comparison, left, right) in filters.iter().filter_map(Expr::as_comparison) {
         let (comparison, value) = match (left.as_same_value(), right.as_same_value()) {

@@ -185,7 +185,78 @@ fn a_total_is_paid_once_and_many_never_cost_more_than_their_column() {
     let first = pay(&mut buyer, &total(0));
     assert!(first > 0.0);
     assert_eq!(pay(&mut buyer, &total(0)), 0.0);
-    assert_near(first + (1..20).map(|n| pay(&mut buyer, &total(n))).sum::<f64>(), 50.0);
+    assert_near(first + (1..40).map(|n| pay(&mut buyer, &total(n))).sum::<f64>(), 50.0);
+}
+
+#[test]
+fn an_extreme_rests_on_one_row() {
+    let mut db = market();
+    let ids = unsampled(&mut db, 400);
+    assert_near(db.price(&select("max(a)", &ids)), CELL);
+    assert_near(db.price(&select("max(a), min(a), min(b)", &ids)), 6.0 * CELL);
+    let mut buyer = db.buyer("d", 1000.0);
+    assert_near(pay(&mut buyer, &(select("min(a)", &ids) + " GROUP BY id % 5")), 5.0 * CELL);
+    assert_eq!(pay(&mut buyer, &(select("a", &ids) + " ORDER BY a LIMIT 1")), 0.0);
+}
+
+/// What the floor leaves out just below `min_price`, it must not leave out just above.
+#[track_caller]
+fn assert_no_skip_moves(db: &mut Session, query: &str, price: f64) {
+    let below = format!("{:.6}", (price - 1e-6).max(0.0));
+    db.run(&format!("BEGIN; SELECT pricing.alter_dataset('d', min_price => {below})"));
+    assert_eq!(db.price(query), price, "{query}");
+    db.run("ROLLBACK");
+}
+
+#[test]
+fn a_query_is_not_run_for_a_size_that_cannot_matter() {
+    let mut db = Database::new(
+        "CREATE TABLE t (id int PRIMARY KEY, a int, kind text, code varchar(3), n numeric(8, 2), x numeric);
+         INSERT INTO t SELECT n, hashint4(n), repeat('k', 9 * (hashint4(-n) & 3)), chr(70000 + n) || '𐀀𐀀',
+             (hashint4(n + 1) & 65535) / 7.0, hashint4(n + 2) FROM generate_series(1, 5000) n",
+    );
+    db.sell("d", "t", 5);
+    db.run("SELECT pricing.alter_dataset('d', floor => 0.5)");
+    let rows =
+        format!("t WHERE id <= 4900 AND id = ANY ('{{{}}}')", unsampled(&mut db, 4900).join(","));
+    let is_run = |db: &mut Session, query: &str| {
+        db.run("BEGIN; SELECT pricing.alter_dataset('d', min_price => 1); SET LOCAL pricing.log_statements = on");
+        db.price(query);
+        let labels = db.logged_labels();
+        db.run("ROLLBACK");
+        labels.contains("floor size")
+    };
+    let small = [
+        "SELECT count(*), sum(n * a) FROM ?",
+        "SELECT kind, count(*) FROM ? GROUP BY 1",
+        "SELECT DISTINCT length(kind), a > 0 FROM ?",
+        "SELECT code, n FROM ? ORDER BY a LIMIT 3",
+        "SELECT max(code) FROM ? UNION ALL SELECT min(code) FROM ?",
+    ];
+    let large = [
+        "SELECT sum(n * 1e900 + a * 1e-900 + a / 7e-700) FROM ?",
+        "SELECT sum(a::numeric(1000, 980) / 7) FROM ?",
+        "SELECT sum(x ^ 300) FROM ?",
+        "SELECT string_agg(code, '') FROM ?",
+        "SELECT repeat(max(kind), 99) FROM ?",
+        "SELECT generate_series(1, 500), max(a) FROM ?",
+        "SELECT a, count(*) FROM ? GROUP BY 1",
+        "SELECT DISTINCT ON (code) a FROM ?",
+    ];
+    for change in [
+        "SELECT",
+        "UPDATE t SET kind = md5(id::text) WHERE id % 9 = 0 AND id IN (SELECT id FROM ?)",
+    ] {
+        db.run(&change.replace('?', &rows));
+        for shape in small.iter().chain(&large) {
+            let query = shape.replace('?', &rows);
+            let price = db.price(&query);
+            assert_near(pay(&mut db.buyer("d", 100.0), &query), price);
+            assert_no_skip_moves(&mut db, &query, price);
+            let is_outgrown = change != "SELECT" && shape.contains("kind");
+            assert_eq!(is_run(&mut db, &query), large.contains(shape) || is_outgrown, "{shape}");
+        }
+    }
 }
 
 #[test]
@@ -356,6 +427,7 @@ fn on_generated_queries_it_only_adds_and_a_repeat_is_free() {
             let price = db.price(&query);
             assert!(model <= price && price <= 100.0, "{model} and {price} for {query}");
             lifted += usize::from(price > model);
+            assert_no_skip_moves(&mut db, &query, price);
             assert!(pay(&mut buyer, &query) <= price + 1e-6, "{query}");
             assert_eq!(pay(&mut buyer, &query), 0.0, "{query}");
         }

@@ -8,7 +8,7 @@
 
 use std::collections::BTreeMap;
 
-use super::information;
+use super::{information, variety};
 use crate::catalog::{Dataset, Member};
 use crate::models::support::SupportSet;
 use crate::models::support::catalog::appraisal::Appraisal;
@@ -53,7 +53,8 @@ fn appraise(dataset: &Dataset, settings: &Settings, member: &Member) -> Appraisa
         // Each of those neighbors changes every column of every table.
         Sampling::Uniform => vec![Some(1.0 / (dataset.members.len() * width) as f64); width],
     };
-    Appraisal { rows, parts: parts(&weights, &bits, rows), bits }
+    let (value_counts, value_sizes) = as_seller(member, || variety::of(&member.table));
+    Appraisal { rows, parts: parts(&weights, &bits, rows), bits, value_counts, value_sizes }
 }
 
 pub fn row_count(table: &Table) -> usize {

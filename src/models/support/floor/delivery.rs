@@ -11,7 +11,8 @@ use crate::catalog::{Dataset, Member};
 use crate::models::rows::lineage::{Lineage, RowId, SourceTable};
 use crate::models::support::catalog::owned_cells::Mark;
 use crate::models::support::lookup;
-use crate::pg::{Hasher, Result, Role, attempt};
+use crate::pg::log::as_rule;
+use crate::pg::{self, Hasher, Result, Role, Row, attempt};
 use crate::query::{LoweredQuery, Op, Render, Tables};
 
 pub struct Delivery<'a> {
@@ -80,15 +81,21 @@ impl<'a> Delivery<'a> {
         let is_sequence = self.lowered.is_sequence;
         let query = Tables.whole_query(self.lowered, is_sequence);
         let hasher = Hasher::seeded(0).salted_with(query.renumbered().as_str());
+        let is_total = self.is_total();
+        let size_of_cell = |cell: &pg::Cell| match cell.as_integer().filter(|_| is_total) {
+            Some(number) => cell.size().min(bytes_of(number)),
+            None => cell.size(),
+        };
         // That the answer ends where it does is a byte too.
         let (mut bytes, mut digest) = (1, hasher.finish());
-        let outcome = query.statement().scan(|row| {
+        let add = |row: Row| {
             let cells = row.cells(0..);
-            bytes += cells.iter().map(|cell| cell.size()).sum::<usize>().max(1);
+            bytes += cells.iter().map(size_of_cell).sum::<usize>().max(1);
             let place = if is_sequence { digest } else { 0 };
             digest = digest.wrapping_add(hasher.salted(place).hash_portably(cells));
             if bytes > enough { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-        });
+        };
+        let outcome = as_rule("floor size", || query.statement().scan(add));
         let mark = |half: u64| Mark::new((half >> 32) as i64, half as u32);
         let receipt =
             outcome.is_continue().then(|| [digest as u64, (digest >> 64) as u64].map(mark));
@@ -103,7 +110,7 @@ impl<'a> Delivery<'a> {
             let bundle = &[extremes::on_leading_rows(self.lowered)];
             attempt(|| Lineage::of(self.sources.clone(), bundle, self.caller)).flatten().ok()
         };
-        let lineage = self.witness.get_or_init(trace).as_ref()?;
+        let lineage = self.witness.get_or_init(|| as_rule("floor witness", trace)).as_ref()?;
         let Some(place) = self.place_of(member) else { return Some(Vec::new()) };
         let source = &self.sources[place];
         let mut witness = lineage.graph.one_witness(&lineage.roots, |row| lineage.digest(row));
@@ -124,6 +131,12 @@ impl<'a> Delivery<'a> {
         }
         Some(columns)
     }
+}
+
+/// A count rarely fills its `bigint`. It can be spelled out with a sign and seven bits to a byte,
+/// whose eighth tells where it ends.
+fn bytes_of(number: i64) -> usize {
+    (number.unsigned_abs().checked_ilog2().map_or(0, |log| log + 1) + 1).div_ceil(7) as usize
 }
 
 /// The cells that a column has now.

@@ -8,16 +8,19 @@
 //!     SELECT sum(x) FROM t               8 bytes hold about 6 of the 1,000    0.03
 //!
 //! Each bound takes a run of the query. So the floor starts from all the cells of the columns
-//! read, and narrows that down only for as long as it could still move the price.
+//! read and the largest answer that the query can have. It narrows those down only for as long as
+//! it could still move the price.
 
 mod appraise;
 mod credit;
 mod delivery;
+mod extent;
 mod extremes;
 mod information;
 mod lot;
 mod reading;
 mod tally;
+mod variety;
 
 use std::cell::OnceCell;
 
@@ -178,6 +181,10 @@ impl<'a> Floor<'a> {
         if self.basis != Basis::Exact || is_moot(self.price(claims, usize::MAX)) {
             return usize::MAX;
         }
+        let most_bytes = if buyer.is_buying { usize::MAX } else { self.most_bytes() };
+        if is_moot(self.price(claims, most_bytes)) {
+            return most_bytes;
+        }
         let enough = lot::bytes_for(&self.lots(claims));
         let bytes = self.new_bytes(buyer, enough, receipts);
         let by_size = self.price(claims, bytes);
@@ -196,6 +203,11 @@ impl<'a> Floor<'a> {
         }
         // The buyer will not own these cells, so only a receipt can keep a repeat free.
         self.new_bytes(buyer, ANSWER_SIZE.get().max(enough), receipts)
+    }
+
+    fn most_bytes(&self) -> usize {
+        let most = |delivery: &&Delivery| extent::most_bytes(delivery.lowered, &self.columns);
+        self.deliveries.iter().map(most).fold(0, usize::saturating_add)
     }
 
     /// Where all rows must stand for the witness, a column that was owned whole counts only for the

@@ -21,6 +21,9 @@ pub struct ColumnRead<'a> {
     pub lot: Lot,
     /// Its cells in all, if the table is as the last refresh found it.
     pub rows: Option<f64>,
+    /// As in its [`Appraisal`]. They hold only as long as `rows` does.
+    pub values: f64,
+    pub most_bytes: f64,
 }
 
 pub fn columns_read<'a>(
@@ -40,7 +43,7 @@ pub fn columns_read<'a>(
     if most_cells.iter().all(|cells| *cells == 0) {
         return Vec::new();
     }
-    let Appraisal { rows, parts, bits } = set.appraisal(member);
+    let Appraisal { rows, parts, bits, value_counts, value_sizes } = set.appraisal(member);
     let most_rows = match source.is_written() {
         false => rows,
         true if most_cells.iter().any(|cells| *cells > rows) => row_count(&member.table),
@@ -56,6 +59,8 @@ pub fn columns_read<'a>(
             cell_bits: bits[position],
         },
         rows: (!source.is_written()).then_some(rows as f64),
+        values: value_counts[position],
+        most_bytes: value_sizes[position],
     };
     most_cells.into_iter().enumerate().filter(|(_, cells)| *cells > 0).map(column).collect()
 }
