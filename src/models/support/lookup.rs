@@ -31,17 +31,27 @@ const MOST_KEYS: usize = u32::MAX as usize;
 type Keys = BTreeMap<Vec<usize>, usize>;
 
 /// The most rows of a table that a query can read, whatever the data. None if no key bounds them.
-pub fn most_rows(lowered: &LoweredQuery, table: &Table, row_key: Vec<usize>) -> Option<usize> {
-    keys_read(std::slice::from_ref(lowered), table, row_key).map(|keys| keys.values().sum())
+pub fn most_rows(lowered: &LoweredQuery, table: &Table, row_key: &[usize]) -> Option<usize> {
+    let by = |candidates: &[Vec<usize>]| {
+        keys_read(std::slice::from_ref(lowered), table, candidates).map(|keys| keys.values().sum())
+    };
+    // For one row by its own key, the other keys need not be looked up.
+    by(&[row_key.to_vec()]).filter(|rows| *rows <= 1).or_else(|| by(&all_keys(table, row_key)))
 }
 
-/// None if some scan of the table is not bounded by a key.
-fn keys_read(bundle: &[LoweredQuery], table: &Table, row_key: Vec<usize>) -> Option<Keys> {
-    let mut candidates = unique_keys(table);
-    candidates.extend(Some(row_key).filter(|key| !key.is_empty()));
-    let (candidates, mut keys) = (unique(candidates), Keys::new());
+fn all_keys(table: &Table, row_key: &[usize]) -> Vec<Vec<usize>> {
+    unique(unique_keys(table).into_iter().chain([row_key.to_vec()]))
+}
+
+/// None if some scan of the table is not bounded by one of the candidates. An empty one is no key.
+fn keys_read(bundle: &[LoweredQuery], table: &Table, candidates: &[Vec<usize>]) -> Option<Keys> {
+    let mut keys = Keys::new();
     for scan in bundle.iter().flat_map(|lowered| scans_of(&lowered.plan, table)) {
-        let tightest = candidates.iter().map(|key| (scan.most_keys(key), key)).min();
+        let tightest = candidates
+            .iter()
+            .filter(|key| !key.is_empty())
+            .map(|key| (scan.most_keys(key), key))
+            .min();
         let (count, key) = tightest.filter(|(count, _)| *count <= MOST_KEYS)?;
         *keys.entry(key.clone()).or_default() += count;
     }
@@ -147,7 +157,7 @@ impl SupportSet<'_> {
         let applies = self.settings.sampling == Sampling::Neighbors
             && readers.peek().is_some()
             && !readers.any(|lowered| may_fail_on_other_rows(&lowered.plan));
-        applies.then(|| keys_read(bundle, table, row_key(table))).flatten()
+        applies.then(|| keys_read(bundle, table, &all_keys(table, &row_key(table)))).flatten()
     }
 
     /// None for a price that rests on the answers.

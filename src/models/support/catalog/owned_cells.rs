@@ -59,9 +59,15 @@ pub fn load_near<'a>(
     owned
 }
 
-/// No other purchase of the buyer's is under way. One statement stores them, since a buyer can count statements.
+/// Those of some marks that the buyer does not own.
+pub fn unowned(dataset: &Dataset, buyer: Party, mut marks: Vec<Mark>) -> Vec<Mark> {
+    let owned = load_near(dataset, buyer, &marks);
+    marks.retain(|mark| owned.binary_search(mark).is_err());
+    marks
+}
+
+/// They are new to the buyer. One statement stores them, since a buyer can count statements.
 pub fn add(dataset: &Dataset, buyer: Party, mut marks: Vec<Mark>) {
-    marks.append(&mut load_near(dataset, buyer, &marks));
     marks.sort_unstable();
     marks.dedup();
     let mut buckets = Stage::new([Type::INT, Type::BYTEA]);
@@ -73,7 +79,8 @@ pub fn add(dataset: &Dataset, buyer: Party, mut marks: Vec<Mark>) {
     write(
         &sql!(
             "INSERT INTO pricing.owned_cells SELECT $1, $2, * FROM {buckets}
-             ON CONFLICT (dataset, buyer, bucket) DO UPDATE SET digests = excluded.digests",
+             ON CONFLICT (dataset, buyer, bucket) DO UPDATE
+             SET digests = owned_cells.digests || excluded.digests",
             buckets = buckets.name()
         ),
         &[Param::Int(dataset.id), buyer.param()],

@@ -17,7 +17,7 @@ use crate::models::support::catalog::support_rows::column_bit;
 use crate::models::support::history::SupportHistory;
 use crate::models::support::rebase::as_seller;
 use crate::models::support::source::Source;
-use crate::pg::{Result, with_new_snapshot};
+use crate::pg::Result;
 
 impl SupportSet<'_> {
     /// Makes buyers the owners of the cells of their whole columns. No sale may be under way.
@@ -83,7 +83,8 @@ impl SupportSet<'_> {
             if !owners.is_empty() {
                 let cells = as_seller(member, || all_cells(member, position))?;
                 for buyer in owners {
-                    with_new_snapshot(|| owned_cells::add(self.dataset, buyer, cells.clone()));
+                    let new = owned_cells::unowned(self.dataset, buyer, cells.clone());
+                    owned_cells::add(self.dataset, buyer, new);
                 }
             }
         }

@@ -59,8 +59,7 @@ impl<'a> Delivery<'a> {
 
     /// The most rows that it can read of a table. None if no key bounds them.
     pub fn most_rows(&self, member: &Member) -> Option<usize> {
-        let key = self.sources[self.place_of(member)?].key.clone();
-        lookup::most_rows(self.lowered, &member.table, key)
+        lookup::most_rows(self.lowered, &member.table, &self.sources[self.place_of(member)?].key)
     }
 
     /// Whether it folds many rows into each of its own.

@@ -215,11 +215,11 @@ impl<'a> Floor<'a> {
     fn spare_whole_columns(&self, claims: &mut [Claim], buyer: Buyer) {
         for (column, claim) in self.columns.iter().zip(claims) {
             if claim.tally.was_owned_whole
-                && let Ok(mut cells) = all_cells(column.member, column.position)
+                && let Some(party) = buyer.party
+                && let Ok(cells) = all_cells(column.member, column.position)
             {
-                let owned = self.owned_near(buyer, &cells);
-                cells.retain(|mark| owned.binary_search(mark).is_err());
-                claim.unowned = claim.unowned.min(cells.len() as f64);
+                let gained = owned_cells::unowned(self.set.dataset, party, cells);
+                claim.unowned = claim.unowned.min(gained.len() as f64);
             }
         }
     }
