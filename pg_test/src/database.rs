@@ -54,7 +54,12 @@ impl Server {
 
     /// Another one, removed when it is dropped.
     pub fn create() -> Self {
-        Self { directory: Self::script(&["create"]), is_own: true }
+        Self::create_with(&[])
+    }
+
+    /// Each setting is `name=value`.
+    pub fn create_with(settings: &[&str]) -> Self {
+        Self { directory: Self::script(&[&["create"], settings].concat()), is_own: true }
     }
 
     /// Where it looks for the scripts of extensions.
@@ -144,6 +149,15 @@ impl Database {
             "SELECT pricing.allow('{dataset}', '{role}'); SELECT pricing.deposit('{role}', {funds})"
         ));
         self.connect(&role)
+    }
+
+    /// The same with plain SQL turned on, and the funds as its limit.
+    pub fn analyst(&mut self, dataset: &str, funds: f64) -> Session {
+        let role = self.buyer(dataset, funds).value("SELECT current_user");
+        self.run(&format!("ALTER ROLE {role} SET session_preload_libraries = pg_pricing"));
+        let mut session = self.connect(&role);
+        session.run(&format!("SET pricing.max_price = {funds}"));
+        session
     }
 
     pub fn load(&self, script: &Path) {

@@ -32,6 +32,7 @@ mod measures;
 mod neighbors;
 mod operations;
 mod operators;
+mod plain_sql;
 mod price_points;
 mod provenance_oracle;
 mod provenance_pricing;
@@ -47,6 +48,7 @@ mod tuple_pricing;
 mod view_determinacy;
 mod view_pricing;
 mod witnesses;
+mod workers;
 
 use pg_test::Database;
 

@@ -174,6 +174,7 @@ fn until_the_update_writes_go_on_and_calls_ask_for_it() {
     }
     for call in [
         "price_query('TABLE bitmap')",
+        "quote('TABLE views')",
         "buy('TABLE views')",
         "answer_json(1)",
         "deposit('buyer', 1)",
@@ -184,9 +185,19 @@ fn until_the_update_writes_go_on_and_calls_ask_for_it() {
         assert!(error.hint().unwrap().contains("ALTER EXTENSION pg_pricing UPDATE"), "{error}");
     }
 
-    db.run("ALTER SCHEMA pricing OWNER TO seller");
+    db.run(
+        "CREATE VIEW listed AS SELECT pricing.price_query('TABLE bitmap'), pricing.quote('TABLE bitmap');
+         REVOKE ALL ON FUNCTION pricing.buy FROM PUBLIC; ALTER SCHEMA pricing OWNER TO seller",
+    );
     db.fails("42501", "ALTER EXTENSION pg_pricing UPDATE");
     db.run("ALTER SCHEMA pricing OWNER TO postgres; ALTER EXTENSION pg_pricing UPDATE");
+    // Functions that have gained arguments keep their views and their grants.
+    assert!(db.holds("price_query > 0 AND quote > 0 FROM listed"));
+    assert!(
+        !db.holds(
+            "has_function_privilege('buyer', 'pricing.buy(text, numeric, text[])', 'EXECUTE')"
+        )
+    );
     // The writes in between have counted, as do those from now on.
     db.run("UPDATE bitmap SET amount = 5 WHERE id = 3; SET ROLE buyer");
     assert_eq!(db.quote("SELECT * FROM bitmap WHERE id IN (2, 3, 4)"), 9.0);
