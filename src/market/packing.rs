@@ -10,7 +10,7 @@ use crate::pg::settings::ANSWER_SIZE;
 use crate::pg::{Cell, Sql, Stage, Type, Value, as_sellers_code, portable};
 use crate::query::compare::printed;
 use crate::query::{
-    Column, LoweredQuery, Op, Plan, Render, SortKey, Tables, order_by, select_from,
+    Column, LoweredQuery, Op, Plan, Render, SortBy, SortKey, Tables, order_by, select_from,
 };
 
 const CHUNK_BYTES: usize = 1 << 20;
@@ -136,7 +136,10 @@ impl Packer<'_> {
             )],
             [],
         );
-        let order = if is_sorted { Vec::new() } else { SortKey::total(&[], &columns) };
+        let key =
+            |(output, by): &(usize, SortBy)| SortKey { column: columns[*output], by: by.clone() };
+        let first: Vec<SortKey> = self.lowered.bag_order.iter().map(key).collect();
+        let order = if is_sorted { Vec::new() } else { SortKey::total(&first, &columns) };
 
         let (mut digest, mut chunk) = (Sha1::new(), Vec::new());
         let mut size = 0;

@@ -65,6 +65,9 @@ fn refusal(function: &Function) -> Error {
         .error(format!("function {} is not allowed in a priced query", function.signature()));
     match function.volatility {
         _ if function.is_pure() => error.detail("The caller has no right to execute it."),
+        _ if function.builtin_name() == Some("random") => error
+            .detail("It is volatile, so the query has no one answer.")
+            .hint("For some rows of a table, write TABLESAMPLE SYSTEM (percent) after its name."),
         Volatility::Volatile => error.detail("It is volatile, so the query has no one answer."),
         _ if function.is_known_impure() || function.builtin_name().is_some() => {
             error.detail("It reads or changes something that the price does not cover.")

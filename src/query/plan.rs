@@ -20,6 +20,9 @@ pub struct LoweredQuery {
     pub order: Vec<SortKey>,
     /// The query has ORDER BY, so its answer is a sequence and not a bag.
     pub is_sequence: bool,
+    /// What a bag is delivered by first: the ORDER BY of the subquery that it reads, as far as the
+    /// outputs show it. More of it would tell what the price does not cover.
+    pub bag_order: Vec<(usize, SortBy)>,
 }
 
 impl LoweredQuery {

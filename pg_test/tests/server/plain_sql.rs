@@ -186,6 +186,38 @@ fn names_types_and_values_are_a_readers_under_the_sessions_settings() {
 }
 
 #[test]
+fn a_wrapped_query_keeps_the_order_that_its_columns_show() {
+    for model in MODELS {
+        let (mut db, mut analyst) = market(model);
+        let ranked = "SELECT id, delay FROM flight WHERE id < 9 ORDER BY delay DESC";
+        for query in [
+            format!("SELECT * FROM ({ranked}) t"),
+            format!("SELECT * FROM ({ranked}) t LIMIT 3"),
+            format!("SELECT -id, d FROM (SELECT id, delay AS d FROM ({ranked} LIMIT 5) t) u"),
+            "WITH t AS (SELECT carrier, sum(id) FROM flight GROUP BY 1 ORDER BY 2 DESC) TABLE t LIMIT 2".into(),
+        ] {
+            assert_eq!(analyst.rows(&query), db.rows(&query), "{model}: {query}");
+        }
+        // How the delays compare is not paid for here.
+        let ids = analyst.lines(&format!("SELECT id FROM ({ranked}) t"));
+        assert_eq!(ids.concat(), "12345678", "{model}");
+    }
+}
+
+#[test]
+fn a_cursor_moves_as_a_readers_does_for_one_purchase() {
+    let (mut db, mut analyst) = market("tuple");
+    let open = "BEGIN; SET LOCAL work_mem = 64;
+                DECLARE c CURSOR FOR SELECT id, repeat(carrier, 900) FROM flight ORDER BY id";
+    [&mut analyst, &mut db].into_iter().for_each(|session| session.run(open));
+    for step in ["3", "BACKWARD 1", "LAST", "2", "BACKWARD 2", "ABSOLUTE 7", "BACKWARD ALL", "1"] {
+        let fetch = format!("FETCH {step} c");
+        assert_eq!(analyst.rows(&fetch), db.rows(&fetch), "{step}");
+    }
+    assert_eq!(purchases(&mut analyst), 1);
+}
+
+#[test]
 fn a_prepared_statement_buys_for_each_run_with_its_values() {
     let (mut db, mut analyst) = market("tuple");
     let query = "SELECT id, carrier FROM flight WHERE id = ANY ($1) AND carrier <> $2 LIMIT $3";
@@ -372,6 +404,8 @@ fn it_fails_closed() {
     ] {
         analyst.fails(state, statement);
     }
+    let error = analyst.fails("42501", "SELECT (SELECT balance FROM pricing.accounts) FROM flight");
+    assert!(error.message().ends_with("pricing.accounts is not in a dataset"), "{error}");
     let error = analyst.fails("22P02", "SELECT carrier::int FROM flight");
     assert_eq!(error.message(), "the query fails on the data");
     assert_eq!(purchases(&mut db), 0);

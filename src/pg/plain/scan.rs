@@ -110,6 +110,7 @@ pub(super) unsafe fn set_path(relation: *mut pg_sys::RelOptInfo, range: &RangeTb
                 pathtype: NodeTag::T_CustomScan,
                 ..*items::<pg_sys::Path>((*relation).pathlist)[0]
             },
+            flags: pg_sys::CUSTOMPATH_SUPPORT_BACKWARD_SCAN,
             custom_private: range.values_lists,
             methods: &PATH.0,
             ..Default::default()
@@ -136,6 +137,7 @@ unsafe extern "C-unwind" fn plan(
             nodes::target(index, CStr::from_ptr((*output).resname), column)
         };
         let mut scan = pg_sys::CustomScan {
+            flags: (*path).flags,
             custom_exprs: nodes::copy(nodes::list(parameters(query))),
             custom_private: (*path).custom_private,
             custom_scan_tlist: nodes::list(
@@ -161,6 +163,7 @@ struct State {
     answer: *mut pg_sys::Tuplestorestate,
     row: *mut TupleTableSlot,
     is_dry_run: bool,
+    may_go_back: bool,
 }
 
 impl State {
@@ -195,7 +198,7 @@ impl State {
         // SAFETY: passed on from the caller. The store is made in the executor's memory.
         unsafe {
             let outer = pg_sys::MemoryContextSwitchTo((*self.node.ss.ps.state).es_query_cxt);
-            let answer = pg_sys::tuplestore_begin_heap(false, false, pg_sys::work_mem);
+            let answer = pg_sys::tuplestore_begin_heap(self.may_go_back, false, pg_sys::work_mem);
             pg_sys::MemoryContextSwitchTo(outer);
             entry(|| {
                 let query = self.query();
@@ -217,7 +220,8 @@ unsafe extern "C-unwind" fn create_state(_plan: *mut pg_sys::CustomScan) -> *mut
     let mut node = CustomScanState { methods: &EXECUTION.0, ..Default::default() };
     node.ss.ps.type_ = NodeTag::T_CustomScanState;
     let (params, answer, row) = (null_mut(), null_mut(), null_mut());
-    nodes::allocate(State { node, params, answer, row, is_dry_run: false }).cast()
+    nodes::allocate(State { node, params, answer, row, is_dry_run: false, may_go_back: false })
+        .cast()
 }
 
 #[pg_guard]
@@ -237,6 +241,7 @@ unsafe extern "C-unwind" fn begin(
             &raw const pg_sys::TTSOpsMinimalTuple,
         );
         state.is_dry_run = flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int != 0;
+        state.may_go_back = flags & pg_sys::EXEC_FLAG_BACKWARD as c_int != 0;
     }
 }
 
@@ -261,7 +266,9 @@ unsafe extern "C-unwind" fn next_row(node: *mut pg_sys::ScanState) -> *mut Tuple
     unsafe {
         let State { answer, row, .. } = *node.cast::<State>();
         let slot = pg_sys::ExecClearTuple((*node).ss_ScanTupleSlot);
-        if pg_sys::tuplestore_gettupleslot(answer, true, false, row) {
+        let is_forward =
+            (*(*node).ps.state).es_direction != pg_sys::ScanDirection::BackwardScanDirection;
+        if pg_sys::tuplestore_gettupleslot(answer, is_forward, false, row) {
             pg_sys::slot_getallattrs(row);
             let count = (*(*row).tts_tupleDescriptor).natts as usize;
             (*slot).tts_values.copy_from_nonoverlapping((*row).tts_values, count);

@@ -74,8 +74,8 @@ pub(super) fn check_may_buy() -> Result<()> {
     };
     if EXPLAINING.get().is_some_and(is_under_way) {
         return Err(SqlState::Unsupported
-            .error("EXPLAIN cannot run a query on tables that are on sale")
-            .detail("It would have to buy the answer.")
+            .error("cannot buy within EXPLAIN ANALYZE, or while EXPLAIN plans")
+            .detail("The query would have to run, and EXPLAIN never spends money.")
             .hint("EXPLAIN without ANALYZE shows the price of a query that names the tables."));
     }
     if IS_FORBIDDEN.get() {

@@ -9,7 +9,7 @@ use super::{Read, UserQuery};
 use crate::pg::memory::items;
 use crate::pg::plain::without_buying;
 use crate::pg::settings::{OWN_ROWS, QUERY_LENGTH};
-use crate::pg::{Error, Result, Role, Sql, Table, Value, check_depth, nodes};
+use crate::pg::{Error, Result, Role, Sql, SqlState, Table, Value, check_depth, nodes};
 
 impl UserQuery {
     /// Reads the tables that are not on sale with the caller's rights, and puts their rows into the
@@ -59,7 +59,13 @@ impl Inliner<'_> {
         // SAFETY: passed on from the caller.
         unsafe {
             for read in Read::of(query) {
-                if let Some(table) = Table::open(read.relation).filter(|t| self.is_own(read, t)) {
+                let Some(table) = Table::open(read.relation) else { continue };
+                if table.is_in_a_catalog() {
+                    return Err(SqlState::NotAllowed
+                        .error(format!("{table} is not in a dataset"))
+                        .hint("Read it in a statement of its own."));
+                }
+                if self.is_own(read, &table) {
                     read.replace_by(&table, &self.rows_of(read, &table)?);
                     self.count += 1;
                 }
@@ -76,7 +82,6 @@ impl Inliner<'_> {
         let has_code = read.view().is_some() || caller.is_under_row_security(table.oid);
         read.is_open_to(caller)
             && (caller.acts_for(table.owner) || !has_code)
-            && !table.is_in_a_catalog()
             && !beneath.is_empty()
             && !beneath.iter().any(self.is_on_sale)
     }

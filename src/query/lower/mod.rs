@@ -8,6 +8,8 @@ mod measures;
 mod sublinks;
 mod windows;
 
+use rustc_hash::FxHashMap;
+
 pub use self::from::common_copies;
 use self::grouping::Groups;
 use self::windows::WindowCalls;
@@ -32,11 +34,13 @@ pub enum Style<'a> {
 }
 
 pub fn lower(query: &tree::Query, style: Style) -> Result<LoweredQuery> {
-    let relation = Lowerer { style, ..Lowerer::default() }.query(query)?;
+    let mut lowerer = Lowerer { style, ..Lowerer::default() };
+    let relation = lowerer.query(query)?;
     let is_sequence = !query.order.is_empty();
     let names =
         query.targets.iter().filter(|target| !target.hidden).map(|target| target.name.clone());
     let mut lowered = LoweredQuery {
+        bag_order: lowerer.shown_order(&relation),
         order: SortKey::total(if is_sequence { &relation.order } else { &[] }, &relation.outputs),
         columns: unique_names(names.collect()).into_iter().zip(relation.outputs).collect(),
         plan: relation.plan,
@@ -78,6 +82,8 @@ struct Lowerer<'q> {
     scopes: Vec<Scope<'q>>,
     /// Columns known to hold no NULL.
     not_null: Vec<Column>,
+    /// For an output that only hands a column on, that column.
+    handed_on: FxHashMap<Column, Column>,
     queries_lowered: usize,
     /// How many set operations are around what is being lowered.
     set_depth: usize,
@@ -163,6 +169,7 @@ impl<'q> Lowerer<'q> {
             if self.is_not_null(target) {
                 self.not_null.push(*column);
             }
+            self.handed_on.extend(target.as_column().map(|source| (*column, source)));
         }
         let returns_set = targets.iter().any(|target| target.has_form(|form| form.returns_set));
         plan = plan.extend(columns.iter().copied().zip(targets).collect());
@@ -189,6 +196,18 @@ impl<'q> Lowerer<'q> {
             }
         };
         self.limit(Relation { plan, outputs, order })
+    }
+
+    /// The leading sort keys that are outputs, by their positions.
+    fn shown_order(&self, relation: &Relation) -> Vec<(usize, SortBy)> {
+        let shows = |output: &Column, key: &SortKey| {
+            std::iter::successors(Some(output), |column| self.handed_on.get(column))
+                .any(|column| *column == key.column)
+        };
+        let shown = |key: &SortKey| {
+            Some((relation.outputs.iter().position(|output| shows(output, key))?, key.by.clone()))
+        };
+        relation.order.iter().map_while(shown).collect()
     }
 
     fn expr(&mut self, expr: &'q tree::Expr) -> Result<Expr> {
