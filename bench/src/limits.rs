@@ -70,7 +70,7 @@ pub fn memory(options: &Options) {
         )
     };
     session.run(&format!("BEGIN; {}", calls(100)));
-    let before = private_megabytes(&backend);
+    let before = private_megabytes(&backend).expect("the backend is on this machine");
     let ((), peak) = with_peak_memory(&mut session, |session| session.run(&calls(10_000)));
     println!("\n10,000 calls in one transaction");
     target("growth of the backend's private memory, MB", peak - before, 1.0);

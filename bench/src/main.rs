@@ -8,6 +8,7 @@ mod limits;
 mod market;
 mod markets;
 mod memory;
+mod plain;
 mod provenance;
 mod suites;
 mod throughput;
@@ -24,7 +25,7 @@ const USAGE: &str = "usage: make bench BENCH='[suite...] [option...]'
 suites (all by default):
   tpch ssb dblp world club lookup scaling memory
   purchases writes formulas points figures
-  floor thrifty owners
+  floor thrifty owners plain
   views provenance tuples savings acquisition throughput
 options:
   --scale N       the TPC-H scale factor (1)
@@ -36,7 +37,7 @@ options:
   --data FOLDER   holds ssb, dblp, world and club, which are skipped without it
   --charts FOLDER draws the ratios and the paper's figures there, as SVG";
 
-const SUITES: [&str; 22] = [
+const SUITES: [&str; 23] = [
     "tpch",
     "ssb",
     "dblp",
@@ -53,6 +54,7 @@ const SUITES: [&str; 22] = [
     "floor",
     "thrifty",
     "owners",
+    "plain",
     "views",
     "provenance",
     "tuples",
@@ -145,6 +147,7 @@ fn main() {
             "floor" => floor::honest_buyers(&options),
             "thrifty" => floor::thrifty_buyer(),
             "owners" => floor::large_purchases(),
+            "plain" => plain::run(),
             "views" => views::run(&options),
             "provenance" => provenance::run(&options),
             "tuples" => tuples::overheads(&options),

@@ -11,17 +11,28 @@ pub fn with_peak_memory<T>(
     work: impl FnOnce(&mut Session) -> T,
 ) -> (T, f64) {
     let backend = session.value("SELECT pg_backend_pid()");
+    let (result, [peak]) = with_peak_memory_of([&backend], || work(session));
+    (result, peak)
+}
+
+/// The same for several processes.
+pub fn with_peak_memory_of<T, const N: usize>(
+    processes: [&str; N],
+    work: impl FnOnce() -> T,
+) -> (T, [f64; N]) {
     let is_done = AtomicBool::new(false);
     std::thread::scope(|scope| {
         let sampler = scope.spawn(|| {
-            let mut peak: f64 = 0.0;
+            let mut peaks = [0.0_f64; N];
             while !is_done.load(Ordering::Relaxed) {
-                peak = peak.max(private_megabytes(&backend));
+                for (peak, process) in peaks.iter_mut().zip(processes) {
+                    *peak = peak.max(private_megabytes(process).unwrap_or(0.0));
+                }
                 std::thread::sleep(Duration::from_millis(20));
             }
-            peak
+            peaks
         });
-        let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| work(session)));
+        let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
         is_done.store(true, Ordering::Relaxed);
         (
             result.unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
@@ -30,11 +41,11 @@ pub fn with_peak_memory<T>(
     })
 }
 
-pub fn private_megabytes(process: &str) -> f64 {
-    let status = std::fs::read_to_string(format!("/proc/{process}/status"))
-        .expect("the backend is on this machine");
+/// None once the process has ended.
+pub fn private_megabytes(process: &str) -> Option<f64> {
+    let status = std::fs::read_to_string(format!("/proc/{process}/status")).ok()?;
     let kilobytes = status.lines().find_map(|line| {
         line.strip_prefix("RssAnon:")?.split_whitespace().next()?.parse::<f64>().ok()
     });
-    kilobytes.expect("Linux reports RssAnon") / 1024.0
+    Some(kilobytes? / 1024.0)
 }
