@@ -11,7 +11,7 @@ help:
 	@echo 'make test           run the tests (TEST=word runs those that match)'
 	@echo 'make test-manual    run the SQL of the manual, and the examples for drivers'
 	@echo 'make test-install   run the README from the packages and from a fresh clone'
-	@echo 'make test-versions  run the tests on PostgreSQL 16 and 18'
+	@echo 'make test-versions  run the tests on PostgreSQL 16, 17 and 18'
 	@echo 'make bench          measure speed and memory (BENCH="options")'
 	@echo 'make lint           run the formatters, linters and type checker'
 

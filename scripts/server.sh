@@ -12,6 +12,7 @@
 set -euo pipefail
 
 bindir=$("$PG_CONFIG" --bindir)
+prefix=${bindir%/*}
 
 # PostgreSQL will not run as root. No error may have a backtrace, even where Rust is asked for one.
 as_owner() {
@@ -22,19 +23,32 @@ as_owner() {
 
 # PostgreSQL finds its libraries and scripts relative to its own executable.
 copy_installation() {
-    local dir source
-    dir=$(mktemp -d "${TMPDIR:-/tmp}/pg_pricing.XXXXXX")
+    local source
     for source in "$("$PG_CONFIG" --pkglibdir)" "$("$PG_CONFIG" --sharedir)"; do
-        mkdir -p "$dir/install$source"
-        find "$source" -mindepth 1 -maxdepth 1 ! -name bitcode -exec cp -rL -t "$dir/install$source" {} +
+        mkdir -p "$1$source"
+        find "$source" -mindepth 1 -maxdepth 1 ! -name bitcode -exec cp -rL -t "$1$source" {} +
     done
-    mkdir -p "$dir/install$bindir"
-    cp "$bindir"/{postgres,initdb,pg_ctl,pg_basebackup} "$dir/install$bindir"
-    # An installation from a wheel brings libraries of its own, which it also finds by a relative path.
-    ldd "$bindir"/{initdb,pg_basebackup} | awk '$3 ~ /^\// && $3 !~ /^(\/usr)?\/lib/ { print $3 }' |
-        xargs -r realpath | sort -u | xargs -r cp --parents -t "$dir/install"
-    cp -r "$PG_PRICING_PACKAGE"/. "$dir/install"
-    ((EUID != 0)) || chown -R nobody "$dir"
+    mkdir -p "$1$bindir"
+    cp "$bindir"/{postgres,initdb,pg_ctl,pg_basebackup} "$1$bindir"
+    cp -r "$PG_PRICING_PACKAGE"/. "$1"
+}
+
+# conda-forge's build works only where it is. test-versions.sh marks those that it made for us.
+share_installation() {
+    mkdir -p "$1${prefix%/*}"
+    ln -s "$prefix" "$1$prefix"
+    cp -r --update --remove-destination "$PG_PRICING_PACKAGE$prefix"/. "$prefix"
+}
+
+make_directory() {
+    local dir
+    dir=$(mktemp -d "${TMPDIR:-/tmp}/pg_pricing.XXXXXX")
+    if [[ -f $prefix/only-for-tests ]]; then
+        share_installation "$dir/install"
+    else
+        copy_installation "$dir/install"
+    fi
+    ((EUID != 0)) || chown -R -P nobody "$dir"
     echo "$dir"
 }
 
@@ -59,13 +73,13 @@ command=$1
 shift
 case $command in
 create)
-    dir=$(copy_installation)
+    dir=$(make_directory)
     as_owner "$dir/install$bindir/initdb" --pgdata "$dir/data" --username postgres --auth trust \
         --encoding UTF8 --locale C.UTF-8 --no-sync >/dev/null
     start "$dir" "$@"
     ;;
 follow)
-    dir=$(copy_installation)
+    dir=$(make_directory)
     as_owner "$dir/install$bindir/pg_basebackup" --host "$1" --username postgres --pgdata "$dir/data" \
         --write-recovery-conf --checkpoint fast --no-sync
     start "$dir"

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use pg_test::database::{output_of, project_root};
+use pg_test::database::{output_of, project_root, unique_name};
 use pg_test::{Server, Session};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -98,11 +98,10 @@ fn released_dumps(server: &Server) -> Vec<PathBuf> {
     assert!(!dumps.is_empty());
     for dump in &dumps {
         let script = format!("pg_pricing--{}", dump.file_name().unwrap().display());
-        std::fs::copy(
-            project_root().join("sql/releases").join(&script),
-            server.extensions().join(&script),
-        )
-        .unwrap();
+        // In one step, since servers may share the folder.
+        let copy = server.extensions().join(unique_name("copy"));
+        std::fs::copy(project_root().join("sql/releases").join(&script), &copy).unwrap();
+        std::fs::rename(copy, server.extensions().join(&script)).unwrap();
     }
     dumps
 }
