@@ -1,7 +1,7 @@
 # Each command installs what it needs first. PG_CONFIG chooses the PostgreSQL.
 export PG_CONFIG
 
-.PHONY: help demo demo-stop install package test test-manual test-install test-versions bench lint
+.PHONY: help demo demo-stop install package test test-manual test-clients test-install test-versions bench lint
 
 help:
 	@echo 'make demo           start a throwaway PostgreSQL and show some prices'
@@ -10,6 +10,7 @@ help:
 	@echo 'make package        build a .deb and a tarball into dist/'
 	@echo 'make test           run the tests (TEST=word runs those that match)'
 	@echo 'make test-manual    run the SQL of the manual, and the examples for drivers'
+	@echo 'make test-clients   buy with psql, Python, Node.js and JDBC, also through PgBouncer'
 	@echo 'make test-install   run the README from the packages and from a fresh clone'
 	@echo 'make test-versions  run the tests on PostgreSQL 16, 17 and 18'
 	@echo 'make bench          measure speed and memory (BENCH="options")'
@@ -27,5 +28,5 @@ test:
 bench:
 	@scripts/bench.sh $(BENCH)
 
-install package test-manual test-install test-versions lint:
+install package test-manual test-clients test-install test-versions lint:
 	@scripts/$@.sh

@@ -24,9 +24,13 @@ shellcheck --external-sources .ci/run scripts/*.sh
 
 say "ruff and mypy"
 install_python_tools
-ruff format --check --no-cache examples/python
-ruff check --no-cache examples/python
+ruff format --check --no-cache examples/python pg_test/clients
+ruff check --no-cache examples/python pg_test/clients
 mypy --strict --cache-dir "$CACHE/mypy" examples/python
 say "eslint"
 install_node_tools
+cp pg_test/clients/*.mjs "$CACHE/node"
 (cd "$CACHE/node" && npx eslint .)
+say "javac"
+command -v javac >/dev/null || install_packages default-jdk-headless
+javac -Xlint -Werror -d "$CACHE/java" pg_test/clients/*.java
