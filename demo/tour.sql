@@ -23,19 +23,19 @@ SELECT * FROM pricing.explain_price($$
     SELECT city, sum(amount) FROM sale JOIN shop ON shop.id = sale.shop
     GROUP BY city ORDER BY 2 DESC LIMIT 3 $$);
 
--- The seller lets a role buy, and the operator records its payment.
+-- The seller lets a role buy. The operator records its payment, and turns plain SQL on for it.
 SELECT pricing.allow('bikes', 'analyst'), pricing.deposit('analyst', 60) AS paid \gset
-SET ROLE analyst;
+ALTER ROLE analyst SET session_preload_libraries = pg_pricing;
+\connect - analyst
 
--- The analyst cannot read the tables, but can buy an answer.
-SELECT pricing.buy('SELECT city, round(avg(rent)) AS rent FROM shop GROUP BY city', max_price => 50) AS purchase \gset
-SELECT * FROM pricing.answer(:purchase) AS t (city text, rent numeric);
+-- The analyst has no right on the tables. EXPLAIN shows a query's price, and running it pays.
+EXPLAIN (COSTS OFF) SELECT city, round(avg(rent)) AS rent FROM shop GROUP BY city;
+SET pricing.max_price = 50;
+SELECT city, round(avg(rent)) AS rent FROM shop GROUP BY city;
 
 -- Nothing is paid for twice: what follows from that answer is now free.
-SELECT query, pricing.price_query(query), pricing.quote(query) FROM (VALUES
-    ('SELECT round(avg(rent)) FROM shop WHERE city = ''Oslo''')) AS t (query);
-SELECT buyer, balance FROM pricing.accounts;
-RESET ROLE;
+SELECT round(avg(rent)) AS rent FROM shop WHERE city = 'Oslo';
+\connect - postgres
 
 -- The seller can fix one query's price, and the others make room for it.
 SELECT pricing.set_price_point('bikes', 'TABLE sale', 80) \gset

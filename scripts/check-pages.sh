@@ -3,6 +3,7 @@
 # A page starts from the demo's tables, unless it creates the extension itself. It may set up more
 # between "<!--sql" and "-->". There are two ways to state a result:
 #   - "statement;  -- text" must print that text last, with " | " between columns and "; " between rows.
+#     Indentation does not count.
 #   - A "text" block right after an "sql" block is all that psql prints for it: tables, and errors.
 set -euo pipefail
 # shellcheck source=scripts/toolchain.sh
@@ -38,6 +39,7 @@ compare() {
         !/^@@/ { sub(/ +$/, ""); if (NF) printed = printed "; " $0; next }
         /^@@</ { printed = ""; next }
         { expected = substr($0, 4); checked++ }
+        /^@@\$/ { gsub(/; +/, "; ", printed) }
         (/^@@=/ ? printed : substr(printed, length(printed) - length(expected) + 1)) != expected {
             print page ": expected" lines(expected) "\n  but got" lines(printed); failed = 1 }
         { printed = "" }

@@ -21,15 +21,16 @@ build
 say "starting a throwaway PostgreSQL"
 server=$(scripts/server.sh create)
 echo "$server" >"$record"
-psql=("$("$PG_CONFIG" --bindir)/psql" -h "$server" -p 5432 -U postgres -d postgres)
-"${psql[@]}" -Xq -v ON_ERROR_STOP=1 -f demo/data.sql
+psql=("$("$PG_CONFIG" --bindir)/psql" -h "$server" -p 5432 -d postgres)
+"${psql[@]}" -U postgres -Xq -v ON_ERROR_STOP=1 -f demo/data.sql
 echo
-"${psql[@]}" -Xq -v ON_ERROR_STOP=1 -P pager=off -P footer=off --echo-all -f demo/tour.sql
+"${psql[@]}" -U postgres -Xq -v ON_ERROR_STOP=1 -P pager=off -P footer=off --echo-all -f demo/tour.sql
 cat <<END
 
-The server is still running. To try queries of your own:
+The server is still running. To try queries of your own, as the buyer or as the superuser:
 
-    ${psql[*]}
+    ${psql[*]} -U analyst
+    ${psql[*]} -U postgres
 
 To stop and remove it:
 

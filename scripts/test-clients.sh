@@ -131,6 +131,21 @@ check_local_limit() {
     say "local_limit: passed"
 }
 
+# Each Python block of the page must make a purchase.
+check_page() {
+    local block blocks=0
+    add_buyer page
+    as_admin -c "SELECT pricing.create_dataset('bikes', '{sale}'), pricing.use_support_pricing('bikes', 100, seed => 1);
+                 SELECT pricing.allow('bikes', 'page')" &>/dev/null
+    awk -v to="$SCRATCH/block" '/^```$/ { file = "" } file { print >file } /^```python$/ { file = to NR ".py" }' docs/clients.md
+    for block in "$SCRATCH"/block*.py; do
+        PGUSER=page "$tools/python/bin/python" "$block" >/dev/null
+        ((blocks += 1))
+    done
+    [[ $(psql -At -U page -c 'SELECT count(*) FROM pricing.purchases') == "$blocks" ]] || die "a block of docs/clients.md bought nothing"
+    say "docs/clients.md: passed"
+}
+
 if [[ -v PG_PRICING_PACKAGE ]]; then find_postgresql; else build; fi
 install_clients
 make_scratch
@@ -146,6 +161,7 @@ for client in "${clients[@]}"; do
     add_buyer "${client}_direct"
     PGOPTIONS='-c pricing.max_price=100' check "$client" "${client}_direct"
 done
+check_page
 
 # Installing it would start a service.
 if ! pgbouncer=$(PATH=$PATH:/usr/sbin command -v pgbouncer); then

@@ -14,6 +14,6 @@ start_throwaway_server fsync=off
 query='SELECT id, city FROM shop WHERE id < 3'
 for example in "python3 examples/python/buy.py" "node $CACHE/node/buy.mjs"; do
     printed=$(PGDATABASE=postgres PGUSER=analyst $example "$query" 5)
-    [[ $printed == *'{"id":1,"city":"Berlin"}'$'\n''{"id":2,"city":"Lisbon"}' ]] || die "$example printed: $printed"
+    [[ $printed == 'purchase '*' cost '*'{"id":1,"city":"Berlin"}'$'\n''{"id":2,"city":"Lisbon"}' ]] || die "$example printed: $printed"
     say "$example: ${printed%%$'\n'*}"
 done

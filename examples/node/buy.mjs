@@ -1,4 +1,4 @@
-// Quotes a query, buys it and prints its answer: node buy.mjs QUERY MAX_PRICE
+// Buys a query and prints its rows as JSON: node buy.mjs QUERY MAX_PRICE
 // It connects as PGHOST, PGDATABASE and PGUSER say.
 import pg from "pg";
 
@@ -10,15 +10,16 @@ if (process.argv.length !== 4) {
 }
 const [query, maxPrice] = process.argv.slice(2);
 const client = new pg.Client();
+// A notice gives the price and the balance.
+client.on("notice", ({ message }) => console.log(message));
 await client.connect();
 try {
-  // Amounts and ids arrive as strings, and so stay exact.
-  const quoted = await client.query("SELECT pricing.quote($1) AS price", [query]);
-  console.log(`quoted at ${quoted.rows[0].price}`);
-  // Outside BEGIN each statement commits, as a purchase must before its answer is delivered.
-  const bought = await client.query("SELECT pricing.buy($1, max_price => $2) AS id", [query, maxPrice]);
-  const answer = await client.query("SELECT pricing.answer_json($1)::text AS line", [bought.rows[0].id]);
-  answer.rows.forEach(({ line }) => console.log(line));
+  await client.query("BEGIN");
+  // SET takes no parameter. This limit ends with the transaction, as a pool needs.
+  await client.query("SELECT set_config('pricing.max_price', $1, true)", [maxPrice]);
+  const { rows } = await client.query(query);
+  await client.query("COMMIT");
+  rows.forEach((row) => console.log(JSON.stringify(row)));
 } catch (error) {
   if (error.code !== TOO_EXPENSIVE) throw error;
   console.error(`not bought: ${error.message}`);

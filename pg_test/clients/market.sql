@@ -10,7 +10,7 @@ CREATE TABLE flight (
     load     float8,
     is_full  boolean,
     departed timestamptz,
-    duration interval,
+    boarding time,
     gates    int[],
     status   status,
     booking  uuid,
@@ -22,8 +22,9 @@ COMMENT ON COLUMN flight.delay IS 'minutes';
 INSERT INTO flight
 SELECT n, (ARRAY['AA', 'UA', 'DL'])[1 + n % 3], date '2024-01-01' + n % 7, nullif(n * 37 % 60, 0) / 2.0, 100 + n,
        n * 5000000000, n / 70::float8, n % 2 = 0, timestamptz '2024-01-01 06:00+00' + n * interval '61.5 s',
-       n * interval '7 min', ARRAY[n, NULL], (enum_range(NULL::status))[1 + n % 2], md5(n::text)::uuid,
-       jsonb_build_object('wind', n), int4send(n), CASE WHEN n % 4 > 0 THEN E'Zürich, "' || n || E'"\n' END
+       time '05:00' + n * interval '7 min', ARRAY[n, NULL], (enum_range(NULL::status))[1 + n % 2],
+       md5(n::text)::uuid, jsonb_build_object('wind', n), int4send(n),
+       CASE WHEN n % 4 > 0 THEN E'Zürich, "' || n || E'"\n' END
 FROM generate_series(1, 60) AS n;
 
 -- Only these may connect over TCP.
