@@ -24,7 +24,7 @@ echo "$server" >"$record"
 psql=("$("$PG_CONFIG" --bindir)/psql" -h "$server" -p 5432 -d postgres)
 "${psql[@]}" -U postgres -Xq -v ON_ERROR_STOP=1 -f demo/data.sql
 echo
-"${psql[@]}" -U postgres -Xq -v ON_ERROR_STOP=1 -P pager=off -P footer=off --echo-all -f demo/tour.sql
+"${psql[@]}" -U postgres -Xq -v ON_ERROR_STOP=1 -P pager=off -P footer=off --echo-all <demo/tour.sql
 cat <<END
 
 The server is still running. To try queries of your own, as the buyer or as the superuser:

@@ -15,7 +15,9 @@ def main(query: str, max_price: str) -> None:
         # A notice gives the price and the balance.
         connection.add_notice_handler(lambda notice: print(notice.message_primary))
         # SET takes no parameter. This limit ends with the transaction, as a pool needs.
-        connection.execute("SELECT set_config('pricing.max_price', %s, true)", [max_price])
+        connection.execute(
+            "SELECT set_config('pricing.max_price', %s, true)", [max_price]
+        )
         try:
             for row in connection.cursor().stream(query):
                 print(json.dumps(row, default=str, separators=(",", ":")))
