@@ -70,7 +70,17 @@ impl Cell<'_> {
         match self.layout.oid {
             pg_sys::DATEOID => Some((word as i32).into()),
             pg_sys::TIMEOID | pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID => Some(word.into()),
+            pg_sys::MONEYOID => Some(word.into()),
             pg_sys::NUMERICOID => self.as_trillionths(),
+            pg_sys::FLOAT4OID => trillionths_in(&format!("{:e}", f32::from_bits(word as u32))),
+            // The last digits of a running sum are rounding errors.
+            pg_sys::FLOAT8OID => trillionths_in(&format!("{:.12e}", f64::from_bits(word as u64))),
+            pg_sys::INTERVALOID => {
+                // SAFETY: an interval is passed by reference, and never toasted.
+                let span = unsafe { (word as *const pg_sys::Interval).read_unaligned() };
+                let days = i128::from(span.month) * 30 + i128::from(span.day);
+                Some(days * 86_400_000_000 + i128::from(span.time))
+            }
             _ => self.as_integer().map(i128::from),
         }
     }
@@ -151,5 +161,20 @@ impl Cell<'_> {
         self.layout.oid == pg_sys::NUMERICOID
             && !self.is_null()
             && Numeric::parse(self.bytes()).sign & Numeric::FORM == Numeric::SPECIAL
+    }
+}
+
+/// Of a number such as `-1.25e3`. None if it is too small or too large for that scale.
+fn trillionths_in(scientific: &str) -> Option<i128> {
+    let (digits, exponent) = scientific.split_once('e')?;
+    let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
+    let fraction = fraction.trim_end_matches('0');
+    let shift = exponent.parse::<i32>().ok()? + 12 - fraction.len() as i32;
+    let digits: i128 = format!("{whole}{fraction}").parse().ok()?;
+    match u32::try_from(shift) {
+        Ok(shift) => digits.checked_mul(10_i128.checked_pow(shift)?),
+        Err(_) => {
+            Some(digits / 10_i128.checked_pow(shift.unsigned_abs())?).filter(|n| n.abs() > 4096)
+        }
     }
 }

@@ -362,6 +362,28 @@ fn flags_are_paid_for_as_flags_before_a_refresh_and_after() {
 }
 
 #[test]
+fn readings_that_rise_are_paid_for_as_their_steps_whatever_their_type() {
+    for (unit, meters) in
+        [("1", 50), ("0.1::float8", 1), ("1::real", 7), ("1::money", 1), ("interval '1 s'", 3)]
+    {
+        let mut db = Database::new(&format!(
+            "CREATE TABLE source AS SELECT id, {unit} * (id % {meters} * 9000
+                 + sum(1 + (hashint4(id) & 1)) OVER (PARTITION BY id % {meters} ORDER BY id))::int AS v
+             FROM generate_series(1, 1200) id;
+             CREATE TABLE t AS SELECT * FROM source WHERE id <= 600; ALTER TABLE t ADD PRIMARY KEY (id)"
+        ));
+        db.sell_by("support", "d", "t", ", 100, support_size => 100, seed => 1");
+        db.run("INSERT INTO t SELECT * FROM source WHERE id > 600");
+        let steps = format!(
+            "SELECT string_agg(is_long::int::text, '' ORDER BY id)::varbit FROM (
+                 SELECT id, v - lag(v, {meters}) OVER (ORDER BY id) > {unit} + {unit} / 2 AS is_long FROM t WHERE id > 600) s"
+        );
+        let share = f64::from(600 - meters) / 600.0;
+        assert!(db.price(&steps) >= 0.4 * share * 100.0, "{unit}: {}", db.price(&steps));
+    }
+}
+
+#[test]
 fn each_dataset_has_its_own_and_a_table_needs_no_key() {
     let mut db = market();
     let wide: Vec<String> = (1..=60).map(|n| format!("hashint4(n * 100 + {n}) AS c{n}")).collect();

@@ -1,6 +1,7 @@
 //! Estimates the information in one cell of each column, from a few thousand rows.
 //!
 //!     1, 2, 3, 4 ...                      0 bits, since every step is the same
+//!     50 meters in turn, up by 1 or 2     1 bit, in the steps from each meter's last reading
 //!     half are 0, and the rest differ     1 bit, since a buyer can go for the commonest value
 //!     all differ, up to a load of flags   1 bit, since a buyer can go for that stretch
 //!
@@ -17,6 +18,9 @@ const SAMPLE_ROWS: usize = 4096;
 const STRETCH_ROWS: usize = 256;
 /// A stretch with more has too few repeats to tell how much more.
 const MOST_STRETCH_BITS: f64 = 6.0;
+/// How many series may take turns in a column.
+const MOST_SERIES: usize = 1024;
+const PROBES: usize = 16;
 
 /// For the columns at `positions`, of a table with about so many rows.
 pub fn estimate(table: &Table, census: &Census, rows: usize, positions: &[usize]) -> Vec<f64> {
@@ -67,16 +71,27 @@ fn in_values(values: &[i128]) -> f64 {
         return f64::INFINITY;
     }
     let commonest = counts(values.iter().copied()).fold(1.0, f64::max);
-    let whole = (values.len() as f64 / commonest).log2().min(entropy(steps(values)));
+    let whole = (values.len() as f64 / commonest).log2().min(entropy(steps(values, 1)));
+    let whole = period(values).map_or(whole, |lag| whole.min(entropy(steps(values, lag))));
     values
         .rchunks_exact(STRETCH_ROWS)
-        .map(|stretch| entropy(stretch.iter().copied()).min(entropy(steps(stretch))))
+        .map(|stretch| entropy(stretch.iter().copied()).min(entropy(steps(stretch, 1))))
         .filter(|bits| *bits < MOST_STRETCH_BITS)
         .fold(whole, f64::min)
 }
 
-fn steps(values: &[i128]) -> impl ExactSizeIterator<Item = i128> {
-    values.windows(2).map(|pair| pair[1].wrapping_sub(pair[0]))
+fn steps(values: &[i128], lag: usize) -> impl ExactSizeIterator<Item = i128> {
+    values.windows(lag + 1).map(move |span| span[lag].wrapping_sub(span[0]))
+}
+
+/// The distance at which some values are closest to earlier ones, unless that is the row before.
+fn period(values: &[i128]) -> Option<usize> {
+    let half = values.len() / 2;
+    let gap = |lag: &usize| {
+        let probes = (0..PROBES).map(|probe| half + probe * half / PROBES);
+        probes.map(|i| values[i].abs_diff(values[i - lag])).fold(0, u128::saturating_add)
+    };
+    (1..=MOST_SERIES.min(values.len() / 4)).min_by_key(gap).filter(|lag| *lag > 1)
 }
 
 /// How often each value comes up.
@@ -104,6 +119,12 @@ mod tests {
         assert_eq!(bits((1..=1000).map(|n| 7 * n)), 0.0);
         assert_eq!(bits((0..=1024).map(|n| n * n)), 10.0);
         assert_eq!(bits((0..1024).map(|n| n % 2 * n * n)), 1.0);
+    }
+
+    #[test]
+    fn series_that_take_turns_hold_what_their_steps_do() {
+        let reading = |n: i128| (n % 50).pow(3) * 1000 + n / 50 + n / 100;
+        assert!((0.99..=1.0).contains(&bits((0..4050).map(reading))));
     }
 
     #[test]
