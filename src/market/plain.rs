@@ -89,7 +89,7 @@ fn buy_apart(query: &UserQuery, caller: Role, max_price: Option<Amount>) -> Resu
         Some(limit) => Cap::Setting { limit: Amount::at_most(&limit), spent },
         None => Cap::Unset,
     });
-    let request = postcard::to_stdvec(&Request { query: query.send(), cap });
+    let request = postcard::to_stdvec(&Request { query: query.send()?, cap });
     let reply = run_apart(request.expect("a vector takes every write"))?;
     let Receipt { purchase, price, balance } =
         postcard::from_bytes(&reply).expect("the worker sent one");

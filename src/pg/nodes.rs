@@ -162,6 +162,15 @@ pub(super) unsafe fn outputs(query: *mut Query) -> Vec<*mut pg_sys::TargetEntry>
     }
 }
 
+/// An output has no name where PostgreSQL has made its query, as for a function's `RETURN`.
+///
+/// # Safety
+/// `output` must outlive the result.
+pub(super) unsafe fn name_of<'a>(output: *mut pg_sys::TargetEntry) -> &'a CStr {
+    // SAFETY: passed on from the caller.
+    unsafe { (*output).resname.as_ref().map_or(c"?column?", |name| CStr::from_ptr(name)) }
+}
+
 /// A copy of a value, as a constant of a type that stores it.
 pub(super) fn constant(ty: Type, value: Option<Cell>) -> *mut Node {
     let value = value.map(Cell::to_value);

@@ -218,6 +218,27 @@ fn a_cursor_moves_as_a_readers_does_for_one_purchase() {
 }
 
 #[test]
+fn functions_of_every_form_answer_as_for_a_reader() {
+    let (mut db, mut analyst) = market("tuple");
+    analyst.run(
+        "CREATE FUNCTION returned(n int) RETURNS date RETURN (SELECT day FROM flight WHERE id = n);
+         CREATE FUNCTION atomic(n int) RETURNS SETOF flight STABLE BEGIN ATOMIC SELECT * FROM flight WHERE id < n; END;
+         CREATE FUNCTION by_field() RETURNS date LANGUAGE plpgsql AS
+             'DECLARE r record; BEGIN SELECT 2 AS n INTO r; RETURN (SELECT day FROM flight WHERE id = r.n); END'",
+    );
+    for query in [
+        "SELECT returned(n) FROM generate_series(1, 3) n",
+        "SELECT r, to_json(r) FROM atomic(3) r ORDER BY id",
+        "SELECT by_field()",
+    ] {
+        assert_eq!(analyst.rows(query), db.rows(query), "{query}");
+    }
+    let whole =
+        "DO 'DECLARE r record; BEGIN SELECT 2 AS n INTO r; PERFORM to_json(r) FROM flight; END'";
+    assert!(analyst.fails("0A000", whole).message().contains("of type record"));
+}
+
+#[test]
 fn a_prepared_statement_buys_for_each_run_with_its_values() {
     let (mut db, mut analyst) = market("tuple");
     let query = "SELECT id, carrier FROM flight WHERE id = ANY ($1) AND carrier <> $2 LIMIT $3";

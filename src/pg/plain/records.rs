@@ -14,7 +14,7 @@ pub(super) unsafe fn readable_types(query: *mut Query) -> Result<Vec<Type>> {
     // SAFETY: passed on from the caller.
     let readable = |output: *mut pg_sys::TargetEntry| unsafe {
         readable_type((*output).expr.cast(), query).ok_or_else(|| {
-            let name = text::from_server((*output).resname);
+            let name = text::from_server(nodes::name_of(output).as_ptr());
             Error::unsupported(&format!("column \"{name}\", whose rows have no known type"))
                 .hint("Cast it to text, or call to_json on it.")
         })

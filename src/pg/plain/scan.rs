@@ -60,7 +60,7 @@ pub(super) unsafe fn stand_in_for(query: *mut Query, text: &CStr) {
     unsafe {
         let outputs = nodes::outputs(query);
         let column = |output: &*mut pg_sys::TargetEntry| {
-            (CStr::from_ptr((**output).resname), parsed_type_of((**output).expr.cast()))
+            (nodes::name_of(*output), parsed_type_of((**output).expr.cast()))
         };
         let columns: Vec<(&CStr, Type)> = outputs.iter().map(column).collect();
         let range = nodes::range(pg_sys::RTEKind::RTE_NAMEDTUPLESTORE, &columns);
@@ -134,7 +134,7 @@ unsafe extern "C-unwind" fn plan(
         let column = |(index, output): (usize, *mut pg_sys::TargetEntry)| {
             let ty = parsed_type_of((*output).expr.cast());
             let column = nodes::column((*relation).relid as usize, index + 1, ty);
-            nodes::target(index, CStr::from_ptr((*output).resname), column)
+            nodes::target(index, nodes::name_of(output), column)
         };
         let mut scan = pg_sys::CustomScan {
             flags: (*path).flags,

@@ -80,10 +80,8 @@ pub(super) unsafe fn apply(query: *mut Query, source: *const c_char) -> Result<D
         if Read::within(query).iter().any(is_denied) {
             return Err(SqlState::Unsupported
                 .error("a statement that writes can buy only a subquery in FROM or WITH")
-                .detail("The subquery must not refer to the rest of the statement.")
-                .hint(
-                    "Write FROM (SELECT ...), or buy the rows with CREATE TEMP TABLE AS first.",
-                ));
+                .detail("The subquery is bought whole, and must not refer to the rest of the statement.")
+                .hint("Write FROM (SELECT ... WHERE ...), with all conditions and joins inside it."));
         }
         Ok(dependencies)
     }
@@ -210,7 +208,7 @@ unsafe fn move_ctes_into_source(query: *mut Query) {
         }
         let passed_on = |(index, output): (usize, *mut pg_sys::TargetEntry)| {
             let column = nodes::column(1, index + 1, parsed_type_of((*output).expr.cast()));
-            nodes::target(index, CStr::from_ptr((*output).resname), column)
+            nodes::target(index, nodes::name_of(output), column)
         };
         let outputs = nodes::outputs((*range).subquery).into_iter().enumerate().map(passed_on);
         let source = nodes::select(outputs, Some(nodes::allocate(*range)));

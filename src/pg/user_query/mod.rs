@@ -102,11 +102,16 @@ impl UserQuery {
         Self { wording: Wording { text, params }, tree, is_rewritten: true, arena }
     }
 
-    pub fn send(&self) -> SentQuery {
+    pub fn send(&self) -> Result<SentQuery> {
+        // SAFETY: the tree lives in the arena.
+        if self.arena.run(|| unsafe { has_anonymous_row(self.tree) }) {
+            return Err(Error::unsupported("a parameter or a variable of type record")
+                .hint("Name its fields one by one, or cast it to a composite type first."));
+        }
         // SAFETY: the tree lives in the arena, and prints as a C string.
         let print = || unsafe { CStr::from_ptr(pg_sys::nodeToString(self.tree.cast())).to_owned() };
         let tree = Arena::new().run(print);
-        SentQuery { wording: self.wording.clone(), tree, is_rewritten: self.is_rewritten }
+        Ok(SentQuery { wording: self.wording.clone(), tree, is_rewritten: self.is_rewritten })
     }
 }
 
@@ -164,6 +169,26 @@ unsafe fn as_parameter<'a>(node: *mut Node) -> Option<&'a pg_sys::Param> {
     // SAFETY: the cast follows the tag.
     let param = unsafe { is_a(node, pg_sys::NodeTag::T_Param).then(|| &*node.cast()) };
     param.filter(|param: &&pg_sys::Param| param.paramkind == pg_sys::ParamKind::PARAM_EXTERN)
+}
+
+/// Such a constant names its fields by a number, which means other fields in another process.
+///
+/// # Safety
+/// `query` must be an analyzed query.
+unsafe fn has_anonymous_row(query: *mut Query) -> bool {
+    let mut has = false;
+    // SAFETY: passed on from the caller, and the cast follows the tag.
+    unsafe {
+        for query in nodes::all_queries(query) {
+            nodes::for_each_node(query.cast(), |node| {
+                let value =
+                    is_a(node, pg_sys::NodeTag::T_Const).then(|| &*node.cast::<pg_sys::Const>());
+                has |= value
+                    .is_some_and(|c| !c.constisnull && Type::plain(c.consttype).is_anonymous());
+            });
+        }
+    }
+    has
 }
 
 /// One node for each of the query's parameters.

@@ -51,9 +51,11 @@ impl<'q> Lowerer<'q> {
             range.columns.iter().map(|c| c.number).zip(outputs).collect();
         // Computed here, so that an outer join makes the whole row NULL.
         if let Some(ty) = range.whole_row {
-            let form = Form::row(ty, range.columns.iter().map(|column| column.name.as_str()));
+            // An inlined function has an output without a name for each dropped column of its type.
+            let live = range.columns.iter().zip(&columns).filter(|(own, _)| !own.name.is_empty());
+            let form = Form::row(ty, live.clone().map(|(own, _)| own.name.as_str()));
             let row = Column::new(ty);
-            let fields = columns.iter().map(|(_, column)| Expr::from(*column)).collect();
+            let fields = live.map(|(_, (_, column))| Expr::from(*column)).collect();
             plan = plan.extend(vec![(row, Expr::Call(form.into(), fields))]);
             columns.push((0, row));
         }
