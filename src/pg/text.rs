@@ -17,6 +17,9 @@ pub(super) fn to_server(text: &str) -> *mut c_char {
     // conversion either returns or replaces.
     unsafe {
         let copy = pg_sys::pnstrdup(text.as_ptr().cast(), text.len());
+        if text.is_ascii() {
+            return copy;
+        }
         pg_sys::pg_any_to_server(copy, CStr::from_ptr(copy).count_bytes() as i32, UTF8)
     }
 }
@@ -32,7 +35,12 @@ pub(super) fn to_owned_server(text: &str) -> CString {
 pub(super) unsafe fn from_server(text: *const c_char) -> String {
     // SAFETY: the conversion returns its input or another C string.
     unsafe {
-        let length = CStr::from_ptr(text).count_bytes() as i32;
+        let own = CStr::from_ptr(text);
+        // A conversion looks up its function, and the guard then reads that function's name.
+        if own.to_bytes().is_ascii() {
+            return own.to_string_lossy().into_owned();
+        }
+        let length = own.count_bytes() as i32;
         CStr::from_ptr(pg_sys::pg_server_to_any(text, length, UTF8)).to_string_lossy().into_owned()
     }
 }

@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use pg_test::database::unique_name;
+use pg_test::database::{output_of, unique_name};
 use pg_test::{MODELS, Server, Session, skipped_without};
 
 const TABLE: &str =
@@ -73,6 +73,19 @@ fn a_client_in_another_encoding_gets_its_own() {
     assert!(
         psql(b"SELECT pricing.drop_dataset('d\xfc')").starts_with(b"ERROR:  dataset \"d\xfc\"")
     );
+}
+
+/// Its session has no conversion to UTF-8 yet, and so looks one up under the guard.
+#[test]
+fn a_client_in_latin1_buys_from_a_database_in_latin1() {
+    for model in MODELS {
+        let (name, mut db) = database("ENCODING LATIN1 LOCALE 'C'");
+        db.sell_under(model, "d", "größe");
+        let mut psql = Server::shared().program("psql");
+        psql.env("PGCLIENTENCODING", "LATIN1").args(["-XAt", "-d", &name, "-c"]);
+        psql.arg(OsStr::from_bytes(b"SELECT pricing.buy('TABLE gr\xf6\xdfe')"));
+        assert_eq!(output_of(&mut psql), "1");
+    }
 }
 
 #[test]
