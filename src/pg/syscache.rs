@@ -9,7 +9,7 @@ use super::row::Layout;
 /// while an error unwinds.
 pub(super) struct Entry {
     cache: i32,
-    tuple: pg_sys::HeapTuple,
+    pub tuple: pg_sys::HeapTuple,
 }
 
 impl Entry {

@@ -85,6 +85,11 @@ fn a_client_in_latin1_buys_from_a_database_in_latin1() {
         psql.env("PGCLIENTENCODING", "LATIN1").args(["-XAt", "-d", &name, "-c"]);
         psql.arg(OsStr::from_bytes(b"SELECT pricing.buy('TABLE gr\xf6\xdfe')"));
         assert_eq!(output_of(&mut psql), "1");
+        // A worker has no client at all.
+        assert_eq!(
+            db.value("SELECT pricing.fetch_json('SELECT ''é'' AS e FROM größe LIMIT 1', 999)"),
+            r#"{"e":"é"}"#
+        );
     }
 }
 

@@ -233,6 +233,20 @@ fn functions_of_every_form_answer_as_for_a_reader() {
     ] {
         assert_eq!(analyst.rows(query), db.rows(query), "{query}");
     }
+    // These read nothing on sale, and end only since the planner drops a branch.
+    analyst.run(
+        "CREATE FUNCTION one(n int) RETURNS SETOF int LANGUAGE sql STABLE AS 'SELECT n';
+         CREATE FUNCTION product(n int) RETURNS SETOF int LANGUAGE sql STABLE
+             AS 'SELECT CASE WHEN n <= 1 THEN 1 ELSE n * (SELECT * FROM product(n - 1)) END';
+         CREATE FUNCTION some_of(low int DEFAULT 7, high int DEFAULT 99) RETURNS SETOF flight LANGUAGE sql STABLE
+             AS 'SELECT * FROM flight WHERE id BETWEEN low AND high'",
+    );
+    assert_eq!(
+        analyst.value("SELECT CASE WHEN true THEN 0 ELSE (SELECT * FROM one(1 / 0)) END"),
+        "0"
+    );
+    assert_eq!(analyst.value("SELECT * FROM product(5)"), "120");
+    assert_eq!(analyst.lines("SELECT id FROM some_of(high => 4 + 4)"), ["7", "8"]);
     let whole =
         "DO 'DECLARE r record; BEGIN SELECT 2 AS n INTO r; PERFORM to_json(r) FROM flight; END'";
     assert!(analyst.fails("0A000", whole).message().contains("of type record"));
@@ -289,6 +303,34 @@ fn a_cached_plan_follows_the_role_and_its_rights() {
     assert_eq!(purchases(&mut db), 3);
     db.run(&format!("REVOKE ALL ON flight FROM {role}; SELECT pricing.disallow('d', '{role}')"));
     analyst.fails("42501", "EXECUTE p");
+    db.run(&format!("SELECT pricing.allow('d', '{role}')"));
+    analyst.run("EXECUTE p");
+}
+
+#[test]
+fn a_purchase_is_never_planned_in_parallel() {
+    let (_db, mut analyst) = market("tuple");
+    analyst.run(
+        "CREATE FUNCTION day_of(int) RETURNS date LANGUAGE plpgsql STABLE PARALLEL RESTRICTED
+             AS 'BEGIN RETURN (SELECT day FROM flight WHERE id = 1); END';
+         CREATE TABLE mine AS SELECT 1 AS n;
+         SELECT set_config(name, 'on', false) FROM pg_settings WHERE name IN ('force_parallel_mode', 'debug_parallel_query');
+         SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0",
+    );
+    assert_eq!(analyst.value("SELECT id FROM flight WHERE id = 2"), "2");
+    assert!(analyst.fails("42501", "SELECT day_of(n) FROM mine").message().contains("parallel"));
+    analyst.run("RESET ALL; SET pricing.max_price = 1; SELECT day_of(1)");
+}
+
+#[test]
+fn own_tables_and_views_are_as_the_statement_saw_them() {
+    let (_db, mut analyst) = market("tuple");
+    analyst.run(
+        "BEGIN; CREATE TABLE mine AS SELECT 1 AS id; CREATE VIEW second AS SELECT id FROM flight WHERE id = 2;
+         DECLARE c CURSOR FOR SELECT id FROM mine JOIN flight USING (id); UPDATE mine SET id = 3",
+    );
+    assert_eq!(analyst.value("FETCH ALL c"), "1");
+    assert_eq!(analyst.value("SELECT pricing.fetch_json('TABLE second', 1)"), r#"{"id":2}"#);
 }
 
 #[test]

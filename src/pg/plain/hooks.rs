@@ -51,14 +51,20 @@ fn may_take_over() -> bool {
 unsafe extern "C-unwind" fn on_planning(
     query: *mut pg_sys::Query,
     source: *const c_char,
-    options: c_int,
+    mut options: c_int,
     params: pg_sys::ParamListInfo,
 ) -> *mut PlannedStmt {
     statement::note_start(source);
     // SAFETY: the planner gets a rewritten query, which it may change, and its text.
     let dependencies = reporting(|| unsafe {
+        if guard::current().is_none() && pg_sys::IsInParallelMode() {
+            takeover::refuse_in_parallel(query)?;
+        }
         may_take_over().then(|| takeover::apply(query, source)).transpose()
     });
+    if dependencies.is_some_and(|dependencies| dependencies.buys) {
+        options &= !(pg_sys::CURSOR_OPT_PARALLEL_OK as c_int);
+    }
     let planner = PREVIOUS.get().planner.expect("the guard's hook comes first");
     // SAFETY: the planner gets PostgreSQL's arguments.
     let plan = unsafe { planner(query, source, options, params) };

@@ -188,7 +188,8 @@ impl State {
             let params = items(self.plan().custom_exprs).into_iter().zip(items(self.params));
             let held = items::<pg_sys::Node>(self.plan().custom_private);
             let text = text::from_server((*held[1].cast::<pg_sys::String>()).sval);
-            UserQuery::bound(held[0].cast(), text, &params.map(value).collect::<Vec<_>>())
+            let snapshot = (*self.node.ss.ps.state).es_snapshot;
+            UserQuery::bound(held[0].cast(), text, &params.map(value).collect::<Vec<_>>(), snapshot)
         }
     }
 

@@ -80,7 +80,7 @@ pub(super) fn check_may_buy() -> Result<()> {
     }
     if IS_FORBIDDEN.get() {
         return Err(SqlState::Unsupported
-            .error("cannot buy within a view that a priced query reads as constants"));
+            .error("cannot buy within a view or a policy that a priced query reads as constants"));
     }
     Ok(())
 }

@@ -4,12 +4,13 @@ use std::ffi::{CStr, c_char};
 use std::ptr::null_mut;
 
 use pgrx::is_a;
-use pgrx::pg_sys::{self, NodeTag, Query, RangeTblEntry};
+use pgrx::pg_sys::{self, NodeTag, Oid, Query, RangeTblEntry};
 
 use super::{Offer, information_schema, scan};
 use crate::pg::analyze::parsed_type_of;
 use crate::pg::function::Language;
 use crate::pg::memory::items;
+use crate::pg::syscache::Entry;
 use crate::pg::user_query::Read;
 use crate::pg::{Function, Result, SqlState, Table, check_depth, nodes};
 
@@ -19,6 +20,8 @@ pub(super) struct Dependencies {
     on_role: bool,
     /// On what is offered, which no invalidation reports.
     on_offer: bool,
+    /// The plan has a purchase, which a parallel one could not make.
+    pub buys: bool,
     relations: *mut pg_sys::List,
     others: *mut pg_sys::List,
 }
@@ -48,11 +51,12 @@ pub(super) unsafe fn apply(query: *mut Query, source: *const c_char) -> Result<D
     let offer = Offer::default();
     // SAFETY: passed on from the caller.
     unsafe {
-        let mut others = inline_functions(query, &offer);
+        let mut others = inline_functions(query, &offer, &mut Vec::new());
         let reads = Read::within(query);
         let mut dependencies = Dependencies {
             on_role: reads.iter().any(may_be_on_sale),
             on_offer: !others.is_null(),
+            buys: false,
             relations: null_mut(),
             others,
         };
@@ -61,6 +65,8 @@ pub(super) unsafe fn apply(query: *mut Query, source: *const c_char) -> Result<D
             dependencies.on_offer = true;
         }
         let denied: Vec<Read> = reads.into_iter().filter(is_denied).collect();
+        // The seller may yet allow the role.
+        dependencies.on_offer |= denied.iter().any(may_be_on_sale);
         if denied.is_empty() || !denied.iter().all(|read| offer.has(read.relation)) {
             return Ok(dependencies);
         }
@@ -72,6 +78,7 @@ pub(super) unsafe fn apply(query: *mut Query, source: *const c_char) -> Result<D
             || denied.iter().any(|r| r.has_system_column())
         {
             buy_parts(query, &text_of(query, source));
+            dependencies.buys = true;
         } else {
             for read in denied {
                 read.replace_by(&Table::existing(read.relation)?, &[]);
@@ -84,6 +91,21 @@ pub(super) unsafe fn apply(query: *mut Query, source: *const c_char) -> Result<D
                 .hint("Write FROM (SELECT ... WHERE ...), with all conditions and joins inside it."));
         }
         Ok(dependencies)
+    }
+}
+
+/// Refuses what would be a purchase. Left to the executor, its plan would be cached as denied.
+///
+/// # Safety
+/// `query` must be a rewritten query.
+pub(super) unsafe fn refuse_in_parallel(query: *mut Query) -> Result<()> {
+    // SAFETY: passed on from the caller.
+    match unsafe { Read::within(query) }.iter().any(|read| may_be_on_sale(read) && is_denied(read))
+    {
+        false => Ok(()),
+        true => Err(SqlState::NotAllowed
+            .error("cannot buy within a parallel query")
+            .hint("Declare the function that reads the table PARALLEL UNSAFE.")),
     }
 }
 
@@ -107,28 +129,27 @@ fn may_be_on_sale(read: &Read) -> bool {
 }
 
 /// Replaces each SQL function in FROM that reads a table on offer by its query, as the planner would
-/// when it is too late for us. Returns what the plan then depends on.
+/// when it is too late for us. Returns what the plan then depends on. It evaluates nothing, since
+/// the call may be in a branch that the planner drops. `open` has the functions around the query.
 ///
 /// # Safety
 /// `query` must be a rewritten query that may be changed.
-unsafe fn inline_functions(query: *mut Query, offer: &Offer) -> *mut pg_sys::List {
-    let is_sql = |call: *mut pg_sys::RangeTblFunction| {
-        // SAFETY: the cast follows the tag.
-        let oid = unsafe {
-            let call = (*call).funcexpr;
-            is_a(call, NodeTag::T_FuncExpr).then(|| (*call.cast::<pg_sys::FuncExpr>()).funcid)
-        };
-        let function = oid.filter(|oid| oid.to_u32() >= pg_sys::FirstNormalObjectId);
-        function.and_then(Function::lookup).is_some_and(|found| found.language == Language::Sql)
-    };
+unsafe fn inline_functions(
+    query: *mut Query,
+    offer: &Offer,
+    open: &mut Vec<Oid>,
+) -> *mut pg_sys::List {
     let mut dependencies = null_mut();
     check_depth();
     // SAFETY: passed on from the caller. The planner's function needs no more of a planner than this.
     unsafe {
         for range in items::<RangeTblEntry>((*query).rtable) {
-            if !items((*range).functions).into_iter().any(is_sql) || offer.tables().is_empty() {
+            let function = sql_call_of(range).map(|call| (*call).funcid);
+            let Some(function) =
+                function.filter(|f| !open.contains(f) && !offer.tables().is_empty())
+            else {
                 continue;
-            }
+            };
             let mut global =
                 pg_sys::PlannerGlobal { type_: NodeTag::T_PlannerGlobal, ..Default::default() };
             let mut planner = pg_sys::PlannerInfo {
@@ -138,13 +159,23 @@ unsafe fn inline_functions(query: *mut Query, offer: &Offer) -> *mut pg_sys::Lis
                 ..Default::default()
             };
             let call = nodes::copy(range);
-            (*call).functions =
-                pg_sys::eval_const_expressions(&mut planner, (*call).functions.cast()).cast();
+            if let Some(own) = sql_call_of(call).and_then(|own| own.as_mut())
+                && let Some(row) = Entry::find(pg_sys::SysCacheIdentifier::PROCOID, function)
+            {
+                own.args = pg_sys::expand_function_arguments(
+                    own.args,
+                    false,
+                    own.funcresulttype,
+                    row.tuple,
+                );
+            }
             let body = pg_sys::inline_set_returning_function(&mut planner, call);
             if body.is_null() {
                 continue;
             }
-            let inner = inline_functions(body, offer);
+            open.push(function);
+            let inner = inline_functions(body, offer, open);
+            open.pop();
             if Read::within(body).iter().any(is_denied) {
                 ((*range).rtekind, (*range).subquery) = (pg_sys::RTEKind::RTE_SUBQUERY, body);
                 (*range).functions = null_mut();
@@ -153,13 +184,28 @@ unsafe fn inline_functions(query: *mut Query, offer: &Offer) -> *mut pg_sys::Lis
             }
         }
         for subquery in nodes::subqueries(query) {
-            let inner = inline_functions(subquery, offer);
+            let inner = inline_functions(subquery, offer, open);
             if !inner.is_null() {
                 dependencies = pg_sys::list_concat(dependencies, inner);
             }
         }
     }
     dependencies
+}
+
+/// The call of a user's SQL function, if that is all that the range has.
+///
+/// # Safety
+/// `range` must be one of an analyzed query.
+unsafe fn sql_call_of(range: *mut RangeTblEntry) -> Option<*mut pg_sys::FuncExpr> {
+    // SAFETY: passed on from the caller, and the cast follows the tag.
+    unsafe {
+        let [only] = items::<pg_sys::RangeTblFunction>((*range).functions)[..] else { return None };
+        let call = is_a((*only).funcexpr, NodeTag::T_FuncExpr)
+            .then(|| (*only).funcexpr.cast::<pg_sys::FuncExpr>())?;
+        let oid = Some((*call).funcid).filter(|oid| oid.to_u32() >= pg_sys::FirstNormalObjectId)?;
+        (Function::lookup(oid)?.language == Language::Sql).then_some(call)
+    }
 }
 
 /// Replaces a SELECT by its purchase or, in a statement that writes, each that stands by itself.

@@ -42,6 +42,8 @@ pub struct UserQuery {
     pub(super) tree: *mut Query,
     /// Its views have been expanded.
     is_rewritten: bool,
+    /// That of its statement, if it is part of one. A cursor may first run long after it was declared.
+    snapshot: Option<pg_sys::Snapshot>,
     arena: Arena,
 }
 
@@ -50,7 +52,6 @@ pub struct UserQuery {
 pub struct SentQuery {
     wording: Wording,
     tree: CString,
-    is_rewritten: bool,
 }
 
 impl UserQuery {
@@ -81,6 +82,7 @@ impl UserQuery {
             wording: Wording { text: query.into(), params },
             tree,
             is_rewritten: false,
+            snapshot: None,
             arena,
         })
     }
@@ -89,7 +91,13 @@ impl UserQuery {
     ///
     /// # Safety
     /// `tree` must be a rewritten SELECT, and `values` have each parameter's number and type.
-    pub(super) unsafe fn bound(tree: *mut Query, text: String, values: &[(usize, Cell)]) -> Self {
+    /// `snapshot` must outlive the result.
+    pub(super) unsafe fn bound(
+        tree: *mut Query,
+        text: String,
+        values: &[(usize, Cell)],
+        snapshot: pg_sys::Snapshot,
+    ) -> Self {
         let arena = Arena::new();
         let find = |id: usize| values.iter().find(|(known, _)| *known == id).map(|(_, cell)| *cell);
         let count = values.iter().map(|(id, _)| *id).max().unwrap_or(0);
@@ -99,7 +107,13 @@ impl UserQuery {
         let tree = arena.run(|| unsafe {
             bind(nodes::copy(tree), |id| find(id).expect("each parameter has a value"))
         });
-        Self { wording: Wording { text, params }, tree, is_rewritten: true, arena }
+        Self {
+            wording: Wording { text, params },
+            tree,
+            is_rewritten: true,
+            snapshot: Some(snapshot),
+            arena,
+        }
     }
 
     pub fn send(&self) -> Result<SentQuery> {
@@ -108,10 +122,20 @@ impl UserQuery {
             return Err(Error::unsupported("a parameter or a variable of type record")
                 .hint("Name its fields one by one, or cast it to a composite type first."));
         }
-        // SAFETY: the tree lives in the arena, and prints as a C string.
-        let print = || unsafe { CStr::from_ptr(pg_sys::nodeToString(self.tree.cast())).to_owned() };
+        // SAFETY: the tree lives in an arena, and prints as a C string.
+        let print =
+            || unsafe { CStr::from_ptr(pg_sys::nodeToString(self.rewritten().cast())).to_owned() };
         let tree = Arena::new().run(print);
-        Ok(SentQuery { wording: self.wording.clone(), tree, is_rewritten: self.is_rewritten })
+        Ok(SentQuery { wording: self.wording.clone(), tree })
+    }
+
+    /// With its views expanded, which another process may not see. It may be in the current memory context.
+    fn rewritten(&self) -> *mut Query {
+        match self.is_rewritten {
+            true => self.tree,
+            // SAFETY: the tree lives in the arena, and the rewriter gets a copy of it.
+            false => unsafe { items(pg_sys::QueryRewrite(nodes::copy(self.tree)))[0] },
+        }
     }
 }
 
@@ -120,7 +144,7 @@ impl SentQuery {
         let arena = Arena::new();
         // SAFETY: only `send` makes this text.
         let tree = arena.run(|| unsafe { pg_sys::stringToNode(self.tree.as_ptr()).cast() });
-        UserQuery { wording: self.wording, tree, is_rewritten: self.is_rewritten, arena }
+        UserQuery { wording: self.wording, tree, is_rewritten: true, snapshot: None, arena }
     }
 }
 

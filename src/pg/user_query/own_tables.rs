@@ -6,7 +6,6 @@
 use pgrx::pg_sys::{self, Oid, Query};
 
 use super::{Read, UserQuery};
-use crate::pg::memory::items;
 use crate::pg::plain::without_buying;
 use crate::pg::settings::{OWN_ROWS, QUERY_LENGTH};
 use crate::pg::{Error, Result, Role, Sql, SqlState, Table, Value, check_depth, nodes};
@@ -17,30 +16,33 @@ impl UserQuery {
     /// who has left a table out of a dataset, and must not get a lower price for that.
     pub fn inline_own_tables(&mut self, on_sale: impl FnOnce() -> Vec<Oid>) -> Result<()> {
         let caller = Role::current();
-        // SAFETY: the tree lives in the arena, and the rewriter gets a copy of it.
-        self.tree = self.arena.run(|| unsafe {
+        // SAFETY: the tree lives in the arena. The snapshot is popped, or else by the abort.
+        let inlined = self.arena.run(|| unsafe {
             let is_view = |read: &Read| (*read.range).relkind as u8 == pg_sys::RELKIND_VIEW;
             let may_be_own = |read: &Read| is_view(read) || read.is_open_to(caller);
             if caller.is_superuser()
                 || (*self.tree).hasModifyingCTE
                 || !Read::within(self.tree).iter().any(may_be_own)
             {
-                return Ok(self.tree);
+                return Ok(None);
             }
-            let tree = match self.is_rewritten {
-                true => self.tree,
-                false => items(pg_sys::QueryRewrite(nodes::copy(self.tree)))[0],
-            };
+            let tree = self.rewritten();
             let on_sale = on_sale();
             let is_on_sale = |read: &Read| on_sale.contains(&Table::root_of(read.relation));
             let is_bought = |read: &Read| is_on_sale(read) && !caller.can_select(read.relation);
             let mut inliner = Inliner { is_on_sale: &is_on_sale, count: 0, bytes: 0 };
             if Read::within(tree).iter().any(is_bought) {
+                pg_sys::PushCopiedSnapshot(
+                    self.snapshot.unwrap_or_else(|| pg_sys::GetActiveSnapshot()),
+                );
                 inliner.inline(tree)?;
+                pg_sys::PopActiveSnapshot();
             }
-            self.is_rewritten |= inliner.count > 0;
-            Ok(if inliner.count > 0 { tree } else { self.tree })
+            Ok((inliner.count > 0).then_some(tree))
         })?;
+        if let Some(tree) = inlined {
+            (self.tree, self.is_rewritten) = (tree, true);
+        }
         Ok(())
     }
 }
