@@ -12,7 +12,7 @@ use crate::pg::function::Language;
 use crate::pg::memory::items;
 use crate::pg::syscache::Entry;
 use crate::pg::user_query::Read;
-use crate::pg::{Function, Result, SqlState, Table, check_depth, nodes};
+use crate::pg::{Function, Result, SqlState, Table, check_depth, nodes, text};
 
 /// What a cached plan must be made anew for, beyond what the planner knows.
 #[derive(Clone, Copy)]
@@ -65,8 +65,15 @@ pub(super) unsafe fn apply(query: *mut Query, source: *const c_char) -> Result<D
             dependencies.on_offer = true;
         }
         let denied: Vec<Read> = reads.into_iter().filter(is_denied).collect();
-        // The seller may yet allow the role.
-        dependencies.on_offer |= denied.iter().any(may_be_on_sale);
+        // Left to the executor, the plan would stay cached when the seller allows the role.
+        if let Some(read) =
+            denied.iter().find(|read| may_be_on_sale(read) && !offer.has(read.relation))
+        {
+            let name = text::from_server(pg_sys::get_rel_name(read.relation));
+            return Err(SqlState::NotAllowed
+                .error(format!("permission denied for table {name}"))
+                .hint("If it is on sale, its seller can let you buy with pricing.allow."));
+        }
         if denied.is_empty() || !denied.iter().all(|read| offer.has(read.relation)) {
             return Ok(dependencies);
         }
