@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs the tests on PostgreSQL 16, 17 and 18, or on the one given. Further arguments select tests.
+# Runs the tests on PostgreSQL 16, 17 and 18, or on those of the first argument. Further ones select tests.
 set -euo pipefail
 # shellcheck source=scripts/toolchain.sh
 source "$(dirname "${BASH_SOURCE[0]}")/toolchain.sh"
@@ -25,7 +25,14 @@ provide_postgresql() {
     echo "$home/bin/pg_config"
 }
 
+# The test of pg_upgrade starts from the system's PostgreSQL 15.
+oldest=/usr/lib/postgresql/15/bin/pg_config
+if has_server_and_headers "$oldest"; then
+    (PG_CONFIG=$oldest build)
+    export OLD_PG_CONFIG=$oldest OLD_PG_PRICING_PACKAGE=$CACHE/package-15
+fi
+
 for major in ${1:-16 17 18}; do
     config=$(provide_postgresql "$major")
-    PG_CONFIG=$config scripts/test.sh "${@:2}"
+    PG_CONFIG=$config ONLY_SERVER_TESTS=1 scripts/test.sh "${@:2}"
 done

@@ -39,7 +39,7 @@ fn lookups(db: &mut Database) {
         let query = format!("SELECT * FROM t WHERE id = {}", n * 4001);
         (milliseconds(|| analyst.run(&query)), milliseconds(|| buy_and_answer(&mut buyer, &query)))
     };
-    let mut report = |name: &str, times: Vec<(f64, f64)>| {
+    let report = |name: &str, times: Vec<(f64, f64)>| {
         let (plain, called): (Vec<f64>, Vec<f64>) = times.into_iter().unzip();
         let (plain, called) = (median(plain), median(called));
         println!("  a lookup {name}: {plain:.1} ms, and {called:.1} ms by buy and answer");
