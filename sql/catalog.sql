@@ -48,20 +48,40 @@ CREATE TABLE pricing.dataset (
     quotes    text NOT NULL DEFAULT 'exact' CHECK (quotes IN ('exact', 'ceiling')),
     -- These defaults are for the rows of a dump of 0.1.0. create_dataset has its own.
     floor     numeric DEFAULT 0 CHECK (floor BETWEEN 0 AND 1),
-    quotes_per_day int CHECK (quotes_per_day >= 0)
+    quotes_per_day int CHECK (quotes_per_day >= 0),
+    encoding  name NOT NULL DEFAULT pg_catalog.getdatabaseencoding(),
+    is_revived boolean NOT NULL DEFAULT false
 );
 COMMENT ON TABLE pricing.dataset IS 'a named set of tables on sale; its seller is their owner';
 COMMENT ON COLUMN pricing.dataset.floor IS 'NULL until the seller sets it: 0.5, or 0 while min_price is 0';
 COMMENT ON COLUMN pricing.dataset.quotes_per_day IS 'NULL for no limit';
+COMMENT ON COLUMN pricing.dataset.encoding IS 'text is hashed in it, also after a dump into another; all datasets have the same';
+COMMENT ON COLUMN pricing.dataset.is_revived IS 'create_dataset has found it without tables, and its seller may yet choose a model';
 COMMENT ON SEQUENCE pricing.dataset_id_seq IS 'numbers pricing.dataset';
 
 CREATE TABLE pricing.member (
     id       serial PRIMARY KEY,
     dataset  int NOT NULL,
-    relation regclass NOT NULL UNIQUE
+    relation regclass UNIQUE,
+    state    text NOT NULL DEFAULT 'sold' CHECK (state IN ('sold', 'changing', 'dropped', 'removed')),
+    names    text[] NOT NULL DEFAULT '{}',
+    columns  text[] NOT NULL DEFAULT '{}',
+    owner    int,
+    slots    int[] NOT NULL DEFAULT '{}',
+    next_slot int NOT NULL DEFAULT 0,
+    key      int[] NOT NULL DEFAULT '{}',
+    alias_buckets int NOT NULL DEFAULT 0
 );
 CREATE INDEX ON pricing.member (dataset);
-COMMENT ON TABLE pricing.member IS 'a table in a dataset';
+COMMENT ON TABLE pricing.member IS 'a table''s place in a dataset, which outlasts the table';
+COMMENT ON COLUMN pricing.member.relation IS 'NULL while the place is vacant';
+COMMENT ON COLUMN pricing.member.state IS 'changing only within a DDL command';
+COMMENT ON COLUMN pricing.member.names IS 'those under which a successor is looked for, the latest last';
+COMMENT ON COLUMN pricing.member.columns IS 'their names when the table was last seen';
+COMMENT ON COLUMN pricing.member.owner IS 'the party that owned it then';
+COMMENT ON COLUMN pricing.member.slots IS 'for each of the first columns, a number that it keeps when others come and go';
+COMMENT ON COLUMN pricing.member.next_slot IS 'the later columns count on from here';
+COMMENT ON COLUMN pricing.member.key IS 'the slots of the last key that a table in this place had, or was declared to have';
 COMMENT ON SEQUENCE pricing.member_id_seq IS 'numbers pricing.member';
 
 -- A column's name changes with a rename, and its number with a dump.
@@ -108,12 +128,13 @@ CREATE TABLE pricing.write (
     generation bigint NOT NULL,
     is_insert  boolean NOT NULL
 );
+-- A publication FOR ALL TABLES refuses deletes from a table that has no replica identity.
+ALTER TABLE pricing.write REPLICA IDENTITY FULL;
 CREATE INDEX ON pricing.write (member, generation);
 COMMENT ON TABLE pricing.write IS 'a table was written to after its last refresh';
 
 SELECT pg_catalog.pg_extension_config_dump('pricing.dataset', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.dataset_id_seq', '');
-SELECT pg_catalog.pg_extension_config_dump('pricing.member', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.member_id_seq', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.attribute', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.attribute_id_seq', '');

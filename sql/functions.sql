@@ -22,6 +22,18 @@ CREATE FUNCTION pricing.drop_dataset(dataset text) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'drop_dataset_wrapper';
 COMMENT ON FUNCTION pricing.drop_dataset IS 'takes a dataset off sale, and leaves its tables';
 
+CREATE FUNCTION pricing.add_table(dataset text, relation regclass, price numeric DEFAULT NULL) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'add_table_wrapper';
+COMMENT ON FUNCTION pricing.add_table IS 'puts one more table in a dataset, or puts one back; a price is added to the dataset''s';
+
+CREATE FUNCTION pricing.remove_table(dataset text, relation regclass) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'remove_table_wrapper';
+COMMENT ON FUNCTION pricing.remove_table IS 'takes a table off sale; buyers keep what they own, should it come back';
+
+CREATE FUNCTION pricing.discard_sold_answers(dataset text, sold_before timestamptz DEFAULT NULL) RETURNS bigint
+LANGUAGE c AS 'MODULE_PATHNAME', 'discard_sold_answers_wrapper';
+COMMENT ON FUNCTION pricing.discard_sold_answers IS 'frees the stored answers that a dataset had a part in; returns how many';
+
 CREATE FUNCTION pricing.allow(dataset text, buyer regrole) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'allow_wrapper';
 COMMENT ON FUNCTION pricing.allow IS 'lets a role and its members buy from a dataset';
@@ -106,6 +118,14 @@ COMMENT ON FUNCTION pricing.withdraw IS 'records a payment out of a buyer''s acc
 CREATE FUNCTION pricing.set_credit_limit(buyer regrole, amount numeric) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'set_credit_limit_wrapper';
 COMMENT ON FUNCTION pricing.set_credit_limit IS 'sets how far below zero a buyer''s balance may go';
+
+CREATE FUNCTION pricing.reassign_account(buyer_name text, buyer regrole) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'reassign_account_wrapper';
+COMMENT ON FUNCTION pricing.reassign_account IS 'gives a dropped role''s balance, and what it owned, to another role';
+
+CREATE FUNCTION pricing.pay_out(buyer_name text) RETURNS numeric
+LANGUAGE c AS 'MODULE_PATHNAME', 'pay_out_wrapper';
+COMMENT ON FUNCTION pricing.pay_out IS 'records the payment of a dropped role''s whole balance, and returns the amount';
 
 CREATE FUNCTION pricing.discard_expired_answers() RETURNS bigint
 LANGUAGE c AS 'MODULE_PATHNAME', 'discard_expired_answers_wrapper';

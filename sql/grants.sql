@@ -21,6 +21,7 @@ END $$;
 GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA pricing TO PUBLIC;
 REVOKE ALL ON FUNCTION pricing.deposit(regrole, numeric), pricing.withdraw(regrole, numeric),
     pricing.set_credit_limit(regrole, numeric), pricing.discard_expired_answers() FROM PUBLIC;
+REVOKE ALL ON FUNCTION pricing.reassign_account, pricing.pay_out, pricing.move_columns, pricing.forget_values, pricing.is_marked FROM PUBLIC;
 
 -- Each view shows a role what is its own, but for those whose comment says that they are internal.
 DO $$

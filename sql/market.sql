@@ -9,9 +9,11 @@ COMMENT ON COLUMN pricing.party.name IS 'the role''s name when it was first met'
 
 CREATE TABLE pricing.identity (
     role  regrole PRIMARY KEY,
-    party serial UNIQUE
+    party serial UNIQUE,
+    dumped_role text
 );
 COMMENT ON TABLE pricing.identity IS 'the role of a party';
+COMMENT ON COLUMN pricing.identity.dumped_role IS 'NULL but in a dump, where it stands for the role';
 COMMENT ON SEQUENCE pricing.identity_party_seq IS 'numbers pricing.party';
 
 CREATE TABLE pricing.allowance (
@@ -126,8 +128,6 @@ CREATE TRIGGER append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON pricing.purcha
 COMMENT ON TRIGGER append_only ON pricing.entry IS 'no line of the ledger ever changes';
 COMMENT ON TRIGGER append_only ON pricing.purchase IS 'no purchase ever changes';
 
--- A dropped role would be dumped as a number, which may be somebody else's in the new cluster.
-SELECT pg_catalog.pg_extension_config_dump('pricing.identity', 'WHERE role::oid IN (SELECT oid FROM pg_catalog.pg_roles)');
 SELECT pg_catalog.pg_extension_config_dump('pricing.identity_party_seq', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.party', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.allowance', '');

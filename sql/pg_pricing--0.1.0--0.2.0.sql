@@ -32,7 +32,7 @@ BEGIN
     END IF;
 END $$;
 
-CREATE FUNCTION pricing.key_id(salt bigint, key record) RETURNS bigint
+CREATE FUNCTION pricing.key_id(salt bigint, encoding int, key record) RETURNS bigint
 LANGUAGE c STABLE STRICT AS 'MODULE_PATHNAME', 'key_id_wrapper';
 COMMENT ON FUNCTION pricing.key_id IS 'internal: the id of the row with a key';
 
@@ -42,12 +42,12 @@ DECLARE
     watched int := TG_ARGV[0];
     terms   record;
 BEGIN
-    SELECT t.salt, cardinality(t.key) AS width, ARRAY(
+    SELECT t.salt, pg_char_to_encoding(d.encoding) AS encoding, cardinality(t.key) AS width, ARRAY(
                SELECT (SELECT format('o.%I', attname) FROM pg_attribute WHERE attrelid = m.relation AND attnum > 0 AND NOT attisdropped
                        ORDER BY attnum OFFSET a.position LIMIT 1)
                FROM unnest(t.key) WITH ORDINALITY AS listed (id, place) JOIN pricing.attribute AS a USING (id) ORDER BY place) AS key
     INTO terms
-    FROM pricing.row_terms AS t JOIN pricing.member AS m ON m.id = t.member
+    FROM pricing.row_terms AS t JOIN pricing.member AS m ON m.id = t.member JOIN pricing.dataset AS d ON d.id = m.dataset
     -- A partition that was detached keeps its triggers.
     WHERE t.member = watched AND m.relation IN (TG_RELID, pg_partition_root(TG_RELID));
     IF NOT FOUND THEN
@@ -56,9 +56,9 @@ BEGIN
         UPDATE pricing.row_terms SET generation = generation + 1 WHERE member = watched;
     ELSE
         EXECUTE format(
-            'INSERT INTO pricing.row_change AS c SELECT DISTINCT $1, pricing.key_id($2, ROW(%s)), 1 FROM old_rows AS o
+            'INSERT INTO pricing.row_change AS c SELECT DISTINCT $1, pricing.key_id($2, $3, ROW(%s)), 1 FROM old_rows AS o
              ON CONFLICT (member, id) DO UPDATE SET count = c.count + 1', array_to_string(terms.key, ', '))
-        USING watched, terms.salt;
+        USING watched, terms.salt, terms.encoding;
     END IF;
     RETURN NULL;
 END
@@ -204,41 +204,18 @@ CREATE FUNCTION pricing.new_alter_dataset(
     floor numeric DEFAULT NULL, quotes_per_day int DEFAULT NULL
 ) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'alter_dataset_0_2_wrapper';
+CREATE FUNCTION pricing.new_use_tuple_pricing(
+    dataset text, history text DEFAULT 'bitmap', fanout int DEFAULT 2, reset_history boolean DEFAULT false,
+    versions text DEFAULT 'writes'
+) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'use_tuple_pricing_0_2_wrapper';
 UPDATE pg_proc AS own
 SET (pronargs, pronargdefaults, proargtypes, proargnames, proargdefaults, prosrc) =
     (stand_in.pronargs, stand_in.pronargdefaults, stand_in.proargtypes, stand_in.proargnames, stand_in.proargdefaults, stand_in.prosrc)
 FROM pg_proc AS stand_in
 WHERE own.pronamespace = 'pricing'::regnamespace AND own.probin = stand_in.probin
   AND stand_in.pronamespace = own.pronamespace AND stand_in.proname = 'new_' || own.proname;
-DROP FUNCTION pricing.new_price_query, pricing.new_quote, pricing.new_buy, pricing.new_alter_dataset;
-
-CREATE OR REPLACE VIEW pricing.datasets WITH (security_barrier) AS
-SELECT d.name, t.seller, t.tables, d.model, s.price,
-       coalesce(d.min_price, round(ceil(s.price * 1000000 / s.size) / 1000000, 6), 0.000000) AS min_price,
-       d.quotes, s.formula, s.size AS support_size, s.sampling, s.refreshed_at,
-       CASE WHEN t.is_own THEN pricing.drift(d.name) END AS drift,
-       CASE WHEN t.is_own THEN ARRAY(
-           SELECT p.role FROM pricing.allowance AS a JOIN pricing.parties AS p ON p.id = a.party
-           WHERE a.dataset = d.id AND p.role IS NOT NULL ORDER BY p.name) END AS buyers,
-       ARRAY(SELECT signature FROM pricing.admitted_function WHERE dataset = d.id ORDER BY 1) AS functions,
-       d.history,
-       CASE WHEN d.model = 'provenance' THEN r.norm END AS norm,
-       CASE WHEN d.model = 'provenance' THEN r.method END AS method,
-       CASE WHEN d.history = 'coupons' THEN r.fanout END AS fanout,
-       coalesce(d.floor, CASE WHEN d.min_price = 0 THEN 0 ELSE 0.5 END) AS floor,
-       d.quotes_per_day
-FROM pricing.dataset AS d
-CROSS JOIN LATERAL (
-    SELECT min(c.relowner)::regrole AS seller, array_agg(m.relation ORDER BY m.id) AS tables,
-           bool_and(pg_catalog.pg_has_role(c.relowner, 'USAGE')) AS is_own
-    FROM pricing.member AS m JOIN pg_catalog.pg_class AS c ON c.oid = m.relation
-    WHERE m.dataset = d.id
-) AS t
-LEFT JOIN pricing.support AS s ON s.dataset = d.id
-LEFT JOIN pricing.row_model AS r ON r.dataset = d.id
-WHERE t.is_own OR EXISTS (
-    SELECT FROM pricing.allowance AS a JOIN pricing.identity AS i USING (party)
-    WHERE a.dataset = d.id AND pg_catalog.pg_has_role(i.role::oid, 'MEMBER'));
+DROP FUNCTION pricing.new_price_query, pricing.new_quote, pricing.new_buy, pricing.new_alter_dataset, pricing.new_use_tuple_pricing;
 
 CREATE FUNCTION pricing.counted_quotes() RETURNS TABLE (dataset int, buyer regrole, used int)
 LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME', 'counted_quotes_wrapper';
@@ -253,6 +230,333 @@ COMMENT ON VIEW pricing.quote_usage IS 'the exact quotes that the current role, 
 
 GRANT SELECT ON pricing.quote_usage TO PUBLIC;
 
+-- Tables that are dropped, replaced, altered and dumped.
+
+ALTER TABLE pricing.dataset
+    ADD encoding name NOT NULL DEFAULT pg_catalog.getdatabaseencoding(),
+    ADD is_revived boolean NOT NULL DEFAULT false;
+ALTER TABLE pricing.member
+    ALTER relation DROP NOT NULL,
+    ADD state text NOT NULL DEFAULT 'sold' CHECK (state IN ('sold', 'changing', 'dropped', 'removed')),
+    ADD names text[] NOT NULL DEFAULT '{}',
+    ADD columns text[] NOT NULL DEFAULT '{}',
+    ADD owner int,
+    ADD slots int[] NOT NULL DEFAULT '{}',
+    ADD next_slot int NOT NULL DEFAULT 0,
+    ADD key int[] NOT NULL DEFAULT '{}',
+    ADD alias_buckets int NOT NULL DEFAULT 0;
+ALTER TABLE pricing.identity ADD dumped_role text;
+ALTER TABLE pricing.row_model ADD versions text NOT NULL DEFAULT 'writes' CHECK (versions IN ('writes', 'values'));
+ALTER TABLE pricing.write REPLICA IDENTITY FULL;
+ALTER TABLE pricing.earning REPLICA IDENTITY FULL;
+COMMENT ON COLUMN pricing.dataset.encoding IS 'text is hashed in it, also after a dump into another; all datasets have the same';
+COMMENT ON COLUMN pricing.dataset.is_revived IS 'create_dataset has found it without tables, and its seller may yet choose a model';
+COMMENT ON TABLE pricing.member IS 'a table''s place in a dataset, which outlasts the table';
+COMMENT ON COLUMN pricing.member.relation IS 'NULL while the place is vacant';
+COMMENT ON COLUMN pricing.member.state IS 'changing only within a DDL command';
+COMMENT ON COLUMN pricing.member.names IS 'those under which a successor is looked for, the latest last';
+COMMENT ON COLUMN pricing.member.columns IS 'their names when the table was last seen';
+COMMENT ON COLUMN pricing.member.owner IS 'the party that owned it then';
+COMMENT ON COLUMN pricing.member.slots IS 'for each of the first columns, a number that it keeps when others come and go';
+COMMENT ON COLUMN pricing.member.next_slot IS 'the later columns count on from here';
+COMMENT ON COLUMN pricing.member.key IS 'the slots of the last key that a table in this place had, or was declared to have';
+COMMENT ON COLUMN pricing.identity.dumped_role IS 'NULL but in a dump, where it stands for the role';
+
+CREATE TABLE pricing.dormant_census (LIKE pricing.census INCLUDING INDEXES INCLUDING STORAGE, slots int[] NOT NULL);
+COMMENT ON TABLE pricing.dormant_census IS 'the census of a table whose neighbors are dormant, and the slots that its columns had';
+
+CREATE TABLE pricing.dormant_neighbor (LIKE pricing.neighbor INCLUDING INDEXES, rows bytea NOT NULL);
+COMMENT ON TABLE pricing.dormant_neighbor IS 'a neighbor with hashes in place of its rows';
+
+SELECT pg_catalog.pg_extension_config_dump('pricing.dormant_census', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.dormant_neighbor', '');
+
+CREATE TABLE pricing.imprint (
+    member int,
+    facet  int,
+    number int,
+    slots  int[] NOT NULL,
+    rows   bytea NOT NULL,
+    PRIMARY KEY (member, facet, number)
+);
+ALTER TABLE pricing.imprint ALTER rows SET STORAGE EXTERNAL;
+COMMENT ON TABLE pricing.imprint IS 'hashes of a table''s cells from before a change, and the names that histories had for its rows';
+COMMENT ON COLUMN pricing.imprint.facet IS '0 for whole rows, or the attribute whose values were named';
+
+CREATE TABLE pricing.alias (
+    member int,
+    bucket int,
+    pairs  bytea NOT NULL,
+    PRIMARY KEY (member, bucket)
+);
+ALTER TABLE pricing.alias ALTER pairs SET STORAGE EXTERNAL;
+COMMENT ON TABLE pricing.alias IS 'the names that a change has given to unchanged rows, each with the one that histories go on using';
+
+SELECT pg_catalog.pg_extension_config_dump('pricing.imprint', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.alias', '');
+
+-- No view, since pg_dump refuses to read one. It runs with the caller's rights.
+CREATE FUNCTION pricing.present_member() RETURNS TABLE (id int, names text[], columns text[], role oid)
+LANGUAGE sql STABLE BEGIN ATOMIC
+    SELECT m.id, pg_catalog.array_remove(m.names, n.name) || n.name,
+           ARRAY(SELECT attname::text FROM pg_catalog.pg_attribute
+                 WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped ORDER BY attnum),
+           c.relowner
+    FROM pricing.member AS m
+    JOIN pg_catalog.pg_class AS c ON c.oid = m.relation
+    JOIN pg_catalog.pg_namespace AS s ON s.oid = c.relnamespace,
+    LATERAL (SELECT pg_catalog.format('%I.%I', s.nspname, c.relname)) AS n (name);
+END;
+COMMENT ON FUNCTION pricing.present_member IS 'internal: what a place would remember if its table went now';
+
+CREATE FUNCTION pricing.forget_values(vacant int) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    DELETE FROM pricing.sample WHERE member = vacant;
+    DELETE FROM pricing.sample_column WHERE attribute IN (SELECT id FROM pricing.attribute WHERE member = vacant);
+    DELETE FROM pricing.join_edge WHERE vacant IN (member, other);
+    UPDATE pricing.row_terms SET bounds = '{}' WHERE member = vacant;
+END
+$$;
+COMMENT ON FUNCTION pricing.forget_values IS 'internal: deletes what was copied from a table that has left its place';
+
+-- A regclass or a regrole that is missing in the restore would fail the COPY of all rows. So a dump
+-- has names in their place, which these triggers look up one by one.
+SELECT pg_catalog.pg_extension_config_dump('pricing.member', 'WHERE false UNION ALL
+    SELECT id, dataset, NULL, state, coalesce(p.names, m.names), coalesce(p.columns, m.columns), owner, slots, next_slot, key, alias_buckets
+    FROM pricing.member AS m LEFT JOIN pricing.present_member() AS p USING (id)');
+SELECT pg_catalog.pg_extension_config_dump('pricing.identity', 'WHERE false UNION ALL
+    SELECT NULL, party, rolname::text FROM pricing.identity JOIN pg_catalog.pg_roles ON oid = role::oid');
+
+CREATE FUNCTION pricing.find_table() RETURNS trigger
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    name text := NEW.names[cardinality(NEW.names)];
+BEGIN
+    NEW.relation := to_regclass(name);
+    IF NEW.relation IS NULL THEN
+        NEW.state := 'dropped';
+        RAISE WARNING 'table % is missing, and its dataset keeps its place', name
+            USING HINT = 'Load it, and call pricing.refresh_dataset.';
+    END IF;
+    RETURN NEW;
+END
+$$;
+COMMENT ON FUNCTION pricing.find_table() IS 'looks up the table of a restored member';
+
+CREATE FUNCTION pricing.find_role() RETURNS trigger
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    NEW.role := (SELECT oid FROM pg_roles WHERE rolname = NEW.dumped_role);
+    IF NEW.role IS NULL THEN
+        RAISE WARNING 'role "%" is missing, and its account is kept without it', NEW.dumped_role
+            USING HINT = 'pricing.reassign_account gives the account to a role, and pricing.pay_out empties it.';
+        RETURN NULL;
+    END IF;
+    NEW.dumped_role := NULL;
+    RETURN NEW;
+END
+$$;
+COMMENT ON FUNCTION pricing.find_role() IS 'looks up the role of a restored party';
+
+CREATE TRIGGER find_table BEFORE INSERT ON pricing.member FOR EACH ROW
+WHEN (NEW.relation IS NULL AND NEW.state = 'sold') EXECUTE FUNCTION pricing.find_table();
+CREATE TRIGGER find_role BEFORE INSERT ON pricing.identity FOR EACH ROW
+WHEN (NEW.role IS NULL) EXECUTE FUNCTION pricing.find_role();
+ALTER TABLE pricing.member ENABLE ALWAYS TRIGGER find_table;
+ALTER TABLE pricing.identity ENABLE ALWAYS TRIGGER find_role;
+COMMENT ON TRIGGER find_table ON pricing.member IS 'looks up the table of a restored member';
+COMMENT ON TRIGGER find_role ON pricing.identity IS 'looks up the role of a restored party';
+
+-- sources has, for each column, the position that it had before, or NULL. There were width columns.
+CREATE FUNCTION pricing.move_columns(moved int, sources int[], width int) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    gone   int[] := ARRAY(SELECT id FROM pricing.attribute AS a WHERE member = moved AND array_position(sources, a.position) IS NULL);
+    losses bigint;
+BEGIN
+    WITH views AS (DELETE FROM pricing.view_price WHERE member = moved AND attributes && gone RETURNING 1),
+         points AS (DELETE FROM pricing.price_point WHERE attributes && gone RETURNING 1)
+    SELECT count(*) INTO losses FROM (TABLE views UNION ALL TABLE points) AS lost;
+    IF losses > 0 THEN
+        RAISE WARNING 'the prices on a dropped column of % are dropped with it', (SELECT relation FROM pricing.member WHERE id = moved);
+    END IF;
+    DELETE FROM pricing.attribute WHERE id = ANY (gone);
+    UPDATE pricing.attribute AS a SET position = array_position(sources, a.position) - 1 WHERE member = moved;
+    UPDATE pricing.member
+    SET slots = ARRAY(SELECT coalesce(slots[source + 1], next_slot - cardinality(slots)
+                                      + coalesce(source, width - 1 + count(*) FILTER (WHERE source IS NULL) OVER (ORDER BY place)))
+                      FROM unnest(sources) WITH ORDINALITY AS listed (source, place) ORDER BY place),
+        next_slot = next_slot - cardinality(slots) + width + cardinality(array_positions(sources, NULL))
+    WHERE id = moved;
+END
+$$;
+COMMENT ON FUNCTION pricing.move_columns IS 'internal: has a table''s settings follow its columns';
+
+CREATE FUNCTION pricing.before_ddl() RETURNS event_trigger LANGUAGE c AS 'MODULE_PATHNAME', 'before_ddl_wrapper';
+COMMENT ON FUNCTION pricing.before_ddl() IS 'notes what buyers own of the tables that a command may drop or reshape';
+
+CREATE FUNCTION pricing.after_ddl() RETURNS event_trigger LANGUAGE c AS 'MODULE_PATHNAME', 'after_ddl_wrapper';
+COMMENT ON FUNCTION pricing.after_ddl() IS 'carries what buyers own over to the tables that a command has changed';
+
+CREATE EVENT TRIGGER pricing_before_ddl ON ddl_command_start
+WHEN TAG IN ('ALTER TABLE', 'ALTER DOMAIN', 'DROP TABLE', 'DROP MATERIALIZED VIEW', 'DROP VIEW', 'DROP FOREIGN TABLE',
+             'DROP SCHEMA', 'DROP TYPE', 'DROP DOMAIN', 'DROP COLLATION', 'DROP FUNCTION', 'DROP EXTENSION', 'DROP OWNED')
+EXECUTE FUNCTION pricing.before_ddl();
+CREATE EVENT TRIGGER pricing_after_ddl ON ddl_command_end
+WHEN TAG IN ('ALTER TABLE', 'ALTER DOMAIN', 'DROP TABLE', 'DROP MATERIALIZED VIEW', 'DROP VIEW', 'DROP FOREIGN TABLE',
+             'DROP SCHEMA', 'DROP TYPE', 'DROP DOMAIN', 'DROP COLLATION', 'DROP FUNCTION', 'DROP EXTENSION', 'DROP OWNED',
+             'ALTER MATERIALIZED VIEW', 'REFRESH MATERIALIZED VIEW', 'CREATE FOREIGN TABLE', 'CREATE SUBSCRIPTION', 'ALTER SUBSCRIPTION')
+EXECUTE FUNCTION pricing.after_ddl();
+ALTER EVENT TRIGGER pricing_before_ddl ENABLE ALWAYS;
+ALTER EVENT TRIGGER pricing_after_ddl ENABLE ALWAYS;
+COMMENT ON EVENT TRIGGER pricing_before_ddl IS 'notes what buyers own of the tables that a command may drop or reshape';
+COMMENT ON EVENT TRIGGER pricing_after_ddl IS 'carries what buyers own over to the tables that a command has changed';
+
+UPDATE pricing.member AS m SET (names, columns, owner) = (p.names, p.columns, (SELECT party FROM pricing.identity WHERE role::oid = p.role))
+FROM pricing.present_member() AS p WHERE p.id = m.id;
+
+DO $$
+DECLARE
+    stored regclass;
+BEGIN
+    FOR stored IN SELECT inhrelid FROM pg_inherits WHERE inhparent = 'pricing.support_row'::regclass LOOP
+        EXECUTE format('ALTER TABLE %s REPLICA IDENTITY FULL', stored);
+    END LOOP;
+END $$;
+
+-- What a subscription has written so far must be noticed after it is dropped.
+INSERT INTO pricing.write SELECT id, 0, false FROM pricing.member WHERE relation IN (SELECT srrelid FROM pg_subscription_rel);
+
+DROP EVENT TRIGGER pricing_note_rewrite;
+DROP FUNCTION pricing.note_rewrite();
+
+CREATE FUNCTION pricing.add_table(dataset text, relation regclass, price numeric DEFAULT NULL) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'add_table_wrapper';
+COMMENT ON FUNCTION pricing.add_table IS 'puts one more table in a dataset, or puts one back; a price is added to the dataset''s';
+
+CREATE FUNCTION pricing.remove_table(dataset text, relation regclass) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'remove_table_wrapper';
+COMMENT ON FUNCTION pricing.remove_table IS 'takes a table off sale; buyers keep what they own, should it come back';
+
+CREATE FUNCTION pricing.discard_sold_answers(dataset text, sold_before timestamptz DEFAULT NULL) RETURNS bigint
+LANGUAGE c AS 'MODULE_PATHNAME', 'discard_sold_answers_wrapper';
+COMMENT ON FUNCTION pricing.discard_sold_answers IS 'frees the stored answers that a dataset had a part in; returns how many';
+
+CREATE FUNCTION pricing.reassign_account(buyer_name text, buyer regrole) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'reassign_account_wrapper';
+COMMENT ON FUNCTION pricing.reassign_account IS 'gives a dropped role''s balance, and what it owned, to another role';
+
+CREATE FUNCTION pricing.pay_out(buyer_name text) RETURNS numeric
+LANGUAGE c AS 'MODULE_PATHNAME', 'pay_out_wrapper';
+COMMENT ON FUNCTION pricing.pay_out IS 'records the payment of a dropped role''s whole balance, and returns the amount';
+
+CREATE FUNCTION pricing.is_marked(member int, generation bigint, is_insert boolean) RETURNS boolean
+LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'is_marked_wrapper';
+COMMENT ON FUNCTION pricing.is_marked IS 'internal: whether pricing.write has this row, read so that serializable writers do not conflict';
+
+CREATE OR REPLACE FUNCTION pricing.note_write() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    watched  int := TG_ARGV[0];
+    latest   bigint := coalesce(pg_sequence_last_value('pricing.generation'), 0);
+    inserted boolean := TG_OP = 'INSERT';
+    is_known boolean;
+BEGIN
+    IF current_setting('transaction_isolation') = 'serializable' THEN
+        is_known := pricing.is_marked(watched, latest, inserted);
+    ELSE
+        is_known := EXISTS (SELECT FROM pricing.write WHERE member = watched AND generation = latest AND is_insert = inserted);
+    END IF;
+    IF NOT is_known THEN
+        INSERT INTO pricing.write VALUES (watched, latest, inserted);
+    END IF;
+    RETURN NULL;
+END
+$$;
+COMMENT ON FUNCTION pricing.note_write() IS 'records the first write to a table on sale';
+
+CREATE OR REPLACE FUNCTION pricing.forget_dropped() RETURNS event_trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
+DECLARE
+    dropped record;
+BEGIN
+    FOR dropped IN
+        SELECT m.id, m.dataset, m.relation, m.state, min(d.object_identity) FILTER (WHERE d.objsubid = 0) AS name,
+               array_agg(d.objsubid) AS numbers
+        FROM pg_event_trigger_dropped_objects() AS d
+        JOIN pricing.member AS m ON d.classid = 'pg_class'::regclass AND d.objid = m.relation::oid
+        GROUP BY m.id
+    LOOP
+        -- If pricing.before_ddl did not see this coming, the stored rows and their versions mean nothing now.
+        IF dropped.state <> 'changing' THEN
+            IF to_regclass('pricing.support_row_' || dropped.id) IS NOT NULL THEN
+                EXECUTE format('DROP TABLE pricing.%I', 'support_row_' || dropped.id);
+            END IF;
+            IF EXISTS (SELECT FROM pricing.history WHERE dataset = dropped.dataset) THEN
+                RAISE WARNING 'buyers may have to pay again for the rows of %', coalesce(dropped.name, dropped.relation::text);
+            END IF;
+        END IF;
+        IF dropped.name IS NOT NULL THEN
+            UPDATE pricing.member SET relation = NULL, state = 'dropped', names = array_remove(names, dropped.name) || dropped.name
+            WHERE id = dropped.id;
+            PERFORM pricing.forget_values(dropped.id);
+            RAISE WARNING 'table % was on sale in dataset "%"', dropped.name, (SELECT name FROM pricing.dataset WHERE id = dropped.dataset)
+                USING DETAIL = 'The dataset keeps its place, its prices and what buyers own.',
+                      HINT = 'pricing.refresh_dataset takes up the table that replaces it.';
+        ELSE
+            PERFORM pricing.move_columns(dropped.id, coalesce(array_agg(a.position ORDER BY attnum) FILTER (WHERE NOT attisdropped), '{}'),
+                                         count(*)::int)
+            FROM (SELECT attnum, attisdropped, row_number() OVER (ORDER BY attnum)::int - 1 AS position FROM pg_attribute
+                  WHERE attrelid = dropped.relation AND attnum > 0 AND (NOT attisdropped OR attnum = ANY (dropped.numbers))) AS a;
+        END IF;
+    END LOOP;
+    IF EXISTS (SELECT FROM pg_event_trigger_dropped_objects() WHERE classid = 'pg_proc'::regclass) THEN
+        DELETE FROM pricing.admitted_function WHERE signature NOT IN (SELECT oid::regprocedure::text FROM pg_proc);
+    END IF;
+END
+$$;
+COMMENT ON FUNCTION pricing.forget_dropped() IS 'vacates a dropped table''s place, and forgets a dropped column or function';
+COMMENT ON EVENT TRIGGER pricing_forget_dropped IS 'vacates a dropped table''s place, and forgets a dropped column or function';
+
+GRANT EXECUTE ON FUNCTION pricing.add_table, pricing.remove_table, pricing.discard_sold_answers, pricing.present_member TO PUBLIC;
+REVOKE ALL ON FUNCTION pricing.reassign_account, pricing.pay_out, pricing.move_columns, pricing.forget_values, pricing.is_marked,
+    pricing.find_table, pricing.find_role, pricing.before_ddl, pricing.after_ddl FROM PUBLIC;
+
+CREATE OR REPLACE VIEW pricing.datasets WITH (security_barrier) AS
+SELECT d.name, t.seller, t.tables, d.model, s.price,
+       coalesce(d.min_price, round(ceil(s.price * 1000000 / s.size) / 1000000, 6), 0.000000) AS min_price,
+       d.quotes, s.formula, s.size AS support_size, s.sampling, s.refreshed_at,
+       CASE WHEN t.is_own AND t.tables <> '{}' THEN pricing.drift(d.name) END AS drift,
+       CASE WHEN t.is_own THEN ARRAY(
+           SELECT p.role FROM pricing.allowance AS a JOIN pricing.parties AS p ON p.id = a.party
+           WHERE a.dataset = d.id AND p.role IS NOT NULL ORDER BY p.name) END AS buyers,
+       ARRAY(SELECT signature FROM pricing.admitted_function WHERE dataset = d.id ORDER BY 1) AS functions,
+       d.history,
+       CASE WHEN d.model = 'provenance' THEN r.norm END AS norm,
+       CASE WHEN d.model = 'provenance' THEN r.method END AS method,
+       CASE WHEN d.history = 'coupons' THEN r.fanout END AS fanout,
+       coalesce(d.floor, CASE WHEN d.min_price = 0 THEN 0 ELSE 0.5 END) AS floor,
+       d.quotes_per_day, t.missing_tables,
+       CASE WHEN d.model = 'tuples' THEN r.versions END AS versions
+FROM pricing.dataset AS d
+CROSS JOIN LATERAL (
+    SELECT coalesce(min(c.relowner), min(i.role::oid))::regrole AS seller,
+           array_remove(array_agg(c.oid::regclass ORDER BY m.id), NULL) AS tables,
+           array_remove(array_agg(CASE m.state WHEN 'dropped' THEN m.names[1] END ORDER BY m.id), NULL) AS missing_tables,
+           coalesce(bool_and(pg_catalog.pg_has_role(c.relowner, 'USAGE')), bool_and(pg_catalog.pg_has_role(i.role::oid, 'USAGE')),
+                    (SELECT is_superuser FROM pricing.caller)) AS is_own
+    FROM pricing.member AS m
+    LEFT JOIN pg_catalog.pg_class AS c ON c.oid = m.relation
+    LEFT JOIN pricing.identity AS i ON i.party = m.owner
+    WHERE m.dataset = d.id
+) AS t
+LEFT JOIN pricing.support AS s ON s.dataset = d.id
+LEFT JOIN pricing.row_model AS r ON r.dataset = d.id
+WHERE t.is_own OR EXISTS (
+    SELECT FROM pricing.allowance AS a JOIN pricing.identity AS i USING (party)
+    WHERE a.dataset = d.id AND pg_catalog.pg_has_role(i.role::oid, 'MEMBER'));
+
 -- An extension's script runs with notices turned off.
 SET LOCAL client_min_messages = notice;
 DO $$
@@ -265,5 +569,5 @@ END $$;
 SET LOCAL client_min_messages = warning;
 
 -- Whatever ALTER DEFAULT PRIVILEGES says.
-GRANT EXECUTE ON FUNCTION pricing.key_id(bigint, record), pricing.unique_names(text[]), pricing.exact_value(float8),
+GRANT EXECUTE ON FUNCTION pricing.key_id(bigint, int, record), pricing.unique_names(text[]), pricing.exact_value(float8),
     pricing.check_recursion(bigint), pricing.counted_quotes(), pricing.fetch_json TO PUBLIC;

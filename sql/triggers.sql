@@ -30,14 +30,24 @@ COMMENT ON TRIGGER cascade ON pricing.dataset IS 'deletes what refers to a datas
 COMMENT ON TRIGGER cascade ON pricing.member IS 'deletes what refers to a table';
 COMMENT ON TRIGGER cascade ON pricing.attribute IS 'deletes what refers to a column';
 
+CREATE FUNCTION pricing.is_marked(member int, generation bigint, is_insert boolean) RETURNS boolean
+LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'is_marked_wrapper';
+COMMENT ON FUNCTION pricing.is_marked IS 'internal: whether pricing.write has this row, read so that serializable writers do not conflict';
+
 CREATE FUNCTION pricing.note_write() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     watched  int := TG_ARGV[0];
     latest   bigint := coalesce(pg_sequence_last_value('pricing.generation'), 0);
     inserted boolean := TG_OP = 'INSERT';
+    is_known boolean;
 BEGIN
-    IF NOT EXISTS (SELECT FROM pricing.write WHERE member = watched AND generation = latest AND is_insert = inserted) THEN
+    IF current_setting('transaction_isolation') = 'serializable' THEN
+        is_known := pricing.is_marked(watched, latest, inserted);
+    ELSE
+        is_known := EXISTS (SELECT FROM pricing.write WHERE member = watched AND generation = latest AND is_insert = inserted);
+    END IF;
+    IF NOT is_known THEN
         INSERT INTO pricing.write VALUES (watched, latest, inserted);
     END IF;
     RETURN NULL;
@@ -49,34 +59,35 @@ CREATE FUNCTION pricing.forget_dropped() RETURNS event_trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
 DECLARE
     dropped record;
-    gone    int[];
 BEGIN
     FOR dropped IN
-        SELECT m.id, m.dataset, m.relation, bool_or(d.objsubid = 0) AS whole_table, array_agg(d.objsubid) AS numbers
+        SELECT m.id, m.dataset, m.relation, m.state, min(d.object_identity) FILTER (WHERE d.objsubid = 0) AS name,
+               array_agg(d.objsubid) AS numbers
         FROM pg_event_trigger_dropped_objects() AS d
         JOIN pricing.member AS m ON d.classid = 'pg_class'::regclass AND d.objid = m.relation::oid
         GROUP BY m.id
     LOOP
-        -- Also for one column: the stored rows would keep its type from being dropped.
-        IF to_regclass('pricing.support_row_' || dropped.id) IS NOT NULL THEN
-            EXECUTE format('DROP TABLE pricing.%I', 'support_row_' || dropped.id);
+        -- If pricing.before_ddl did not see this coming, the stored rows and their versions mean nothing now.
+        IF dropped.state <> 'changing' THEN
+            IF to_regclass('pricing.support_row_' || dropped.id) IS NOT NULL THEN
+                EXECUTE format('DROP TABLE pricing.%I', 'support_row_' || dropped.id);
+            END IF;
+            IF EXISTS (SELECT FROM pricing.history WHERE dataset = dropped.dataset) THEN
+                RAISE WARNING 'buyers may have to pay again for the rows of %', coalesce(dropped.name, dropped.relation::text);
+            END IF;
         END IF;
-        IF dropped.whole_table THEN
-            DELETE FROM pricing.price_point WHERE dropped.id = ANY (members);
-            DELETE FROM pricing.member WHERE id = dropped.id;
-            DELETE FROM pricing.dataset AS d
-            WHERE id = dropped.dataset AND NOT EXISTS (SELECT FROM pricing.member WHERE dataset = d.id);
+        IF dropped.name IS NOT NULL THEN
+            UPDATE pricing.member SET relation = NULL, state = 'dropped', names = array_remove(names, dropped.name) || dropped.name
+            WHERE id = dropped.id;
+            PERFORM pricing.forget_values(dropped.id);
+            RAISE WARNING 'table % was on sale in dataset "%"', dropped.name, (SELECT name FROM pricing.dataset WHERE id = dropped.dataset)
+                USING DETAIL = 'The dataset keeps its place, its prices and what buyers own.',
+                      HINT = 'pricing.refresh_dataset takes up the table that replaces it.';
         ELSE
-            gone := ARRAY(
-                SELECT a.position
-                FROM (SELECT attnum, row_number() OVER (ORDER BY attnum) - 1 AS position FROM pg_attribute
-                      WHERE attrelid = dropped.relation AND attnum > 0 AND (NOT attisdropped OR attnum = ANY (dropped.numbers))) AS a
-                WHERE a.attnum = ANY (dropped.numbers));
-            WITH deleted AS (DELETE FROM pricing.attribute AS a WHERE member = dropped.id AND a.position = ANY (gone) RETURNING id),
-                 views AS (DELETE FROM pricing.view_price WHERE member = dropped.id AND attributes && ARRAY(TABLE deleted))
-            DELETE FROM pricing.price_point WHERE attributes && ARRAY(TABLE deleted);
-            UPDATE pricing.attribute AS a SET position = a.position - (SELECT count(*) FROM unnest(gone) AS g WHERE g < a.position)
-            WHERE member = dropped.id;
+            PERFORM pricing.move_columns(dropped.id, coalesce(array_agg(a.position ORDER BY attnum) FILTER (WHERE NOT attisdropped), '{}'),
+                                         count(*)::int)
+            FROM (SELECT attnum, attisdropped, row_number() OVER (ORDER BY attnum)::int - 1 AS position FROM pg_attribute
+                  WHERE attrelid = dropped.relation AND attnum > 0 AND (NOT attisdropped OR attnum = ANY (dropped.numbers))) AS a;
         END IF;
     END LOOP;
     IF EXISTS (SELECT FROM pg_event_trigger_dropped_objects() WHERE classid = 'pg_proc'::regclass) THEN
@@ -84,8 +95,8 @@ BEGIN
     END IF;
 END
 $$;
-COMMENT ON FUNCTION pricing.forget_dropped() IS 'takes a dropped table, column or function out of its dataset';
+COMMENT ON FUNCTION pricing.forget_dropped() IS 'vacates a dropped table''s place, and forgets a dropped column or function';
 
 CREATE EVENT TRIGGER pricing_forget_dropped ON sql_drop EXECUTE FUNCTION pricing.forget_dropped();
 ALTER EVENT TRIGGER pricing_forget_dropped ENABLE ALWAYS;
-COMMENT ON EVENT TRIGGER pricing_forget_dropped IS 'takes a dropped table, column or function out of its dataset';
+COMMENT ON EVENT TRIGGER pricing_forget_dropped IS 'vacates a dropped table''s place, and forgets a dropped column or function';

@@ -24,6 +24,7 @@ pgrx::extension_sql_file!("../sql/catalog.sql", name = "catalog", bootstrap);
 pgrx::extension_sql_file!("../sql/market.sql", name = "market");
 pgrx::extension_sql_file!("../sql/functions.sql", name = "functions");
 pgrx::extension_sql_file!("../sql/triggers.sql", name = "triggers");
+pgrx::extension_sql_file!("../sql/places.sql", name = "places", requires = ["market"]);
 pgrx::extension_sql_file!("../sql/views.sql", name = "views", requires = ["market", "functions"]);
 
 pgrx::extension_sql_file!("../sql/models/support.sql", name = "support", requires = ["views"]);

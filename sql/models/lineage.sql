@@ -39,6 +39,6 @@ COMMENT ON AGGREGATE pricing.trace_every(int) IS 'internal: the product of some 
 CREATE AGGREGATE pricing.trace_some(node int) (SFUNC = pricing.trace_either, STYPE = int, PARALLEL = RESTRICTED);
 COMMENT ON AGGREGATE pricing.trace_some(int) IS 'internal: the sum of some nodes';
 
-CREATE FUNCTION pricing.key_id(salt bigint, key record) RETURNS bigint
+CREATE FUNCTION pricing.key_id(salt bigint, encoding int, key record) RETURNS bigint
 LANGUAGE c STABLE STRICT AS 'MODULE_PATHNAME', 'key_id_wrapper';
 COMMENT ON FUNCTION pricing.key_id IS 'internal: the id of the row with a key';

@@ -15,6 +15,7 @@ CREATE TABLE pricing.earning (
     owner    text,
     amount   numeric NOT NULL
 );
+ALTER TABLE pricing.earning REPLICA IDENTITY FULL;
 CREATE INDEX ON pricing.earning (seller);
 COMMENT ON TABLE pricing.earning IS 'the part of a dataset''s revenue from a purchase that one owner''s rows earned';
 

@@ -4,7 +4,8 @@ CREATE TABLE pricing.row_model (
     dataset int PRIMARY KEY,
     norm    float8 NOT NULL CHECK (norm >= 1),
     method  text NOT NULL CHECK (method IN ('exact', 'approximate', 'lineage')),
-    fanout  int NOT NULL CHECK (fanout >= 1)
+    fanout  int NOT NULL CHECK (fanout >= 1),
+    versions text NOT NULL DEFAULT 'writes' CHECK (versions IN ('writes', 'values'))
 );
 COMMENT ON TABLE pricing.row_model IS 'the settings of a dataset under provenance pricing or tuple pricing';
 
@@ -50,12 +51,12 @@ DECLARE
     watched int := TG_ARGV[0];
     terms   record;
 BEGIN
-    SELECT t.salt, cardinality(t.key) AS width, ARRAY(
+    SELECT t.salt, pg_char_to_encoding(d.encoding) AS encoding, cardinality(t.key) AS width, ARRAY(
                SELECT (SELECT format('o.%I', attname) FROM pg_attribute WHERE attrelid = m.relation AND attnum > 0 AND NOT attisdropped
                        ORDER BY attnum OFFSET a.position LIMIT 1)
                FROM unnest(t.key) WITH ORDINALITY AS listed (id, place) JOIN pricing.attribute AS a USING (id) ORDER BY place) AS key
     INTO terms
-    FROM pricing.row_terms AS t JOIN pricing.member AS m ON m.id = t.member
+    FROM pricing.row_terms AS t JOIN pricing.member AS m ON m.id = t.member JOIN pricing.dataset AS d ON d.id = m.dataset
     -- A partition that was detached keeps its triggers.
     WHERE t.member = watched AND m.relation IN (TG_RELID, pg_partition_root(TG_RELID));
     IF NOT FOUND THEN
@@ -64,29 +65,14 @@ BEGIN
         UPDATE pricing.row_terms SET generation = generation + 1 WHERE member = watched;
     ELSE
         EXECUTE format(
-            'INSERT INTO pricing.row_change AS c SELECT DISTINCT $1, pricing.key_id($2, ROW(%s)), 1 FROM old_rows AS o
+            'INSERT INTO pricing.row_change AS c SELECT DISTINCT $1, pricing.key_id($2, $3, ROW(%s)), 1 FROM old_rows AS o
              ON CONFLICT (member, id) DO UPDATE SET count = c.count + 1', array_to_string(terms.key, ', '))
-        USING watched, terms.salt;
+        USING watched, terms.salt, terms.encoding;
     END IF;
     RETURN NULL;
 END
 $$;
 COMMENT ON FUNCTION pricing.count_changes() IS 'gives updated, deleted and truncated rows another version';
-
-CREATE FUNCTION pricing.note_rewrite() RETURNS event_trigger
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
-BEGIN
-    -- AT_REWRITE_DEFAULT_VAL and AT_REWRITE_COLUMN_REWRITE. The other reasons only move the rows.
-    UPDATE pricing.row_terms SET generation = generation + 1
-    WHERE member = (SELECT id FROM pricing.member WHERE relation = pg_event_trigger_table_rewrite_oid()::regclass)
-      AND pg_event_trigger_table_rewrite_reason() & 6 <> 0;
-END
-$$;
-COMMENT ON FUNCTION pricing.note_rewrite() IS 'gives every row another version when ALTER TABLE computes new values';
-
-CREATE EVENT TRIGGER pricing_note_rewrite ON table_rewrite EXECUTE FUNCTION pricing.note_rewrite();
-ALTER EVENT TRIGGER pricing_note_rewrite ENABLE ALWAYS;
-COMMENT ON EVENT TRIGGER pricing_note_rewrite IS 'gives every row another version when ALTER TABLE computes new values';
 
 CREATE FUNCTION pricing.set_row_price(relation regclass, expression text) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'set_row_price_wrapper';

@@ -53,6 +53,16 @@ COMMENT ON COLUMN pricing.neighbor.copy_of IS 'the neighbor that a refresh made 
 COMMENT ON COLUMN pricing.neighbor.revised_in IS 'for each old row, the last epoch that stored an update of it';
 COMMENT ON COLUMN pricing.neighbor.versions IS 'for each old row, a digest of that update';
 
+-- While a table is gone, empty or being altered, its neighbors wait here without their values.
+CREATE TABLE pricing.dormant_census (LIKE pricing.census INCLUDING INDEXES INCLUDING STORAGE, slots int[] NOT NULL);
+COMMENT ON TABLE pricing.dormant_census IS 'the census of a table whose neighbors are dormant, and the slots that its columns had';
+
+CREATE TABLE pricing.dormant_neighbor (LIKE pricing.neighbor INCLUDING INDEXES, rows bytea NOT NULL);
+COMMENT ON TABLE pricing.dormant_neighbor IS 'a neighbor with hashes in place of its rows';
+
+SELECT pg_catalog.pg_extension_config_dump('pricing.dormant_census', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.dormant_neighbor', '');
+
 CREATE TABLE pricing.price_point (
     id         serial PRIMARY KEY,
     dataset    int NOT NULL,

@@ -1,10 +1,11 @@
 -- Tuple pricing, and its refund coupons.
 
 CREATE FUNCTION pricing.use_tuple_pricing(
-    dataset text, history text DEFAULT 'bitmap', fanout int DEFAULT 2, reset_history boolean DEFAULT false
+    dataset text, history text DEFAULT 'bitmap', fanout int DEFAULT 2, reset_history boolean DEFAULT false,
+    versions text DEFAULT 'writes'
 )
 RETURNS void
-LANGUAGE c AS 'MODULE_PATHNAME', 'use_tuple_pricing_wrapper';
+LANGUAGE c AS 'MODULE_PATHNAME', 'use_tuple_pricing_0_2_wrapper';
 COMMENT ON FUNCTION pricing.use_tuple_pricing IS 'prices a dataset''s queries by all the rows behind their answers';
 
 CREATE TABLE pricing.coupon_key (

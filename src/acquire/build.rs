@@ -11,10 +11,11 @@ use super::sampling::draw::{self, Draw};
 use super::sampling::sample::Sample;
 use crate::catalog::join_graph::{self, Link, Origin, Terms};
 use crate::catalog::{Dataset, Member, watch};
-use crate::market::datasets::{change, change_table};
+use crate::market::datasets::{change, change_even_if_bare, change_table};
 use crate::market::order::{Order, Purpose};
+use crate::pg::ddl::warning;
 use crate::pg::{
-    Oid, Result, Role, SqlState, Table, notice, with_fixed_settings, with_new_snapshot,
+    Oid, Result, Role, SqlState, Table, attempt, notice, with_fixed_settings, with_new_snapshot,
 };
 
 /// `amend` turns the terms of the last build, or the defaults, into those of this one.
@@ -38,6 +39,26 @@ pub fn build(name: &str, amend: impl FnOnce(Terms) -> Result<Terms>) -> Result<(
         })?;
         terms.save(dataset);
         with_new_snapshot(|| save_edges(dataset))
+    })
+}
+
+/// Builds a dataset's part of the graph again if a sample is out of date, since it may have values
+/// that were deleted.
+pub fn renew(name: &str) -> Result<()> {
+    change_even_if_bare(name, |dataset| {
+        let is_stale =
+            |member| !join_graph::has_sample(member) || watch::since_sample(member).is_some();
+        if Terms::load(dataset).is_some()
+            && dataset.members.iter().any(is_stale)
+            && let Err(error) = attempt(|| build(name, Ok).unwrap_or_else(|error| error.raise()))
+        {
+            join_graph::remove(dataset);
+            warning(
+                format!("dataset \"{name}\" has left the join graph"),
+                format!("Its tables could not be sampled: {}.", error.message),
+            );
+        }
+        Ok(())
     })
 }
 

@@ -1,5 +1,6 @@
 //! What a seller calls under any model.
 
+use pgrx::datum::TimestampWithTimeZone;
 use pgrx::{AnyNumeric, pg_extern};
 
 use super::arguments::{
@@ -7,9 +8,10 @@ use super::arguments::{
     text,
 };
 use super::support::default_settings;
+use crate::acquire::build;
 use crate::catalog::Alteration;
 use crate::catalog::domain::Domain;
-use crate::market::{datasets, domains};
+use crate::market::{datasets, domains, tables};
 use crate::models::{self, support};
 use crate::pg::{Function, Oid, Result, decode, entry, with_fixed_settings};
 
@@ -19,9 +21,11 @@ fn create_dataset(name: Option<Text>, tables: Option<Vec<Option<Oid>>>, price: O
         let (name, tables) = (text(name, "name")?, elements(tables, "tables")?);
         let price = price.map(|price| money(&price, "price")).transpose()?;
         with_fixed_settings(|| datasets::create(&name, &tables))?;
+        build::renew(&name)?;
         let Some(price) = price else { return Ok(()) };
-        datasets::change(&name, |dataset| {
-            support::seller::adopt(dataset, default_settings(price)?, false)
+        datasets::change(&name, |dataset| match dataset.is_under("support") {
+            true => support::seller::set_price(dataset, price),
+            false => support::seller::adopt(dataset, default_settings(price)?, false),
         })
     });
 }
@@ -63,10 +67,17 @@ fn alter_dataset_0_2(
 #[pg_extern(sql = false)]
 fn refresh_dataset(dataset: Option<Text>) {
     entry(|| {
-        datasets::change(&text(dataset, "dataset")?, |dataset| {
-            models::required_for(dataset)?.refresh(dataset)
-        })
+        let name = text(dataset, "dataset")?;
+        tables::refresh(&name).and_then(|()| build::renew(&name))
     });
+}
+
+#[pg_extern(sql = false)]
+fn discard_sold_answers(dataset: Option<Text>, sold_before: Option<TimestampWithTimeZone>) -> i64 {
+    entry(|| {
+        let sold_before = sold_before.map_or(i64::MAX, TimestampWithTimeZone::into_inner);
+        datasets::discard_sold_answers(&text(dataset, "dataset")?, sold_before)
+    })
 }
 
 #[pg_extern(sql = false)]

@@ -4,8 +4,8 @@ use pgrx::{Uuid, pg_extern};
 
 use crate::models::rows::lineage::recorder::with_current;
 use crate::models::rows::lineage::{self, LineageNode};
-use crate::pg::Call;
 use crate::pg::call::{AnyValue, with_arguments};
+use crate::pg::{Call, hash_text_in};
 
 fn number(node: LineageNode) -> i32 {
     node.0 as i32
@@ -58,9 +58,10 @@ fn trace_rank(node: i32) -> Uuid {
 #[pg_extern(sql = false)]
 fn key_id(call: Call) -> i64 {
     with_arguments(call, |arguments| {
+        hash_text_in(arguments.int(1));
         Ok(lineage::row_id(
             arguments.cell(0).as_integer().unwrap_or_default(),
-            &arguments.cell(1).fields(),
+            &arguments.cell(2).fields(),
         ))
     })
 }

@@ -13,5 +13,6 @@ mod outdated;
 mod provenance;
 mod rows;
 mod support;
+mod tables;
 mod tuples;
 mod views;

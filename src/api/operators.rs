@@ -2,7 +2,7 @@
 
 use pgrx::{AnyNumeric, pg_extern};
 
-use super::arguments::{money, required, role};
+use super::arguments::{Text, money, numeric, required, role, text};
 use crate::catalog::{Amount, stored_answer};
 use crate::market::accounts;
 use crate::pg::{Oid, Result, Role, entry, with_fixed_settings};
@@ -28,6 +28,16 @@ fn set_credit_limit(buyer: Option<Oid>, amount: Option<AnyNumeric>) {
     entry(|| {
         arguments(buyer, amount).map(|(buyer, amount)| accounts::set_credit_limit(buyer, amount))
     });
+}
+
+#[pg_extern(sql = false)]
+fn reassign_account(buyer_name: Option<Text>, buyer: Option<Oid>) {
+    entry(|| accounts::reassign(&text(buyer_name, "buyer_name")?, role(buyer, "buyer")?));
+}
+
+#[pg_extern(sql = false)]
+fn pay_out(buyer_name: Option<Text>) -> AnyNumeric {
+    numeric(entry(|| accounts::pay_out(&text(buyer_name, "buyer_name")?)))
 }
 
 #[pg_extern(sql = false)]

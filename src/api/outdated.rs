@@ -14,4 +14,4 @@ macro_rules! outdated {
     )*};
 }
 
-outdated!(alter_dataset, price_query, quote, buy);
+outdated!(alter_dataset, price_query, quote, buy, use_tuple_pricing);

@@ -4,13 +4,13 @@ use std::ffi::{CStr, CString};
 
 use pgrx::{AnyNumeric, pg_extern};
 
-use super::arguments::{Text, Texts, fanout, history_kind, numeric, required, text, texts};
+use super::arguments::{Text, Texts, choice, fanout, history_kind, numeric, required, text, texts};
 use super::rows::set_columns;
 use crate::catalog::ledger::PurchaseId;
 use crate::market::datasets::change;
 use crate::market::delivery;
 use crate::models::rows;
-use crate::models::rows::catalog::row_model::RowModel;
+use crate::models::rows::catalog::row_model::{RowModel, Versions};
 use crate::models::rows::catalog::row_terms::Columns;
 use crate::models::tuples::tree::branching_nodes;
 use crate::models::tuples::{
@@ -23,14 +23,16 @@ use crate::pg::{
 };
 
 #[pg_extern(sql = false)]
-fn use_tuple_pricing(
+fn use_tuple_pricing_0_2(
     dataset: Option<Text>,
     history: Option<Text>,
     children: Option<i32>,
     reset_history: Option<bool>,
+    versions: Option<Text>,
 ) {
     entry(|| {
-        let settings = RowModel { fanout: fanout(children)?, ..RowModel::default() };
+        let versions = choice(&text(versions, "versions")?, "versions", &Versions::ALL)?;
+        let settings = RowModel { fanout: fanout(children)?, versions, ..RowModel::default() };
         let kind = history_kind(history, &TuplePricing::HISTORY_KINDS)?;
         let reset_history = required(reset_history, "reset_history")?;
         change(&text(dataset, "dataset")?, |dataset| {

@@ -2,8 +2,9 @@
 
 use std::rc::Rc;
 
-use super::{Amount, Party, write, write_returning};
-use crate::pg::{Function, Oid, Param, Result, Role, Row, SqlState, Table};
+use super::alias::Aliases;
+use super::{Amount, Party, place, write, write_returning};
+use crate::pg::{Function, Oid, Param, Result, Role, Row, Sql, SqlState, Table, hash_text_in};
 
 /// Until the seller sets one. The view `pricing.datasets` knows it too.
 const DEFAULT_FLOOR: f64 = 0.5;
@@ -19,7 +20,9 @@ pub struct Dataset {
     pub min_price: Option<Amount>,
     /// The share of the worth of what an answer shows that it costs at least. 0 is no floor.
     pub floor: f64,
-    /// In the order that the seller named them.
+    /// `create_dataset` has found it bare, so its seller takes it for a new one.
+    pub is_revived: bool,
+    /// The tables that it has now, in the order that the seller named them.
     pub members: Vec<Member>,
 }
 
@@ -44,12 +47,53 @@ pub struct Terms {
 pub struct Member {
     pub id: i32,
     pub table: Rc<Table>,
+    pub aliases: Rc<Aliases>,
+    /// Its imprint has yet to be matched with its rows.
+    pub is_imprinted: bool,
+    slots: Vec<i32>,
+    next_slot: i32,
+}
+
+impl Member {
+    /// A number that a column keeps when others come and go.
+    pub fn slot(&self, position: usize) -> i32 {
+        let later = || self.next_slot + (position - self.slots.len()) as i32;
+        self.slots.get(position).copied().unwrap_or_else(later)
+    }
+
+    pub fn position_of(&self, slot: i32) -> Option<usize> {
+        (0..self.table.attributes.len()).find(|position| self.slot(*position) == slot)
+    }
+
+    /// With the aliases that it has now.
+    pub fn reloaded(&self) -> Self {
+        Self::list(&sql!("id = $1"), Param::Int(self.id)).pop().unwrap_or_else(|| self.clone())
+    }
+
+    fn list(condition: &Sql, param: Param) -> Vec<Self> {
+        let query = sql!(
+            "SELECT id, relation::oid, slots, next_slot, alias_buckets, EXISTS (SELECT FROM pricing.imprint WHERE member = id)
+             FROM pricing.member
+             WHERE {condition} AND relation IS NOT NULL ORDER BY id",
+            condition
+        );
+        let rows = query
+            .with(&[param])
+            .map(|row| (row.int(0), row.oid(1), row.ints(2), row.int(3), row.int(4), row.bool(5)));
+        // A table may have been dropped since the snapshot was taken.
+        let open = |(id, oid, slots, next_slot, buckets, is_imprinted)| {
+            let (table, aliases) = (Table::open(oid)?.into(), Aliases::new(id, buckets).into());
+            Some(Self { id, table, aliases, is_imprinted, slots, next_slot })
+        };
+        rows.into_iter().filter_map(open).collect()
+    }
 }
 
 impl Dataset {
     pub fn create(name: &str, tables: &[Table]) -> Result<()> {
         let insert = sql!(
-            "INSERT INTO pricing.dataset (name, floor, quotes_per_day) VALUES ($1, NULL, $2)
+            "INSERT INTO pricing.dataset (name, floor, quotes_per_day, encoding)
+             VALUES ($1, NULL, $2, coalesce((SELECT encoding FROM pricing.dataset LIMIT 1), getdatabaseencoding()))
              ON CONFLICT DO NOTHING RETURNING id"
         );
         let values = [Param::Text(name), Param::Int(DEFAULT_QUOTES_PER_DAY)];
@@ -58,44 +102,50 @@ impl Dataset {
                 SqlState::InvalidArgument.error(format!("dataset \"{name}\" already exists"))
             );
         };
-        let insert = sql!(
-            "INSERT INTO pricing.member (dataset, relation) VALUES ($1, $2) ON CONFLICT DO NOTHING RETURNING id"
-        );
-        for table in tables {
-            if write_returning(&insert, &[Param::Int(id), Param::Oid(table.oid)], |_| ()).is_empty()
-            {
-                return Err(SqlState::InvalidArgument
-                    .error(format!("table {table} is already in a dataset")));
-            }
-        }
-        Ok(())
+        tables.iter().try_for_each(|table| place::add(id, table))
     }
 
     pub fn named(name: &str) -> Result<Self> {
-        let query = sql!(
-            "SELECT id, name, min_price, model, history, floor::float8 FROM pricing.dataset WHERE name = $1"
-        );
-        let found = query.with(&[Param::Text(name)]).first(Self::from_row);
-        found
-            .ok_or_else(|| {
-                SqlState::InvalidArgument.error(format!("dataset \"{name}\" does not exist"))
-            })?
-            .with_members()
+        Self::even_if_bare(name)?.unless_bare()
     }
 
-    pub fn with_id(id: i32) -> Result<Option<Self>> {
-        let query = sql!(
-            "SELECT id, name, min_price, model, history, floor::float8 FROM pricing.dataset WHERE id = $1"
-        );
-        query.with(&[Param::Int(id)]).first(Self::from_row).map(Self::with_members).transpose()
+    /// A *bare* dataset has lost all of its tables, and so has no members.
+    pub fn even_if_bare(name: &str) -> Result<Self> {
+        let missing =
+            || SqlState::InvalidArgument.error(format!("dataset \"{name}\" does not exist"));
+        Self::find(&sql!("name = $1"), Param::Text(name))
+            .map(Self::with_members)
+            .ok_or_else(missing)
+    }
+
+    /// It may be bare.
+    pub fn with_id(id: i32) -> Option<Self> {
+        Self::find(&sql!("id = $1"), Param::Int(id)).map(Self::with_members)
     }
 
     pub fn containing(table: Oid) -> Result<Option<Self>> {
+        Self::of_table(table).map(|own| own.with_members().unless_bare()).transpose()
+    }
+
+    /// The dataset of a table, as if that were its only one. It locks no other.
+    pub fn narrowed_to(table: Oid) -> Option<Self> {
+        let members = Member::list(&sql!("relation = $1::regclass"), Param::Oid(table));
+        Self::of_table(table).filter(|_| !members.is_empty()).map(|own| Self { members, ..own })
+    }
+
+    fn of_table(table: Oid) -> Option<Self> {
+        let condition =
+            sql!("id = (SELECT dataset FROM pricing.member WHERE relation = $1::regclass)");
+        Self::find(&condition, Param::Oid(table))
+    }
+
+    fn find(condition: &Sql, param: Param) -> Option<Self> {
         let query = sql!(
-            "SELECT id, name, min_price, model, history, floor::float8 FROM pricing.dataset
-             WHERE id = (SELECT dataset FROM pricing.member WHERE relation = $1::regclass)"
+            "SELECT id, name, min_price, model, history, floor::float8, is_revived, pg_char_to_encoding(encoding)
+             FROM pricing.dataset WHERE {condition}",
+            condition
         );
-        query.with(&[Param::Oid(table)]).first(Self::from_row).map(Self::with_members).transpose()
+        query.with(&[param]).first(Self::from_row)
     }
 
     fn from_row(row: Row) -> Self {
@@ -106,24 +156,43 @@ impl Dataset {
             true => DEFAULT_FLOOR,
             false => row.double(5),
         };
-        let (id, name) = (row.int(0), row.text(1));
-        Self { id, name, model, history, min_price, floor, members: Vec::new() }
+        // All datasets have the same, and nothing is hashed for the catalog before one is read.
+        hash_text_in(row.int(7));
+        let (id, name, is_revived) = (row.int(0), row.text(1), row.bool(6));
+        Self { id, name, model, history, min_price, floor, is_revived, members: Vec::new() }
     }
 
-    fn with_members(mut self) -> Result<Self> {
-        let query =
-            sql!("SELECT id, relation::oid FROM pricing.member WHERE dataset = $1 ORDER BY id");
-        let rows = query.with(&[Param::Int(self.id)]).map(|row| (row.int(0), row.oid(1)));
-        // A table may have been dropped since the snapshot was taken.
-        self.members = rows
-            .into_iter()
-            .filter_map(|(id, oid)| Some(Member { id, table: Table::open(oid)?.into() }))
-            .collect();
+    fn with_members(self) -> Self {
+        Self { members: Member::list(&sql!("dataset = $1"), Param::Int(self.id)), ..self }
+    }
+
+    pub fn unless_bare(self) -> Result<Self> {
         match self.members.is_empty() {
             true => Err(SqlState::WrongState
-                .error(format!("the tables of dataset \"{}\" were dropped", self.name))),
+                .error(format!("the tables of dataset \"{}\" were dropped", self.name))
+                .hint("Create them again and call pricing.refresh_dataset, or call pricing.add_table.")),
             false => Ok(self),
         }
+    }
+
+    /// None if it is bare, and the role that owned its tables is gone.
+    pub fn present_or_last_seller(&self) -> Option<Role> {
+        let last = || place::vacancies(self).into_iter().rev().find_map(|vacancy| vacancy.owner);
+        self.members.first().map(|member| member.table.owner).or_else(last)
+    }
+
+    pub fn set_revived(&self, is_revived: bool) {
+        let update =
+            sql!("UPDATE pricing.dataset SET is_revived = $2 WHERE id = $1 AND is_revived <> $2");
+        write(&update, &[Param::Int(self.id), Param::Bool(is_revived)]);
+    }
+
+    /// Frees its name, and returns the one that it takes.
+    pub fn rename_aside(&self) -> String {
+        let update = sql!(
+            "UPDATE pricing.dataset SET name = format('%s (%s)', name, id) WHERE id = $1 RETURNING name"
+        );
+        write_returning(&update, &[Param::Int(self.id)], |row| row.text(0)).remove(0)
     }
 
     /// The owner of the tables. It is not stored, so REASSIGN OWNED moves a dataset too.
@@ -146,6 +215,9 @@ impl Dataset {
     }
 
     pub fn is_sold_by(&self, role: Role) -> bool {
+        if self.members.is_empty() {
+            return role.acts_for(self.present_or_last_seller().unwrap_or(Role::NOBODY));
+        }
         self.members.iter().all(|member| role.acts_for(member.table.owner))
     }
 
@@ -222,7 +294,9 @@ impl Dataset {
     }
 
     pub fn set_model(&self, model: &str, history: &str) {
-        let update = sql!("UPDATE pricing.dataset SET model = $2, history = $3 WHERE id = $1");
+        let update = sql!(
+            "UPDATE pricing.dataset SET model = $2, history = $3, is_revived = false WHERE id = $1"
+        );
         write(&update, &[Param::Int(self.id), Param::Text(model), Param::Text(history)]);
     }
 

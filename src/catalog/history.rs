@@ -2,6 +2,7 @@
 //! and a receipt for each answer.
 
 use super::{Dataset, Party, write};
+use crate::pg::ddl::warning;
 use crate::pg::{Param, Result, Sql, SqlState, with_latest_snapshot};
 
 /// The kind of history that keeps nothing.
@@ -41,12 +42,33 @@ pub fn save(dataset: &Dataset, buyer: Party, owned: &[u8], is_veiled: bool) {
     );
 }
 
+pub fn any_in(dataset: &Dataset) -> bool {
+    sql!("SELECT FROM pricing.history WHERE dataset = $1")
+        .with(&[Param::Int(dataset.id)])
+        .has_rows()
+}
+
+/// Says who is about to lose what they own.
+pub fn warn_of_loss(dataset: &Dataset) {
+    let query = sql!(
+        "SELECT count(*), array_to_string((array_agg(name ORDER BY name))[:10], ', ')
+         FROM pricing.history JOIN pricing.parties ON id = buyer WHERE dataset = $1 HAVING count(*) > 0"
+    );
+    let buyers = || query.with(&[Param::Int(dataset.id)]).first(|row| (row.bigint(0), row.text(1)));
+    if let Some((count, names)) = with_latest_snapshot(buyers).filter(|_| dataset.history != NONE) {
+        let who = if count == 1 { "1 buyer loses".into() } else { format!("{count} buyers lose") };
+        warning(
+            format!("{who} what they own of dataset \"{}\"", dataset.name),
+            format!("Among them: {names}. They keep their balances and their stored answers."),
+        );
+    }
+}
+
 /// Makes way for a change after which what buyers own would mean nothing.
 pub fn void(dataset: &Dataset, is_confirmed: bool, cause: &str) -> Result<()> {
     let id = [Param::Int(dataset.id)];
     dataset.stop_sales();
-    let histories = sql!("SELECT FROM pricing.history WHERE dataset = $1");
-    if !is_confirmed && with_latest_snapshot(|| histories.with(&id).has_rows()) {
+    if !is_confirmed && with_latest_snapshot(|| any_in(dataset)) {
         return Err(SqlState::WrongState
             .error(format!("{cause} would void what buyers own of dataset \"{}\"", dataset.name))
             .hint("Say reset_history => true to have them pay again. A new price needs only pricing.alter_dataset."));

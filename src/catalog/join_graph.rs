@@ -92,7 +92,7 @@ pub fn datasets(open_to: Option<Role>) -> Vec<(Dataset, Terms)> {
         ])
         .map(|row| row.int(0));
     let load = |id: i32| {
-        let dataset = Dataset::with_id(id).ok()??;
+        let dataset = Dataset::with_id(id).filter(|dataset| !dataset.members.is_empty())?;
         Terms::load(&dataset).map(|terms| (dataset, terms))
     };
     ids.into_iter().filter_map(load).collect()
@@ -100,7 +100,9 @@ pub fn datasets(open_to: Option<Role>) -> Vec<(Dataset, Terms)> {
 
 /// The tables of all datasets, and those of one first.
 pub fn tables_on_sale(first: &Dataset) -> Vec<Rc<Table>> {
-    let query = sql!("SELECT relation::oid FROM pricing.member ORDER BY dataset <> $1, id");
+    let query = sql!(
+        "SELECT relation::oid FROM pricing.member WHERE relation IS NOT NULL ORDER BY dataset <> $1, id"
+    );
     query
         .with(&[Param::Int(first.id)])
         .map(|row| row.oid(0))
@@ -114,6 +116,10 @@ pub fn remove(dataset: &Dataset) {
     clear_edges(dataset);
     dataset.members.iter().for_each(delete_sample);
     write(&sql!("DELETE FROM pricing.graph_terms WHERE dataset = $1"), &[Param::Int(dataset.id)]);
+}
+
+pub fn has_sample(member: &Member) -> bool {
+    sql!("SELECT FROM pricing.sample WHERE member = $1").with(&[Param::Int(member.id)]).has_rows()
 }
 
 /// Which rows a sample has.
@@ -306,7 +312,8 @@ fn links_in(table: Sql, rest: Sql) -> Sql {
         "SELECT m.relation::oid, p.own, o.relation::oid, p.other{rest}
          FROM {table} j JOIN pricing.member m ON m.id = j.member JOIN pricing.member o ON o.id = j.other,
               LATERAL (SELECT {own}, {other}) AS p (own, other)
-         WHERE cardinality(p.own) + cardinality(p.other) = 2 * cardinality(j.attributes)",
+         WHERE m.relation IS NOT NULL AND o.relation IS NOT NULL
+           AND cardinality(p.own) + cardinality(p.other) = 2 * cardinality(j.attributes)",
         table,
         rest,
         own = positions(sql!("attributes")),

@@ -46,6 +46,11 @@ pub fn unique_keys(table: &Table) -> Vec<Vec<usize>> {
     query.with(&[Param::Oid(table.oid)]).map(|row| numbered(table, &row.ints(0)))
 }
 
+/// A unique index of a materialized view, which can have no constraint.
+pub fn index_key(table: &Table) -> Option<Vec<usize>> {
+    table.is_materialized_view().then(|| unique_keys(table).into_iter().next()).flatten()
+}
+
 /// The positions of the columns of a table that have some numbers, as an `int[]`.
 pub fn positions_of(table: &Sql, numbers: &Sql) -> Sql {
     sql!(

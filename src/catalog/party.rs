@@ -32,3 +32,39 @@ impl Party {
         Param::Int(self.0)
     }
 }
+
+/// Parties whose roles are gone.
+impl Party {
+    /// Those that the views show under a name, the latest first.
+    pub fn orphans_named(name: &str) -> Vec<Self> {
+        let query = sql!(
+            "SELECT id FROM pricing.parties WHERE role IS NULL AND name = $1 ORDER BY id DESC"
+        );
+        query.with(&[Param::Text(name)]).map(|row| Self(row.int(0)))
+    }
+
+    /// Whether the ledger has a line of it.
+    pub fn has_dealt(self) -> bool {
+        sql!("SELECT FROM pricing.entry WHERE party = $1").with(&[self.param()]).has_rows()
+    }
+
+    /// Makes it the party of a role. What that role was granted as another party passes to it.
+    pub fn bind_to(self, role: Role) {
+        write(
+            &sql!(
+                "WITH former AS (DELETE FROM pricing.identity WHERE role = $2::regrole OR party = $1 RETURNING party),
+                      other AS (SELECT party FROM former WHERE party <> $1),
+                      allowed AS (INSERT INTO pricing.allowance SELECT dataset, $1 FROM pricing.allowance JOIN other USING (party)
+                                  ON CONFLICT DO NOTHING),
+                      norms AS (INSERT INTO pricing.buyer_norm SELECT dataset, $1, norm FROM pricing.buyer_norm JOIN other USING (party)
+                                ON CONFLICT (dataset, party) DO UPDATE SET norm = excluded.norm),
+                      credit AS (DELETE FROM pricing.account WHERE party IN (TABLE other)
+                                     AND NOT EXISTS (SELECT FROM pricing.entry e WHERE e.party = account.party)
+                                 RETURNING credit_limit)
+                 UPDATE pricing.account a SET credit_limit = c.credit_limit FROM credit c WHERE party = $1;
+                 INSERT INTO pricing.identity (role, party) VALUES ($2, $1)"
+            ),
+            &[self.param(), Param::Oid(role.oid())],
+        );
+    }
+}

@@ -1,8 +1,8 @@
 //! Answers that wait to be delivered.
 
 use super::ledger::PurchaseId;
-use super::{Party, write, write_returning};
-use crate::pg::{Param, Sql, Stage, Wording, settings};
+use super::{Dataset, Party, write, write_returning};
+use crate::pg::{Param, Role, Sql, Stage, Wording, settings};
 use crate::query::unique_names;
 
 #[derive(Default)]
@@ -86,6 +86,20 @@ pub fn discard_expired(buyer: Option<Party>) -> i64 {
              WHERE ($1::int IS NULL OR buyer = $1::int) AND expires_at <= statement_timestamp() FOR UPDATE SKIP LOCKED))"
     );
     delete(&is_expired, buyer.map_or(Param::Null, Party::param))
+}
+
+/// Frees the answers that were sold from a dataset before a time, in microseconds since 2000.
+/// The ledger knows a dataset by its name, which another seller may have used before.
+pub fn discard_sold(dataset: &Dataset, before: i64) -> i64 {
+    let is_sold = sql!(
+        "EXISTS (SELECT FROM pricing.entry e WHERE e.purchase = stored_answer.purchase AND book = 'revenue'
+                     AND e.dataset = $1 AND extract(epoch FROM entered_at - '2000-01-01Z') * 1000000 < {before}::numeric
+                     AND NOT EXISTS (SELECT FROM pricing.identity i JOIN pg_roles ON oid = role::oid
+                                     WHERE i.party = e.party AND NOT pg_has_role({caller}::oid, oid, 'USAGE')))",
+        before = Sql::literal(&before.to_string()),
+        caller = Role::current().0,
+    );
+    delete(&is_sold, Param::Text(&dataset.name))
 }
 
 fn delete(condition: &Sql, param: Param) -> i64 {

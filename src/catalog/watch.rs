@@ -2,13 +2,14 @@
 //!
 //! A trigger on the table and on each partition leaves a marker for the first
 //! write. Whatever could get past the triggers (a rewrite, a new partition or
-//! constraint, a restore) changes the table's signature instead. Either way
+//! constraint, a restore) changes the table's signature instead. Refreshing a
+//! materialized view and subscribing leave a marker through an event trigger. Either way
 //! pricing then checks the stored rows against the table, so a false alarm
 //! costs only time.
 
 use super::keys::family;
-use super::{Dataset, Member, write, write_returning};
-use crate::pg::{Oid, Param, Sql, has_no_writers, snapshot_is_fixed, with_new_snapshot};
+use super::{Dataset, Member, define, write, write_returning};
+use crate::pg::{Oid, Param, Sql, Table, has_no_writers, snapshot_is_fixed, with_new_snapshot};
 
 /// What may have happened since a table's last refresh.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -45,7 +46,7 @@ fn signature(member: &Member) -> Sql {
         .collect();
     let has_enums = !enums.is_empty();
     sql!(
-        "(SELECT CASE WHEN bool_and(c.relpersistence = 'p' AND t.xmin IS NOT NULL
+        "(SELECT CASE WHEN bool_and(c.relpersistence = 'p' AND (t.xmin IS NOT NULL OR c.relkind = 'm')
                                     AND NOT EXISTS (SELECT FROM pg_subscription_rel WHERE srrelid = c.oid))
                            AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = $1)
                  THEN string_agg(concat_ws(':', c.oid, pg_relation_filenode(c.oid), t.xmin,
@@ -93,7 +94,7 @@ pub fn is_written(dataset: &Dataset, member: &Member) -> bool {
 /// Adds the triggers that are missing. Only then do writers wait, until the transaction ends.
 pub fn start(member: &Member) {
     let unwatched = sql!(
-        "SELECT relid::regclass::text FROM {family} JOIN pg_class c ON c.oid = relid AND relkind <> 'f'
+        "SELECT relid::regclass::text FROM {family} JOIN pg_class c ON c.oid = relid AND relkind IN ('r', 'p')
          WHERE NOT EXISTS (SELECT FROM pg_trigger t WHERE t.tgrelid = relid AND t.tgenabled = 'A' AND {is_watching})
          ORDER BY relid",
         family = family(),
@@ -108,8 +109,35 @@ pub fn start(member: &Member) {
             table,
             id = member.id,
         );
-        write(&create, &[]);
+        define(&create);
     }
+}
+
+/// Undoes `DISABLE TRIGGER` and `ENABLE TRIGGER` for the triggers that are ours. Loaders say those
+/// to skip foreign keys, and a write that we missed could be made up for only by charging again.
+pub fn keep_enabled(member: &Member) {
+    let commands = sql!(
+        "SELECT format('ALTER TABLE ONLY %s ENABLE ALWAYS TRIGGER %I', tgrelid::regclass, tgname)
+         FROM {family} JOIN pg_trigger ON tgrelid = relid JOIN pg_proc p ON p.oid = tgfoid
+         WHERE tgenabled <> 'A' AND pronamespace = 'pricing'::regnamespace",
+        family = family()
+    );
+    commands.with(&params(member)).map(|row| row.deparsed(0)).iter().for_each(define);
+}
+
+/// Leaves the marker that a trigger would.
+pub fn mark_written(member: &Member) {
+    let insert = sql!(
+        "INSERT INTO pricing.write SELECT $1, coalesce(pg_sequence_last_value('pricing.generation'), 0), false
+         EXCEPT SELECT * FROM pricing.write WHERE member = $1"
+    );
+    write(&insert, &[Param::Int(member.id)]);
+}
+
+pub fn is_marked(member: i32, generation: i64, is_insert: bool) -> bool {
+    Table::in_catalog("write").expect("the extension is installed").has_row_outside_snapshot(
+        |row| (row.int(0), row.bigint(1), row.bool(2)) == (member, generation, is_insert),
+    )
 }
 
 /// Also removes the triggers of partitions that were detached.
@@ -119,7 +147,7 @@ pub fn stop(member: &Member) {
         is_watching = is_watching()
     );
     for table in query.with(&params(member)).map(|row| row.deparsed(0)) {
-        write(&sql!("DROP TRIGGER pricing_watch ON {table}", table), &[]);
+        define(&sql!("DROP TRIGGER pricing_watch ON {table}", table));
     }
 }
 

@@ -1,10 +1,12 @@
 //! Who may create and change a dataset, and what may be in one.
 
-use crate::catalog::{Dataset, Member, Party, watch};
+use super::tables;
+use crate::catalog::place::{self, Vacancy};
+use crate::catalog::{Dataset, Member, Party, history, stored_answer, watch};
 use crate::models;
 use crate::pg::{
-    Function, Oid, Result, Role, SqlState, Table, Volatility, notice, with_fixed_settings,
-    with_new_snapshot,
+    Function, Oid, Result, Role, SqlState, Table, Volatility, attempt_for_now, notice,
+    with_fixed_settings, with_new_snapshot,
 };
 use crate::query::unique;
 
@@ -25,24 +27,64 @@ pub fn create(name: &str, tables: &[Oid]) -> Result<()> {
         return Err(invalid(format!("tables {first} and {other} have different owners"))
             .detail("A dataset has one seller."));
     }
+    if let Some(bare) = locked_if_bare(name) {
+        let is_sellers = bare.present_or_last_seller().is_none_or(|seller| seller == first.owner)
+            && bare.is_sold_by(Role::current());
+        let successors: Vec<Oid> =
+            place::vacancies(&bare).iter().flat_map(Vacancy::namesakes).collect();
+        if is_sellers && tables.iter().any(|table| successors.contains(&table.oid)) {
+            return revive(&bare, &tables);
+        }
+        if is_sellers {
+            delete(&bare);
+        } else {
+            // Its seller may be in the middle of a load.
+            notice(format!("the former dataset \"{name}\" is now \"{}\"", bare.rename_aside()));
+        }
+    }
     Dataset::create(name, &tables)?;
-    with_new_snapshot(|| {
-        // Now, so that the first buyers need not wait for each other to do it.
-        Party::enroll(first.owner);
-        Dataset::named(name).map(|dataset| dataset.members.iter().for_each(watch::start))
+    with_new_snapshot(|| Dataset::named(name).map(|own| own.members.iter().for_each(watch::start)))
+}
+
+fn locked_if_bare(name: &str) -> Option<Dataset> {
+    let bare = || {
+        with_new_snapshot(|| Dataset::even_if_bare(name).ok().filter(|own| own.members.is_empty()))
+    };
+    bare()?.lock();
+    bare()
+}
+
+/// A script that drops its tables and starts over gets its dataset back, with its buyers.
+fn revive(bare: &Dataset, tables: &[Table]) -> Result<()> {
+    tables.iter().try_for_each(|table| tables::enter(bare, table.oid))?;
+    bare.set_revived(true);
+    notice(format!("dataset \"{}\" keeps its settings, its buyers and what they own", bare.name));
+    change(&bare.name, |dataset| {
+        // The script may go on to give the tables what they lack, or another model.
+        let refresh = || tables::refresh_present(dataset).unwrap_or_else(|error| error.raise());
+        if let Err(error) = attempt_for_now(refresh) {
+            notice(format!("it needs pricing.refresh_dataset: {}", error.message));
+            dataset.members.iter().for_each(watch::start);
+        }
+        Ok(())
     })
 }
 
-fn sellable(oid: Oid) -> Result<Table> {
+pub(super) fn sellable(oid: Oid) -> Result<Table> {
     let invalid = |message: String| SqlState::InvalidArgument.error(message);
     let table = Table::open(oid)
         .ok_or_else(|| invalid(format!("relation with OID {} does not exist", oid.to_u32())))?;
     if !Role::current().acts_for(table.owner) {
         return Err(SqlState::NotAllowed.error(format!("must be owner of {table} to sell it")));
     }
-    if !table.is_table() {
-        return Err(invalid(format!("{table} is not a table"))
-            .hint("Queries may read views over a dataset's tables."));
+    if table.is_view() {
+        return Err(invalid(format!(
+            "{table} is a view, and only a materialized view can be sold"
+        ))
+        .hint("Sell a summary or a part of a private table with CREATE MATERIALIZED VIEW."));
+    }
+    if !table.is_table() && !table.is_materialized_view() {
+        return Err(invalid(format!("{table} is not a table or a materialized view")));
     }
     if table.is_partition {
         return Err(
@@ -72,9 +114,21 @@ pub fn require_seller(dataset: &Dataset) -> Result<()> {
 
 /// Changes a dataset of the caller's, one change at a time.
 pub fn change<T>(name: &str, work: impl FnOnce(&Dataset) -> Result<T>) -> Result<T> {
+    locking(|| owned(name), work)
+}
+
+/// The same for a dataset that may have no table.
+pub fn change_even_if_bare<T>(name: &str, work: impl FnOnce(&Dataset) -> Result<T>) -> Result<T> {
+    locking(|| Dataset::even_if_bare(name).and_then(|own| require_seller(&own).map(|()| own)), work)
+}
+
+fn locking<T>(
+    find: impl Fn() -> Result<Dataset>,
+    work: impl FnOnce(&Dataset) -> Result<T>,
+) -> Result<T> {
     with_fixed_settings(|| {
-        with_new_snapshot(|| owned(name))?.lock();
-        with_new_snapshot(|| work(&owned(name)?))
+        with_new_snapshot(&find)?.lock();
+        with_new_snapshot(|| work(&find()?))
     })
 }
 
@@ -94,17 +148,27 @@ pub fn change_table<T>(
 }
 
 pub fn drop(name: &str) -> Result<()> {
-    change(name, |dataset| {
-        // The tables first, in the order that a purchase locks them.
-        dataset.members.iter().for_each(watch::stop);
-        models::chosen_for(dataset).inspect(|model| model.leave(dataset));
-        dataset.delete();
+    change_even_if_bare(name, |dataset| {
+        delete(dataset);
         Ok(())
     })
 }
 
+fn delete(dataset: &Dataset) {
+    // The tables first, in the order that a purchase locks them.
+    dataset.members.iter().for_each(watch::stop);
+    history::warn_of_loss(dataset);
+    models::chosen_for(dataset).inspect(|model| model.leave(dataset));
+    dataset.delete();
+}
+
+/// Frees the stored answers that a dataset has had a part in, and says how many there were.
+pub fn discard_sold_answers(name: &str, sold_before: i64) -> Result<i64> {
+    change_even_if_bare(name, |dataset| Ok(stored_answer::discard_sold(dataset, sold_before)))
+}
+
 pub fn set_allowed(name: &str, buyer: Role, is_allowed: bool) -> Result<()> {
-    change(name, |dataset| {
+    change_even_if_bare(name, |dataset| {
         dataset.set_allowed(Party::enroll(buyer), is_allowed);
         if let Some(hidden) = dataset
             .members

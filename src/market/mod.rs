@@ -11,4 +11,5 @@ mod packing;
 pub mod plain;
 pub mod reports;
 pub mod sale;
+pub mod tables;
 mod vetting;

@@ -7,7 +7,7 @@ use super::allowance::{Limit, Meter};
 use super::datasets::require_seller;
 use super::vetting::Vetted;
 use crate::catalog::{Amount, Dataset, offer};
-use crate::models::{self, Basis, Customer, Detail, Item, Listing, Model, Pricer};
+use crate::models::{self, Basis, Customer, Detail, Item, Listing, Model, Pricer, renaming};
 use crate::pg::analyze::Analysis;
 use crate::pg::{
     Error, Result, Role, SqlState, Table, UserQuery, log, settings, with_fixed_settings,
@@ -204,6 +204,11 @@ fn datasets_of(tables: &[Rc<Table>], caller: Role) -> Result<Vec<Dataset>> {
         }
         if !datasets.iter().any(|dataset| dataset.member(table.oid).is_some()) {
             datasets.push(dataset_of(table)?);
+        }
+        for dataset in &datasets {
+            dataset
+                .member(table.oid)
+                .map_or(Ok(()), |own| renaming::require_carried_over(dataset, own))?;
         }
     }
     Ok(datasets)

@@ -190,9 +190,9 @@ pub fn query_digest(lowered: &LoweredQuery, datasets: &[Dataset]) -> Digest {
         fn substitute(&mut self, plan: &Plan) -> Option<Sql> {
             let Op::Scan { table, columns } = &plan.op else { return None };
             let member = self.0.iter().find_map(|dataset| dataset.member(table.oid))?;
-            let named = columns
-                .iter()
-                .map(|(column, position)| sql!("{position} AS {column}", position, column));
+            let named = columns.iter().map(|(column, position)| {
+                sql!("{slot} AS {column}", slot = member.slot(*position), column)
+            });
             Some(select_from(named, [sql!("{id}", id = member.id)], []))
         }
     }

@@ -5,6 +5,7 @@
 
 mod model;
 pub mod provenance;
+pub mod renaming;
 pub mod rows;
 mod solving;
 pub mod support;
@@ -12,7 +13,7 @@ pub mod tuples;
 pub mod views;
 
 pub use self::model::*;
-use crate::catalog::{Dataset, history};
+use crate::catalog::{Dataset, alias, history};
 use crate::pg::{Result, SqlState, with_new_snapshot};
 
 const ALL: [&dyn Model; 4] = [
@@ -52,6 +53,14 @@ pub fn common_to(datasets: &[Dataset]) -> Result<&'static dyn Model> {
     }
 }
 
+/// Whoever has just called `create_dataset` does not expect to have to confirm this.
+fn void_histories(dataset: &Dataset, is_confirmed: bool, cause: &str) -> Result<()> {
+    if dataset.is_revived && !is_confirmed {
+        history::warn_of_loss(dataset);
+    }
+    history::void(dataset, is_confirmed || dataset.is_revived, cause)
+}
+
 /// Puts a locked dataset under a model and a kind of history, and returns it as it then is.
 fn choose(
     dataset: &Dataset,
@@ -61,7 +70,8 @@ fn choose(
 ) -> Result<Dataset> {
     let (previous, stays) = (chosen_for(dataset), dataset.is_under(model.name()));
     if reset_history || !stays || dataset.history != kind {
-        history::void(dataset, reset_history, "another model, or another kind of history,")?;
+        void_histories(dataset, reset_history, "another model, or another kind of history,")?;
+        alias::forget(dataset);
         previous.inspect(|previous| previous.forget_buyers(dataset));
     }
     previous.filter(|_| !stays).inspect(|previous| previous.leave(dataset));

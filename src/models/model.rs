@@ -5,8 +5,10 @@ use std::any::Any;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::renaming::Naming;
 use crate::catalog::ledger::{PurchaseId, Revenue};
-use crate::catalog::{Amount, Dataset};
+use crate::catalog::{Amount, Dataset, Member};
+use crate::pg::ddl::Change;
 use crate::pg::{Error, Oid, Result, Role, SqlState};
 use crate::query::{LoweredQuery, Style};
 
@@ -141,6 +143,35 @@ pub trait Model {
     fn apply_domains(&self, _dataset: &Dataset) -> Result<()> {
         Ok(())
     }
+
+    /// What its histories know a table's rows by.
+    fn namings(&self, dataset: &Dataset, member: &Member) -> Vec<Box<dyn Naming>>;
+
+    /// Whether those names change when a column of NULLs is appended.
+    fn is_renamed_by_empty_columns(&self) -> bool {
+        false
+    }
+
+    /// A table is about to change or to go. This and the next three may get a dataset that is
+    /// [narrowed](Dataset::narrowed_to) and not locked. None may keep a command from succeeding.
+    fn set_aside(&self, _dataset: &Dataset, _member: &Member, _change: Change) {}
+
+    /// A table that was set aside has its new columns.
+    fn put_back(&self, _dataset: &Dataset, _member: &Member) {}
+
+    /// Any command has altered a table. It may be part of a restore that is still under way.
+    fn follow_ddl(&self, _dataset: &Dataset, _member: &Member) {}
+
+    /// A table has taken a vacant place, and a refresh comes next.
+    fn take_up(&self, _dataset: &Dataset, _member: &Member) {}
+
+    /// What the seller has yet to do for a table that was added, as the end of a sentence.
+    fn missing_terms(&self, _member: &Member) -> Option<&'static str> {
+        None
+    }
+
+    /// A table that was set aside goes off sale.
+    fn release(&self, _member: &Member) {}
 
     /// The buyers' histories have been voided.
     fn forget_buyers(&self, _dataset: &Dataset) {}

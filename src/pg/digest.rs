@@ -7,6 +7,7 @@ use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::number::Numeric;
 use super::row::{Cell, Layout, Value, elements_of, fields_of};
+use super::text::{self, recoded_for_hashing};
 use super::version::attributes_of;
 use super::{Result, check_depth, portable, random_bytes, with_fixed_settings};
 
@@ -81,6 +82,10 @@ impl Hasher {
         self.0.write(bytes);
     }
 
+    fn write_text(&mut self, text: &[u8]) {
+        self.write_bytes(recoded_for_hashing(text).as_deref().unwrap_or(text));
+    }
+
     fn write(&mut self, cell: Cell, likeness: Likeness) {
         self.0.write_u8(cell.is_null().into());
         let Some(datum) = cell.datum else { return };
@@ -104,13 +109,12 @@ impl Hasher {
             oid if cell.layout.by_value && oid.to_u32() < pg_sys::FirstNormalObjectId => {
                 self.0.write_u64(word << (64 - 8 * cell.layout.length));
             }
-            pg_sys::TEXTOID
-            | pg_sys::VARCHAROID
-            | pg_sys::BPCHAROID
-            | pg_sys::BYTEAOID
-            | pg_sys::JSONOID
-            | pg_sys::UUIDOID
-            | pg_sys::INTERVALOID => self.write_bytes(cell.bytes()),
+            pg_sys::TEXTOID | pg_sys::VARCHAROID | pg_sys::BPCHAROID | pg_sys::JSONOID => {
+                self.write_text(cell.bytes());
+            }
+            pg_sys::BYTEAOID | pg_sys::UUIDOID | pg_sys::INTERVALOID => {
+                self.write_bytes(cell.bytes())
+            }
             // SAFETY: the catalog says whether the datum is an array or a row.
             oid => unsafe {
                 check_depth();
@@ -165,6 +169,60 @@ impl Hasher {
                 }
             }
         }
+    }
+}
+
+/// A hash that a value keeps when its column gets a wider type, in every session and after a dump.
+///
+/// Numbers hash by value, as do the digits of an integer. A date is its midnight, padding does not
+/// count, and a label of an enum is its text.
+pub fn hash_in_any_type(cell: Cell) -> u64 {
+    const MICROSECONDS_PER_DAY: i64 = 86_400_000_000;
+    let of_word = |kind: u64, word: u64| mix(mix(word) ^ kind.wrapping_mul(0x9E37_79B9_7F4A_7C15));
+    let (of_integer, of_moment) = (|n: i64| of_word(1, n as u64), |n: i64| of_word(2, n as u64));
+    let of_double = |number: f64| match number {
+        _ if number.fract() == 0.0 && number.abs() < i64::MAX as f64 => of_integer(number as i64),
+        _ => of_word(3, if number.is_nan() { f64::NAN } else { number }.to_bits()),
+    };
+    let of_text = |text: &[u8]| {
+        let integer = matches!(text, [b'0'] | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..])
+            .then(|| str::from_utf8(text).ok()?.parse().ok());
+        integer.flatten().map_or_else(
+            || {
+                let mut hasher = Hasher::seeded(0);
+                hasher.write_text(text);
+                hasher.finish() as u64
+            },
+            of_integer,
+        )
+    };
+    let Some(word) = cell.datum.map(|datum| datum.value() as u64) else { return of_word(4, 0) };
+    if let Some(integer) = cell.as_whole() {
+        return of_integer(integer);
+    }
+    let by_value = || Hasher::seeded(0).hash([&cell], Likeness::ByValue) as u64;
+    match cell.layout.oid {
+        pg_sys::FLOAT4OID => of_double(f32::from_bits(word as u32).into()),
+        pg_sys::FLOAT8OID => of_double(f64::from_bits(word)),
+        pg_sys::NUMERICOID => {
+            Numeric::parse(cell.bytes()).as_short_double().map_or_else(by_value, of_double)
+        }
+        pg_sys::DATEOID => of_moment(i64::from(word as i32).saturating_mul(MICROSECONDS_PER_DAY)),
+        pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID => of_moment(word as i64),
+        pg_sys::TEXTOID | pg_sys::VARCHAROID => of_text(cell.bytes()),
+        pg_sys::BPCHAROID => {
+            let padded = cell.bytes();
+            of_text(
+                &padded[..padded.iter().rposition(|byte| *byte != b' ').map_or(0, |last| last + 1)],
+            )
+        }
+        _ if !cell.layout.by_value
+            || cell.layout.oid.to_u32() < pg_sys::FirstNormalObjectId
+            || !cell.ty().is_enum() =>
+        {
+            Hasher::seeded(0).hash_portably(&[cell]) as u64
+        }
+        _ => of_text(text::to_owned_server(&cell.text().unwrap_or_default()).as_bytes()),
     }
 }
 

@@ -134,6 +134,11 @@ impl Error {
         self.is_users || !others.contains(&&self.state.class())
     }
 
+    /// Whether a table has no rows to give: it is on a server that is down, or not populated.
+    pub(super) fn is_about_missing_rows(&self) -> bool {
+        &self.state.class() == b"08" || self.state.code() == SqlState::WrongState.code()
+    }
+
     pub(super) fn is_caused_by_values(&self) -> bool {
         // Too many rows, a bad value, a domain's constraint, and a function's own complaint.
         self.is_users || [b"21", b"22", b"23", b"2F", b"38"].contains(&&self.state.class())

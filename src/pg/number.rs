@@ -47,6 +47,21 @@ impl<'a> Numeric<'a> {
             .map(|(digit, place): (i16, i32)| (digit, 4 * (i32::from(self.weight) - place)))
     }
 
+    /// The double that prints as this number, if it has few enough digits to be sure of one.
+    pub fn as_short_double(&self) -> Option<f64> {
+        let (count, (_, power)) = (self.digits.len() / 2, self.terms().last()?);
+        if count > 5 {
+            return None;
+        }
+        let digits = self.terms().fold(0, |digits, (digit, _)| digits * 10_000 + i128::from(digit));
+        let zeros = (0..3).take_while(|zeros| digits % 10_i128.pow(zeros + 1) == 0).count() as u32;
+        let (digits, places) =
+            (digits / 10_i128.pow(zeros), u32::try_from(-power - zeros as i32).ok()?);
+        // Both are exact as doubles, so their quotient is rounded as the parser would round.
+        (digits < 10_i128.pow(15) && places <= 22)
+            .then(|| f64::from(self.signum()) * digits as f64 / 10_i128.pow(places) as f64)
+    }
+
     fn signum(&self) -> i8 {
         if self.sign == 0 { 1 } else { -1 }
     }

@@ -31,6 +31,24 @@ impl Object {
         Self { catalog: pg_sys::ProcedureRelationId, id }
     }
 
+    pub(super) fn at(catalog: Oid, id: Oid) -> Self {
+        Self { catalog, id }
+    }
+
+    /// The ids of its catalog and of itself, as `pg_depend` has them.
+    pub fn address(self) -> (i64, i64) {
+        (self.catalog.to_u32().into(), self.id.to_u32().into())
+    }
+
+    /// Any other object stands for itself.
+    pub(super) fn schema_of_table(self) -> Self {
+        if self.catalog != pg_sys::RelationRelationId {
+            return self;
+        }
+        // SAFETY: a catalog lookup that accepts any id.
+        Self::at(pg_sys::NamespaceRelationId, unsafe { pg_sys::get_rel_namespace(self.id) })
+    }
+
     pub(super) fn of_type(id: Oid) -> Self {
         Self { catalog: pg_sys::TypeRelationId, id }
     }

@@ -42,6 +42,11 @@ pub fn portable<T>(work: impl FnOnce() -> T) -> T {
     with_settings(&[(c"TimeZone", c"UTC"), (c"lc_monetary", c"C")], work)
 }
 
+/// Runs `work` without parallel plans, so that it may write while it reads.
+pub fn without_workers<T>(work: impl FnOnce() -> T) -> T {
+    with_settings(&[(c"max_parallel_workers_per_gather", c"0")], work)
+}
+
 /// Runs `work` under some settings. Any that a user's function changes in there are undone too.
 pub fn with_settings<T>(settings: &[(&CStr, &CStr)], work: impl FnOnce() -> T) -> T {
     let level = open_settings(settings.iter().copied());
@@ -85,6 +90,11 @@ pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T> {
 /// Some of those are raised as internal ones.
 pub fn attempt_in_secret<T>(work: impl FnOnce() -> T) -> Result<T> {
     recovering(|error| error.is_caused_by_statement() || error.state.is_internal(), work)
+}
+
+/// Like [`attempt`], for work that may be left to a later refresh if its table cannot be read.
+pub fn attempt_for_now<T>(work: impl FnOnce() -> T) -> Result<T> {
+    recovering(|error| error.is_caused_by_statement() || error.is_about_missing_rows(), work)
 }
 
 /// Like [`attempt`], for only the errors that some values cause, such as a division by zero.

@@ -1,12 +1,14 @@
 //! A table's name, owner and columns.
 
 use std::fmt;
+use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Oid};
 
 use super::memory::cells;
+use super::row::Layout;
 use super::version::{attributes_of, has_no_nulls};
-use super::{Error, Result, Role, Sql, SqlState, Type, text};
+use super::{Cell, Error, Result, Role, Row, Sql, SqlState, Type, text};
 
 #[derive(Clone, Debug)]
 pub struct Attribute {
@@ -139,6 +141,48 @@ impl Table {
     /// Whether this is an ordinary or a partitioned table.
     pub fn is_table(&self) -> bool {
         self.kind == pg_sys::RELKIND_RELATION || self.is_partitioned()
+    }
+
+    pub fn is_materialized_view(&self) -> bool {
+        self.kind == pg_sys::RELKIND_MATVIEW
+    }
+
+    pub fn is_view(&self) -> bool {
+        self.kind == pg_sys::RELKIND_VIEW
+    }
+
+    /// Whether a row that is committed, or this transaction's own, passes a test. It takes no
+    /// predicate lock, so serializable transactions do not conflict over it.
+    pub fn has_row_outside_snapshot(&self, mut is_wanted: impl FnMut(Row) -> bool) -> bool {
+        let width = self.attributes.len();
+        let (mut values, mut nulls) = (vec![pg_sys::Datum::null(); width], vec![true; width]);
+        let layouts: Vec<Layout> = self.attributes.iter().map(|a| Layout::of(a.ty.oid)).collect();
+        // SAFETY: the table is locked, and is checked to have just the columns that there is room
+        // for. Each tuple is read before the next is fetched.
+        unsafe {
+            let relation = pg_sys::relation_open(self.oid, pg_sys::NoLock as i32);
+            assert_eq!(attributes_of((*relation).rd_att).len(), width, "no column was dropped");
+            let snapshot = &raw mut pg_sys::SnapshotSelfData;
+            let scan =
+                pg_sys::systable_beginscan(relation, Oid::INVALID, false, snapshot, 0, null_mut());
+            let mut is_found = false;
+            while !is_found
+                && let tuple = pg_sys::systable_getnext(scan)
+                && !tuple.is_null()
+            {
+                pg_sys::heap_deform_tuple(
+                    tuple,
+                    (*relation).rd_att,
+                    values.as_mut_ptr(),
+                    nulls.as_mut_ptr(),
+                );
+                let cell = |i: usize| Cell::new(layouts[i], (!nulls[i]).then_some(values[i]));
+                is_found = is_wanted(Row(&Vec::from_iter((0..width).map(cell))));
+            }
+            pg_sys::systable_endscan(scan);
+            pg_sys::relation_close(relation, pg_sys::NoLock as i32);
+            is_found
+        }
     }
 
     pub fn is_system(&self) -> bool {

@@ -11,6 +11,47 @@ pub(super) fn is_utf8() -> bool {
     unsafe { pg_sys::GetDatabaseEncoding() == UTF8 }
 }
 
+thread_local! {
+    /// The encoding that stored hashes were made in, if it is not the database's.
+    static HASHED_IN: std::cell::Cell<Option<i32>> = const { std::cell::Cell::new(None) };
+}
+
+/// Has text hashed in an encoding, by its number, from now on.
+pub fn hash_text_in(encoding: i32) {
+    // SAFETY: it reads a variable.
+    let is_other = encoding != unsafe { pg_sys::GetDatabaseEncoding() };
+    HASHED_IN.set(is_other.then_some(encoding));
+}
+
+/// The bytes that a text is hashed as, unless they are its own. One that the other encoding lacks
+/// a letter of was never hashed there.
+pub(super) fn recoded_for_hashing(text: &[u8]) -> Option<Vec<u8>> {
+    /// MAX_CONVERSION_GROWTH in pg_wchar.h.
+    const GROWTH: usize = 4;
+    let target = HASHED_IN.get().filter(|_| !text.is_ascii())?;
+    let mut recoded = vec![0_u8; text.len() * GROWTH + 1];
+    // SAFETY: the conversion only reads the text, and writes a C string that fits the length given.
+    let converted = unsafe {
+        let own = pg_sys::GetDatabaseEncoding();
+        let conversion = pg_sys::FindDefaultConversionProc(own, target);
+        if conversion == pg_sys::Oid::INVALID {
+            return None;
+        }
+        pg_sys::pg_do_encoding_conversion_buf(
+            conversion,
+            own,
+            target,
+            text.as_ptr().cast_mut(),
+            text.len() as i32,
+            recoded.as_mut_ptr(),
+            recoded.len().try_into().ok()?,
+            true,
+        )
+    };
+    recoded.truncate(recoded.iter().position(|byte| *byte == 0)?);
+    (converted as usize == text.len()).then_some(recoded)
+}
+
 /// A C string in the current memory context.
 pub(super) fn to_server(text: &str) -> *mut c_char {
     // SAFETY: pnstrdup reads `len` bytes and terminates its copy, which the

@@ -369,3 +369,14 @@ pub(super) unsafe fn json_syntax(node: *mut Node) -> Option<bool> {
 pub(super) unsafe fn json_syntax(_node: *mut Node) -> Option<bool> {
     None
 }
+
+/// Whether a step of `ALTER TABLE` computes a generated column anew.
+#[cfg(any(feature = "pg17", feature = "pg18"))]
+pub(super) fn sets_expression(step: pg_sys::AlterTableType::Type) -> bool {
+    step == pg_sys::AlterTableType::AT_SetExpression
+}
+
+#[cfg(any(feature = "pg15", feature = "pg16"))]
+pub(super) fn sets_expression(_step: pg_sys::AlterTableType::Type) -> bool {
+    false
+}

@@ -284,7 +284,7 @@ fn the_join_of_the_answers_matches_keys_as_the_samples_did() {
         db.run("ALTER TYPE hidden.label RENAME VALUE '1' TO 'one'");
         assert_eq!(db.holds("stale IS NOT NULL FROM pricing.join_tables"), own == "digit");
         // A column that the graph does not know yet is no way to join.
-        db.run("ALTER TABLE sold ADD note int; SELECT pricing.refresh_dataset('d')");
+        db.run("ALTER TABLE sold ADD note int");
         buyer
             .run("SELECT pricing.recommend('{own_value,sold_value}', 1000, own_tables => '{own}')");
     }
@@ -348,7 +348,7 @@ fn the_graph_says_when_it_is_stale_and_draws_itself() {
     assert!(stale(&mut db).is_empty());
     db.fails("22023", "SELECT pricing.recommend('{land,amount}', 100)");
     db.fails("22023", "SELECT pricing.declare_join('sale', '{s_item}', 'maker', '{land}')");
-    db.run("SELECT pricing.declare_join('sale', '{s_item}', 'item', '{i_id}'); UPDATE maker SET land = 'new' WHERE m_id = 1; SELECT pricing.refresh_dataset('d')");
+    db.run("SELECT pricing.declare_join('sale', '{s_item}', 'item', '{i_id}'); UPDATE maker SET land = 'new' WHERE m_id = 1");
     let changed = |table: &str, other: &str| {
         format!("{table}|the ways to join it with public.{other} have changed")
     };
@@ -371,13 +371,15 @@ fn the_graph_says_when_it_is_stale_and_draws_itself() {
         "{dot}"
     );
 
-    db.run("ALTER TABLE sale ADD tax int DEFAULT 1; ALTER TABLE item DROP i_maker; SELECT pricing.refresh_dataset('d')");
+    db.run("ALTER TABLE sale ADD tax int DEFAULT 1; ALTER TABLE item DROP i_maker");
     assert_eq!(
         db.lines("SELECT attributes, other_attributes, origin FROM pricing.join_edges"),
         ["{i_id}|{s_item}|declared"]
     );
     db.fails("55000", "SELECT pricing.recommend('{tax,weight}', 100)");
-    db.run("SELECT pricing.recommend('{amount,weight}', 100); SELECT pricing.drop_join('sale', '{s_item}', 'item', '{i_id}')");
+    db.run("SELECT pricing.recommend('{amount,weight}', 100); SELECT pricing.refresh_dataset('d')");
+    assert!(stale(&mut db).is_empty());
+    db.run("SELECT pricing.recommend('{tax,weight}', 100); SELECT pricing.drop_join('sale', '{s_item}', 'item', '{i_id}')");
     db.fails("22023", "SELECT pricing.drop_join('sale', '{s_item}', 'item', '{i_id}')");
 }
 

@@ -10,6 +10,8 @@ fn good(function: &str, name: &str, ty: &str) -> &'static str {
         ("name", _) => "'new'",
         ("tables", _) => "'{spare}'",
         ("dataset", _) => "'d'",
+        ("relation", _) if function == "add_table" => "'spare'",
+        ("buyer_name", _) => "'gone'",
         ("query", _) if function == "set_view_prices" => "'SELECT 1, 2'",
         ("query", _) => "'SELECT id, a FROM t WHERE id < 5'",
         ("queries", _) => "'{SELECT a FROM t}'",
@@ -61,6 +63,7 @@ fn bad(ty: &str) -> Vec<String> {
             "1e1000",
         ],
         "double precision" => &["0", "-1", "'NaN'", "'Infinity'", "'-Infinity'", "1e-320", "1e308"],
+        "timestamp with time zone" => &["'infinity'", "'-infinity'", "'4713-01-01 BC'"],
         "boolean" => &["true", "false"],
         "regclass" => &[
             "0",
@@ -129,13 +132,17 @@ fn each_gives_a_result_or_a_clear_error_and_leaves_a_market_that_works() {
              CREATE FUNCTION own(int) RETURNS int IMMUTABLE RETURN 1; SELECT pricing.deposit('postgres', 1000);
              SELECT pricing.create_dataset('mint', '{mint}'), pricing.use_tuple_pricing('mint', 'coupons'), pricing.buy('TABLE mint')",
         );
+        db.run(
+            "BEGIN; CREATE ROLE gone; SELECT pricing.deposit('gone', 1); DROP ROLE gone; COMMIT",
+        );
         db.sell_under(model, "d", "t,u");
         db.run("CREATE TABLE kept AS SELECT coupon FROM pricing.coupons(1) coupon LIMIT 1; SELECT pricing.build_join_graph('d');
                 SET statement_timeout = '60s'; SET pricing.max_support_size = 20000");
         let functions = db.lines(
             "SELECT proname, pronargs - pronargdefaults, array_to_string(proargnames[:pronargs], ','), array_to_string(proargtypes::regtype[], ',')
              FROM pg_proc WHERE pronamespace = 'pricing'::regnamespace AND prorettype NOT IN ('trigger'::regtype, 'event_trigger'::regtype)
-                 AND NOT proargtypes::regtype[] && '{internal,cstring}' AND pronargs > 0",
+                 AND NOT proargtypes::regtype[] && '{internal,cstring}' AND pronargs > 0
+                 AND (has_function_privilege('public', oid, 'EXECUTE') OR obj_description(oid) NOT LIKE 'internal:%')",
         );
         for function in functions {
             let [name, required, names, types] = function.split('|').collect::<Vec<_>>()[..] else {

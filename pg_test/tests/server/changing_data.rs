@@ -181,15 +181,12 @@ fn a_refresh_gives_new_rows_their_share_and_keeps_the_rest() {
 }
 
 #[test]
-fn a_table_with_none_of_its_sampled_rows_or_other_columns_needs_a_refresh() {
+fn a_table_with_none_of_its_sampled_rows_needs_a_refresh() {
     let mut db = company(60);
     db.run("CREATE TABLE late (a int); CREATE TABLE other AS TABLE team; SELECT pricing.create_dataset('e', '{late,other}', 10)");
     for (change, table, dataset, price) in [
         ("INSERT INTO late VALUES (1), (2)", "late", "e", 5.0),
         ("TRUNCATE late; INSERT INTO late VALUES (3), (4)", "late", "e", 5.0),
-        ("ALTER TABLE staff ALTER salary TYPE bigint", "staff", "d", 50.0),
-        ("ALTER TABLE staff ADD extra int DEFAULT 1", "staff", "d", 50.0),
-        ("ALTER TABLE staff DROP extra, ADD extra int", "staff", "d", 50.0),
     ] {
         db.run(change);
         let error = db.fails("55000", &price_of(&format!("TABLE {table}")));

@@ -146,7 +146,9 @@ fn a_write_and_a_dropped_schema_in_one_transaction() {
             db.run("SELECT pricing.build_join_graph('d')");
             let id = db.buy("TABLE t");
             db.run("BEGIN; UPDATE t SET a = 0; DELETE FROM t WHERE id = 1; DROP SCHEMA s CASCADE; COMMIT");
-            assert!(db.holds("NOT EXISTS (SELECT FROM pricing.dataset UNION SELECT FROM pricing.row_change UNION SELECT FROM pricing.sample_column)"));
+            assert!(db.holds("NOT EXISTS (SELECT FROM pricing.sample_column)"));
+            db.run("SELECT pricing.drop_dataset('d')");
+            assert!(db.holds("NOT EXISTS (SELECT FROM pricing.member UNION SELECT FROM pricing.row_change UNION SELECT FROM pricing.imprint)"));
             assert_eq!(db.answer(id).len(), 8);
         },
     );

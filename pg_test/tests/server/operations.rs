@@ -27,7 +27,10 @@ fn dropping_things_leaves_nothing_behind() {
     db.sell("d", "s.t", 10);
     db.sell("e", "u,v", 10);
     db.run("BEGIN; INSERT INTO s.t VALUES ('a'); DROP SCHEMA s CASCADE; COMMIT; DROP TABLE v");
-    assert_eq!(db.lines("SELECT name, tables FROM pricing.datasets"), ["e|{u}"]);
+    assert_eq!(
+        db.lines("SELECT name, tables, missing_tables FROM pricing.datasets ORDER BY name"),
+        ["d|{}|{s.t}", "e|{u}|{public.v}"]
+    );
     assert_eq!(db.price("TABLE u"), 50.0);
     db.run("DROP EXTENSION pg_pricing; INSERT INTO u VALUES (3); DROP SCHEMA pricing; CREATE EXTENSION pg_pricing");
     db.sell("e", "u", 10);

@@ -22,7 +22,8 @@ use super::{
     Basis, Charge, Customer, Detail, Listing, Model, Pricer, decode_history, encode_history,
 };
 use crate::catalog::ledger::{PurchaseId, Revenue};
-use crate::catalog::{Amount, Dataset, history};
+use crate::catalog::{Amount, Dataset, Member, history};
+use crate::models::renaming::Naming;
 use crate::models::rows::catalog::row_model::{ProvenanceMethod, RowModel};
 use crate::models::rows::lineage::{Lineage, SourceTable, WantedDetails};
 use crate::models::solving;
@@ -71,6 +72,22 @@ impl Model for ProvenancePricing {
 
     fn refresh(&self, dataset: &Dataset) -> Result<()> {
         rows::seller::refresh(dataset)
+    }
+
+    fn namings(&self, dataset: &Dataset, member: &Member) -> Vec<Box<dyn Naming>> {
+        rows::naming::namings(dataset, member)
+    }
+
+    fn take_up(&self, _dataset: &Dataset, member: &Member) {
+        rows::seller::keep_key(member);
+    }
+
+    fn missing_terms(&self, member: &Member) -> Option<&'static str> {
+        rows::seller::missing_terms(member)
+    }
+
+    fn leave(&self, dataset: &Dataset) {
+        dataset.members.iter().for_each(rows::catalog::row_terms::forget_bounds);
     }
 }
 
@@ -147,8 +164,12 @@ fn at_buyers_prices<'a>(
 /// What a history knows a row by. None if no history needs it.
 fn row_version(lineage: &Lineage, row: u32) -> Option<RowVersion> {
     let source = lineage.source_of(row);
-    let version =
-        || RowVersion::of_contents(source.member.id, lineage.details[row as usize].contents);
+    let version = || {
+        RowVersion::named(
+            &source.member,
+            RowVersion::name_of_contents(lineage.details[row as usize].contents),
+        )
+    };
     source.wanted.contents.then(version)
 }
 

@@ -7,6 +7,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use crate::catalog::Member;
+use crate::catalog::alias::Name;
 use crate::models::rows::lineage::RowId;
 
 /// One version of one row of a table.
@@ -19,8 +21,19 @@ pub struct RowVersion {
 
 impl RowVersion {
     /// For a row that is known by a digest of its values. Those all share one bitmap.
-    pub fn of_contents(member: i32, digest: u64) -> Self {
-        Self { member, version: u64::MAX, id: digest as RowId }
+    pub fn name_of_contents(digest: u64) -> Name {
+        Name { version: u64::MAX, id: digest as RowId }
+    }
+
+    /// What histories have for the row with this name now.
+    pub fn named(member: &Member, present: Name) -> Self {
+        let Name { id, version } = member.aliases.resolve(present);
+        Self { member: member.id, version, id }
+    }
+
+    /// What tells it from the other versions of its row.
+    pub fn distinguishing_number(self) -> u64 {
+        if self.version == u64::MAX { self.id as u64 } else { self.version }
     }
 }
 

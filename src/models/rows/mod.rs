@@ -4,6 +4,7 @@ pub mod catalog;
 pub mod ceiling;
 mod holdings;
 pub mod lineage;
+pub mod naming;
 pub mod seller;
 
 pub use holdings::{Holdings, RowVersion};

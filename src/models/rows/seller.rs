@@ -1,13 +1,14 @@
 //! Checks and stores what a seller says about a table's rows, and takes its census.
 
 use super::catalog::row_change;
-use super::catalog::row_model::RowModel;
-use super::catalog::row_terms::{self, Columns};
+use super::catalog::row_model::{RowModel, Versions};
+use super::catalog::row_terms::{self, Census, Columns};
 use super::lineage::{Grid, SourceTable, WantedDetails, label, present_key};
 use super::{counts_changes, prices_rows};
-use crate::catalog::{Dataset, Member, watch};
-use crate::models::{Model, choose};
+use crate::catalog::{Dataset, Member, history, imprint, keys, place, watch};
+use crate::models::{Model, choose, renaming};
 use crate::pg::analyze::{Analysis, analyze};
+use crate::pg::ddl::warning;
 use crate::pg::{
     Error, Object, Result, Rights, Role, Sql, SqlState, Trust, Type, Volatility, with_new_snapshot,
 };
@@ -35,8 +36,45 @@ pub fn adopt(
     reset_history: bool,
 ) -> Result<()> {
     let dataset = choose(dataset, model, history, reset_history)?;
+    if RowModel::load(&dataset).versions != settings.versions {
+        dataset.members.iter().for_each(|member| prepare_other_names(&dataset, member));
+    }
     settings.save(&dataset);
     with_new_snapshot(|| model.refresh(&dataset))
+}
+
+/// Lets the rows keep their owners, though their versions are about to be made in another way.
+fn prepare_other_names(dataset: &Dataset, member: &Member) {
+    if counts_changes(&dataset.history) {
+        dataset.stop_sales();
+        renaming::prepare(dataset, member);
+        row_terms::renew_rows(member);
+    }
+}
+
+/// Has the key of a table that was replaced go on, if its successor has none of its own.
+pub fn keep_key(member: &Member) {
+    let key = row_terms::load(member).and_then(|terms| terms.key);
+    if key.is_some_and(|key| !key.is_empty()) && keys::row_key(&member.table).is_empty() {
+        row_terms::set_key_declared(member, true);
+    }
+}
+
+pub fn missing_terms(member: &Member) -> Option<&'static str> {
+    let has_key = present_key(member, &row_terms::load(member).unwrap_or_default()).is_ok();
+    (!has_key && keys::index_key(&member.table).is_none())
+        .then_some("it has a primary key, or pricing.set_row_key gives it one")
+}
+
+/// Has a row's values be part of its version, as soon as the triggers could miss a write.
+pub fn follow_ddl(dataset: &Dataset, member: &Member) {
+    row_change::stop_counting_on_shards(member);
+    let is_watched = row_terms::load(member).is_some_and(|terms| terms.census.is_watched);
+    if is_watched && !row_change::sees_all(member) {
+        prepare_other_names(dataset, member);
+        row_terms::set_watched(member, false);
+        renaming::try_to_carry_over(dataset, member);
+    }
 }
 
 /// Changes a table's terms, which wait unchecked against its rows until its dataset has a model that uses them.
@@ -63,6 +101,10 @@ pub fn set_columns(
     }
     amend(dataset, member, || {
         if let Columns::Key = columns {
+            if row_terms::load(member).is_some_and(|terms| terms.key.as_ref() != Some(&positions)) {
+                prepare_other_names(dataset, member);
+            }
+            place::set_key(member, &positions);
             row_terms::set_key_declared(member, !names.is_empty());
             if names.is_empty() {
                 return;
@@ -163,18 +205,35 @@ pub fn refresh(dataset: &Dataset) -> Result<()> {
 
 /// Settles a table's key and triggers, and reads all of its rows' prices.
 fn survey(dataset: &Dataset, member: &Member) -> Result<()> {
-    let terms = with_new_snapshot(|| row_terms::load(member)).expect("the table is enrolled");
-    let key = with_new_snapshot(|| present_key(member, &terms))?;
-    if terms.key.is_none() {
-        row_terms::set_key_declared(member, false);
+    let mut terms = with_new_snapshot(|| row_terms::load(member)).expect("the table is enrolled");
+    let former_key = terms.key.clone();
+    terms.is_key_declared &= terms.key.is_some();
+    if let Some(key) = keys::index_key(&member.table).filter(|_| !terms.is_key_declared) {
+        // Its columns may hold NULLs, so it is checked as a declared key is.
+        (terms.key, terms.is_key_declared) = (Some(key), true);
     }
+    let key = with_new_snapshot(|| present_key(member, &terms))?;
+    let by_writes = with_new_snapshot(|| RowModel::load(dataset)).versions == Versions::Writes;
+    // Two rows that come to share a declared key would share their version.
+    let is_watched = by_writes && !terms.is_key_declared && row_change::sees_all(member);
+    let was_watched = terms.census.is_watched;
+    if former_key.as_ref() != Some(&key) || is_watched != was_watched {
+        prepare_other_names(dataset, member);
+    }
+    row_terms::set_key_declared(member, terms.is_key_declared);
     row_terms::set_columns(member, Columns::Key, &key);
-    // Any row may have changed while a trigger was disabled or gone.
-    if counts_changes(&dataset.history)
-        && with_new_snapshot(|| row_change::start_counting(member))
-        && terms.census.is_watched
+    if !by_writes {
+        row_change::stop_counting(member);
+    } else if counts_changes(&dataset.history)
+        && with_new_snapshot(|| row_change::start_counting(member) && !imprint::exists(member))
+        && was_watched
+        && history::any_in(dataset)
     {
         row_terms::renew_rows(member);
+        warning(
+            format!("buyers have to pay again for the rows of {}", member.table),
+            "A trigger that counts their changes was missing.",
+        );
     }
     let source = SourceTable {
         dataset: 0,
@@ -189,7 +248,8 @@ fn survey(dataset: &Dataset, member: &Member) -> Result<()> {
     let census = with_new_snapshot(|| {
         as_seller.run(|| check_declared_key(&source).and_then(|()| source.census(caller)))
     })?;
-    row_terms::set_census(member, &census);
+    row_terms::set_census(member, &Census { is_watched, ..census });
+    renaming::carry_over(dataset, member);
     Ok(())
 }
 

@@ -6,11 +6,14 @@ use super::catalog::{self, owned_cells};
 use super::charge::SoldCells;
 use super::floor::{Buyer, Delivery, Floor};
 use super::history::SupportHistory;
-use super::{SupportSet, seller};
+use super::naming::CellNaming;
+use super::{SupportSet, reshape, seller};
 use crate::catalog::ledger::{PurchaseId, Revenue};
-use crate::catalog::{Amount, Dataset, Party};
+use crate::catalog::{Amount, Dataset, Member, Party};
+use crate::models::renaming::Naming;
 use crate::models::{Basis, Charge, Customer, Detail, Item, Listing, Model, Pricer};
 use crate::pg::Result;
+use crate::pg::ddl::Change;
 use crate::query::{LoweredQuery, Style};
 
 /// Each dataset has a support set of its own, and so a price of its own.
@@ -60,6 +63,19 @@ impl Model for SupportPricing {
 
     fn prepare_floor(&self, dataset: &Dataset) -> Result<()> {
         seller::prepare_floor(dataset)
+    }
+
+    /// Neighbors keep their ids, so only the floor needs names.
+    fn namings(&self, dataset: &Dataset, member: &Member) -> Vec<Box<dyn Naming>> {
+        Vec::from_iter((dataset.floor > 0.0).then(|| Box::new(CellNaming::of(member)) as _))
+    }
+
+    fn set_aside(&self, dataset: &Dataset, member: &Member, change: Change) {
+        reshape::set_aside(dataset, member, change);
+    }
+
+    fn put_back(&self, dataset: &Dataset, member: &Member) {
+        reshape::put_back(dataset, member);
     }
 
     fn forget_buyers(&self, dataset: &Dataset) {

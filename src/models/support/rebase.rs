@@ -12,13 +12,14 @@ use rustc_hash::FxHashMap;
 use super::constraints::Constraints;
 use super::revision::{Revised, Revision};
 use super::source::{Source, out_of_date};
-use crate::catalog::keys::{indexed_columns, referring_columns, related_tables};
+use crate::catalog::keys::{indexed_columns, referring_columns};
 use crate::catalog::watch::Writes;
 use crate::catalog::{Dataset, Member};
+pub use crate::models::renaming::as_seller;
 use crate::models::support::catalog::neighbor::{NeighborId, OldRow, Versions};
 use crate::models::support::catalog::settings::{Sampling, Settings};
 use crate::models::support::catalog::support_rows::{self, Neighbor, column_mask};
-use crate::pg::{Hasher, Likeness, Result, Rights, Sql, Table, Value, check_interrupts, portable};
+use crate::pg::{Hasher, Likeness, Result, Sql, Table, Value, check_interrupts};
 use crate::query::compare::image;
 
 /// A table's neighbors, as they are on its present rows.
@@ -53,9 +54,9 @@ pub fn open<'a>(dataset: &Dataset, member: &'a Member, settings: &Settings) -> R
     Ok(source)
 }
 
-/// Runs `work` as the table's owner, since its constraints are their code.
-pub fn as_seller<T>(member: &Member, work: impl FnOnce() -> T) -> T {
-    Rights::of_seller(member.table.owner, related_tables(&member.table)).run(|| portable(work))
+/// The digest of an updated row. It is odd.
+pub fn version_of(row: &[Value], seed: i64) -> i32 {
+    Hasher::seeded(seed as u64).hash_values(row, Likeness::Identical) as i32 | 1
 }
 
 pub fn checksum(table: &Table) -> i64 {
@@ -159,11 +160,7 @@ fn suspects(
         let present: Vec<Option<Vec<Value>>> = (0..stored.old.len())
             .map(|place| written.remove(&OldRow { neighbor: id, place }).flatten())
             .collect();
-        let digest = |row: &Option<Vec<Value>>| {
-            row.as_ref().map_or(0, |row| {
-                Hasher::seeded(seed as u64).hash_values(row, Likeness::Identical) as i32 | 1
-            })
-        };
+        let digest = |row: &Option<Vec<Value>>| row.as_ref().map_or(0, |row| version_of(row, seed));
         let versions = [digest(&present[0]), digest(&present[present.len() - 1])];
         let rows = present
             .into_iter()

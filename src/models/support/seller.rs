@@ -4,8 +4,8 @@ use super::catalog::price_point::{self, Definition};
 use super::catalog::settings::Settings;
 use super::{SupportPricing, SupportSet, draw, formula, points};
 use crate::catalog::{Amount, Dataset, history};
-use crate::models::{Basis, choose};
-use crate::pg::{Result, notice, with_new_snapshot};
+use crate::models::{Basis, choose, void_histories};
+use crate::pg::{Result, SqlState, notice, with_new_snapshot};
 
 /// A query whose price the seller sets.
 pub struct NewPoint<'a> {
@@ -15,7 +15,20 @@ pub struct NewPoint<'a> {
 }
 
 pub fn adopt(dataset: &Dataset, settings: Settings, reset_history: bool) -> Result<()> {
-    history::void(dataset, reset_history, "a new support set")?;
+    // A script that starts over asks for the support set that it had, whatever seed it draws.
+    let is_same = |old: &Settings| {
+        (old.formula, old.size, old.swap_ratio, old.sampling)
+            == (settings.formula, settings.size, settings.swap_ratio, settings.sampling)
+    };
+    if dataset.is_revived
+        && !reset_history
+        && history::any_in(dataset)
+        && Settings::load(dataset).as_ref().is_some_and(is_same)
+    {
+        dataset.set_revived(false);
+        return set_price(dataset, settings.price);
+    }
+    void_histories(dataset, reset_history, "a new support set")?;
     let dataset = choose(dataset, &SupportPricing, "neighbors", true)?;
     finish(&dataset, draw::draw(&dataset, settings)?)
 }
@@ -65,6 +78,17 @@ pub(super) fn prepare_floor(dataset: &Dataset) -> Result<()> {
 pub fn set_price(dataset: &Dataset, price: Amount) -> Result<()> {
     Settings { price, ..SupportSet::open(dataset)?.settings }.save(dataset);
     reweigh(dataset, false).map(drop)
+}
+
+/// The next refresh divides it.
+pub fn raise_price(dataset: &Dataset, by: Amount) -> Result<()> {
+    let settings = SupportSet::open(dataset)?.settings;
+    let price = settings.price + by;
+    if price >= Amount::LIMIT {
+        return Err(SqlState::InvalidArgument.error(format!("a price of {price} is too large")));
+    }
+    Settings { price, ..settings }.save(dataset);
+    Ok(())
 }
 
 /// Says whether the support set had to grow.

@@ -27,11 +27,13 @@ use super::{
 };
 use crate::catalog::history::NONE;
 use crate::catalog::ledger::{PurchaseId, Revenue};
-use crate::catalog::{Amount, Dataset};
-use crate::models::rows::catalog::row_change;
+use crate::catalog::{Amount, Dataset, Member};
+use crate::models::renaming::Naming;
 use crate::models::rows::catalog::row_model::RowModel;
+use crate::models::rows::catalog::{row_change, row_terms};
 use crate::models::rows::lineage::{Lineage, SourceTable, WantedDetails};
-use crate::pg::{Result, mix};
+use crate::models::rows::naming::counted_name;
+use crate::pg::Result;
 use crate::query::{LoweredQuery, Style};
 
 pub struct TuplePricing;
@@ -83,6 +85,26 @@ impl Model for TuplePricing {
         rows::seller::refresh(dataset)
     }
 
+    fn namings(&self, dataset: &Dataset, member: &Member) -> Vec<Box<dyn Naming>> {
+        rows::naming::namings(dataset, member)
+    }
+
+    fn take_up(&self, _dataset: &Dataset, member: &Member) {
+        rows::seller::keep_key(member);
+    }
+
+    fn missing_terms(&self, member: &Member) -> Option<&'static str> {
+        rows::seller::missing_terms(member)
+    }
+
+    fn follow_ddl(&self, dataset: &Dataset, member: &Member) {
+        rows::seller::follow_ddl(dataset, member);
+    }
+
+    fn release(&self, member: &Member) {
+        row_change::stop_counting(member);
+    }
+
     fn forget_buyers(&self, dataset: &Dataset) {
         Key::void_all(dataset);
         catalog::discard_stocks(dataset);
@@ -90,6 +112,8 @@ impl Model for TuplePricing {
 
     fn leave(&self, dataset: &Dataset) {
         dataset.members.iter().for_each(row_change::stop_counting);
+        dataset.members.iter().for_each(row_change::forget);
+        dataset.members.iter().for_each(row_terms::forget_bounds);
     }
 }
 
@@ -156,11 +180,7 @@ impl Pricer for TuplePricer<'_> {
             match self.history_kind(dataset) {
                 BITMAP => {
                     let due = tables.map(|(source, rows)| {
-                        add_to_holdings(
-                            &mut history.holdings,
-                            source,
-                            purchased_rows(&lineage, source, rows),
-                        )
+                        add_to_holdings(&mut history.holdings, &lineage, source, rows)
                     });
                     charge.amount = due.sum::<Amount>().round_up();
                 }
@@ -193,38 +213,45 @@ impl TuplePricer<'_> {
     }
 }
 
-/// A version has the table's generation above this many bits, and the row's count of changes below.
-const COUNT_BITS: u32 = 40;
-
-/// Some rows of one table, by ascending id, with their versions. A version never comes back:
-/// its counts only grow. Where triggers can miss a change, the row's values are part of it.
-fn purchased_rows(lineage: &Lineage, source: &SourceTable, rows: &[u32]) -> Vec<PurchasedRow> {
+/// The versions of some rows of one table, by ascending id.
+fn versions(lineage: &Lineage, source: &SourceTable, rows: &[u32]) -> Vec<RowVersion> {
     let ids: Vec<i64> = rows.iter().map(|row| lineage.rows[*row as usize].id).collect();
-    let purchased_row = |(row, count): (&u32, i64)| {
-        let (base, details) = (
-            &lineage.rows[*row as usize],
-            lineage.details.get(*row as usize).copied().unwrap_or_default(),
-        );
-        let counted = ((source.terms.generation as u64) << COUNT_BITS) + count as u64;
-        let version =
-            if source.wanted.contents { mix(counted) ^ details.contents } else { counted };
-        PurchasedRow { id: base.id, version, price: base.price, z_order: details.z_order }
+    let version = |(row, id, count): (&u32, &i64, i64)| {
+        let contents = source.wanted.contents.then(|| lineage.details[*row as usize].contents);
+        RowVersion::named(
+            &source.member,
+            counted_name(*id, source.terms.generation, count, contents),
+        )
     };
-    rows.iter().zip(row_change::counts(&source.member, &ids)).map(purchased_row).collect()
+    itertools::izip!(rows, &ids, row_change::counts(&source.member, &ids)).map(version).collect()
+}
+
+fn purchased_rows(lineage: &Lineage, source: &SourceTable, rows: &[u32]) -> Vec<PurchasedRow> {
+    let purchased_row = |(row, version): (&u32, RowVersion)| {
+        let (base, details) = (&lineage.rows[*row as usize], lineage.details.get(*row as usize));
+        PurchasedRow {
+            id: base.id,
+            version: version.distinguishing_number(),
+            price: base.price,
+            z_order: details.map_or(0, |details| details.z_order),
+        }
+    };
+    rows.iter().zip(versions(lineage, source, rows)).map(purchased_row).collect()
 }
 
 /// Adds the rows to what the buyer owns, and returns the price of the new ones.
 fn add_to_holdings(
     holdings: &mut Holdings,
+    lineage: &Lineage,
     source: &SourceTable,
-    mut rows: Vec<PurchasedRow>,
+    rows: &[u32],
 ) -> Amount {
-    let row_version =
-        |&PurchasedRow { id, version, .. }: &PurchasedRow| match source.wanted.contents {
-            true => RowVersion::of_contents(source.member.id, version),
-            false => RowVersion { member: source.member.id, version, id },
-        };
-    rows.retain(|row| !holdings.has(row_version(row)));
-    holdings.add(rows.iter().map(row_version).collect());
-    rows.iter().map(|row| row.price).sum()
+    let priced = rows
+        .iter()
+        .map(|row| lineage.rows[*row as usize].price)
+        .zip(versions(lineage, source, rows));
+    let (prices, unowned): (Vec<Amount>, Vec<RowVersion>) =
+        priced.filter(|(_, version)| !holdings.has(*version)).unzip();
+    holdings.add(unowned);
+    prices.into_iter().sum()
 }

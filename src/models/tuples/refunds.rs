@@ -23,8 +23,9 @@ pub fn refund(pairs: &[[Vec<u8>; 2]]) -> Result<Amount> {
         for claim in claims {
             let void =
                 || SqlState::InvalidArgument.error("the refund is refused: its coupons are void");
-            let dataset =
-                with_new_snapshot(|| Dataset::with_id(claim.dataset))?.ok_or_else(void)?;
+            let dataset = with_new_snapshot(|| Dataset::with_id(claim.dataset))
+                .ok_or_else(void)?
+                .unless_bare()?;
             dataset.hold();
             // Taken after the locks, it shows the buyer's other refunds, and a reset that voided the coupons meanwhile.
             with_new_snapshot(|| {

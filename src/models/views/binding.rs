@@ -27,7 +27,7 @@ use crate::solver::Gate;
 /// Some attributes of the rows that a query spells out.
 pub fn constant_rows(plan: &Plan, positions: &[usize]) -> Rows {
     let outputs = positions.iter().map(|position| plan.columns[*position].sql());
-    RowsBuilder::of(&select_from(outputs, [Tables.item(plan)], Vec::<Sql>::new()), positions)
+    RowsBuilder::of(&select_from(outputs, [Tables.item(plan)], Vec::<Sql>::new()), positions, |_| 0)
         .finish()
 }
 

@@ -8,8 +8,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::values::{self, hash};
 use crate::catalog::domain::Domain;
 use crate::pg::{
-    Cell, Error, Hasher, Likeness, Parser, Result, Sql, SqlState, Table, Type, Value, attempt,
-    portable,
+    Cell, Error, Likeness, Parser, Result, Sql, SqlState, Table, Type, Value, attempt, portable,
 };
 
 /// A declared range of integers or dates is listed up to this size. A wider one counts as a
@@ -56,7 +55,7 @@ pub struct Rows {
 impl RowsBuilder {
     /// The query returns the attributes at `positions`, and then any others that are to be in the
     /// digests.
-    pub fn of(query: &Sql, positions: &[usize]) -> Self {
+    pub fn of(query: &Sql, positions: &[usize], digest: impl Fn(&[Cell]) -> u64) -> Self {
         let columns = positions.iter().map(|position| (*position, Dictionary::default())).collect();
         let mut builder = Self { columns, rows: Vec::new(), digests: Vec::new() };
         query.statement().for_each(|row| {
@@ -64,11 +63,7 @@ impl RowsBuilder {
                 builder.rows.push(dictionary.add_hashed(*cell, hash(*cell, Likeness::Identical)));
             }
             let rest = row.cells(positions.len()..);
-            builder.digests.push(if rest.is_empty() {
-                0
-            } else {
-                Hasher::seeded(0).hash(rest, Likeness::Identical) as u64
-            });
+            builder.digests.push(if rest.is_empty() { 0 } else { digest(rest) });
         });
         builder
     }

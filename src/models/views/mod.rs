@@ -17,6 +17,7 @@ mod determinacy;
 mod eliminate;
 mod fair_share;
 mod history;
+mod naming;
 mod offer;
 mod program;
 mod range_sums;
@@ -33,7 +34,8 @@ pub use self::undercut::undercuts;
 use super::{
     Basis, Charge, Customer, Detail, Item, Listing, Model, Pricer, decode_history, encode_history,
 };
-use crate::catalog::{Amount, Dataset};
+use crate::catalog::{Amount, Dataset, Member};
+use crate::models::renaming::Naming;
 use crate::pg::Result;
 use crate::query::LoweredQuery;
 
@@ -69,6 +71,20 @@ impl Model for ViewPricing {
     fn refresh(&self, dataset: &Dataset) -> Result<()> {
         seller::refresh(dataset);
         Ok(())
+    }
+
+    fn namings(&self, _dataset: &Dataset, member: &Member) -> Vec<Box<dyn Naming>> {
+        naming::namings(member)
+    }
+
+    fn is_renamed_by_empty_columns(&self) -> bool {
+        true
+    }
+
+    fn missing_terms(&self, member: &Member) -> Option<&'static str> {
+        catalog::priced_positions(member)
+            .is_empty()
+            .then_some("pricing.set_view_price gives it prices")
     }
 }
 

@@ -7,10 +7,11 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 
 use super::columns::{Rows, parse};
-use super::values::{self, hash};
+use super::naming::value_class;
+use super::values;
 use crate::catalog::Member;
 use crate::models::views::catalog::{PriceList, Selection, ViewPrice};
-use crate::pg::{Hasher, Likeness, Result, Sql, Value};
+use crate::pg::{Hasher, Result, Sql, Value};
 use crate::solver::{Circuit, Gate};
 
 /// Names a view in a buyer's history. It rests on the attributes' ids and the values alone.
@@ -70,8 +71,10 @@ impl Offer {
             );
             let mut by_rank: Vec<Option<u128>> = vec![None; column.len() + written.len() + 1];
             for (value, rank) in column.iter().zip(&ranks[0]) {
-                let (least, own) =
-                    (&mut by_rank[*rank as usize], hash(value.cell(), Likeness::ByValue));
+                let (least, own) = (
+                    &mut by_rank[*rank as usize],
+                    value_class(member, offer.list.attributes[index], value.cell()),
+                );
                 *least = Some(least.map_or(own, |least| least.min(own)));
             }
             for (key, rank) in keys.iter_mut().zip(&ranks[1]) {

@@ -3,6 +3,7 @@
 use super::binding::constant_rows;
 use super::columns::{Declared, Rows, RowsBuilder, parse};
 use super::continuum::{self, Anchors};
+use super::naming::row_digest;
 use super::offer::Offer;
 use super::rules::{AtomSource, Rule, has_head};
 use crate::catalog::{Dataset, Member, domain, keys};
@@ -95,6 +96,7 @@ impl<'a> TableTerms<'a> {
         let mut builder = RowsBuilder::of(
             &select_from(attributes.map(|a| a.sql()), [table.rows()], Vec::<Sql>::new()),
             positions,
+            |cells| row_digest(self.member, cells),
         );
         for (position, declared) in
             self.declared.iter().filter(|(position, _)| positions.contains(position))

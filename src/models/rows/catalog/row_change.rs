@@ -2,8 +2,10 @@
 
 use std::ops::ControlFlow;
 
+use rustc_hash::FxHashMap;
+
 use crate::catalog::keys::family;
-use crate::catalog::{Member, write};
+use crate::catalog::{Member, define, write};
 use crate::pg::{Param, Sql};
 
 fn triggers() -> [(Sql, Sql); 3] {
@@ -21,12 +23,13 @@ pub fn start_counting(member: &Member) -> bool {
     for (event, transition) in triggers() {
         // Truncating one partition must not renew the rows of the others.
         let unwatched = sql!(
-            "SELECT relid::regclass::text FROM {family} JOIN pg_class c ON c.oid = relid AND relkind <> 'f'
-             WHERE (relid = $1 OR '{event}' <> 'truncate') AND NOT EXISTS (
+            "SELECT relid::regclass::text FROM {family} JOIN pg_class c ON c.oid = relid AND relkind IN ('r', 'p')
+             WHERE CASE '{event}' WHEN 'truncate' THEN relid = $1 ELSE NOT {has_shards} END AND NOT EXISTS (
                  SELECT FROM pg_trigger WHERE tgrelid = relid AND tgname = 'pricing_count_{event}' AND tgenabled = 'A' AND {is_own})
              ORDER BY relid",
             family = family(),
             event,
+            has_shards = has_shards(),
             is_own = is_own(member),
         );
         for table in unwatched.with(&[Param::Oid(member.table.oid)]).map(|row| row.deparsed(0)) {
@@ -40,20 +43,63 @@ pub fn start_counting(member: &Member) -> bool {
                 transition,
                 id = member.id,
             );
-            write(&create, &[]);
+            define(&create);
             was_missing = true;
         }
     }
     was_missing
 }
 
-pub fn stop_counting(member: &Member) {
+/// The condition that table `relid` has foreign partitions.
+/// A trigger that asks for the old rows would make its updates and deletes fail.
+fn has_shards() -> Sql {
+    sql!(
+        "EXISTS (SELECT FROM pg_partition_tree(c.oid) p JOIN pg_foreign_table ON ftrelid = p.relid)"
+    )
+}
+
+fn drop_triggers(member: &Member, condition: &Sql) {
     let drops = sql!(
-        "SELECT format('DROP TRIGGER %I ON %s', tgname, tgrelid::regclass) FROM pg_trigger WHERE {is_own}",
-        is_own = is_own(member)
+        "SELECT format('DROP TRIGGER %I ON %s', tgname, tgrelid::regclass)
+         FROM pg_trigger JOIN pg_class c ON c.oid = tgrelid WHERE {is_own} AND {condition}",
+        is_own = is_own(member),
+        condition
     );
-    drops.statement().map(|row| row.deparsed(0)).iter().for_each(|drop| write(drop, &[]));
+    drops.statement().map(|row| row.deparsed(0)).iter().for_each(define);
+}
+
+pub fn stop_counting_on_shards(member: &Member) {
+    drop_triggers(
+        member,
+        &sql!("tgoldtable IS NOT NULL AND {has_shards}", has_shards = has_shards()),
+    );
+}
+
+/// The counts stay as they are.
+pub fn stop_counting(member: &Member) {
+    drop_triggers(member, &sql!("true"));
+}
+
+pub fn forget(member: &Member) {
     write(&sql!("DELETE FROM pricing.row_change WHERE member = $1"), &[Param::Int(member.id)]);
+}
+
+/// Counts a change of some rows, as the triggers do.
+pub fn count(member: &Member, ids: &[i64]) {
+    let upsert = sql!(
+        "INSERT INTO pricing.row_change AS c SELECT DISTINCT $1, unnest($2), 1
+         ON CONFLICT (member, id) DO UPDATE SET count = c.count + 1"
+    );
+    write(&upsert, &[Param::Int(member.id), Param::BigInts(ids)]);
+}
+
+/// The counts that are not 0, of ids in any order.
+pub fn counts_among(member: &Member, ids: impl Iterator<Item = i64>) -> FxHashMap<i64, i64> {
+    let mut ids: Vec<i64> = ids.collect();
+    ids.sort_unstable();
+    ids.dedup();
+    let counts = counts(member, &ids);
+    ids.into_iter().zip(counts).filter(|(_, count)| *count > 0).collect()
 }
 
 fn is_own(member: &Member) -> Sql {

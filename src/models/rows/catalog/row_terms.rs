@@ -101,6 +101,15 @@ pub fn renew_rows(member: &Member) {
     update(member, &sql!("generation = generation + 1"), &[]);
 }
 
+/// They are values of the table, which only a census keeps up to date.
+pub fn forget_bounds(member: &Member) {
+    update(member, &sql!("bounds = '{{}}'"), &[]);
+}
+
+pub fn set_watched(member: &Member, is_watched: bool) {
+    update(member, &sql!("is_watched = $2"), &[Param::Bool(is_watched)]);
+}
+
 pub fn set_key_declared(member: &Member, is_declared: bool) {
     update(member, &sql!("is_key_declared = $2"), &[Param::Bool(is_declared)]);
 }

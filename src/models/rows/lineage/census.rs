@@ -7,7 +7,6 @@ use super::grid::Grid;
 use super::identity::{RowId, label};
 use super::source::{SourceTable, row_price};
 use crate::catalog::Amount;
-use crate::models::rows::catalog::row_change;
 use crate::models::rows::catalog::row_terms::Census;
 use crate::pg::{Result, Role, Sql, Table, attempt, with_settings};
 use crate::query::{Column, Expr, Op, Render, Tables};
@@ -53,12 +52,7 @@ impl SourceTable {
             &columns,
             [vec![self.price(&columns)?], read(&self.key), read(dimensions)].concat(),
         );
-        let mut census = Census {
-            bounds: Grid::empty(dimensions.len()),
-            // Two rows that come to share a declared key would share their version.
-            is_watched: row_change::sees_all(&self.member) && !self.terms.is_key_declared,
-            ..Census::default()
-        };
+        let mut census = Census { bounds: Grid::empty(dimensions.len()), ..Census::default() };
         let mut counted: i64 = 0;
         let outcome = attempt(|| {
             rows.statement().scan(|row| {
@@ -96,7 +90,7 @@ impl SourceTable {
 }
 
 /// The query for some values of each row, given a column for each of the table's.
-fn select(table: &Rc<Table>, columns: &[Column], values: Vec<Expr>) -> Sql {
+pub(super) fn select(table: &Rc<Table>, columns: &[Column], values: Vec<Expr>) -> Sql {
     let scan =
         Op::Scan { table: table.clone(), columns: columns.iter().copied().zip(0..).collect() };
     let outputs = values.into_iter().map(|value| (Column::new(value.ty()), value)).collect();

@@ -17,6 +17,7 @@ mod grid;
 mod identity;
 mod kept;
 mod looks;
+mod naming;
 mod recorded;
 pub mod recorder;
 mod rewrite;

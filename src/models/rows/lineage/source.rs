@@ -2,9 +2,10 @@
 
 use super::calls::call;
 use super::identity::{RowId, row_id};
+use crate::catalog::alias::Name;
 use crate::catalog::{Amount, Dataset, Member, keys};
 use crate::models::rows::catalog::row_terms::{self, RowTerms};
-use crate::pg::{Cell, Error, Hasher, Result, Role, SqlState, Type};
+use crate::pg::{Cell, Error, Hasher, Result, Role, SqlState, Type, hash_in_any_type};
 use crate::query::{Column, Expr, LoweredQuery};
 
 /// The columns past these are passed as one row value. A function takes 100 arguments, and a key
@@ -201,9 +202,15 @@ impl SourceTable {
     }
 
     pub(super) fn id_of(&self, row: &RowArguments) -> RowId {
-        match row.key {
+        let id = match row.key {
             [] => self.digest_contents(row.contents) as RowId,
             key => row_id(self.terms.salt, key),
+        };
+        // Cells are owned under the id that their row had before its table changed.
+        if self.cells.is_empty() {
+            id
+        } else {
+            self.member.aliases.resolve(Name { id, version: 0 }).id
         }
     }
 
@@ -221,8 +228,9 @@ impl SourceTable {
             let index = if self.passes_all_columns() { *position } else { index };
             let cell =
                 index.checked_sub(MOST_LOOSE_COLUMNS).map_or_else(|| contents[index], |i| rest[i]);
-            let place = (id as u128) << 64 | *position as u128;
-            digests.push(hasher.salted(place).hash_portably(&[cell]) as u32);
+            let place = (id as u128) << 64 | self.member.slot(*position) as u128;
+            digests
+                .push(hasher.salted(place).salted(hash_in_any_type(cell).into()).finish() as u32);
         }
     }
 

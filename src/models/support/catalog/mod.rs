@@ -1,6 +1,7 @@
 //! Typed access to the tables of sql/models/support.sql.
 
 pub mod appraisal;
+pub mod dormant;
 pub mod neighbor;
 pub mod owned_cells;
 pub mod price_point;

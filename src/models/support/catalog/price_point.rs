@@ -28,10 +28,14 @@ pub struct KnownConflicts {
 }
 
 /// The points of a dataset, the one that was set last at the end.
+/// Those on a table that is gone or has been emptied wait for it.
 pub fn load(dataset: &Dataset) -> Vec<PricePoint> {
     let query = sql!(
         "SELECT id, query, price, definition, epoch, conflicts FROM pricing.price_point
-         WHERE dataset = $1 ORDER BY id"
+         WHERE dataset = $1 AND NOT members && ARRAY(
+             SELECT id FROM pricing.member WHERE dataset = $1
+                 AND (relation IS NULL OR id IN (SELECT member FROM pricing.dormant_census)))
+         ORDER BY id"
     );
     query.with(&[Param::Int(dataset.id)]).map(|row| PricePoint {
         id: row.int(0),

@@ -1,6 +1,6 @@
 //! The settings of a support set, and what was true of its tables when it was stored.
 
-use crate::catalog::{Amount, Dataset, Member, write};
+use crate::catalog::{Amount, Dataset, Member, write, write_returning};
 use crate::pg::Param;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -69,6 +69,13 @@ impl Settings {
             epoch: row.int(6),
             twins: row.ints(7),
         })
+    }
+
+    /// Starts an epoch outside a refresh.
+    pub fn next_epoch(dataset: &Dataset) -> i32 {
+        let update =
+            sql!("UPDATE pricing.support SET epoch = epoch + 1 WHERE dataset = $1 RETURNING epoch");
+        write_returning(&update, &[Param::Int(dataset.id)], |row| row.int(0))[0]
     }
 
     pub fn save(&self, dataset: &Dataset) {
@@ -170,6 +177,7 @@ impl Census {
 /// Deletes a dataset's support set. Its price points stay, for the next one.
 pub fn discard(dataset: &Dataset) {
     dataset.members.iter().for_each(super::support_rows::drop);
+    super::dormant::discard(dataset);
     let delete = sql!(
         "WITH members AS (SELECT id FROM pricing.member WHERE dataset = $1),
               neighbors AS (DELETE FROM pricing.neighbor WHERE member IN (TABLE members)),

@@ -2,9 +2,10 @@
 
 use super::neighbor::NeighborId;
 use crate::catalog::keys::primary_key;
-use crate::catalog::{Member, write, write_returning};
+use crate::catalog::{Member, define, write, write_returning};
 use crate::pg::{
     Cell, Hasher, Likeness, Param, Sql, SqlState, Stage, Table, Type, Value, check_interrupts,
+    with_new_snapshot,
 };
 
 /// Columns of `pricing.support_row`, which every table of support rows starts with.
@@ -59,18 +60,18 @@ pub fn value_column(position: usize) -> Sql {
     sql!("v{number}", number = position + 1)
 }
 
-fn bare_name(member: &Member) -> Sql {
-    sql!("support_row_{id}", id = member.id)
+fn bare_name(member: i32) -> Sql {
+    sql!("support_row_{member}", member)
 }
 
 pub fn name(member: &Member) -> Sql {
-    sql!("pricing.{name}", name = bare_name(member))
+    sql!("pricing.{name}", name = bare_name(member.id))
 }
 
 /// Whether the member has a table of support rows with its present column types.
 /// One that is newer than the snapshot would seem empty, and does not count.
 pub fn fit(member: &Member) -> bool {
-    Table::in_catalog(bare_name(member).as_str()).is_some_and(|rows| {
+    Table::in_catalog(bare_name(member.id).as_str()).is_some_and(|rows| {
         let stored = rows.attributes.iter().skip(OWN_COLUMNS).map(|a| a.ty);
         stored.eq(member.table.attributes.iter().map(|a| a.ty))
             && sql!("SELECT FROM pg_class WHERE oid = $1").with(&[Param::Oid(rows.oid)]).has_rows()
@@ -80,21 +81,18 @@ pub fn fit(member: &Member) -> bool {
 /// Follows columns that were added at the table's end, as NULL.
 /// A domain's constraints would run here, so none is taken.
 pub fn add_columns(member: &Member) {
-    let Some(rows) = Table::in_catalog(bare_name(member).as_str()) else { return };
+    let Some(rows) = Table::in_catalog(bare_name(member.id).as_str()) else { return };
     let (stored, present) = (&rows.attributes[OWN_COLUMNS..], &member.table.attributes);
     let Some((old, added)) = present.split_at_checked(stored.len()) else { return };
     if stored.iter().zip(old).all(|(a, b)| a.ty == b.ty)
         && added.iter().all(|a| a.ty.is_builtin() || a.ty.is_enum())
     {
         for (position, attribute) in (stored.len()..).zip(added) {
-            write(
-                &sql!(
-                    "ALTER TABLE {rows} ADD {column}",
-                    rows = rows.name(),
-                    column = definition(position, attribute.ty)
-                ),
-                &[],
-            );
+            define(&sql!(
+                "ALTER TABLE {rows} ADD {column}",
+                rows = rows.name(),
+                column = definition(position, attribute.ty)
+            ));
         }
     }
 }
@@ -109,8 +107,24 @@ fn definition(position: usize, ty: Type) -> Sql {
 }
 
 pub fn drop(member: &Member) {
+    drop_of(member.id);
+}
+
+pub(super) fn drop_of(member: i32) {
     if let Some(rows) = Table::in_catalog(bare_name(member).as_str()) {
-        write(&sql!("DROP TABLE {rows}", rows = rows.name()), &[]);
+        define(&sql!("DROP TABLE {rows}", rows = rows.name()));
+    }
+}
+
+/// A publication FOR ALL TABLES refuses deletes from a table that has no replica identity.
+/// One from a dump of release 0.1.0 has none.
+pub fn allow_publication(member: &Member) {
+    let lacking = sql!(
+        "SELECT FROM pg_class WHERE relnamespace = 'pricing'::regnamespace AND relname = $1::name AND relreplident <> 'f'"
+    );
+    let bare = bare_name(member.id);
+    if with_new_snapshot(|| lacking.with(&[Param::Text(bare.as_str())]).has_rows()) {
+        define(&sql!("ALTER TABLE {rows} REPLICA IDENTITY FULL", rows = name(member)));
     }
 }
 
@@ -129,43 +143,42 @@ pub fn clear(member: &Member) {
         SqlState::LimitExceeded.error(message).raise();
     }
     if fit(member) {
-        return write(&sql!("DELETE FROM {rows}", rows), &[]);
+        // The statistics have values too, and ANALYZE keeps those of a table that is empty.
+        let delete = sql!(
+            "DELETE FROM {rows}; DELETE FROM pg_statistic WHERE starelid = $1::regclass",
+            rows
+        );
+        return write(&delete, &[Param::Text(rows.as_str())]);
     }
     drop(member);
     let columns = attributes.iter().enumerate().map(|(position, a)| definition(position, a.ty));
-    write(
-        &sql!(
-            "CREATE TABLE {rows} ({columns}) INHERITS (pricing.support_row)",
-            rows,
-            columns = Sql::list(columns)
-        ),
-        &[],
-    );
-    Table::in_catalog(bare_name(member).as_str()).expect("it was just made").drop_with_extension();
-    write(&sql!("CREATE INDEX ON {rows} (neighbor)", rows), &[]);
+    define(&sql!(
+        "CREATE TABLE {rows} ({columns}) INHERITS (pricing.support_row)",
+        rows,
+        columns = Sql::list(columns)
+    ));
+    Table::in_catalog(bare_name(member.id).as_str())
+        .expect("it was just made")
+        .drop_with_extension();
+    define(&sql!("CREATE INDEX ON {rows} (neighbor)", rows));
+    allow_publication(member);
     let key = primary_key(&member.table);
     if !key.is_empty() {
-        write(
-            &sql!(
-                "CREATE INDEX ON {rows} ({key})",
-                rows,
-                key = Sql::list(key.into_iter().map(value_column))
-            ),
-            &[],
-        );
+        define(&sql!(
+            "CREATE INDEX ON {rows} ({key})",
+            rows,
+            key = Sql::list(key.into_iter().map(value_column))
+        ));
     }
     // ANALYZE runs as the catalog's owner, and a seller's range type would have it call a function.
     for position in
         (0..attributes.len()).filter(|position| !attributes[*position].ty.base().is_builtin())
     {
-        write(
-            &sql!(
-                "ALTER TABLE {rows} ALTER {column} SET STATISTICS 0",
-                rows,
-                column = value_column(position)
-            ),
-            &[],
-        );
+        define(&sql!(
+            "ALTER TABLE {rows} ALTER {column} SET STATISTICS 0",
+            rows,
+            column = value_column(position)
+        ));
     }
     // ALTER DEFAULT PRIVILEGES may have granted the new table to somebody.
     let grantees = sql!(
@@ -174,7 +187,7 @@ pub fn clear(member: &Member) {
     );
     for grantee in write_returning(&grantees, &[Param::Text(rows.as_str())], |row| row.deparsed(0))
     {
-        write(&sql!("REVOKE ALL ON {rows} FROM {grantee}", rows, grantee), &[]);
+        define(&sql!("REVOKE ALL ON {rows} FROM {grantee}", rows, grantee));
     }
 }
 

@@ -16,9 +16,11 @@
 //! changes only if nothing else can. Step 2 is in [`sample`], and steps 3 and 4 in [`propose`].
 
 mod domains;
+pub(super) mod dormancy;
 mod invent;
 mod progress;
 mod propose;
+mod recover;
 mod sample;
 mod table;
 mod uniform;
@@ -31,16 +33,20 @@ use super::rebase::{as_seller, checksum};
 use super::source::Source;
 use crate::catalog::watch::{self, Writes};
 use crate::catalog::{Dataset, Member};
-use crate::models::support::catalog::neighbor;
+use crate::models::renaming;
 use crate::models::support::catalog::settings::{Census, Sampling, Settings};
 use crate::models::support::catalog::support_rows;
-use crate::pg::{Result, SqlState, notice};
+use crate::models::support::catalog::{dormant, neighbor};
+use crate::pg::ddl::warning;
+use crate::pg::{Result, SqlState, notice, with_new_snapshot};
 
 /// Replaces the dataset's neighbors, and returns its new settings. The caller stores those, and
 /// weighs the neighbors.
 pub fn draw(dataset: &Dataset, settings: Settings) -> Result<Settings> {
     let settings =
         Settings { epoch: Settings::load(dataset).map_or(1, |old| old.epoch + 1), ..settings };
+    dormant::discard(dataset);
+    dataset.members.iter().for_each(support_rows::allow_publication);
     watch::restart(dataset, |_| {
         store_neighbors(dataset, &settings, dataset.members.iter().map(|_| None).collect())
     })?;
@@ -52,39 +58,56 @@ pub fn draw(dataset: &Dataset, settings: Settings) -> Result<Settings> {
 pub fn refresh(dataset: &Dataset) -> Result<Settings> {
     let stored = SupportSet::open(dataset)?.settings;
     let settings = Settings { epoch: stored.epoch + 1, ..stored };
-    dataset.members.iter().for_each(support_rows::add_columns);
-    watch::restart(dataset, |writes| {
-        let open = |(member, writes)| {
-            let mut source =
-                Source::as_stored(dataset, member).inspect_err(|_| notice_redraw(member)).ok()?;
-            source.writes = writes;
-            Some(source)
-        };
-        let mut sources: Vec<Option<Source>> =
-            dataset.members.iter().zip(writes).map(open).collect();
-        if settings.sampling == Sampling::Uniform {
-            let is_intact = |source: &Source| {
-                as_seller(source.member, || checksum(source.table())) == source.census.checksum
-            };
-            let is_filed = sources[0].as_ref().is_some_and(|first| first.neighbor_count() > 0);
-            if is_filed && sources.iter().all(|source| source.as_ref().is_some_and(is_intact)) {
-                return Ok(());
+    for member in &dataset.members {
+        support_rows::allow_publication(member);
+        support_rows::add_columns(member);
+    }
+    watch::restart(dataset, |mut writes| {
+        for (member, writes) in dataset.members.iter().zip(&mut writes) {
+            if dormant::layout(member).is_some() {
+                dormancy::resume(dataset, member, &settings)?;
+                // Its neighbors are on the present rows now, and only new ones are left to find.
+                *writes = Writes::Inserts;
             }
-            notice(
-                "uniform databases cannot follow a change: all are drawn anew, and no buyer owns those",
-            );
-            sources.fill_with(|| None);
         }
-        store_neighbors(dataset, &settings, sources)
+        with_new_snapshot(|| follow_writes(dataset, &settings, writes))
     })?;
     Ok(settings)
 }
 
-fn notice_redraw(member: &Member) {
-    notice(format!(
-        "the columns of {} have changed: its neighbors are drawn anew, and no buyer owns those",
-        member.table
-    ));
+fn follow_writes(dataset: &Dataset, settings: &Settings, writes: Vec<Writes>) -> Result<()> {
+    let open = |(member, writes)| {
+        let mut source =
+            Source::as_stored(dataset, member).inspect_err(|_| warn_of_redraw(member)).ok()?;
+        source.writes = writes;
+        Some(source)
+    };
+    let mut sources: Vec<Option<Source>> = dataset.members.iter().zip(writes).map(open).collect();
+    if settings.sampling == Sampling::Uniform {
+        let is_intact = |source: &Source| {
+            as_seller(source.member, || checksum(source.table())) == source.census.checksum
+        };
+        let is_filed = sources[0].as_ref().is_some_and(|first| first.neighbor_count() > 0);
+        if is_filed && sources.iter().all(|source| source.as_ref().is_some_and(is_intact)) {
+            return Ok(());
+        }
+        notice(
+            "uniform databases cannot follow a change: all are drawn anew, and no buyer owns those",
+        );
+        sources.fill_with(|| None);
+        dormant::discard(dataset);
+    }
+    store_neighbors(dataset, settings, sources)
+}
+
+/// A table that was just added has lost nothing.
+fn warn_of_redraw(member: &Member) {
+    if Census::load(member).is_some_and(|census| census.neighbors > 0) {
+        warning(
+            format!("the neighbors of {} are drawn anew, and no buyer owns those", member.table),
+            "Its columns have changed in a way that could not be followed.",
+        );
+    }
 }
 
 /// `sources` has, for each member, the neighbors that may be kept.
@@ -96,10 +119,14 @@ fn store_neighbors(
     let is_first = sources.iter().all(Option::is_none);
     let mut tables: Vec<(&Member, Option<Source>)> = Vec::new();
     for (member, source) in dataset.members.iter().zip(sources) {
-        let has_rows = as_seller(member, || {
-            sql!("SELECT FROM {table}", table = member.table.rows()).statement().has_rows()
-        });
-        let kept = source.filter(|source| has_rows && source.neighbor_count() > 0);
+        let has_rows = renaming::has_rows(member);
+        let source = source.filter(|source| source.neighbor_count() > 0);
+        if has_rows {
+            dormant::delete(member);
+        } else if source.is_some() {
+            dormancy::suspend(member);
+        }
+        let kept = source.filter(|_| has_rows);
         if kept.is_none() {
             support_rows::clear(member);
             neighbor::delete(member, None);
@@ -113,7 +140,7 @@ fn store_neighbors(
         Sampling::Uniform => uniform::fill(dataset, &mut writer)?,
         Sampling::Neighbors => share_out(&mut writer, tables)?,
     };
-    match has_neighbors {
+    match has_neighbors || writer.has_reserved_ids() {
         true => Ok(()),
         false => Err(SqlState::InvalidArgument
             .error(format!(

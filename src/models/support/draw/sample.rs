@@ -14,6 +14,7 @@ use std::ops::ControlFlow;
 
 use super::progress::Progress;
 use crate::catalog::keys::row_key;
+use crate::catalog::{Member, place};
 use crate::models::support::catalog::settings::Census;
 use crate::pg::{Attribute, Hasher, Likeness, Result, Row, Sql, SqlState, Table, Value};
 
@@ -39,36 +40,32 @@ pub struct Sample {
     pub census: Census,
 }
 
-/// The columns that tell a table's rows apart: a declared key, or else one of the first columns
-/// whose values all differ.
-pub fn identifying_columns(table: &Table) -> Vec<i32> {
-    let declared = row_key(table);
-    if !declared.is_empty() {
-        return declared.into_iter().map(|position| position as i32).collect();
-    }
-    let is_distinct = |attribute: &Attribute| {
+/// The columns that tell a table's rows apart: a declared key, or else the key of its place or one
+/// of the first columns, if their values all differ.
+pub fn identifying_columns(member: &Member) -> Vec<i32> {
+    let table = &*member.table;
+    let is_distinct = |positions: &Vec<usize>| {
+        let columns = || positions.iter().map(|position| &table.attributes[*position]);
+        let list = Sql::list(columns().map(Attribute::sql));
         // The first rows rule out most columns, at no cost.
         let repeats = |limit: Sql| {
-            let rows = sql!(
-                "SELECT {name} AS x FROM {table} LIMIT {limit}",
-                name = attribute.sql(),
-                table = table.rows(),
-                limit
-            );
-            sql!("SELECT FROM ({rows}) t GROUP BY x HAVING count(x) <> 1", rows)
+            let rows =
+                sql!("SELECT {list} FROM {table} LIMIT {limit}", list, table = table.rows(), limit);
+            sql!("SELECT FROM ({rows}) t GROUP BY {list} HAVING count(*) <> 1 OR num_nulls({list}) > 0", rows, list)
                 .statement()
                 .has_rows()
         };
-        attribute.ty.has_unique_form() && !repeats(sql!("1000")) && !repeats(sql!("ALL"))
+        !positions.is_empty()
+            && columns().all(|attribute| attribute.ty.has_unique_form())
+            && !repeats(sql!("1000"))
+            && !repeats(sql!("ALL"))
     };
-    table
-        .attributes
-        .iter()
-        .take(KEY_CANDIDATES)
-        .position(is_distinct)
-        .into_iter()
-        .map(|position| position as i32)
-        .collect()
+    let first_columns =
+        (0..table.attributes.len().min(KEY_CANDIDATES)).map(|position| vec![position]);
+    let declared = Some(row_key(table)).filter(|key| !key.is_empty());
+    let key = declared
+        .or_else(|| [place::key(member)].into_iter().chain(first_columns).find(is_distinct));
+    key.into_iter().flatten().map(|position| position as i32).collect()
 }
 
 impl Sample {

@@ -7,7 +7,7 @@ use super::propose::Proposer;
 use super::sample::Sample;
 use super::{domains, invent};
 use crate::catalog::keys::primary_key;
-use crate::catalog::{Member, domain};
+use crate::catalog::{Member, domain, place};
 use crate::models::support::catalog::support_rows::Neighbor;
 use crate::models::support::constraints::Constraints;
 use crate::pg::{Hasher, Result, SqlState, Table, Value, attempt};
@@ -18,6 +18,8 @@ pub struct TableDraw<'a> {
     pub sample: Sample,
     pub constraints: Constraints<'a>,
     pub random: ChaCha8Rng,
+    /// The primary key, or what stands for it. Neighbors leave it alone if they can.
+    pub key: Vec<usize>,
     /// The columns with a domain of the seller's.
     declared: Vec<usize>,
 }
@@ -25,8 +27,12 @@ pub struct TableDraw<'a> {
 impl<'a> TableDraw<'a> {
     pub fn new(member: &'a Member, sample: Sample, seed: Hasher) -> Result<Self> {
         let table = &*member.table;
+        let key = place::key(member);
+        let is_unique =
+            key.iter().map(|position| *position as i32).eq(sample.census.key.iter().copied());
         let mut draw = Self {
             table,
+            key: if is_unique { key } else { primary_key(table) },
             sample,
             constraints: Constraints::of(table),
             random: ChaCha8Rng::seed_from_u64(seed.finish() as u64),
@@ -75,7 +81,7 @@ impl<'a> TableDraw<'a> {
         }
         // Keys change only where nothing else can, and values are invented only
         // where those present allow no change. Otherwise the table would be free.
-        let key = primary_key(self.table);
+        let key = self.key.clone();
         for is_inventing in [false, true] {
             if is_inventing {
                 invent::widen_domains(self.table, &mut self.sample.domains);

@@ -10,11 +10,12 @@
 use rand::Rng;
 use rand::seq::SliceRandom;
 
+use super::dormancy;
 use super::sample::{Sample, identifying_columns};
 use super::table::TableDraw;
 use super::writer::SupportWriter;
 use crate::catalog::Member;
-use crate::catalog::keys::primary_key;
+use crate::catalog::watch::Writes;
 use crate::models::support::catalog::neighbor::{self, Age, NeighborId};
 use crate::models::support::catalog::settings::Census;
 use crate::models::support::catalog::support_rows::{self, Neighbor, column_bit};
@@ -47,23 +48,20 @@ pub fn update(writer: &mut SupportWriter, source: &Source, quota: usize) -> Resu
         < quota - for_new_rows;
     let (fresh, refills) = as_seller(member, || {
         let mut fresh = draw.neighbors(&new_rows, for_new_rows, swap_ratio);
-        fresh.extend(on_neglected_columns(
-            source,
-            &mut draw,
-            &kept,
-            quota - fresh.len(),
-            swap_ratio,
-        ));
+        fresh.extend(on_neglected_columns(&mut draw, &kept, quota - fresh.len(), swap_ratio));
         let missing = if is_diluted { quota.saturating_sub(fresh.len() + kept.len()) } else { 0 };
         (fresh, draw.neighbors(&old_rows, missing, swap_ratio))
     });
     kept.shuffle(&mut draw.random);
+    // The latest copies go first, since a buyer owns a copy only through its original.
+    kept.sort_by_key(|age| age.copy_of.map(|_| age.drawn_in));
     for age in kept.split_off(kept.len().min(quota - fresh.len())) {
         revision.revised.remove(&age.id);
         revision.void.insert(age.id.bit());
     }
 
-    store_revision(writer, member, &revision);
+    store_revision(writer.settings.epoch, member, &revision);
+    writer.release(&revision.void);
     writer.store(member, &fresh, false);
     writer.store(member, &refills, true);
     let originals: Vec<NeighborId> = kept
@@ -80,26 +78,26 @@ pub fn update(writer: &mut SupportWriter, source: &Source, quota: usize) -> Resu
     );
     support_rows::analyze(member);
 
-    if as_seller(member, || identifying_columns(&member.table)) != source.census.key {
+    if as_seller(member, || identifying_columns(member)) != source.census.key {
         draw = writer.start(member, quota)?;
     }
     // A kept neighbor may put in a NaN that the table no longer has.
     let special_columns =
         unique([&source.census.special_columns[..], &draw.sample.census.special_columns].concat());
     Census { special_columns, ..draw.sample.census }.save(member, &draw.sample.priorities);
-    Ok(())
+    if source.writes >= Writes::Any { dormancy::erase(writer, member) } else { Ok(()) }
 }
 
-fn store_revision(writer: &mut SupportWriter, member: &Member, revision: &Revision) {
+pub(super) fn store_revision(epoch: i32, member: &Member, revision: &Revision) {
     support_rows::delete(member, &revision.replaced().collect::<Vec<_>>());
-    writer.remove(member, &revision.void);
+    neighbor::delete(member, Some(&Vec::from_iter(revision.void.iter().map(NeighborId::from_bit))));
     support_rows::insert(member, revision.neighbors());
     let updates = revision.revised.iter().map(|(id, revised)| neighbor::Update {
         id: *id,
         changed: revised.neighbor.changed,
         versions: revised.versions,
     });
-    neighbor::revise(member, writer.settings.epoch, &updates.collect::<Vec<_>>());
+    neighbor::revise(member, epoch, &updates.collect::<Vec<_>>());
 }
 
 /// The sampled rows that a table has gained and kept, by their indexes.
@@ -131,14 +129,12 @@ fn turnover(sample: &Sample, known: &[u64], rows: i64) -> Turnover {
 /// Their share of `count` neighbors for the columns that had one value, or did not exist, when the
 /// `kept` were drawn.
 fn on_neglected_columns(
-    source: &Source,
     draw: &mut TableDraw,
     kept: &[Age],
     count: usize,
     swap_ratio: f64,
 ) -> Vec<Neighbor> {
-    let (key, covered) =
-        (primary_key(source.table()), kept.iter().fold(0, |mask, age| mask | age.changed));
+    let (key, covered) = (draw.key.clone(), kept.iter().fold(0, |mask, age| mask | age.changed));
     let columns: Vec<usize> =
         draw.variable_columns().into_iter().filter(|position| !key.contains(position)).collect();
     let neglected: Vec<usize> =

@@ -6,6 +6,7 @@ use super::progress::Progress;
 use super::sample::{Sample, identifying_columns};
 use super::table::TableDraw;
 use crate::catalog::{Dataset, Member};
+use crate::models::support::catalog::dormant;
 use crate::models::support::catalog::neighbor::{self, Entry, NeighborId};
 use crate::models::support::catalog::settings::{Census, Settings};
 use crate::models::support::catalog::support_rows::{self, Neighbor};
@@ -18,6 +19,8 @@ pub struct SupportWriter<'a> {
     pub settings: &'a Settings,
     pub progress: Progress,
     ids_in_use: RoaringBitmap,
+    /// Those of the tables that are dormant or gone.
+    reserved_ids: RoaringBitmap,
     /// Makes each draw differ from the others with the same seed.
     salt: u128,
 }
@@ -38,6 +41,10 @@ impl<'a> SupportWriter<'a> {
             settings,
             progress: Progress::new(),
             ids_in_use: ids,
+            reserved_ids: with_new_snapshot(|| dormant::reserved_ids(dataset))
+                .into_iter()
+                .map(NeighborId::bit)
+                .collect(),
             salt: (epoch as u128) << 64,
         }
     }
@@ -46,9 +53,13 @@ impl<'a> SupportWriter<'a> {
         self.ids_in_use.len() as usize
     }
 
+    pub fn has_reserved_ids(&self) -> bool {
+        !self.reserved_ids.is_empty()
+    }
+
     /// Samples a table for about `size` neighbors.
     pub fn start<'m>(&mut self, member: &'m Member, size: usize) -> Result<TableDraw<'m>> {
-        let key = as_seller(member, || identifying_columns(&member.table));
+        let key = as_seller(member, || identifying_columns(member));
         self.sample(member, &key, size, &sql!("true"), self.seed())
     }
 
@@ -111,13 +122,14 @@ impl<'a> SupportWriter<'a> {
         !neighbors.is_empty()
     }
 
-    pub(super) fn remove(&mut self, member: &Member, ids: &RoaringBitmap) {
-        neighbor::delete(member, Some(&ids.iter().map(NeighborId::from_bit).collect::<Vec<_>>()));
+    /// Lets other neighbors take the ids of some that are deleted.
+    pub(super) fn release(&mut self, ids: &RoaringBitmap) {
         self.ids_in_use -= ids;
     }
 
     pub(super) fn take_ids(&mut self, count: usize) -> Vec<NeighborId> {
-        let unused = (1..).filter(|bit| !self.ids_in_use.contains(*bit));
+        let unused = (1..)
+            .filter(|bit| !self.ids_in_use.contains(*bit) && !self.reserved_ids.contains(*bit));
         let ids: Vec<NeighborId> = unused.take(count).map(NeighborId::from_bit).collect();
         self.ids_in_use.extend(ids.iter().map(|id| id.bit()));
         ids

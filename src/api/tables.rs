@@ -1,0 +1,47 @@
+//! Tables that enter and leave a dataset, and the triggers that follow DDL and writes.
+
+use pgrx::{AnyNumeric, pg_extern};
+
+use super::arguments::{Text, money, required, text};
+use crate::acquire::build;
+use crate::catalog::watch;
+use crate::market::tables;
+use crate::models::support;
+use crate::pg::call::per_row;
+use crate::pg::ddl::event_trigger;
+use crate::pg::{Call, Oid, entry};
+
+#[pg_extern(sql = false)]
+fn add_table(dataset: Option<Text>, relation: Option<Oid>, price: Option<AnyNumeric>) {
+    entry(|| {
+        let price = price.map(|price| money(&price, "price")).transpose()?;
+        let name = text(dataset, "dataset")?;
+        tables::add(&name, required(relation, "relation")?, |dataset| {
+            price.map_or(Ok(()), |price| support::seller::raise_price(dataset, price))
+        })?;
+        build::renew(&name)
+    });
+}
+
+#[pg_extern(sql = false)]
+fn remove_table(dataset: Option<Text>, relation: Option<Oid>) {
+    entry(|| {
+        let name = text(dataset, "dataset")?;
+        tables::remove(&name, required(relation, "relation")?).and_then(|()| build::renew(&name))
+    });
+}
+
+#[pg_extern(sql = false)]
+fn before_ddl(call: Call) {
+    event_trigger(call, tables::before_ddl);
+}
+
+#[pg_extern(sql = false)]
+fn after_ddl(call: Call) {
+    event_trigger(call, tables::after_ddl);
+}
+
+#[pg_extern(sql = false)]
+fn is_marked(member: i32, generation: i64, is_insert: bool) -> bool {
+    per_row(|| Ok(watch::is_marked(member, generation, is_insert)))
+}

@@ -1,0 +1,181 @@
+//! Tables that enter and leave a dataset, by the seller's call or by DDL.
+//!
+//! Whatever the cause, the same two steps keep what buyers own. [`set_aside`] runs while the table
+//! is still as they bought it, and [`put_back`] once it, or its successor, is there again.
+
+use super::datasets::{change, change_even_if_bare, sellable};
+use crate::catalog::place::{self, State, Touched, Vacancy};
+use crate::catalog::{Dataset, Member, watch};
+use crate::models::{self, renaming};
+use crate::pg::ddl::{self, Change, Event, warning};
+use crate::pg::{Oid, Result, SqlState, Table, notice, with_fixed_settings, with_new_snapshot};
+
+fn set_aside(dataset: &Dataset, member: &Member, change: Change) {
+    place::remember(&member.table);
+    place::set_key(member, &place::key(member));
+    let Some(model) = models::chosen_for(dataset) else { return };
+    if change != Change::EmptyColumns || model.is_renamed_by_empty_columns() {
+        renaming::prepare(dataset, member);
+    }
+    with_new_snapshot(|| model.set_aside(dataset, member, change));
+}
+
+fn put_back(dataset: &Dataset, member: &Member) {
+    if let Some(model) = models::chosen_for(dataset) {
+        model.put_back(dataset, member);
+        renaming::try_to_carry_over(dataset, member);
+    }
+}
+
+/// Runs `work` on a table that is still on sale. The dataset's other tables are left unlocked, so
+/// that loads of two of them do not wait for each other.
+fn with_member(table: Oid, work: impl FnOnce(&Dataset, &Member)) {
+    with_new_snapshot(|| {
+        if let Some(dataset) = Dataset::narrowed_to(table) {
+            work(&dataset, &dataset.members[0]);
+        }
+    });
+}
+
+pub fn before_ddl(event: &Event) {
+    let Some(command) = event.command() else { return };
+    with_fixed_settings(|| {
+        for table in place::reached_by(&command) {
+            ddl::lock_exclusively(table);
+            with_member(table, |dataset, member| {
+                set_aside(dataset, member, command.change);
+                place::set_state(member, State::Changing);
+            });
+        }
+    });
+}
+
+pub fn after_ddl(event: &Event) {
+    with_fixed_settings(|| {
+        with_new_snapshot(place::keep_lookups_enabled);
+        for Touched { table, is_changing } in
+            with_new_snapshot(|| place::touched(event.subscribes()))
+        {
+            with_member(table, |dataset, member| {
+                place::remember_name(member);
+                watch::keep_enabled(member);
+                if event.writes_past_triggers() {
+                    watch::mark_written(member);
+                }
+                if is_changing {
+                    place::set_state(member, State::Sold);
+                    put_back(dataset, member);
+                }
+            });
+            with_member(table, |dataset, member| {
+                models::chosen_for(dataset).inspect(|model| model.follow_ddl(dataset, member));
+            });
+        }
+    });
+}
+
+/// Takes up the tables that have replaced dropped ones, and brings the prices up to date.
+pub fn refresh(name: &str) -> Result<()> {
+    change_even_if_bare(name, |dataset| {
+        models::required_for(dataset)?;
+        dataset.set_revived(false);
+        for vacancy in place::vacancies(dataset).iter().filter(|vacancy| !vacancy.is_removed) {
+            let Some(successor) = vacancy.namesakes().first().copied() else { continue };
+            match admissible(dataset, successor) {
+                Ok(table) => take_up(dataset, vacancy, &table)?,
+                Err(error) => warning(
+                    format!(
+                        "dataset \"{name}\" cannot take up the successor of {}",
+                        vacancy.names[0]
+                    ),
+                    format!("The reason is: {}.", error.message),
+                ),
+            }
+        }
+        Ok(())
+    })?;
+    change(name, refresh_present)
+}
+
+/// Refreshes a dataset on the tables that it has.
+pub(super) fn refresh_present(dataset: &Dataset) -> Result<()> {
+    for member in &dataset.members {
+        place::remember(&member.table);
+        watch::start(member);
+        for name in place::forget_free_names(member) {
+            warning(
+                format!(
+                    "dataset \"{}\" sells {}, and not the new {name}",
+                    dataset.name, member.table
+                ),
+                "A table stays on sale when it is renamed. Drop or remove it to sell its successor.",
+            );
+        }
+    }
+    let Some(model) = models::chosen_for(dataset) else { return Ok(()) };
+    model.refresh(dataset)?;
+    dataset.members.iter().for_each(|member| renaming::carry_over(dataset, member));
+    Ok(())
+}
+
+/// The table, if it may join the dataset.
+fn admissible(dataset: &Dataset, oid: Oid) -> Result<Table> {
+    let table = sellable(oid)?;
+    with_new_snapshot(|| place::require_unsold(&table))?;
+    match dataset.present_or_last_seller().filter(|seller| *seller != table.owner) {
+        None => Ok(table),
+        Some(seller) => Err(SqlState::InvalidArgument
+            .error(format!("{table} belongs to {}, and not to the seller {seller}", table.owner))
+            .detail("A dataset has one seller.")),
+    }
+}
+
+fn take_up(dataset: &Dataset, vacancy: &Vacancy, table: &Table) -> Result<()> {
+    vacancy.fill(table)?;
+    with_member(table.oid, |dataset, member| {
+        models::chosen_for(dataset).inspect(|model| model.take_up(dataset, member));
+    });
+    notice(format!("dataset \"{}\" has taken up {table}", dataset.name));
+    Ok(())
+}
+
+/// Gives a table the vacant place that had its name, or else a new one.
+pub(super) fn enter(dataset: &Dataset, oid: Oid) -> Result<()> {
+    let table = admissible(dataset, oid)?;
+    let vacancies = with_new_snapshot(|| place::vacancies(dataset));
+    match vacancies.iter().rfind(|vacancy| vacancy.namesakes().contains(&oid)) {
+        Some(vacancy) => take_up(dataset, vacancy, &table),
+        None => place::add(dataset.id, &table),
+    }
+}
+
+/// `reprice` runs once the table is in the dataset, and before the refresh.
+pub fn add(name: &str, table: Oid, reprice: impl FnOnce(&Dataset) -> Result<()>) -> Result<()> {
+    change_even_if_bare(name, |dataset| enter(dataset, table))?;
+    change(name, reprice)?;
+    change(name, |dataset| {
+        let member = dataset.member(table).expect("it was just added");
+        match models::chosen_for(dataset).and_then(|model| model.missing_terms(member)) {
+            None => return refresh_present(dataset),
+            Some(missing) => notice(format!("{} is not for sale until {missing}", member.table)),
+        }
+        watch::start(member);
+        Ok(())
+    })
+}
+
+pub fn remove(name: &str, table: Oid) -> Result<()> {
+    let has_others = change(name, |dataset| {
+        let member = dataset.member(table).ok_or_else(|| {
+            let table = Table::open(table).map_or(table.to_u32().to_string(), |t| t.to_string());
+            SqlState::InvalidArgument.error(format!("{table} is not in dataset \"{name}\""))
+        })?;
+        ddl::lock_exclusively(table);
+        with_new_snapshot(|| set_aside(dataset, member, Change::Drop));
+        watch::stop(member);
+        models::chosen_for(dataset).inspect(|model| model.release(member));
+        place::vacate(member);
+        Ok(dataset.members.len() > 1)
+    })?;
+    if has_others { change(name, refresh_present) } else { Ok(()) }
+}

@@ -1,0 +1,231 @@
+//! Keeps rows owned through a change that gives them other names, under any model.
+//!
+//! Before a table is dropped or its columns change, each row leaves an *imprint*: its name, and a
+//! hash of each cell that is the same in any wider type. Afterwards the rows are matched on the
+//! columns that both sides have.
+//!
+//!     before   name   id  city   rent        after   name   id  rent
+//!              a      1   Oslo   10                  x      1   10.00     x is an alias of a
+//!              b      2   Turin  20                  y      2   25.00     y is new, and b is retired
+
+use std::ops::ControlFlow;
+
+use itertools::{EitherOrBoth, Itertools};
+
+use super::chosen_for;
+use crate::catalog::alias::{self, Alias, Name};
+use crate::catalog::imprint::{self, Facet, ImprintedRow};
+use crate::catalog::keys::related_tables;
+use crate::catalog::{Dataset, Member, history};
+use crate::pg::ddl::warning;
+use crate::pg::{
+    Cell, Result, Rights, Sql, SqlState, attempt_for_now, check_interrupts, hash_in_any_type, mix,
+    portable, with_new_snapshot, without_workers,
+};
+
+/// Matching takes about 100 bytes of memory for each row.
+const MOST_ROWS: usize = 20_000_000;
+/// The cells of about four megabytes of an imprint.
+const CELLS_PER_CHUNK: usize = 1 << 19;
+
+/// How a model's histories know a table's rows, or the values of one column.
+pub trait Naming {
+    fn facet(&self) -> Facet {
+        0
+    }
+
+    /// The positions of the columns that make a row what it is.
+    fn columns(&self) -> Vec<usize>;
+
+    /// Returns those columns, and then what else [`Self::read`] needs.
+    fn query(&self) -> Sql;
+
+    /// What the values of one row of the query make of its name.
+    fn read(&self, cells: &[Cell]) -> Name;
+
+    /// The names of rows that were read so, with what the catalog knows of their versions.
+    fn complete(&self, read: &[Name]) -> Vec<Name> {
+        read.to_vec()
+    }
+
+    /// Sees to it that no later row has the name of the rows with these ids or, without ids, of any
+    /// row so far. A name that is made of all the values needs nothing.
+    fn retire(&self, _ids: Option<&[i64]>) {}
+}
+
+/// Runs `work` as the table's owner, and so that values hash alike in every session.
+pub fn as_seller<T>(member: &Member, work: impl FnOnce() -> T) -> T {
+    Rights::of_seller(member.table.owner, related_tables(&member.table)).run(|| portable(work))
+}
+
+/// One hash for some cells of a row, from theirs.
+pub fn combined(cells: impl IntoIterator<Item = u64>) -> u64 {
+    cells.into_iter().fold(0, |hash, cell| mix(hash.rotate_left(1) ^ cell))
+}
+
+fn namings(dataset: &Dataset, member: &Member) -> Vec<Box<dyn Naming>> {
+    let model = chosen_for(dataset).filter(|_| dataset.history != history::NONE);
+    model.map_or(Vec::new(), |model| model.namings(dataset, member))
+}
+
+/// Takes an imprint of a table that is about to change, if any buyer could own a row of it.
+/// A table that cannot be read changes all the same.
+pub fn prepare(dataset: &Dataset, member: &Member) {
+    try_to_carry_over(dataset, member);
+    with_new_snapshot(|| {
+        if imprint::exists(member) || !history::any_in(dataset) {
+            return;
+        }
+        let (member, namings) = (&member.reloaded(), namings(dataset, member));
+        let take_all = || {
+            for naming in &namings {
+                take(member, &**naming).unwrap_or_else(|error| error.raise());
+            }
+        };
+        if let Err(error) = attempt_for_now(take_all) {
+            namings.iter().for_each(|naming| naming.retire(None));
+            warning(
+                format!("buyers may have to pay again for the rows of {}", member.table),
+                format!("They could not be noted: {}.", error.message),
+            );
+        }
+    });
+}
+
+fn take(member: &Member, naming: &dyn Naming) -> Result<()> {
+    let slots: Vec<i32> = naming.columns().into_iter().map(|p| member.slot(p)).collect();
+    let (mut read, mut cells) = (Vec::new(), Vec::new());
+    let (mut chunks, mut rows) = (0, 0);
+    let mut flush = |read: &mut Vec<Name>, cells: &mut Vec<u64>| {
+        let imprinted = itertools::izip!(&*read, naming.complete(read), cells.chunks(slots.len()))
+            .map(|(read, name, cells)| ImprintedRow {
+                id: read.id,
+                name: member.aliases.resolve(name),
+                cells,
+            });
+        imprint::add(member, naming.facet(), chunks, &slots, imprinted);
+        chunks += 1;
+        read.clear();
+        cells.clear();
+    };
+    if slots.is_empty() {
+        return Ok(());
+    }
+    let outcome = as_seller(member, || {
+        without_workers(|| {
+            naming.query().statement().scan(|row| {
+                read.push(naming.read(row.cells(0..)));
+                cells.extend(row.cells(0..)[..slots.len()].iter().copied().map(hash_in_any_type));
+                if cells.len() >= CELLS_PER_CHUNK {
+                    flush(&mut read, &mut cells);
+                }
+                rows += 1;
+                match rows > MOST_ROWS {
+                    true => ControlFlow::Break(()),
+                    false => ControlFlow::Continue(()),
+                }
+            })
+        })
+    });
+    if outcome.is_break() {
+        return Err(SqlState::LimitExceeded.error(format!("there are more than {MOST_ROWS}")));
+    }
+    flush(&mut read, &mut cells);
+    Ok(())
+}
+
+/// Gives the rows that a change has left as they were their former names. It follows [`prepare`],
+/// once the model knows the table as it is now. An empty table's imprint waits for its rows.
+pub fn carry_over(dataset: &Dataset, member: &Member) {
+    with_new_snapshot(|| {
+        if !imprint::exists(member) {
+            return;
+        }
+        if !imprint::has_rows(member) {
+            return imprint::delete(member);
+        }
+        let namings = namings(dataset, member);
+        if namings.is_empty() {
+            return;
+        }
+        if !has_rows(member) {
+            return namings.iter().for_each(|naming| naming.retire(None));
+        }
+        let aliases = namings.iter().flat_map(|naming| aliases(member, &**naming)).collect();
+        alias::replace(member, aliases);
+        imprint::delete(member);
+    });
+}
+
+/// The same within DDL, which must succeed. If the table cannot be read, its imprint waits.
+pub fn try_to_carry_over(dataset: &Dataset, member: &Member) {
+    drop(attempt_for_now(|| carry_over(dataset, member)));
+}
+
+/// Refuses to price rows that buyers may own under names which only a refresh can restore.
+pub fn require_carried_over(dataset: &Dataset, member: &Member) -> Result<()> {
+    if member.is_imprinted && !namings(dataset, member).is_empty() && has_rows(member) {
+        return Err(SqlState::WrongState
+            .error(format!("{} was loaded after its last refresh", member.table))
+            .hint(format!(
+                "The seller must call pricing.refresh_dataset for dataset \"{}\".",
+                dataset.name
+            )));
+    }
+    Ok(())
+}
+
+pub fn has_rows(member: &Member) -> bool {
+    as_seller(member, || {
+        sql!("SELECT FROM {table}", table = member.table.rows()).statement().has_rows()
+    })
+}
+
+fn aliases(member: &Member, naming: &dyn Naming) -> Vec<Alias> {
+    let Some(former_slots) = imprint::slots(member, naming.facet()) else { return Vec::new() };
+    let (former_places, places): (Vec<usize>, Vec<usize>) =
+        (naming.columns().into_iter().enumerate())
+            .filter_map(|(place, position)| {
+                Some((former_slots.iter().position(|slot| *slot == member.slot(position))?, place))
+            })
+            .unzip();
+    if places.is_empty() {
+        naming.retire(None);
+        return Vec::new();
+    }
+    let (mut before, mut after) = (Vec::new(), Vec::new());
+    imprint::for_each(member, naming.facet(), |row| {
+        before.push((
+            combined(former_places.iter().map(|place| row.cells[*place])),
+            row.id,
+            row.name,
+        ));
+    });
+    as_seller(member, || {
+        naming.query().statement().for_each(|row| {
+            let shared = combined(places.iter().map(|place| hash_in_any_type(row.cell(*place))));
+            after.push((shared, naming.read(row.cells(0..))));
+        });
+    });
+    before.sort_unstable_by_key(|row| row.0);
+    check_interrupts();
+    after.sort_unstable_by_key(|row| row.0);
+
+    let (mut read, mut former, mut retired) = (Vec::new(), Vec::new(), Vec::new());
+    for pair in before.into_iter().merge_join_by(after, |old, new| old.0.cmp(&new.0)) {
+        match pair {
+            EitherOrBoth::Both((.., name), (_, own)) => {
+                former.push(name);
+                read.push(own);
+            }
+            EitherOrBoth::Left((_, id, _)) => retired.push(id),
+            EitherOrBoth::Right(_) => {}
+        }
+    }
+    // An alias is several times as quick to store as a row is to retire.
+    naming.retire((4 * retired.len() <= read.len()).then_some(&retired[..]));
+    let present = with_new_snapshot(|| naming.complete(&read));
+    let aliases =
+        present.into_iter().zip(former).map(|(present, former)| Alias { present, former });
+    aliases.filter(|alias| alias.present != alias.former).collect()
+}
