@@ -36,20 +36,25 @@ pub fn output_of(command: &mut Command) -> String {
     String::from_utf8_lossy(&output.stdout).trim_end().to_owned()
 }
 
+fn variable(name: &str) -> String {
+    std::env::var(name).expect("run this through make")
+}
+
 pub(crate) fn pg_config(option: &str) -> String {
-    output_of(Command::new(std::env::var("PG_CONFIG").expect("run this through make")).arg(option))
+    output_of(Command::new(variable("PG_CONFIG")).arg(option))
 }
 
 /// A server, by the directory of its socket.
 pub struct Server {
     pub directory: String,
+    pub(crate) pg_config: String,
     is_own: bool,
 }
 
 impl Server {
     /// The one that `make test` or `make bench` started.
     pub fn shared() -> Self {
-        Self { directory: std::env::var("PGHOST").expect("run this through make"), is_own: false }
+        Self { directory: variable("PGHOST"), pg_config: variable("PG_CONFIG"), is_own: false }
     }
 
     /// Another one, removed when it is dropped.
@@ -59,7 +64,15 @@ impl Server {
 
     /// Each setting is `name=value`.
     pub fn create_with(settings: &[&str]) -> Self {
-        Self { directory: Self::script(&[&["create"], settings].concat()), is_own: true }
+        Self::create_of(&variable("PG_CONFIG"), &variable("PG_PRICING_PACKAGE"), settings)
+    }
+
+    /// The same for any PostgreSQL, with the extension's files for it.
+    pub fn create_of(pg_config: &str, package: &str, settings: &[&str]) -> Self {
+        let mut script = Self::script(pg_config);
+        let directory =
+            output_of(script.env("PG_PRICING_PACKAGE", package).arg("create").args(settings));
+        Self { directory, pg_config: pg_config.into(), is_own: true }
     }
 
     /// Where it looks for the scripts of extensions.
@@ -68,15 +81,21 @@ impl Server {
     }
 
     pub fn standby(&self) -> Self {
-        Self { directory: Self::script(&["follow", &self.directory]), is_own: true }
+        Self { directory: self.control("follow"), pg_config: self.pg_config.clone(), is_own: true }
     }
 
     pub fn crash_and_recover(&self) {
-        Self::script(&["crash", &self.directory]);
+        self.control("crash");
     }
 
-    fn script(arguments: &[&str]) -> String {
-        output_of(Command::new(project_root().join("scripts/server.sh")).args(arguments))
+    fn control(&self, action: &str) -> String {
+        output_of(Self::script(&self.pg_config).args([action, &self.directory]))
+    }
+
+    fn script(pg_config: &str) -> Command {
+        let mut script = Command::new(project_root().join("scripts/server.sh"));
+        script.env("PG_CONFIG", pg_config);
+        script
     }
 
     pub fn config(&self, database: &str, user: &str) -> Config {
@@ -110,7 +129,7 @@ impl Server {
 impl Drop for Server {
     fn drop(&mut self) {
         if self.is_own {
-            Self::script(&["remove", &self.directory]);
+            self.control("remove");
         }
     }
 }

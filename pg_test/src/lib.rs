@@ -10,6 +10,7 @@ pub mod skips;
 mod syntax;
 pub mod thrifty;
 pub mod tpch;
+mod upgrade;
 
 pub use database::{Database, MODELS, Server, Session};
 pub use skips::{server_has, skipped_without};

@@ -36,7 +36,7 @@ fn new_database(server: &Server, name: &str) -> Session {
 
 /// The market of market.sql shows what it did when it was made.
 #[track_caller]
-fn assert_whole(db: &mut Session) {
+pub fn assert_whole(db: &mut Session) {
     assert!(db.number("SELECT count(result) FROM expected") > 40.0);
     assert_eq!(db.lines("SELECT query, result, observed(role, query) FROM expected WHERE observed(role, query) IS DISTINCT FROM result"), [""; 0]);
 }

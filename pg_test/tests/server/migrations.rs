@@ -1,0 +1,236 @@
+//! What works on a table still works when it is on sale, and charges only for values that changed.
+
+use pg_test::{Database, Server, skipped_without};
+
+use crate::shops::*;
+
+#[test]
+fn a_change_that_keeps_the_values_stops_no_sale_and_charges_nothing() {
+    for terms in TERMS {
+        let (mut db, mut buyer) = market(terms);
+        db.run("UPDATE shop SET rent = 1 WHERE id = 3");
+        for change in [
+            "ALTER city TYPE varchar(20)",
+            "ALTER city TYPE text",
+            "ALTER rent TYPE numeric(12, 2)",
+            "ALTER id TYPE bigint",
+            "ADD note text",
+            "ADD staff int DEFAULT 3",
+            "ADD number serial",
+            "DROP note, DROP number",
+            "DISABLE TRIGGER ALL",
+            "ENABLE TRIGGER ALL",
+            "SET UNLOGGED",
+            "SET LOGGED",
+        ] {
+            println!("{change}");
+            db.run(&format!("ALTER TABLE shop {change}"));
+            assert_owns_all_but(&mut buyer, &[3]);
+        }
+        refresh(&mut db);
+        assert_owns_all_but(&mut buyer, &[3]);
+        assert_eq!(db.notices(), [""; 0]);
+    }
+}
+
+#[test]
+fn a_change_that_computes_values_charges_for_those() {
+    for terms in TERMS {
+        let (mut db, mut buyer) = market(terms);
+        db.run("ALTER TABLE shop ALTER rent TYPE int USING CASE id WHEN 3 THEN 1 ELSE rent END");
+        assert_owns_all_but(&mut buyer, &[3]);
+        db.run("ALTER TABLE shop DISABLE TRIGGER ALL; UPDATE shop SET rent = 2 WHERE id = 4; ALTER TABLE shop ENABLE TRIGGER ALL");
+        assert_owns_all_but(&mut buyer, &[3, 4]);
+        refresh(&mut db);
+        assert_owns_all_but(&mut buyer, &[3, 4]);
+    }
+}
+
+#[test]
+fn a_new_column_has_a_support_price_before_and_after_a_refresh() {
+    let (mut db, mut buyer) = market("support");
+    db.run("ALTER TABLE shop ADD secret float8 DEFAULT random()");
+    for _ in 0..2 {
+        assert!(db.price("SELECT id, secret FROM shop") > 10.0);
+        assert_eq!(db.price("TABLE shop"), 100.0);
+        refresh(&mut db);
+    }
+    assert!(buyer.quote("SELECT id, secret FROM shop WHERE id <= 20") > 10.0);
+}
+
+#[test]
+fn the_rest_of_a_row_stays_owned_when_a_column_before_it_goes() {
+    let setup = "CREATE TYPE mood AS ENUM ('a', 'b'); CREATE TABLE shop (first int, m mood, id int PRIMARY KEY, city text, rent int);
+                 INSERT INTO shop SELECT n % 3, 'a', n, 'city' || n % 7, n * 37 % 500 FROM generate_series(1, 30) n";
+    for terms in TERMS {
+        let (mut db, mut buyer) = market_of(terms, setup, "shop");
+        for change in [
+            "ALTER TABLE shop DROP first",
+            "DROP TYPE mood CASCADE",
+            "SELECT pricing.refresh_dataset('d')",
+        ] {
+            db.run(change);
+            assert_owns_all_but(&mut buyer, &[]);
+        }
+    }
+}
+
+#[test]
+fn types_and_domains_can_be_changed() {
+    let setup = "CREATE TYPE town AS ENUM ('Oslo', 'Turin', 'unused'); CREATE DOMAIN cost AS int;
+                 CREATE TABLE shop (id int PRIMARY KEY, city town, rent cost);
+                 INSERT INTO shop SELECT n, (ARRAY['Oslo', 'Turin'])[n % 2 + 1]::town, n - 3 FROM generate_series(1, 30) n";
+    for terms in TERMS {
+        let (mut db, mut buyer) = market_of(terms, setup, "shop");
+        db.run(
+            "ALTER TYPE town RENAME TO former; CREATE TYPE town AS ENUM ('Oslo', 'Turin');
+             ALTER TABLE shop ALTER city TYPE town USING city::text::town; DROP TYPE former",
+        );
+        assert_owns_all_but(&mut buyer, &[]);
+        db.run("UPDATE shop SET rent = 0 WHERE rent < 0; ALTER DOMAIN cost ADD CHECK (VALUE >= 0); ALTER DOMAIN cost SET NOT NULL");
+        assert_owns_all_but(&mut buyer, &[1, 2]);
+        db.run("DROP TABLE shop; DROP TYPE town; DROP DOMAIN cost");
+    }
+}
+
+#[test]
+fn a_sellers_own_commands_work_from_a_function_and_under_any_isolation() {
+    for terms in TERMS {
+        let mut db = Database::new("");
+        let role = db.role("seller");
+        let mut seller = db.connect(&role);
+        seller.run(&create_shops("shop"));
+        sell(&mut seller, terms, "shop");
+        let mut buyer = db.buyer("d", 1000.0);
+        buyer.buy(OWNED);
+        seller.run("DO $$ BEGIN ALTER TABLE shop ALTER id TYPE bigint; ALTER TABLE shop ADD note text; END $$");
+        assert_owns_all_but(&mut buyer, &[]);
+        seller.run(
+            "BEGIN ISOLATION LEVEL SERIALIZABLE; UPDATE shop SET rent = 1 WHERE id = 3; ALTER TABLE shop DROP note;
+             CREATE TABLE feed AS TABLE shop; DROP TABLE shop; ALTER TABLE feed RENAME TO shop; SELECT pricing.refresh_dataset('d'); COMMIT",
+        );
+        assert_owns_all_but(&mut buyer, &[3]);
+        buyer.run("CREATE TEMP TABLE own (a int); ALTER TABLE own ADD b int; DROP TABLE own; DROP TABLE IF EXISTS nowhere.own; DROP TYPE IF EXISTS none_such CASCADE");
+        seller
+            .run(&format!("ALTER TABLE shop DROP id, DROP city, DROP rent; DROP OWNED BY {role}"));
+        db.run(&format!(
+            "DROP OWNED BY {role}; DROP ROLE {role}; SELECT pricing.drop_dataset('d')"
+        ));
+    }
+}
+
+#[test]
+fn an_event_trigger_sees_none_of_our_commands() {
+    let setup = create_shops("shop")
+        + "CREATE TABLE audit (tag text);
+           CREATE FUNCTION audit() RETURNS event_trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO audit VALUES (tg_tag); END';
+           CREATE EVENT TRIGGER early ON ddl_command_start EXECUTE FUNCTION audit();
+           CREATE EVENT TRIGGER late ON ddl_command_end EXECUTE FUNCTION audit();
+           CREATE EVENT TRIGGER gone ON sql_drop EXECUTE FUNCTION audit()";
+    for terms in TERMS {
+        let (mut db, _) = market_of(terms, &setup, "shop");
+        db.run("ALTER TABLE shop ALTER rent TYPE bigint; SELECT pricing.refresh_dataset('d'), pricing.drop_dataset('d')");
+        assert_eq!(
+            db.lines("SELECT DISTINCT tag FROM audit WHERE tag <> 'GRANT'"),
+            ["ALTER TABLE"]
+        );
+    }
+}
+
+#[test]
+fn serializable_writers_get_no_conflict_of_ours() {
+    for terms in TERMS {
+        let (mut db, _) = market(terms);
+        for write in [
+            "INSERT INTO shop VALUES (? + 100, 'x', 1)",
+            "UPDATE shop SET rent = 0 WHERE id = ?",
+            "DELETE FROM shop WHERE id = ?",
+        ] {
+            refresh(&mut db);
+            let mut writers = [db.connect("postgres"), db.connect("postgres")];
+            for (id, writer) in (1..).zip(&mut writers) {
+                writer.run("SET enable_seqscan = off; BEGIN ISOLATION LEVEL SERIALIZABLE");
+                writer.run(&write.replace('?', &id.to_string()));
+            }
+            writers.iter_mut().for_each(|writer| writer.run("COMMIT"));
+            assert!(db.holds("EXISTS (TABLE pricing.write)"));
+        }
+    }
+}
+
+#[test]
+fn foreign_partitions_take_updates_and_deletes() {
+    if skipped_without("postgres_fdw") {
+        return;
+    }
+    let host = Server::shared().directory.clone();
+    let setup = format!(
+        "CREATE EXTENSION postgres_fdw; CREATE TABLE remote (id int, city text, rent int);
+         DO $$ BEGIN EXECUTE format('CREATE SERVER here FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host %L, dbname %L)', '{host}', current_database()); END $$;
+         CREATE USER MAPPING FOR postgres SERVER here;
+         CREATE TABLE shop (LIKE remote) PARTITION BY RANGE (id); CREATE TABLE near PARTITION OF shop FOR VALUES FROM (0) TO (40);
+         INSERT INTO shop SELECT n, 'city' || n % 7, n * 37 % 500 FROM generate_series(1, 30) n;"
+    );
+    let (mut db, mut buyer) = market_of("tuple", &setup, "shop");
+    db.run("CREATE FOREIGN TABLE far PARTITION OF shop FOR VALUES FROM (40) TO (50) SERVER here OPTIONS (table_name 'remote')");
+    for id in [3, 4] {
+        db.run("INSERT INTO shop VALUES (41, 'x', 1)");
+        db.run(&format!(
+            "UPDATE shop SET rent = 2 WHERE id IN ({id}, 41); DELETE FROM shop WHERE id = 41"
+        ));
+        refresh(&mut db);
+    }
+    assert_owns_all_but(&mut buyer, &[3, 4]);
+    db.run("ALTER SERVER here OPTIONS (SET dbname 'gone')");
+    db.run("ALTER TABLE shop ADD note text DEFAULT 'x'; DROP TABLE shop");
+    assert_told(&mut db, "buyers may have to pay again");
+}
+
+#[test]
+fn a_publication_of_all_tables_breaks_nothing() {
+    for terms in TERMS {
+        let setup = create_shops("shop")
+            + &create_shops("other")
+            + "CREATE PUBLICATION everything FOR ALL TABLES";
+        let (mut db, mut buyer) = market_of(terms, &setup, "shop,other");
+        db.run("UPDATE shop SET rent = 1 WHERE id = 3; SELECT pricing.build_join_graph('d'); ALTER TABLE shop ALTER rent TYPE bigint; DROP TABLE other");
+        refresh(&mut db);
+        assert_owns_all_but(&mut buyer, &[3]);
+        db.run("SELECT pricing.drop_dataset('d')");
+    }
+    let unidentified = "SELECT relname FROM pg_class c WHERE relnamespace = 'pricing'::regnamespace AND relkind = 'r' AND relreplident <> 'f'
+                        AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisprimary AND indimmediate)";
+    // It has no rows of its own, and no statement names it.
+    assert_eq!(Database::new("").lines(unidentified), ["support_row"]);
+}
+
+#[test]
+fn the_writes_of_a_subscription_count_after_it_is_dropped() {
+    let server = Server::create_with(&["wal_level=logical", "wal_retrieve_retry_interval=50"]);
+    let mut source = server.connect("postgres", "postgres");
+    source.run(
+        &(create_shops("shop") + "CREATE PUBLICATION feed FOR TABLE shop; CREATE ROLE buyer LOGIN"),
+    );
+    for (rent, terms) in TERMS.into_iter().enumerate() {
+        println!("under {terms}");
+        source.run(&format!("CREATE DATABASE under_{terms}"));
+        let name = format!("under_{terms}");
+        let [mut db, mut buyer] = ["postgres", "buyer"].map(|user| server.connect(&name, user));
+        db.run(&(create_shops("shop") + "CREATE EXTENSION pg_pricing"));
+        sell(&mut db, terms, "shop");
+        db.run("SELECT pricing.allow('d', 'buyer'), pricing.deposit('buyer', 1000)");
+        buyer.buy(OWNED);
+        source.run(&format!("SELECT pg_create_logical_replication_slot('{name}', 'pgoutput')"));
+        db.run(&format!(
+            "CREATE SUBSCRIPTION {name} CONNECTION 'host={} dbname=postgres user=postgres' PUBLICATION feed WITH (create_slot = false, copy_data = false)",
+            server.directory
+        ));
+        source.run(&format!("UPDATE shop SET rent = {rent} WHERE id = 3"));
+        db.wait_until(&format!("rent = {rent} FROM shop WHERE id = 3"));
+        assert_owns_all_but(&mut buyer, &[3]);
+        db.run(&format!("DROP SUBSCRIPTION {name}"));
+        assert_owns_all_but(&mut buyer, &[3]);
+        refresh(&mut db);
+        assert_owns_all_but(&mut buyer, &[3]);
+    }
+}
