@@ -1,7 +1,7 @@
 # Each command installs what it needs first. PG_CONFIG chooses the PostgreSQL.
 export PG_CONFIG
 
-.PHONY: help demo demo-stop install package test test-manual test-clients test-install test-versions bench lint
+.PHONY: help demo demo-stop install package test test-manual test-clients test-loads test-install test-versions bench lint
 
 help:
 	@echo 'make demo           start a throwaway PostgreSQL and show some prices'
@@ -11,6 +11,7 @@ help:
 	@echo 'make test           run the tests (TEST=word runs those that match)'
 	@echo 'make test-manual    run the SQL of the manual, and the examples for drivers'
 	@echo 'make test-clients   buy with psql, Python, Node.js and JDBC, also through PgBouncer'
+	@echo 'make test-loads     have dbt and pandas load tables that are on sale'
 	@echo 'make test-install   run the README from the packages and from a fresh clone'
 	@echo 'make test-versions  run the tests on PostgreSQL 16, 17 and 18'
 	@echo 'make bench          measure speed and memory (BENCH="options")'
@@ -28,5 +29,5 @@ test:
 bench:
 	@scripts/bench.sh $(BENCH)
 
-install package test-manual test-clients test-install test-versions lint:
+install package test-manual test-clients test-loads test-install test-versions lint:
 	@scripts/$@.sh

@@ -5,6 +5,7 @@ mod chart;
 mod figures;
 mod floor;
 mod limits;
+mod loads;
 mod market;
 mod markets;
 mod memory;
@@ -24,11 +25,11 @@ use std::process::exit;
 const USAGE: &str = "usage: make bench BENCH='[suite...] [option...]'
 suites (all by default):
   tpch ssb dblp world club lookup scaling memory
-  purchases writes formulas points figures
+  purchases writes loads formulas points figures
   floor thrifty owners plain
   views provenance tuples savings acquisition throughput
 options:
-  --scale N       the TPC-H scale factor (1)
+  --scale N       the TPC-H scale factor, and the millions of rows of loads (1)
   --neighbors N   the support size, except on world and club (100000)
   --values 100,1000  the sizes of the columns under view pricing (100 to 1000000)
   --workers N     max_parallel_workers_per_gather, for both times (2)
@@ -37,7 +38,7 @@ options:
   --data FOLDER   holds ssb, dblp, world and club, which are skipped without it
   --charts FOLDER draws the ratios and the paper's figures there, as SVG";
 
-const SUITES: [&str; 23] = [
+const SUITES: [&str; 24] = [
     "tpch",
     "ssb",
     "dblp",
@@ -48,6 +49,7 @@ const SUITES: [&str; 23] = [
     "memory",
     "purchases",
     "writes",
+    "loads",
     "formulas",
     "points",
     "figures",
@@ -142,6 +144,7 @@ fn main() {
             "memory" => limits::memory(&options),
             "purchases" => market::purchases(&options),
             "writes" => market::writes(&options),
+            "loads" => loads::run(&options),
             "formulas" => market::formulas(&options),
             "points" => market::price_points(&options),
             "floor" => floor::honest_buyers(&options),
