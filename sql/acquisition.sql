@@ -128,9 +128,7 @@ COMMENT ON FUNCTION pricing.recommendations IS 'the result of a committed pricin
 CREATE VIEW pricing.open_member AS
 SELECT m.id, m.dataset, m.relation, o.id IS NOT NULL AS is_own
 FROM pricing.member AS m LEFT JOIN pricing.own_member AS o USING (id)
-WHERE o.id IS NOT NULL OR EXISTS (
-    SELECT FROM pricing.allowance AS a JOIN pricing.identity AS i USING (party)
-    WHERE a.dataset = m.dataset AND pg_catalog.pg_has_role(i.role::oid, 'MEMBER'));
+WHERE o.id IS NOT NULL OR m.dataset IN (TABLE pricing.open_dataset);
 COMMENT ON VIEW pricing.open_member IS 'internal: the tables that the current role sells or may buy from';
 
 CREATE VIEW pricing.join_tables WITH (security_barrier) AS

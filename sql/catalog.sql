@@ -50,7 +50,13 @@ CREATE TABLE pricing.dataset (
     floor     numeric DEFAULT 0 CHECK (floor BETWEEN 0 AND 1),
     quotes_per_day int CHECK (quotes_per_day >= 0),
     encoding  name NOT NULL DEFAULT pg_catalog.getdatabaseencoding(),
-    is_revived boolean NOT NULL DEFAULT false
+    is_revived boolean NOT NULL DEFAULT false,
+    description    text,
+    shows_queries  boolean NOT NULL DEFAULT false,
+    monthly_cap    numeric CHECK (monthly_cap >= 0),
+    monthly_credit numeric CHECK (monthly_credit >= 0),
+    trial_credit   numeric CHECK (trial_credit >= 0),
+    time_zone      text NOT NULL DEFAULT 'UTC'
 );
 COMMENT ON TABLE pricing.dataset IS 'a named set of tables on sale; its seller is their owner';
 COMMENT ON COLUMN pricing.dataset.floor IS 'NULL until the seller sets it: 0.5, or 0 while min_price is 0';

@@ -15,7 +15,12 @@ SELECT d.name, t.seller, t.tables, d.model, s.price,
        CASE WHEN d.history = 'coupons' THEN r.fanout END AS fanout,
        coalesce(d.floor, CASE WHEN d.min_price = 0 THEN 0 ELSE 0.5 END) AS floor,
        d.quotes_per_day, t.missing_tables,
-       CASE WHEN d.model = 'tuples' THEN r.versions END AS versions
+       CASE WHEN d.model = 'tuples' THEN r.versions END AS versions,
+       d.description, d.shows_queries, d.monthly_cap, d.monthly_credit, d.trial_credit, d.time_zone,
+       EXISTS (SELECT FROM pricing.allowance WHERE dataset = d.id AND party = 0) AS is_public,
+       CASE WHEN t.is_own THEN ARRAY(
+           SELECT coalesce(p.name, 'public') FROM pricing.showing AS a LEFT JOIN pricing.parties AS p ON p.id = a.party
+           WHERE a.dataset = d.id AND (a.party = 0 OR p.role IS NOT NULL) ORDER BY 1) END AS shown_to
 FROM pricing.dataset AS d
 CROSS JOIN LATERAL (
     SELECT coalesce(min(c.relowner), min(i.role::oid))::regrole AS seller,
@@ -30,7 +35,5 @@ CROSS JOIN LATERAL (
 ) AS t
 LEFT JOIN pricing.support AS s ON s.dataset = d.id
 LEFT JOIN pricing.row_model AS r ON r.dataset = d.id
-WHERE t.is_own OR EXISTS (
-    SELECT FROM pricing.allowance AS a JOIN pricing.identity AS i USING (party)
-    WHERE a.dataset = d.id AND pg_catalog.pg_has_role(i.role::oid, 'MEMBER'));
+WHERE t.is_own OR d.id IN (TABLE pricing.open_dataset);
 COMMENT ON VIEW pricing.datasets IS 'the datasets that the current role sells or may buy from';

@@ -9,7 +9,7 @@ COMMENT ON FUNCTION pricing.create_dataset IS 'puts tables on sale; with a price
 
 CREATE FUNCTION pricing.alter_dataset(
     dataset text, min_price numeric DEFAULT NULL, quotes text DEFAULT NULL, price numeric DEFAULT NULL,
-    floor numeric DEFAULT NULL, quotes_per_day int DEFAULT NULL
+    floor numeric DEFAULT NULL, quotes_per_day int DEFAULT NULL, description text DEFAULT NULL, shows_queries boolean DEFAULT NULL
 ) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'alter_dataset_0_2_wrapper';
 COMMENT ON FUNCTION pricing.alter_dataset IS 'changes a dataset''s settings; NULL leaves one as it is';
@@ -107,12 +107,12 @@ COMMENT ON FUNCTION pricing.discard_answer IS 'frees the stored answer of a purc
 
 -- Operators
 
-CREATE FUNCTION pricing.deposit(buyer regrole, amount numeric) RETURNS void
-LANGUAGE c AS 'MODULE_PATHNAME', 'deposit_wrapper';
+CREATE FUNCTION pricing.deposit(buyer regrole, amount numeric, reference text DEFAULT NULL) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'deposit_0_2_wrapper';
 COMMENT ON FUNCTION pricing.deposit IS 'records a payment into a buyer''s account';
 
-CREATE FUNCTION pricing.withdraw(buyer regrole, amount numeric) RETURNS void
-LANGUAGE c AS 'MODULE_PATHNAME', 'withdraw_wrapper';
+CREATE FUNCTION pricing.withdraw(buyer regrole, amount numeric, reference text DEFAULT NULL) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'withdraw_0_2_wrapper';
 COMMENT ON FUNCTION pricing.withdraw IS 'records a payment out of a buyer''s account';
 
 CREATE FUNCTION pricing.set_credit_limit(buyer regrole, amount numeric) RETURNS void

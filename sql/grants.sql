@@ -19,7 +19,7 @@ END $$;
 
 -- Each function checks its caller, but for the operator's and those of the triggers.
 GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA pricing TO PUBLIC;
-REVOKE ALL ON FUNCTION pricing.deposit(regrole, numeric), pricing.withdraw(regrole, numeric),
+REVOKE ALL ON FUNCTION pricing.deposit, pricing.withdraw,
     pricing.set_credit_limit(regrole, numeric), pricing.discard_expired_answers() FROM PUBLIC;
 REVOKE ALL ON FUNCTION pricing.reassign_account, pricing.pay_out, pricing.move_columns, pricing.forget_values, pricing.is_marked FROM PUBLIC;
 

@@ -21,13 +21,24 @@ CREATE TABLE pricing.allowance (
     party   int,
     PRIMARY KEY (dataset, party)
 );
-COMMENT ON TABLE pricing.allowance IS 'a role whose members may buy from a dataset';
+COMMENT ON TABLE pricing.allowance IS 'a role whose members may buy from a dataset; party 0 is PUBLIC';
+
+CREATE TABLE pricing.showing (LIKE pricing.allowance INCLUDING INDEXES);
+COMMENT ON TABLE pricing.showing IS 'a role whose members find a dataset in the catalog; party 0 is PUBLIC';
+
+CREATE TABLE pricing.teammate (
+    party int PRIMARY KEY,
+    team  int NOT NULL
+);
+COMMENT ON TABLE pricing.teammate IS 'a party that buys with a team''s account, for as long as it inherits from the team''s role';
 
 CREATE TABLE pricing.account (
     party        int PRIMARY KEY,
     balance      numeric NOT NULL DEFAULT 0.000000,
     credit_limit numeric NOT NULL DEFAULT 0.000000 CHECK (credit_limit >= 0),
-    held         numeric NOT NULL DEFAULT 0 CHECK (held >= 0)
+    held         numeric NOT NULL DEFAULT 0 CHECK (held >= 0),
+    monthly_budget numeric CHECK (monthly_budget >= 0),
+    time_zone    text NOT NULL DEFAULT 'UTC'
 ) WITH (fillfactor = 50);
 COMMENT ON TABLE pricing.account IS 'a buyer''s funds; its row lock puts their purchases in order';
 COMMENT ON COLUMN pricing.account.held IS 'what the last transaction''s ceiling quotes exceeded its prices by; void once that commits';
@@ -39,12 +50,15 @@ CREATE TABLE pricing.purchase (
     quoted       numeric NOT NULL,
     amount       numeric NOT NULL CHECK (amount BETWEEN 0 AND quoted),
     purchased_at timestamptz NOT NULL DEFAULT pg_catalog.statement_timestamp(),
-    params       text[]
+    params       text[],
+    made_by      int
 );
-CREATE INDEX ON pricing.purchase (buyer);
+CREATE INDEX ON pricing.purchase (buyer, purchased_at);
+CREATE INDEX ON pricing.purchase (made_by, purchased_at) WHERE made_by IS NOT NULL;
 COMMENT ON TABLE pricing.purchase IS 'a query that was bought';
 COMMENT ON SEQUENCE pricing.purchase_id_seq IS 'numbers pricing.purchase';
 COMMENT ON COLUMN pricing.purchase.query IS 'NULL under coupons, where it is kept with the answer';
+COMMENT ON COLUMN pricing.purchase.made_by IS 'the party of the member, if the buyer is a team';
 COMMENT ON COLUMN pricing.purchase.quoted IS 'what the buyer sees until the purchase commits';
 
 CREATE SEQUENCE pricing.transfer;
@@ -61,12 +75,27 @@ CREATE TABLE pricing.entry (
     purchase   bigint,
     amount     numeric NOT NULL,
     is_veiled  boolean NOT NULL,
+    reference  text,
+    dataset_id int,
+    buyer      int,
+    monthly_credit numeric NOT NULL DEFAULT 0.000000,
+    trial_credit   numeric NOT NULL DEFAULT 0.000000,
+    waived         numeric NOT NULL DEFAULT 0.000000,
+    shows_query    boolean NOT NULL DEFAULT false,
+    month          date,
     PRIMARY KEY (transfer, line)
 );
 CREATE INDEX ON pricing.entry (party);
+CREATE INDEX ON pricing.entry (buyer, dataset_id, entered_at) WHERE buyer IS NOT NULL;
+CREATE INDEX ON pricing.entry (buyer, dataset_id) WHERE buyer IS NOT NULL AND trial_credit <> 0;
+CREATE UNIQUE INDEX ON pricing.entry (reference, kind) WHERE reference IS NOT NULL AND book = 'account';
 CREATE INDEX ON pricing.entry (purchase) WHERE book = 'revenue';
 COMMENT ON TABLE pricing.entry IS 'a line of the ledger';
 COMMENT ON COLUMN pricing.entry.party IS 'the operator for cash, the buyer for an account, the seller for revenue';
+COMMENT ON COLUMN pricing.entry.buyer IS 'for revenue, whose plan it counts in';
+COMMENT ON COLUMN pricing.entry.waived IS 'like the two credits, a part of the price that was not paid in money';
+COMMENT ON COLUMN pricing.entry.shows_query IS 'all datasets of the purchase said at that time that their sellers see queries';
+COMMENT ON COLUMN pricing.entry.month IS 'by the time zone that its dataset or account had then; NULL for UTC';
 COMMENT ON COLUMN pricing.entry.is_veiled IS 'no view shows it until it commits';
 
 CREATE TABLE pricing.history (
@@ -131,6 +160,8 @@ COMMENT ON TRIGGER append_only ON pricing.purchase IS 'no purchase ever changes'
 SELECT pg_catalog.pg_extension_config_dump('pricing.identity_party_seq', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.party', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.allowance', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.showing', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.teammate', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.account', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.purchase', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.purchase_id_seq', '');

@@ -85,21 +85,6 @@ CREATE FUNCTION pricing.fetch_json(query text, max_price numeric, params text[] 
 LANGUAGE c COST 100000 AS 'MODULE_PATHNAME', 'fetch_json_wrapper';
 COMMENT ON FUNCTION pricing.fetch_json IS 'pays for a query in a transaction of its own, and returns its rows as one object each';
 
-CREATE OR REPLACE VIEW pricing.purchases WITH (security_barrier) AS
-SELECT b.id, p.role AS buyer, coalesce(b.query, s.query) AS query,
-       CASE WHEN pricing.is_pending(b.xmin) THEN b.quoted ELSE b.amount END AS amount,
-       b.purchased_at, s.expires_at,
-       (SELECT string_agg(format('%I %s', name, type), ', ')
-        FROM unnest(pricing.unique_names(s.names), s.types) AS c (name, type)) AS columns,
-       p.name AS buyer_name,
-       (SELECT coalesce(-sum(amount), 0.000000) FROM pricing.entry
-        WHERE purchase = b.id AND book = 'revenue' AND kind = 'refund') AS refunded,
-       coalesce(b.params, s.params) AS params
-FROM pricing.purchase AS b
-JOIN pricing.parties AS p ON p.id = b.buyer
-LEFT JOIN pricing.stored_answer AS s ON s.purchase = b.id
-WHERE b.buyer = (SELECT party FROM pricing.caller) OR (SELECT is_superuser FROM pricing.caller);
-
 ALTER FUNCTION pricing.join_graph_dot() VOLATILE;
 
 ALTER TABLE pricing.dataset DROP CONSTRAINT dataset_model_check, DROP CONSTRAINT dataset_history_check;
@@ -176,11 +161,9 @@ COMMENT ON TRIGGER forget_stock ON pricing.stored_answer IS 'deletes what an ans
 REVOKE ALL ON FUNCTION pricing.forget_stock() FROM PUBLIC;
 
 COMMENT ON VIEW pricing.parties IS 'internal: every party with its role, which is NULL once dropped';
-COMMENT ON VIEW pricing.caller IS 'internal: who is reading the other views';
 COMMENT ON VIEW pricing.own_member IS 'internal: the tables that the current role sells';
 COMMENT ON VIEW pricing.named_attribute IS 'internal: every column that has an id, with its present name';
 COMMENT ON VIEW pricing.own_attribute IS 'internal: the columns that the current role''s settings refer to';
-COMMENT ON VIEW pricing.open_member IS 'internal: the tables that the current role sells or may buy from';
 COMMENT ON FUNCTION pricing.is_pending IS 'internal: whether the writer of a row version has not committed';
 COMMENT ON FUNCTION pricing.allow_function IS 'lets queries on a dataset call a function of the seller''s or of a superuser''s';
 COMMENT ON TABLE pricing.admitted_function IS 'a function that the seller lets priced queries call';
@@ -201,7 +184,7 @@ CREATE FUNCTION pricing.new_buy(query text, max_price numeric DEFAULT NULL, para
 LANGUAGE c COST 100000 AS 'MODULE_PATHNAME', 'buy_0_2_wrapper';
 CREATE FUNCTION pricing.new_alter_dataset(
     dataset text, min_price numeric DEFAULT NULL, quotes text DEFAULT NULL, price numeric DEFAULT NULL,
-    floor numeric DEFAULT NULL, quotes_per_day int DEFAULT NULL
+    floor numeric DEFAULT NULL, quotes_per_day int DEFAULT NULL, description text DEFAULT NULL, shows_queries boolean DEFAULT NULL
 ) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'alter_dataset_0_2_wrapper';
 CREATE FUNCTION pricing.new_use_tuple_pricing(
@@ -209,12 +192,17 @@ CREATE FUNCTION pricing.new_use_tuple_pricing(
     versions text DEFAULT 'writes'
 ) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'use_tuple_pricing_0_2_wrapper';
+CREATE FUNCTION pricing.new_deposit(buyer regrole, amount numeric, reference text DEFAULT NULL) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'deposit_0_2_wrapper';
+CREATE FUNCTION pricing.new_withdraw(buyer regrole, amount numeric, reference text DEFAULT NULL) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'withdraw_0_2_wrapper';
 UPDATE pg_proc AS own
 SET (pronargs, pronargdefaults, proargtypes, proargnames, proargdefaults, prosrc) =
     (stand_in.pronargs, stand_in.pronargdefaults, stand_in.proargtypes, stand_in.proargnames, stand_in.proargdefaults, stand_in.prosrc)
 FROM pg_proc AS stand_in
 WHERE own.pronamespace = 'pricing'::regnamespace AND own.probin = stand_in.probin
   AND stand_in.pronamespace = own.pronamespace AND stand_in.proname = 'new_' || own.proname;
+DROP FUNCTION pricing.new_deposit, pricing.new_withdraw;
 DROP FUNCTION pricing.new_price_query, pricing.new_quote, pricing.new_buy, pricing.new_alter_dataset, pricing.new_use_tuple_pricing;
 
 CREATE FUNCTION pricing.counted_quotes() RETURNS TABLE (dataset int, buyer regrole, used int)
@@ -523,6 +511,165 @@ GRANT EXECUTE ON FUNCTION pricing.add_table, pricing.remove_table, pricing.disca
 REVOKE ALL ON FUNCTION pricing.reassign_account, pricing.pay_out, pricing.move_columns, pricing.forget_values, pricing.is_marked,
     pricing.find_table, pricing.find_role, pricing.before_ddl, pricing.after_ddl FROM PUBLIC;
 
+CREATE FUNCTION pricing.before_grant() RETURNS event_trigger LANGUAGE c AS 'MODULE_PATHNAME', 'before_grant_wrapper';
+COMMENT ON FUNCTION pricing.before_grant() IS 'lets GRANT and REVOKE name a function by the signature of an earlier release';
+
+CREATE EVENT TRIGGER pricing_before_grant ON ddl_command_start WHEN TAG IN ('GRANT', 'REVOKE') EXECUTE FUNCTION pricing.before_grant();
+ALTER EVENT TRIGGER pricing_before_grant ENABLE ALWAYS;
+COMMENT ON EVENT TRIGGER pricing_before_grant IS 'lets GRANT and REVOKE name a function by the signature of an earlier release';
+
+-- The storefront.
+
+ALTER TABLE pricing.dataset
+    ADD description text,
+    ADD shows_queries boolean NOT NULL DEFAULT false,
+    ADD monthly_cap numeric CHECK (monthly_cap >= 0),
+    ADD monthly_credit numeric CHECK (monthly_credit >= 0),
+    ADD trial_credit numeric CHECK (trial_credit >= 0),
+    ADD time_zone text NOT NULL DEFAULT 'UTC';
+ALTER TABLE pricing.account ADD monthly_budget numeric CHECK (monthly_budget >= 0), ADD time_zone text NOT NULL DEFAULT 'UTC';
+ALTER TABLE pricing.purchase ADD made_by int;
+ALTER TABLE pricing.entry
+    ADD reference text,
+    ADD dataset_id int,
+    ADD buyer int,
+    ADD monthly_credit numeric NOT NULL DEFAULT 0.000000,
+    ADD trial_credit numeric NOT NULL DEFAULT 0.000000,
+    ADD waived numeric NOT NULL DEFAULT 0.000000,
+    ADD shows_query boolean NOT NULL DEFAULT false,
+    ADD month date;
+DROP INDEX pricing.purchase_buyer_idx;
+CREATE INDEX ON pricing.purchase (buyer, purchased_at);
+CREATE INDEX ON pricing.purchase (made_by, purchased_at) WHERE made_by IS NOT NULL;
+COMMENT ON TABLE pricing.allowance IS 'a role whose members may buy from a dataset; party 0 is PUBLIC';
+COMMENT ON COLUMN pricing.purchase.made_by IS 'the party of the member, if the buyer is a team';
+CREATE INDEX ON pricing.entry (buyer, dataset_id, entered_at) WHERE buyer IS NOT NULL;
+CREATE INDEX ON pricing.entry (buyer, dataset_id) WHERE buyer IS NOT NULL AND trial_credit <> 0;
+CREATE UNIQUE INDEX ON pricing.entry (reference, kind) WHERE reference IS NOT NULL AND book = 'account';
+COMMENT ON COLUMN pricing.entry.buyer IS 'for revenue, whose plan it counts in';
+COMMENT ON COLUMN pricing.entry.waived IS 'like the two credits, a part of the price that was not paid in money';
+COMMENT ON COLUMN pricing.entry.shows_query IS 'all datasets of the purchase said at that time that their sellers see queries';
+COMMENT ON COLUMN pricing.entry.month IS 'by the time zone that its dataset or account had then; NULL for UTC';
+
+CREATE TABLE pricing.teammate (
+    party int PRIMARY KEY,
+    team  int NOT NULL
+);
+COMMENT ON TABLE pricing.teammate IS 'a party that buys with a team''s account, for as long as it inherits from the team''s role';
+
+SELECT pg_catalog.pg_extension_config_dump('pricing.teammate', '');
+
+CREATE TABLE pricing.showing (LIKE pricing.allowance INCLUDING INDEXES);
+COMMENT ON TABLE pricing.showing IS 'a role whose members find a dataset in the catalog; party 0 is PUBLIC';
+
+SELECT pg_catalog.pg_extension_config_dump('pricing.showing', '');
+
+CREATE VIEW pricing.payer AS
+SELECT i.role, coalesce((SELECT t.team FROM pricing.teammate AS t JOIN pricing.identity AS j ON j.party = t.team
+                         WHERE t.party = i.party AND pg_catalog.pg_has_role(i.role::oid, j.role::oid, 'USAGE')), i.party) AS payer
+FROM pricing.identity AS i;
+COMMENT ON VIEW pricing.payer IS 'internal: the party whose account and history a role buys with';
+
+CREATE VIEW pricing.spending AS
+SELECT a.party, a.monthly_budget, (
+    SELECT coalesce(sum(CASE WHEN pricing.is_pending(b.xmin) THEN b.quoted ELSE b.amount END + (
+               SELECT coalesce(sum(amount), 0) FROM pricing.entry WHERE purchase = b.id AND book = 'revenue' AND kind = 'refund')), 0.000000)
+    FROM pricing.purchase AS b
+    WHERE (b.buyer = a.party OR b.made_by = a.party) AND b.quoted > 0
+      AND b.purchased_at >= (SELECT date_trunc('month', clock_timestamp(), a.time_zone))
+) AS spent
+FROM pricing.account AS a;
+COMMENT ON VIEW pricing.spending IS 'internal: what this month''s purchases have cost a party, with those that it made for a team';
+
+CREATE VIEW pricing.open_dataset AS
+SELECT dataset FROM pricing.allowance LEFT JOIN pricing.identity USING (party)
+WHERE party = 0 OR pg_catalog.pg_has_role(role::oid, 'MEMBER');
+COMMENT ON VIEW pricing.open_dataset IS 'internal: the datasets that the current role is allowed to buy from';
+
+CREATE OR REPLACE VIEW pricing.caller AS
+SELECT (SELECT party FROM pricing.identity WHERE role::oid = r.oid) AS party,
+       ARRAY(SELECT party FROM pricing.identity WHERE pg_catalog.pg_has_role(role::oid, 'USAGE')) AS acts_for,
+       r.rolsuper AS is_superuser,
+       pg_catalog.has_function_privilege('pricing.deposit(regrole, numeric, text)'::regprocedure, 'EXECUTE') AS is_operator,
+       ARRAY(SELECT party FROM pricing.identity WHERE role::oid = r.oid
+             UNION SELECT payer FROM pricing.payer WHERE role::oid = r.oid) AS accounts
+FROM pg_catalog.pg_roles AS r
+WHERE r.rolname = current_user;
+COMMENT ON VIEW pricing.caller IS 'internal: who is reading the other views';
+
+CREATE OR REPLACE VIEW pricing.accounts WITH (security_barrier) AS
+SELECT p.role AS buyer, a.balance - CASE WHEN pricing.is_pending(a.xmin) THEN a.held ELSE 0 END AS balance,
+       a.credit_limit, p.name AS buyer_name, a.monthly_budget,
+       (SELECT spent FROM pricing.spending WHERE party = a.party) AS spent_this_month, a.time_zone,
+       (SELECT t.role FROM pricing.payer AS y JOIN pricing.identity AS t ON t.party = y.payer
+        WHERE y.role = p.role AND y.payer <> a.party) AS team
+FROM pricing.account AS a
+JOIN pricing.parties AS p ON p.id = a.party
+WHERE a.party = ANY ((SELECT accounts FROM pricing.caller)::int[]) OR (SELECT is_operator FROM pricing.caller);
+COMMENT ON VIEW pricing.accounts IS 'the funds of the current role and of its team; for an operator, everyone''s';
+
+CREATE OR REPLACE VIEW pricing.purchases WITH (security_barrier) AS
+SELECT b.id, p.role AS buyer, coalesce(b.query, s.query) AS query,
+       CASE WHEN pricing.is_pending(b.xmin) THEN b.quoted ELSE b.amount END AS amount,
+       b.purchased_at, s.expires_at,
+       (SELECT string_agg(format('%I %s', name, type), ', ')
+        FROM unnest(pricing.unique_names(s.names), s.types) AS c (name, type)) AS columns,
+       p.name AS buyer_name,
+       (SELECT coalesce(-sum(amount), 0.000000) FROM pricing.entry
+        WHERE purchase = b.id AND book = 'revenue' AND kind = 'refund') AS refunded,
+       coalesce(b.params, s.params) AS params, m.role AS member, m.name AS member_name,
+       (SELECT sum(monthly_credit + trial_credit) FROM pricing.entry
+        WHERE purchase = b.id AND book = 'revenue' AND kind = 'purchase' AND NOT (is_veiled AND pricing.is_pending(xmin))) AS credited
+FROM pricing.purchase AS b
+JOIN pricing.parties AS p ON p.id = b.buyer
+LEFT JOIN pricing.parties AS m ON m.id = b.made_by
+LEFT JOIN pricing.stored_answer AS s ON s.purchase = b.id
+WHERE b.buyer = ANY ((SELECT accounts FROM pricing.caller)::int[]) OR (SELECT is_superuser FROM pricing.caller);
+COMMENT ON VIEW pricing.purchases IS 'the purchases of the current role and of its team; for a superuser, everyone''s';
+
+CREATE OR REPLACE VIEW pricing.ledger WITH (security_barrier) AS
+SELECT e.transfer, e.line, e.entered_at, e.kind, e.book, p.role AS party, e.dataset, e.purchase, e.amount,
+       p.name AS party_name, e.party AS party_id, e.reference, e.monthly_credit + e.trial_credit AS credited, e.waived,
+       coalesce(e.month, date_trunc('month', e.entered_at AT TIME ZONE 'UTC')::date) AS month
+FROM pricing.entry AS e
+JOIN pricing.parties AS p ON p.id = e.party
+WHERE NOT (e.is_veiled AND pricing.is_pending(e.xmin))
+  AND ((SELECT is_operator FROM pricing.caller)
+       OR e.book = 'account' AND e.party = ANY ((SELECT accounts FROM pricing.caller)::int[])
+       OR e.book = 'revenue' AND e.party = ANY ((SELECT acts_for FROM pricing.caller)::int[]));
+COMMENT ON VIEW pricing.ledger IS 'the entries in the current role''s account and revenue; for an operator, all';
+
+CREATE OR REPLACE VIEW pricing.buyer_statements AS
+SELECT party AS buyer, month,
+       sum(sum(amount)) OVER so_far - sum(amount) AS opening_balance,
+       coalesce(sum(amount) FILTER (WHERE kind = 'deposit'), 0.000000) AS deposited,
+       coalesce(-sum(amount) FILTER (WHERE kind = 'withdrawal'), 0.000000) AS withdrawn,
+       coalesce(-sum(amount) FILTER (WHERE kind = 'purchase'), 0.000000) AS spent,
+       sum(sum(amount)) OVER so_far AS closing_balance,
+       count(*) FILTER (WHERE kind = 'purchase') AS purchases,
+       party_name AS buyer_name,
+       coalesce(sum(amount) FILTER (WHERE kind = 'refund'), 0.000000) AS refunded,
+       -sum(credited) AS credited, -sum(waived) AS waived
+FROM pricing.ledger
+WHERE book = 'account'
+GROUP BY party_id, party, party_name, month
+WINDOW so_far AS (PARTITION BY party_id ORDER BY month);
+COMMENT ON VIEW pricing.buyer_statements IS 'an account in each month in which it moved, by its time zone';
+
+CREATE OR REPLACE VIEW pricing.seller_statements AS
+SELECT party AS seller, month, dataset, count(*) FILTER (WHERE kind = 'purchase') AS sales, sum(amount) AS amount,
+       party_name AS seller_name, sum(credited) AS credited, sum(waived) AS waived
+FROM pricing.ledger
+WHERE book = 'revenue'
+GROUP BY party_id, party, party_name, month, dataset;
+COMMENT ON VIEW pricing.seller_statements IS 'a dataset''s revenue in each month, by its time zone';
+
+CREATE OR REPLACE VIEW pricing.open_member AS
+SELECT m.id, m.dataset, m.relation, o.id IS NOT NULL AS is_own
+FROM pricing.member AS m LEFT JOIN pricing.own_member AS o USING (id)
+WHERE o.id IS NOT NULL OR m.dataset IN (TABLE pricing.open_dataset);
+COMMENT ON VIEW pricing.open_member IS 'internal: the tables that the current role sells or may buy from';
+
 CREATE OR REPLACE VIEW pricing.datasets WITH (security_barrier) AS
 SELECT d.name, t.seller, t.tables, d.model, s.price,
        coalesce(d.min_price, round(ceil(s.price * 1000000 / s.size) / 1000000, 6), 0.000000) AS min_price,
@@ -538,7 +685,12 @@ SELECT d.name, t.seller, t.tables, d.model, s.price,
        CASE WHEN d.history = 'coupons' THEN r.fanout END AS fanout,
        coalesce(d.floor, CASE WHEN d.min_price = 0 THEN 0 ELSE 0.5 END) AS floor,
        d.quotes_per_day, t.missing_tables,
-       CASE WHEN d.model = 'tuples' THEN r.versions END AS versions
+       CASE WHEN d.model = 'tuples' THEN r.versions END AS versions,
+       d.description, d.shows_queries, d.monthly_cap, d.monthly_credit, d.trial_credit, d.time_zone,
+       EXISTS (SELECT FROM pricing.allowance WHERE dataset = d.id AND party = 0) AS is_public,
+       CASE WHEN t.is_own THEN ARRAY(
+           SELECT coalesce(p.name, 'public') FROM pricing.showing AS a LEFT JOIN pricing.parties AS p ON p.id = a.party
+           WHERE a.dataset = d.id AND (a.party = 0 OR p.role IS NOT NULL) ORDER BY 1) END AS shown_to
 FROM pricing.dataset AS d
 CROSS JOIN LATERAL (
     SELECT coalesce(min(c.relowner), min(i.role::oid))::regrole AS seller,
@@ -553,9 +705,115 @@ CROSS JOIN LATERAL (
 ) AS t
 LEFT JOIN pricing.support AS s ON s.dataset = d.id
 LEFT JOIN pricing.row_model AS r ON r.dataset = d.id
-WHERE t.is_own OR EXISTS (
-    SELECT FROM pricing.allowance AS a JOIN pricing.identity AS i USING (party)
-    WHERE a.dataset = d.id AND pg_catalog.pg_has_role(i.role::oid, 'MEMBER'));
+WHERE t.is_own OR d.id IN (TABLE pricing.open_dataset);
+COMMENT ON VIEW pricing.datasets IS 'the datasets that the current role sells or may buy from';
+
+CREATE FUNCTION pricing.allow(dataset text, audience text) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'allow_audience_wrapper';
+COMMENT ON FUNCTION pricing.allow(text, text) IS 'lets a role and its members, or public, buy from a dataset';
+
+CREATE FUNCTION pricing.disallow(dataset text, audience text) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'disallow_audience_wrapper';
+COMMENT ON FUNCTION pricing.disallow(text, text) IS 'undoes pricing.allow; buyers keep what they have bought';
+
+CREATE FUNCTION pricing.show_dataset(dataset text, audience text DEFAULT 'public') RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'show_dataset_wrapper';
+COMMENT ON FUNCTION pricing.show_dataset IS 'lists a dataset in pricing.catalog for roles that may not buy from it yet';
+
+CREATE FUNCTION pricing.hide_dataset(dataset text, audience text DEFAULT 'public') RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'hide_dataset_wrapper';
+COMMENT ON FUNCTION pricing.hide_dataset IS 'undoes pricing.show_dataset';
+
+CREATE FUNCTION pricing.set_plan(
+    dataset text, monthly_cap numeric DEFAULT NULL, monthly_credit numeric DEFAULT NULL, trial_credit numeric DEFAULT NULL,
+    time_zone text DEFAULT NULL
+) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'set_plan_wrapper';
+COMMENT ON FUNCTION pricing.set_plan IS 'sets the cap and the credits that each buyer of a dataset gets; NULL for none';
+
+CREATE FUNCTION pricing.set_budget(monthly numeric, time_zone text DEFAULT NULL) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'set_budget_wrapper';
+COMMENT ON FUNCTION pricing.set_budget IS 'sets the most that the caller''s account spends in a month; NULL for no limit';
+
+CREATE FUNCTION pricing.set_team(team regrole, member regrole DEFAULT NULL) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'set_team_wrapper';
+COMMENT ON FUNCTION pricing.set_team IS 'has a member of a role buy with its account and its history; NULL for their own';
+
+CREATE FUNCTION pricing.plan_rests()
+RETURNS TABLE (dataset int, under_cap numeric, monthly_credit numeric, trial_credit numeric)
+LANGUAGE c STABLE ROWS 10 AS 'MODULE_PATHNAME', 'plan_rests_wrapper';
+COMMENT ON FUNCTION pricing.plan_rests IS 'internal: what the current role has left of each plan';
+
+CREATE VIEW pricing.catalog WITH (security_barrier) AS
+SELECT d.name AS dataset, m.relation, a.attname::text AS attribute, pg_catalog.format_type(a.atttypid, a.atttypmod) AS type,
+       pg_catalog.col_description(c.oid, a.attnum) AS description, a.attnum AS position,
+       pg_catalog.obj_description(c.oid, 'pg_class') AS relation_description, d.description AS dataset_description,
+       c.relowner::regrole AS seller, d.model, s.price, d.monthly_cap, d.monthly_credit, d.trial_credit, d.shows_queries,
+       d.id IN (SELECT dataset FROM pricing.open_member) AS may_buy
+FROM pricing.dataset AS d
+JOIN pricing.member AS m ON m.dataset = d.id
+JOIN pg_catalog.pg_class AS c ON c.oid = m.relation
+JOIN pg_catalog.pg_attribute AS a ON a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped
+LEFT JOIN pricing.support AS s ON s.dataset = d.id
+WHERE d.id = ANY (ARRAY(
+    SELECT dataset FROM pricing.open_member
+    UNION ALL SELECT dataset FROM pricing.showing LEFT JOIN pricing.identity USING (party)
+              WHERE party = 0 OR pg_catalog.pg_has_role(role::oid, 'MEMBER')))
+ORDER BY d.name, m.id, a.attnum;
+COMMENT ON VIEW pricing.catalog IS 'each column that the current role sells, may buy, or is shown';
+
+CREATE VIEW pricing.plans WITH (security_barrier) AS
+SELECT d.name AS dataset, d.monthly_cap, d.monthly_credit, d.trial_credit, d.time_zone,
+       r.under_cap AS left_to_pay, r.monthly_credit AS monthly_credit_left, r.trial_credit AS trial_credit_left
+FROM pricing.plan_rests() AS r JOIN pricing.dataset AS d ON d.id = r.dataset;
+COMMENT ON VIEW pricing.plans IS 'the plans that the current role buys under, and what it has left of them';
+
+CREATE VIEW pricing.sales WITH (security_barrier) AS
+SELECT e.dataset, e.purchase, p.role AS buyer, b.purchased_at, e.amount,
+       e.monthly_credit + e.trial_credit AS credited, e.waived, -r.amount AS refunded,
+       CASE WHEN e.shows_query THEN coalesce(b.query, s.query) END AS query,
+       CASE WHEN e.shows_query THEN coalesce(b.params, s.params) END AS params,
+       p.name AS buyer_name, m.role AS member, m.name AS member_name
+FROM pricing.entry AS e
+JOIN pricing.purchase AS b ON b.id = e.purchase
+JOIN pricing.parties AS p ON p.id = b.buyer
+LEFT JOIN pricing.parties AS m ON m.id = b.made_by
+LEFT JOIN pricing.stored_answer AS s ON s.purchase = b.id,
+LATERAL (SELECT coalesce(sum(amount), 0.000000) FROM pricing.entry
+         WHERE purchase = e.purchase AND book = 'revenue' AND kind = 'refund' AND dataset = e.dataset) AS r (amount)
+WHERE e.book = 'revenue' AND e.kind = 'purchase' AND NOT (e.is_veiled AND pricing.is_pending(e.xmin))
+  AND (e.party = ANY ((SELECT acts_for FROM pricing.caller)::int[]) OR (SELECT is_superuser FROM pricing.caller));
+COMMENT ON VIEW pricing.sales IS 'who has bought from the current role''s datasets, when, and for how much';
+
+CREATE VIEW pricing.status WITH (security_barrier) AS
+SELECT d.name AS dataset, d.model, t.tables, t.missing_tables,
+       t.missing_tables > 0 OR s.dataset IS NOT NULL AND t.is_written AS is_stale,
+       s.refreshed_at, (SELECT count(*) FROM pricing.history WHERE dataset = d.id) AS buyers,
+       coalesce(e.sales, 0) AS sales, e.last_sale_at
+FROM pricing.dataset AS d
+CROSS JOIN LATERAL (
+    SELECT count(relation), count(*) FILTER (WHERE state = 'dropped'),
+           bool_or(relation IS NOT NULL AND (id IN (SELECT member FROM pricing.write) OR id NOT IN (SELECT member FROM pricing.watch)))
+    FROM pricing.member WHERE dataset = d.id
+) AS t (tables, missing_tables, is_written)
+LEFT JOIN pricing.support AS s ON s.dataset = d.id
+LEFT JOIN (
+    SELECT coalesce(dataset_id, (SELECT id FROM pricing.dataset WHERE name = entry.dataset)), count(*), max(entered_at)
+    FROM pricing.entry WHERE book = 'revenue' AND kind = 'purchase' GROUP BY 1
+) AS e (dataset, sales, last_sale_at) ON e.dataset = d.id
+WHERE pg_catalog.pg_has_role('pg_monitor', 'USAGE');
+COMMENT ON VIEW pricing.status IS 'counts for each dataset, and whether it needs a refresh; for pg_monitor';
+
+-- Planning the call loads the library, which defines the settings.
+CREATE VIEW pricing.settings AS
+SELECT name, pg_catalog.current_setting(name) AS setting, source, short_desc AS description FROM pg_catalog.pg_settings
+WHERE name LIKE 'pricing.%' AND pricing.unique_names('{}') IS NOT NULL;
+COMMENT ON VIEW pricing.settings IS 'the extension''s settings, also in a session that has not used it yet';
+
+REVOKE ALL ON FUNCTION pricing.before_grant FROM PUBLIC;
+GRANT SELECT ON pricing.catalog, pricing.plans, pricing.sales, pricing.status, pricing.settings TO PUBLIC;
+GRANT EXECUTE ON FUNCTION pricing.allow(text, text), pricing.disallow(text, text), pricing.show_dataset, pricing.hide_dataset,
+    pricing.set_plan, pricing.set_budget, pricing.set_team, pricing.plan_rests TO PUBLIC;
 
 -- An extension's script runs with notices turned off.
 SET LOCAL client_min_messages = notice;

@@ -100,3 +100,10 @@ COMMENT ON FUNCTION pricing.forget_dropped() IS 'vacates a dropped table''s plac
 CREATE EVENT TRIGGER pricing_forget_dropped ON sql_drop EXECUTE FUNCTION pricing.forget_dropped();
 ALTER EVENT TRIGGER pricing_forget_dropped ENABLE ALWAYS;
 COMMENT ON EVENT TRIGGER pricing_forget_dropped IS 'vacates a dropped table''s place, and forgets a dropped column or function';
+
+CREATE FUNCTION pricing.before_grant() RETURNS event_trigger LANGUAGE c AS 'MODULE_PATHNAME', 'before_grant_wrapper';
+COMMENT ON FUNCTION pricing.before_grant() IS 'lets GRANT and REVOKE name a function by the signature of an earlier release';
+
+CREATE EVENT TRIGGER pricing_before_grant ON ddl_command_start WHEN TAG IN ('GRANT', 'REVOKE') EXECUTE FUNCTION pricing.before_grant();
+ALTER EVENT TRIGGER pricing_before_grant ENABLE ALWAYS;
+COMMENT ON EVENT TRIGGER pricing_before_grant IS 'lets GRANT and REVOKE name a function by the signature of an earlier release';

@@ -41,4 +41,5 @@ pgrx::extension_sql_file!("../sql/models/tuples.sql", name = "tuples", requires 
 pgrx::extension_sql_file!("../sql/datasets.sql", name = "datasets", requires = ["support", "rows"]);
 pgrx::extension_sql_file!("../sql/measures.sql", name = "measures");
 pgrx::extension_sql_file!("../sql/acquisition.sql", name = "acquisition", requires = ["views"]);
+pgrx::extension_sql_file!("../sql/storefront.sql", name = "storefront", requires = ["acquisition"]);
 pgrx::extension_sql_file!("../sql/grants.sql", name = "grants", finalize);

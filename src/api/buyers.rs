@@ -68,7 +68,7 @@ fn revenue_shares(query: Option<Text>, call: Call) {
 
 #[pg_extern(sql = false)]
 fn quote_0_2(query: Option<Text>, params: Option<Texts<'_>>) -> AnyNumeric {
-    numeric(entry(|| order(query, params, Purpose::Purchase)?.quote()))
+    numeric(entry(|| order(query, params, Purpose::Purchase)?.bill()).money)
 }
 
 #[pg_extern(sql = false)]

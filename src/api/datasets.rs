@@ -4,8 +4,7 @@ use pgrx::datum::TimestampWithTimeZone;
 use pgrx::{AnyNumeric, pg_extern};
 
 use super::arguments::{
-    Text, Texts, choice, elements, invalid, money, nullable_texts, numeric_share, required, role,
-    text,
+    Text, Texts, choice, elements, invalid, money, nullable_texts, numeric_share, required, text,
 };
 use super::support::default_settings;
 use crate::acquire::build;
@@ -31,6 +30,7 @@ fn create_dataset(name: Option<Text>, tables: Option<Vec<Option<Oid>>>, price: O
 }
 
 #[pg_extern(sql = false)]
+#[allow(clippy::too_many_arguments, reason = "one for each setting")]
 fn alter_dataset_0_2(
     dataset: Option<Text>,
     min_price: Option<AnyNumeric>,
@@ -38,6 +38,8 @@ fn alter_dataset_0_2(
     price: Option<AnyNumeric>,
     floor: Option<AnyNumeric>,
     quotes_per_day: Option<i32>,
+    description: Option<Text>,
+    shows_queries: Option<bool>,
 ) {
     entry(|| {
         let min_price = min_price.map(|price| money(&price, "min_price")).transpose()?;
@@ -51,8 +53,11 @@ fn alter_dataset_0_2(
         if let Some(count @ ..-1) = quotes_per_day {
             return Err(invalid("quotes_per_day", count, "It is at least 0, or -1 for no limit."));
         }
+        let description = description.map(|description| decode(&description));
+        let new =
+            Alteration { min_price, quotes, floor, quotes_per_day, description, shows_queries };
         datasets::change(&text(dataset, "dataset")?, |dataset| {
-            dataset.alter(&Alteration { min_price, quotes, floor, quotes_per_day });
+            dataset.alter(&new);
             if let Some(model) = models::chosen_for(dataset).filter(|_| quotes == Some("ceiling")) {
                 model.prepare_ceilings(dataset)?;
             }
@@ -83,16 +88,6 @@ fn discard_sold_answers(dataset: Option<Text>, sold_before: Option<TimestampWith
 #[pg_extern(sql = false)]
 fn drop_dataset(dataset: Option<Text>) {
     entry(|| datasets::drop(&text(dataset, "dataset")?));
-}
-
-#[pg_extern(sql = false)]
-fn allow(dataset: Option<Text>, buyer: Option<Oid>) {
-    entry(|| datasets::set_allowed(&text(dataset, "dataset")?, role(buyer, "buyer")?, true));
-}
-
-#[pg_extern(sql = false)]
-fn disallow(dataset: Option<Text>, buyer: Option<Oid>) {
-    entry(|| datasets::set_allowed(&text(dataset, "dataset")?, role(buyer, "buyer")?, false));
 }
 
 fn existing(function: Option<Oid>) -> Result<Function> {

@@ -12,6 +12,7 @@ mod operators;
 mod outdated;
 mod provenance;
 mod rows;
+mod storefront;
 mod support;
 mod tables;
 mod tuples;

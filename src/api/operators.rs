@@ -2,24 +2,41 @@
 
 use pgrx::{AnyNumeric, pg_extern};
 
-use super::arguments::{Text, money, numeric, required, role, text};
+use super::arguments::{Text, invalid, money, numeric, required, role, text};
+use crate::catalog::ledger::Payment;
 use crate::catalog::{Amount, stored_answer};
 use crate::market::accounts;
-use crate::pg::{Oid, Result, Role, entry, with_fixed_settings};
+use crate::pg::{Oid, Result, Role, decode, entry, with_fixed_settings};
+
+const LONGEST_REFERENCE: usize = 200;
 
 fn arguments(buyer: Option<Oid>, amount: Option<AnyNumeric>) -> Result<(Role, Amount)> {
     Ok((role(buyer, "buyer")?, money(&required(amount, "amount")?, "amount")?))
 }
 
-#[pg_extern(sql = false)]
-fn deposit(buyer: Option<Oid>, amount: Option<AnyNumeric>) {
-    entry(|| arguments(buyer, amount).map(|(buyer, amount)| accounts::deposit(buyer, amount)));
+fn checked(reference: Option<Text>) -> Result<Option<String>> {
+    match reference.map(|reference| decode(&reference)) {
+        Some(text) if text.trim().is_empty() || text.chars().count() > LONGEST_REFERENCE => {
+            let rule = format!("It has 1 to {LONGEST_REFERENCE} characters, not all blank.");
+            Err(invalid("reference", format!("\"{text:.LONGEST_REFERENCE$}\""), &rule))
+        }
+        reference => Ok(reference),
+    }
 }
 
 #[pg_extern(sql = false)]
-fn withdraw(buyer: Option<Oid>, amount: Option<AnyNumeric>) {
+fn deposit_0_2(buyer: Option<Oid>, amount: Option<AnyNumeric>, reference: Option<Text>) {
     entry(|| {
-        arguments(buyer, amount).and_then(|(buyer, amount)| accounts::withdraw(buyer, amount))
+        let (buyer, amount) = arguments(buyer, amount)?;
+        accounts::pay(buyer, Payment::deposit(amount, checked(reference)?.as_deref()))
+    });
+}
+
+#[pg_extern(sql = false)]
+fn withdraw_0_2(buyer: Option<Oid>, amount: Option<AnyNumeric>, reference: Option<Text>) {
+    entry(|| {
+        let (buyer, amount) = arguments(buyer, amount)?;
+        accounts::pay(buyer, Payment::withdrawal(amount, checked(reference)?.as_deref()))
     });
 }
 

@@ -1,10 +1,16 @@
-//! The symbols that the catalog of 0.1.0 names for functions that have gained arguments since.
-//! Each only says that the extension needs an update.
+//! For the functions that have gained arguments since 0.1.0.
 
 use pgrx::pg_extern;
 
-use crate::pg::entry;
+use crate::pg::ddl::{Event, event_trigger};
+use crate::pg::{Call, entry};
 
+#[pg_extern(sql = false)]
+fn before_grant(call: Call) {
+    event_trigger(call, Event::update_signatures);
+}
+
+/// The symbols that the old catalog names. Each only says that the extension needs an update.
 macro_rules! outdated {
     ($($name:ident),*) => {$(
         #[pg_extern(sql = false)]
@@ -14,4 +20,4 @@ macro_rules! outdated {
     )*};
 }
 
-outdated!(alter_dataset, price_query, quote, buy, use_tuple_pricing);
+outdated!(deposit, withdraw, alter_dataset, price_query, quote, buy, use_tuple_pricing);

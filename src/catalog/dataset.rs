@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::alias::Aliases;
-use super::{Amount, Party, place, write, write_returning};
+use super::{Amount, offer, place, write, write_returning};
 use crate::pg::{Function, Oid, Param, Result, Role, Row, Sql, SqlState, Table, hash_text_in};
 
 /// Until the seller sets one. The view `pricing.datasets` knows it too.
@@ -22,6 +22,7 @@ pub struct Dataset {
     pub floor: f64,
     /// `create_dataset` has found it bare, so its seller takes it for a new one.
     pub is_revived: bool,
+    pub shows_queries: bool,
     /// The tables that it has now, in the order that the seller named them.
     pub members: Vec<Member>,
 }
@@ -33,6 +34,9 @@ pub struct Alteration<'a> {
     pub floor: Option<f64>,
     /// -1 lifts the limit.
     pub quotes_per_day: Option<i32>,
+    /// An empty one removes it.
+    pub description: Option<String>,
+    pub shows_queries: Option<bool>,
 }
 
 /// What a seller has granted a role.
@@ -141,7 +145,7 @@ impl Dataset {
 
     fn find(condition: &Sql, param: Param) -> Option<Self> {
         let query = sql!(
-            "SELECT id, name, min_price, model, history, floor::float8, is_revived, pg_char_to_encoding(encoding)
+            "SELECT id, name, min_price, model, history, floor::float8, is_revived, pg_char_to_encoding(encoding), shows_queries
              FROM pricing.dataset WHERE {condition}",
             condition
         );
@@ -159,7 +163,8 @@ impl Dataset {
         // All datasets have the same, and nothing is hashed for the catalog before one is read.
         hash_text_in(row.int(7));
         let (id, name, is_revived) = (row.int(0), row.text(1), row.bool(6));
-        Self { id, name, model, history, min_price, floor, is_revived, members: Vec::new() }
+        let (shows_queries, members) = (row.bool(8), Vec::new());
+        Self { id, name, model, history, min_price, floor, is_revived, shows_queries, members }
     }
 
     fn with_members(self) -> Self {
@@ -275,7 +280,9 @@ impl Dataset {
             "UPDATE pricing.dataset
              SET min_price = coalesce($2::numeric, min_price), quotes = coalesce($3, quotes),
                  floor = coalesce($4::numeric, floor),
-                 quotes_per_day = nullif(coalesce($5::int, quotes_per_day), -1)
+                 quotes_per_day = nullif(coalesce($5::int, quotes_per_day), -1),
+                 description = nullif(coalesce($6, description), ''),
+                 shows_queries = coalesce($7::boolean, shows_queries)
              WHERE id = $1"
         );
         let min_price = new.min_price.map(|amount| amount.to_string());
@@ -289,6 +296,8 @@ impl Dataset {
                 Param::optional(new.quotes),
                 Param::optional(floor.as_deref()),
                 Param::optional(quotes_per_day.as_deref()),
+                Param::optional(new.description.as_deref()),
+                new.shows_queries.map_or(Param::Null, Param::Bool),
             ],
         );
     }
@@ -300,20 +309,12 @@ impl Dataset {
         write(&update, &[Param::Int(self.id), Param::Text(model), Param::Text(history)]);
     }
 
-    pub fn set_allowed(&self, buyer: Party, is_allowed: bool) {
-        let change = match is_allowed {
-            true => sql!("INSERT INTO pricing.allowance VALUES ($1, $2) ON CONFLICT DO NOTHING"),
-            false => sql!("DELETE FROM pricing.allowance WHERE dataset = $1 AND party = $2"),
-        };
-        write(&change, &[Param::Int(self.id), buyer.param()]);
-    }
-
     pub fn terms(&self, role: Role) -> Terms {
         let query = sql!(
-            "SELECT EXISTS (SELECT FROM pricing.allowance JOIN pricing.identity USING (party)
-                            WHERE dataset = $1 AND pg_has_role($2, role::oid, 'MEMBER')),
+            "SELECT EXISTS (SELECT FROM ({open}) AS open WHERE dataset = $1),
                     EXISTS (SELECT FROM pricing.dataset WHERE id = $1 AND quotes = 'ceiling'),
-                    (SELECT quotes_per_day FROM pricing.dataset WHERE id = $1)"
+                    (SELECT quotes_per_day FROM pricing.dataset WHERE id = $1)",
+            open = offer::open_to(sql!("$2"))
         );
         query.with(&[Param::Int(self.id), Param::Oid(role.oid())]).only(|row| Terms {
             is_allowed: row.bool(0),

@@ -79,11 +79,11 @@ impl Terms {
 pub fn datasets(open_to: Option<Role>) -> Vec<(Dataset, Terms)> {
     let query = sql!(
         "SELECT dataset FROM pricing.graph_terms g WHERE $1
-             OR EXISTS (SELECT FROM pricing.allowance a JOIN pricing.identity USING (party)
-                        WHERE a.dataset = g.dataset AND pg_has_role($2, role::oid, 'MEMBER'))
+             OR dataset IN ({open})
              OR EXISTS (SELECT FROM pricing.member m JOIN pg_class c ON c.oid = m.relation
                         WHERE m.dataset = g.dataset AND pg_has_role($2, relowner, 'USAGE'))
-         ORDER BY dataset"
+         ORDER BY dataset",
+        open = super::offer::open_to(sql!("$2"))
     );
     let ids = query
         .with(&[

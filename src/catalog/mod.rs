@@ -4,6 +4,7 @@ mod account;
 pub mod alias;
 mod amount;
 pub mod attribute;
+pub mod calendar;
 mod dataset;
 pub mod domain;
 pub mod history;
@@ -14,11 +15,13 @@ pub mod ledger;
 pub mod offer;
 mod party;
 pub mod place;
+pub mod plan;
 pub mod stored_answer;
 pub mod watch;
 
 pub use account::Account;
 pub use amount::Amount;
+pub use calendar::Moment;
 pub use dataset::{Alteration, Dataset, Member};
 pub use party::Party;
 

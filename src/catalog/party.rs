@@ -7,6 +7,25 @@ use crate::pg::{Param, Role, with_new_snapshot};
 pub struct Party(pub i32);
 
 impl Party {
+    /// Everybody, where a seller allows or shows a dataset.
+    pub const PUBLIC: Self = Self(0);
+
+    /// Whose account and history a role buys with: its team's, or else its own.
+    pub fn paying_for(role: Role) -> Option<Self> {
+        let query = sql!("SELECT payer FROM pricing.payer WHERE role = $1::regrole");
+        query.with(&[Param::Oid(role.oid())]).first(|row| Self(row.int(0)))
+    }
+
+    pub fn set_team(self, team: Option<Party>) {
+        write(&sql!("DELETE FROM pricing.teammate WHERE party = $1"), &[self.param()]);
+        if let Some(team) = team {
+            let upsert = sql!(
+                "INSERT INTO pricing.teammate VALUES ($1, $2) ON CONFLICT (party) DO UPDATE SET team = $2"
+            );
+            write(&upsert, &[self.param(), team.param()]);
+        }
+    }
+
     pub fn of(role: Role) -> Option<Self> {
         let query = sql!("SELECT party FROM pricing.identity WHERE role = $1::regrole");
         query.with(&[Param::Oid(role.oid())]).first(|row| Self(row.int(0)))
@@ -28,6 +47,12 @@ impl Party {
         })
     }
 
+    pub fn name(self) -> String {
+        sql!("SELECT name FROM pricing.parties WHERE id = $1")
+            .with(&[self.param()])
+            .only(|row| row.text(0))
+    }
+
     pub fn param(self) -> Param<'static> {
         Param::Int(self.0)
     }
@@ -43,9 +68,9 @@ impl Party {
         query.with(&[Param::Text(name)]).map(|row| Self(row.int(0)))
     }
 
-    /// Whether the ledger has a line of it.
+    /// Whether the ledger has a line of it, or it has bought for a team.
     pub fn has_dealt(self) -> bool {
-        sql!("SELECT FROM pricing.entry WHERE party = $1").with(&[self.param()]).has_rows()
+        sql!("SELECT FROM pricing.entry WHERE party = $1 UNION ALL SELECT FROM pricing.purchase WHERE made_by = $1").with(&[self.param()]).has_rows()
     }
 
     /// Makes it the party of a role. What that role was granted as another party passes to it.
@@ -56,12 +81,19 @@ impl Party {
                       other AS (SELECT party FROM former WHERE party <> $1),
                       allowed AS (INSERT INTO pricing.allowance SELECT dataset, $1 FROM pricing.allowance JOIN other USING (party)
                                   ON CONFLICT DO NOTHING),
+                      shown AS (INSERT INTO pricing.showing SELECT dataset, $1 FROM pricing.showing JOIN other USING (party)
+                                ON CONFLICT DO NOTHING),
+                      joined AS (INSERT INTO pricing.teammate SELECT $1, team FROM pricing.teammate JOIN other USING (party)
+                                 ON CONFLICT (party) DO UPDATE SET team = excluded.team),
+                      mates AS (UPDATE pricing.teammate SET team = $1 WHERE team IN (TABLE other) AND party <> $1),
                       norms AS (INSERT INTO pricing.buyer_norm SELECT dataset, $1, norm FROM pricing.buyer_norm JOIN other USING (party)
                                 ON CONFLICT (dataset, party) DO UPDATE SET norm = excluded.norm),
                       credit AS (DELETE FROM pricing.account WHERE party IN (TABLE other)
                                      AND NOT EXISTS (SELECT FROM pricing.entry e WHERE e.party = account.party)
-                                 RETURNING credit_limit)
-                 UPDATE pricing.account a SET credit_limit = c.credit_limit FROM credit c WHERE party = $1;
+                                 RETURNING credit_limit, monthly_budget, time_zone)
+                 INSERT INTO pricing.account (party, credit_limit, monthly_budget, time_zone) SELECT $1, * FROM credit
+                 ON CONFLICT (party) DO UPDATE SET (credit_limit, monthly_budget, time_zone) =
+                     (excluded.credit_limit, excluded.monthly_budget, excluded.time_zone);
                  INSERT INTO pricing.identity (role, party) VALUES ($2, $1)"
             ),
             &[self.param(), Param::Oid(role.oid())],

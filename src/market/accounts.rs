@@ -1,33 +1,67 @@
-//! What an operator does. The right to call these is the right to execute their SQL functions.
+//! Payments, limits and teams. An operator's right is that to execute their SQL functions.
 
-use crate::catalog::{Account, Amount, Party, ledger};
+use crate::catalog::ledger::Payment;
+use crate::catalog::{Account, Amount, Party};
 use crate::pg::{Param, Result, Role, SqlState, notice, with_fixed_settings, with_new_snapshot};
 
 /// Whoever may record a payment.
 pub fn is_operator(role: Role) -> bool {
-    let query =
-        sql!("SELECT has_function_privilege($1, 'pricing.deposit(regrole, numeric)', 'EXECUTE')");
+    let query = sql!(
+        "SELECT has_function_privilege($1, 'pricing.deposit(regrole, numeric, text)', 'EXECUTE')"
+    );
     query.with(&[Param::Oid(role.oid())]).only(|row| row.bool(0))
 }
 
 fn with_account<T>(buyer: Role, work: impl FnOnce(&Account) -> T) -> T {
-    with_fixed_settings(|| with_new_snapshot(|| work(&Account::lock(Party::enroll(buyer)))))
+    with_fixed_settings(|| {
+        let account = with_new_snapshot(|| Account::lock(Party::enroll(buyer)));
+        with_new_snapshot(|| work(&account))
+    })
 }
 
-pub fn deposit(buyer: Role, amount: Amount) {
+/// A payment with a reference is recorded once. Credit is for purchases, and cannot be paid out.
+pub fn pay(buyer: Role, payment: Payment) -> Result<()> {
     with_account(buyer, |account| {
-        ledger::record_payment(account, Party::enroll(Role::current()), amount)
-    });
-}
-
-/// Credit is for purchases, and cannot be paid out.
-pub fn withdraw(buyer: Role, amount: Amount) -> Result<()> {
-    with_account(buyer, |account| {
-        if amount > account.balance {
-            return Err(SqlState::TooExpensive
-                .error(format!("cannot withdraw {amount} from a balance of {}", account.balance)));
+        let Payment { kind, amount, reference } = payment;
+        let named = || format!("{kind} \"{}\"", reference.unwrap_or_default());
+        match payment.namesake() {
+            Some(earlier) if earlier == (account.buyer, amount) => {
+                notice(format!("{} is recorded already", named()));
+            }
+            Some(_) => {
+                return Err(SqlState::Duplicate
+                    .error(format!("{} is recorded with another buyer or amount", named()))
+                    .hint("pricing.ledger shows it."));
+            }
+            None if payment.is_withdrawal() && amount > account.balance => {
+                let balance = account.balance;
+                return Err(SqlState::TooExpensive
+                    .error(format!("cannot withdraw {amount} from a balance of {balance}")));
+            }
+            None => payment.record(account, Party::enroll(Role::current())),
         }
-        ledger::record_payment(account, Party::enroll(Role::current()), -amount);
+        Ok(())
+    })
+}
+
+/// It covers what the caller buys for a team too.
+pub fn set_budget(monthly: Option<Amount>, time_zone: Option<&str>) {
+    with_account(Role::current(), |account| account.set_budget(monthly, time_zone));
+}
+
+/// The team has agreed by granting its role, with which the member could spend its money anyway.
+pub fn set_team(member: Role, team: Option<Role>) -> Result<()> {
+    with_fixed_settings(|| {
+        let caller = Role::current();
+        if caller != member && !is_operator(caller) {
+            return Err(SqlState::NotAllowed.error(format!("must be {member} or an operator")));
+        }
+        if let Some(team) = team.filter(|team| !member.acts_for(*team) || *team == member) {
+            return Err(SqlState::NotAllowed
+                .error(format!("{member} does not inherit the rights of {team}"))
+                .hint("GRANT the team's role to the member first."));
+        }
+        with_account(member, |account| account.buyer.set_team(team.map(Party::enroll)));
         Ok(())
     })
 }
@@ -49,7 +83,7 @@ fn orphans(name: &str) -> Result<Vec<Party>> {
 fn empty(party: Party) -> Amount {
     let account = Account::lock(party);
     if account.balance > Amount::ZERO {
-        ledger::record_payment(&account, Party::enroll(Role::current()), -account.balance);
+        Payment::withdrawal(account.balance, None).record(&account, Party::enroll(Role::current()));
     }
     account.balance.max(Amount::ZERO)
 }
@@ -71,7 +105,7 @@ pub fn reassign(name: &str, heir: Role) -> Result<()> {
             }
             let rest: Amount = parties.into_iter().map(empty).sum();
             if rest > Amount::ZERO {
-                deposit(heir, rest);
+                pay(heir, Payment::deposit(rest, None))?;
             }
             Ok(())
         })

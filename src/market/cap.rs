@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::catalog::Amount;
+use crate::catalog::plan::Split;
 use crate::pg::{Result, SqlState};
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -22,13 +23,24 @@ pub enum Cap {
 }
 
 impl Cap {
-    pub fn check(self, price: Amount) -> Result<()> {
+    pub fn check(self, bill: Split) -> Result<()> {
+        let price = bill.money;
         let above = |name: &str, limit: Amount| {
             SqlState::TooExpensive
                 .error(format!("the price of {price} is above the {name} of {limit}"))
         };
         let hint = |needed: Amount| format!("To pay it, SET pricing.max_price = {needed}.");
         match self {
+            // A trial must not be used up by a statement that was never meant to buy.
+            Self::Unset if price == Amount::ZERO && bill.credit() > Amount::ZERO => {
+                Err(SqlState::TooExpensive
+                    .error(format!(
+                        "the price is {}, and pricing.max_price is not set",
+                        bill.credit()
+                    ))
+                    .detail("The seller's credit would pay all of it.")
+                    .hint("To spend credit and no money, SET pricing.max_price = 0."))
+            }
             _ if price == Amount::ZERO => Ok(()),
             Self::Argument(limit) if price > limit => Err(above("max_price", limit)),
             Self::Fee(limit) if price > limit => Err(above("max_fee", limit)),

@@ -2,7 +2,7 @@
 
 use super::tables;
 use crate::catalog::place::{self, Vacancy};
-use crate::catalog::{Dataset, Member, Party, history, stored_answer, watch};
+use crate::catalog::{Dataset, Member, history, stored_answer, watch};
 use crate::models;
 use crate::pg::{
     Function, Oid, Result, Role, SqlState, Table, Volatility, attempt_for_now, notice,
@@ -165,20 +165,6 @@ fn delete(dataset: &Dataset) {
 /// Frees the stored answers that a dataset has had a part in, and says how many there were.
 pub fn discard_sold_answers(name: &str, sold_before: i64) -> Result<i64> {
     change_even_if_bare(name, |dataset| Ok(stored_answer::discard_sold(dataset, sold_before)))
-}
-
-pub fn set_allowed(name: &str, buyer: Role, is_allowed: bool) -> Result<()> {
-    change_even_if_bare(name, |dataset| {
-        dataset.set_allowed(Party::enroll(buyer), is_allowed);
-        if let Some(hidden) = dataset
-            .members
-            .iter()
-            .find(|member| is_allowed && !buyer.can_use_schema_of(member.table.oid))
-        {
-            notice(format!("{buyer} cannot name {} without USAGE on its schema", hidden.table));
-        }
-        Ok(())
-    })
 }
 
 pub fn set_admitted(name: &str, function: &Function, is_admitted: bool) -> Result<()> {

@@ -12,10 +12,10 @@ use crate::pg::{
 /// Whether the caller's purchase was made by this transaction.
 fn is_pending(purchase: PurchaseId) -> Result<bool> {
     let (caller, id) = (Role::current(), purchase.0);
+    let is_own =
+        |buyer| Party::of(caller) == Some(buyer) || Party::paying_for(caller) == Some(buyer);
     match purchase.find() {
-        Some((buyer, is_pending)) if caller.is_superuser() || Party::of(caller) == Some(buyer) => {
-            Ok(is_pending)
-        }
+        Some((buyer, is_pending)) if caller.is_superuser() || is_own(buyer) => Ok(is_pending),
         Some(_) => {
             Err(SqlState::NotAllowed.error(format!("purchase {id} belongs to another role")))
         }

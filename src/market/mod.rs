@@ -3,6 +3,7 @@
 pub mod accounts;
 pub mod allowance;
 pub mod cap;
+mod checkout;
 pub mod datasets;
 pub mod delivery;
 pub mod domains;
@@ -11,5 +12,6 @@ mod packing;
 pub mod plain;
 pub mod reports;
 pub mod sale;
+pub mod storefront;
 pub mod tables;
 mod vetting;

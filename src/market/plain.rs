@@ -1,6 +1,7 @@
 //! Purchases that commit apart from the caller's transaction: plain SQL, and `fetch_json`.
 
 use std::cell::Cell;
+use std::ffi::CStr;
 
 use serde::{Deserialize, Serialize};
 
@@ -10,6 +11,7 @@ use super::delivery;
 use super::order::{Order, Purpose, inline_own_tables};
 use super::sale::{self, Receipt};
 use crate::catalog::ledger::PurchaseId;
+use crate::catalog::plan::Split;
 use crate::catalog::{Account, Amount, offer};
 use crate::pg::{
     Market, Oid, Result, ResultSet, Role, SentQuery, SqlState, StatementId, UserQuery, notice,
@@ -34,13 +36,17 @@ impl Market for PlainSql {
         offer::tables_offered_to(role)
     }
 
-    fn quote(&self, mut query: UserQuery) -> Result<String> {
-        if query.returns_nothing() {
-            return Ok(Amount::ZERO.to_string());
+    fn quote(&self, mut query: UserQuery) -> Result<Vec<(&'static CStr, String)>> {
+        let mut bill = Split::default();
+        if !query.returns_nothing() {
+            inline_own_tables(&mut query)?;
+            let order = || Order::of(&query, Purpose::Purchase, &Meter::default());
+            bill = with_latest_snapshot(|| order()?.bill())?;
         }
-        inline_own_tables(&mut query)?;
-        let quote = || Order::of(&query, Purpose::Purchase, &Meter::default())?.quote();
-        Ok(with_latest_snapshot(quote)?.to_string())
+        let gifts = [(c"Paid by Credit", bill.credit()), (c"Past the Cap", bill.waived)];
+        let gifts = gifts.into_iter().filter(|(_, amount)| *amount > Amount::ZERO);
+        let lines = [(c"Price", bill.money)].into_iter().chain(gifts);
+        Ok(lines.map(|(label, amount)| (label, amount.to_string())).collect())
     }
 
     fn buy(&self, mut query: UserQuery, rows: &mut ResultSet) -> Result<()> {
@@ -91,9 +97,14 @@ fn buy_apart(query: &UserQuery, caller: Role, max_price: Option<Amount>) -> Resu
     });
     let request = postcard::to_stdvec(&Request { query: query.send()?, cap });
     let reply = run_apart(request.expect("a vector takes every write"))?;
-    let Receipt { purchase, price, balance } =
+    let Receipt { purchase, paid, balance } =
         postcard::from_bytes(&reply).expect("the worker sent one");
-    SPENT.set((statement, spent + price));
-    notice(format!("purchase {} cost {price}; the balance is {balance}", purchase.0));
+    SPENT.set((statement, spent + paid.money));
+    let gifts: String = [(paid.credit(), "paid by credit"), (paid.waived, "past the monthly cap")]
+        .iter()
+        .filter(|(amount, _)| *amount > Amount::ZERO)
+        .map(|(amount, how)| format!(" ({amount} more was {how})"))
+        .collect();
+    notice(format!("purchase {} cost {}{gifts}; the balance is {balance}", purchase.0, paid.money));
     Ok(purchase)
 }

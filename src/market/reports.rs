@@ -2,6 +2,7 @@
 //! an answer, nothing of it shows until the purchase commits.
 
 use super::cap::Cap;
+use super::checkout::Checkout;
 use super::packing::Packed;
 use super::{delivery, sale};
 use crate::catalog::ledger::{self, PurchaseId, Revenue};
@@ -30,10 +31,15 @@ pub fn sell(
     produce: impl FnOnce() -> Result<Report>,
 ) -> Result<PurchaseId> {
     let account = sale::open_account(Role::current(), fees.iter().map(|(dataset, _)| *dataset))?;
-    let total = fees.iter().map(|(_, fee)| *fee).sum();
-    max_fee.map_or(Cap::Unlimited, Cap::Fee).check(total)?;
-    sale::check_funds(&account, total)?;
+    let (datasets, fees): (Vec<&Dataset>, Vec<Amount>) =
+        fees.iter().copied().filter(|(_, fee)| *fee > Amount::ZERO).unzip();
     with_new_snapshot(|| {
+        let checkout = with_fixed_settings(|| {
+            let checkout = Checkout::new(datasets.clone(), Some(account.buyer), account.locked_at);
+            checkout
+                .check(&fees, max_fee.map_or(Cap::Unlimited, Cap::Fee), &account)
+                .map(|()| checkout)
+        })?;
         let (columns, rows) = match produce()? {
             Report::Rows(columns, rows) => (columns, rows),
             Report::Refusal(Error { state, message, detail, .. }) => (
@@ -54,13 +60,14 @@ pub fn sell(
             );
             packed.header.save(id, account.buyer, &packed.chunks, None);
             let mut revenue = Vec::new();
-            for (dataset, amount) in fees.iter().copied().filter(|(_, fee)| *fee > Amount::ZERO) {
-                let earned = Revenue { dataset, seller: Party::enroll(dataset.seller()?), amount };
+            for (dataset, split) in datasets.into_iter().zip(checkout.splits(&fees)) {
+                let earned = Revenue { dataset, seller: Party::enroll(dataset.seller()?), split };
                 models::chosen_for(dataset).inspect(|model| model.record_fee(id, &earned));
                 revenue.push(earned);
             }
             let wording = Wording { text: description.into(), params: Vec::new() };
-            ledger::record_purchase(&account, id, Some(&wording), &revenue, None);
+            let ceiling = checkout.is_veiled().then(|| checkout.bill(&fees).money);
+            ledger::record_purchase(&account, id, Some(&wording), &revenue, ceiling);
             stored_answer::discard_expired(Some(account.buyer));
             Ok(id)
         })

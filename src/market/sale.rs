@@ -10,16 +10,18 @@ use serde::{Deserialize, Serialize};
 
 use super::allowance::Meter;
 use super::cap::Cap;
+use super::checkout::Checkout;
 use super::order::{Order, Purpose};
 use super::packing::{self, Packed, Packer};
 use crate::catalog::history::{self, Digest, StoredHistory};
 use crate::catalog::ledger::{self, PurchaseId, Revenue};
+use crate::catalog::plan::Split;
 use crate::catalog::stored_answer::{self, Header};
-use crate::catalog::{Account, Amount, Dataset, Party};
+use crate::catalog::{Account, Amount, Dataset, Moment, Party};
 use crate::models::{Basis, Charge, Customer, Pricer};
 use crate::pg::{
     Result, Role, SqlState, UserQuery, Wording, attempt_in_secret, is_restricted, is_standby,
-    snapshot_is_fixed, with_fixed_settings, with_latest_snapshot, with_new_snapshot,
+    notice, snapshot_is_fixed, with_fixed_settings, with_latest_snapshot, with_new_snapshot,
 };
 use crate::query::LoweredQuery;
 
@@ -39,6 +41,15 @@ pub struct Forecast(FxHashMap<i32, Vec<u8>>);
 
 impl Order {
     /// What the caller would pay now.
+    pub fn bill(&self) -> Result<Split> {
+        let prices = self.prices_after(&mut Forecast::default())?;
+        Ok(with_fixed_settings(|| {
+            Checkout::new(&self.datasets, Party::paying_for(self.caller), Moment::now())
+                .bill(&prices)
+        }))
+    }
+
+    /// The same before any plan.
     pub fn quote(&self) -> Result<Amount> {
         self.quote_after(&mut Forecast::default())
     }
@@ -46,10 +57,15 @@ impl Order {
     /// What the caller would pay once they have bought the queries of the forecast, which
     /// this one joins.
     pub fn quote_after(&self, forecast: &mut Forecast) -> Result<Amount> {
+        Ok(self.prices_after(forecast)?.into_iter().sum())
+    }
+
+    /// Each dataset's part of that.
+    fn prices_after(&self, forecast: &mut Forecast) -> Result<Vec<Amount>> {
         self.run(|bundle| {
-            let mut sale = Sale::open(self, &bundle[0], Party::of(self.caller), false)?;
+            let mut sale = Sale::open(self, &bundle[0], Party::paying_for(self.caller), false)?;
             if sale.is_veiled() {
-                return Ok(sale.ceilings()?.into_iter().sum());
+                return sale.ceilings();
             }
             for (dataset, history) in self.datasets.iter().zip(&mut sale.histories) {
                 if let Some(owned) = forecast.0.remove(&dataset.id) {
@@ -59,14 +75,14 @@ impl Order {
             let charges = sale.charges(Basis::Exact)?;
             let answer_digest =
                 sale.may_be_repeat(&charges).then(|| sale.packer(&charges).pack(|_| ()));
-            let amount = sale.amounts(&charges, answer_digest.as_ref()).into_iter().sum();
+            let amounts = sale.amounts(&charges, answer_digest.as_ref());
             forecast.0.extend(
                 self.datasets
                     .iter()
                     .zip(charges)
                     .map(|(dataset, charge)| (dataset.id, charge.history)),
             );
-            Ok(amount)
+            Ok(amounts)
         })
     }
 }
@@ -83,10 +99,21 @@ pub(super) fn open_account<'a>(
         return Err(SqlState::NotAllowed.error("cannot buy within a security-restricted operation"));
     }
     Ok(with_fixed_settings(|| {
-        let account = Account::lock(with_new_snapshot(|| Party::enroll(buyer)));
+        let payer = || Party::paying_for(buyer).unwrap_or_else(|| Party::enroll(buyer));
+        let account = Account::lock(with_new_snapshot(payer));
         datasets.into_iter().for_each(Dataset::hold);
-        account
+        Account { member: with_new_snapshot(|| member_behind(&account, buyer)), ..account }
     }))
+}
+
+/// Who buys with an account that is not their own: a team's member, also after SET ROLE to the team.
+fn member_behind(account: &Account, caller: Role) -> Option<Party> {
+    let own = Party::of(caller).filter(|own| *own != account.buyer);
+    let login = Role::of_session();
+    own.or_else(|| {
+        (login != caller && login.is_member_of(caller) && !login.is_superuser())
+            .then(|| Party::enroll(login))
+    })
 }
 
 pub(super) fn require_primary() -> Result<()> {
@@ -102,7 +129,7 @@ pub(super) fn require_primary() -> Result<()> {
 #[derive(Serialize, Deserialize)]
 pub struct Receipt {
     pub purchase: PurchaseId,
-    pub price: Amount,
+    pub paid: Split,
     pub balance: Amount,
 }
 
@@ -127,16 +154,23 @@ pub fn buy(query: &UserQuery, cap: Cap) -> Result<Receipt> {
                 dataset.name
             )));
         }
-        order.run(|bundle| {
+        let receipt = order.run(|bundle| {
             let sale = Sale::open(&order, &bundle[0], Some(account.buyer), true)?;
-            let check = |price| cap.check(price).and_then(|()| check_funds(&account, price));
-            let sold =
-                if sale.is_veiled() { sale.close_veiled(check)? } else { sale.close(check)? };
-            let price = sold.amounts.iter().copied().sum();
-            let purchase = sale.record(&account, &query.wording, sold)?;
+            let checkout = Checkout::new(&order.datasets, Some(account.buyer), account.locked_at);
+            let check = |prices: &[Amount]| checkout.check(prices, cap, &account);
+            let sold = match sale.is_veiled() || checkout.is_veiled() {
+                true => sale.close_veiled(check)?,
+                false => sale.close(check)?,
+            };
+            let paid: Split = checkout.splits(&sold.amounts).into_iter().sum();
+            let purchase = sale.record(&account, &checkout, &query.wording, sold)?;
             meter.give_back_on_commit(&order.datasets);
-            Ok(Receipt { purchase, price, balance: account.balance - price })
-        })
+            Ok(Receipt { purchase, paid, balance: account.balance - paid.money })
+        })?;
+        if ledger::shows_query(&order.datasets) {
+            notice("the seller sees this query, as pricing.catalog says in shows_queries");
+        }
+        Ok(receipt)
     })
 }
 
@@ -145,7 +179,7 @@ struct Sold {
     packed: Packed,
     charges: Vec<Charge>,
     amounts: Vec<Amount>,
-    ceiling: Option<Amount>,
+    ceilings: Option<Vec<Amount>>,
 }
 
 impl<'a> Sale<'a> {
@@ -255,31 +289,30 @@ impl<'a> Sale<'a> {
         }
     }
 
-    fn close(&self, check: impl Fn(Amount) -> Result<()>) -> Result<Sold> {
+    fn close(&self, check: impl Fn(&[Amount]) -> Result<()>) -> Result<Sold> {
         let charges = self.charges(Basis::Exact)?;
         if !self.may_be_repeat(&charges) {
-            check(self.amounts(&charges, None).into_iter().sum())?;
+            check(&self.amounts(&charges, None))?;
         }
         let packer = self.packer(&charges);
         let mut packed = Packed::empty(packer.header());
         packer.pack_into(&mut packed);
         let amounts = self.amounts(&charges, Some(&packed.digest));
-        check(amounts.iter().copied().sum())?;
-        Ok(Sold { packed, charges, amounts, ceiling: None })
+        check(&amounts)?;
+        Ok(Sold { packed, charges, amounts, ceilings: None })
     }
 
     /// No attempt here may write: anyone can ask whether a transaction id was rolled back.
-    fn close_veiled(&self, check: impl Fn(Amount) -> Result<()>) -> Result<Sold> {
+    fn close_veiled(&self, check: impl Fn(&[Amount]) -> Result<()>) -> Result<Sold> {
         let ceilings = self.ceilings()?;
-        let ceiling = ceilings.iter().copied().sum();
-        check(ceiling)?;
+        check(&ceilings)?;
         // Whether there is a price within the work limit can depend on the data too.
         let try_charges = |basis| attempt_in_secret(|| self.charges(basis)).flatten();
         let exact = try_charges(Basis::Exact);
         if exact.as_ref().is_err_and(|error| {
             error.state == SqlState::WrongState || !self.order.model.sells_at_ceiling()
         }) {
-            return Ok(self.unsold(ceiling));
+            return Ok(self.unsold(ceilings));
         }
         let mut charges = exact.ok();
         let packer = charges
@@ -296,14 +329,14 @@ impl<'a> Sale<'a> {
         let amounts = self
             .amounts(&charges, Some(&packed.digest))
             .into_iter()
-            .zip(ceilings)
-            .map(|(exact, most)| exact.min(most))
+            .zip(&ceilings)
+            .map(|(exact, most)| exact.min(*most))
             .collect();
-        Ok(Sold { packed, charges, amounts, ceiling: Some(ceiling) })
+        Ok(Sold { packed, charges, amounts, ceilings: Some(ceilings) })
     }
 
     /// What is not for sale is withheld. To learn that costs `min_price`, as any query does.
-    fn unsold(&self, ceiling: Amount) -> Sold {
+    fn unsold(&self, ceilings: Vec<Amount>) -> Sold {
         let kept = |history: &Option<StoredHistory>| Charge {
             history: history.as_ref().map(|history| history.owned.clone()).unwrap_or_default(),
             ..Charge::default()
@@ -312,11 +345,17 @@ impl<'a> Sale<'a> {
             packed: Packed::empty(Header { is_failure: true, ..self.packer(&[]).header() }),
             charges: self.histories.iter().map(kept).collect(),
             amounts: self.order.min_prices(&*self.pricer),
-            ceiling: Some(ceiling),
+            ceilings: Some(ceilings),
         }
     }
 
-    fn record(&self, account: &Account, query: &Wording, sold: Sold) -> Result<PurchaseId> {
+    fn record(
+        &self,
+        account: &Account,
+        checkout: &Checkout,
+        query: &Wording,
+        sold: Sold,
+    ) -> Result<PurchaseId> {
         let id = PurchaseId::next();
         let model = self.order.model;
         let is_private = self.order.datasets.iter().any(|dataset| model.forgets_queries(dataset));
@@ -327,10 +366,11 @@ impl<'a> Sale<'a> {
             is_private.then_some(query),
         );
         let mut revenue = Vec::new();
-        for ((dataset, charge), amount) in
-            self.order.datasets.iter().zip(sold.charges).zip(sold.amounts)
+        let ceiling = sold.ceilings.map(|ceilings| checkout.bill(&ceilings).money);
+        for ((dataset, charge), split) in
+            self.order.datasets.iter().zip(sold.charges).zip(checkout.splits(&sold.amounts))
         {
-            history::save(dataset, account.buyer, &charge.history, sold.ceiling.is_some());
+            history::save(dataset, account.buyer, &charge.history, ceiling.is_some());
             if dataset.history != history::NONE && !model.forgets_queries(dataset) {
                 history::add_receipt(
                     dataset,
@@ -339,31 +379,12 @@ impl<'a> Sale<'a> {
                     &sold.packed.digest,
                 );
             }
-            let earned = Revenue { dataset, seller: Party::enroll(dataset.seller()?), amount };
+            let earned = Revenue { dataset, seller: Party::enroll(dataset.seller()?), split };
             model.record_sale(id, &earned, charge.memo);
             revenue.push(earned);
         }
-        ledger::record_purchase(
-            account,
-            id,
-            (!is_private).then_some(query),
-            &revenue,
-            sold.ceiling,
-        );
+        ledger::record_purchase(account, id, (!is_private).then_some(query), &revenue, ceiling);
         stored_answer::discard_expired(Some(account.buyer));
         Ok(id)
     }
-}
-
-pub(super) fn check_funds(account: &Account, price: Amount) -> Result<()> {
-    if price > Amount::ZERO && price > account.balance + account.credit_limit {
-        return Err(SqlState::TooExpensive
-            .error(format!("the price of {price} is above the buyer's funds"))
-            .detail(format!(
-                "The balance is {}, and the credit limit {}.",
-                account.balance, account.credit_limit
-            ))
-            .hint("An operator records a payment with pricing.deposit."));
-    }
-    Ok(())
 }

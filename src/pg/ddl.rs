@@ -61,6 +61,11 @@ impl Event {
         self.is(NodeTag::T_RefreshMatViewStmt) || self.subscribes()
     }
 
+    pub fn update_signatures(&self) {
+        // SAFETY: a command gets a copy of a cached tree.
+        unsafe { super::signatures::update(self.0) }
+    }
+
     pub fn subscribes(&self) -> bool {
         self.is(NodeTag::T_CreateSubscriptionStmt) || self.is(NodeTag::T_AlterSubscriptionStmt)
     }

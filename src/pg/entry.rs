@@ -1,5 +1,6 @@
 //! Where PostgreSQL enters the library: once as it loads it, and then for each SQL function.
 
+use std::ffi::CStr;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::OnceLock;
 
@@ -17,7 +18,7 @@ use super::{
 pub trait Market: Sync {
     fn tables_offered_to(&self, role: Role) -> Vec<Oid>;
     /// What the current role would pay.
-    fn quote(&self, query: UserQuery) -> Result<String>;
+    fn quote(&self, query: UserQuery) -> Result<Vec<(&'static CStr, String)>>;
     /// Has the current role pay, for good, and then fills in the answer.
     fn buy(&self, query: UserQuery, rows: &mut ResultSet) -> Result<()>;
     /// Does in a worker what was passed to [`super::run_apart`].

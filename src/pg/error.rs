@@ -26,6 +26,7 @@ pub enum SqlState {
     /// The answer that was bought is that its query fails.
     FailedQuery,
     WrongColumns,
+    Duplicate,
     /// Another transaction got in the way, and this one should be run again.
     Conflict,
     /// Raised by PostgreSQL or by a user's function. pgrx has no name for many such codes.
@@ -44,6 +45,7 @@ impl SqlState {
             Self::ReadOnly => PgSqlErrorCode::ERRCODE_READ_ONLY_SQL_TRANSACTION,
             Self::FailedQuery => PgSqlErrorCode::ERRCODE_DATA_EXCEPTION,
             Self::WrongColumns => PgSqlErrorCode::ERRCODE_DATATYPE_MISMATCH,
+            Self::Duplicate => PgSqlErrorCode::ERRCODE_UNIQUE_VIOLATION,
             Self::Conflict => PgSqlErrorCode::ERRCODE_T_R_SERIALIZATION_FAILURE,
             Self::Server(code) => return code,
         };

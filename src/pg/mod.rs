@@ -38,6 +38,7 @@ mod role;
 mod row;
 mod session;
 pub mod settings;
+mod signatures;
 mod stage;
 mod statement;
 mod syscache;

@@ -22,6 +22,8 @@ fn good(function: &str, name: &str, ty: &str) -> &'static str {
         ("low", _) => "'0'",
         ("high", _) => "'9'",
         ("other", _) => "'u'",
+        ("audience", _) => "'public'",
+        ("team", _) => "'pg_monitor'",
         ("kind", _) => "'numeric'",
         ("fanout" | "norm", _) => "2",
         ("held" | "latest", _) => "ARRAY(SELECT pricing.coupons(1))",

@@ -203,6 +203,27 @@ fn until_the_update_writes_go_on_and_calls_ask_for_it() {
 }
 
 #[test]
+fn a_releases_grants_still_find_their_functions() {
+    let server = server();
+    let mut db = new_database(&server, "granted");
+    db.run(
+        "CREATE EXTENSION pg_pricing;
+         GRANT ALL ON FUNCTION pricing.deposit(buyer regrole, amount numeric), pricing.withdraw TO seller;
+         REVOKE ALL ON FUNCTION pricing.buy(text, numeric), pricing.allow FROM PUBLIC",
+    );
+    db.fails("42883", "GRANT ALL ON FUNCTION pricing.deposit(regrole, int) TO buyer");
+    db.fails("42883", "GRANT ALL ON FUNCTION pricing.deposit(regrole) TO buyer");
+    db.run(
+        "SET ROLE seller; SELECT pricing.deposit('buyer', 2, 'a'), pricing.withdraw('buyer', 1)",
+    );
+    for call in ["buy('SELECT 1')", "allow('d', 'buyer')"] {
+        assert!(
+            db.fails("42501", &format!("SELECT pricing.{call}")).message().contains("function")
+        );
+    }
+}
+
+#[test]
 fn a_migration_is_told_from_one_that_forgets_something() {
     let server = server();
     let script = |name: &str| server.extensions().join(format!("pg_pricing--{name}.sql"));

@@ -38,9 +38,9 @@ pub type Owners = Vec<(Option<String>, Amount)>;
 
 /// Divides a dataset's revenue from a purchase among the owners.
 pub fn record_earnings(purchase: PurchaseId, revenue: &Revenue, owners: &Owners) {
-    let parts =
-        revenue.amount.apportion(&owners.iter().map(|(_, part)| *part).collect::<Vec<Amount>>());
-    let unowned = (None, revenue.amount - parts.iter().copied().sum());
+    let money = revenue.split.money;
+    let parts = money.apportion(&owners.iter().map(|(_, part)| *part).collect::<Vec<Amount>>());
+    let unowned = (None, money - parts.iter().copied().sum());
     let mut earnings = Stage::new([Type::INT, Type::TEXT, Type::TEXT]);
     for (owner, amount) in
         owners.iter().map(|(owner, _)| owner.as_deref()).zip(parts).chain([unowned])

@@ -137,7 +137,7 @@ impl Pricer for SupportPricer<'_> {
     ) -> Result<Vec<Charge>> {
         let deliveries = self.deliveries(bundle);
         let buyer = Buyer {
-            party: deliveries.first().and_then(|_| Party::of(self.customer.role)),
+            party: deliveries.first().and_then(|_| Party::paying_for(self.customer.role)),
             is_buying: self.customer.is_buying,
         };
         let charge = |(set, history): (&SupportSet, &Option<&[u8]>)| {

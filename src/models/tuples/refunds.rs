@@ -1,6 +1,7 @@
 //! Pays back repeated rows against coupons, and looks after the keys that sign those.
 
 use super::claim::claims;
+use crate::catalog::plan::Standing;
 use crate::catalog::{Account, Amount, Dataset, Party, history, ledger};
 use crate::models::rows::COUPONS;
 use crate::models::tuples::catalog::Key;
@@ -15,7 +16,7 @@ pub fn refund(pairs: &[[Vec<u8>; 2]]) -> Result<Amount> {
         );
     }
     with_fixed_settings(|| {
-        let buyer = with_new_snapshot(|| Party::of(Role::current()));
+        let buyer = with_new_snapshot(|| Party::paying_for(Role::current()));
         let claims = with_new_snapshot(|| claims(pairs, buyer))?;
         let Some(buyer) = buyer.filter(|_| !claims.is_empty()) else { return Ok(Amount::ZERO) };
         let account = Account::lock(buyer);
@@ -30,6 +31,12 @@ pub fn refund(pairs: &[[Vec<u8>; 2]]) -> Result<Amount> {
             // Taken after the locks, it shows the buyer's other refunds, and a reset that voided the coupons meanwhile.
             with_new_snapshot(|| {
                 Key::find(claim.key).ok_or_else(void)?;
+                // Under a plan, the refund would show what that purchase has cost.
+                if Standing::of(dataset.id, Some(buyer), account.locked_at).bound.is_some() {
+                    return Err(SqlState::WrongState
+                        .error("cannot refund after a purchase at a ceiling that has not committed")
+                        .hint("Commit first."));
+                }
                 let history = history::load(&dataset, buyer).ok_or_else(void)?;
                 history::save(&dataset, buyer, &claim.settle(&history.owned)?, history.is_secret);
                 credited = credited

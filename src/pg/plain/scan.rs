@@ -316,7 +316,8 @@ unsafe extern "C-unwind" fn explain(
         if !state.is_dry_run || lacks_values {
             return;
         }
-        let price = entry(|| market().quote(state.query()));
-        pg_sys::ExplainPropertyText(c"Price".as_ptr(), text::to_server(&price), output);
+        for (label, amount) in entry(|| market().quote(state.query())) {
+            pg_sys::ExplainPropertyText(label.as_ptr(), text::to_server(&amount), output);
+        }
     }
 }
