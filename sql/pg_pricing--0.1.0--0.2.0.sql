@@ -32,6 +32,11 @@ BEGIN
     END IF;
 END $$;
 
+-- For the grants at the end.
+SELECT set_config('pg_pricing_update.old_objects', ARRAY(
+    SELECT oid FROM pg_class WHERE relnamespace = 'pricing'::regnamespace
+    UNION ALL SELECT oid FROM pg_proc WHERE pronamespace = 'pricing'::regnamespace)::text, true);
+
 CREATE FUNCTION pricing.key_id(salt bigint, encoding int, key record) RETURNS bigint
 LANGUAGE c STABLE STRICT AS 'MODULE_PATHNAME', 'key_id_wrapper';
 COMMENT ON FUNCTION pricing.key_id IS 'internal: the id of the row with a key';
@@ -158,8 +163,6 @@ CREATE TRIGGER forget_stock AFTER DELETE ON pricing.stored_answer FOR EACH ROW E
 ALTER TABLE pricing.stored_answer ENABLE ALWAYS TRIGGER forget_stock;
 COMMENT ON TRIGGER forget_stock ON pricing.stored_answer IS 'deletes what an answer''s coupons are made from';
 
-REVOKE ALL ON FUNCTION pricing.forget_stock() FROM PUBLIC;
-
 COMMENT ON VIEW pricing.parties IS 'internal: every party with its role, which is NULL once dropped';
 COMMENT ON VIEW pricing.own_member IS 'internal: the tables that the current role sells';
 COMMENT ON VIEW pricing.named_attribute IS 'internal: every column that has an id, with its present name';
@@ -215,8 +218,6 @@ FROM pricing.counted_quotes() AS q
 JOIN pricing.dataset AS d ON d.id = q.dataset
 WHERE d.quotes_per_day IS NOT NULL;
 COMMENT ON VIEW pricing.quote_usage IS 'the exact quotes that the current role, or its buyers, have had unpaid today (UTC)';
-
-GRANT SELECT ON pricing.quote_usage TO PUBLIC;
 
 -- Tables that are dropped, replaced, altered and dumped.
 
@@ -506,10 +507,6 @@ END
 $$;
 COMMENT ON FUNCTION pricing.forget_dropped() IS 'vacates a dropped table''s place, and forgets a dropped column or function';
 COMMENT ON EVENT TRIGGER pricing_forget_dropped IS 'vacates a dropped table''s place, and forgets a dropped column or function';
-
-GRANT EXECUTE ON FUNCTION pricing.add_table, pricing.remove_table, pricing.discard_sold_answers, pricing.present_member TO PUBLIC;
-REVOKE ALL ON FUNCTION pricing.reassign_account, pricing.pay_out, pricing.move_columns, pricing.forget_values, pricing.is_marked,
-    pricing.find_table, pricing.find_role, pricing.before_ddl, pricing.after_ddl FROM PUBLIC;
 
 CREATE FUNCTION pricing.before_grant() RETURNS event_trigger LANGUAGE c AS 'MODULE_PATHNAME', 'before_grant_wrapper';
 COMMENT ON FUNCTION pricing.before_grant() IS 'lets GRANT and REVOKE name a function by the signature of an earlier release';
@@ -810,11 +807,6 @@ SELECT name, pg_catalog.current_setting(name) AS setting, source, short_desc AS 
 WHERE name LIKE 'pricing.%' AND pricing.unique_names('{}') IS NOT NULL;
 COMMENT ON VIEW pricing.settings IS 'the extension''s settings, also in a session that has not used it yet';
 
-REVOKE ALL ON FUNCTION pricing.before_grant FROM PUBLIC;
-GRANT SELECT ON pricing.catalog, pricing.plans, pricing.sales, pricing.status, pricing.settings TO PUBLIC;
-GRANT EXECUTE ON FUNCTION pricing.allow(text, text), pricing.disallow(text, text), pricing.show_dataset, pricing.hide_dataset,
-    pricing.set_plan, pricing.set_budget, pricing.set_team, pricing.plan_rests TO PUBLIC;
-
 -- An extension's script runs with notices turned off.
 SET LOCAL client_min_messages = notice;
 DO $$
@@ -826,6 +818,33 @@ BEGIN
 END $$;
 SET LOCAL client_min_messages = warning;
 
--- Whatever ALTER DEFAULT PRIVILEGES says.
-GRANT EXECUTE ON FUNCTION pricing.key_id(bigint, int, record), pricing.unique_names(text[]), pricing.exact_value(float8),
-    pricing.check_recursion(bigint), pricing.counted_quotes(), pricing.fetch_json TO PUBLIC;
+-- The new objects get the rights of grants.sql, whatever ALTER DEFAULT PRIVILEGES says. The old ones keep the DBA's.
+DO $$
+DECLARE
+    new record;
+    grantee text;
+BEGIN
+    FOR new IN
+        SELECT * FROM (
+            SELECT oid, 'TABLE ' || oid::regclass, relacl, relowner,
+                   CASE WHEN relkind = 'v' AND obj_description(oid, 'pg_class') NOT LIKE 'internal:%' THEN 'SELECT' END
+            FROM pg_class WHERE relnamespace = 'pricing'::regnamespace AND relkind IN ('r', 'v', 'S')
+            UNION ALL
+            SELECT oid, 'FUNCTION ' || oid::regprocedure, coalesce(proacl, acldefault('f', proowner)), proowner,
+                   CASE WHEN prorettype NOT IN ('trigger'::regtype, 'event_trigger'::regtype)
+                         AND proname NOT IN ('reassign_account', 'pay_out', 'move_columns', 'forget_values', 'is_marked') THEN 'EXECUTE' END
+            FROM pg_proc WHERE pronamespace = 'pricing'::regnamespace
+        ) AS objects (oid, name, acl, owner, public_right)
+        WHERE oid <> ALL (current_setting('pg_pricing_update.old_objects')::oid[])
+    LOOP
+        FOR grantee IN
+            SELECT DISTINCT CASE a.grantee WHEN 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END FROM aclexplode(new.acl) AS a
+            WHERE a.grantee <> new.owner
+        LOOP
+            EXECUTE format('REVOKE ALL ON %s FROM %s', new.name, grantee);
+        END LOOP;
+        IF new.public_right IS NOT NULL THEN
+            EXECUTE format('GRANT %s ON %s TO PUBLIC', new.public_right, new.name);
+        END IF;
+    END LOOP;
+END $$;

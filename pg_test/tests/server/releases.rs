@@ -114,7 +114,10 @@ fn each_release_upgrades_to_what_a_fresh_install_is_and_keeps_its_data() {
     for (number, dump) in released_dumps(&server).iter().enumerate() {
         let mut old = new_database(&server, &format!("old{number}"));
         server.load(&format!("old{number}"), dump);
-        old.run("ALTER EXTENSION pg_pricing UPDATE");
+        old.run(
+            "ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO buyer, PUBLIC;
+             ALTER DEFAULT PRIVILEGES GRANT ALL ON FUNCTIONS TO buyer; ALTER EXTENSION pg_pricing UPDATE",
+        );
         assert!(old.notices().concat().contains("no floor and no limit on quotes"));
         assert_eq!(
             differences(&mut old, &mut fresh),
