@@ -99,7 +99,7 @@ COMMENT ON FUNCTION pricing.join_graph_staleness IS 'why a table''s part of the 
 
 CREATE TYPE pricing.recommendation AS (
     rank int, correlation float8, quality float8, join_informativeness float8, price numeric, queries text[], prices numeric[],
-    join_query text, join_rows float8, tables text[], is_exact boolean, search text
+    join_query text, join_rows float8, tables text[], is_exact boolean, search text, score float8
 );
 COMMENT ON TYPE pricing.recommendation IS 'some queries to buy, the join to run on their answers, and what that shows';
 
@@ -107,18 +107,18 @@ CREATE FUNCTION pricing.recommend(
     target text[], budget numeric, source text[] DEFAULT NULL, own_tables regclass[] DEFAULT NULL,
     min_quality float8 DEFAULT 0, max_informativeness float8 DEFAULT NULL, top int DEFAULT 3, seed bigint DEFAULT 0,
     search text DEFAULT 'auto', kind text DEFAULT NULL, datasets text[] DEFAULT NULL, max_tables int DEFAULT 8,
-    steps int DEFAULT 300
+    steps int DEFAULT 300, objective text DEFAULT 'score'
 ) RETURNS SETOF pricing.recommendation
-LANGUAGE c STABLE COST 1000000 ROWS 3 AS 'MODULE_PATHNAME', 'recommend_wrapper';
+LANGUAGE c STABLE COST 1000000 ROWS 3 AS 'MODULE_PATHNAME', 'recommend_0_2_wrapper';
 COMMENT ON FUNCTION pricing.recommend IS 'the projections to buy whose join has the strongest correlation';
 
 CREATE FUNCTION pricing.buy_recommendation(
     target text[], budget numeric, source text[] DEFAULT NULL, own_tables regclass[] DEFAULT NULL,
     min_quality float8 DEFAULT 0, max_informativeness float8 DEFAULT NULL, top int DEFAULT 3, seed bigint DEFAULT 0,
     search text DEFAULT 'auto', kind text DEFAULT NULL, datasets text[] DEFAULT NULL, max_tables int DEFAULT 8,
-    steps int DEFAULT 300, max_fee numeric DEFAULT NULL
+    steps int DEFAULT 300, max_fee numeric DEFAULT NULL, objective text DEFAULT 'score'
 ) RETURNS bigint
-LANGUAGE c COST 1000000 AS 'MODULE_PATHNAME', 'buy_recommendation_wrapper';
+LANGUAGE c COST 1000000 AS 'MODULE_PATHNAME', 'buy_recommendation_0_2_wrapper';
 COMMENT ON FUNCTION pricing.buy_recommendation IS 'pricing.recommend, also on datasets that ask a fee; returns the purchase''s id';
 
 CREATE FUNCTION pricing.recommendations(purchase bigint) RETURNS SETOF pricing.recommendation

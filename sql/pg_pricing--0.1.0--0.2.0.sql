@@ -91,6 +91,7 @@ LANGUAGE c COST 100000 AS 'MODULE_PATHNAME', 'fetch_json_wrapper';
 COMMENT ON FUNCTION pricing.fetch_json IS 'pays for a query in a transaction of its own, and returns its rows as one object each';
 
 ALTER FUNCTION pricing.join_graph_dot() VOLATILE;
+ALTER TYPE pricing.recommendation ADD ATTRIBUTE score float8;
 
 ALTER TABLE pricing.dataset DROP CONSTRAINT dataset_model_check, DROP CONSTRAINT dataset_history_check;
 
@@ -179,6 +180,20 @@ COMMENT ON COLUMN pricing.dataset.quotes_per_day IS 'NULL for no limit';
 
 -- These functions gain arguments with defaults. DROP FUNCTION would fail on users' views, and forget
 -- whom a DBA has kept from calling them. So each takes its new arguments from a stand-in.
+CREATE FUNCTION pricing.new_recommend(
+    target text[], budget numeric, source text[] DEFAULT NULL, own_tables regclass[] DEFAULT NULL,
+    min_quality float8 DEFAULT 0, max_informativeness float8 DEFAULT NULL, top int DEFAULT 3, seed bigint DEFAULT 0,
+    search text DEFAULT 'auto', kind text DEFAULT NULL, datasets text[] DEFAULT NULL, max_tables int DEFAULT 8,
+    steps int DEFAULT 300, objective text DEFAULT 'score'
+) RETURNS SETOF pricing.recommendation
+LANGUAGE c STABLE COST 1000000 ROWS 3 AS 'MODULE_PATHNAME', 'recommend_0_2_wrapper';
+CREATE FUNCTION pricing.new_buy_recommendation(
+    target text[], budget numeric, source text[] DEFAULT NULL, own_tables regclass[] DEFAULT NULL,
+    min_quality float8 DEFAULT 0, max_informativeness float8 DEFAULT NULL, top int DEFAULT 3, seed bigint DEFAULT 0,
+    search text DEFAULT 'auto', kind text DEFAULT NULL, datasets text[] DEFAULT NULL, max_tables int DEFAULT 8,
+    steps int DEFAULT 300, max_fee numeric DEFAULT NULL, objective text DEFAULT 'score'
+) RETURNS bigint
+LANGUAGE c COST 1000000 AS 'MODULE_PATHNAME', 'buy_recommendation_0_2_wrapper';
 CREATE FUNCTION pricing.new_price_query(query text, params text[] DEFAULT NULL) RETURNS numeric
 LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'price_query_0_2_wrapper';
 CREATE FUNCTION pricing.new_quote(query text, params text[] DEFAULT NULL) RETURNS numeric
@@ -205,7 +220,7 @@ SET (pronargs, pronargdefaults, proargtypes, proargnames, proargdefaults, prosrc
 FROM pg_proc AS stand_in
 WHERE own.pronamespace = 'pricing'::regnamespace AND own.probin = stand_in.probin
   AND stand_in.pronamespace = own.pronamespace AND stand_in.proname = 'new_' || own.proname;
-DROP FUNCTION pricing.new_deposit, pricing.new_withdraw;
+DROP FUNCTION pricing.new_deposit, pricing.new_withdraw, pricing.new_recommend, pricing.new_buy_recommendation;
 DROP FUNCTION pricing.new_price_query, pricing.new_quote, pricing.new_buy, pricing.new_alter_dataset, pricing.new_use_tuple_pricing;
 
 CREATE FUNCTION pricing.counted_quotes() RETURNS TABLE (dataset int, buyer regrole, used int)

@@ -1,7 +1,8 @@
 //! Correlation (Definition 2.5), the quality of one dependency (2.2) and join informativeness
-//! (2.4).
+//! (2.4). Also the strength of a correlation, which the paper does not have.
 
 use crate::pg::code::Code;
+use crate::pg::mix;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Kind {
@@ -111,6 +112,35 @@ impl Distribution {
         (total > 0.0).then_some(if explained < noise { 0.0 } else { explained })
     }
 
+    /// The share of X's spread that Y explains, beyond what chance would among so many independent
+    /// `rows`. Unless X is numeric, that share is Goodman and Kruskal's τ.
+    ///
+    /// It goes by spread and not by entropy, since chance then has a closed form: k classes drawn
+    /// at random from n rows explain (k − 1) / (n − 1) on average, whatever X is.
+    pub fn strength(&self, kind: Kind, rows: f64) -> f64 {
+        let (total, whole) = (self.size(), spread(kind, &self.by_x));
+        let (mut classes, mut within) = (0.0, 0.0);
+        for class in self.by_y.chunk_by(|a, b| a.y == b.y) {
+            classes += 1.0;
+            within += size(class) / total * spread(kind, class);
+        }
+        let rows = rows.min(total);
+        if whole == 0.0 || rows <= classes {
+            return 0.0;
+        }
+        (1.0 - within / whole - (classes - 1.0) / (rows - 1.0)).max(0.0)
+    }
+
+    pub fn size(&self) -> f64 {
+        size(&self.by_x)
+    }
+
+    /// The same for two distributions that have each pair of values equally often.
+    pub fn digest(&self) -> u64 {
+        let hash = |tally: &Tally| mix(mix(tally.x) ^ tally.y).wrapping_mul(tally.count as u64);
+        self.by_x.iter().map(hash).fold(0, u64::wrapping_add)
+    }
+
     /// The share of rows that have the commonest Y of their X.
     pub fn dependency_quality(&self) -> f64 {
         let largest = |class: &[Tally]| class.iter().map(|tally| tally.count).fold(0.0, f64::max);
@@ -129,6 +159,26 @@ impl Distribution {
 
 fn size(tallies: &[Tally]) -> f64 {
     tallies.iter().map(|tally| tally.count).sum()
+}
+
+/// In proportion to the mean distance between the X of two rows. Unequal categories are 1 apart.
+/// The tallies ascend in X.
+fn spread(kind: Kind, tallies: &[Tally]) -> f64 {
+    let (total, mut below, mut previous, mut sum) = (size(tallies), 0.0, 0.0, 0.0);
+    for same in tallies.chunk_by(|a, b| a.x == b.x) {
+        let own = size(same);
+        sum += match kind {
+            Kind::Categorical => own / total * ((total - own) / total),
+            // A gap lies between each row below it and each above. Halves keep its width finite.
+            Kind::Numeric => {
+                let half = number(same[0].x) / 2.0;
+                let gap = half - std::mem::replace(&mut previous, half);
+                gap * (below / total) * ((total - below) / total)
+            }
+        };
+        below += own;
+    }
+    sum
 }
 
 /// The number of rows that count, and the entropy of their X. The tallies ascend in X.

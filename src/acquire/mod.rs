@@ -4,7 +4,8 @@
 //! Offline, a seller has a dataset's tables *sampled* and put in the *join
 //! graph*. Online, a search of that graph finds the *target graph*: the tables,
 //! and the attributes to join them on, with the strongest *correlation* that a
-//! budget, a least *quality* and a greatest *join informativeness* allow.
+//! budget, a least *quality* and a greatest *join informativeness* allow. By default
+//! the correlation is weighed by what the join can support, which gives its *score*.
 //!
 //! [`build`] is the offline phase, and [`recommend`] the online one: it loads the [`graph`] of one
 //! request and has [`search`] look through it. Both phases rest on [`sampling`] and [`measures`].
@@ -21,5 +22,5 @@ mod request;
 mod sampling;
 mod search;
 
-pub use self::request::{Request, SearchMethod};
+pub use self::request::{Objective, Request, SearchMethod};
 pub use self::sampling::draw::check_size;

@@ -5,7 +5,7 @@ use itertools::Itertools;
 use super::graph::{JoinGraph, TargetGraph};
 use super::request::{Request, SearchMethod};
 use super::search::shortfall::{self, Shortfall};
-use super::search::{Estimator, Measured, Prices, Ranked, Search, samples};
+use super::search::{Estimator, Outline, Prices, Ranked, Search, is_tie, samples};
 use super::{join_query, projection};
 use crate::catalog::join_graph::{self, Terms};
 use crate::catalog::ledger::PurchaseId;
@@ -22,13 +22,11 @@ const BOOST_STEP: f64 = 4.0;
 const BOOSTS: [f64; 3] = [1.0, BOOST_STEP, BOOST_STEP * BOOST_STEP];
 /// The most rows of a join that are listed, also on the full data, since they are held in memory.
 pub const MOST_JOIN_ROWS: i32 = 1_000_000;
-/// Beyond the top k, so many options of equal correlation are compared by price. Each needs quotes.
+/// Beyond the top k, so many options of equal score are compared by price. Each needs quotes.
 const MOST_TIES: usize = 20;
-/// Correlations that differ by no more than this share are equal but for rounding.
-const TIE_TOLERANCE: f64 = 1e-9;
 
 /// The columns of the type `pricing.recommendation`.
-pub const COLUMNS: [(&str, &str); 12] = [
+pub const COLUMNS: [(&str, &str); 13] = [
     ("rank", "integer"),
     ("correlation", "double precision"),
     ("quality", "double precision"),
@@ -41,7 +39,10 @@ pub const COLUMNS: [(&str, &str); 12] = [
     ("tables", "text[]"),
     ("is_exact", "boolean"),
     ("search", "text"),
+    ("score", "double precision"),
 ];
+/// A report that release 0.1.0 stored has only so many of them.
+pub const FEWEST_COLUMNS: usize = 12;
 
 pub type Recommendation = [String; COLUMNS.len()];
 
@@ -162,7 +163,7 @@ fn best(
             graph,
             request,
             &mut prices,
-            Estimator::new(graph, boost, join_rows, request.seed),
+            Estimator::new(graph, boost, join_rows, request),
         );
         let method = match search.run() {
             Err(error) if error.state == SqlState::LimitExceeded && refusal.is_some() => break,
@@ -216,33 +217,34 @@ fn describe(
     method: SearchMethod,
     stale: &[Oid],
 ) -> Result<Recommendation> {
-    let tree = search.tree(&option.target);
+    let Outline { tree, measured, .. } = &option.outline;
     let list = |texts: Vec<String>| Sql::array_literal(&texts.into_iter().map(Some).collect_vec());
-    let projections = search.prices.projections(&tree).into_iter();
+    let projections = search.prices.projections(tree).into_iter();
     let queries =
         projections.map(|own| projection::query(&graph.vertices[own.vertex].table, &own.columns));
     let is_fresh =
         tree.vertices.iter().all(|vertex| !stale.contains(&graph.vertices[*vertex].table.oid));
     Ok([
         rank.to_string(),
-        option.measured.correlation.to_string(),
+        measured.correlation.to_string(),
         search.quality(&option.target)?.to_string(),
         search.informativeness(&option.target)?.to_string(),
         option.price().to_string(),
         list(queries.collect()),
         list(option.prices.iter().map(Amount::to_string).collect()),
-        with_fixed_settings(|| join_query::query(graph, &tree)),
-        option.measured.rows.round().to_string(),
-        list(search.table_names(&tree)),
-        (option.measured.is_exact && is_fresh).to_string(),
+        with_fixed_settings(|| join_query::query(graph, tree)),
+        measured.rows.round().to_string(),
+        list(search.table_names(tree)),
+        (measured.is_exact && is_fresh).to_string(),
         method.name().to_owned(),
+        measured.score.to_string(),
     ])
 }
 
 /// What the manual calls an option.
 struct Candidate {
     target: TargetGraph,
-    measured: Measured,
+    outline: Outline,
     prices: Vec<Amount>,
 }
 
@@ -252,37 +254,38 @@ impl Candidate {
     }
 }
 
-/// The top k that meet all constraints. Of those with the same correlation, the cheaper comes
-/// first.
+/// The top k that meet all constraints, and add something to those before them. Of those with the
+/// same score, the cheaper comes first.
 fn qualified(search: &mut Search, request: &Request) -> Result<Vec<Candidate>> {
-    let is_tie = |a: f64, b: f64| (a - b).abs() <= TIE_TOLERANCE * a.max(b);
-    let (mut options, mut joins) = (Vec::<Candidate>::new(), Vec::new());
-    for Ranked { target, correlation } in search.ranked()? {
-        let last = options.get(request.top - 1).map(|option| option.measured.correlation);
-        if last.is_some_and(|last| !is_tie(last, correlation))
-            || options.len() == request.top + MOST_TIES
-        {
-            break;
+    let mut options = Vec::<Candidate>::new();
+    for ties in search.ranked()?.chunk_by(|a, b| is_tie(a.score, b.score)) {
+        let mut ties = ties.iter().peekable();
+        while options.len() < request.top && ties.peek().is_some() {
+            let mut priced = Vec::new();
+            while options.len() + priced.len() < request.top + MOST_TIES
+                && let Some(Ranked { target, .. }) = ties.next()
+            {
+                let better = options.iter().map(|option| &option.outline);
+                if let Some(outline) = search.outline(target, better)?
+                    && let Some(prices) = search.prices.in_turn(&outline.tree)
+                {
+                    let option = Candidate { target: target.clone(), outline, prices };
+                    priced.extend(Some(option).filter(|option| option.price() <= request.budget));
+                }
+            }
+            priced.sort_by_key(|option| {
+                let Outline { tree, undeclared_joins, .. } = &option.outline;
+                (option.price(), tree.vertices.len(), *undeclared_joins)
+            });
+            for option in priced {
+                let is_covered = |better: &Candidate| {
+                    option.outline.adds_nothing_to(&better.outline, request.objective)
+                };
+                if !options.iter().any(is_covered) {
+                    options.push(option);
+                }
+            }
         }
-        // A foreign key of two columns asks for the same as the two names that they share.
-        let tree = search.tree(&target);
-        let join = (tree.vertices.clone(), tree.attributes.clone(), tree.conditions.clone());
-        if joins.contains(&join) || !search.has_quality(&target)? {
-            continue;
-        }
-        joins.push(join);
-        if let Some((measured, prices)) =
-            search.measured(&target)?.zip(search.prices.in_turn(&tree))
-        {
-            options.extend(
-                Some(Candidate { target, measured, prices })
-                    .filter(|option| option.price() <= request.budget),
-            );
-        }
-    }
-    for ties in options.chunk_by_mut(|a, b| is_tie(a.measured.correlation, b.measured.correlation))
-    {
-        ties.sort_by_key(Candidate::price);
     }
     options.truncate(request.top);
     Ok(options)

@@ -28,6 +28,20 @@ impl SearchMethod {
     }
 }
 
+/// The argument `objective`: what the options are ranked by.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Objective {
+    /// The correlation that is not chance, weighed by what the join can support.
+    Score,
+    /// The paper's.
+    Correlation,
+}
+
+impl Objective {
+    pub const NAMES: [(&str, Self); 2] =
+        [("score", Self::Score), ("correlation", Self::Correlation)];
+}
+
 pub struct Request {
     /// The source attributes, then the targets.
     pub attributes: Vec<String>,
@@ -46,6 +60,7 @@ pub struct Request {
     pub max_tables: usize,
     pub steps: usize,
     pub seed: u64,
+    pub objective: Objective,
 }
 
 impl Request {

@@ -6,7 +6,7 @@ use super::arguments::{
     Text, Texts, choice, count, elements, invalid, limit_in, money_in, required, share, text, texts,
 };
 use crate::acquire::measures::Kind;
-use crate::acquire::{Request, SearchMethod, build, recommend};
+use crate::acquire::{Objective, Request, SearchMethod, build, recommend};
 use crate::catalog::Amount;
 use crate::catalog::join_graph::Terms;
 use crate::catalog::ledger::PurchaseId;
@@ -112,8 +112,8 @@ fn join_graph_staleness(relation: Oid, call: Call) -> AnyValue {
     }
 }
 
-/// The arguments that `recommend` and `buy_recommendation` share.
-fn request(given: Row) -> Result<Request> {
+/// The arguments that `recommend` and `buy_recommendation` share, and the place of `objective`.
+fn request(given: Row, objective: usize) -> Result<Request> {
     let names = |index: usize, name: &str| {
         (!given.cell(index).is_null()).then(|| elements(Some(given.texts(index)), name)).transpose()
     };
@@ -154,12 +154,17 @@ fn request(given: Row) -> Result<Request> {
         datasets: names(10, "datasets")?,
         max_tables: number(11, "max_tables", 1..=32)?,
         steps: number(12, "steps", 1..=100_000)?,
+        objective: choice(
+            &required(given.cell(objective).text(), "objective")?,
+            "objective",
+            &Objective::NAMES,
+        )?,
     })
 }
 
 #[pg_extern(sql = false)]
-fn recommend(call: Call) {
-    let request = with_arguments(call, request);
+fn recommend_0_2(call: Call) {
+    let request = with_arguments(call, |given| request(given, 13));
     ResultSet::entry(call, |rows| {
         recommend::free(&request)?.into_iter().for_each(|option| rows.push_texts(option.map(Some)));
         Ok(())
@@ -167,10 +172,10 @@ fn recommend(call: Call) {
 }
 
 #[pg_extern(sql = false)]
-fn buy_recommendation(call: Call) -> i64 {
+fn buy_recommendation_0_2(call: Call) -> i64 {
     let (request, max_fee): (Request, Option<Amount>) = with_arguments(call, |given| {
         Ok((
-            request(given)?,
+            request(given, 14)?,
             given.cell(13).text().map(|fee| limit_in(&fee, "max_fee")).transpose()?,
         ))
     });
@@ -180,6 +185,7 @@ fn buy_recommendation(call: Call) -> i64 {
 #[pg_extern(sql = false)]
 fn recommendations(purchase: Option<i64>, call: Call) {
     ResultSet::entry(call, |rows| {
-        reports::deliver(PurchaseId(required(purchase, "purchase")?), &recommend::COLUMNS, rows)
+        let purchase = PurchaseId(required(purchase, "purchase")?);
+        reports::deliver(purchase, &recommend::COLUMNS, recommend::FEWEST_COLUMNS, rows)
     });
 }

@@ -3,7 +3,7 @@
 
 use super::cap::Cap;
 use super::checkout::Checkout;
-use super::packing::Packed;
+use super::packing::{Packed, unpack};
 use super::{delivery, sale};
 use crate::catalog::ledger::{self, PurchaseId, Revenue};
 use crate::catalog::stored_answer::{self, Header};
@@ -74,10 +74,12 @@ pub fn sell(
     })
 }
 
-/// Hands out the rows of a report with these columns, or raises its refusal.
+/// Hands out the rows of a report with these columns, or raises its refusal. An older report may
+/// have as few as the first `fewest`, and the others are then NULL.
 pub fn deliver(
     purchase: PurchaseId,
     columns: &[(&str, &str)],
+    fewest: usize,
     result: &mut ResultSet,
 ) -> Result<()> {
     let header = with_fixed_settings(|| delivery::deliverable(purchase))?;
@@ -89,8 +91,16 @@ pub fn deliver(
             .map(|(name, ty)| (&**name, &**ty))
             .eq(columns.iter().copied())
     };
-    if has(columns) {
-        return delivery::rows(purchase, result);
+    if (fewest..=columns.len()).any(|count| has(&columns[..count])) {
+        with_fixed_settings(|| {
+            stored_answer::for_each_chunk(purchase, |chunk| {
+                for row in unpack(chunk) {
+                    let texts = row.into_iter().map(|text| text.map(str::to_owned));
+                    result.push_texts(texts.chain(std::iter::repeat(None)));
+                }
+            });
+        });
+        return Ok(());
     }
     let mut error =
         SqlState::InvalidArgument.error(format!("purchase {} is not a recommendation", purchase.0));
@@ -98,7 +108,7 @@ pub fn deliver(
         with_fixed_settings(|| {
             stored_answer::for_each_chunk(purchase, |chunk| {
                 if let Some([Some(is_too_expensive), Some(message), Some(detail)]) =
-                    super::packing::unpack(chunk).next().as_deref()
+                    unpack(chunk).next().as_deref()
                 {
                     let state = if *is_too_expensive == "true" {
                         SqlState::TooExpensive

@@ -6,6 +6,7 @@ use pg_test::{Database, Session};
 use crate::BOOKS_BALANCE;
 
 const ADAM: &str = "'{*.disease}', source => '{age}', own_tables => '{ds}'";
+const PAPER: &str = "objective => 'correlation'";
 
 /// Example 1.1, on sale as `d` under tuple pricing, and Adam's session.
 fn example() -> (Database, Session) {
@@ -58,7 +59,7 @@ fn assert_as_claimed(buyer: &mut Session, attributes: &str) {
 }
 
 #[test]
-fn example_1_1() {
+fn example_1_1_under_the_papers_objective() {
     let (mut db, mut adam) = example();
     let by = |keys: &str| {
         format!(
@@ -72,7 +73,7 @@ fn example_1_1() {
         by("gender, race")
     ));
     let options = |adam: &mut Session, rest: &str| {
-        adam.lines(&format!("SELECT tables, price::int, round(correlation::numeric, 3) FROM pricing.recommend({ADAM}, max_tables => 3, {rest})"))
+        adam.lines(&format!("SELECT tables, price::int, round(correlation::numeric, 3) FROM pricing.recommend({ADAM}, {PAPER}, max_tables => 3, {rest})"))
     };
     // Option 4; then the better of options 2 and 3, and last option 1.
     assert_eq!(options(&mut adam, "budget => 30, top => 1"), ["{public.ds,public.d5}|30|0.592"]);
@@ -80,7 +81,10 @@ fn example_1_1() {
     assert_eq!(cheap[0], format!("{{public.ds,public.d4,public.d3}}|8|{best}"));
     assert_eq!(cheap.last().unwrap(), "{public.ds,public.d1,public.d2}|9|0.000");
     assert_eq!(
-        acquire(&mut adam, &format!("pricing.recommend({ADAM}, budget => 10, max_tables => 3)")),
+        acquire(
+            &mut adam,
+            &format!("pricing.recommend({ADAM}, {PAPER}, budget => 10, max_tables => 3)")
+        ),
         8.0
     );
     assert_as_claimed(&mut adam, "age, disease");
@@ -91,6 +95,49 @@ fn example_1_1() {
     );
     let both = adam.value("SELECT queries FROM pricing.recommend('{d5.age,d5.disease}', 100)");
     assert_eq!(both, r#"{"SELECT age, disease FROM public.d5"}"#);
+}
+
+#[test]
+fn in_example_1_1_the_meaningless_join_is_the_last_resort() {
+    let (mut db, mut adam) = example();
+    // Whether it is the dearest or the cheapest.
+    for price in ["10", "0.1"] {
+        db.run(&format!("SELECT pricing.set_row_price('d5', '{price}')"));
+        let options = adam.lines(&format!(
+            "SELECT tables, score > 0 FROM pricing.recommend({ADAM}, budget => 100, top => 1000)"
+        ));
+        assert_eq!(options[0], "{public.ds,public.d4,public.d3}|t");
+        assert!(options.contains(&"{public.ds,public.d1,public.d2}|t".into()), "{options:?}");
+        assert!(options.contains(&"{public.ds,public.d5}|f".into()), "{options:?}");
+    }
+    assert_eq!(
+        adam.value(&format!("SELECT tables FROM pricing.recommend({ADAM}, budget => 1)")),
+        "{public.ds,public.d5}"
+    );
+    for objective in ["'best'", "NULL"] {
+        let call = format!("recommend({ADAM}, budget => 1, objective => {objective})");
+        let error = adam.try_rows(&format!("SELECT pricing.{call}")).unwrap_err();
+        assert!(error.code().code().starts_with("22") && error.message().contains("objective"));
+    }
+}
+
+#[test]
+fn a_report_that_was_stored_without_scores_still_opens() {
+    let (mut db, mut adam) = example();
+    let purchase = adam.value(&format!(
+        "SELECT pricing.buy_recommendation({ADAM}, {PAPER}, budget => 50, top => 1, max_fee => 0)"
+    ));
+    let read = format!("SELECT * FROM pricing.recommendations({purchase})");
+    let report = adam.value(&read);
+    let (rest, score) = report.rsplit_once('|').unwrap();
+    assert!(score.starts_with("0.81"), "{report}");
+    // A row starts with its number of values, and a short value with two bytes.
+    db.run(&format!(
+        "UPDATE pricing.stored_answer SET names = names[:12], types = types[:12];
+         UPDATE pricing.answer_chunk SET cells = set_byte(substr(cells, 1, length(cells) - 2 - {}), 0, 12)",
+        score.len()
+    ));
+    assert_eq!(adam.value(&read), format!("{rest}|"));
 }
 
 #[test]
@@ -402,6 +449,7 @@ fn tables_that_share_a_hundred_columns_are_fine_and_a_search_answers_a_timeout()
         )
     };
     assert_eq!(db.value(&ask("")), "mcmc|t");
+    assert_eq!(db.value(&ask(&format!(", {PAPER}"))), "mcmc|t");
     db.fails("54000", &ask(", search => 'exhaustive'"));
     db.fails("57014", &format!("SET statement_timeout = 200; {}", ask(", steps => 100000")));
 }

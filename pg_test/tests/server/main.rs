@@ -1,6 +1,7 @@
 //! Every test that needs a server, in one binary so that it links once.
 
 mod acquisition;
+mod acquisition_choices;
 mod acquisition_search;
 mod admission;
 mod allowance;

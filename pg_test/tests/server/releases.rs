@@ -178,6 +178,8 @@ fn until_the_update_writes_go_on_and_calls_ask_for_it() {
         "price_query('TABLE bitmap')",
         "quote('TABLE views')",
         "buy('TABLE views')",
+        "recommend('{views.name,bitmap.day}', 99)",
+        "buy_recommendation('{views.name,bitmap.day}', 99)",
         "answer_json(1)",
         "deposit('buyer', 1)",
         "drop_dataset('views')",

@@ -5,6 +5,8 @@ mod parts;
 mod reach;
 mod target;
 
+use std::collections::BTreeSet;
+
 use itertools::Itertools;
 
 pub use self::parts::{Edge, EdgeLink, OnSale, Vertex, VertexColumn};
@@ -104,6 +106,35 @@ impl<'a> JoinGraph<'a> {
         [first, second]
     }
 
+    /// The same in pairs, ascending, with the column of the end `vertex` first.
+    pub fn pairs_from(&self, vertex: usize, edge: usize, links: &[usize]) -> Vec<(usize, usize)> {
+        let [first, second] = self.join_columns(edge, links);
+        let (own, other) =
+            if self.edges[edge].ends[0] == vertex { (first, second) } else { (second, first) };
+        own.into_iter().zip(other).sorted().collect()
+    }
+
+    /// How many of a target graph's joins rest on shared names alone.
+    pub fn undeclared_joins(&self, target: &TargetGraph) -> usize {
+        target.joins.iter().filter(|(edge, links)| !self.edges[**edge].is_declared(links)).count()
+    }
+
+    /// The sets of columns that a target graph's joins make equal.
+    pub fn equal_columns(&self, target: &TargetGraph) -> BTreeSet<BTreeSet<VertexColumn>> {
+        let mut classes: Vec<BTreeSet<VertexColumn>> = Vec::new();
+        for (edge, links) in &target.joins {
+            let (ends, [first, second]) = (self.edges[*edge].ends, self.join_columns(*edge, links));
+            for columns in first.into_iter().zip(second).map(<[usize; 2]>::from) {
+                let pair =
+                    [0, 1].map(|side| VertexColumn { vertex: ends[side], column: columns[side] });
+                let met = classes.extract_if(.., |class| pair.iter().any(|c| class.contains(c)));
+                let merged = met.flatten().chain(pair).collect();
+                classes.push(merged);
+            }
+        }
+        classes.into_iter().collect()
+    }
+
     /// A target graph as a join that starts at `root`.
     pub fn tree(&self, target: &TargetGraph, root: usize) -> JoinTree {
         let mut tree = JoinTree {
@@ -190,7 +221,7 @@ fn edges(vertices: &[Vertex]) -> Vec<Edge> {
                     |column: &usize| sampled.as_ref().is_none_or(|all| all.contains(column));
                 let links = links::between(tables, &stated)
                     .into_iter()
-                    .map(|link| EdgeLink { columns: link.columns, informativeness: None });
+                    .map(|link| EdgeLink::new(&link, None));
                 links.filter(|link| link.columns[1].iter().all(is_sampled)).collect_vec()
             }
             false => {
@@ -199,10 +230,7 @@ fn edges(vertices: &[Vertex]) -> Vec<Edge> {
                     .iter()
                     .filter(|(link, _)| links::is_joinable(tables, &link.columns));
                 links
-                    .map(|(link, informativeness)| EdgeLink {
-                        columns: link.columns.clone(),
-                        informativeness: Some(*informativeness),
-                    })
+                    .map(|(link, informativeness)| EdgeLink::new(link, Some(*informativeness)))
                     .collect()
             }
         };

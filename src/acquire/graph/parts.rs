@@ -4,7 +4,7 @@ use std::cell::OnceCell;
 use std::rc::Rc;
 
 use crate::acquire::sampling::sample::Sample;
-use crate::catalog::join_graph::{self, Layout, Terms};
+use crate::catalog::join_graph::{self, Layout, Link, Origin, Terms};
 use crate::catalog::{Dataset, Member};
 use crate::pg::{Attribute, Table};
 
@@ -66,9 +66,23 @@ pub struct EdgeLink {
     pub columns: [Vec<usize>; 2],
     /// As stored. The catalog has none for a table of the buyer's.
     pub informativeness: Option<f64>,
+    /// By a foreign key or by a seller. Otherwise the columns only share a name.
+    pub is_declared: bool,
+}
+
+impl EdgeLink {
+    pub fn new(link: &Link, informativeness: Option<f64>) -> Self {
+        let is_declared = link.origin != Origin::Name;
+        Self { columns: link.columns.clone(), informativeness, is_declared }
+    }
 }
 
 impl Edge {
+    /// Whether one of these links is.
+    pub fn is_declared(&self, links: &[usize]) -> bool {
+        links.iter().any(|link| self.links[*link].is_declared)
+    }
+
     pub fn other(&self, vertex: usize) -> usize {
         self.ends[usize::from(self.ends[0] == vertex)]
     }

@@ -7,7 +7,7 @@ use rand::seq::{IndexedRandom, IteratorRandom};
 use super::state::{Ranked, Search};
 use super::trees::{self, IGraph, MOST_SHAKE};
 use crate::acquire::graph::TargetGraph;
-use crate::acquire::request::Request;
+use crate::acquire::request::{Objective, Request};
 use crate::pg::Result;
 
 /// How many chains run in each stage. Each stage takes up the best so far, and is choosier than the
@@ -21,7 +21,7 @@ const STEPS_PER_START: usize = 4;
 /// least three eighths of the steps.
 const STEPS_PER_TIGHTENING: usize = 8;
 
-/// The link of an edge with the least join informativeness, which is the edge's weight.
+/// The link of an edge with the least weight, which is the edge's too.
 #[derive(Clone, Copy)]
 struct LightestLink {
     link: usize,
@@ -40,7 +40,7 @@ impl Search<'_, '_> {
         let count = steps.div_ceil(STEPS_PER_START);
         let starts = trees::by_landmarks(graph, &weights, max_tables, count, &mut self.random);
         let starts = starts.into_iter().map(start).collect_vec();
-        starts.iter().try_for_each(|target| self.feasible_correlation(target).map(drop))?;
+        starts.iter().try_for_each(|target| self.feasible_score(target).map(drop))?;
 
         for (stage, chains) in CHAINS.into_iter().enumerate() {
             self.tighten(steps / STEPS_PER_TIGHTENING)?;
@@ -58,9 +58,15 @@ impl Search<'_, '_> {
         let mut lightest =
             vec![LightestLink { link: 0, weight: f64::INFINITY }; self.graph.edges.len()];
         for (edge, found) in self.graph.edges.iter().enumerate() {
-            for (link, stored) in found.links.iter().map(|link| link.informativeness).enumerate() {
-                let weight =
-                    stored.map_or_else(|| self.estimator.informativeness(edge, &[link]), Ok)?;
+            for (link, own) in found.links.iter().enumerate() {
+                let weight = match self.request.objective {
+                    Objective::Correlation => own
+                        .informativeness
+                        .map_or_else(|| self.estimator.informativeness(edge, &[link]), Ok)?,
+                    Objective::Score => {
+                        1.0 - self.estimator.pairing(edge, &[link])?.soundness(own.is_declared)
+                    }
+                };
                 if weight < lightest[edge].weight {
                     lightest[edge] = LightestLink { link, weight };
                 }
@@ -87,7 +93,7 @@ impl Search<'_, '_> {
     /// more columns often correlates better, and a chain seldom proposes the one that does.
     fn tighten(&mut self, count: usize) -> Result<()> {
         let mut tighter = Vec::new();
-        for Ranked { target, .. } in self.ranked()? {
+        for Ranked { target, score } in self.ranked()? {
             for (edge, chosen) in &target.joins {
                 for link in
                     (0..self.graph.edges[*edge].links.len()).filter(|link| !chosen.contains(link))
@@ -96,22 +102,22 @@ impl Search<'_, '_> {
                     proposal
                         .joins
                         .insert(*edge, chosen.iter().copied().chain([link]).sorted().collect());
-                    tighter.extend(
-                        Some(proposal).filter(|proposal| !self.seen.contains_key(proposal)),
-                    );
+                    if tighter.len() < count
+                        && !self.seen.contains_key(&proposal)
+                        && self.estimator.ceiling(&proposal)? > score
+                    {
+                        tighter.push(proposal);
+                    }
                 }
             }
             if tighter.len() >= count {
                 break;
             }
         }
-        tighter
-            .iter()
-            .take(count)
-            .try_for_each(|target| self.feasible_correlation(target).map(drop))
+        tighter.iter().try_for_each(|target| self.feasible_score(target).map(drop))
     }
 
-    /// Algorithm 1, with the ratio of correlations raised to a power. Until it meets the
+    /// Algorithm 1, with the ratio of scores raised to a power. Until it meets the
     /// constraints it takes any step.
     fn walk(
         &mut self,
@@ -121,23 +127,22 @@ impl Search<'_, '_> {
         weights: &[f64],
     ) -> Result<()> {
         let end = self.steps + length;
-        let mut correlation = self.feasible_correlation(&current)?;
-        if correlation.is_some() && !self.has_quality(&current)? {
-            correlation = None;
+        let mut score = self.feasible_score(&current)?;
+        if score.is_some() && !self.has_quality(&current)? {
+            score = None;
         }
         for _ in 0..PATIENCE * length {
             if self.steps >= end {
                 break;
             }
             let Some(proposal) = self.propose(&current, weights) else { continue };
-            let (proposed, chance) =
-                (self.feasible_correlation(&proposal)?, self.random.random::<f64>());
+            let (proposed, chance) = (self.feasible_score(&proposal)?, self.random.random::<f64>());
             let is_accepted = proposed.is_some_and(|new| {
-                correlation.is_none_or(|old| new >= old || chance < (new / old).powi(power))
+                score.is_none_or(|old| new >= old || chance < (new / old).powi(power))
             });
             if is_accepted && self.has_quality(&proposal)? {
-                (current, correlation) = (proposal, proposed);
-            } else if correlation.is_none() {
+                (current, score) = (proposal, proposed);
+            } else if score.is_none() {
                 current = proposal;
             }
         }

@@ -6,10 +6,12 @@ use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
 use super::samples::SampleCache;
+use super::score::{Pairing, Shape};
 use crate::acquire::dependencies::{self, Instance};
 use crate::acquire::graph::{JoinGraph, JoinTree, TableColumn, TargetGraph, VertexColumn};
 use crate::acquire::measures::{self, Distribution, Kind, Tally};
-use crate::acquire::sampling::design::{self, JoinKey, Part, Step};
+use crate::acquire::request::{Objective, Request};
+use crate::acquire::sampling::design::{self, Condition, JoinKey, Part, Step};
 use crate::acquire::sampling::join::{Input, Join, Keys, Parent, UNMATCHED};
 use crate::acquire::sampling::sample::Sample;
 use crate::pg::code::{self, NULL};
@@ -19,7 +21,7 @@ use crate::pg::{Result, check_interrupts, mix};
 const FEWEST_ROWS: u64 = 30;
 /// With fewer, an estimate is worth measuring again on larger samples.
 const AMPLE_ROWS: u64 = 2000;
-/// The true correlation may well be this many times such an estimate.
+/// The true score may well be this many times such an estimate.
 const DOUBT_FACTOR: f64 = 1.5;
 /// From so many rows on, counting a join's values is faster than listing them.
 const TALLY_FROM: u64 = 20_000;
@@ -30,7 +32,10 @@ const MOST_CACHED: usize = 32 << 20;
 
 pub enum Estimate {
     /// Only so many rows of the samples join, which is too few to tell.
-    Unknown(u64),
+    Unknown {
+        rows: u64,
+        may_reach: f64,
+    },
     /// No row of the join has both attributes, or it has too many rows to count.
     Useless,
     Known(Measured),
@@ -38,12 +43,16 @@ pub enum Estimate {
 
 #[derive(Clone, Copy)]
 pub struct Measured {
+    /// The value of the request's objective.
+    pub score: f64,
     pub correlation: f64,
     pub rows: f64,
-    /// For an estimate from few rows or keys, how high the correlation may well be.
+    /// For an estimate from few rows or keys, how high the score may well be.
     pub may_reach: Option<f64>,
     /// All rows of the join were measured.
     pub is_exact: bool,
+    /// Of the attributes' values in the rows that were measured.
+    pub digest: u64,
 }
 
 #[derive(PartialEq, Eq, Hash)]
@@ -66,11 +75,13 @@ pub struct Estimator<'a> {
     /// The paper's η.
     max_join_rows: u64,
     seed: u64,
+    objective: Objective,
     strata: FxHashMap<StratumId, Rc<[u32]>>,
     keys: FxHashMap<EdgeJoin, Rc<Keys>>,
     /// How many numbers those two hold.
     cached: usize,
     informativeness: FxHashMap<EdgeJoin, f64>,
+    pairings: FxHashMap<EdgeJoin, Pairing>,
     /// A measure of the work so far.
     pub rows_joined: usize,
 }
@@ -135,24 +146,31 @@ fn bias(distribution: &Distribution, kind: Kind, seen: f64, rates: &[f64]) -> f6
 }
 
 impl<'a> Estimator<'a> {
-    pub fn new(graph: &'a JoinGraph<'a>, boost: f64, max_join_rows: u64, seed: u64) -> Self {
-        let (strata, keys, informativeness) = Default::default();
+    pub fn new(
+        graph: &'a JoinGraph<'a>,
+        boost: f64,
+        max_join_rows: u64,
+        request: &Request,
+    ) -> Self {
+        let (strata, keys, informativeness, pairings) = Default::default();
         Self {
             graph,
             cache: SampleCache::new(graph, boost),
             max_join_rows,
-            seed,
+            seed: request.seed,
+            objective: request.objective,
             strata,
             keys,
             cached: 0,
             informativeness,
+            pairings,
             rows_joined: 0,
         }
     }
 
     /// One with larger samples.
-    pub fn finer(&self, boost: f64) -> Self {
-        Self::new(self.graph, self.cache.boost * boost, self.max_join_rows, self.seed)
+    pub fn finer(&self, boost: f64, request: &Request) -> Self {
+        Self::new(self.graph, self.cache.boost * boost, self.max_join_rows, request)
     }
 
     pub fn informativeness(&mut self, edge: usize, links: &[usize]) -> Result<f64> {
@@ -205,6 +223,65 @@ impl<'a> Estimator<'a> {
             .clone())
     }
 
+    fn trim_caches(&mut self) {
+        if self.cached > MOST_CACHED {
+            (self.strata, self.keys, self.cached) = Default::default();
+        }
+    }
+
+    pub fn pairing(&mut self, edge: usize, links: &[usize]) -> Result<Pairing> {
+        let id = EdgeJoin { edge, links: links.to_vec() };
+        if let Some(known) = self.pairings.get(&id) {
+            return Ok(*known);
+        }
+        self.trim_caches();
+        let (ends, keys) = (self.graph.edges[edge].ends, self.keys(edge, links)?);
+        let held = [self.cache.sample(ends[0])?, self.cache.sample(ends[1])?];
+        let samples = [&*held[0], &*held[1]];
+        let condition = Condition { tables: [0, 1], columns: self.graph.join_columns(edge, links) };
+        let steps = design::steps(&samples, &[condition]);
+        let mut counts = vec![[0.0; 2]; keys.count];
+        for side in [0, 1] {
+            for row in self.stratum(ends[side], samples[side], Part::of(side, &steps)).iter() {
+                match keys.of_rows[side][*row as usize] {
+                    UNMATCHED => {}
+                    key => counts[key as usize][side] += 1.0,
+                }
+            }
+        }
+        let rows_from = |least: f64| -> f64 {
+            counts.iter().filter(|[a, b]| f64::min(*a, *b) >= least).map(|[a, b]| a * b).sum()
+        };
+        let rows = rows_from(1.0);
+        let pairing = Pairing {
+            // That no sampled rows join does not show that none do.
+            rows: if steps.is_empty() { rows } else { rows.max(1.0) }
+                / steps.iter().map(|step| step.rate).product::<f64>(),
+            sizes: samples.map(|sample| sample.layout.table_rows as f64),
+            is_many_to_many: 2.0 * rows_from(2.0) > rows,
+        };
+        Ok(*self.pairings.entry(id).or_insert(pairing))
+    }
+
+    /// None under an objective that has no regard for it.
+    fn shape(&mut self, target: &TargetGraph) -> Result<Option<Shape>> {
+        if self.objective == Objective::Correlation {
+            return Ok(None);
+        }
+        let pairings: Vec<Pairing> =
+            target.joins.iter().map(|(edge, links)| self.pairing(*edge, links)).try_collect()?;
+        let size = |supplier: &VertexColumn| {
+            self.cache.sample(supplier.vertex).map(|sample| sample.layout.table_rows as f64)
+        };
+        let sizes: Vec<f64> = target.suppliers.iter().map(size).try_collect()?;
+        Ok(Some(Shape::new(self.graph, target, &pairings, &sizes)))
+    }
+
+    /// No estimate gives the target graph a higher score. It takes no join of more than two tables.
+    pub fn ceiling(&mut self, target: &TargetGraph) -> Result<f64> {
+        Ok(self.shape(target)?.map_or(f64::INFINITY, |shape| shape.ceiling(f64::INFINITY)))
+    }
+
     /// The root of a join. Counts are passed towards it, and the values of a small table are the
     /// cheaper to carry.
     fn largest_supplier(&mut self, target: &TargetGraph) -> Result<usize> {
@@ -232,9 +309,7 @@ impl<'a> Estimator<'a> {
         target: &TargetGraph,
         measure: impl FnOnce(&Self, Joined) -> T,
     ) -> Result<Option<T>> {
-        if self.cached > MOST_CACHED {
-            (self.strata, self.keys, self.cached) = Default::default();
-        }
+        self.trim_caches();
         let root = self.largest_supplier(target)?;
         let tree = self.graph.tree(target, root);
         let held: Vec<Rc<Sample>> =
@@ -281,31 +356,39 @@ impl<'a> Estimator<'a> {
         )
     }
 
-    pub fn correlation(&mut self, target: &TargetGraph) -> Result<Estimate> {
-        Ok(self.with_join(target, Self::correlation_of)?.unwrap_or(Estimate::Useless))
+    pub fn estimate(&mut self, target: &TargetGraph) -> Result<Estimate> {
+        let shape = self.shape(target)?;
+        let measure = |this: &Self, joined: Joined| this.estimate_of(joined, shape.as_ref());
+        Ok(self.with_join(target, measure)?.unwrap_or(Estimate::Useless))
     }
 
-    fn correlation_of(&self, joined: Joined) -> Estimate {
+    fn estimate_of(&self, joined: Joined, shape: Option<&Shape>) -> Estimate {
         let Joined { tree, samples, steps, join } = &joined;
+        let ceiling = |rows: f64| shape.map_or(f64::INFINITY, |shape| shape.ceiling(rows));
+        let mut rates = steps.iter().map(|step| step.rate).collect_vec();
+        let rate: f64 = rates.iter().product();
+        let hangs_on_one_key = design::hangs_on_one_key(samples, &tree.conditions);
         if !steps.is_empty() && join.len() < FEWEST_ROWS {
-            return Estimate::Unknown(join.len());
+            let most_rows = DOUBT_FACTOR * FEWEST_ROWS as f64 / rate;
+            let may_reach = ceiling(if hangs_on_one_key { f64::INFINITY } else { most_rows });
+            return Estimate::Unknown { rows: join.len(), may_reach };
         }
         let codes = (0..samples.len())
             .map(|table| self.row_codes(tree, table, samples[table]))
             .collect_vec();
-        let mut rates = steps.iter().map(|step| step.rate).collect_vec();
-        let rows = join.len() as f64 / rates.iter().product::<f64>();
+        let rows = join.len() as f64 / rate;
         let work = TALLY_STEPS_PER_ROW * self.max_join_rows as usize;
         let counted = (steps.is_empty() && join.len() > TALLY_FROM.min(self.max_join_rows))
             .then(|| join.tally(|table, row| codes[table](row), work));
-        let tallies = match counted.flatten() {
+        let (tallies, tallied) = match counted.flatten() {
             Some(sums) => {
-                sums.into_iter().map(|([x, y], count)| Tally { x, y, halves: 0, count }).collect()
+                let tally = |([x, y], count): ([u64; 2], f64)| Tally { x, y, halves: 0, count };
+                (sums.into_iter().map(tally).collect(), join.len() as f64)
             }
             None => {
                 let chosen = self.resample(join);
                 rates.push(chosen[0].len() as f64 / join.len().max(1) as f64);
-                joined.tallies(&chosen, &codes)
+                (joined.tallies(&chosen, &codes), chosen[0].len() as f64)
             }
         };
         let (distribution, kind) = (Distribution::new(tallies), self.graph.kind);
@@ -313,17 +396,26 @@ impl<'a> Estimator<'a> {
             return if rates.iter().all(|rate| *rate >= 1.0 || join.len() == 0) {
                 Estimate::Useless
             } else {
-                Estimate::Unknown(0)
+                Estimate::Unknown { rows: 0, may_reach: ceiling(f64::INFINITY) }
             };
         };
         let bias = bias(&distribution, kind, seen, &rates);
         let is_exact = steps.is_empty() && join.len() <= self.max_join_rows;
-        let may_reach = match design::hangs_on_one_key(samples, &tree.conditions) {
-            true => Some(f64::INFINITY),
-            false => (!steps.is_empty() && join.len() < AMPLE_ROWS)
-                .then_some(DOUBT_FACTOR * seen.max(seen - bias)),
+        let correlation = (seen - bias).max(0.0);
+        let score = shape.map_or(correlation, |shape| {
+            shape.score(rows, distribution.size() / tallied, |rows| {
+                distribution.strength(kind, rows)
+            })
+        });
+        let at_best = if shape.is_some() { score } else { seen.max(score) };
+        let may_reach = match hangs_on_one_key {
+            true => Some(ceiling(f64::INFINITY)),
+            false => {
+                (!steps.is_empty() && join.len() < AMPLE_ROWS).then_some(DOUBT_FACTOR * at_best)
+            }
         };
-        Estimate::Known(Measured { correlation: (seen - bias).max(0.0), rows, may_reach, is_exact })
+        let digest = distribution.digest();
+        Estimate::Known(Measured { score, correlation, rows, may_reach, is_exact, digest })
     }
 
     /// What a table's row adds to the codes of X and of Y. None if one of them is a single

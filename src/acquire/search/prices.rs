@@ -160,6 +160,11 @@ impl<'a> Prices<'a> {
             && self.in_turn(tree).is_some_and(|prices| prices.into_iter().sum::<Amount>() <= budget)
     }
 
+    /// It may deny it of one that is a few millionths below the budget.
+    pub fn is_surely_affordable(&mut self, tree: &JoinTree, budget: Amount) -> bool {
+        self.is_affordable(tree, budget - Amount::from_millionths(2 * tree.vertices.len() as i128))
+    }
+
     /// The price of each projection on its own. None if one is not for sale.
     pub fn apart(&mut self, tree: &JoinTree) -> Option<Vec<Amount>> {
         let projections = self.projections(tree);

@@ -6,6 +6,7 @@ use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
 use super::estimate::{Estimate, Estimator, Measured};
+use super::outline::Outline;
 use super::prices::Prices;
 use crate::acquire::graph::{JoinGraph, JoinTree, TargetGraph};
 use crate::acquire::request::Request;
@@ -18,7 +19,7 @@ const REFINING_BOOST: f64 = 16.0;
 /// A target graph that meets all constraints but perhaps that of quality.
 pub struct Ranked {
     pub target: TargetGraph,
-    pub correlation: f64,
+    pub score: f64,
 }
 
 /// What is known of a target graph. Each measure is taken when it is first needed.
@@ -37,7 +38,7 @@ pub struct Search<'a, 'p> {
     pub(super) estimator: Estimator<'a>,
     pub(super) finer: Estimator<'a>,
     pub(super) seen: BTreeMap<TargetGraph, Findings>,
-    /// How many correlations were estimated.
+    /// How many target graphs were estimated.
     pub(super) steps: usize,
     pub(super) random: ChaCha8Rng,
 }
@@ -53,7 +54,7 @@ impl<'a, 'p> Search<'a, 'p> {
             graph,
             request,
             prices,
-            finer: estimator.finer(REFINING_BOOST),
+            finer: estimator.finer(REFINING_BOOST, request),
             estimator,
             seen: BTreeMap::new(),
             steps: 0,
@@ -75,7 +76,9 @@ impl<'a, 'p> Search<'a, 'p> {
 
     /// Whether some target graph had too few sampled rows to be judged.
     pub fn has_unknowns(&self) -> bool {
-        self.seen.values().any(|findings| matches!(findings.estimate, Some(Estimate::Unknown(_))))
+        self.seen
+            .values()
+            .any(|findings| matches!(findings.estimate, Some(Estimate::Unknown { .. })))
     }
 
     pub fn informativeness(&mut self, target: &TargetGraph) -> Result<f64> {
@@ -87,7 +90,7 @@ impl<'a, 'p> Search<'a, 'p> {
     pub fn measured(&mut self, target: &TargetGraph) -> Result<Option<Measured>> {
         let findings = self.seen.entry(target.clone()).or_default();
         if findings.estimate.is_none() {
-            findings.estimate = Some(self.estimator.correlation(target)?);
+            findings.estimate = Some(self.estimator.estimate(target)?);
             self.steps += 1;
         }
         Ok(if let Some(Estimate::Known(measured)) = findings.estimate {
@@ -104,18 +107,48 @@ impl<'a, 'p> Search<'a, 'p> {
         Ok(*findings.quality.insert(quality))
     }
 
-    /// The correlation of a target graph that meets all constraints, but perhaps that of quality,
-    /// which is the slowest to check.
-    pub(super) fn feasible_correlation(&mut self, target: &TargetGraph) -> Result<Option<f64>> {
+    /// Whether a target graph meets all constraints, but perhaps that of quality, which is the
+    /// slowest to check.
+    pub(super) fn is_feasible(&mut self, target: &TargetGraph) -> Result<bool> {
         check_interrupts();
-        self.seen.entry(target.clone()).or_default();
         let Request { max_informativeness, budget, .. } = *self.request;
-        if max_informativeness.is_finite() && self.informativeness(target)? > max_informativeness
-            || !self.prices.is_affordable(&self.tree(target), budget)
-        {
+        Ok((max_informativeness.is_infinite()
+            || self.informativeness(target)? <= max_informativeness)
+            && self.prices.is_affordable(&self.tree(target), budget))
+    }
+
+    pub(super) fn feasible_score(&mut self, target: &TargetGraph) -> Result<Option<f64>> {
+        self.seen.entry(target.clone()).or_default();
+        if !self.is_feasible(target)? {
             return Ok(None);
         }
-        Ok(self.measured(target)?.map(|measured| measured.correlation))
+        Ok(self.measured(target)?.map(|measured| measured.score))
+    }
+
+    /// None if the target graph lacks the quality, or adds nothing to one of the `better`.
+    pub fn outline<'o>(
+        &mut self,
+        target: &TargetGraph,
+        mut better: impl Iterator<Item = &'o Outline>,
+    ) -> Result<Option<Outline>> {
+        let Some(measured) = self.measured(target)? else { return Ok(None) };
+        let outline = Outline::new(self.graph, target, measured);
+        let is_new = !better.any(|better| outline.adds_nothing_to(better, self.request.objective));
+        Ok((is_new && self.has_quality(target)?).then_some(outline))
+    }
+
+    /// The score that it takes to be among the top k, so far.
+    pub(super) fn bar(&mut self) -> Result<f64> {
+        let mut best = Vec::new();
+        for Ranked { target, score } in self.ranked()? {
+            if self.prices.is_surely_affordable(&self.tree(&target), self.request.budget) {
+                best.extend(self.outline(&target, best.iter())?);
+            }
+            if best.len() == self.request.top {
+                return Ok(score);
+            }
+        }
+        Ok(0.0)
     }
 
     pub fn has_quality(&mut self, target: &TargetGraph) -> Result<bool> {
@@ -126,14 +159,10 @@ impl<'a, 'p> Search<'a, 'p> {
     pub fn ranked(&mut self) -> Result<Vec<Ranked>> {
         let mut ranked = Vec::new();
         for target in self.seen() {
-            ranked.extend(
-                self.feasible_correlation(&target)?
-                    .map(|correlation| Ranked { target, correlation }),
-            );
+            ranked.extend(self.feasible_score(&target)?.map(|score| Ranked { target, score }));
         }
         let edges = |ranked: &Ranked| ranked.target.joins.len();
-        ranked
-            .sort_by(|a, b| b.correlation.total_cmp(&a.correlation).then(edges(a).cmp(&edges(b))));
+        ranked.sort_by(|a, b| b.score.total_cmp(&a.score).then(edges(a).cmp(&edges(b))));
         Ok(ranked)
     }
 }

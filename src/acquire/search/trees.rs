@@ -5,7 +5,8 @@
 //!     their union                          L - M, M - A, M - B
 //!     less the edges that all paths have   the tree A - M - B
 //!
-//! An edge's *weight* is, as in the paper, the join informativeness of its best link.
+//! An edge's *weight* is that of its best link: the share of a score that it costs or, under the
+//! paper's objective, its join informativeness.
 
 use std::collections::BTreeSet;
 use std::ops::ControlFlow;
