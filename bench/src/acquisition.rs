@@ -1,18 +1,16 @@
-//! Recommendations: their time, and how much correlation they lose against exhaustive search on
-//! the full data.
+//! Recommendations: their time, and how much of the best score they lose against exhaustive search
+//! on the full data.
 
-use pg_test::database::{TextRow, literal};
+use pg_test::database::TextRow;
 use pg_test::{Database, Session};
 
 use crate::memory::with_peak_memory;
 use crate::timing::{milliseconds, target};
 use crate::{Options, markets};
 
-/// The scale at which exhaustive search on the full data ends.
-const SMALL: f64 = 0.1;
 const SEEDS: usize = 3;
-/// An option that is not among so many of the best is joined and measured.
-const KNOWN: usize = 20;
+/// An option that is not among so many of the best counts as a total loss.
+const KNOWN: usize = 4;
 
 struct Market {
     name: &'static str,
@@ -50,45 +48,17 @@ fn kind(source: &str) -> &'static str {
     if source == "o_totalprice" { "numeric" } else { "categorical" }
 }
 
-/// Runs an option's join on its queries, in place of their answers.
-fn correlation_of(
-    db: &mut Session,
-    (source, target, _): (&str, &str, usize),
-    option: &TextRow,
-) -> f64 {
-    const ANSWER: &str = r"pricing\.answer\S+ AS (t\d+) \((?:[^()]|\([^()]*\))*\)";
-    let [queries, join] = [3, 4].map(|column| option[column].clone().unwrap_or_default());
-    let join = db.lines(&format!("SELECT unnest({}::text[])", literal(&queries))).iter().fold(
-        join,
-        |join, query| {
-            db.value(&format!(
-                r"SELECT regexp_replace({}, '{ANSWER}', '({query}) AS \1')",
-                literal(&join)
-            ))
-        },
-    );
-    db.number(&format!(
-        "SELECT pricing.correlation({source}, {target}, '{}') FROM ({join}) AS joined",
-        kind(source)
-    ))
-}
-
 pub fn run(options: &Options) {
     for (_, market) in (1..).zip(&MARKETS).filter(|(number, _)| options.wants(*number)) {
-        times(market, options.scale);
-        losses(market, options.scale * SMALL);
+        let mut db = Database::new("");
+        (market.load)(&mut db, options.scale);
+        println!("\n{} at scale {}", market.name, options.scale);
+        times(&mut db, market);
+        losses(&mut db, market);
     }
 }
 
-fn open(market: &Market, scale: f64) -> Database {
-    let mut db = Database::new("");
-    (market.load)(&mut db, scale);
-    db
-}
-
-fn times(market: &Market, scale: f64) {
-    let mut db = open(market, scale);
-    println!("\n{} at scale {scale}", market.name);
+fn times(db: &mut Database, market: &Market) {
     let (build, peak) = with_peak_memory(&mut db.connect("postgres"), |session| {
         milliseconds(|| session.run("SELECT pricing.build_join_graph('market')"))
     });
@@ -110,69 +80,88 @@ fn times(market: &Market, scale: f64) {
     }
 }
 
-/// The samples keep a tenth of the default `min_rows`, so that they are the share of the tables
-/// that they are at full scale.
-fn losses(market: &Market, scale: f64) {
-    let mut db = open(market, scale);
-    println!("\n{} at scale {scale}: the mean and the greatest of {SEEDS} seeds", market.name);
-    db.run("SELECT pricing.build_join_graph('market')");
-    let number = |row: &TextRow, column: usize| {
-        row[column].as_ref().and_then(|text| text.parse::<f64>().ok()).expect("a number")
-    };
+/// An option's join, score and price.
+struct Found {
+    join: String,
+    score: f64,
+    price: f64,
+}
+
+/// Empty if nothing qualifies.
+fn found(db: &mut Session, request: (&str, &str, usize), rest: &str) -> Vec<Found> {
+    let query = format!(
+        "SELECT (queries, join_query)::text, score, price FROM {}",
+        recommend(request, rest)
+    );
+    let text = |row: &TextRow, column: usize| row[column].clone().expect("a value");
+    let number = |row: &TextRow, column: usize| text(row, column).parse().expect("a number");
+    let rows = db.try_rows(&query).unwrap_or_else(|error| {
+        println!("  {request:?}, {rest}: {}", error.message());
+        Vec::new()
+    });
+    rows.iter()
+        .map(|row| Found { join: text(row, 0), score: number(row, 1), price: number(row, 2) })
+        .collect()
+}
+
+/// A request with a budget, and its best options on the full data.
+struct Case {
+    request: (&'static str, &'static str, usize),
+    budget: f64,
+    truth: Vec<Found>,
+}
+
+/// Two for each request. The second budget rules out the best option under the first.
+fn cases(db: &mut Session, market: &Market) -> Vec<Case> {
+    let mut cases = Vec::new();
     for request in market.requests {
-        let options = |rest: &str| {
-            format!(
-                "SELECT (queries, join_query)::text, correlation, price, queries, join_query FROM {}",
-                recommend(request, rest)
-            )
-        };
         let mut budget = 100.0;
-        // The second budget rules out the best of the first.
         for _ in 0..2 {
-            let mut truth = Ok(Vec::new());
-            let time = milliseconds(|| {
-                truth = db.try_rows(&options(&format!(
-                    "budget => {budget}, search => 'full', top => {KNOWN}"
-                )))
-            });
-            let Ok(truth) = truth.inspect_err(|error| {
-                println!("  {request:?}, budget {budget:.2}: {}", error.message())
-            }) else {
-                break;
-            };
-            let best = number(&truth[0], 1);
+            let (rest, mut truth) =
+                (format!("budget => {budget}, search => 'full', top => {KNOWN}"), Vec::new());
+            let seconds = milliseconds(|| truth = found(db, request, &rest)) / 1000.0;
+            let Some(&Found { score, price, .. }) = truth.first() else { break };
             println!(
-                "  {request:?}, budget {budget:.2}: the full data gives {best:.4} in {:.1} s",
-                time / 1000.0
+                "  {request:?}, budget {budget:.2}: the full data gives {score:.3e} in {seconds:.1} s"
             );
-            for search in ["auto", "mcmc"] {
-                let (mut losses, mut errors) = (Vec::new(), Vec::new());
-                for seed in 0..SEEDS {
-                    db.run(&format!(
-                        "SELECT pricing.build_join_graph('market', seed => {seed}, min_rows => {})",
-                        50_000.0 * SMALL
-                    ));
-                    let found = db
-                        .rows(&options(&format!(
-                            "budget => {budget}, search => '{search}', seed => {seed}, top => 1"
-                        )))
-                        .remove(0);
-                    let real = truth.iter().find(|row| row[0] == found[0]).map_or_else(
-                        || correlation_of(&mut db, request, &found),
-                        |row| number(row, 1),
-                    );
-                    losses.push((best - real) / best);
-                    errors.push((number(&found, 1) - real).abs() / best);
-                }
-                let mean = |figures: &[f64]| figures.iter().sum::<f64>() / SEEDS as f64;
-                let name = format!(
-                    "  {search}: estimate off by {:.2}, loss {:.2}",
-                    mean(&errors),
-                    mean(&losses)
-                );
-                target(&name, losses.into_iter().fold(0.0, f64::max), 0.1);
-            }
-            budget = number(&truth[0], 2) - 0.01;
+            cases.push(Case { request, budget, truth });
+            budget = price - 0.01;
         }
+    }
+    cases
+}
+
+fn losses(db: &mut Session, market: &Market) {
+    let cases = cases(db, market);
+    let runs: Vec<_> = cases.iter().flat_map(|case| [(case, "auto"), (case, "mcmc")]).collect();
+    let mut figures = vec![(Vec::new(), Vec::new()); runs.len()];
+    for seed in 0..SEEDS {
+        db.run(&format!("SELECT pricing.build_join_graph('market', seed => {seed})"));
+        for ((Case { request, budget, truth }, search), (losses, errors)) in
+            runs.iter().zip(&mut figures)
+        {
+            let rest =
+                format!("budget => {budget}, search => '{search}', seed => {seed}, top => 1");
+            let first = found(db, *request, &rest).pop();
+            let known = truth
+                .iter()
+                .find(|known| first.as_ref().is_some_and(|first| first.join == known.join));
+            let [best, real, estimate] = [truth.first(), known, first.as_ref()]
+                .map(|option| option.map_or(0.0, |option| option.score));
+            // Where all options score nothing, none is a loss.
+            let share = |gap: f64| if gap == 0.0 { 0.0 } else { gap / best };
+            losses.push(share(best - real));
+            errors.push(share((estimate - real).abs()));
+        }
+    }
+    println!("  the mean and the greatest of {SEEDS} seeds:");
+    let mean = |figures: &[f64]| figures.iter().sum::<f64>() / SEEDS as f64;
+    for ((Case { request, budget, .. }, search), (losses, errors)) in runs.iter().zip(figures) {
+        let name = format!(
+            "{request:?}, budget {budget:.2}, {search}: estimate off by {:.2}, loss {:.2}",
+            mean(&errors),
+            mean(&losses)
+        );
+        target(&name, losses.into_iter().fold(0.0, f64::max), 0.1);
     }
 }
