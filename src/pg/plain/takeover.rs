@@ -66,14 +66,14 @@ pub(super) unsafe fn apply(query: *mut Query, source: *const c_char) -> Result<D
         }
         let denied: Vec<Read> = reads.into_iter().filter(is_denied).collect();
         // Left to the executor, the plan would stay cached when the seller allows the role.
-        if let Some(read) =
-            denied.iter().find(|read| may_be_on_sale(read) && !offer.has(read.relation))
+        if let Some(read) = denied.iter().find(|read| is_watched(read) && !offer.has(read.relation))
         {
             let name = text::from_server(pg_sys::get_rel_name(read.relation));
             return Err(SqlState::NotAllowed
                 .error(format!("permission denied for table {name}"))
                 .hint("If it is on sale, its seller can let you buy with pricing.allow."));
         }
+        dependencies.on_offer |= denied.iter().any(may_be_on_sale);
         if denied.is_empty() || !denied.iter().all(|read| offer.has(read.relation)) {
             return Ok(dependencies);
         }
@@ -107,8 +107,7 @@ pub(super) unsafe fn apply(query: *mut Query, source: *const c_char) -> Result<D
 /// `query` must be a rewritten query.
 pub(super) unsafe fn refuse_in_parallel(query: *mut Query) -> Result<()> {
     // SAFETY: passed on from the caller.
-    match unsafe { Read::within(query) }.iter().any(|read| may_be_on_sale(read) && is_denied(read))
-    {
+    match unsafe { Read::within(query) }.iter().any(|read| is_watched(read) && is_denied(read)) {
         false => Ok(()),
         true => Err(SqlState::NotAllowed
             .error("cannot buy within a parallel query")
@@ -120,8 +119,14 @@ fn is_denied(read: &Read) -> bool {
     !read.is_open_to(read.reader)
 }
 
-/// A table on sale has our triggers. This is asked of every statement, so it must cost next to nothing.
+/// This is asked of every statement, so it must cost next to nothing.
 fn may_be_on_sale(read: &Read) -> bool {
+    // SAFETY: the range lives as long as `read`.
+    unsafe { (*read.range).relkind as u8 == pg_sys::RELKIND_MATVIEW || is_watched(read) }
+}
+
+/// A table on sale has our triggers. A materialized view can have none.
+fn is_watched(read: &Read) -> bool {
     // SAFETY: the relation is locked, and open while its triggers are read.
     unsafe {
         let relation = pg_sys::relation_open(read.relation, pg_sys::NoLock as i32);
