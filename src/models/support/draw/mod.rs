@@ -140,6 +140,7 @@ fn store_neighbors(
         Sampling::Uniform => uniform::fill(dataset, &mut writer)?,
         Sampling::Neighbors => share_out(&mut writer, tables)?,
     };
+    writer.finish();
     match has_neighbors || writer.has_reserved_ids() {
         true => Ok(()),
         false => Err(SqlState::InvalidArgument

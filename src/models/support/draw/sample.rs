@@ -77,7 +77,6 @@ impl Sample {
         neighbors: usize,
         wanted: &Sql,
         hasher: Hasher,
-        progress: &mut Progress,
     ) -> Result<Self> {
         let width = table.attributes.len();
         let mut rows = Lowest::new(ROWS_PER_NEIGHBOR * neighbors + SPARE_ITEMS);
@@ -85,7 +84,8 @@ impl Sample {
             .map(|_| Lowest::new(neighbors.clamp(SPARE_ITEMS, LARGEST_DOMAIN_SAMPLE)))
             .collect();
         let mut is_special = vec![false; width];
-        let mut count: i64 = 0;
+        let (mut count, mut progress) = (0_i64, Progress::new());
+        let rows_read = |count: i64| format!("read {count} rows of {table}");
 
         let outcome = all_rows(table, key, wanted).statement().scan(|row| {
             let cells = row.cells(2..);
@@ -99,7 +99,7 @@ impl Sample {
             }
             count += 1;
             if count % ROWS_PER_REPORT == 0 {
-                progress.report(|| format!("read {count} rows of {table}"));
+                progress.report(|| rows_read(count));
             }
             match rows.bytes + domains.iter().map(|domain| domain.bytes).sum::<usize>()
                 > MEMORY_LIMIT
@@ -116,6 +116,7 @@ impl Sample {
                 .error(format!("the rows of {neighbors} neighbors of {table} take too much space"))
                 .hint("Use a smaller support_size."));
         }
+        progress.finish(rows_read(count));
         Ok(Self {
             priorities: rows.items.keys().map(|priority| (priority >> 64) as u64).collect(),
             rows: rows.items.into_values().collect(),

@@ -3,6 +3,7 @@
 
 use rand::seq::IndexedRandom;
 
+use super::progress::Progress;
 use super::table::TableDraw;
 use super::writer::SupportWriter;
 use crate::catalog::keys::indexed_columns;
@@ -50,7 +51,8 @@ pub fn fill(dataset: &Dataset, writer: &mut SupportWriter) -> Result<bool> {
             .collect();
         // One table that always differs makes every database differ.
         let mut must_differ = !is_different;
-        let mut remaining = &ids[..];
+        let (mut remaining, mut progress) = (&ids[..], Progress::new());
+        let drawn = |count: usize| format!("drew {count} of {size} versions of {}", member.table);
         while !remaining.is_empty() {
             let batch = (ROWS_PER_BATCH / rows.max(1)).clamp(1, remaining.len().max(64));
             let tables = as_seller(member, || random_tables(&mut draw, &columns, batch));
@@ -66,10 +68,9 @@ pub fn fill(dataset: &Dataset, writer: &mut SupportWriter) -> Result<bool> {
             kept.iter_mut().for_each(|table| table.old.clear());
             support_rows::insert(member, remaining.iter().copied().zip(&kept));
             remaining = &remaining[kept.len()..];
-            writer.progress.report(|| {
-                format!("drew {} of {size} versions of {}", size - remaining.len(), member.table)
-            });
+            progress.report(|| drawn(size - remaining.len()));
         }
+        progress.finish(drawn(size));
         is_different |= must_differ;
         Census { checksum: as_seller(member, || checksum(&member.table)), ..draw.sample.census }
             .save(member, &[]);

@@ -17,7 +17,7 @@ use crate::query::unique;
 pub struct SupportWriter<'a> {
     dataset: &'a Dataset,
     pub settings: &'a Settings,
-    pub progress: Progress,
+    progress: Progress,
     ids_in_use: RoaringBitmap,
     /// Those of the tables that are dormant or gone.
     reserved_ids: RoaringBitmap,
@@ -79,7 +79,7 @@ impl<'a> SupportWriter<'a> {
         as_seller(member, || {
             TableDraw::new(
                 member,
-                Sample::take(&member.table, key, size, wanted, seed, &mut self.progress)?,
+                Sample::take(&member.table, key, size, wanted, seed)?,
                 seed.salted(self.salt),
             )
         })
@@ -160,12 +160,18 @@ impl<'a> SupportWriter<'a> {
             is_refill,
         );
         support_rows::insert(member, ids.into_iter().zip(neighbors));
-        let stored = self.len();
-        self.progress.report(|| {
-            format!(
-                "dataset \"{}\" has {stored} of {} neighbors",
-                self.dataset.name, self.settings.size
-            )
-        });
+        let count = self.count();
+        self.progress.report(|| count);
+    }
+
+    /// Ends the notices of progress.
+    pub fn finish(&mut self) {
+        self.progress.finish(self.count());
+    }
+
+    fn count(&self) -> String {
+        // A price point may be making the support set larger.
+        let (stored, size) = (self.len(), self.settings.size.max(self.len()));
+        format!("dataset \"{}\" has {stored} of {size} neighbors", self.dataset.name)
     }
 }

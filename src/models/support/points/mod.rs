@@ -212,6 +212,7 @@ fn enlarge(set: &mut SupportSet, points: Option<Vec<&PricePoint>>) -> Result<()>
             writer.extend(source.member, count, &wanted)?;
         }
     }
+    writer.finish();
     set.settings.size = writer.len();
     set.settings.save(set.dataset);
     Ok(())
