@@ -15,7 +15,7 @@ SELECT d.name, t.seller, t.tables, d.model, s.price,
        CASE WHEN d.history = 'coupons' THEN r.fanout END AS fanout,
        coalesce(d.floor, CASE WHEN d.min_price = 0 THEN 0 ELSE 0.5 END) AS floor,
        d.quotes_per_day, t.missing_tables,
-       CASE WHEN d.model = 'tuples' THEN r.versions END AS versions,
+       CASE WHEN d.model = 'tuples' THEN r.versions END AS versions, s.shares,
        d.description, d.shows_queries, d.monthly_cap, d.monthly_credit, d.trial_credit, d.time_zone,
        EXISTS (SELECT FROM pricing.allowance WHERE dataset = d.id AND party = 0) AS is_public,
        CASE WHEN t.is_own THEN ARRAY(

@@ -3,8 +3,9 @@
 
 -- Sellers
 
-CREATE FUNCTION pricing.create_dataset(name text, tables regclass[], price numeric DEFAULT NULL) RETURNS void
-LANGUAGE c AS 'MODULE_PATHNAME', 'create_dataset_wrapper';
+CREATE FUNCTION pricing.create_dataset(name text, tables regclass[], price numeric DEFAULT NULL, shares text DEFAULT NULL)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'create_dataset_0_2_wrapper';
 COMMENT ON FUNCTION pricing.create_dataset IS 'puts tables on sale; with a price, under support pricing';
 
 CREATE FUNCTION pricing.alter_dataset(

@@ -214,6 +214,15 @@ CREATE FUNCTION pricing.new_deposit(buyer regrole, amount numeric, reference tex
 LANGUAGE c AS 'MODULE_PATHNAME', 'deposit_0_2_wrapper';
 CREATE FUNCTION pricing.new_withdraw(buyer regrole, amount numeric, reference text DEFAULT NULL) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'withdraw_0_2_wrapper';
+CREATE FUNCTION pricing.new_create_dataset(name text, tables regclass[], price numeric DEFAULT NULL, shares text DEFAULT NULL)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'create_dataset_0_2_wrapper';
+CREATE FUNCTION pricing.new_use_support_pricing(
+    dataset text, price numeric, formula text DEFAULT 'coverage', support_size int DEFAULT 10000,
+    swap_ratio float8 DEFAULT 0.5, sampling text DEFAULT 'neighbors', seed bigint DEFAULT NULL,
+    reset_history boolean DEFAULT false, shares text DEFAULT 'equal'
+) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'use_support_pricing_0_2_wrapper';
 UPDATE pg_proc AS own
 SET (pronargs, pronargdefaults, proargtypes, proargnames, proargdefaults, prosrc) =
     (stand_in.pronargs, stand_in.pronargdefaults, stand_in.proargtypes, stand_in.proargnames, stand_in.proargdefaults, stand_in.prosrc)
@@ -222,6 +231,7 @@ WHERE own.pronamespace = 'pricing'::regnamespace AND own.probin = stand_in.probi
   AND stand_in.pronamespace = own.pronamespace AND stand_in.proname = 'new_' || own.proname;
 DROP FUNCTION pricing.new_deposit, pricing.new_withdraw, pricing.new_recommend, pricing.new_buy_recommendation;
 DROP FUNCTION pricing.new_price_query, pricing.new_quote, pricing.new_buy, pricing.new_alter_dataset, pricing.new_use_tuple_pricing;
+DROP FUNCTION pricing.new_create_dataset, pricing.new_use_support_pricing;
 
 CREATE FUNCTION pricing.counted_quotes() RETURNS TABLE (dataset int, buyer regrole, used int)
 LANGUAGE c ROWS 10 AS 'MODULE_PATHNAME', 'counted_quotes_wrapper';
@@ -682,6 +692,16 @@ FROM pricing.member AS m LEFT JOIN pricing.own_member AS o USING (id)
 WHERE o.id IS NOT NULL OR m.dataset IN (TABLE pricing.open_dataset);
 COMMENT ON VIEW pricing.open_member IS 'internal: the tables that the current role sells or may buy from';
 
+-- Setting prices.
+
+ALTER TABLE pricing.support ADD shares text NOT NULL DEFAULT 'equal' CHECK (shares IN ('equal', 'size'));
+
+CREATE FUNCTION pricing.set_shares(dataset text, shares text) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'set_shares_wrapper';
+COMMENT ON FUNCTION pricing.set_shares IS 'has the tables share the price equally or by size; buyers keep what they own';
+
+GRANT EXECUTE ON FUNCTION pricing.set_shares TO PUBLIC;
+
 CREATE OR REPLACE VIEW pricing.datasets WITH (security_barrier) AS
 SELECT d.name, t.seller, t.tables, d.model, s.price,
        coalesce(d.min_price, round(ceil(s.price * 1000000 / s.size) / 1000000, 6), 0.000000) AS min_price,
@@ -697,7 +717,7 @@ SELECT d.name, t.seller, t.tables, d.model, s.price,
        CASE WHEN d.history = 'coupons' THEN r.fanout END AS fanout,
        coalesce(d.floor, CASE WHEN d.min_price = 0 THEN 0 ELSE 0.5 END) AS floor,
        d.quotes_per_day, t.missing_tables,
-       CASE WHEN d.model = 'tuples' THEN r.versions END AS versions,
+       CASE WHEN d.model = 'tuples' THEN r.versions END AS versions, s.shares,
        d.description, d.shows_queries, d.monthly_cap, d.monthly_credit, d.trial_credit, d.time_zone,
        EXISTS (SELECT FROM pricing.allowance WHERE dataset = d.id AND party = 0) AS is_public,
        CASE WHEN t.is_own THEN ARRAY(

@@ -10,7 +10,8 @@ CREATE TABLE pricing.support (
     seed         bigint NOT NULL,
     epoch        int NOT NULL,
     twins        int[] NOT NULL,
-    refreshed_at timestamptz NOT NULL
+    refreshed_at timestamptz NOT NULL,
+    shares       text NOT NULL DEFAULT 'equal' CHECK (shares IN ('equal', 'size'))
 );
 COMMENT ON TABLE pricing.support IS 'the settings of a dataset under support pricing';
 COMMENT ON COLUMN pricing.support.epoch IS 'counts the draws and refreshes';
@@ -129,10 +130,14 @@ SELECT pg_catalog.pg_extension_config_dump('pricing.price_point_id_seq', '');
 CREATE FUNCTION pricing.use_support_pricing(
     dataset text, price numeric, formula text DEFAULT 'coverage', support_size int DEFAULT 10000,
     swap_ratio float8 DEFAULT 0.5, sampling text DEFAULT 'neighbors', seed bigint DEFAULT NULL,
-    reset_history boolean DEFAULT false
+    reset_history boolean DEFAULT false, shares text DEFAULT 'equal'
 ) RETURNS void
-LANGUAGE c AS 'MODULE_PATHNAME', 'use_support_pricing_wrapper';
+LANGUAGE c AS 'MODULE_PATHNAME', 'use_support_pricing_0_2_wrapper';
 COMMENT ON FUNCTION pricing.use_support_pricing IS 'draws a support set and divides the price among its neighbors';
+
+CREATE FUNCTION pricing.set_shares(dataset text, shares text) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'set_shares_wrapper';
+COMMENT ON FUNCTION pricing.set_shares IS 'has the tables share the price equally or by size; buyers keep what they own';
 
 CREATE FUNCTION pricing.drift(dataset text) RETURNS numeric
 LANGUAGE c STABLE COST 100000 AS 'MODULE_PATHNAME', 'drift_wrapper';

@@ -6,25 +6,47 @@ use pgrx::{AnyNumeric, pg_extern};
 use super::arguments::{
     Text, Texts, choice, elements, invalid, money, nullable_texts, numeric_share, required, text,
 };
-use super::support::default_settings;
+use super::support::{default_settings, shares_in};
 use crate::acquire::build;
 use crate::catalog::Alteration;
 use crate::catalog::domain::Domain;
 use crate::market::{datasets, domains, tables};
+use crate::models::support::catalog::settings::{Settings, Shares};
 use crate::models::{self, support};
 use crate::pg::{Function, Oid, Result, decode, entry, with_fixed_settings};
 
 #[pg_extern(sql = false)]
-fn create_dataset(name: Option<Text>, tables: Option<Vec<Option<Oid>>>, price: Option<AnyNumeric>) {
+fn create_dataset_0_2(
+    name: Option<Text>,
+    tables: Option<Vec<Option<Oid>>>,
+    price: Option<AnyNumeric>,
+    shares: Option<Text>,
+) {
     entry(|| {
         let (name, tables) = (text(name, "name")?, elements(tables, "tables")?);
         let price = price.map(|price| money(&price, "price")).transpose()?;
+        let shares = shares.map(|shares| shares_in(Some(shares))).transpose()?;
+        if price.is_none() && shares == Some(Shares::Size) {
+            return Err(invalid(
+                "shares",
+                "\"size\"",
+                "Without a price there is nothing to share.",
+            )
+            .hint("Give a price, or pass shares to pricing.use_support_pricing."));
+        }
         with_fixed_settings(|| datasets::create(&name, &tables))?;
         build::renew(&name)?;
         let Some(price) = price else { return Ok(()) };
         datasets::change(&name, |dataset| match dataset.is_under("support") {
-            true => support::seller::set_price(dataset, price),
-            false => support::seller::adopt(dataset, default_settings(price)?, false),
+            true => support::seller::resume(dataset, price, shares),
+            false => {
+                let shares = shares.unwrap_or(Shares::Equal);
+                support::seller::adopt(
+                    dataset,
+                    Settings { shares, ..default_settings(price)? },
+                    false,
+                )
+            }
         })
     });
 }

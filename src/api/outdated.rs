@@ -21,4 +21,4 @@ macro_rules! outdated {
 }
 
 outdated!(deposit, withdraw, alter_dataset, price_query, quote, buy, use_tuple_pricing);
-outdated!(recommend, buy_recommendation);
+outdated!(recommend, buy_recommendation, create_dataset, use_support_pricing);

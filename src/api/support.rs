@@ -9,7 +9,9 @@ use crate::catalog::{Amount, Dataset};
 use crate::market::datasets::{self, change};
 use crate::market::order::{Order, Purpose};
 use crate::models::support::catalog::price_point::Definition;
-use crate::models::support::catalog::settings::{FORMULAS, Formula, SAMPLINGS, Sampling, Settings};
+use crate::models::support::catalog::settings::{
+    FORMULAS, Formula, SAMPLINGS, SHARES, Sampling, Settings, Shares,
+};
 use crate::models::support::seller::{self, NewPoint};
 use crate::models::support::{SupportSet, points};
 use crate::pg::{
@@ -25,6 +27,7 @@ pub fn default_settings(price: Amount) -> Result<Settings> {
         size: 10_000,
         swap_ratio: 0.5,
         sampling: Sampling::Neighbors,
+        shares: Shares::Equal,
         seed: i64::from_ne_bytes(random_bytes()?),
         epoch: 0,
         twins: Vec::new(),
@@ -33,7 +36,7 @@ pub fn default_settings(price: Amount) -> Result<Settings> {
 
 #[pg_extern(sql = false)]
 #[allow(clippy::too_many_arguments, reason = "they are the SQL function's")]
-fn use_support_pricing(
+fn use_support_pricing_0_2(
     dataset: Option<Text>,
     price: Option<AnyNumeric>,
     formula: Option<Text>,
@@ -42,6 +45,7 @@ fn use_support_pricing(
     sampling: Option<Text>,
     seed: Option<i64>,
     reset_history: Option<bool>,
+    shares: Option<Text>,
 ) {
     entry(|| {
         let (size, swap_ratio) =
@@ -56,6 +60,7 @@ fn use_support_pricing(
             size: size as usize,
             swap_ratio: share(swap_ratio, "swap_ratio")?,
             sampling: choice(&text(sampling, "sampling")?, "sampling", &SAMPLINGS)?,
+            shares: shares_in(shares)?,
             seed: seed.unwrap_or(defaults.seed),
             ..defaults
         };
@@ -63,6 +68,18 @@ fn use_support_pricing(
         change(&text(dataset, "dataset")?, |dataset| {
             seller::adopt(dataset, settings, reset_history)
         })
+    });
+}
+
+pub fn shares_in(shares: Option<Text>) -> Result<Shares> {
+    choice(&text(shares, "shares")?, "shares", &SHARES)
+}
+
+#[pg_extern(sql = false)]
+fn set_shares(dataset: Option<Text>, shares: Option<Text>) {
+    entry(|| {
+        let shares = shares_in(shares)?;
+        change(&text(dataset, "dataset")?, |dataset| seller::set_shares(dataset, shares))
     });
 }
 

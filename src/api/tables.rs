@@ -5,7 +5,7 @@ use pgrx::{AnyNumeric, pg_extern};
 use super::arguments::{Text, money, required, text};
 use crate::acquire::build;
 use crate::catalog::watch;
-use crate::market::tables;
+use crate::market::{datasets, tables};
 use crate::models::support;
 use crate::pg::call::per_row;
 use crate::pg::ddl::event_trigger;
@@ -18,6 +18,10 @@ fn add_table(dataset: Option<Text>, relation: Option<Oid>, price: Option<AnyNume
         let name = text(dataset, "dataset")?;
         tables::add(&name, required(relation, "relation")?, |dataset| {
             price.map_or(Ok(()), |price| support::seller::raise_price(dataset, price))
+        })?;
+        datasets::change(&name, |dataset| {
+            support::seller::note_disproportion(dataset);
+            Ok(())
         })?;
         build::renew(&name)
     });

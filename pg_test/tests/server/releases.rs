@@ -184,6 +184,8 @@ fn until_the_update_writes_go_on_and_calls_ask_for_it() {
         "deposit('buyer', 1)",
         "drop_dataset('views')",
         "alter_dataset('views', 1, 'exact')",
+        "create_dataset('other', '{views}', 1)",
+        "use_support_pricing('support', 1)",
     ] {
         let error = db.fails("55000", &format!("SELECT pricing.{call}"));
         assert!(error.hint().unwrap().contains("ALTER EXTENSION pg_pricing UPDATE"), "{error}");

@@ -27,6 +27,7 @@ mod rebase;
 mod reshape;
 mod revision;
 pub mod seller;
+mod shares;
 mod source;
 
 use rustc_hash::FxHashMap;
@@ -161,16 +162,13 @@ impl<'a> SupportSet<'a> {
         Ok(ids)
     }
 
-    /// Gives every neighbor the same weight.
+    /// Gives every neighbor its even weight.
     fn weigh_evenly(&self) {
         let entries: Vec<_> = self.dataset.members.iter().map(neighbor::entries).collect();
         let mut ids: Vec<NeighborId> = entries.iter().flatten().map(|entry| entry.id).collect();
         ids.sort_unstable();
-        let weights = ids
-            .iter()
-            .enumerate()
-            .map(|(rank, id)| (*id, self.settings.price.share(rank, ids.len())));
-        self.store_weights(entries, &weights.collect());
+        let weights = self.even_weights(&entries).divide(self.settings.price, &ids);
+        self.store_weights(entries, &weights.into_iter().collect());
     }
 
     /// Writes the weights that differ from each member's `entries`.

@@ -1,7 +1,7 @@
 //! What a seller does under support pricing, to a dataset that they have locked.
 
 use super::catalog::price_point::{self, Definition};
-use super::catalog::settings::Settings;
+use super::catalog::settings::{Sampling, Settings, Shares};
 use super::{SupportPricing, SupportSet, draw, formula, points};
 use crate::catalog::{Amount, Dataset, history};
 use crate::models::{Basis, choose, void_histories};
@@ -15,6 +15,7 @@ pub struct NewPoint<'a> {
 }
 
 pub fn adopt(dataset: &Dataset, settings: Settings, reset_history: bool) -> Result<()> {
+    check_shares(settings.shares, settings.sampling)?;
     // A script that starts over asks for the support set that it had, whatever seed it draws.
     let is_same = |old: &Settings| {
         (old.formula, old.size, old.swap_ratio, old.sampling)
@@ -26,15 +27,47 @@ pub fn adopt(dataset: &Dataset, settings: Settings, reset_history: bool) -> Resu
         && Settings::load(dataset).as_ref().is_some_and(is_same)
     {
         dataset.set_revived(false);
-        return set_price(dataset, settings.price);
+        return resume(dataset, settings.price, Some(settings.shares));
     }
     void_histories(dataset, reset_history, "a new support set")?;
     let dataset = choose(dataset, &SupportPricing, "neighbors", true)?;
-    finish(&dataset, draw::draw(&dataset, settings)?)
+    finish(&dataset, draw::draw(&dataset, settings)?)?;
+    note_disproportion(&dataset);
+    Ok(())
+}
+
+/// Gives a script that starts over its terms, on the support set that it had.
+pub fn resume(dataset: &Dataset, price: Amount, shares: Option<Shares>) -> Result<()> {
+    set_price(dataset, price)?;
+    with_new_snapshot(|| shares.map_or(Ok(()), |shares| set_shares(dataset, shares)))
+}
+
+fn check_shares(shares: Shares, sampling: Sampling) -> Result<()> {
+    match (shares, sampling) {
+        (Shares::Size, Sampling::Uniform) => Err(SqlState::InvalidArgument
+            .error("shares by size need sampling => 'neighbors'")
+            .detail("A uniform database changes all tables, so they have no shares.")),
+        _ => Ok(()),
+    }
+}
+
+/// Moves neighbors between the tables as a refresh does, so that buyers keep what they own.
+pub fn set_shares(dataset: &Dataset, shares: Shares) -> Result<()> {
+    let settings = SupportSet::open(dataset)?.settings;
+    check_shares(shares, settings.sampling)?;
+    if shares == settings.shares {
+        return Ok(());
+    }
+    finish(dataset, draw::refresh(dataset, Some(shares))?)
+}
+
+/// It says nothing under another model.
+pub fn note_disproportion(dataset: &Dataset) {
+    with_new_snapshot(|| SupportSet::open(dataset).iter().for_each(SupportSet::note_disproportion));
 }
 
 pub(super) fn refresh(dataset: &Dataset) -> Result<()> {
-    finish(dataset, draw::refresh(dataset)?)
+    finish(dataset, draw::refresh(dataset, None)?)
 }
 
 /// Draws a support set again with its own seed, unless something has been sold on it.

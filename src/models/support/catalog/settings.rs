@@ -17,6 +17,14 @@ pub enum Sampling {
     Uniform,
 }
 
+/// How the tables share the price.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Shares {
+    Equal,
+    Size,
+}
+
+pub const SHARES: [(&str, Shares); 2] = [("equal", Shares::Equal), ("size", Shares::Size)];
 pub const FORMULAS: [(&str, Formula); 4] = [
     ("coverage", Formula::Coverage),
     ("entropy_gain", Formula::EntropyGain),
@@ -33,6 +41,7 @@ pub struct Settings {
     pub size: usize,
     pub swap_ratio: f64,
     pub sampling: Sampling,
+    pub shares: Shares,
     pub seed: i64,
     /// Counts the draws and refreshes.
     pub epoch: i32,
@@ -56,7 +65,7 @@ impl Settings {
                 .1
         }
         let query = sql!(
-            "SELECT price, formula, size, swap_ratio, sampling, seed, epoch, twins
+            "SELECT price, formula, size, swap_ratio, sampling, seed, epoch, twins, shares
              FROM pricing.support WHERE dataset = $1"
         );
         query.with(&[Param::Int(dataset.id)]).first(|row| Self {
@@ -65,6 +74,7 @@ impl Settings {
             size: row.int(2) as usize,
             swap_ratio: row.double(3),
             sampling: named(&SAMPLINGS, row.text(4)),
+            shares: named(&SHARES, row.text(8)),
             seed: row.bigint(5),
             epoch: row.int(6),
             twins: row.ints(7),
@@ -87,10 +97,10 @@ impl Settings {
         write(
             &sql!(
                 "INSERT INTO pricing.support AS s
-                 VALUES ($1, $2::numeric, $3, $4, $5, $6, $7, $8, $9, statement_timestamp())
+                 VALUES ($1, $2::numeric, $3, $4, $5, $6, $7, $8, $9, statement_timestamp(), $10)
                  ON CONFLICT (dataset) DO UPDATE
-                 SET (price, formula, size, swap_ratio, sampling, seed, epoch, twins)
-                   = ($2::numeric, $3, $4, $5, $6, $7, $8, $9),
+                 SET (price, formula, size, swap_ratio, sampling, seed, epoch, twins, shares)
+                   = ($2::numeric, $3, $4, $5, $6, $7, $8, $9, $10),
                      refreshed_at = CASE s.epoch WHEN $8 THEN s.refreshed_at
                                     ELSE excluded.refreshed_at END"
             ),
@@ -104,6 +114,7 @@ impl Settings {
                 Param::BigInt(self.seed),
                 Param::Int(self.epoch),
                 Param::Ints(&self.twins),
+                name_of(&SHARES, self.shares),
             ],
         );
     }

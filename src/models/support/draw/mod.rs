@@ -4,7 +4,7 @@
 //! A neighbor is the seller's data with one row changed, or with values swapped between two rows.
 //! Six neighbors of a dataset with two tables might come about like this:
 //!
-//!     1. Each table gets an equal share     three for `town`, and three for `shop`
+//!     1. Each table gets its share          three for `town`, and three for `shop`
 //!     2. One pass samples its rows          (Ada, Oslo, 10), (Bo, Oslo, 20), (Cy, Turin, 5)
 //!        and the values of each column      city: Oslo, Turin       rent: 5, 10, 20
 //!     3. Rows and columns take turns        Ada's city becomes Turin
@@ -27,16 +27,19 @@ mod uniform;
 mod update;
 mod writer;
 
+use self::sample::identifying_columns;
 pub(super) use self::writer::SupportWriter;
 use super::SupportSet;
+use super::floor::row_count;
 use super::rebase::{as_seller, checksum};
+use super::shares::{self, Size};
 use super::source::Source;
 use crate::catalog::watch::{self, Writes};
 use crate::catalog::{Dataset, Member};
 use crate::models::renaming;
-use crate::models::support::catalog::settings::{Census, Sampling, Settings};
+use crate::models::support::catalog::settings::{Census, Sampling, Settings, Shares};
 use crate::models::support::catalog::support_rows;
-use crate::models::support::catalog::{dormant, neighbor};
+use crate::models::support::catalog::{dormant, neighbor, price_point};
 use crate::pg::ddl::warning;
 use crate::pg::{Result, SqlState, notice, with_new_snapshot};
 
@@ -48,16 +51,23 @@ pub fn draw(dataset: &Dataset, settings: Settings) -> Result<Settings> {
     dormant::discard(dataset);
     dataset.members.iter().for_each(support_rows::allow_publication);
     watch::restart(dataset, |_| {
-        store_neighbors(dataset, &settings, dataset.members.iter().map(|_| None).collect())
+        let sources = dataset.members.iter().map(|_| None).collect();
+        store_neighbors(dataset, &settings, sources, Balance::Anew)
     })?;
     Ok(settings)
 }
 
 /// Stores the support set as it is on the present rows, and brings the new ones into it.
-/// It leaves the same to the caller as [`draw`] does.
-pub fn refresh(dataset: &Dataset) -> Result<Settings> {
+/// It leaves the same to the caller as [`draw`] does. `shares` replaces the stored setting.
+pub fn refresh(dataset: &Dataset, shares: Option<Shares>) -> Result<Settings> {
     let stored = SupportSet::open(dataset)?.settings;
-    let settings = Settings { epoch: stored.epoch + 1, ..stored };
+    let shares = shares.unwrap_or(stored.shares);
+    let balance = match shares {
+        _ if shares != stored.shares => Balance::Anew,
+        Shares::Size if !price_point::any_in(dataset) => Balance::Roughly,
+        _ => Balance::Kept,
+    };
+    let settings = Settings { epoch: stored.epoch + 1, shares, ..stored };
     for member in &dataset.members {
         support_rows::allow_publication(member);
         support_rows::add_columns(member);
@@ -70,12 +80,17 @@ pub fn refresh(dataset: &Dataset) -> Result<Settings> {
                 *writes = Writes::Inserts;
             }
         }
-        with_new_snapshot(|| follow_writes(dataset, &settings, writes))
+        with_new_snapshot(|| follow_writes(dataset, &settings, writes, balance))
     })?;
     Ok(settings)
 }
 
-fn follow_writes(dataset: &Dataset, settings: &Settings, writes: Vec<Writes>) -> Result<()> {
+fn follow_writes(
+    dataset: &Dataset,
+    settings: &Settings,
+    writes: Vec<Writes>,
+    balance: Balance,
+) -> Result<()> {
     let open = |(member, writes)| {
         let mut source =
             Source::as_stored(dataset, member).inspect_err(|_| warn_of_redraw(member)).ok()?;
@@ -97,7 +112,7 @@ fn follow_writes(dataset: &Dataset, settings: &Settings, writes: Vec<Writes>) ->
         sources.fill_with(|| None);
         dormant::discard(dataset);
     }
-    store_neighbors(dataset, settings, sources)
+    store_neighbors(dataset, settings, sources, balance)
 }
 
 /// A table that was just added has lost nothing.
@@ -115,6 +130,7 @@ fn store_neighbors(
     dataset: &Dataset,
     settings: &Settings,
     sources: Vec<Option<Source>>,
+    balance: Balance,
 ) -> Result<()> {
     let is_first = sources.iter().all(Option::is_none);
     let mut tables: Vec<(&Member, Option<Source>)> = Vec::new();
@@ -138,7 +154,7 @@ fn store_neighbors(
         SupportWriter::open(dataset, settings, if is_first { 0 } else { settings.epoch });
     let has_neighbors = match settings.sampling {
         Sampling::Uniform => uniform::fill(dataset, &mut writer)?,
-        Sampling::Neighbors => share_out(&mut writer, tables)?,
+        Sampling::Neighbors => share_out(&mut writer, tables, balance)?,
     };
     writer.finish();
     match has_neighbors || writer.has_reserved_ids() {
@@ -152,28 +168,68 @@ fn store_neighbors(
     }
 }
 
+/// What becomes of the tables' numbers of neighbors, if those add up to the support size.
+#[derive(Clone, Copy)]
+enum Balance {
+    /// They stay. A price point may have given one table more.
+    Kept,
+    /// They stay until a table has outgrown its own, since a new number takes a pass over a table.
+    Roughly,
+    Anew,
+}
+
+/// A table has outgrown its neighbors when they are less than this share of its quota.
+const OUTGROWN: f64 = 0.8;
+
 /// A table that has neighbors.
 struct Share<'a> {
     member: &'a Member,
     stored: usize,
+    /// Set under shares by size.
+    size: Option<Size>,
     /// Set if they are from an earlier draw.
     source: Option<Source<'a>>,
 }
 
-/// Gives the tables equal numbers of neighbors.
+/// Divides `count` neighbors among tables, equally if they have no sizes.
+fn quotas(count: usize, sizes: &[Option<Size>]) -> Vec<usize> {
+    let equal = |rank: usize| count / sizes.len() + usize::from(rank < count % sizes.len());
+    match sizes.iter().copied().collect::<Option<Vec<Size>>>() {
+        Some(sizes) => shares::quotas(count, &sizes),
+        None => (0..sizes.len()).map(equal).collect(),
+    }
+}
+
+fn present_size(member: &Member) -> Size {
+    let (key, rows) = as_seller(member, || (identifying_columns(member), row_count(&member.table)));
+    Size::of(member, &key, rows)
+}
+
+/// Gives each table its number of neighbors.
 /// One that turns out to have none leaves its share to the others.
-fn share_out(writer: &mut SupportWriter, tables: Vec<(&Member, Option<Source>)>) -> Result<bool> {
-    let size = writer.settings.size;
-    let quota = |rank: usize, count: usize| size / count + usize::from(rank < size % count);
-    let (count, mut shares) = (tables.len(), Vec::new());
-    for (rank, (member, source)) in tables.into_iter().enumerate() {
-        let share = quota(rank, count).max(usize::from(writer.len() == 0));
+fn share_out(
+    writer: &mut SupportWriter,
+    tables: Vec<(&Member, Option<Source>)>,
+    balance: Balance,
+) -> Result<bool> {
+    let count = writer.settings.size;
+    let is_by_size = writer.settings.shares == Shares::Size && tables.len() > 1;
+    let sizes: Vec<Option<Size>> =
+        tables.iter().map(|(member, _)| is_by_size.then(|| present_size(member))).collect();
+    let mut shares = Vec::new();
+    for (((member, source), quota), size) in
+        tables.into_iter().zip(quotas(count, &sizes)).zip(sizes)
+    {
+        let share = quota.max(usize::from(writer.len() == 0));
         match source {
-            Some(source) => {
-                shares.push(Share { member, stored: source.neighbor_count(), source: Some(source) })
-            }
+            Some(source) => shares.push(Share {
+                member,
+                stored: source.neighbor_count(),
+                size,
+                source: Some(source),
+            }),
             None if writer.fill(member, share)? => {
-                shares.push(Share { member, stored: share, source: None })
+                shares.push(Share { member, stored: share, size, source: None })
             }
             None if share == 0 => {}
             None => notice(format!(
@@ -182,10 +238,17 @@ fn share_out(writer: &mut SupportWriter, tables: Vec<(&Member, Option<Source>)>)
             )),
         }
     }
-    // A price point may have given one table more, which it then keeps.
-    let is_complete = shares.iter().map(|share| share.stored).sum::<usize>() == size;
-    for (rank, Share { member, stored, source }) in shares.iter().enumerate() {
-        let quota = if is_complete { *stored } else { quota(rank, shares.len()) };
+    let quotas = quotas(count, &Vec::from_iter(shares.iter().map(|share| share.size)));
+    let is_outgrown =
+        |(share, quota): (&Share, &usize)| (share.stored as f64) < OUTGROWN * *quota as f64;
+    let is_settled = shares.iter().map(|share| share.stored).sum::<usize>() == count
+        && match balance {
+            Balance::Kept => true,
+            Balance::Roughly => !shares.iter().zip(&quotas).any(is_outgrown),
+            Balance::Anew => shares.iter().all(|share| share.source.is_none()),
+        };
+    for (Share { member, stored, source, .. }, quota) in shares.iter().zip(quotas) {
+        let quota = if is_settled { *stored } else { quota };
         match source {
             Some(source) if source.writes != Writes::None || quota != *stored => {
                 update::update(writer, source, quota)?

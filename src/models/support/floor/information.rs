@@ -28,8 +28,10 @@ pub fn estimate(table: &Table, census: &Census, rows: usize, positions: &[usize]
     let order =
         Sql::clause("ORDER BY", key.iter().filter_map(|p| Some(table.attributes.get(*p)?.sql())));
     // Without a key, the first rows are those that are stored first.
-    let mut bits =
-        with_settings(&[(c"synchronize_seqscans", c"off")], || in_rows(table, positions, &order));
+    let in_rows = |clause: &Sql| {
+        Vec::from_iter(read(table, positions, clause).iter().map(|values| in_values(values)))
+    };
+    let mut bits = with_settings(&[(c"synchronize_seqscans", c"off")], || in_rows(&order));
     if rows > SAMPLE_ROWS {
         // The first rows need not be like the others.
         let spread = sql!(
@@ -37,15 +39,30 @@ pub fn estimate(table: &Table, census: &Census, rows: usize, positions: &[usize]
             wanted = SAMPLE_ROWS,
             rows
         );
-        for (bits, spread) in bits.iter_mut().zip(in_rows(table, positions, &spread)) {
+        for (bits, spread) in bits.iter_mut().zip(in_rows(&spread)) {
             *bits = bits.min(spread);
         }
     }
     bits.into_iter().map(|bits| if bits.is_finite() { bits } else { 0.0 }).collect()
 }
 
-/// Of the first rows that a clause after the table's name gives.
-fn in_rows(table: &Table, positions: &[usize], clause: &Sql) -> Vec<f64> {
+/// The information in a row, for comparing tables. Unlike [`estimate`], it has no safe side to keep
+/// to, and it does not depend on where the rows are stored. `key` may be empty.
+pub fn in_a_row(table: &Table, key: &[i32]) -> f64 {
+    let all = || table.attributes.iter().map(|attribute| attribute.sql());
+    let order =
+        Sql::list(key.iter().filter_map(|p| Some(table.attributes.get(*p as usize)?.sql())))
+            .or(sql!("hashtextextended(ROW({columns})::text, 0)", columns = Sql::list(all())));
+    let columns = read(table, &Vec::from_iter(0..all().len()), &sql!("ORDER BY {order}", order));
+    let in_column = |(position, values): (i32, &Vec<i128>)| {
+        let bits = entropy(values.iter().copied());
+        if key.contains(&position) { bits.min(entropy(steps(values, 1))) } else { bits }
+    };
+    (0..).zip(&columns).map(in_column).sum()
+}
+
+/// Each column of the first rows that a clause after the table's name gives, as numbers.
+fn read(table: &Table, positions: &[usize], clause: &Sql) -> Vec<Vec<i128>> {
     let mut columns: Vec<Vec<i128>> = vec![Vec::new(); positions.len()];
     sql!(
         "SELECT {columns} FROM {table} {clause} LIMIT {most}",
@@ -62,7 +79,7 @@ fn in_rows(table: &Table, positions: &[usize], clause: &Sql) -> Vec<f64> {
             column.push(cell.as_ordinal().unwrap_or_else(hash));
         }
     });
-    columns.iter().map(|values| in_values(values)).collect()
+    columns
 }
 
 /// It is infinite without two of them.

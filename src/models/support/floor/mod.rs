@@ -16,7 +16,7 @@ mod credit;
 mod delivery;
 mod extent;
 mod extremes;
-mod information;
+pub(super) mod information;
 mod lot;
 mod reading;
 mod tally;
@@ -24,6 +24,7 @@ mod variety;
 
 use std::cell::OnceCell;
 
+pub(super) use self::appraise::row_count;
 pub use self::delivery::Delivery;
 use self::delivery::all_cells;
 use self::lot::Lot;

@@ -1,12 +1,17 @@
-//! Neighbors that lie in the same conflict sets get the same weight, and so are one unknown.
+//! Neighbors that lie in the same conflict sets keep their weights in proportion, and so are one
+//! unknown.
 
 use roaring::RoaringBitmap;
 use rustc_hash::FxHashMap;
 
+use crate::models::support::catalog::neighbor::NeighborId;
+use crate::models::support::shares::EvenWeights;
 use crate::pg::check_interrupts;
 
 pub struct Class {
     pub size: usize,
+    /// The even weight of its neighbors, in any unit that all classes share.
+    pub mass: f64,
     /// The points whose conflict sets hold it, ascending.
     pub points: Vec<u32>,
 }
@@ -18,7 +23,8 @@ impl Classes {
     pub fn merge(
         neighbors: &RoaringBitmap,
         conflict_sets: &[RoaringBitmap],
-    ) -> (Self, Vec<Vec<u32>>) {
+        even: &EvenWeights,
+    ) -> (Self, Vec<Vec<NeighborId>>) {
         // Each set moves its part of every class into a new one.
         let mut labels = vec![0_u32; neighbors.max().map_or(0, |id| id as usize + 1)];
         let mut label_count = 1;
@@ -31,16 +37,20 @@ impl Classes {
             }
             label_count += moved.len() as u32;
         }
-        let (mut indexes, mut members) = (FxHashMap::default(), Vec::<Vec<u32>>::new());
+        let (mut indexes, mut members) = (FxHashMap::default(), Vec::<Vec<NeighborId>>::new());
         for id in neighbors {
             let index = *indexes.entry(labels[id as usize]).or_insert(members.len());
             members.resize_with(members.len().max(index + 1), Vec::new);
-            members[index].push(id);
+            members[index].push(NeighborId::from_bit(id));
             labels[id as usize] = index as u32;
         }
-        let mut classes: Vec<Class> =
-            members.iter().map(|ids| Class { size: ids.len(), points: Vec::new() }).collect();
-        let firsts: RoaringBitmap = members.iter().map(|ids| ids[0]).collect();
+        let class = |ids: &Vec<NeighborId>| Class {
+            size: ids.len(),
+            mass: ids.iter().map(|id| even.ratio(*id)).sum(),
+            points: Vec::new(),
+        };
+        let mut classes: Vec<Class> = members.iter().map(class).collect();
+        let firsts: RoaringBitmap = members.iter().map(|ids| ids[0].bit()).collect();
         for (point, set) in (0..).zip(conflict_sets) {
             (set & &firsts)
                 .iter()

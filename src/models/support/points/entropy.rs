@@ -1,7 +1,7 @@
 //! Maximizes the entropy of the weights by Newton's method on the dual problem,
 //! which has one unknown for each point and one for the total.
 //!
-//! At the optimum a neighbor weighs exp(Σ λ), over the total and the points
+//! At the optimum a neighbor has its even weight times exp(Σ λ), over the total and the points
 //! whose conflict sets hold it.
 
 use nalgebra::{Cholesky, DMatrix, DVector, Dyn};
@@ -79,7 +79,9 @@ impl Iterate {
 
 impl<'a> Dual<'a> {
     fn new(classes: &'a Classes, prices: &[Amount], total: Amount) -> Self {
-        let size = classes.0.iter().map(|class| class.size).sum::<usize>() as f64;
+        let mass: f64 = classes.0.iter().map(|class| class.mass).sum();
+        let lightest =
+            classes.0.iter().map(|class| class.mass / class.size as f64).fold(mass, f64::min);
         let takes_all = prices.iter().filter(|price| **price == total).count();
         // Newton's method would need a step for each digit of these zeros.
         let prior = |class: &Class| {
@@ -89,7 +91,7 @@ impl<'a> Dual<'a> {
             if priced(Amount::ZERO) > 0 || priced(total) < takes_all {
                 0.0
             } else {
-                class.size as f64 / size
+                class.mass / mass
             }
         };
         Self {
@@ -99,7 +101,7 @@ impl<'a> Dual<'a> {
                 prices.len() + 1,
                 prices.iter().chain([&total]).map(|price| price.units() / total.units()),
             ),
-            floor: -size.ln(),
+            floor: -(mass / lightest).ln(),
         }
     }
 

@@ -18,7 +18,6 @@ use crate::catalog::Amount;
 use crate::catalog::watch::Writes;
 use crate::models::Basis;
 use crate::models::support::catalog::neighbor;
-use crate::models::support::catalog::neighbor::NeighborId;
 use crate::models::support::catalog::price_point::{self, PricePoint};
 use crate::models::support::catalog::settings::{Formula, Sampling};
 use crate::pg::settings::SUPPORT_SIZE;
@@ -126,7 +125,8 @@ fn fit(set: &SupportSet, points: &[PricePoint]) -> Result<Option<Misfit>> {
     let prices: Vec<Amount> = points.iter().map(|point| point.price).collect();
 
     let started = std::time::Instant::now();
-    let (classes, members) = Classes::merge(&live, &conflicts);
+    let even = set.even_weights(&entries);
+    let (classes, members) = Classes::merge(&live, &conflicts, &even);
     let Some(totals) = entropy::maximize(&classes, &prices, set.settings.price)? else {
         let contradiction = contradiction::smallest(&classes, &prices, set.settings.price)?;
         let unreached = (0..points.len())
@@ -137,11 +137,7 @@ fn fit(set: &SupportSet, points: &[PricePoint]) -> Result<Option<Misfit>> {
             unreached: unreached.collect(),
         }));
     };
-    let weights = members.iter().zip(totals).flat_map(|(ids, total)| {
-        ids.iter()
-            .enumerate()
-            .map(move |(index, id)| (NeighborId::from_bit(*id), total.share(index, ids.len())))
-    });
+    let weights = members.iter().zip(totals).flat_map(|(ids, total)| even.divide(total, ids));
     let weights = weights.collect();
     pgrx::debug1!(
         "pg_pricing: solved for {} points and {} classes in {:.1?}",
