@@ -700,7 +700,28 @@ CREATE FUNCTION pricing.set_shares(dataset text, shares text) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'set_shares_wrapper';
 COMMENT ON FUNCTION pricing.set_shares IS 'has the tables share the price equally or by size; buyers keep what they own';
 
-GRANT EXECUTE ON FUNCTION pricing.set_shares TO PUBLIC;
+ALTER TABLE pricing.price_point ADD is_valuation boolean NOT NULL DEFAULT false;
+COMMENT ON COLUMN pricing.price_point.is_valuation IS 'its price is only the most that one buyer would pay';
+
+CREATE FUNCTION pricing.fit_prices(dataset text, queries text[], valuations numeric[]) RETURNS numeric
+LANGUAGE c AS 'MODULE_PATHNAME', 'fit_prices_wrapper';
+COMMENT ON FUNCTION pricing.fit_prices IS 'sets the weights that earn most from buyers with these valuations; returns that revenue';
+
+CREATE OR REPLACE VIEW pricing.price_points WITH (security_barrier) AS
+SELECT d.name AS dataset, p.query, p.price
+FROM pricing.price_point AS p
+JOIN pricing.dataset AS d ON d.id = p.dataset
+WHERE p.dataset = ANY (ARRAY(SELECT dataset FROM pricing.own_member)) AND NOT p.is_valuation;
+
+CREATE VIEW pricing.valuations WITH (security_barrier) AS
+SELECT d.name AS dataset, p.query, p.price AS valuation
+FROM pricing.price_point AS p
+JOIN pricing.dataset AS d ON d.id = p.dataset
+WHERE p.dataset = ANY (ARRAY(SELECT dataset FROM pricing.own_member)) AND p.is_valuation;
+COMMENT ON VIEW pricing.valuations IS 'the demand that the current role''s datasets are fitted to';
+
+GRANT SELECT ON pricing.valuations TO PUBLIC;
+GRANT EXECUTE ON FUNCTION pricing.set_shares, pricing.fit_prices TO PUBLIC;
 
 CREATE OR REPLACE VIEW pricing.datasets WITH (security_barrier) AS
 SELECT d.name, t.seller, t.tables, d.model, s.price,

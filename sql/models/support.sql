@@ -73,12 +73,14 @@ CREATE TABLE pricing.price_point (
     members    int[] NOT NULL,
     attributes int[] NOT NULL,
     conflicts  bytea,
-    epoch      int
+    epoch      int,
+    is_valuation boolean NOT NULL DEFAULT false
 );
 CREATE INDEX ON pricing.price_point (dataset);
 COMMENT ON TABLE pricing.price_point IS 'a query whose price the seller has set';
 COMMENT ON SEQUENCE pricing.price_point_id_seq IS 'numbers pricing.price_point';
 COMMENT ON COLUMN pricing.price_point.definition IS 'the query over member_<id> and a<attribute id>, which no rename or search path redirects';
+COMMENT ON COLUMN pricing.price_point.is_valuation IS 'its price is only the most that one buyer would pay';
 COMMENT ON COLUMN pricing.price_point.conflicts IS 'its conflict set in that epoch, before any write, as a Roaring bitmap';
 
 -- Each member has a child, support_row_<member id>, that adds the member's
@@ -157,6 +159,10 @@ CREATE FUNCTION pricing.drop_price_point(dataset text, query text) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'drop_price_point_wrapper';
 COMMENT ON FUNCTION pricing.drop_price_point IS 'undoes pricing.set_price_point';
 
+CREATE FUNCTION pricing.fit_prices(dataset text, queries text[], valuations numeric[]) RETURNS numeric
+LANGUAGE c AS 'MODULE_PATHNAME', 'fit_prices_wrapper';
+COMMENT ON FUNCTION pricing.fit_prices IS 'sets the weights that earn most from buyers with these valuations; returns that revenue';
+
 CREATE FUNCTION pricing.neighbors(dataset text)
 RETURNS TABLE (id int, kind text, relation regclass, weight numeric, old_rows jsonb, new_rows jsonb)
 LANGUAGE c STABLE ROWS 10000 AS 'MODULE_PATHNAME', 'neighbors_wrapper';
@@ -170,5 +176,12 @@ CREATE VIEW pricing.price_points WITH (security_barrier) AS
 SELECT d.name AS dataset, p.query, p.price
 FROM pricing.price_point AS p
 JOIN pricing.dataset AS d ON d.id = p.dataset
-WHERE p.dataset = ANY (ARRAY(SELECT dataset FROM pricing.own_member));
+WHERE p.dataset = ANY (ARRAY(SELECT dataset FROM pricing.own_member)) AND NOT p.is_valuation;
 COMMENT ON VIEW pricing.price_points IS 'the price points of the current role''s datasets';
+
+CREATE VIEW pricing.valuations WITH (security_barrier) AS
+SELECT d.name AS dataset, p.query, p.price AS valuation
+FROM pricing.price_point AS p
+JOIN pricing.dataset AS d ON d.id = p.dataset
+WHERE p.dataset = ANY (ARRAY(SELECT dataset FROM pricing.own_member)) AND p.is_valuation;
+COMMENT ON VIEW pricing.valuations IS 'the demand that the current role''s datasets are fitted to';

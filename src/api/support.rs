@@ -16,8 +16,11 @@ use crate::models::support::seller::{self, NewPoint};
 use crate::models::support::{SupportSet, points};
 use crate::pg::{
     Call, Cell, Result, ResultSet, Rights, SqlState, decode, entry, random_bytes, settings,
-    with_fixed_settings,
+    with_fixed_settings, with_new_snapshot,
 };
+
+/// Every refresh searches the conflicts of each again.
+const MOST_VALUATIONS: usize = 5000;
 
 /// The defaults of `use_support_pricing` in sql/models/support.sql.
 pub fn default_settings(price: Amount) -> Result<Settings> {
@@ -99,19 +102,20 @@ fn drift(dataset: Option<Text>) -> Option<AnyNumeric> {
 fn define(order: &Order, dataset: &Dataset) -> Result<Definition> {
     if !order.datasets.iter().map(|read| read.id).eq([dataset.id]) {
         return Err(SqlState::InvalidArgument.error(format!(
-            "a price point of dataset \"{}\" must read that dataset and no other",
+            "a price point or valuation of dataset \"{}\" must read that dataset and no other",
             dataset.name
         )));
     }
     order.run(|bundle| Ok(points::define(dataset, &bundle[0])))
 }
 
-fn set_points(
+/// Runs `work` on the locked dataset, with each query's order and point.
+fn with_points<T>(
     name: &str,
     queries: &[String],
     prices: &[Amount],
-    reset_history: bool,
-) -> Result<()> {
+    work: impl FnOnce(&Dataset, &[Order], &[NewPoint]) -> Result<T>,
+) -> Result<T> {
     let orders: Vec<Order> = queries
         .chunks(1)
         .map(|query| Order::admit(query, Purpose::Selling))
@@ -122,8 +126,36 @@ fn set_points(
         for ((order, query), &price) in orders.iter().zip(queries).zip(prices) {
             points.push(NewPoint { query, definition: define(order, dataset)?, price });
         }
-        seller::set_price_points(dataset, &points, reset_history)
+        work(dataset, &orders, &points)
     })
+}
+
+fn set_points(
+    name: &str,
+    queries: &[String],
+    prices: &[Amount],
+    reset_history: bool,
+) -> Result<()> {
+    with_points(name, queries, prices, |dataset, _, points| {
+        seller::set_price_points(dataset, points, reset_history)
+    })
+}
+
+/// One `noun`, such as a price, for each of `count` queries.
+fn amounts(
+    array: Option<Vec<Option<AnyNumeric>>>,
+    noun: &str,
+    count: usize,
+) -> Result<Vec<Amount>> {
+    let amounts: Vec<Amount> = elements(array, &format!("{noun}s"))?
+        .iter()
+        .map(|amount| money(amount, noun))
+        .collect::<Result<_>>()?;
+    if amounts.len() != count {
+        let rule = format!("Each query has one {noun}.");
+        return Err(invalid(&format!("number of {noun}s"), amounts.len(), &rule));
+    }
+    Ok(amounts)
 }
 
 #[pg_extern(sql = false)]
@@ -153,13 +185,7 @@ fn set_price_points(
 ) {
     entry(|| {
         let queries = texts(queries, "queries")?;
-        let prices: Vec<Amount> = elements(prices, "prices")?
-            .iter()
-            .map(|price| money(price, "price"))
-            .collect::<Result<_>>()?;
-        if queries.len() != prices.len() {
-            return Err(invalid("number of prices", prices.len(), "Each query has one price."));
-        }
+        let prices = amounts(prices, "price", queries.len())?;
         set_points(
             &text(dataset, "dataset")?,
             &queries,
@@ -167,6 +193,39 @@ fn set_price_points(
             required(reset_history, "reset_history")?,
         )
     });
+}
+
+#[pg_extern(sql = false)]
+fn fit_prices(
+    dataset: Option<Text>,
+    queries: Option<Texts<'_>>,
+    valuations: Option<Vec<Option<AnyNumeric>>>,
+) -> AnyNumeric {
+    numeric(entry(|| {
+        let (name, queries) = (text(dataset, "dataset")?, texts(queries, "queries")?);
+        if queries.len() > MOST_VALUATIONS {
+            return Err(SqlState::LimitExceeded
+                .error(format!("prices can be fitted to at most {MOST_VALUATIONS} queries")));
+        }
+        // A valuation is an estimate, often a computed one. No price has later decimals.
+        let cut = |value: AnyNumeric| match value.to_string() {
+            text if text.starts_with(|first: char| first.is_ascii_digit()) => {
+                numeric(Amount::at_most(&text).min(Amount::LIMIT))
+            }
+            _ => value,
+        };
+        let valuations = valuations.map(|all| all.into_iter().map(|own| own.map(cut)).collect());
+        let valuations = amounts(valuations, "valuation", queries.len())?;
+        with_points(&name, &queries, &valuations, |dataset, orders, demand| {
+            let known = seller::fit_prices(dataset, demand)?;
+            let mut revenue = Amount::ZERO;
+            for ((order, known), valuation) in orders.iter().zip(known).zip(&valuations) {
+                let price = known.map_or_else(|| with_new_snapshot(|| order.list_price()), Ok)?;
+                revenue = revenue + if price <= *valuation { price } else { Amount::ZERO };
+            }
+            Ok(revenue)
+        })
+    }))
 }
 
 #[pg_extern(sql = false)]

@@ -1,13 +1,17 @@
 //! What a seller does under support pricing, to a dataset that they have locked.
 
-use super::catalog::price_point::{self, Definition};
+use itertools::Itertools;
+use rustc_hash::FxHashMap;
+
+use super::catalog::neighbor;
+use super::catalog::price_point::{self, Definition, Kind};
 use super::catalog::settings::{Sampling, Settings, Shares};
 use super::{SupportPricing, SupportSet, draw, formula, points};
 use crate::catalog::{Amount, Dataset, history};
 use crate::models::{Basis, choose, void_histories};
-use crate::pg::{Result, SqlState, notice, with_new_snapshot};
+use crate::pg::{Result, SqlState, check_interrupts, notice, with_new_snapshot};
 
-/// A query whose price the seller sets.
+/// A query whose price or valuation the seller gives.
 pub struct NewPoint<'a> {
     pub query: &'a str,
     pub definition: Definition,
@@ -131,7 +135,7 @@ fn reweigh(dataset: &Dataset, may_grow: bool) -> Result<bool> {
 
 pub fn set_price_points(dataset: &Dataset, points: &[NewPoint], reset_history: bool) -> Result<()> {
     for point in points {
-        price_point::add(dataset, point.query, point.price, &point.definition);
+        price_point::add(dataset, Kind::Price, point.query, point.price, &point.definition);
     }
     if reweigh(dataset, true)? {
         history::void(dataset, reset_history, "the larger support set that the price points need")?;
@@ -143,6 +147,30 @@ pub fn set_price_points(dataset: &Dataset, points: &[NewPoint], reset_history: b
         ));
     }
     Ok(())
+}
+
+/// Replaces the demand, whose prices are valuations, and fits the weights to it. Returns each
+/// query's list price as far as its buyer cares: None if the floor may move it within their reach.
+pub fn fit_prices(dataset: &Dataset, demand: &[NewPoint]) -> Result<Vec<Option<Amount>>> {
+    price_point::remove_valuations(dataset);
+    for wish in demand {
+        price_point::add(dataset, Kind::Valuation, wish.query, wish.price, &wish.definition);
+    }
+    let set = SupportSet::open(dataset)?;
+    let conflicts = with_new_snapshot(|| points::demand::conflict_sets(&set))?;
+    reweigh(dataset, false)?;
+    let entries =
+        with_new_snapshot(|| dataset.members.iter().flat_map(neighbor::entries).collect_vec());
+    let weights: FxHashMap<u32, Amount> =
+        entries.iter().map(|entry| (entry.id.bit(), entry.weight)).collect();
+    let price = |wish: &NewPoint| {
+        check_interrupts();
+        let weight: Amount =
+            conflicts.get(&wish.definition.text)?.iter().map(|id| weights[&id]).sum();
+        let price = weight.round_up().max(set.min_price());
+        (price >= wish.price || dataset.floor == 0.0).then_some(price)
+    };
+    Ok(demand.iter().map(price).collect())
 }
 
 /// Drops the point that was set with this text or this definition, and says whether there was one.

@@ -32,6 +32,7 @@ use self::reading::{ColumnRead, columns_read, present_bits};
 use self::tally::ColumnTally;
 pub use self::tally::Tally;
 use super::catalog::owned_cells::{self, Mark};
+use super::catalog::price_point::Kind;
 use super::source::Source;
 use super::{SupportSet, points};
 use crate::catalog::{Amount, Party};
@@ -52,6 +53,7 @@ pub struct Floor<'a> {
     /// The information in a cell of each, on the tables as they are now.
     bits: OnceCell<Vec<f64>>,
     /// It lifts no price point, nor all tables above their price, however many rows are new.
+    /// Nor does it lift a query out of the reach of a buyer to whom the weights were fitted.
     most: Amount,
 }
 
@@ -94,12 +96,21 @@ impl<'a> Floor<'a> {
                 && dataset.floor > 0.0
                 && dataset.members.iter().any(|member| !delivery.columns(member).is_empty())
         };
-        let (points, others): (Vec<&Delivery>, Vec<&Delivery>) = deliveries
-            .iter()
-            .filter(counts)
-            .partition(|delivery| points::is_point(dataset, delivery.lowered));
+        let (mut points, mut others, mut valuations) = (Vec::new(), Vec::new(), Vec::new());
+        for delivery in deliveries.iter().filter(counts) {
+            let amounts = points::amounts_for(dataset, delivery.lowered);
+            if amounts.iter().any(|(kind, _)| *kind == Kind::Price) {
+                points.push(delivery);
+            } else {
+                others.push(delivery);
+                valuations = amounts.into_iter().map(|(_, valuation)| valuation).collect();
+            }
+        }
+        valuations
+            .retain(|valuation| others.len() == 1 && *valuation >= list_price.max(set.min_price()));
+        let most = valuations.into_iter().fold(set.settings.price, Ord::min);
         let (deliveries, most) =
-            if others.is_empty() { (points, list_price) } else { (others, set.settings.price) };
+            if others.is_empty() { (points, list_price) } else { (others, most) };
         let columns = sources.iter().flat_map(|source| columns_read(set, &deliveries, source));
         Self { set, columns: columns.collect(), bits: OnceCell::new(), deliveries, basis, most }
     }

@@ -4,6 +4,7 @@
 use roaring::RoaringBitmap;
 use rustc_hash::FxHashMap;
 
+use crate::catalog::Amount;
 use crate::models::support::catalog::neighbor::NeighborId;
 use crate::models::support::shares::EvenWeights;
 use crate::pg::check_interrupts;
@@ -61,6 +62,39 @@ impl Classes {
 
     pub fn len(&self) -> usize {
         self.0.len()
+    }
+
+    /// The classes by some of the points alone, which go by their places in `points`, and the one
+    /// that each of these classes falls in. `points` is ascending.
+    pub fn coarsened(&self, points: &[usize]) -> (Self, Vec<usize>) {
+        let mut places = vec![None; points.last().map_or(0, |last| last + 1)];
+        (0..).zip(points).for_each(|(place, point)| places[*point] = Some(place));
+        let (mut indexes, mut coarse) = (FxHashMap::default(), Vec::new());
+        let parent = |class: &Class| {
+            check_interrupts();
+            let own: Vec<u32> =
+                class.points.iter().filter_map(|point| *places.get(*point as usize)?).collect();
+            let index = *indexes.entry(own).or_insert_with_key(|own| {
+                coarse.push(Class { size: 0, mass: 0.0, points: own.clone() });
+                coarse.len() - 1
+            });
+            coarse[index].size += class.size;
+            coarse[index].mass += class.mass;
+            index
+        };
+        let parents = self.0.iter().map(parent).collect();
+        (Self(coarse), parents)
+    }
+
+    /// What each of `count` points costs under these weights of the classes.
+    pub fn prices(&self, weights: &[Amount], count: usize) -> Vec<Amount> {
+        let mut prices = vec![Amount::ZERO; count];
+        for (class, weight) in self.0.iter().zip(weights) {
+            for point in &class.points {
+                prices[*point as usize] = prices[*point as usize] + *weight;
+            }
+        }
+        prices
     }
 
     /// The distinct ways of lying in the conflict sets of some points, by their places in `points`.

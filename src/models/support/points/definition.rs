@@ -1,8 +1,8 @@
 //! A price point's query in terms of ids. Its text could come to mean something
 //! else, and a view would keep its tables from being altered.
 
-use crate::catalog::{Dataset, Member, attribute};
-use crate::models::support::catalog::price_point::{self, Definition};
+use crate::catalog::{Amount, Dataset, Member, attribute};
+use crate::models::support::catalog::price_point::{self, Definition, Kind};
 use crate::pg::analyze::analyze;
 use crate::pg::{Result, Sql};
 use crate::query::{LoweredQuery, Op, Plan, Render, Style, lower, select_from, unique};
@@ -12,14 +12,16 @@ pub fn define(dataset: &Dataset, lowered: &LoweredQuery) -> Definition {
     define_with(dataset, lowered, attribute::enroll)
 }
 
-/// Whether the seller has set the price of this query.
-pub fn is_point(dataset: &Dataset, lowered: &LoweredQuery) -> bool {
+/// The price point and the valuations that the seller has given for this query.
+pub fn amounts_for(dataset: &Dataset, lowered: &LoweredQuery) -> Vec<(Kind, Amount)> {
     // No column has the id 0, and all that a point reads have one.
     let known_id = |member: &Member, position| {
         attribute::list(member).iter().find(|(_, own)| *own == position).map_or(0, |(id, _)| *id)
     };
-    price_point::any_in(dataset)
-        && price_point::has_definition(dataset, &define_with(dataset, lowered, known_id).text)
+    match price_point::any_in(dataset) {
+        true => price_point::amounts(dataset, &define_with(dataset, lowered, known_id).text),
+        false => Vec::new(),
+    }
 }
 
 fn define_with(dataset: &Dataset, lowered: &LoweredQuery, id_of: IdOf) -> Definition {

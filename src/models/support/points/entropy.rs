@@ -50,7 +50,7 @@ pub fn maximize(
         }
     }
     let weights = best.weights.iter().map(|weight| Amount::from_units(weight * total.units()));
-    Ok(Some(rounding::repair(classes, weights.collect(), prices, total)))
+    Ok(Some(rounding::repair(classes, weights.collect(), prices, prices.len(), total)))
 }
 
 /// With all amounts as shares of the total, whose multiplier comes last.

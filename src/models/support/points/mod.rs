@@ -4,21 +4,24 @@
 mod classes;
 mod contradiction;
 mod definition;
+pub(super) mod demand;
 mod entropy;
+mod revenue;
 mod rounding;
 
 use roaring::RoaringBitmap;
+use rustc_hash::FxHashMap;
 
 use self::classes::Classes;
-pub use self::definition::{define, is_point};
+pub use self::definition::{amounts_for, define};
 use super::draw::SupportWriter;
 use super::source::{Source, out_of_date};
 use super::{SupportSet, delta};
 use crate::catalog::Amount;
 use crate::catalog::watch::Writes;
 use crate::models::Basis;
-use crate::models::support::catalog::neighbor;
-use crate::models::support::catalog::price_point::{self, PricePoint};
+use crate::models::support::catalog::neighbor::{self, NeighborId};
+use crate::models::support::catalog::price_point::{self, Kind, PricePoint};
 use crate::models::support::catalog::settings::{Formula, Sampling};
 use crate::pg::settings::SUPPORT_SIZE;
 use crate::pg::{Error, Result, Rights, Sql, SqlState, attempt, notice, with_new_snapshot};
@@ -34,7 +37,9 @@ const MOST_ROUNDS: usize = 12;
 /// each column is likely to get one that changes the point's answer.
 const NEIGHBORS_PER_COLUMN: usize = 4;
 
-/// Weighs the support set by its price points, or evenly if it has none.
+type Weights = FxHashMap<NeighborId, Amount>;
+
+/// Weighs the support set by its price points and its demand, or evenly if it has neither.
 /// Says whether it had to grow for them. The snapshot must show both.
 pub fn reweigh(mut set: SupportSet, may_grow: bool) -> Result<bool> {
     let is_enlarged = weigh(&mut set, may_grow)?;
@@ -43,14 +48,23 @@ pub fn reweigh(mut set: SupportSet, may_grow: bool) -> Result<bool> {
 }
 
 fn weigh(set: &mut SupportSet, may_grow: bool) -> Result<bool> {
-    let points = price_point::load(set.dataset);
-    if points.is_empty() {
+    let points = price_point::load(set.dataset, Kind::Price);
+    if points.is_empty() && price_point::load(set.dataset, Kind::Valuation).is_empty() {
         set.weigh_evenly();
         return Ok(false);
     }
     if points.len() > MOST_POINTS {
         return Err(SqlState::LimitExceeded
             .error(format!("a dataset can have at most {MOST_POINTS} price points")));
+    }
+    if set.settings.formula != Formula::Coverage && points.is_empty() {
+        return Err(SqlState::InvalidArgument
+            .error(format!(
+                "dataset \"{}\" cannot have both fitted prices and another formula than coverage",
+                set.dataset.name
+            ))
+            .detail("Only coverage has weights to fit.")
+            .hint("pricing.fit_prices with two empty arrays undoes a fit."));
     }
     if set.settings.formula != Formula::Coverage {
         return Err(SqlState::InvalidArgument
@@ -138,14 +152,15 @@ fn fit(set: &SupportSet, points: &[PricePoint]) -> Result<Option<Misfit>> {
         }));
     };
     let weights = members.iter().zip(totals).flat_map(|(ids, total)| even.divide(total, ids));
-    let weights = weights.collect();
+    let weights: Weights = weights.collect();
     pgrx::debug1!(
         "pg_pricing: solved for {} points and {} classes in {:.1?}",
         points.len(),
         classes.len(),
         started.elapsed()
     );
-    set.store_weights(entries, &weights);
+    let terms = demand::Terms { live: &live, even: &even, conflicts, prices: &prices };
+    set.store_weights(entries, &demand::fit(set, &sources, terms, weights)?);
     Ok(None)
 }
 
@@ -176,10 +191,17 @@ fn with_answer<T>(
     let rights = Rights::of_seller(set.dataset.seller()?, set.dataset.table_ids());
     attempt(|| rights.run(|| work(definition::resolve(set.dataset, &point.definition)?))).map_err(
         |error| {
-            SqlState::InvalidArgument
-                .error(format!("the query of a price point fails: {}", error.message))
-                .detail(format!("The query is: {}", point.query))
-                .hint("pricing.drop_price_point removes a point.")
+            let fails = |subject: &str| {
+                SqlState::InvalidArgument
+                    .error(format!("the query of {subject} fails: {}", error.message))
+                    .detail(format!("The query is: {}", point.query))
+            };
+            match point.kind {
+                Kind::Price => {
+                    fails("a price point").hint("pricing.drop_price_point removes a point.")
+                }
+                Kind::Valuation => fails("a valuation"),
+            }
         },
     )?
 }

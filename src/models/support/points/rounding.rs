@@ -11,10 +11,12 @@ const MOST_CLASSES: usize = 3000;
 /// Where no whole numbers hit the prices, aim this many units below them.
 const MARGIN: f64 = 1000.0;
 
+/// The first `fixed` prices are to be met. The others are only not to be exceeded.
 pub fn repair(
     classes: &Classes,
     mut weights: Vec<Amount>,
     prices: &[Amount],
+    fixed: usize,
     total: Amount,
 ) -> Vec<Amount> {
     let mut heaviest: Vec<usize> = (0..weights.len()).collect();
@@ -27,18 +29,19 @@ pub fn repair(
     settle_total(&mut weights);
 
     for margin in [0.0, MARGIN] {
-        let mut shortfalls = prices.to_vec();
-        for (class, weight) in classes.0.iter().zip(&weights) {
-            class.points.iter().for_each(|point| {
-                shortfalls[*point as usize] = shortfalls[*point as usize] - *weight
-            });
-        }
-        if shortfalls.iter().all(|shortfall| *shortfall == Amount::ZERO) {
+        let present = classes.prices(&weights, prices.len());
+        let is_met = |point: usize| match point < fixed {
+            true => present[point] == prices[point],
+            false => present[point] <= prices[point],
+        };
+        if (0..prices.len()).all(is_met) {
             break;
         }
-        let bounds = shortfalls.iter().zip(prices).map(|(shortfall, price)| {
+        let bounds = prices.iter().enumerate().map(|(point, price)| {
+            let shortfall = (*price - present[point]).units();
             let margin = if (Amount::ZERO == *price) || *price == total { 0.0 } else { margin };
-            shortfall.units() - 2.0 * margin..=shortfall.units() - margin
+            let least = if point < fixed { shortfall - 2.0 * margin } else { f64::NEG_INFINITY };
+            least..=shortfall - margin
         });
         let mut program = Program::new(bounds.chain([0.0..=0.0]));
         for &index in &heaviest {
