@@ -15,6 +15,11 @@ CREATE FUNCTION pricing.alter_dataset(
 LANGUAGE c AS 'MODULE_PATHNAME', 'alter_dataset_0_2_wrapper';
 COMMENT ON FUNCTION pricing.alter_dataset IS 'changes a dataset''s settings; NULL leaves one as it is';
 
+CREATE FUNCTION pricing.price_report(dataset text)
+RETURNS TABLE (relation regclass, item text, attribute text, price numeric, warning text, remedy text, query text)
+LANGUAGE c STABLE COST 100000 ROWS 50 AS 'MODULE_PATHNAME', 'price_report_wrapper';
+COMMENT ON FUNCTION pricing.price_report IS 'what each table, column, row and average costs, with warnings and the calls that mend them';
+
 CREATE FUNCTION pricing.refresh_dataset(dataset text) RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'refresh_dataset_wrapper';
 COMMENT ON FUNCTION pricing.refresh_dataset IS 'brings a dataset''s prices up to date with its tables';

@@ -720,8 +720,13 @@ JOIN pricing.dataset AS d ON d.id = p.dataset
 WHERE p.dataset = ANY (ARRAY(SELECT dataset FROM pricing.own_member)) AND p.is_valuation;
 COMMENT ON VIEW pricing.valuations IS 'the demand that the current role''s datasets are fitted to';
 
+CREATE FUNCTION pricing.price_report(dataset text)
+RETURNS TABLE (relation regclass, item text, attribute text, price numeric, warning text, remedy text, query text)
+LANGUAGE c STABLE COST 100000 ROWS 50 AS 'MODULE_PATHNAME', 'price_report_wrapper';
+COMMENT ON FUNCTION pricing.price_report IS 'what each table, column, row and average costs, with warnings and the calls that mend them';
+
 GRANT SELECT ON pricing.valuations TO PUBLIC;
-GRANT EXECUTE ON FUNCTION pricing.set_shares, pricing.fit_prices TO PUBLIC;
+GRANT EXECUTE ON FUNCTION pricing.set_shares, pricing.fit_prices, pricing.price_report TO PUBLIC;
 
 CREATE OR REPLACE VIEW pricing.datasets WITH (security_barrier) AS
 SELECT d.name, t.seller, t.tables, d.model, s.price,

@@ -10,6 +10,7 @@ mod lineage;
 mod measures;
 mod operators;
 mod outdated;
+mod price_report;
 mod provenance;
 mod rows;
 mod storefront;

@@ -6,7 +6,7 @@ use std::ops::{Add, Neg, Range, Sub};
 
 use serde::{Deserialize, Serialize};
 
-use crate::pg::Row;
+use crate::pg::{Fragment, Row};
 
 /// Prices have six decimals. Weights have twelve, so that a small price still
 /// divides evenly among many neighbors.
@@ -170,6 +170,8 @@ impl Sum for Amount {
         amounts.fold(Self::ZERO, Add::add)
     }
 }
+
+impl Fragment for Amount {}
 
 impl fmt::Display for Amount {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {

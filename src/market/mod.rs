@@ -10,6 +10,7 @@ pub mod domains;
 pub mod order;
 mod packing;
 pub mod plain;
+pub mod price_report;
 pub mod reports;
 pub mod sale;
 pub mod storefront;

@@ -6,6 +6,7 @@
 mod model;
 pub mod provenance;
 pub mod renaming;
+pub mod report;
 pub mod rows;
 mod solving;
 pub mod support;

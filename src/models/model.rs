@@ -6,6 +6,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::renaming::Naming;
+use super::report::Section;
 use crate::catalog::ledger::{PurchaseId, Revenue};
 use crate::catalog::{Amount, Dataset, Member};
 use crate::pg::ddl::Change;
@@ -169,6 +170,14 @@ pub trait Model {
     fn missing_terms(&self, _member: &Member) -> Option<&'static str> {
         None
     }
+
+    /// Whether a column can cost less than its table.
+    fn prices_columns(&self) -> bool {
+        false
+    }
+
+    /// Adds its warnings to a price report.
+    fn advise(&self, dataset: &Dataset, sections: &mut [Section]) -> Result<()>;
 
     /// A table that was set aside goes off sale.
     fn release(&self, _member: &Member) {}

@@ -92,6 +92,10 @@ impl Error {
         Self { detail: Some(detail.into()), ..self }
     }
 
+    pub fn hints_at(&self, words: &str) -> bool {
+        self.hint.as_ref().is_some_and(|hint| hint.contains(words))
+    }
+
     pub fn hint(self, hint: impl Into<String>) -> Self {
         Self { hint: Some(hint.into()), ..self }
     }

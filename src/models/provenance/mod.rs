@@ -24,6 +24,7 @@ use super::{
 use crate::catalog::ledger::{PurchaseId, Revenue};
 use crate::catalog::{Amount, Dataset, Member, history};
 use crate::models::renaming::Naming;
+use crate::models::report::Section;
 use crate::models::rows::catalog::row_model::{ProvenanceMethod, RowModel};
 use crate::models::rows::lineage::{Lineage, SourceTable, WantedDetails};
 use crate::models::solving;
@@ -84,6 +85,11 @@ impl Model for ProvenancePricing {
 
     fn missing_terms(&self, member: &Member) -> Option<&'static str> {
         rows::seller::missing_terms(member)
+    }
+
+    fn advise(&self, _dataset: &Dataset, sections: &mut [Section]) -> Result<()> {
+        sections.iter_mut().for_each(rows::seller::advise);
+        Ok(())
     }
 
     fn leave(&self, dataset: &Dataset) {

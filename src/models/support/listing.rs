@@ -73,7 +73,7 @@ impl SupportSet<'_> {
     }
 
     /// The neighbors' old rows stand for all that the table had.
-    fn drift_of(&self, member: &Member) -> f64 {
+    pub(super) fn drift_of(&self, member: &Member) -> f64 {
         let Ok(source) = Source::as_stored(self.dataset, member) else { return 1.0 };
         if !source.is_written() {
             return 0.0;

@@ -6,6 +6,7 @@
 //! and they fall into *blocks* by which answer that is. Its price is a formula
 //! over these: by default the *weighted coverage*, the conflict set's weight.
 
+mod advice;
 pub mod catalog;
 mod charge;
 mod conflicts;

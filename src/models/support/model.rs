@@ -11,6 +11,7 @@ use super::{SupportSet, reshape, seller};
 use crate::catalog::ledger::{PurchaseId, Revenue};
 use crate::catalog::{Amount, Dataset, Member, Party};
 use crate::models::renaming::Naming;
+use crate::models::report::Section;
 use crate::models::{Basis, Charge, Customer, Detail, Item, Listing, Model, Pricer};
 use crate::pg::Result;
 use crate::pg::ddl::Change;
@@ -76,6 +77,14 @@ impl Model for SupportPricing {
 
     fn put_back(&self, dataset: &Dataset, member: &Member) {
         reshape::put_back(dataset, member);
+    }
+
+    fn prices_columns(&self) -> bool {
+        true
+    }
+
+    fn advise(&self, dataset: &Dataset, sections: &mut [Section]) -> Result<()> {
+        SupportSet::open(dataset).map(|set| set.advise(sections))
     }
 
     fn forget_buyers(&self, dataset: &Dataset) {

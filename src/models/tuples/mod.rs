@@ -29,6 +29,7 @@ use crate::catalog::history::NONE;
 use crate::catalog::ledger::{PurchaseId, Revenue};
 use crate::catalog::{Amount, Dataset, Member};
 use crate::models::renaming::Naming;
+use crate::models::report::Section;
 use crate::models::rows::catalog::row_model::RowModel;
 use crate::models::rows::catalog::{row_change, row_terms};
 use crate::models::rows::lineage::{Lineage, SourceTable, WantedDetails};
@@ -95,6 +96,11 @@ impl Model for TuplePricing {
 
     fn missing_terms(&self, member: &Member) -> Option<&'static str> {
         rows::seller::missing_terms(member)
+    }
+
+    fn advise(&self, _dataset: &Dataset, sections: &mut [Section]) -> Result<()> {
+        sections.iter_mut().for_each(rows::seller::advise);
+        Ok(())
     }
 
     fn follow_ddl(&self, dataset: &Dataset, member: &Member) {

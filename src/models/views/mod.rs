@@ -36,6 +36,7 @@ use super::{
 };
 use crate::catalog::{Amount, Dataset, Member};
 use crate::models::renaming::Naming;
+use crate::models::report::Section;
 use crate::pg::Result;
 use crate::query::LoweredQuery;
 
@@ -85,6 +86,23 @@ impl Model for ViewPricing {
         catalog::priced_positions(member)
             .is_empty()
             .then_some("pricing.set_view_price gives it prices")
+    }
+
+    fn advise(&self, _dataset: &Dataset, sections: &mut [Section]) -> Result<()> {
+        for section in sections {
+            // Views on every value of one column determine the table.
+            let priced = catalog::priced_positions(section.member);
+            let Some(&position) = priced.first().or(section.key.first()) else { continue };
+            section.mend_with(
+                "pricing.set_view_price",
+                sql!(
+                    "SELECT pricing.set_view_price({relation}, {attributes}, 1)",
+                    relation = section.relation(),
+                    attributes = section.attributes(&[position])
+                ),
+            );
+        }
+        Ok(())
     }
 }
 
