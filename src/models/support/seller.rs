@@ -55,14 +55,19 @@ fn check_shares(shares: Shares, sampling: Sampling) -> Result<()> {
     }
 }
 
-/// Moves neighbors between the tables as a refresh does, so that buyers keep what they own.
+/// Once something has been sold, it moves neighbors between the tables as a refresh does, so that
+/// buyers keep what they own. Until then a new draw is better, since it needs no copies.
 pub fn set_shares(dataset: &Dataset, shares: Shares) -> Result<()> {
     let settings = SupportSet::open(dataset)?.settings;
     check_shares(shares, settings.sampling)?;
     if shares == settings.shares {
         return Ok(());
     }
-    finish(dataset, draw::refresh(dataset, Some(shares))?)
+    let settings = match history::void(dataset, false, "") {
+        Ok(()) => draw::draw(dataset, Settings { shares, ..settings })?,
+        Err(_) => draw::refresh(dataset, Some(shares))?,
+    };
+    finish(dataset, settings)
 }
 
 /// It says nothing under another model.
@@ -163,6 +168,7 @@ pub fn fit_prices(dataset: &Dataset, demand: &[NewPoint]) -> Result<Vec<Option<A
         with_new_snapshot(|| dataset.members.iter().flat_map(neighbor::entries).collect_vec());
     let weights: FxHashMap<u32, Amount> =
         entries.iter().map(|entry| (entry.id.bit(), entry.weight)).collect();
+    note_weightless(&set, &entries);
     let price = |wish: &NewPoint| {
         check_interrupts();
         let weight: Amount =
@@ -171,6 +177,17 @@ pub fn fit_prices(dataset: &Dataset, demand: &[NewPoint]) -> Result<Vec<Option<A
         (price >= wish.price || dataset.floor == 0.0).then_some(price)
     };
     Ok(demand.iter().map(price).collect())
+}
+
+/// The floor follows the weights, so nothing but `min_price` guards what such neighbors change.
+fn note_weightless(set: &SupportSet, entries: &[neighbor::Entry]) {
+    let negligible = set.settings.price.share(0, 1_000_000 * entries.len());
+    let count = entries.iter().filter(|entry| entry.weight < negligible).count();
+    if let percent @ 10.. = 100 * count / entries.len().max(1) {
+        notice(format!(
+            "the fit leaves {percent}% of the neighbors without weight, so what they change is nearly free"
+        ));
+    }
 }
 
 /// Drops the point that was set with this text or this definition, and says whether there was one.
