@@ -10,6 +10,7 @@ mod market;
 mod markets;
 mod memory;
 mod plain;
+mod prices;
 mod provenance;
 mod suites;
 mod throughput;
@@ -25,7 +26,7 @@ use std::process::exit;
 const USAGE: &str = "usage: make bench BENCH='[suite...] [option...]'
 suites (all by default):
   tpch ssb dblp world club lookup scaling memory
-  purchases writes loads formulas points figures
+  purchases writes loads formulas points prices figures
   floor thrifty owners plain
   views provenance tuples savings acquisition throughput
 options:
@@ -38,7 +39,7 @@ options:
   --data FOLDER   holds ssb, dblp, world and club, which are skipped without it
   --charts FOLDER draws the ratios and the paper's figures there, as SVG";
 
-const SUITES: [&str; 24] = [
+const SUITES: [&str; 25] = [
     "tpch",
     "ssb",
     "dblp",
@@ -52,6 +53,7 @@ const SUITES: [&str; 24] = [
     "loads",
     "formulas",
     "points",
+    "prices",
     "figures",
     "floor",
     "thrifty",
@@ -147,6 +149,7 @@ fn main() {
             "loads" => loads::run(&options),
             "formulas" => market::formulas(&options),
             "points" => market::price_points(&options),
+            "prices" => prices::run(&options),
             "floor" => floor::honest_buyers(&options),
             "thrifty" => floor::thrifty_buyer(),
             "owners" => floor::large_purchases(),
