@@ -1,6 +1,6 @@
--- The seller names some tables and one price. (The seed makes this tour repeatable.)
+-- The seller names some tables and one price, which they share by their size. (The seed makes this tour repeatable.)
 SELECT pricing.create_dataset('bikes', '{shop,sale}') \gset
-SELECT pricing.use_support_pricing('bikes', price => 100, seed => 1) \gset
+SELECT pricing.use_support_pricing('bikes', price => 100, shares => 'size', seed => 1) \gset
 
 -- Everything together costs that price.
 SELECT pricing.price_bundle('{TABLE shop, TABLE sale}');
@@ -13,10 +13,10 @@ SELECT query, pricing.price_query(query) FROM (VALUES
     ('SELECT sum(amount) FROM sale'),
     ('SELECT * FROM sale WHERE id = 7')) AS t (query);
 
--- An order discloses too: this one gives away how the rents compare.
+-- An order discloses too: this one gives away how the amounts compare.
 SELECT query, pricing.price_query(query) FROM (VALUES
-    ('SELECT id FROM shop'),
-    ('SELECT id FROM shop ORDER BY rent')) AS t (query);
+    ('SELECT id FROM sale'),
+    ('SELECT id FROM sale ORDER BY amount')) AS t (query);
 
 -- Where a price comes from.
 SELECT * FROM pricing.explain_price($$
@@ -29,12 +29,12 @@ ALTER ROLE analyst SET session_preload_libraries = pg_pricing;
 \connect - analyst
 
 -- The analyst has no right on the tables. EXPLAIN shows a query's price, and running it pays.
-EXPLAIN (COSTS OFF) SELECT city, round(avg(rent)) AS rent FROM shop GROUP BY city;
-SET pricing.max_price = 50;
-SELECT city, round(avg(rent)) AS rent FROM shop GROUP BY city;
+EXPLAIN (COSTS OFF) SELECT shop, sum(amount) FROM sale WHERE shop <= 4 GROUP BY shop;
+SET pricing.max_price = 20;
+SELECT shop, sum(amount) FROM sale WHERE shop <= 4 GROUP BY shop;
 
 -- Nothing is paid for twice: what follows from that answer is now free.
-SELECT round(avg(rent)) AS rent FROM shop WHERE city = 'Oslo';
+SELECT sum(amount) FROM sale WHERE shop = 2;
 \connect - postgres
 
 -- The seller can fix one query's price, and the others make room for it.

@@ -725,9 +725,6 @@ RETURNS TABLE (relation regclass, item text, attribute text, price numeric, warn
 LANGUAGE c STABLE COST 100000 ROWS 50 AS 'MODULE_PATHNAME', 'price_report_wrapper';
 COMMENT ON FUNCTION pricing.price_report IS 'what each table, column, row and average costs, with warnings and the calls that mend them';
 
-GRANT SELECT ON pricing.valuations TO PUBLIC;
-GRANT EXECUTE ON FUNCTION pricing.set_shares, pricing.fit_prices, pricing.price_report TO PUBLIC;
-
 CREATE OR REPLACE VIEW pricing.datasets WITH (security_barrier) AS
 SELECT d.name, t.seller, t.tables, d.model, s.price,
        coalesce(d.min_price, round(ceil(s.price * 1000000 / s.size) / 1000000, 6), 0.000000) AS min_price,
