@@ -30,7 +30,7 @@ CROSS JOIN LATERAL (
                     (SELECT is_superuser FROM pricing.caller)) AS is_own
     FROM pricing.member AS m
     LEFT JOIN pg_catalog.pg_class AS c ON c.oid = m.relation
-    LEFT JOIN pricing.identity AS i ON i.party = m.owner
+    LEFT JOIN pricing.identity AS i ON i.party = m.owner AND i.role::oid IN (SELECT oid FROM pg_catalog.pg_roles)
     WHERE m.dataset = d.id
 ) AS t
 LEFT JOIN pricing.support AS s ON s.dataset = d.id

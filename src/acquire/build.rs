@@ -15,7 +15,7 @@ use crate::market::datasets::{change, change_even_if_bare, change_table};
 use crate::market::order::{Order, Purpose};
 use crate::pg::ddl::warning;
 use crate::pg::{
-    Oid, Result, Role, SqlState, Table, attempt, notice, with_fixed_settings, with_new_snapshot,
+    Oid, Result, Role, SqlState, Table, notice, try_for_now, with_fixed_settings, with_new_snapshot,
 };
 
 /// `amend` turns the terms of the last build, or the defaults, into those of this one.
@@ -50,7 +50,7 @@ pub fn renew(name: &str) -> Result<()> {
             |member| !join_graph::has_sample(member) || watch::since_sample(member).is_some();
         if Terms::load(dataset).is_some()
             && dataset.members.iter().any(is_stale)
-            && let Err(error) = attempt(|| build(name, Ok).unwrap_or_else(|error| error.raise()))
+            && let Err(error) = try_for_now(|| build(name, Ok))
         {
             join_graph::remove(dataset);
             warning(

@@ -39,6 +39,7 @@ fn create_dataset_0_2(
         let Some(price) = price else { return Ok(()) };
         datasets::change(&name, |dataset| match dataset.is_under("support") {
             true => support::seller::resume(dataset, price, shares),
+            false if datasets::declines_support_price(dataset) => Ok(()),
             false => {
                 let shares = shares.unwrap_or(Shares::Equal);
                 support::seller::adopt(

@@ -200,6 +200,15 @@ impl Dataset {
         write_returning(&update, &[Param::Int(self.id)], |row| row.text(0)).remove(0)
     }
 
+    /// The datasets that [gave up](Self::rename_aside) its name, the latest first.
+    pub fn former_namesakes(&self) -> Vec<Self> {
+        let query = sql!(
+            "SELECT id FROM pricing.dataset WHERE name = format('%s (%s)', $1, id) ORDER BY id DESC"
+        );
+        let ids = query.with(&[Param::Text(&self.name)]).map(|row| row.int(0));
+        ids.into_iter().filter_map(Self::with_id).collect()
+    }
+
     /// The owner of the tables. It is not stored, so REASSIGN OWNED moves a dataset too.
     pub fn seller(&self) -> Result<Role> {
         let first = &self.members[0].table;

@@ -42,6 +42,11 @@ impl Vacancy {
         write_returning(&query, &[Param::Texts(&self.names)], |row| row.oid(0))
     }
 
+    pub fn columns_missing_from(&self, table: &Table) -> Vec<&str> {
+        let names = self.columns.iter().map(String::as_str);
+        names.filter(|name| table.position_of(name).is_none()).collect()
+    }
+
     /// Gives the place to a table. Its columns succeed those that had their names.
     pub fn fill(&self, table: &Table) -> Result<()> {
         require_unsold(table)?;

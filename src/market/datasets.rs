@@ -4,9 +4,10 @@ use super::tables;
 use crate::catalog::place::{self, Vacancy};
 use crate::catalog::{Dataset, Member, history, stored_answer, watch};
 use crate::models;
+use crate::pg::ddl::warning;
 use crate::pg::{
-    Function, Oid, Result, Role, SqlState, Table, Volatility, attempt_for_now, notice,
-    with_fixed_settings, with_new_snapshot,
+    Function, Oid, Result, Role, SqlState, Table, Volatility, notice, with_fixed_settings,
+    with_new_snapshot,
 };
 use crate::query::unique;
 
@@ -58,16 +59,27 @@ fn locked_if_bare(name: &str) -> Option<Dataset> {
 fn revive(bare: &Dataset, tables: &[Table]) -> Result<()> {
     tables.iter().try_for_each(|table| tables::enter(bare, table.oid))?;
     bare.set_revived(true);
-    notice(format!("dataset \"{}\" keeps its settings, its buyers and what they own", bare.name));
-    change(&bare.name, |dataset| {
-        // The script may go on to give the tables what they lack, or another model.
-        let refresh = || tables::refresh_present(dataset).unwrap_or_else(|error| error.raise());
-        if let Err(error) = attempt_for_now(refresh) {
-            notice(format!("it needs pricing.refresh_dataset: {}", error.message));
-            dataset.members.iter().for_each(watch::start);
-        }
-        Ok(())
-    })
+    notice(format!(
+        "dataset \"{}\" keeps its settings, its buyers and what they own, unless you choose another model",
+        bare.name
+    ));
+    change(&bare.name, tables::refresh_successors)
+}
+
+/// Whether `create_dataset` must leave a revived dataset under its model, though it was given a
+/// support price. That price is too casual a reason to void what buyers own.
+pub fn declines_support_price(dataset: &Dataset) -> bool {
+    let is_owned = dataset.history != history::NONE && history::any_in(dataset);
+    let Some(model) = models::chosen_for(dataset).filter(|_| is_owned) else { return false };
+    warning(
+        format!(
+            "dataset \"{}\" stays under {}, and the price is not used",
+            dataset.name,
+            model.title()
+        ),
+        "pricing.use_support_pricing changes the model, and buyers then lose what they own.",
+    );
+    true
 }
 
 pub(super) fn sellable(oid: Oid) -> Result<Table> {
@@ -105,11 +117,19 @@ pub fn owned(name: &str) -> Result<Dataset> {
 }
 
 pub fn require_seller(dataset: &Dataset) -> Result<()> {
-    match dataset.is_sold_by(Role::current()) {
-        true => Ok(()),
-        false => Err(SqlState::NotAllowed
-            .error(format!("must be the seller of dataset \"{}\"", dataset.name))),
+    if dataset.is_sold_by(Role::current()) {
+        return Ok(());
     }
+    let error =
+        SqlState::NotAllowed.error(format!("must be the seller of dataset \"{}\"", dataset.name));
+    let former = with_fixed_settings(|| dataset.former_namesakes());
+    Err(match former.iter().find(|former| former.is_sold_by(Role::current())) {
+        None => error,
+        Some(own) => error.hint(format!(
+            "Another seller took the name while your tables were gone. Your dataset is now \"{}\", with its buyers.",
+            own.name
+        )),
+    })
 }
 
 /// Changes a dataset of the caller's, one change at a time.

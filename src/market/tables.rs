@@ -5,10 +5,13 @@
 
 use super::datasets::{change, change_even_if_bare, sellable};
 use crate::catalog::place::{self, State, Touched, Vacancy};
-use crate::catalog::{Dataset, Member, watch};
+use crate::catalog::{Dataset, Member, history, watch};
 use crate::models::{self, renaming};
 use crate::pg::ddl::{self, Change, Event, warning};
-use crate::pg::{Oid, Result, SqlState, Table, notice, with_fixed_settings, with_new_snapshot};
+use crate::pg::{
+    Error, Oid, Result, Role, SqlState, Table, notice, try_for_now, with_fixed_settings,
+    with_new_snapshot,
+};
 
 fn set_aside(dataset: &Dataset, member: &Member, change: Change) {
     place::remember(&member.table);
@@ -76,13 +79,17 @@ pub fn after_ddl(event: &Event) {
 
 /// Takes up the tables that have replaced dropped ones, and brings the prices up to date.
 pub fn refresh(name: &str) -> Result<()> {
-    change_even_if_bare(name, |dataset| {
+    let has_successors = change_even_if_bare(name, |dataset| {
         models::required_for(dataset)?;
         dataset.set_revived(false);
+        let mut has_successors = false;
         for vacancy in place::vacancies(dataset).iter().filter(|vacancy| !vacancy.is_removed) {
             let Some(successor) = vacancy.namesakes().first().copied() else { continue };
-            match admissible(dataset, successor) {
-                Ok(table) => take_up(dataset, vacancy, &table)?,
+            match admissible(successor, dataset.present_or_last_seller()) {
+                Ok(table) => {
+                    take_up(dataset, vacancy, &table)?;
+                    has_successors = true;
+                }
                 Err(error) => warning(
                     format!(
                         "dataset \"{name}\" cannot take up the successor of {}",
@@ -92,13 +99,38 @@ pub fn refresh(name: &str) -> Result<()> {
                 ),
             }
         }
-        Ok(())
+        Ok(has_successors)
     })?;
-    change(name, refresh_present)
+    change(name, if has_successors { refresh_successors } else { refresh_present })
+}
+
+/// Refreshes a dataset that has just taken up tables. What fails is only warned of: an error would
+/// undo that for all of them, and the terms of a table can be mended only while it is in a dataset.
+pub(super) fn refresh_successors(dataset: &Dataset) -> Result<()> {
+    let warn = |what: String, error: Error| {
+        let hint = error.hint.map_or(String::new(), |hint| format!(" {hint}"));
+        warning(
+            format!("{what} could not be refreshed: {}", error.message),
+            format!("Mend that, and call pricing.refresh_dataset again.{hint}"),
+        );
+    };
+    note_tables(dataset);
+    let Some(model) = models::chosen_for(dataset) else { return Ok(()) };
+    if let Some(failures) = model.refresh_each(dataset) {
+        failures.into_iter().for_each(|(member, error)| warn(member.table.to_string(), error));
+    } else if let Err(error) = try_for_now(|| refresh_model(dataset)) {
+        warn(format!("dataset \"{}\"", dataset.name), error);
+    }
+    Ok(())
 }
 
 /// Refreshes a dataset on the tables that it has.
-pub(super) fn refresh_present(dataset: &Dataset) -> Result<()> {
+fn refresh_present(dataset: &Dataset) -> Result<()> {
+    note_tables(dataset);
+    refresh_model(dataset)
+}
+
+fn note_tables(dataset: &Dataset) {
     for member in &dataset.members {
         place::remember(&member.table);
         watch::start(member);
@@ -112,17 +144,20 @@ pub(super) fn refresh_present(dataset: &Dataset) -> Result<()> {
             );
         }
     }
+}
+
+fn refresh_model(dataset: &Dataset) -> Result<()> {
     let Some(model) = models::chosen_for(dataset) else { return Ok(()) };
     model.refresh(dataset)?;
     dataset.members.iter().for_each(|member| renaming::carry_over(dataset, member));
     Ok(())
 }
 
-/// The table, if it may join the dataset.
-fn admissible(dataset: &Dataset, oid: Oid) -> Result<Table> {
+/// The table, if it may join a dataset of this seller's.
+fn admissible(oid: Oid, seller: Option<Role>) -> Result<Table> {
     let table = sellable(oid)?;
     with_new_snapshot(|| place::require_unsold(&table))?;
-    match dataset.present_or_last_seller().filter(|seller| *seller != table.owner) {
+    match seller.filter(|seller| *seller != table.owner) {
         None => Ok(table),
         Some(seller) => Err(SqlState::InvalidArgument
             .error(format!("{table} belongs to {}, and not to the seller {seller}", table.owner))
@@ -136,12 +171,21 @@ fn take_up(dataset: &Dataset, vacancy: &Vacancy, table: &Table) -> Result<()> {
         models::chosen_for(dataset).inspect(|model| model.take_up(dataset, member));
     });
     notice(format!("dataset \"{}\" has taken up {table}", dataset.name));
+    let lacking = vacancy.columns_missing_from(table);
+    if !lacking.is_empty() && dataset.history != history::NONE && history::any_in(dataset) {
+        warning(
+            format!("{table} lacks columns that it had: {}", lacking.join(", ")),
+            "One that comes back counts as a new column, which buyers may have to pay for again.",
+        );
+    }
     Ok(())
 }
 
 /// Gives a table the vacant place that had its name, or else a new one.
 pub(super) fn enter(dataset: &Dataset, oid: Oid) -> Result<()> {
-    let table = admissible(dataset, oid)?;
+    // The caller acts for the last seller and for the table's owner, and so may hand over a bare
+    // dataset, which REASSIGN OWNED cannot reach.
+    let table = admissible(oid, dataset.members.first().map(|member| member.table.owner))?;
     let vacancies = with_new_snapshot(|| place::vacancies(dataset));
     match vacancies.iter().rfind(|vacancy| vacancy.namesakes().contains(&oid)) {
         Some(vacancy) => take_up(dataset, vacancy, &table),
@@ -177,5 +221,11 @@ pub fn remove(name: &str, table: Oid) -> Result<()> {
         place::vacate(member);
         Ok(dataset.members.len() > 1)
     })?;
-    if has_others { change(name, refresh_present) } else { Ok(()) }
+    if !has_others {
+        return Ok(());
+    }
+    change(name, |dataset| {
+        models::chosen_for(dataset).inspect(|model| model.note_removal(dataset));
+        refresh_present(dataset)
+    })
 }

@@ -130,6 +130,12 @@ pub trait Model {
     /// Brings what it has stored of the tables up to date.
     fn refresh(&self, dataset: &Dataset) -> Result<()>;
 
+    /// A refresh that leaves out the tables which it fails on, and returns those with the reasons.
+    /// None if its tables can only be refreshed together.
+    fn refresh_each<'a>(&self, _dataset: &'a Dataset) -> Option<Vec<(&'a Member, Error)>> {
+        None
+    }
+
     /// The seller has asked for ceiling quotes, which rest on what the last refresh found.
     fn prepare_ceilings(&self, dataset: &Dataset) -> Result<()> {
         self.refresh(dataset)
@@ -181,6 +187,9 @@ pub trait Model {
 
     /// A table that was set aside goes off sale.
     fn release(&self, _member: &Member) {}
+
+    /// The seller has removed a table, and the dataset has others.
+    fn note_removal(&self, _dataset: &Dataset) {}
 
     /// The buyers' histories have been voided.
     fn forget_buyers(&self, _dataset: &Dataset) {}

@@ -20,7 +20,7 @@ use crate::catalog::{Dataset, Member, history};
 use crate::pg::ddl::warning;
 use crate::pg::{
     Cell, Result, Rights, Sql, SqlState, attempt_for_now, check_interrupts, hash_in_any_type, mix,
-    portable, with_new_snapshot, without_workers,
+    portable, try_for_now, with_new_snapshot, without_workers,
 };
 
 /// Matching takes about 100 bytes of memory for each row.
@@ -77,12 +77,8 @@ pub fn prepare(dataset: &Dataset, member: &Member) {
             return;
         }
         let (member, namings) = (&member.reloaded(), namings(dataset, member));
-        let take_all = || {
-            for naming in &namings {
-                take(member, &**naming).unwrap_or_else(|error| error.raise());
-            }
-        };
-        if let Err(error) = attempt_for_now(take_all) {
+        let take_all = || namings.iter().try_for_each(|naming| take(member, &**naming));
+        if let Err(error) = try_for_now(take_all) {
             namings.iter().for_each(|naming| naming.retire(None));
             warning(
                 format!("buyers may have to pay again for the rows of {}", member.table),
@@ -151,13 +147,27 @@ pub fn carry_over(dataset: &Dataset, member: &Member) {
         if !has_rows(member) {
             return namings.iter().for_each(|naming| naming.retire(None));
         }
-        let aliases = namings.iter().flat_map(|naming| aliases(member, &**naming)).collect();
-        alias::replace(member, aliases);
+        let matches = namings.iter().map(|naming| match_rows(member, &**naming)).collect_vec();
+        if matches.iter().any(|found| found.has_lost_most) {
+            warn_of_changed_rows(member);
+        }
+        alias::replace(member, matches.into_iter().flat_map(|found| found.aliases).collect());
         imprint::delete(member);
     });
 }
 
-/// The same within DDL, which must succeed. If the table cannot be read, its imprint waits.
+/// A few changed rows are a load's purpose. Most of them may well be an accident.
+pub fn warn_of_changed_rows(member: &Member) {
+    warning(
+        format!(
+            "most rows of {} have changed or are gone, and buyers pay again for those",
+            member.table
+        ),
+        "A row also changes when a new column is filled in, or a value is written differently in a new type.",
+    );
+}
+
+/// [`carry_over`] within DDL, which must succeed. If the table cannot be read, its imprint waits.
 pub fn try_to_carry_over(dataset: &Dataset, member: &Member) {
     drop(attempt_for_now(|| carry_over(dataset, member)));
 }
@@ -181,8 +191,17 @@ pub fn has_rows(member: &Member) -> bool {
     })
 }
 
-fn aliases(member: &Member, naming: &dyn Naming) -> Vec<Alias> {
-    let Some(former_slots) = imprint::slots(member, naming.facet()) else { return Vec::new() };
+#[derive(Default)]
+struct Matches {
+    aliases: Vec<Alias>,
+    /// Most rows of the imprint have no match.
+    has_lost_most: bool,
+}
+
+fn match_rows(member: &Member, naming: &dyn Naming) -> Matches {
+    let Some(former_slots) = imprint::slots(member, naming.facet()) else {
+        return Matches::default();
+    };
     let (former_places, places): (Vec<usize>, Vec<usize>) =
         (naming.columns().into_iter().enumerate())
             .filter_map(|(place, position)| {
@@ -191,7 +210,7 @@ fn aliases(member: &Member, naming: &dyn Naming) -> Vec<Alias> {
             .unzip();
     if places.is_empty() {
         naming.retire(None);
-        return Vec::new();
+        return Matches { aliases: Vec::new(), has_lost_most: true };
     }
     let (mut before, mut after) = (Vec::new(), Vec::new());
     imprint::for_each(member, naming.facet(), |row| {
@@ -227,5 +246,8 @@ fn aliases(member: &Member, naming: &dyn Naming) -> Vec<Alias> {
     let present = with_new_snapshot(|| naming.complete(&read));
     let aliases =
         present.into_iter().zip(former).map(|(present, former)| Alias { present, former });
-    aliases.filter(|alias| alias.present != alias.former).collect()
+    Matches {
+        aliases: aliases.filter(|alias| alias.present != alias.former).collect(),
+        has_lost_most: retired.len() > read.len(),
+    }
 }

@@ -78,7 +78,7 @@ pub struct Error {
     pub state: SqlState,
     pub message: String,
     pub detail: Option<String>,
-    hint: Option<String>,
+    pub hint: Option<String>,
     /// A user's function chose its code and its text, so neither means what it would otherwise.
     is_users: bool,
 }

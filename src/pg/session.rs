@@ -94,7 +94,12 @@ pub fn attempt_in_secret<T>(work: impl FnOnce() -> T) -> Result<T> {
 
 /// Like [`attempt`], for work that may be left to a later refresh if its table cannot be read.
 pub fn attempt_for_now<T>(work: impl FnOnce() -> T) -> Result<T> {
-    recovering(|error| error.is_caused_by_statement() || error.is_about_missing_rows(), work)
+    try_for_now(|| Ok(work()))
+}
+
+/// [`attempt_for_now`] for work that returns errors of ours. Those undo it too.
+pub fn try_for_now<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    undoing(|error| error.is_caused_by_statement() || error.is_about_missing_rows(), work)
 }
 
 /// Like [`attempt`], for only the errors that some values cause, such as a division by zero.
@@ -103,6 +108,11 @@ pub fn attempt_on_data<T>(work: impl FnOnce() -> T) -> Result<T> {
 }
 
 fn recovering<T>(is_recoverable: fn(&Error) -> bool, work: impl FnOnce() -> T) -> Result<T> {
+    undoing(is_recoverable, || Ok(work()))
+}
+
+/// An error that `work` passes to [`Error::raise`] is never recovered from.
+fn undoing<T>(is_recoverable: fn(&Error) -> bool, work: impl FnOnce() -> Result<T>) -> Result<T> {
     let arena = Arena::new();
     // SAFETY: this is the protocol of a PL/pgSQL exception block. Either
     // branch ends the subtransaction and restores the context and the owner.
@@ -111,20 +121,22 @@ fn recovering<T>(is_recoverable: fn(&Error) -> bool, work: impl FnOnce() -> T) -
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         let outcome = catch_unwind(AssertUnwindSafe(|| arena.run(work)));
         match outcome {
-            Ok(_) => pg_sys::ReleaseCurrentSubTransaction(),
-            Err(_) => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
+            Ok(Ok(_)) => pg_sys::ReleaseCurrentSubTransaction(),
+            _ => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
         }
         pg_sys::MemoryContextSwitchTo(context);
         pg_sys::CurrentResourceOwner = owner;
         outcome
     };
-    outcome.map_err(|payload| match Error::from_unwind(&*payload) {
-        Some(error) if is_recoverable(&error) => {
-            pgrx::debug1!("pg_pricing: recovered from: {}", error.message);
-            error
-        }
-        _ => resume_unwind(payload),
-    })
+    outcome
+        .map_err(|payload| match Error::from_unwind(&*payload) {
+            Some(error) if is_recoverable(&error) => {
+                pgrx::debug1!("pg_pricing: recovered from: {}", error.message);
+                error
+            }
+            _ => resume_unwind(payload),
+        })?
+        .map_err(|error| if is_recoverable(&error) { error } else { error.raise() })
 }
 
 /// Runs `work` under a new snapshot that shows this transaction's own writes

@@ -115,6 +115,152 @@ fn only_a_table_of_the_sellers_is_taken_up() {
     other.run("SELECT pricing.create_dataset('d', '{shop}')");
     assert_eq!(other.value("SELECT buyers FROM pricing.datasets WHERE name = 'd'"), "{}");
     assert_eq!(own.lines("SELECT name FROM pricing.datasets"), ["d (1)"]);
+    let error = own.fails("42501", "SELECT pricing.refresh_dataset('d')");
+    assert!(error.hint().unwrap().contains("is now \"d (1)\""));
+}
+
+/// The commands that replace a table with the answer to a query.
+fn replacing(table: &str, query: &str) -> String {
+    format!(
+        "CREATE TABLE fresh AS {query}; DROP TABLE {table}; ALTER TABLE fresh RENAME TO {table};"
+    )
+}
+
+const ROW_TERMS: [&str; 3] = ["provenance", "tuple", "values"];
+
+#[test]
+fn a_successor_can_be_given_the_price_and_the_key_that_it_lacks() {
+    let setup = create_shops("shop") + "ALTER TABLE shop ADD fee int DEFAULT 2";
+    for terms in ROW_TERMS {
+        for call in
+            ["refresh_dataset('d')", "add_table('d', 'shop')", "create_dataset('d', '{shop}')"]
+        {
+            let (mut db, mut buyer) = market_of(terms, &setup, "shop");
+            db.run("SELECT pricing.set_row_price('shop', 'fee')");
+            db.run(&replacing("shop", "SELECT id, city, rent FROM shop"));
+            db.run(&format!("ALTER TABLE shop ADD PRIMARY KEY (id); SELECT pricing.{call}"));
+            assert_told(&mut db, "price");
+            buyer.fails("55000", "SELECT pricing.buy('TABLE shop')");
+            db.run("UPDATE shop SET rent = 1 WHERE id = 3; SELECT pricing.set_row_price('shop', 'rent')");
+            assert_owns_all_but(&mut buyer, &[3]);
+            db.run("UPDATE shop SET rent = 1 WHERE id = 4");
+            assert_owns_all_but(&mut buyer, &[3, 4]);
+        }
+        let (mut db, mut buyer) = market_of(terms, &setup, "shop");
+        db.run("SELECT pricing.set_row_price('shop', 'fee')");
+        db.run(&replacing("shop", "SELECT id AS code, city, rent FROM shop"));
+        refresh(&mut db);
+        assert_told(&mut db, "has no primary key");
+        db.run("SELECT pricing.set_row_price('shop', '1'); SELECT pricing.set_row_key('shop', '{code}')");
+        assert_eq!(buyer.quote("TABLE shop"), 10.0);
+    }
+}
+
+#[test]
+fn a_successor_can_be_rid_of_a_domain_that_does_not_suit_it() {
+    let (mut db, mut buyer) = market("support");
+    db.run("SELECT pricing.set_domain('shop', 'city', '{city1,city2}')");
+    db.run(&replacing("shop", "SELECT id, id % 7 AS city, rent FROM shop"));
+    refresh(&mut db);
+    assert_told(&mut db, "no longer suits its type");
+    buyer.fails("55000", "SELECT pricing.buy('TABLE shop')");
+    db.run("SELECT pricing.drop_domain('shop', 'city')");
+    refresh(&mut db);
+    assert_eq!(db.price("TABLE shop"), 100.0);
+}
+
+#[test]
+fn a_bad_successor_does_not_hold_up_the_good_ones() {
+    for terms in ROW_TERMS {
+        let (mut db, mut buyer) = two_tables(terms);
+        buyer.buy("TABLE other");
+        db.run(&replacing("other", "TABLE other UNION ALL SELECT 5, 'twin', 1"));
+        db.run(&replacing("shop", "TABLE shop"));
+        refresh(&mut db);
+        assert_told(&mut db, "public.other could not be refreshed: several rows have the key");
+        assert_owns_all_but(&mut buyer, &[]);
+        buyer.fails("55000", "SELECT pricing.buy('TABLE other')");
+        db.fails("22023", "SELECT pricing.refresh_dataset('d')");
+        db.run("DELETE FROM other WHERE city = 'twin'; UPDATE other SET rent = 1 WHERE id = 3");
+        refresh(&mut db);
+        assert_eq!(buyer.quote("TABLE other"), 1.0);
+    }
+}
+
+#[test]
+fn a_price_in_create_dataset_voids_no_history_of_another_model() {
+    for terms in TERMS.into_iter().filter(|terms| *terms != "support") {
+        let (mut db, mut buyer) = market(terms);
+        db.run(&format!("DROP TABLE shop; {}", create_shops("shop")));
+        db.run("SELECT pricing.create_dataset('d', '{shop}', 60)");
+        assert_told(&mut db, "the price is not used");
+        assert_owns_all_but(&mut buyer, &[]);
+    }
+}
+
+#[test]
+fn a_stray_key_in_a_successor_charges_for_no_other_row() {
+    for stray in ["NULL", "28"] {
+        let (mut db, mut buyer) = market("support");
+        db.run(&replacing("shop", &format!("TABLE shop UNION ALL SELECT {stray}, 'stray', 1")));
+        for write in [
+            "",
+            "UPDATE shop SET rent = 2 WHERE city = 'stray'",
+            "DELETE FROM shop WHERE city = 'stray'",
+        ] {
+            db.run(write);
+            refresh(&mut db);
+            assert_owns_all_but(&mut buyer, &[]);
+        }
+    }
+}
+
+#[test]
+fn add_table_hands_over_a_dataset_whose_tables_are_gone() {
+    let mut db = Database::new("");
+    let (seller, heir) = (db.role("seller"), db.role("heir"));
+    let mut own = db.connect(&seller);
+    own.run(&create_shops("shop"));
+    sell(&mut own, "tuple", "shop");
+    let mut buyer = db.buyer("d", 1000.0);
+    buyer.buy(OWNED);
+    own.run(&replacing("shop", "TABLE shop"));
+    db.run(&format!("REASSIGN OWNED BY {seller} TO {heir}"));
+    for role in [&seller, &heir] {
+        db.connect(role).fails("42501", "SELECT pricing.add_table('d', 'shop')");
+    }
+    db.run("SELECT pricing.add_table('d', 'shop')");
+    refresh(&mut db.connect(&heir));
+    assert_owns_all_but(&mut buyer, &[]);
+}
+
+#[test]
+fn a_seller_is_warned_of_a_load_that_has_buyers_pay_again() {
+    for terms in TERMS {
+        let (mut db, _) = market(terms);
+        db.run(&replacing("shop", "SELECT id, city, rent + 1 AS rent FROM shop"));
+        refresh(&mut db);
+        assert_told(&mut db, "most rows of public.shop have changed");
+        db.run("ALTER TABLE shop ALTER city TYPE text USING upper(city)");
+        assert_told(&mut db, "most rows of public.shop have changed");
+        db.run(&replacing("shop", "SELECT id, city FROM shop"));
+        refresh(&mut db);
+        assert_told(&mut db, "lacks columns that it had: rent");
+    }
+    let (mut db, _) = two_tables("support");
+    for (change, words) in [
+        ("ALTER TABLE shop ADD z int; UPDATE shop SET z = id", "most rows of public.shop"),
+        ("UPDATE shop SET z = 0; ALTER TABLE shop DROP z", "most rows of public.shop"),
+        ("DELETE FROM shop WHERE id <= 10", "has only 20 of its 30 rows"),
+        ("SELECT pricing.remove_table('d', 'other')", "now share its price of 100"),
+    ] {
+        db.run(change);
+        refresh(&mut db);
+        assert_told(&mut db, words);
+    }
+    db.run("DELETE FROM shop WHERE id = 11; UPDATE shop SET rent = 1 WHERE id = 12");
+    refresh(&mut db);
+    assert_eq!(db.notices(), [""; 0]);
 }
 
 #[test]

@@ -113,10 +113,22 @@ fn a_sellers_own_commands_work_from_a_function_and_under_any_isolation() {
         buyer.run("CREATE TEMP TABLE own (a int); ALTER TABLE own ADD b int; DROP TABLE own; DROP TABLE IF EXISTS nowhere.own; DROP TYPE IF EXISTS none_such CASCADE");
         seller
             .run(&format!("ALTER TABLE shop DROP id, DROP city, DROP rent; DROP OWNED BY {role}"));
-        db.run(&format!(
-            "DROP OWNED BY {role}; DROP ROLE {role}; SELECT pricing.drop_dataset('d')"
-        ));
+        db.run(&format!("DROP OWNED BY {role}; DROP ROLE {role}"));
+        assert!(db.holds("(SELECT seller IS NULL FROM pricing.datasets)"));
+        db.run("SELECT pricing.drop_dataset('d')");
     }
+}
+
+#[test]
+fn a_domain_does_not_keep_its_column_from_changing_type() {
+    let (mut db, mut buyer) = market("support");
+    db.run("SELECT pricing.set_domain('shop', 'city', '{city1,city2}')");
+    db.run("ALTER TABLE shop ALTER city TYPE int USING id % 7");
+    assert_told(&mut db, "is not for sale until pricing.refresh_dataset");
+    buyer.fails("55000", "SELECT pricing.buy('TABLE shop')");
+    db.run("SELECT pricing.drop_domain('shop', 'city')");
+    refresh(&mut db);
+    assert_eq!(db.price("TABLE shop"), 100.0);
 }
 
 #[test]

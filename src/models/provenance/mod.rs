@@ -28,7 +28,7 @@ use crate::models::report::Section;
 use crate::models::rows::catalog::row_model::{ProvenanceMethod, RowModel};
 use crate::models::rows::lineage::{Lineage, SourceTable, WantedDetails};
 use crate::models::solving;
-use crate::pg::Result;
+use crate::pg::{Error, Result};
 use crate::query::{LoweredQuery, Style};
 use crate::solver::Solver;
 
@@ -73,6 +73,10 @@ impl Model for ProvenancePricing {
 
     fn refresh(&self, dataset: &Dataset) -> Result<()> {
         rows::seller::refresh(dataset)
+    }
+
+    fn refresh_each<'a>(&self, dataset: &'a Dataset) -> Option<Vec<(&'a Member, Error)>> {
+        Some(rows::seller::refresh_each(dataset))
     }
 
     fn namings(&self, dataset: &Dataset, member: &Member) -> Vec<Box<dyn Naming>> {

@@ -11,7 +11,8 @@ use crate::models::{Model, choose, renaming};
 use crate::pg::analyze::{Analysis, analyze};
 use crate::pg::ddl::warning;
 use crate::pg::{
-    Error, Object, Result, Rights, Role, Sql, SqlState, Trust, Type, Volatility, with_new_snapshot,
+    Error, Object, Result, Rights, Role, Sql, SqlState, Trust, Type, Volatility, notice,
+    try_for_now, with_new_snapshot,
 };
 use crate::query::{Column, Expr, Op, Render, Style, Tables, admit, lower};
 
@@ -62,6 +63,11 @@ pub fn keep_key(member: &Member) {
 }
 
 pub fn missing_terms(member: &Member) -> Option<&'static str> {
+    let has_lost_price = row_terms::load(member).is_some_and(|terms| terms.price_columns.is_none());
+    missing_key(member).or(has_lost_price.then_some("pricing.set_row_price gives it a new price"))
+}
+
+fn missing_key(member: &Member) -> Option<&'static str> {
     let has_key = present_key(member, &row_terms::load(member).unwrap_or_default()).is_ok();
     (!has_key && keys::index_key(&member.table).is_none())
         .then_some("it has a primary key, or pricing.set_row_key gives it one")
@@ -182,10 +188,18 @@ pub fn set_price(dataset: &Dataset, member: &Member, written: &WrittenPrice) -> 
         .map(|(i, (column, _)): (usize, _)| (*column, Expr::call(column.ty, sql!("${i}", i), [])))
         .collect();
     let positions: Vec<usize> = columns.iter().map(|(_, position)| *position).collect();
-    amend(dataset, member, || {
+    let store = || {
         row_terms::set_price(member, written.expression, &Tables.expr(&value.substitute(&holes)));
         row_terms::set_columns(member, Columns::Price, &positions);
-    })
+    };
+    // No error, or a table that has lost both its key and its price could be given neither.
+    let Some(missing) = missing_key(member).filter(|_| prices_rows(dataset)) else {
+        return amend(dataset, member, store);
+    };
+    row_terms::enroll(member)?;
+    store();
+    notice(format!("{} is not for sale until {missing}", member.table));
+    Ok(())
 }
 
 /// In a query over several sellers' tables, a row price runs amid the others' data. So it may bring no code along.
@@ -216,6 +230,18 @@ pub fn refresh(dataset: &Dataset) -> Result<()> {
     watch::restart(dataset, |_| {
         dataset.members.iter().try_for_each(|member| amend(dataset, member, || ()))
     })
+}
+
+pub fn refresh_each(dataset: &Dataset) -> Vec<(&Member, Error)> {
+    let failure = |member| {
+        let error = try_for_now(|| amend(dataset, member, || ())).err()?;
+        // A successor has no trigger yet to count its changes.
+        if with_new_snapshot(|| imprint::exists(member) || !history::any_in(dataset)) {
+            row_terms::set_watched(member, false);
+        }
+        Some((member, error))
+    };
+    watch::restart(dataset, |_| dataset.members.iter().filter_map(failure).collect())
 }
 
 /// Settles a table's key and triggers, and reads all of its rows' prices.

@@ -13,8 +13,8 @@ use crate::catalog::{Amount, Dataset, Member, Party};
 use crate::models::renaming::Naming;
 use crate::models::report::Section;
 use crate::models::{Basis, Charge, Customer, Detail, Item, Listing, Model, Pricer};
-use crate::pg::Result;
 use crate::pg::ddl::Change;
+use crate::pg::{Result, notice};
 use crate::query::{LoweredQuery, Style};
 
 /// Each dataset has a support set of its own, and so a price of its own.
@@ -85,6 +85,15 @@ impl Model for SupportPricing {
 
     fn advise(&self, dataset: &Dataset, sections: &mut [Section]) -> Result<()> {
         SupportSet::open(dataset).map(|set| set.advise(sections))
+    }
+
+    fn note_removal(&self, dataset: &Dataset) {
+        if let Some(settings) = catalog::settings::Settings::load(dataset) {
+            notice(format!(
+                "the other tables of dataset \"{}\" now share its price of {}, which pricing.alter_dataset can lower",
+                dataset.name, settings.price
+            ));
+        }
     }
 
     fn forget_buyers(&self, dataset: &Dataset) {

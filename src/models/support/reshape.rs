@@ -7,7 +7,7 @@ use super::draw::dormancy;
 use super::source::Source;
 use crate::catalog::{Dataset, Member};
 use crate::pg::ddl::{Change, warning};
-use crate::pg::{attempt_for_now, with_new_snapshot};
+use crate::pg::{attempt_for_now, try_for_now, with_new_snapshot};
 
 pub fn set_aside(dataset: &Dataset, member: &Member, change: Change) {
     let Some(settings) = Settings::load(dataset) else { return };
@@ -45,15 +45,16 @@ pub fn put_back(dataset: &Dataset, member: &Member) {
         }
         if dormant::layout(member).is_some() {
             let settings = Settings { epoch: Settings::next_epoch(dataset), ..settings.clone() };
-            dormancy::resume(dataset, member, &settings).unwrap_or_else(|error| error.raise());
+            dormancy::resume(dataset, member, &settings)?;
         }
         with_new_snapshot(|| {
             if settings.sampling == Sampling::Neighbors && support_rows::fit(member) {
                 SupportSet { dataset, settings }.appraise();
             }
         });
+        Ok(())
     };
-    if let Err(error) = attempt_for_now(restore) {
+    if let Err(error) = try_for_now(restore) {
         warning(
             format!("{} is not for sale until pricing.refresh_dataset", member.table),
             format!("Its neighbors could not follow: {}.", error.message),

@@ -34,7 +34,7 @@ use crate::models::rows::catalog::row_model::RowModel;
 use crate::models::rows::catalog::{row_change, row_terms};
 use crate::models::rows::lineage::{Lineage, SourceTable, WantedDetails};
 use crate::models::rows::naming::counted_name;
-use crate::pg::Result;
+use crate::pg::{Error, Result};
 use crate::query::{LoweredQuery, Style};
 
 pub struct TuplePricing;
@@ -84,6 +84,10 @@ impl Model for TuplePricing {
             Key::add(dataset)?;
         }
         rows::seller::refresh(dataset)
+    }
+
+    fn refresh_each<'a>(&self, dataset: &'a Dataset) -> Option<Vec<(&'a Member, Error)>> {
+        Some(rows::seller::refresh_each(dataset))
     }
 
     fn namings(&self, dataset: &Dataset, member: &Member) -> Vec<Box<dyn Naming>> {

@@ -19,7 +19,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::invent;
 use super::recover::{Recovered, Recovery, outline};
-use super::update::store_revision;
+use super::update::{store_revision, warn_of_updates};
 use super::writer::SupportWriter;
 use crate::catalog::{Dataset, Member};
 use crate::models::renaming::has_rows;
@@ -51,6 +51,7 @@ pub fn store_updates(dataset: &Dataset, source: &Source, settings: &Settings) {
         as_seller(source.member, || rebase::revision(source, settings.seed));
     if !revised.is_empty() {
         let revision = Revision { revised, void: RoaringBitmap::new() };
+        warn_of_updates(dataset, source, &revision);
         store_revision(Settings::next_epoch(dataset), source.member, &revision);
     }
 }

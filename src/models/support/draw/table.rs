@@ -2,6 +2,7 @@
 
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
+use rustc_hash::FxHashSet;
 
 use super::propose::Proposer;
 use super::sample::Sample;
@@ -10,7 +11,7 @@ use crate::catalog::keys::primary_key;
 use crate::catalog::{Member, domain, place};
 use crate::models::support::catalog::support_rows::Neighbor;
 use crate::models::support::constraints::Constraints;
-use crate::pg::{Hasher, Result, SqlState, Table, Value, attempt};
+use crate::pg::{Hasher, Likeness, Result, SqlState, Table, Value, attempt};
 use crate::query::unique;
 
 pub struct TableDraw<'a> {
@@ -24,12 +25,23 @@ pub struct TableDraw<'a> {
     declared: Vec<usize>,
 }
 
+/// A few stray rows do not make a key a column like any other, whose new neighbors would have
+/// buyers pay again for all the rows.
+fn is_nearly_unique(key: &[usize], rows: &[Vec<Value>]) -> bool {
+    let hash = |row: &Vec<Value>| {
+        let cells: Vec<_> = key.iter().map(|position| row[*position].cell()).collect();
+        Hasher::seeded(0).hash(&cells, Likeness::Identical)
+    };
+    !key.is_empty() && 10 * rows.iter().map(hash).collect::<FxHashSet<_>>().len() >= 9 * rows.len()
+}
+
 impl<'a> TableDraw<'a> {
     pub fn new(member: &'a Member, sample: Sample, seed: Hasher) -> Result<Self> {
         let table = &*member.table;
         let key = place::key(member);
         let is_unique =
-            key.iter().map(|position| *position as i32).eq(sample.census.key.iter().copied());
+            key.iter().map(|position| *position as i32).eq(sample.census.key.iter().copied())
+                || is_nearly_unique(&key, &sample.rows);
         let mut draw = Self {
             table,
             key: if is_unique { key } else { primary_key(table) },

@@ -14,8 +14,9 @@ use super::dormancy;
 use super::sample::{Sample, identifying_columns};
 use super::table::TableDraw;
 use super::writer::SupportWriter;
-use crate::catalog::Member;
 use crate::catalog::watch::Writes;
+use crate::catalog::{Dataset, Member, history};
+use crate::models::renaming::warn_of_changed_rows;
 use crate::models::support::catalog::neighbor::{self, Age, NeighborId};
 use crate::models::support::catalog::settings::Census;
 use crate::models::support::catalog::support_rows::{self, Neighbor, column_bit};
@@ -23,6 +24,7 @@ use crate::models::support::rebase::{self, as_seller};
 use crate::models::support::revision::Revision;
 use crate::models::support::source::Source;
 use crate::pg::Result;
+use crate::pg::ddl::warning;
 use crate::query::unique;
 
 /// Copies fill the gaps until only one neighbor in this many is an original. A copy adds weight
@@ -39,6 +41,8 @@ pub fn update(writer: &mut SupportWriter, source: &Source, quota: usize) -> Resu
         writer.sample(member, &source.census.key, quota, &sql!("true"), writer.seed())?;
     let Turnover { share, new_rows, old_rows } =
         turnover(&draw.sample, &Census::sampled(member), source.census.rows);
+    warn_of_updates(writer.dataset, source, &revision);
+    warn_of_deletes(writer.dataset, source, draw.sample.census.rows);
     // Rounding by chance keeps many small refreshes in proportion too.
     let for_new_rows = ((share * quota as f64 + draw.random.random::<f64>()) as usize).min(quota);
 
@@ -86,6 +90,27 @@ pub fn update(writer: &mut SupportWriter, source: &Source, quota: usize) -> Resu
         unique([&source.census.special_columns[..], &draw.sample.census.special_columns].concat());
     Census { special_columns, ..draw.sample.census }.save(member, &draw.sample.priorities);
     if source.writes >= Writes::Any { dormancy::erase(writer, member) } else { Ok(()) }
+}
+
+pub(super) fn warn_of_updates(dataset: &Dataset, source: &Source, revision: &Revision) {
+    let updated = revision.revised.values().filter(|revised| revised.versions != [0, 0]).count();
+    if 2 * updated > source.neighbor_count() && history::any_in(dataset) {
+        warn_of_changed_rows(source.member);
+    }
+}
+
+/// A table that has lost a tenth of its rows may be only partly loaded.
+fn warn_of_deletes(dataset: &Dataset, source: &Source, rows: i64) {
+    let before = source.census.rows;
+    if 10 * rows <= 9 * before && history::any_in(dataset) {
+        warning(
+            format!(
+                "{} has only {rows} of its {before} rows, and buyers pay again for any that come back",
+                source.table()
+            ),
+            "Refresh only once a load is complete.",
+        );
+    }
 }
 
 pub(super) fn store_revision(epoch: i32, member: &Member, revision: &Revision) {

@@ -15,7 +15,7 @@ use crate::pg::{Hasher, Result, Sql, with_new_snapshot};
 use crate::query::unique;
 
 pub struct SupportWriter<'a> {
-    dataset: &'a Dataset,
+    pub(super) dataset: &'a Dataset,
     pub settings: &'a Settings,
     progress: Progress,
     ids_in_use: RoaringBitmap,
