@@ -77,6 +77,18 @@ fn a_dump_in_the_middle_of_a_load_or_after_a_migration_keeps_what_buyers_own() {
 }
 
 #[test]
+fn a_row_that_changed_is_not_free_after_a_restore_without_its_tables_data() {
+    let (db, mut buyer) = market("tuple");
+    let (name, mut restored) = new_database("");
+    shell(&format!("pg_dump --exclude-table-data shop {} | {RESTORE} {name}", db.name));
+    refresh(&mut restored);
+    assert_told(&mut restored, "buyers have to pay again for the rows of public.shop");
+    restored.run("INSERT INTO shop VALUES (3, 'x', 1)");
+    refresh(&mut restored);
+    assert_eq!(reconnect(&mut buyer, &name).quote("TABLE shop"), 1.0);
+}
+
+#[test]
 fn schema_and_data_restore_apart_with_triggers_disabled() {
     for terms in TERMS {
         let (db, mut buyer) = market(terms);

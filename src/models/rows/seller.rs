@@ -2,7 +2,7 @@
 
 use super::catalog::row_change;
 use super::catalog::row_model::{RowModel, Versions};
-use super::catalog::row_terms::{self, Census, Columns};
+use super::catalog::row_terms::{self, Census, Columns, RowTerms};
 use super::lineage::{Grid, SourceTable, WantedDetails, label, present_key};
 use super::{counts_changes, prices_rows};
 use crate::catalog::{Amount, Dataset, Member, history, imprint, keys, place, watch};
@@ -275,6 +275,13 @@ fn survey(dataset: &Dataset, member: &Member) -> Result<()> {
             format!("buyers have to pay again for the rows of {}", member.table),
             "A trigger that counts their changes was missing.",
         );
+    } else if was_watched && with_new_snapshot(|| has_lost_owned_rows(dataset, member, &terms)) {
+        // A restore without the table's data has taken them past the triggers.
+        row_terms::renew_rows(member);
+        warning(
+            format!("buyers have to pay again for the rows of {}", member.table),
+            "It is empty, and with versions by writes a row that is loaded again is a new one.",
+        );
     }
     let source = SourceTable {
         dataset: 0,
@@ -292,6 +299,15 @@ fn survey(dataset: &Dataset, member: &Member) -> Result<()> {
     row_terms::set_census(member, &Census { is_watched, ..census });
     renaming::carry_over(dataset, member);
     Ok(())
+}
+
+/// Whether the table has been emptied since its census, with no imprint to match its rows by.
+fn has_lost_owned_rows(dataset: &Dataset, member: &Member, terms: &RowTerms) -> bool {
+    counts_changes(&dataset.history)
+        && terms.census.total > Amount::ZERO
+        && history::any_in(dataset)
+        && !imprint::exists(member)
+        && !renaming::has_rows(member)
 }
 
 fn check_declared_key(source: &SourceTable) -> Result<()> {
