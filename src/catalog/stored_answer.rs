@@ -1,7 +1,7 @@
 //! Answers that wait to be delivered.
 
 use super::ledger::PurchaseId;
-use super::{Dataset, Party, write, write_returning};
+use super::{Account, Dataset, Party, write, write_returning};
 use crate::pg::{Param, Role, Sql, Stage, Wording, settings};
 use crate::query::unique_names;
 
@@ -20,7 +20,7 @@ impl Header {
     pub fn save(
         &self,
         purchase: PurchaseId,
-        buyer: Party,
+        account: &Account,
         chunks: &Stage,
         private_query: Option<&Wording>,
     ) {
@@ -33,11 +33,12 @@ impl Header {
         );
         write(
             &sql!(
-                "INSERT INTO pricing.stored_answer VALUES ($1, $2, statement_timestamp() + $3 * interval '1 second', $4, $5, $6, $7, $8, $9::text[])"
+                "INSERT INTO pricing.stored_answer VALUES ($1, $2, {now} + $3 * interval '1 second', $4, $5, $6, $7, $8, $9::text[])",
+                now = account.locked_at.sql()
             ),
             &[
                 purchase.param(),
-                buyer.param(),
+                account.buyer.param(),
                 Param::Int(settings::ANSWER_RETENTION.get() as i32),
                 Param::Texts(&self.names),
                 Param::Texts(&self.types),

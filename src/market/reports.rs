@@ -58,7 +58,7 @@ pub fn sell(
                 PurchaseId::next(),
                 Packed::of_texts(Header { names, types, ..Header::default() }, rows),
             );
-            packed.header.save(id, account.buyer, &packed.chunks, None);
+            packed.header.save(id, &account, &packed.chunks, None);
             let mut revenue = Vec::new();
             for (dataset, split) in datasets.into_iter().zip(checkout.splits(&fees)) {
                 let earned = Revenue { dataset, seller: Party::enroll(dataset.seller()?), split };

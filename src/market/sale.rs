@@ -359,12 +359,7 @@ impl<'a> Sale<'a> {
         let id = PurchaseId::next();
         let model = self.order.model;
         let is_private = self.order.datasets.iter().any(|dataset| model.forgets_queries(dataset));
-        sold.packed.header.save(
-            id,
-            account.buyer,
-            &sold.packed.chunks,
-            is_private.then_some(query),
-        );
+        sold.packed.header.save(id, account, &sold.packed.chunks, is_private.then_some(query));
         let mut revenue = Vec::new();
         let ceiling = sold.ceilings.map(|ceilings| checkout.bill(&ceilings).money);
         for ((dataset, charge), split) in

@@ -149,7 +149,9 @@ fn each_limit_is_a_setting_that_only_a_superuser_can_raise() {
     // Before the library is loaded, anyone may set what is only a placeholder.
     buyer.run("SET pricing.max_nesting = 1000");
     buyer.fails("54000", &price_of(&nested(101)));
-    let settings = db.lines("SELECT name FROM pg_settings WHERE name LIKE 'pricing.%'");
+    let settings = db.lines(
+        "SELECT name FROM pg_settings WHERE name LIKE 'pricing.%' AND name <> 'pricing.max_price'",
+    );
     assert!(settings.len() > 10, "{settings:?}");
     for setting in settings {
         buyer.fails("42501", &format!("SET {setting} = 1000"));

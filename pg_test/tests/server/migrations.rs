@@ -179,7 +179,7 @@ fn foreign_partitions_take_updates_and_deletes() {
     let setup = format!(
         "CREATE EXTENSION postgres_fdw; CREATE TABLE remote (id int, city text, rent int);
          DO $$ BEGIN EXECUTE format('CREATE SERVER here FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host %L, dbname %L)', '{host}', current_database()); END $$;
-         CREATE USER MAPPING FOR postgres SERVER here;
+         CREATE USER MAPPING FOR postgres SERVER here OPTIONS (user 'postgres');
          CREATE TABLE shop (LIKE remote) PARTITION BY RANGE (id); CREATE TABLE near PARTITION OF shop FOR VALUES FROM (0) TO (40);
          INSERT INTO shop SELECT n, 'city' || n % 7, n * 37 % 500 FROM generate_series(1, 30) n;"
     );

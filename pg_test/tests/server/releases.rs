@@ -12,14 +12,14 @@ const CATALOG: &str = "
     WITH own AS (SELECT * FROM pg_class WHERE relnamespace = 'pricing'::regnamespace AND relname !~ '^support_row_[0-9]')
     SELECT concat_ws(' ', pg_describe_object(classid, objid, 0), (SELECT description FROM pg_description WHERE (classoid, objoid, objsubid) = (classid, objid, 0)))
     FROM pg_depend JOIN pg_extension e ON e.oid = refobjid WHERE deptype = 'e' AND extname = 'pg_pricing'
-    UNION ALL SELECT concat_ws(' ', relname, relacl, reloptions, pg_get_viewdef(oid), pg_get_indexdef(oid)) FROM own
+    UNION ALL SELECT concat_ws(' ', relname, nullif(relacl, acldefault('r', relowner)), reloptions, pg_get_viewdef(oid), pg_get_indexdef(oid)) FROM own
     UNION ALL SELECT concat_ws(' ', relname, rank() OVER (PARTITION BY relname ORDER BY attnum), attname, format_type(atttypid, atttypmod),
                                attnotnull, attstorage, pg_get_expr(adbin, adrelid))
               FROM own JOIN pg_attribute ON attrelid = own.oid AND attnum > 0 AND NOT attisdropped LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
     UNION ALL SELECT concat_ws(' ', relname, pg_get_constraintdef(c.oid)) FROM own JOIN pg_constraint c ON conrelid = own.oid
     UNION ALL SELECT concat_ws(' ', pg_get_triggerdef(t.oid), tgenabled) FROM own JOIN pg_trigger t ON tgrelid = own.oid AND NOT tgisinternal
     UNION ALL SELECT concat_ws(' ', evtname, evtevent, evtfoid::regproc, evtenabled) FROM pg_event_trigger
-    UNION ALL SELECT concat_ws(' ', oid::regprocedure, proacl, CASE WHEN prokind = 'f' THEN pg_get_functiondef(oid) END, aggtransfn, aggfinalfn)
+    UNION ALL SELECT concat_ws(' ', oid::regprocedure, ARRAY(SELECT unnest(coalesce(proacl, acldefault('f', proowner)))::text ORDER BY 1), CASE WHEN prokind = 'f' THEN pg_get_functiondef(oid) END, aggtransfn, aggfinalfn)
               FROM pg_proc LEFT JOIN pg_aggregate ON aggfnoid = oid WHERE pronamespace = 'pricing'::regnamespace
     UNION ALL SELECT concat_ws(' ', 'dumps', dumped::regclass, condition) FROM pg_extension, unnest(extconfig, extcondition) AS c (dumped, condition)";
 

@@ -101,15 +101,16 @@ fn views_show_a_role_only_what_is_its_own_and_tables_nothing() {
         "plans",
         "sales",
         "status",
+        "valuations",
     ];
     let counts = format!(
         "SELECT {}",
         views.map(|view| format!("(SELECT count(*) FROM pricing.{view})")).join(", ")
     );
-    assert_eq!(buyer.value(&counts), "1|1|1|2|0|1|0|0|0|0|0|0|0|0|0|0|3|0|0|0");
-    assert_eq!(seller.value(&counts), "1|0|0|1|1|0|1|0|1|0|0|0|0|0|0|0|3|0|1|0");
-    assert_eq!(db.connect(&stranger).value(&counts), "0|0|0|0|0|0|0|0|0|0|0|0|0|0|0|0|0|0|0|0");
-    assert_eq!(db.value(&counts), "2|2|2|8|2|2|2|1|1|0|0|0|0|0|0|0|14|0|2|2");
+    assert_eq!(buyer.value(&counts), "1|1|1|2|0|1|0|0|0|0|0|0|0|0|0|0|3|0|0|0|0");
+    assert_eq!(seller.value(&counts), "1|0|0|1|1|0|1|0|1|0|0|0|0|0|0|0|3|0|1|0|0");
+    assert_eq!(db.connect(&stranger).value(&counts), "0|0|0|0|0|0|0|0|0|0|0|0|0|0|0|0|0|0|0|0|0");
+    assert_eq!(db.value(&counts), "2|2|2|8|2|2|2|1|1|0|0|0|0|0|0|0|14|0|2|2|0");
     assert_eq!(buyer.value("SELECT drift, buyers FROM pricing.datasets"), "|");
     // A cheap condition of the caller's must not run on rows that the view hides.
     buyer.run(

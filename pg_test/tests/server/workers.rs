@@ -110,7 +110,7 @@ fn a_cancel_or_a_kill_stops_the_worker_and_costs_nothing() {
 
     // One that is killed while idle is replaced.
     analyst.run("SELECT day FROM flight");
-    db.run(&format!("SELECT pg_terminate_backend(pid) FROM {WORKERS}"));
+    db.run(&format!("SELECT pg_terminate_backend(pid, 10000) FROM {WORKERS}"));
     analyst.run("SELECT day FROM flight");
     scope(|scope| {
         scope.spawn(|| analyst.client.simple_query(ENDLESS).unwrap_err());
