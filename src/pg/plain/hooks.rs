@@ -57,6 +57,9 @@ unsafe extern "C-unwind" fn on_planning(
     statement::note_start(source);
     // SAFETY: the planner gets a rewritten query, which it may change, and its text.
     let dependencies = reporting(|| unsafe {
+        if takeover::is_bystander(query) {
+            return Ok(None);
+        }
         if guard::current().is_none() && pg_sys::IsInParallelMode() {
             takeover::refuse_in_parallel(query)?;
         }

@@ -9,10 +9,10 @@ use pgrx::pg_sys::{self, NodeTag, Oid, Query, RangeTblEntry};
 use super::{Offer, information_schema, scan};
 use crate::pg::analyze::parsed_type_of;
 use crate::pg::function::Language;
-use crate::pg::memory::items;
+use crate::pg::memory::{cells, items};
 use crate::pg::syscache::Entry;
 use crate::pg::user_query::Read;
-use crate::pg::{Function, Result, SqlState, Table, check_depth, nodes, text};
+use crate::pg::{Function, Result, Role, SqlState, Table, check_depth, nodes, text};
 
 /// What a cached plan must be made anew for, beyond what the planner knows.
 #[derive(Clone, Copy)]
@@ -43,6 +43,28 @@ impl Dependencies {
     }
 }
 
+/// Whether a statement only names tables that are not on sale and that the current role can read.
+/// Most do, and should lose no time here.
+///
+/// # Safety
+/// `query` must be a rewritten query.
+pub(super) unsafe fn is_bystander(query: *mut Query) -> bool {
+    // SAFETY: passed on from the caller.
+    unsafe {
+        let is_plain = |cell: &pg_sys::ListCell| {
+            let range = &*cell.ptr_value.cast::<RangeTblEntry>();
+            range.rtekind == pg_sys::RTEKind::RTE_JOIN
+                || range.rtekind == pg_sys::RTEKind::RTE_RELATION
+                    && range.relkind as u8 == pg_sys::RELKIND_RELATION
+                    && !has_our_trigger(range.relid)
+                    && Role::current().can_select(range.relid)
+        };
+        !(*query).hasSubLinks
+            && (*query).cteList.is_null()
+            && cells((*query).rtable).iter().all(is_plain)
+    }
+}
+
 /// Changes a statement if all that keeps it from running is tables that the current role may buy.
 ///
 /// # Safety
@@ -66,7 +88,8 @@ pub(super) unsafe fn apply(query: *mut Query, source: *const c_char) -> Result<D
         }
         let denied: Vec<Read> = reads.into_iter().filter(is_denied).collect();
         // Left to the executor, the plan would stay cached when the seller allows the role.
-        if let Some(read) = denied.iter().find(|read| is_watched(read) && !offer.has(read.relation))
+        if let Some(read) =
+            denied.iter().find(|read| has_our_trigger(read.relation) && !offer.has(read.relation))
         {
             let name = text::from_server(pg_sys::get_rel_name(read.relation));
             return Err(SqlState::NotAllowed
@@ -107,7 +130,10 @@ pub(super) unsafe fn apply(query: *mut Query, source: *const c_char) -> Result<D
 /// `query` must be a rewritten query.
 pub(super) unsafe fn refuse_in_parallel(query: *mut Query) -> Result<()> {
     // SAFETY: passed on from the caller.
-    match unsafe { Read::within(query) }.iter().any(|read| is_watched(read) && is_denied(read)) {
+    match unsafe { Read::within(query) }
+        .iter()
+        .any(|read| has_our_trigger(read.relation) && is_denied(read))
+    {
         false => Ok(()),
         true => Err(SqlState::NotAllowed
             .error("cannot buy within a parallel query")
@@ -119,17 +145,18 @@ fn is_denied(read: &Read) -> bool {
     !read.is_open_to(read.reader)
 }
 
-/// This is asked of every statement, so it must cost next to nothing.
 fn may_be_on_sale(read: &Read) -> bool {
     // SAFETY: the range lives as long as `read`.
-    unsafe { (*read.range).relkind as u8 == pg_sys::RELKIND_MATVIEW || is_watched(read) }
+    unsafe {
+        (*read.range).relkind as u8 == pg_sys::RELKIND_MATVIEW || has_our_trigger(read.relation)
+    }
 }
 
 /// A table on sale has our triggers. A materialized view can have none.
-fn is_watched(read: &Read) -> bool {
+fn has_our_trigger(table: Oid) -> bool {
     // SAFETY: the relation is locked, and open while its triggers are read.
     unsafe {
-        let relation = pg_sys::relation_open(read.relation, pg_sys::NoLock as i32);
+        let relation = pg_sys::relation_open(table, pg_sys::NoLock as i32);
         let is_ours =
             |trigger: &pg_sys::Trigger| CStr::from_ptr(trigger.tgname) == c"pricing_watch";
         let has_ours = (*relation).trigdesc.as_ref().is_some_and(|all| {
