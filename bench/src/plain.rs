@@ -11,7 +11,7 @@ use crate::timing::{median, milliseconds, target};
 const ROWS: usize = 1_000_000;
 const LOOKUPS: usize = 200;
 const COLD_LOOKUPS: usize = 7;
-const PGBENCH_ROUNDS: usize = 31;
+const PGBENCH_ROUNDS: usize = 201;
 const WORKER: &str =
     "pg_stat_activity WHERE backend_type = 'pg_pricing worker' AND datname = current_database()";
 
@@ -67,7 +67,7 @@ fn whole_table(db: &mut Database) {
     target("the worker's", megabytes[1], 512.0);
 }
 
-/// Two roles take turns, so that both meet the same moods of the machine.
+/// Two roles take short turns, so that both meet the same moods of the machine.
 fn bystanders(db: &mut Database) {
     let [with, without] = [(); 2].map(|()| db.role("reader"));
     let name = db.name.clone();
@@ -79,7 +79,7 @@ fn bystanders(db: &mut Database) {
          ALTER ROLE {with} SET session_preload_libraries = pg_pricing"
     ));
     let rate = |role: &str| {
-        let report = pgbench(&["-S", "-n", "-c4", "-j2", "-T1", "-U", role]);
+        let report = pgbench(&["-S", "-n", "-t2000", "-U", role]);
         let line = report.lines().find_map(|line| line.strip_prefix("tps = "));
         line.and_then(|line| line.split(' ').next()?.parse::<f64>().ok()).expect("it gives a rate")
     };

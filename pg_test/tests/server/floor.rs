@@ -362,6 +362,22 @@ fn flags_are_paid_for_as_flags_before_a_refresh_and_after() {
 }
 
 #[test]
+fn flags_at_the_end_of_a_table_that_has_grown_are_found() {
+    let mut db = Database::new(&format!(
+        "CREATE TABLE t (id int PRIMARY KEY, a int, b int); INSERT INTO t {}",
+        rows(1, 20_000)
+    ));
+    db.sell("d", "t", 20);
+    db.run(&format!(
+        "SELECT pricing.alter_dataset('d', floor => 0.5), pricing.set_price_point('d', 'SELECT a FROM t', 50);
+         INSERT INTO t {}; UPDATE t SET a = a & 1 WHERE id > 25000",
+        rows(20_001, 40_000)
+    ));
+    let bitmap = "SELECT string_agg(a::bit(1)::text, '' ORDER BY id)::varbit FROM t WHERE id BETWEEN 25001 AND 40000";
+    assert!(db.price(bitmap) >= 0.4 * 0.75 * 50.0, "{}", db.price(bitmap));
+}
+
+#[test]
 fn readings_that_rise_are_paid_for_as_their_steps_whatever_their_type() {
     for (unit, meters) in
         [("1", 50), ("0.1::float8", 1), ("1::real", 7), ("1::money", 1), ("interval '1 s'", 3)]

@@ -15,6 +15,9 @@ use crate::pg::{Hasher, Likeness, Sql, Table, with_settings};
 
 /// No estimate exceeds the logarithm of this, which is 12 bits.
 const SAMPLE_ROWS: usize = 4096;
+/// Random blocks hold more rows than expected by chance, or since the table has grown. To stop at
+/// the expected number would leave out its end, where the latest writes are.
+const MOST_SPREAD_ROWS: usize = 16 * SAMPLE_ROWS;
 const STRETCH_ROWS: usize = 256;
 /// A stretch with more has too few repeats to tell how much more.
 const MOST_STRETCH_BITS: f64 = 6.0;
@@ -28,10 +31,11 @@ pub fn estimate(table: &Table, census: &Census, rows: usize, positions: &[usize]
     let order =
         Sql::clause("ORDER BY", key.iter().filter_map(|p| Some(table.attributes.get(*p)?.sql())));
     // Without a key, the first rows are those that are stored first.
-    let in_rows = |clause: &Sql| {
-        Vec::from_iter(read(table, positions, clause).iter().map(|values| in_values(values)))
+    let in_rows = |clause: &Sql, most: usize| {
+        Vec::from_iter(read(table, positions, clause, most).iter().map(|values| in_values(values)))
     };
-    let mut bits = with_settings(&[(c"synchronize_seqscans", c"off")], || in_rows(&order));
+    let mut bits =
+        with_settings(&[(c"synchronize_seqscans", c"off")], || in_rows(&order, SAMPLE_ROWS));
     if rows > SAMPLE_ROWS {
         // The first rows need not be like the others.
         let spread = sql!(
@@ -39,7 +43,7 @@ pub fn estimate(table: &Table, census: &Census, rows: usize, positions: &[usize]
             wanted = SAMPLE_ROWS,
             rows
         );
-        for (bits, spread) in bits.iter_mut().zip(in_rows(&spread)) {
+        for (bits, spread) in bits.iter_mut().zip(in_rows(&spread, MOST_SPREAD_ROWS)) {
             *bits = bits.min(spread);
         }
     }
@@ -53,7 +57,8 @@ pub fn in_a_row(table: &Table, key: &[i32]) -> f64 {
     let order =
         Sql::list(key.iter().filter_map(|p| Some(table.attributes.get(*p as usize)?.sql())))
             .or(sql!("hashtextextended(ROW({columns})::text, 0)", columns = Sql::list(all())));
-    let columns = read(table, &Vec::from_iter(0..all().len()), &sql!("ORDER BY {order}", order));
+    let columns =
+        read(table, &Vec::from_iter(0..all().len()), &sql!("ORDER BY {order}", order), SAMPLE_ROWS);
     let in_column = |(position, values): (i32, &Vec<i128>)| {
         let bits = entropy(values.iter().copied());
         if key.contains(&position) { bits.min(entropy(steps(values, 1))) } else { bits }
@@ -62,14 +67,14 @@ pub fn in_a_row(table: &Table, key: &[i32]) -> f64 {
 }
 
 /// Each column of the first rows that a clause after the table's name gives, as numbers.
-fn read(table: &Table, positions: &[usize], clause: &Sql) -> Vec<Vec<i128>> {
+fn read(table: &Table, positions: &[usize], clause: &Sql, most: usize) -> Vec<Vec<i128>> {
     let mut columns: Vec<Vec<i128>> = vec![Vec::new(); positions.len()];
     sql!(
         "SELECT {columns} FROM {table} {clause} LIMIT {most}",
         columns = Sql::list(positions.iter().map(|position| table.attributes[*position].sql())),
         table = table.rows(),
         clause,
-        most = SAMPLE_ROWS
+        most
     )
     .statement()
     .for_each(|row| {
