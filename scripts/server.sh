@@ -74,8 +74,11 @@ shift
 case $command in
 create)
     dir=$(make_directory)
+    # pg_upgrade wants the same on both sides, and PostgreSQL 18 has changed the default.
+    checksums=()
+    [[ $("$bindir/initdb" --help) != *--no-data-checksums* ]] || checksums=(--no-data-checksums)
     as_owner "$dir/install$bindir/initdb" --pgdata "$dir/data" --username postgres --auth trust \
-        --encoding UTF8 --locale C.UTF-8 --no-sync >/dev/null
+        --encoding UTF8 --locale C.UTF-8 --no-sync "${checksums[@]}" >/dev/null
     start "$dir" "$@"
     ;;
 follow)

@@ -54,9 +54,25 @@ impl<'a> Installation<'a> {
 }
 
 impl Server {
+    /// PostgreSQL 15.20 gives every column an option that 18.6 refuses, so that no table at all
+    /// could go from the one to the other.
+    fn forget_options_unknown_to(&self, other: &Self) {
+        let has_option = "attoptions::text LIKE '{pg_attver=%'";
+        let is_known = format!("EXISTS (SELECT FROM pg_attribute WHERE {has_option})");
+        if other.connect("postgres", "postgres").holds(&is_known) {
+            return;
+        }
+        let databases = "SELECT datname FROM pg_database WHERE datallowconn";
+        for database in self.connect("postgres", "postgres").lines(databases) {
+            self.connect(&database, "postgres")
+                .run(&format!("UPDATE pg_attribute SET attoptions = NULL WHERE {has_option}"));
+        }
+    }
+
     /// Stops it, and returns a server of the PostgreSQL under test that has its databases.
     pub fn upgraded(self) -> Self {
         let server = Self::create();
+        self.forget_options_unknown_to(&server);
         let (old, new) = (Installation::of(&self), Installation::of(&server));
         old.control("stop");
         new.control("stop");
@@ -71,7 +87,13 @@ impl Server {
         ]);
         upgrade.arg(format!("{}/data", self.directory)).arg("--old-bindir").arg(&old.programs);
         let output = upgrade.output().expect("pg_upgrade starts");
-        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stdout));
+        let logs = "grep -rh -A3 ERROR data/pg_upgrade_output.d || true";
+        assert!(
+            output.status.success(),
+            "{}{}",
+            String::from_utf8_lossy(&output.stdout),
+            output_of(Command::new("sh").current_dir(&server.directory).args(["-c", logs]))
+        );
         new.control("start");
         server
     }
