@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Checks the format of the code, lints it, and checks the types of the Python example.
+# Checks the format of the code, lints it, and checks the types of the Python programs.
 set -euo pipefail
 # shellcheck source=scripts/toolchain.sh
 source "$(dirname "${BASH_SOURCE[0]}")/toolchain.sh"
@@ -20,13 +20,13 @@ say "clippy"
 cargo lint-extension "${FEATURES[@]}" -- -D warnings
 cargo lint-clients -- -D warnings
 say "shellcheck"
-shellcheck --external-sources .ci/run scripts/*.sh
+shellcheck --external-sources .ci/run scripts/*.sh bench/tpcds/*.sh
 
 say "ruff and mypy"
 install_python_tools
-ruff format --check --no-cache examples/python pg_test/clients
-ruff check --no-cache examples/python pg_test/clients
-mypy --strict --cache-dir "$CACHE/mypy" examples/python
+ruff format --check --no-cache bench/tpcds examples/python pg_test/clients
+ruff check --no-cache bench/tpcds examples/python pg_test/clients
+mypy --strict --cache-dir "$CACHE/mypy" bench/tpcds examples/python
 say "eslint"
 install_node_tools
 cp pg_test/clients/*.mjs "$CACHE/node"

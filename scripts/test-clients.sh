@@ -20,13 +20,7 @@ install_clients() {
     install_packages libpostgresql-jdbc-java
     command -v javac >/dev/null || install_packages default-jdk-headless
     command -v npm >/dev/null || install_packages nodejs npm
-    python3 -c 'import ensurepip' 2>/dev/null || install_packages python3 python3-venv
-    if ! cmp -s {"$programs","$tools"}/requirements.txt; then
-        say "installing the Python clients"
-        python3 -m venv --clear "$tools/python"
-        "$tools/python/bin/pip" install --quiet --disable-pip-version-check -r $programs/requirements.txt
-        cp $programs/requirements.txt "$tools"
-    fi
+    install_python clients/python -r $programs/requirements.txt
     cp $programs/{package.json,with_node.mjs} "$tools"
     (cd "$tools" && npm install --silent --no-audit --no-fund --no-package-lock --prefer-offline)
     javac -d "$tools" $programs/WithJdbc.java

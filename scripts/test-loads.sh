@@ -8,14 +8,6 @@ source "$(dirname "${BASH_SOURCE[0]}")/toolchain.sh"
 project=pg_test/loads
 tools=$CACHE/loaders
 
-install_loaders() {
-    cmp -s "$project/requirements.txt" "$tools/requirements.txt" && return
-    python3 -c 'import ensurepip' 2>/dev/null || install_packages python3 python3-venv
-    python3 -m venv "$tools"
-    "$tools/bin/pip" install --quiet --disable-pip-version-check -r "$project/requirements.txt"
-    cp "$project/requirements.txt" "$tools"
-}
-
 as() { "$("$PG_CONFIG" --bindir)/psql" -XqAt -v ON_ERROR_STOP=1 -d postgres -U "$1" -c "$2"; }
 
 load() {
@@ -44,7 +36,7 @@ expect() {
 }
 
 build
-install_loaders
+install_python loaders -r $project/requirements.txt
 start_throwaway_server fsync=off client_min_messages=error
 
 as postgres "CREATE EXTENSION pg_pricing; CREATE ROLE seller LOGIN; CREATE ROLE buyer LOGIN;

@@ -151,16 +151,24 @@ make_scratch() {
     trap 'rm -rf "$SCRATCH"' EXIT
 }
 
-# Puts a virtual environment with what the Python example and its linters need on the PATH.
+# install_python NAME ARGUMENT...: a virtual environment in $CACHE/NAME, with what pip installs for the
+# arguments. It is made anew when they change, or a file that they name.
+install_python() {
+    local home=$CACHE/$1 argument wanted
+    shift
+    wanted=$(for argument; do if [[ -f $argument ]]; then cat "$argument"; else echo "$argument"; fi; done)
+    [[ ! -f $home/installed || $(<"$home/installed") != "$wanted" ]] || return 0
+    say "installing Python packages in $home"
+    python3 -c 'import ensurepip' 2>/dev/null || install_packages python3 python3-venv
+    python3 -m venv --clear "$home"
+    "$home/bin/pip" install --quiet --disable-pip-version-check "$@"
+    echo "$wanted" >"$home/installed"
+}
+
+# Puts the Python linters on the PATH, with what the programs whose types they check import.
 install_python_tools() {
-    local home=$CACHE/python
-    if ! cmp -s examples/python/requirements.txt "$home/requirements.txt"; then
-        python3 -c 'import ensurepip' 2>/dev/null || install_packages python3 python3-venv
-        python3 -m venv "$home"
-        "$home/bin/pip" install --quiet --disable-pip-version-check -r examples/python/requirements.txt ruff==0.14.0 mypy==1.18.2
-        cp examples/python/requirements.txt "$home"
-    fi
-    PATH=$home/bin:$PATH
+    install_python python -r examples/python/requirements.txt -r bench/tpcds/requirements.txt ruff==0.14.0 mypy==1.18.2
+    PATH=$CACHE/python/bin:$PATH
 }
 
 # Leaves a copy of the Node.js example in $CACHE/node, with what it and its linter need.

@@ -5,8 +5,8 @@ use pg_test::tpch;
 
 use crate::Options;
 use crate::memory::{private_megabytes, with_peak_memory};
-use crate::suites::{sell, tpch_database, tpch_queries, world_database};
-use crate::timing::{measure, median, milliseconds, target};
+use crate::suites::{sell, title, tpch_database, tpch_queries, with_floor, world_database};
+use crate::timing::{geometric_mean, measure, median, milliseconds, target, target_over};
 
 pub fn lookup(options: &Options) {
     let mut session = tpch_database(options);
@@ -32,31 +32,29 @@ pub fn lookup(options: &Options) {
 }
 
 pub fn scaling(options: &Options) {
-    let mean_price = |options: &Options| {
+    let prices = |options: &Options| {
         let mut session = tpch_database(options);
         sell(&mut session, "tpch", tpch::TABLES, options.neighbors);
-        measure(&mut session, "", &tpch_queries(), options)
+        let title = title("TPC-H", options);
+        with_floor(&mut session, "tpch", |session| {
+            measure(session, &title, &tpch_queries(), options)
+        })
     };
-    let fewer = mean_price(&Options { neighbors: options.neighbors / 10, ..options.clone() });
-    let smaller = mean_price(&Options { scale: options.scale / 10.0, ..options.clone() });
-    let full = mean_price(options);
-    println!(
-        "\ngrowth of the time to price TPC-H, up to scale {} and {} neighbors",
-        options.scale, options.neighbors
-    );
-    for (cause, before) in [("ten times the neighbors", fewer), ("ten times the data", smaller)] {
-        let growths = full
-            .timings
-            .iter()
-            .zip(&before.timings)
-            .map(|(after, before)| (after.price_ms / before.price_ms, after.number));
-        let (worst, number) = growths.max_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default();
-        target(
-            &format!("{cause}, geometric mean"),
-            full.mean_of(|t| t.price_ms) / before.mean_of(|t| t.price_ms),
-            10.0,
-        );
-        println!("    the most is {worst:.1}, for Q{number}");
+    let fewer = prices(&Options { neighbors: options.neighbors / 10, ..options.clone() });
+    let smaller = prices(&Options { scale: options.scale / 10.0, ..options.clone() });
+    let full = prices(options);
+    println!("\ngrowth of the time to price, up to {}", full.title);
+    full.print_failures();
+    for (cause, before) in [("the neighbors", &fewer), ("the data", &smaller)] {
+        before.print_failures();
+        let (both, times) = ([before, &full], before.beside(&full));
+        let growth = geometric_mean(times.iter().map(|(less, more, _)| more / less));
+        target_over(&both, &format!("ten times {cause}, geometric mean"), growth, 10.0);
+        let worst = times.iter().map(|(less, more, _)| less / more).fold(0.0, f64::max);
+        target_over(&both, &format!("a tenth of {cause} over the larger case, worst"), worst, 1.0);
+        for (less, more, number) in times.iter().filter(|(less, more, _)| less > more) {
+            println!("    Q{number} takes {less:.0} ms, and {more:.0} ms in the larger case");
+        }
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod acquisition;
 mod chart;
+mod everyday;
 mod figures;
 mod floor;
 mod limits;
@@ -15,6 +16,7 @@ mod provenance;
 mod suites;
 mod throughput;
 mod timing;
+mod tpcds;
 mod tuples;
 mod views;
 mod whole_program;
@@ -25,21 +27,28 @@ use std::process::exit;
 
 const USAGE: &str = "usage: make bench BENCH='[suite...] [option...]'
 suites (all by default):
+  everyday tpcds tpcds-oracle
   tpch ssb dblp world club lookup scaling memory
   purchases writes loads formulas points prices figures
   floor thrifty owners plain
   views provenance tuples savings acquisition throughput
 options:
-  --scale N       the TPC-H scale factor, and the millions of rows of loads (1)
-  --neighbors N   the support size, except on world and club (100000)
+  --scale N       the TPC-H scale factor, the millions of rows of loads, and a
+                  factor on the sizes of everyday and tpcds (1)
+  --neighbors N   the support size, except on everyday, tpcds, world and club (100000)
   --values 100,1000  the sizes of the columns under view pricing (100 to 1000000)
   --workers N     max_parallel_workers_per_gather, for both times (2)
   --queries 1,6   only these queries of each suite
+  --timeout N     seconds after which a query counts as having no price (30)
+  --sample N      neighbors of each table, with a conflict and without, in tpcds-oracle (3)
   --baseline N    neighbors on which to time the paper's baseline (8)
   --data FOLDER   holds ssb, dblp, world and club, which are skipped without it
   --charts FOLDER draws the ratios and the paper's figures there, as SVG";
 
-const SUITES: [&str; 25] = [
+const SUITES: &[&str] = &[
+    "everyday",
+    "tpcds",
+    "tpcds-oracle",
     "tpch",
     "ssb",
     "dblp",
@@ -75,6 +84,8 @@ pub struct Options {
     workers: usize,
     values: Vec<usize>,
     queries: Option<Vec<usize>>,
+    timeout: usize,
+    sample: usize,
     baseline: usize,
     data: PathBuf,
     charts: Option<PathBuf>,
@@ -104,6 +115,8 @@ fn parse(mut arguments: impl Iterator<Item = String>) -> Option<Options> {
         workers: 2,
         values: vec![100, 1_000, 100_000, 1_000_000],
         queries: None,
+        timeout: 30,
+        sample: 3,
         baseline: 8,
         data: pg_test::data::root(),
         charts: None,
@@ -113,6 +126,8 @@ fn parse(mut arguments: impl Iterator<Item = String>) -> Option<Options> {
             "--scale" => options.scale = arguments.next()?.parse().ok()?,
             "--neighbors" => options.neighbors = arguments.next()?.parse().ok()?,
             "--workers" => options.workers = arguments.next()?.parse().ok()?,
+            "--timeout" => options.timeout = arguments.next()?.parse().ok()?,
+            "--sample" => options.sample = arguments.next()?.parse().ok()?,
             "--baseline" => options.baseline = arguments.next()?.parse().ok()?,
             "--queries" => options.queries = Some(numbers(&arguments.next()?)?),
             "--values" => options.values = numbers(&arguments.next()?)?,
@@ -123,7 +138,7 @@ fn parse(mut arguments: impl Iterator<Item = String>) -> Option<Options> {
         }
     }
     if options.suites.is_empty() {
-        options.suites = SUITES.map(String::from).to_vec();
+        options.suites = SUITES.iter().map(|suite| suite.to_string()).collect();
     }
     Some(options)
 }
@@ -136,6 +151,9 @@ fn main() {
     let mut charted = Vec::new();
     for suite in &options.suites {
         match suite.as_str() {
+            "everyday" => everyday::run(&options),
+            "tpcds" => tpcds::run(&options),
+            "tpcds-oracle" => tpcds::check(&options),
             "tpch" => charted.push(suites::tpch(&options)),
             "ssb" => charted.extend(suites::ssb(&options)),
             "dblp" => suites::dblp(&options),

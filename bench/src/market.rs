@@ -5,8 +5,8 @@ use pg_test::database::{literal, price_of};
 use pg_test::{Session, tpch};
 
 use crate::Options;
-use crate::suites::{database, sell, tpch_database, tpch_queries};
-use crate::timing::{geometric_mean, median, milliseconds, target};
+use crate::suites::{database, sell, tpch_database, tpch_queries, with_floor};
+use crate::timing::{geometric_mean, measure, median, milliseconds, target, target_over};
 
 /// Times a statement three times, each in a transaction that is rolled back.
 fn undone(session: &mut Session, statement: &str) -> f64 {
@@ -43,7 +43,7 @@ pub fn purchases(options: &Options) {
 }
 
 pub fn formulas(options: &Options) {
-    let (mut session, queries) = tpch_on_sale(options);
+    let (mut session, _) = tpch_on_sale(options);
     let times = |session: &mut Session, formula: &str| {
         session.run(&format!(
             "SELECT pricing.use_support_pricing('tpch', 100, '{formula}', {}, seed => 1)",
@@ -53,18 +53,26 @@ pub fn formulas(options: &Options) {
         for table in session.lines(catalog) {
             session.run(&format!("VACUUM FULL ANALYZE {table}"));
         }
-        queries.iter().map(|(_, query)| undone(session, &price_of(query))).collect::<Vec<f64>>()
+        with_floor(session, "tpch", |session| measure(session, formula, &tpch_queries(), options))
     };
     let others = ["entropy_gain", "shannon_entropy", "q_entropy"]
-        .map(|formula| (formula, times(&mut session, formula)));
+        .map(|formula| times(&mut session, formula));
     let coverage = times(&mut session, "coverage");
     println!("\nTPC-H, time to price over that under coverage");
-    for (formula, times) in others {
-        let ratios = || times.iter().zip(&coverage).map(|(time, coverage)| time / coverage);
-        target(&format!("{formula}, geometric mean"), geometric_mean(ratios()), 2.0);
-        let (worst, (number, _)) =
-            ratios().zip(&queries).max_by(|a, b| a.0.total_cmp(&b.0)).expect("a query was chosen");
-        println!("    the most is {worst:.1}, for Q{number}");
+    coverage.print_failures();
+    for report in &others {
+        report.print_failures();
+        let (formula, times) = (&report.title, report.beside(&coverage));
+        let ratios = || times.iter().map(|(time, coverage, number)| (time / coverage, *number));
+        let mean = geometric_mean(ratios().map(|(ratio, _)| ratio));
+        target_over(&[report, &coverage], &format!("{formula}, geometric mean"), mean, 2.0);
+        if let Some((worst, number)) = ratios().max_by(|a, b| a.0.total_cmp(&b.0)) {
+            println!("    the most is {worst:.1}, for Q{number}");
+        }
+        if formula != "entropy_gain" && options.wants(11) {
+            let q11 = ratios().find(|(_, number)| *number == 11);
+            target(&format!("{formula}, Q11"), q11.map_or(f64::INFINITY, |(ratio, _)| ratio), 10.0);
+        }
     }
 }
 

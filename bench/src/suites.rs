@@ -6,7 +6,7 @@ use pg_test::{Server, Session, data, tpch};
 
 use crate::Options;
 use crate::memory::with_peak_memory;
-use crate::timing::{Report, Timing, measure, median, milliseconds, print, target};
+use crate::timing::{Report, Timing, measure, median, milliseconds, print, target, target_over};
 
 pub const DEFAULT_SUPPORT_SIZE: usize = 10_000;
 
@@ -48,6 +48,23 @@ pub fn sell(session: &mut Session, dataset: &str, tables: &str, neighbors: usize
     Some(seconds)
 }
 
+/// Runs `work` at the default minimum price and floor, both of which [`sell`] turns off.
+pub fn with_floor<T>(
+    session: &mut Session,
+    dataset: &str,
+    work: impl FnOnce(&mut Session) -> T,
+) -> T {
+    let terms = |terms: &str| {
+        format!(
+            "SELECT pricing.alter_dataset(name, {terms}) FROM pricing.datasets WHERE name = '{dataset}'"
+        )
+    };
+    session.run(&terms("min_price => price / support_size, floor => 0.5"));
+    let result = work(session);
+    session.run(&terms("min_price => 0, floor => 0"));
+    result
+}
+
 pub fn tpch_database(options: &Options) -> Session {
     database(&format!("tpch_{}", options.scale), options, |session| {
         tpch::load(session, options.scale)
@@ -64,30 +81,36 @@ pub fn public_database(set: &str, options: &Options) -> Option<(Session, PathBuf
     Some((database(set, options, |_| Server::shared().load(set, &folder.join("load.sql"))), folder))
 }
 
-fn analytical(
+/// Times queries with the floor on. The targets are for the mean ratio and the worst.
+pub fn analytical(
     mut session: Session,
     dataset: &str,
     title: &str,
     queries: &[String],
-    mean: f64,
+    (mean, worst): (f64, f64),
     options: &Options,
 ) -> Report {
-    let title = format!("{title}, scale {}, {} neighbors", options.scale, options.neighbors);
-    let (report, megabytes) =
-        with_peak_memory(&mut session, |session| measure(session, &title, queries, options));
+    let (report, megabytes) = with_floor(&mut session, dataset, |session| {
+        with_peak_memory(session, |session| measure(session, title, queries, options))
+    });
     print(&mut session, dataset, &report, options);
-    target("geometric mean of the ratios", report.mean_of(Timing::ratio), mean);
-    target("worst ratio", report.worst_ratio(), 6.0);
+    target_over(&[&report], "geometric mean of the ratios", report.mean_of(Timing::ratio), mean);
+    target_over(&[&report], "worst ratio", report.worst_ratio(), worst);
     target("the backend's peak private memory, MB", megabytes, 512.0);
     report
+}
+
+pub fn title(name: &str, options: &Options) -> String {
+    format!("{name}, scale {}, {} neighbors", options.scale, options.neighbors)
 }
 
 pub fn tpch(options: &Options) -> Report {
     let mut session = tpch_database(options);
     let seconds = sell(&mut session, "tpch", tpch::TABLES, options.neighbors);
-    let report = analytical(session, "tpch", "TPC-H", &tpch_queries(), 1.0, options);
+    let title = title("TPC-H", options);
+    let report = analytical(session, "tpch", &title, &tpch_queries(), (0.7, 4.0), options);
     for (number, limit) in [(1, 0.25), (6, 0.25), (3, 1.0), (12, 1.0), (14, 1.0)] {
-        if let Some(timing) = report.timings.iter().find(|timing| timing.number == number) {
+        if let Some(timing) = report.timing(number) {
             target(&format!("Q{number}"), timing.ratio(), limit);
         }
     }
@@ -112,25 +135,21 @@ pub fn ssb_database(options: &Options) -> Option<(Session, PathBuf)> {
 
 pub fn ssb(options: &Options) -> Option<Report> {
     let (session, folder) = ssb_database(options)?;
-    Some(analytical(
-        session,
-        "ssb",
-        "SSB",
-        &data::queries(&folder.join("queries.sql")),
-        1.5,
-        options,
-    ))
+    let queries = data::queries(&folder.join("queries.sql"));
+    Some(analytical(session, "ssb", &title("SSB", options), &queries, (1.2, 4.0), options))
 }
 
 pub fn dblp(options: &Options) {
     let Some((mut session, folder)) = public_database("dblp", options) else { return };
     sell(&mut session, "dblp", "dblp", options.neighbors);
     let title = format!("DBLP, {} neighbors", options.neighbors);
+    let queries = data::queries(&folder.join("queries.sql"));
     let report =
-        measure(&mut session, &title, &data::queries(&folder.join("queries.sql")), options);
+        with_floor(&mut session, "dblp", |session| measure(session, &title, &queries, options));
     print(&mut session, "dblp", &report, options);
     let slow = report.timings.iter().filter(|timing| timing.price_ms >= 100.0);
-    target(
+    target_over(
+        &[&report],
         "worst ratio among those that take 100 ms or more",
         slow.map(Timing::ratio).fold(0.0, f64::max),
         3.0,
@@ -155,10 +174,11 @@ pub fn world_copy(options: &Options) -> Option<Session> {
 pub fn world(options: &Options) {
     let Some((mut session, folder)) = world_database(options) else { return };
     let mut of = |title: &str, file: &str| {
-        summary(&measure(&mut session, title, &data::queries(&folder.join(file)), options))
+        measure(&mut session, title, &data::queries(&folder.join(file)), options)
     };
-    target("median, ms", of("world, the QIRANA paper's queries", "qirana_queries.sql"), 50.0);
-    of("world, Spider's queries", "spider_queries.sql");
+    let report = of("world, the QIRANA paper's queries", "qirana_queries.sql");
+    target_over(&[&report], "median, ms", summary(&report), 50.0);
+    summary(&of("world, Spider's queries", "spider_queries.sql"));
 }
 
 pub fn club(options: &Options) {
@@ -184,5 +204,6 @@ fn summary(report: &Report) -> f64 {
         report.timings.len(),
         slowest.join(", ")
     );
+    report.print_failures();
     middle
 }

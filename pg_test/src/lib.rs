@@ -4,6 +4,7 @@
 pub mod answers;
 pub mod data;
 pub mod database;
+pub mod everyday;
 pub mod generate;
 pub mod oracle;
 pub mod skips;

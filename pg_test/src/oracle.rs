@@ -1,7 +1,7 @@
 //! Conflict sets by their definition: apply a neighbor with real DML, run the
 //! query again, compare, and roll back.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::ControlFlow;
 
 use postgres::error::DbError;
@@ -38,6 +38,8 @@ pub fn cases<T: AsRef<str>>(queries: &[T]) -> Vec<Case> {
 /// A neighbor as the statements that turn the database into it.
 pub struct Update {
     pub id: i32,
+    /// The first that it changes.
+    pub table: String,
     pub statements: String,
     /// What the last statement must return: the new rows, as jsonb.
     pub new_rows: Vec<String>,
@@ -78,6 +80,7 @@ pub fn updates(session: &mut Session, dataset: &str) -> Vec<Update> {
             let new_rows = listed.split('\u{1e}').map(str::to_owned).collect();
             updates.push(Update {
                 id: id.parse().expect("an id is an integer"),
+                table: table.clone(),
                 statements,
                 new_rows,
             });
@@ -248,7 +251,7 @@ impl VisitorMut for NumberPeers {
 /// for it, or None for a case that fails on the data as it is.
 fn conflict_sets(
     session: &mut Session,
-    dataset: &str,
+    updates: &[Update],
     cases: &[Case],
     is_checked: impl Fn(usize, i32) -> bool,
 ) -> Vec<Option<Vec<i32>>> {
@@ -258,7 +261,7 @@ fn conflict_sets(
         references.iter().map(|reference| reference.answer(session)).collect();
     let mut sets: Vec<Option<Vec<i32>>> =
         answers.iter().map(|answer| answer.as_ref().map(|_| Vec::new())).collect();
-    for update in updates(session, dataset) {
+    for update in updates {
         let checked: Vec<usize> =
             (0..cases.len()).filter(|case| is_checked(*case, update.id)).collect();
         if checked.is_empty() {
@@ -356,65 +359,28 @@ pub fn check(session: &mut Session, dataset: &str, cases: &[Case]) -> Coverage {
 #[track_caller]
 pub fn check_sample(session: &mut Session, dataset: &str, cases: &[Case], stride: i32) -> Coverage {
     const CONFLICTS_SAMPLED: usize = 20;
-    let mut coverage = Coverage::default();
-    let claims = |Case { query, .. }: &Case| {
-        let [plain, forced] = ["off", "on"].map(|setting| {
-            session.try_rows(&format!(
-                "SET LOCAL pricing.force_shortcuts = {setting}; SET LOCAL pricing.log_statements = {setting};
-                 SELECT * FROM pricing.conflicts({}) ORDER BY 1",
-                literal(query)
-            ))
-        });
-        for label in session.logged_labels() {
-            *coverage.forced.entry(label).or_default() += 1;
-        }
-        assert_eq!(
-            plain.as_ref().ok(),
-            forced.as_ref().ok(),
-            "the shortcuts for large tables change {query}"
-        );
-        Ok(plain?.into_iter().flatten().flatten().flat_map(|id| id.parse()).collect())
+    let updates = updates(session, dataset);
+    let choose = |claimed: &[i32]| {
+        let conflicts = claimed.iter().step_by(claimed.len().div_ceil(CONFLICTS_SAMPLED).max(1));
+        let spaced = updates.iter().map(|update| update.id).filter(|id| id % stride == 0);
+        // A claim may name a neighbor that does not exist.
+        let claims = claimed.iter().filter(|id| *id % stride == 0).chain(conflicts);
+        spaced.chain(claims.copied()).collect()
     };
-    let claimed: Vec<Result<Vec<i32>, Box<DbError>>> = cases.iter().map(claims).collect();
-    let is_checked = |case: usize, id: i32| {
-        let ids = claimed[case].as_deref().unwrap_or_default();
-        id % stride == 0
-            || ids
-                .binary_search(&id)
-                .is_ok_and(|index| index % ids.len().div_ceil(CONFLICTS_SAMPLED) == 0)
-    };
+    let (verdicts, forced) = compare(session, &updates, cases, choose);
+    let mut coverage = Coverage { forced, ..Coverage::default() };
     let mut faults = Vec::new();
-    for (case, expected) in
-        conflict_sets(session, dataset, cases, is_checked).into_iter().enumerate()
-    {
-        let query = &cases[case].query;
-        let found = claimed[case]
-            .as_ref()
-            .map(|ids| ids.iter().copied().filter(|id| is_checked(case, *id)).collect::<Vec<_>>());
-        match (found, expected) {
-            (Ok(found), Some(expected)) if found == expected => {
-                coverage.with_conflicts += usize::from(!found.is_empty());
-                coverage.without_conflicts.extend(found.is_empty().then(|| query.clone()));
+    for (Case { query, .. }, verdict) in cases.iter().zip(verdicts) {
+        match verdict {
+            Verdict::Agrees { conflicts, .. } => {
+                coverage.with_conflicts += usize::from(conflicts > 0);
+                coverage.without_conflicts.extend((conflicts == 0).then(|| query.clone()));
                 if !session.is_batched(query) {
                     coverage.not_batched.push(query.clone());
                 }
             }
-            (Ok(found), Some(expected)) => {
-                let only = |a: &[i32], b: &[i32]| {
-                    a.iter().filter(|id| !b.contains(id)).take(8).copied().collect::<Vec<_>>()
-                };
-                faults.push(format!(
-                    "{query}\n  extra {:?}, missing {:?}",
-                    only(&found, &expected),
-                    only(&expected, &found)
-                ));
-            }
-            // PostgreSQL takes a few bad arguments, such as that of chr(0), to be past a limit.
-            (Err(error), None) if ["21", "22", "54"].contains(&&error.code().code()[..2]) => {
-                coverage.failing += 1
-            }
-            (Err(error), _) => faults.push(format!("{query}\n  {}: {error}", error.code().code())),
-            (Ok(_), None) => faults.push(format!("{query}\n  has a price, but fails on the data")),
+            Verdict::BothFail => coverage.failing += 1,
+            Verdict::Fault(fault) => faults.push(format!("{query}\n  {fault}")),
         }
     }
     assert!(
@@ -425,6 +391,78 @@ pub fn check_sample(session: &mut Session, dataset: &str, cases: &[Case], stride
         faults.join("\n")
     );
     coverage
+}
+
+/// How `pricing.conflicts` and the oracle compare on a case.
+pub enum Verdict {
+    Agrees { checked: usize, conflicts: usize },
+    BothFail,
+    Fault(String),
+}
+
+/// Compares each case on the neighbors that `choose` picks, given those that are said to conflict.
+/// Also returns [`Coverage::forced`].
+pub fn compare(
+    session: &mut Session,
+    updates: &[Update],
+    cases: &[Case],
+    choose: impl Fn(&[i32]) -> BTreeSet<i32>,
+) -> (Vec<Verdict>, BTreeMap<String, usize>) {
+    let mut labels = BTreeMap::new();
+    let claims = |Case { query, .. }: &Case| {
+        let claims = ["off", "on"].map(|setting| {
+            let rows = session.try_rows(&format!(
+                "SET LOCAL pricing.force_shortcuts = {setting}; SET LOCAL pricing.log_statements = {setting};
+                 SELECT * FROM pricing.conflicts({}) ORDER BY 1",
+                literal(query)
+            ))?;
+            Ok(rows.into_iter().flatten().flatten().flat_map(|id| id.parse()).collect())
+        });
+        for label in session.logged_labels() {
+            *labels.entry(label).or_default() += 1;
+        }
+        claims
+    };
+    let claimed: Vec<[Claim; 2]> = cases.iter().map(claims).collect();
+    let chosen: Vec<BTreeSet<i32>> = claimed
+        .iter()
+        .map(|[plain, _]| plain.as_deref().map(&choose).unwrap_or_default())
+        .collect();
+    let expected = conflict_sets(session, updates, cases, |case, id| chosen[case].contains(&id));
+    let verdicts = claimed.into_iter().zip(&chosen).zip(expected);
+    (verdicts.map(|((claims, chosen), expected)| judge(claims, chosen, expected)).collect(), labels)
+}
+
+/// What `pricing.conflicts` says.
+type Claim = Result<Vec<i32>, Box<DbError>>;
+
+fn judge(claims: [Claim; 2], chosen: &BTreeSet<i32>, expected: Option<Vec<i32>>) -> Verdict {
+    let difference = |found: &[i32], expected: &[i32]| {
+        let only = |a: &[i32], b: &[i32]| {
+            a.iter().filter(|id| !b.contains(id)).take(8).copied().collect::<Vec<_>>()
+        };
+        format!("extra {:?}, missing {:?}", only(found, expected), only(expected, found))
+    };
+    let describe = |error: &DbError| format!("{}: {error}", error.code().code());
+    Verdict::Fault(match (claims, expected) {
+        // PostgreSQL takes a few bad arguments, such as that of chr(0), to be past a limit.
+        ([Err(error), Err(_)], None) if ["21", "22", "54"].contains(&&error.code().code()[..2]) => {
+            return Verdict::BothFail;
+        }
+        ([Err(error), _], _) => describe(&error),
+        ([_, Err(error)], _) => format!("with the shortcuts forced, {}", describe(&error)),
+        ([Ok(plain), Ok(forced)], _) if plain != forced => {
+            format!("forcing the shortcuts changes it: {}", difference(&forced, &plain))
+        }
+        (_, None) => "has a price, but fails on the data".into(),
+        ([Ok(mut found), _], Some(expected)) => {
+            found.retain(|id| chosen.contains(id));
+            if found == expected {
+                return Verdict::Agrees { checked: chosen.len(), conflicts: found.len() };
+            }
+            difference(&found, &expected)
+        }
+    })
 }
 
 #[track_caller]

@@ -20,6 +20,7 @@ mod domains;
 mod edge_cases;
 mod encodings;
 mod erasure;
+mod everyday;
 mod faults;
 mod fitted_prices;
 mod floor;
