@@ -298,9 +298,10 @@ pub fn answer_labels(session: &mut Session, dataset: &str, cases: &[Case]) -> Ve
 }
 
 /// The shortcuts of the batched path, as the log names them.
-pub const SHORTCUTS: [&str; 8] = [
+pub const SHORTCUTS: [&str; 9] = [
     "leaders",
-    "screens",
+    "totals",
+    "simpler",
     "small tables",
     "slices",
     "partial sums",

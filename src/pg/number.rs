@@ -47,6 +47,20 @@ impl<'a> Numeric<'a> {
             .map(|(digit, place): (i16, i32)| (digit, 4 * (i32::from(self.weight) - place)))
     }
 
+    /// The number in units of its last decimal, if that fits.
+    pub fn units(&self) -> Option<i128> {
+        let Some((_, power)) = self.terms().last() else { return Some(0) };
+        let next = |total: i128, (digit, _): (i16, i32)| {
+            total.checked_mul(10_000)?.checked_add(digit.into())
+        };
+        let digits = self.terms().try_fold(0, next)? * i128::from(self.signum());
+        match power + i32::from(self.scale) {
+            zeros @ 0.. => digits.checked_mul(10_i128.checked_pow(zeros as u32)?),
+            // The last digit in base 10,000 reaches past the scale.
+            excess => Some(digits / 10_i128.checked_pow(excess.unsigned_abs())?),
+        }
+    }
+
     /// The double that prints as this number, if it has few enough digits to be sure of one.
     pub fn as_short_double(&self) -> Option<f64> {
         let (count, (_, power)) = (self.digits.len() / 2, self.terms().last()?);

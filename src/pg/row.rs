@@ -1,5 +1,6 @@
 //! The values in a result row, borrowed or owned.
 
+use std::cmp::Ordering;
 use std::marker::PhantomData;
 use std::ops::RangeFrom;
 use std::rc::Rc;
@@ -66,8 +67,17 @@ impl<'a> Cell<'a> {
         Self::integer(pg_sys::INT8OID, 8, value)
     }
 
+    pub fn double(value: f64) -> Self {
+        Self::integer(pg_sys::FLOAT8OID, 8, value.to_bits() as i64)
+    }
+
     pub fn is_null(self) -> bool {
         self.datum.is_none()
+    }
+
+    /// Of a boolean, which may be NULL.
+    pub fn is_true(self) -> bool {
+        self.decode() == Some(true)
     }
 
     /// The bytes that it takes to spell out, with one for a NULL or for a length.
@@ -217,6 +227,29 @@ impl Parser {
     }
 }
 
+/// Compares values as their type sorts by default.
+pub struct Comparer {
+    function: *mut pg_sys::FmgrInfo,
+    collation: Oid,
+}
+
+impl Comparer {
+    /// The type must be [sortable](Type::is_sortable).
+    pub fn of(ty: Type) -> Self {
+        let function = &ty.cache(pg_sys::TYPECACHE_CMP_PROC_FINFO).cmp_proc_finfo;
+        assert!(function.fn_oid != Oid::INVALID, "{ty:?} can be sorted");
+        Self { function: std::ptr::from_ref(function).cast_mut(), collation: ty.collation }
+    }
+
+    /// Neither is NULL.
+    pub fn compare(&self, a: Cell, b: Cell) -> Ordering {
+        let [a, b] = [a, b].map(|cell| cell.datum.expect("it is not null"));
+        // SAFETY: the type cache keeps the function, which takes two values of the type.
+        let order = unsafe { pg_sys::FunctionCall2Coll(self.function, self.collation, a, b) };
+        (order.value() as i32).cmp(&0)
+    }
+}
+
 /// A value of any type, kept on the Rust heap.
 #[derive(Clone)]
 pub struct Value {
@@ -232,6 +265,20 @@ enum Contents {
 }
 
 impl Value {
+    pub fn null(ty: Type) -> Self {
+        Self { layout: Layout::of(ty.oid), contents: Contents::Null }
+    }
+
+    /// Whether both are stored alike. Some identical values may not be.
+    pub fn is_identical(&self, other: &Self) -> bool {
+        match (&self.contents, &other.contents) {
+            (Contents::Null, Contents::Null) => true,
+            (Contents::Word(a), Contents::Word(b)) => a == b,
+            (Contents::Boxed(a), Contents::Boxed(b)) => a == b,
+            _ => false,
+        }
+    }
+
     pub fn text(text: &str) -> Self {
         Arena::new().run(|| {
             // SAFETY: `to_server` returns a C string, and the result is copied before

@@ -235,6 +235,13 @@ impl Type {
         !self.is_anonymous() && self.cache(pg_sys::TYPECACHE_LT_OPR).lt_opr != Oid::INVALID
     }
 
+    /// Whether it is a type of PostgreSQL's own that `hash_record` takes.
+    pub fn is_hashable(self) -> bool {
+        self.base().is_builtin()
+            && !self.is_anonymous()
+            && self.cache(pg_sys::TYPECACHE_HASH_PROC).hash_proc != Oid::INVALID
+    }
+
     /// Whether equal values are always identical. They are not for `1.0` and
     /// `1.00`, `'1 day'` and `'24 hours'`, or under a case-blind collation.
     pub fn has_unique_form(self) -> bool {

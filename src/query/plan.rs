@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 
 pub use super::expr::unique;
 use super::{Column, Expr};
-use crate::pg::analyze::tree::Direction;
+use crate::pg::analyze::tree::{Direction, Frame};
 use crate::pg::{Oid, Sql, Table, Type, check_depth};
 
 /// A whole query: what to compute, and what of it the user gets to see.
@@ -133,7 +133,7 @@ pub struct Window {
     pub order: Vec<SortKey>,
     /// The order of peers, when a call depends on it.
     pub ties: Vec<SortKey>,
-    pub frame: Sql,
+    pub frame: Frame,
     pub offsets: Vec<Expr>,
     pub measures: Vec<(Column, Measure)>,
 }
@@ -196,7 +196,7 @@ pub struct OtherCall {
     pub filter: Option<Column>,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Ranking {
     RowNumber,
     Rank,
@@ -225,6 +225,11 @@ impl OtherCall {
             order: Vec::new(),
             filter: None,
         }
+    }
+
+    /// The function's name, if it is PostgreSQL's own.
+    pub fn builtin_name(&self) -> Option<&str> {
+        Some(self.function.as_str().strip_prefix(r#""pg_catalog"."#)?.trim_matches('"'))
     }
 }
 

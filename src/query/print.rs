@@ -16,6 +16,7 @@ use std::fmt;
 use rustc_hash::FxHashMap;
 
 use super::{Column, Expr, Measure, Op, OtherCall, Plan, SortBy, SortKey, Top, Window};
+use crate::pg::analyze::tree::Frame;
 use crate::pg::{Sql, check_depth};
 
 impl fmt::Display for Plan {
@@ -123,8 +124,8 @@ impl Printer {
             self.order("order", &window.order),
             self.order("ties", &window.ties),
         ];
-        if !window.frame.as_str().is_empty() {
-            parts.push(labelled("", vec![self.filled(&window.frame, &window.offsets)]));
+        if window.frame != Frame::default() {
+            parts.push(labelled("", vec![self.filled(&window.frame.sql(), &window.offsets)]));
         }
         parts.push(self.definitions(&window.measures, Self::measure));
         parts

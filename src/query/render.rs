@@ -194,7 +194,7 @@ pub trait Render {
             select = select_from(outputs, [input], []),
             partition = Sql::clause("PARTITION BY", &window.partition),
             order = order_by(&window.order),
-            frame = window.frame.fill(&self.exprs(&window.offsets)),
+            frame = window.frame.sql().fill(&self.exprs(&window.offsets)),
         )
     }
 

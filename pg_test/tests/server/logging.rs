@@ -116,20 +116,18 @@ fn each_rule_has_its_label() {
         ("aggregate", "SELECT DISTINCT salary FROM staff"),
         ("moments", "SELECT sum(salary) FROM staff"),
         ("extremes", "SELECT max(salary) FROM staff"),
-        ("other aggregate", "SELECT array_agg(name ORDER BY id) FROM staff"),
+        ("order statistics", "SELECT mode() WITHIN GROUP (ORDER BY salary) FROM staff"),
+        ("recompute", "SELECT bit_or(salary) FROM staff"),
         ("window", "SELECT rank() OVER (ORDER BY salary) FROM staff"),
         ("top", "SELECT DISTINCT ON (team) name FROM staff ORDER BY team, salary"),
-        (
-            "rank filter",
-            "SELECT id FROM (SELECT id, rank() OVER (ORDER BY salary) FROM staff) s WHERE rank < 3",
-        ),
         ("verdict", "SELECT name FROM staff ORDER BY salary LIMIT 2"),
         ("failure check", "SELECT 100 / (salary + 1) FROM staff"),
         (
-            "general path",
+            "recursion",
             "WITH RECURSIVE r AS (SELECT 1 AS id UNION SELECT s.id FROM r, staff s
              WHERE boss = r.id) TABLE r",
         ),
+        ("general path", "SELECT percentile_disc(1.0 / (SELECT max(floor) FROM team)) WITHIN GROUP (ORDER BY salary) FROM staff"),
     ] {
         let labels = superuser.labels_of(query);
         assert!(labels.contains(label), "{query}: no {label} in {labels:?}");
@@ -144,7 +142,9 @@ fn forced_shortcuts_really_run() {
     // With whether so little data needs the setting.
     for (label, needs_force, query) in [
         ("leaders", false, "SELECT floor FROM team".to_owned()),
-        ("screens", false, "SELECT sum(salary) FROM staff".to_owned()),
+        ("totals", false, "SELECT sum(salary) FROM staff".to_owned()),
+        ("simpler", false, "SELECT name, rank() OVER (ORDER BY salary) FROM staff".to_owned()),
+        ("collections", false, "SELECT array_agg(name ORDER BY id) FROM staff".to_owned()),
         (
             "thresholds",
             false,

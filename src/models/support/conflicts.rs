@@ -202,8 +202,10 @@ impl Search<'_> {
                 Ok(Ok(more)) => {
                     found.conflicts.extend(more.conflicts);
                     found.has_lookalike |= more.has_lookalike;
+                    self.plan_rerun(batch.deferred, "neighbors on which a recursion may not end")?;
                     continue;
                 }
+                Ok(Err(Stop::TooWide(_))) => unreachable!("slices take it up"),
                 Ok(Err(Stop::TooMuchWork(error))) => return Err(error),
                 Ok(Err(Stop::TooLarge { parts })) => {
                     self.general.expect_answer();

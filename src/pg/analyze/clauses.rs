@@ -10,7 +10,7 @@ use super::tree::*;
 use super::{Reader, require_collation, strings};
 use crate::pg::memory::{cells, items};
 use crate::pg::types::operator_name;
-use crate::pg::{Error, Result, Sql, Type, check_depth, settings, text, version};
+use crate::pg::{Error, Result, Type, check_depth, settings, text, version};
 
 // pgrx has no bindings for parse_agg.h and rewriteSearchCycle.h.
 unsafe extern "C-unwind" {
@@ -207,21 +207,17 @@ impl Reader {
         // SAFETY: see `Reader`.
         unsafe {
             let window = &*window;
-            let has = |option: u32| window.frameOptions as u32 & option != 0;
             let offsets: Vec<Expr> =
                 [self.optional(window.startOffset)?, self.optional(window.endOffset)?]
                     .into_iter()
                     .flatten()
                     .collect();
-            let unbounded = has(pg_sys::FRAMEOPTION_START_UNBOUNDED_PRECEDING)
-                && has(pg_sys::FRAMEOPTION_END_UNBOUNDED_FOLLOWING);
             Ok(Window {
                 number: window.winref,
                 partition: references(window.partitionClause),
                 order: sort_keys(window.orderClause),
-                frame: frame_clause(window.frameOptions as u32, offsets.len()),
+                frame: Frame::of(window.frameOptions as u32),
                 offsets,
-                counts_rows: has(pg_sys::FRAMEOPTION_ROWS) && !unbounded,
             })
         }
     }
@@ -242,41 +238,6 @@ unsafe fn depth_in(cte: *mut pg_sys::CommonTableExpr, position: usize) -> *mut p
             .cast::<pg_sys::RowExpr>();
         items((*items::<pg_sys::FuncExpr>((*row).args)[0]).args)[0]
     }
-}
-
-fn frame_clause(options: u32, offsets: usize) -> Sql {
-    let pick = |choices: &[(u32, Sql)]| {
-        choices
-            .iter()
-            .find(|(option, _)| options & option != 0)
-            .map(|(_, text)| text.clone())
-            .unwrap_or_default()
-    };
-    sql!(
-        "{unit} BETWEEN {start} AND {end}{exclusion}",
-        unit = pick(&[
-            (pg_sys::FRAMEOPTION_RANGE, sql!("RANGE")),
-            (pg_sys::FRAMEOPTION_ROWS, sql!("ROWS")),
-            (pg_sys::FRAMEOPTION_GROUPS, sql!("GROUPS")),
-        ]),
-        start = pick(&[
-            (pg_sys::FRAMEOPTION_START_UNBOUNDED_PRECEDING, sql!("UNBOUNDED PRECEDING")),
-            (pg_sys::FRAMEOPTION_START_CURRENT_ROW, sql!("CURRENT ROW")),
-            (pg_sys::FRAMEOPTION_START_OFFSET_PRECEDING, sql!("$1 PRECEDING")),
-            (pg_sys::FRAMEOPTION_START_OFFSET_FOLLOWING, sql!("$1 FOLLOWING")),
-        ]),
-        end = pick(&[
-            (pg_sys::FRAMEOPTION_END_UNBOUNDED_FOLLOWING, sql!("UNBOUNDED FOLLOWING")),
-            (pg_sys::FRAMEOPTION_END_CURRENT_ROW, sql!("CURRENT ROW")),
-            (pg_sys::FRAMEOPTION_END_OFFSET_PRECEDING, sql!("${offsets} PRECEDING", offsets)),
-            (pg_sys::FRAMEOPTION_END_OFFSET_FOLLOWING, sql!("${offsets} FOLLOWING", offsets)),
-        ]),
-        exclusion = pick(&[
-            (pg_sys::FRAMEOPTION_EXCLUDE_CURRENT_ROW, sql!(" EXCLUDE CURRENT ROW")),
-            (pg_sys::FRAMEOPTION_EXCLUDE_GROUP, sql!(" EXCLUDE GROUP")),
-            (pg_sys::FRAMEOPTION_EXCLUDE_TIES, sql!(" EXCLUDE TIES")),
-        ]),
-    )
 }
 
 /// # Safety

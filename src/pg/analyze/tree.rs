@@ -5,6 +5,7 @@
 
 use std::rc::Rc;
 
+pub use super::frame::{Bound, Frame, Unit};
 use crate::pg::{Function, Sql, Table, Type};
 
 /// PostgreSQL's number for a target that some clause sorts or groups by.
@@ -122,11 +123,8 @@ pub struct Window {
     pub number: u32,
     pub partition: Vec<TargetRef>,
     pub order: Vec<(TargetRef, Direction)>,
-    /// The frame clause, with holes for the offsets.
-    pub frame: Sql,
+    pub frame: Frame,
     pub offsets: Vec<Expr>,
-    /// The frame counts rows, and so can end between peers.
-    pub counts_rows: bool,
 }
 
 pub enum Expr {

@@ -1,6 +1,7 @@
 //! LIMIT, OFFSET and FETCH ... WITH TIES.
 
 use super::{Lowerer, Relation};
+use crate::pg::analyze::tree::Frame;
 use crate::pg::{Error, Result, Sql, Type, check_depth};
 use crate::query::simplify::merge;
 use crate::query::*;
@@ -124,7 +125,7 @@ fn by_numbering(
         partition: Vec::new(),
         order: ties.map_or(total, Vec::as_slice).to_vec(),
         ties: total.to_vec(),
-        frame: Sql::default(),
+        frame: Frame::default(),
         offsets: Vec::new(),
         measures: vec![
             (number, Measure::ranking(Ranking::RowNumber)),

@@ -87,16 +87,17 @@ impl<'q> Lowerer<'q> {
             // identical rows alike.
             let available =
                 unique(read.iter().copied().filter(|column| plan.columns.contains(column)));
-            let ties = match calls.depend_on_ties || (clause.counts_rows && calls.read_frame) {
-                true => SortKey::total(&self.scope(0).input_order, &available),
-                false => Vec::new(),
-            };
+            let ties =
+                match calls.depend_on_ties || (clause.frame.counts_rows() && calls.read_frame) {
+                    true => SortKey::total(&self.scope(0).input_order, &available),
+                    false => Vec::new(),
+                };
             let window = Window {
                 input: plan,
                 partition,
                 order,
                 ties,
-                frame: clause.frame.clone(),
+                frame: clause.frame,
                 offsets: self.exprs(&clause.offsets)?,
                 measures: calls.measures.list,
             };

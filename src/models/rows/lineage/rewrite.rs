@@ -21,6 +21,7 @@ use super::calls::{call, one, one_if_null, product, product_of, sum_of};
 use super::kept::Kept;
 use super::looks::Looks;
 use super::source::SourceTable;
+use crate::pg::analyze::tree::Frame;
 use crate::pg::{Result, Sql, SqlState, Type, check_depth};
 use crate::query::simplify::prune;
 use crate::query::*;
@@ -291,9 +292,9 @@ impl<'a> Tracer<'a> {
 fn traced_window(mut window: Window, input: Column) -> (Plan, Expr) {
     let reads_past_frame = |(_, measure): &(Column, Measure)| match measure {
         Measure::Other(call) => {
-            match (call.ranking, call.function.as_str().strip_prefix(r#""pg_catalog"."#)) {
-                (Some(_), _) => !is_running(&window.frame),
-                (None, Some(name)) => READ_PAST_FRAME.contains(&name.trim_matches('"')),
+            match (call.ranking, call.builtin_name()) {
+                (Some(_), _) => window.frame != Frame::default(),
+                (None, Some(name)) => READ_PAST_FRAME.contains(&name),
                 // Nothing says what a seller's function reads.
                 (None, None) => true,
             }
@@ -301,8 +302,8 @@ fn traced_window(mut window: Window, input: Column) -> (Plan, Expr) {
         _ => false,
     };
     let read = Column::new(Type::INT);
-    if window.measures.iter().any(reads_past_frame) || counts_rows_outside(&window.frame) {
-        let (partition, frame) = (window.partition.clone(), Sql::default());
+    if window.measures.iter().any(reads_past_frame) || window.frame.counts_rows_outside() {
+        let (partition, frame) = (window.partition.clone(), Frame::default());
         let (order, ties, offsets) = Default::default();
         window = Window {
             input: Op::Window(window).plan(),
@@ -316,17 +317,4 @@ fn traced_window(mut window: Window, input: Column) -> (Plan, Expr) {
     }
     window.measures.push((read, product_of(input)));
     (Op::Window(window).plan(), product([input.into(), one_if_null(read.into())]))
-}
-
-/// Whether rows that are not in the frame decide where it lies, as in `2 PRECEDING AND 2 PRECEDING`.
-fn counts_rows_outside(frame: &Sql) -> bool {
-    let frame = frame.as_str();
-    let is_aside = ["PRECEDING", "FOLLOWING"].iter().any(|side| frame.matches(side).count() > 1);
-    let drops_peers = frame.contains("EXCLUDE GROUP") || frame.contains("EXCLUDE TIES");
-    !frame.starts_with("RANGE") && (is_aside || drops_peers)
-}
-
-/// Whether the frame is SQL's default: all rows up to the current one's last peer.
-fn is_running(frame: &Sql) -> bool {
-    ["", "RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW"].contains(&frame.as_str().trim())
 }

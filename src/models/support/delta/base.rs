@@ -9,6 +9,7 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 
 use super::rows::{Staged, delta_columns};
+use super::rules::{order_statistics, window};
 use crate::models::support::source::Source;
 use crate::pg::log::as_rule;
 use crate::pg::{Oid, Sql, Stage, Type, with_settings};
@@ -59,6 +60,29 @@ impl<'a> Base<'a> {
     /// Has the operator read from `rows`, unless it is stored already.
     pub fn provide(&mut self, plan: &Plan, rows: Sql) {
         self.stored.entry(plan.clone()).or_insert(rows);
+    }
+
+    /// Has the operator read from `rows`, wherever it was read from before.
+    pub fn replace(&mut self, plan: &Plan, rows: Sql) {
+        self.stored.insert(plan.clone(), rows);
+    }
+
+    /// Computes the operator now, for all the rules that read it.
+    pub fn store(&mut self, plan: &Plan) {
+        let query = self.rows(plan);
+        let rows = self.stage(&query, plan.columns.clone());
+        self.replace(plan, rows.rows());
+    }
+
+    /// The rows that the planner expects of a query on the base. Nothing is computed for it.
+    pub fn expected_rows(&self, query: impl FnOnce(&mut dyn Render) -> Sql) -> f64 {
+        struct AsStored<'a>(&'a FxHashMap<Plan, Sql>);
+        impl Render for AsStored<'_> {
+            fn substitute(&mut self, plan: &Plan) -> Option<Sql> {
+                self.0.get(plan).cloned()
+            }
+        }
+        query(&mut AsStored(&self.stored)).statement().estimate().rows
     }
 
     /// Stores a query's rows as they are. A view or a CTE that is read twice runs once.
@@ -123,11 +147,31 @@ impl Render for Base<'_> {
     }
 }
 
+fn never_fails(measure: &Measure) -> bool {
+    let Measure::Other(call) = measure else { return true };
+    let collects = match call.builtin_name() {
+        Some("array_agg") => call.args[0].ty.element().is_none(),
+        name => matches!(name, Some("string_agg" | "json_agg" | "jsonb_agg")),
+    };
+    collects || order_statistics::Call::of(measure).is_some()
+}
+
 impl Base<'_> {
     /// Raises the error that the query has on the seller's data, if it can have one.
     /// The rules read only the rows that neighbors touch, and so could miss it.
     pub(super) fn raise_failure(&mut self, plan: &Plan) {
         let can_fail = |node: &Plan| {
+            match &node.op {
+                Op::Window(own) if let Some(calls) = window::Calls::of(own) => {
+                    return calls.can_fail();
+                }
+                Op::Aggregate(own)
+                    if own.measures.iter().all(|(_, measure)| never_fails(measure)) =>
+                {
+                    return false;
+                }
+                _ => {}
+            }
             let may_have_many_rows = |part: &&Expr| matches!(part, Expr::Scalar(rows, _) if !super::shapes::has_one_row(rows));
             node.op.can_fail()
                 || node

@@ -4,6 +4,7 @@ use rustc_hash::FxHashMap;
 
 use crate::models::support::catalog::neighbor::NeighborId;
 use crate::pg::{Error, Oid, settings};
+use crate::query::Plan;
 
 /// The neighbors to decide on. They are narrowed as more is learned, so that after a failure
 /// only those that matter are tried again.
@@ -16,6 +17,8 @@ pub struct Batch {
     pub tables: FxHashMap<NeighborId, Oid>,
     /// No neighbor outside the batch can disagree, so its blocks may have any numbers.
     pub is_alone: bool,
+    /// Those that it has left to the general path.
+    pub deferred: Vec<NeighborId>,
 }
 
 /// A neighbor that was dropped from the batch for having the same effect as its leader.
@@ -40,6 +43,17 @@ pub enum Stop {
         parts: usize,
     },
     TooMuchWork(Error),
+    /// Only [slices](super::slices) ask for this one, and none gets past them.
+    TooWide(Wide),
+}
+
+/// An operator whose delta would have many rows for each neighbor.
+pub struct Wide {
+    pub plan: Plan,
+    /// The input that has those rows.
+    pub input: Plan,
+    /// About how many, in all.
+    pub rows: f64,
 }
 
 pub type Outcome<T> = Result<T, Stop>;

@@ -7,6 +7,7 @@
 //!
 //! - [`prepare`] puts the plan into the shape that the rules expect.
 //! - [`rules`] derive each operator's delta from those of its inputs, from the tables up.
+//! - [`sorted`] groups make look-ups of the rules for windows, limits and percentiles.
 //! - [`verdict`] reads from the last delta which neighbors disagree.
 //! - [`shortcuts`] save time, and change no verdict.
 
@@ -17,20 +18,23 @@ mod rows;
 mod rules;
 mod shapes;
 mod shortcuts;
+mod sorted;
 mod tally;
 mod verdict;
+
+use itertools::Itertools;
 
 use self::batch::Outcome;
 pub use self::batch::{Batch, Stop};
 pub use self::prepare::{construct_without_rule, prepare};
-use self::rules::{Rules, leaf};
+use self::rules::{Rules, each_row, leaf, recursion};
 pub use self::shapes::row_conditions;
-use self::shortcuts::screens::Screens;
+use self::shortcuts::slices::{self, Shown};
 use self::shortcuts::small_tables::{self, SetAside};
-use self::shortcuts::{leaders, one_pass, partial_sums, slices};
+use self::shortcuts::{collections, leaders, one_pass, partial_sums, simpler, totals};
 pub use self::verdict::compares_bags;
 use self::verdict::{Verdict, final_limit};
-use super::fingerprint::{Conflicts, Differences, Hashing};
+use super::fingerprint::{Differences, Hashing};
 use super::source::Source;
 use crate::pg::log::{self, as_rule};
 use crate::query::LoweredQuery;
@@ -44,66 +48,91 @@ pub fn differences(
 ) -> Outcome<Differences> {
     let is_whole_support = batch.neighbors.is_none();
     let mut rules = Rules::new(sources, hashing.hasher, shortcuts::for_subquery);
-    let mut screens = Screens::new(hashing, batch.is_alone);
-    let mut verdict = Verdict::new(hashing);
+    let may_defer = lowered
+        .plan
+        .nodes(|_| false)
+        .iter()
+        .any(|node| node.reads_tables() && recursion::has_rule(node));
+    let mut verdict = Verdict::new(hashing, batch.is_alone && !may_defer);
 
     let leaves = as_rule("leaf", || leaf::read_all(&rules, &lowered.plan, batch))?;
     let leaders = leaders::choose(&leaves, batch);
     leaf::store(&mut rules, leaves, &leaders);
     as_rule("one pass", || one_pass::reduce_facts(&mut rules, &lowered.plan))?;
 
-    let conflicts = decide_small_tables_last(&mut rules, &mut screens, &mut verdict, lowered)?;
+    decide_small_tables_last(&mut rules, &mut verdict, lowered)?;
     if is_whole_support {
         as_rule("failure check", || rules.base.raise_failure(&lowered.plan));
     }
-    Ok(Differences { has_lookalike: verdict.has_lookalike_outside(&conflicts), conflicts })
+    batch.deferred = rules.deferred.iter().copied().sorted().collect();
+    Ok(verdict.without(&rules.deferred))
 }
 
 fn decide_small_tables_last(
     rules: &mut Rules,
-    screens: &mut Screens,
     verdict: &mut Verdict,
     lowered: &LoweredQuery,
-) -> Outcome<Conflicts> {
+) -> Outcome<()> {
     let small = small_tables::find(rules, &lowered.plan);
     if small.is_empty() {
-        return decide(rules, screens, verdict, lowered);
+        return decide(rules, verdict, lowered);
     }
-    screens.expect_several_rounds();
+    verdict.expect_several_rounds();
     let set_aside = SetAside::new(rules, small)?;
-    let mut conflicts = decide(rules, screens, verdict, lowered)?;
+    decide(rules, verdict, lowered)?;
 
     set_aside.take_up(rules)?;
     let summed =
         LoweredQuery { plan: partial_sums::rewrite(rules, &lowered.plan), ..lowered.clone() };
-    if screens.are_usable() {
-        conflicts.extend(as_rule("slices", || slices::screen(rules, verdict, lowered, &summed))?);
-    }
-    let needs_sums = !small_tables::find(rules, &lowered.plan).is_empty();
-    if needs_sums && summed.plan != lowered.plan {
+    if summed.plan != lowered.plan {
         log::note("partial sums", &summed.plan);
     }
-    rules.base.has_partial_sums = needs_sums;
-    conflicts.extend(decide(rules, screens, verdict, if needs_sums { &summed } else { lowered })?);
-    Ok(conflicts)
+    rules.base.has_partial_sums = true;
+    decide(rules, verdict, &summed)
 }
 
-/// Decides on the neighbors that the rules still hold: by a screen where one settles it.
-fn decide(
+/// Decides on the neighbors that the rules still hold, by the least that shows a difference.
+fn decide(rules: &mut Rules, verdict: &mut Verdict, lowered: &LoweredQuery) -> Outcome<()> {
+    // A LIMIT may hide the change to a simpler answer.
+    if final_limit(lowered).is_none() && verdict.takes_proofs() {
+        try_simpler_answers(rules, verdict, lowered)?;
+    }
+    if rules.undecided().is_empty()
+        || as_rule("collections", || collections::decide(rules, verdict, lowered))?
+    {
+        return Ok(());
+    }
+    let (columns, limit) = (&lowered.outputs(), final_limit(lowered));
+    let rows = &verdict.rows_that_matter(&mut rules.base, lowered);
+    slices::narrowing(rules, verdict, &Shown { rows, columns, limit }, |rules, verdict| {
+        as_rule("verdict", || verdict.decide(rules, lowered, rows))
+    })
+}
+
+fn try_simpler_answers(
     rules: &mut Rules,
-    screens: &Screens,
     verdict: &mut Verdict,
     lowered: &LoweredQuery,
-) -> Outcome<Conflicts> {
-    let mut conflicts = Conflicts::default();
-    if rules.undecided().is_empty() {
-        return Ok(conflicts);
+) -> Outcome<()> {
+    let answers = simpler::answers(lowered);
+    for (place, answer) in answers.iter().enumerate() {
+        let is_all = place + 1 == answers.len();
+        if rules.undecided().is_empty()
+            || as_rule("totals", || totals::screen(rules, verdict, answer, is_all))?
+            || is_all
+        {
+            continue;
+        }
+        let rows = &answer.core.clone().project(answer.shown.clone());
+        let shown = Shown { rows, columns: &rows.columns, limit: None };
+        let found = slices::narrowing(rules, verdict, &shown, |rules, verdict| {
+            // Stored, the core's delta serves the next answer too.
+            let changes = as_rule("simpler", || {
+                each_row::changes(rules, &answer.core, &answer.core, &answer.shown)
+            })?;
+            verdict.changed_bags(rules.tags, &changes, shown.columns)
+        })?;
+        verdict.prove(rules, found, None)?;
     }
-    // A LIMIT may hide the change that a screen would find.
-    if final_limit(lowered).is_none() {
-        conflicts = as_rule("screens", || screens.screen(rules, verdict, lowered))?;
-        rules.drop_decided(&conflicts)?;
-    }
-    conflicts.extend(as_rule("verdict", || verdict.decide(rules, lowered))?);
-    Ok(conflicts)
+    Ok(())
 }

@@ -69,6 +69,34 @@ pub fn row_conditions(plan: &Plan, table: &Table) -> Vec<Sql> {
     leaves(plan).filter_map(condition).collect()
 }
 
+/// The definition of a column that has the same value in every row, on any data.
+pub fn constant(plan: &Plan, column: Column) -> Option<Expr> {
+    let in_input = |column: Column| {
+        constant(
+            plan.op.inputs().into_iter().find(|input| input.columns.contains(&column))?,
+            column,
+        )
+    };
+    match &plan.op {
+        Op::Select(select) => match select.outputs.iter().find(|(own, _)| *own == column)? {
+            (_, Expr::Column(column)) => in_input(*column),
+            (_, expr) => is_constant(expr).then(|| expr.clone()),
+        },
+        Op::Window(_) | Op::Top(_) | Op::Fence(_) => in_input(column),
+        _ => None,
+    }
+}
+
+pub fn is_constant(expr: &Expr) -> bool {
+    expr.columns().is_empty() && expr.subqueries().is_empty()
+}
+
+/// The value of a constant integer, unless it is NULL.
+pub fn integer_value(expr: &Expr) -> Option<i64> {
+    let query = is_constant(expr).then(|| sql!("SELECT {value}", value = Tables.expr(expr)))?;
+    query.statement().only(|row| row.cell(0).as_integer())
+}
+
 /// Whether the plan has exactly one row, whatever the data.
 pub fn has_one_row(plan: &Plan) -> bool {
     match &plan.op {

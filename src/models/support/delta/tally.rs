@@ -108,7 +108,7 @@ pub fn favoring_lookups<T>(work: impl FnOnce() -> T) -> T {
     with_settings(&[(c"random_page_cost", c"1.1")], work)
 }
 
-fn until_stopped(rows: Statement, mut visit: impl FnMut(Row) -> Outcome<()>) -> Outcome<()> {
+pub fn until_stopped(rows: Statement, mut visit: impl FnMut(Row) -> Outcome<()>) -> Outcome<()> {
     let stop = favoring_lookups(|| {
         rows.scan(|row| visit(row).map_or_else(ControlFlow::Break, ControlFlow::Continue))
     })

@@ -5,7 +5,7 @@ use crate::pg::{Type, check_depth};
 use crate::query::*;
 
 /// A join of `n` inputs that one neighbor can change has 2ⁿ − 1 terms, so larger ones are nested.
-const MOST_INPUTS_OF_ONE_TABLE: usize = 4;
+pub const MOST_INPUTS_OF_ONE_TABLE: usize = 4;
 
 /// Splits a Select until each is a join without subqueries that read tables,
 /// or has one input and one such subquery. A lateral input that reads tables

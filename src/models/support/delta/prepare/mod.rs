@@ -3,11 +3,14 @@
 mod distinct;
 mod filters;
 mod isolate;
+mod partitions;
 
 use self::distinct::without_distinct_measures;
 use self::filters::push_filters;
 use self::isolate::hoist_subqueries;
 pub use self::isolate::isolate;
+use self::partitions::with_joins_for_partitions;
+use super::rules::recursion;
 use crate::pg::Oid;
 use crate::query::simplify::{merge, prune};
 use crate::query::*;
@@ -24,7 +27,7 @@ pub fn prepare(lowered: &LoweredQuery) -> LoweredQuery {
         }
         _ => plan,
     });
-    LoweredQuery { plan: prune(&plan, &needed), ..lowered.clone() }
+    LoweredQuery { plan: with_joins_for_partitions(&prune(&plan, &needed)), ..lowered.clone() }
 }
 
 /// What keeps a table's neighbors from the batched path, if anything does.
@@ -35,7 +38,7 @@ pub fn construct_without_rule(plan: &Plan, table: Oid) -> Option<&'static str> {
         let varies =
             node.op.exprs().iter().any(|expr| expr.reads_tables() || !expr.reads_only(&local));
         match node.op {
-            Op::Recursion { .. } => Some("WITH RECURSIVE"),
+            Op::Recursion { .. } if !recursion::has_rule(node) => Some("WITH RECURSIVE"),
             Op::Window(_) if varies => {
                 Some("a window frame that depends on a subquery or an outer row")
             }

@@ -21,8 +21,8 @@
 
 use std::rc::Rc;
 
-use super::Rules;
 use super::term::{Changed, Term, correlated_delta};
+use super::{Rules, width};
 use crate::models::support::delta::batch::Outcome;
 use crate::models::support::delta::rows::{Change, Delta, Neighbors};
 use crate::query::*;
@@ -31,6 +31,7 @@ use crate::query::*;
 /// filters, and its outputs.
 pub fn changes(rules: &mut Rules, plan: &Plan, select: &Select) -> Outcome<Vec<Change>> {
     let deltas = input_deltas(rules, select)?;
+    width::check(rules, plan, &select.inputs, &deltas)?;
     Ok(changed_sets(&deltas).iter().map(|set| term_of(rules, plan, select, &deltas, set)).collect())
 }
 

@@ -9,10 +9,14 @@ mod first_rows;
 pub mod join;
 pub mod leaf;
 mod moments;
+pub mod order_statistics;
 mod outer_join;
 mod recompute;
+pub mod recursion;
 pub mod subquery;
 mod term;
+mod width;
+pub mod window;
 
 use std::rc::Rc;
 
@@ -21,15 +25,20 @@ use rustc_hash::FxHashMap;
 use self::aggregate::MomentChanges;
 use self::correlation::Outers;
 use super::base::Base;
-use super::batch::Outcome;
-use super::rows::{Change, Delta, Neighbors, Tags, delta_columns};
+use super::batch::{Outcome, Stop, Wide};
+use super::rows::{Change, Delta, Neighbors, Staged, Tags, delta_columns};
 use super::shapes::{is_leaf, table_subqueries};
+use super::sorted::Sorted;
 use super::tally::{self, Tally};
 use crate::models::support::fingerprint::Conflicts;
 use crate::models::support::source::Source;
 use crate::pg::log::as_rule;
-use crate::pg::{Hasher, Oid, Stage, check_depth};
+use crate::pg::{Hasher, Oid, Stage, check_depth, settings};
 use crate::query::*;
+
+/// A delta is *wide* if it has this many rows, and so many more for each neighbor.
+const FEWEST_WIDE_ROWS: f64 = 10_000.0;
+const ROWS_PER_NEIGHBOR: f64 = 8.0;
 
 /// Derives deltas for the neighbors that are still undecided, and remembers them.
 pub struct Rules<'a> {
@@ -39,9 +48,15 @@ pub struct Rules<'a> {
     pub changing: Vec<Oid>,
     /// The changes to the moments of uncorrelated aggregates.
     pub moments: FxHashMap<Plan, MomentChanges>,
+    /// The operators that stop with [`Stop::TooWide`], since a slice of them would do.
+    pub sliceable: Vec<Plan>,
+    /// No rule can decide on these, and their rows in the deltas mean nothing.
+    pub deferred: Neighbors,
+    pub hasher: Hasher,
     deltas: KnownDeltas,
+    /// Those of the sliceable windows, which are read once for each slice.
+    sorted: FxHashMap<Plan, Rc<Sorted>>,
     outers: Outers,
-    hasher: Hasher,
     subquery_shortcut: subquery::Shortcut,
     /// Keeps alive the deltas that the generated SQL names.
     stages: Vec<Rc<Stage>>,
@@ -67,7 +82,10 @@ impl<'a> Rules<'a> {
             tags: Tags::new(),
             changing: sources.iter().map(|source| source.table().oid).collect(),
             moments: FxHashMap::default(),
+            sliceable: Vec::new(),
+            deferred: Neighbors::default(),
             deltas: KnownDeltas::default(),
+            sorted: FxHashMap::default(),
             outers: Outers::default(),
             hasher,
             subquery_shortcut,
@@ -101,28 +119,34 @@ impl<'a> Rules<'a> {
                 as_rule("union", || each_row::union_changes(self, plan, branches))
             }
             Op::OuterJoin { full, left, right, on } => {
+                if plan.free.is_empty() && right.free.is_empty() {
+                    let deltas = [self.delta(left)?, self.delta(right)?];
+                    width::check(self, plan, &[left.clone(), right.clone()], &deltas)?;
+                }
                 let union = outer_join::matched_and_unmatched(*full, left, right, on);
                 as_rule("outer join", || outer_join::changes(self, plan, &union))
             }
             Op::Aggregate(aggregate)
                 if aggregate.measures.iter().any(|(_, measure)| measure.is_other()) =>
             {
-                as_rule("other aggregate", || recompute::aggregate_changes(self, plan, aggregate))
+                match order_statistics::Calls::of(aggregate) {
+                    Some(calls) => as_rule("order statistics", || calls.changes(self, aggregate)),
+                    None => {
+                        as_rule("recompute", || recompute::aggregate_changes(self, plan, aggregate))
+                    }
+                }
             }
             Op::Aggregate(aggregate) => {
                 as_rule("aggregate", || aggregate::changes(self, plan, aggregate))
             }
-            Op::Window(window) => {
-                as_rule("window", || recompute::window_changes(self, plan, window, None))
-            }
+            Op::Window(window) => match window::Calls::of(window) {
+                Some(calls) => as_rule("window", || calls.changes(self, plan, &[], None)),
+                None => as_rule("recompute", || recompute::window_changes(self, plan, window)),
+            },
             Op::Top(top) => as_rule("top", || first_rows::top_changes(self, plan, top)),
-            Op::Scan { .. }
-            | Op::Generator { .. }
-            | Op::Recursion { .. }
-            | Op::WorkTable { .. } => {
-                unreachable!(
-                    "scans are read first, and the general path takes the tables of a recursion"
-                )
+            Op::Recursion { .. } => as_rule("recursion", || recursion::changes(self, plan)),
+            Op::Scan { .. } | Op::Generator { .. } | Op::WorkTable { .. } => {
+                unreachable!("scans are read first, and the others read no table")
             }
         }
     }
@@ -131,9 +155,7 @@ impl<'a> Rules<'a> {
         if let Some(subquery) = table_subqueries(select.exprs()).first() {
             return as_rule("subquery", || subquery::changes(self, plan, select, subquery));
         }
-        if let Some(changes) =
-            as_rule("rank filter", || first_rows::rank_filter_changes(self, plan, select))?
-        {
+        if let Some(changes) = as_rule("window", || window::filtered_changes(self, plan, select))? {
             return Ok(changes);
         }
         if let Some(changes) =
@@ -167,6 +189,28 @@ impl<'a> Rules<'a> {
     fn keep(&mut self, delta: Delta) -> Rc<Delta> {
         self.stages.push(delta.rows.stage.clone());
         Rc::new(delta)
+    }
+
+    pub fn keep_alive<'s>(&mut self, rows: impl IntoIterator<Item = &'s Staged>) {
+        self.stages.extend(rows.into_iter().map(|rows| rows.stage.clone()));
+    }
+
+    /// About how many rows of a delta are worth deriving before a slice has been tried.
+    pub fn narrow_rows(&self) -> f64 {
+        match settings::force_shortcuts() {
+            true => 0.0,
+            false => FEWEST_WIDE_ROWS + ROWS_PER_NEIGHBOR * self.undecided().len() as f64,
+        }
+    }
+
+    /// Stops before a wide delta, if a slice would do.
+    fn check_width(&self, wide: Wide) -> Outcome<()> {
+        let is_too_wide = self.sliceable.contains(&wide.plan) && wide.rows > self.narrow_rows();
+        if is_too_wide { Err(Stop::TooWide(wide)) } else { Ok(()) }
+    }
+
+    pub fn forget_sorts(&mut self) {
+        self.sorted.clear();
     }
 
     pub fn can_change(&self, plan: &Plan) -> bool {

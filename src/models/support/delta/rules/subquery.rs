@@ -17,7 +17,7 @@
 use std::rc::Rc;
 
 use super::term::correlated_delta;
-use super::{Rules, join};
+use super::{Rules, join, width};
 use crate::models::support::delta::base::Base;
 use crate::models::support::delta::batch::Outcome;
 use crate::models::support::delta::rows::{Change, Delta, Tags};
@@ -53,6 +53,7 @@ pub fn changes(
     let joined = as_join(select, subquery);
     let (rows, value_row) = (&joined.inputs[ROWS], &joined.inputs[VALUE]);
     let deltas = [rules.delta(rows)?, correlated_delta(rules, rows, value_row)?];
+    width::check(rules, plan, &joined.inputs, &deltas)?;
     let term = |set: &Vec<usize>| {
         let term = SubqueryTerm { plan, subquery, joined: &joined, deltas: &deltas, changed: set };
         let shortcut = (rules.subquery_shortcut)(&mut rules.base, rules.tags, &term);

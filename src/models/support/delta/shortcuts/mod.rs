@@ -1,13 +1,16 @@
 //! Ways to do less work than the rules alone would. None of them changes a verdict.
 
+pub mod collections;
 mod each_value_once;
 pub mod leaders;
 pub mod one_pass;
 pub mod partial_sums;
-pub mod screens;
+mod route;
+pub mod simpler;
 pub mod slices;
 pub mod small_tables;
 mod thresholds;
+pub mod totals;
 
 use super::base::Base;
 use super::rows::{Change, Tags};

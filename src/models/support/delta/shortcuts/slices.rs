@@ -1,175 +1,178 @@
-//! Screens the neighbors of small tables on a *slice* of the answer: its rows with the least values
-//! in one column. A change to those is a change to the answer, and a neighbor of a small table
-//! changes so many rows that a thin slice is likely to have one.
+//! One difference is enough: where a delta would be wide, derive it for a *slice* of the answer.
+//!
+//!     SELECT id, rent / (SELECT sum(rent) FROM shop) FROM shop     has a million rows
+//!     5,000 neighbors move the total                               so the delta has ten billion
+//!     the slice `hash(id) < ...` has four rows                     and its delta 40,000
+//!
+//! A slice is the rows that meet a condition on columns which the answer shows. So a neighbor that
+//! changes the slice changes the answer, and is dropped. Those that remain try the whole answer
+//! again, and then a thicker slice. In the end they are mostly the ones that agree, whose deltas
+//! are small.
 
-use super::small_tables;
-use crate::models::support::delta::batch::Outcome;
+use super::route::{Route, restricted};
+use crate::models::support::delta::batch::{Outcome, Stop, Wide};
 use crate::models::support::delta::rules::Rules;
-use crate::models::support::delta::shapes::leaves;
-use crate::models::support::delta::verdict::{Verdict, final_limit, shows};
-use crate::models::support::fingerprint::Conflicts;
-use crate::models::support::source::Source;
-use crate::pg::{Sql, Table, Type, settings};
+use crate::models::support::delta::shapes::as_leaf;
+use crate::models::support::delta::verdict::{Verdict, shows};
+use crate::pg::log::as_rule;
+use crate::pg::{Sql, Type, settings};
 use crate::query::*;
 
-/// A first slice has about this many rows of the answer for each row of a small table, so that
-/// few of those are missing from it.
-const ROWS_PER_SMALL_ROW: f64 = 10.0;
-/// Each slice is this many times the last, which then was a small part of the whole cost.
-const SLICE_GROWTH: f64 = 8.0;
 /// A larger share of the answer saves too little over all of it.
-const LARGEST_SLICE: f64 = 0.25;
-/// Each column that is tried for a slice takes a statement.
-const MOST_COLUMNS_TRIED: usize = 3;
+const LARGEST_SHARE: f64 = 0.25;
+/// A slice is fruitful if it leaves no more than this share of the delta's rows.
+const LEFT_BY_A_FRUITFUL_SLICE: f64 = 0.7;
+/// After one that is not, the next is so many times as thick. Only so many may follow.
+const GROWTH: f64 = 3.0;
+const MOST_FRUITLESS: i32 = 2;
+/// Under a LIMIT, a slice has so many of the rows that are shown.
+const ROWS_OF_A_HEAD: f64 = 5.0;
 
-/// A column of the answer that comes straight from a table which does not change.
-struct Sliceable<'a> {
-    column: Column,
-    source: &'a Source<'a>,
-    position: usize,
+/// Some columns of an answer, on the rows that its LIMIT chooses from.
+pub struct Shown<'a> {
+    pub rows: &'a Plan,
+    pub columns: &'a [Column],
+    pub limit: Option<&'a Top>,
 }
 
-/// Neighbors that are sure to change the answer. `summed` is the answer over partial sums.
-pub fn screen(
+/// Runs `decide`, with slices in between whenever it meets a wide delta.
+pub fn narrowing<T>(
     rules: &mut Rules,
     verdict: &mut Verdict,
-    lowered: &LoweredQuery,
-    summed: &LoweredQuery,
-) -> Outcome<Conflicts> {
-    let mut conflicts = Conflicts::default();
-    let outputs = lowered.outputs();
-    let limit = final_limit(lowered);
-    if limit.is_some_and(|top| {
-        top.offset > 0
-            || top.limit == Some(0)
-            || !shows(lowered, &top.order[..top.order.len().min(1)])
-    }) {
-        return Ok(conflicts);
+    shown: &Shown,
+    mut decide: impl FnMut(&mut Rules, &mut Verdict) -> Outcome<T>,
+) -> Outcome<T> {
+    // A LIMIT may hide a change, unless it is to rows that sort before the last one shown.
+    let can_tell = shown.limit.is_none_or(|top| {
+        top.offset == 0
+            && top.limit.is_some_and(|rows| rows > 0)
+            && shows(shown.columns, top.order.get(..1).unwrap_or(&[]))
+    });
+    let columns = shown.columns.iter().filter(|column| column.ty.is_hashable());
+    let columns = columns.filter(|_| can_tell && verdict.takes_proofs());
+    let routes: Vec<Route> = columns.map(|column| Route::of(shown.rows, *column)).collect();
+    let mut sliceable = unique(routes.iter().flat_map(Route::operators));
+    let mut last: Option<Attempt> = None;
+    loop {
+        rules.sliceable = sliceable.clone();
+        let outcome = decide(rules, verdict);
+        rules.sliceable.clear();
+        let Err(Stop::TooWide(wide)) = outcome else {
+            rules.forget_sorts();
+            return outcome;
+        };
+        let attempt = Attempt::after(last.take(), wide);
+        let routes: Vec<&Route> =
+            routes.iter().filter(|route| route.passes(&attempt.wide)).collect();
+        let is_tried = attempt.fruitless <= MOST_FRUITLESS
+            && !routes.is_empty()
+            && as_rule("slices", || attempt.screen(rules, verdict, shown, &routes))?;
+        if !is_tried {
+            sliceable.retain(|plan| *plan != attempt.wide.plan);
+        }
+        last = Some(attempt);
     }
-    let rows = final_limit(summed).map_or(&summed.plan, |top| &top.input);
-    let columns = sliceable_columns(rules, rows, &outputs);
-    if columns.is_empty() {
-        return Ok(conflicts);
+}
+
+struct Attempt {
+    wide: Wide,
+    /// Gives each slice other rows.
+    number: i32,
+    /// How many of those before it at this operator were not fruitful.
+    fruitless: i32,
+}
+
+impl Attempt {
+    fn after(last: Option<Self>, wide: Wide) -> Self {
+        let number = last.as_ref().map_or(0, |last| last.number + 1);
+        let fruitless = last.filter(|last| last.wide.plan == wide.plan).map_or(0, |last| {
+            last.fruitless + i32::from(wide.rows > LEFT_BY_A_FRUITFUL_SLICE * last.wide.rows)
+        });
+        Self { wide, number, fruitless }
     }
-    let mut share = first_share(rules, verdict, lowered, rows);
-    while share <= LARGEST_SLICE && !small_tables::find(rules, &lowered.plan).is_empty() {
-        let slice =
-            columns.iter().take(MOST_COLUMNS_TRIED).find_map(|column| column.slice(rows, share));
-        share *= SLICE_GROWTH;
-        let Some(slice) = slice else { continue };
-        let mut changes = rules.changes(&slice)?;
-        if let Some(top) = limit {
-            // Rows that sort before the last one shown are all in the answer.
+
+    /// Drops the neighbors that change a slice, and says whether there was one to try.
+    fn screen(
+        &self,
+        rules: &mut Rules,
+        verdict: &mut Verdict,
+        shown: &Shown,
+        routes: &[&Route],
+    ) -> Outcome<bool> {
+        let thickness = GROWTH.powi(self.fruitless);
+        let share = match settings::force_shortcuts() {
+            true => LARGEST_SHARE,
+            false => thickness * rules.narrow_rows() / self.wide.rows,
+        };
+        if share > LARGEST_SHARE {
+            return Ok(false);
+        }
+        let mut is_shown = sql!("true");
+        let mut in_head = None;
+        if let Some(top) = shown.limit {
             let (head, length) =
                 (verdict.head(&mut rules.base, top), top.limit.unwrap_or(i64::MAX));
             if head.len() >= length {
-                let Some(is_shown) = head.is_before(top, length, true) else { break };
-                changes = changes.iter().map(|change| change.filter(&is_shown)).collect();
+                let Some(is_before) = head.is_before(top, length, true) else { return Ok(false) };
+                is_shown = Tables.expr(&is_before);
+                in_head = Some(sql!("{rows} WHERE {is_shown}", rows = head.rows.item(), is_shown));
             }
         }
-        changes.iter_mut().for_each(|change| change.rule = "slices");
-        let found = verdict.changed_bags(rules.tags, &changes, &outputs);
-        rules.drop_decided(&found)?;
-        if found.is_empty() {
-            break;
-        }
-        conflicts.extend(found);
-    }
-    Ok(conflicts)
-}
-
-/// Those of the largest tables come first.
-fn sliceable_columns<'a>(rules: &Rules<'a>, rows: &Plan, outputs: &[Column]) -> Vec<Sliceable<'a>> {
-    let trace = |&column: &Column| {
-        let mut found = None;
-        sliced(rows, column, &mut |table, position, _| {
-            let source =
-                rules.base.source(table.oid).filter(|_| !rules.changing.contains(&table.oid));
-            found = source.map(|source| Sliceable { column, source, position });
-            None
-        });
-        found
-    };
-    let sortable =
-        outputs.iter().filter(|column| column.ty.is_sortable() && column.ty.base().is_builtin());
-    let mut columns: Vec<Sliceable> = sortable.filter_map(trace).collect();
-    columns.sort_by(|a, b| b.source.row_count().total_cmp(&a.source.row_count()));
-    columns
-}
-
-/// The share of the answer's rows that the first slice should have.
-fn first_share(
-    rules: &mut Rules,
-    verdict: &mut Verdict,
-    lowered: &LoweredQuery,
-    rows: &Plan,
-) -> f64 {
-    let limit = final_limit(lowered);
-    let estimate = |rows: Sql| rows.statement().estimate().rows;
-    let small_leaves = leaves(rows).filter(|leaf| rules.can_change(leaf));
-    let small_rows = small_leaves.map(|leaf| estimate(Tables.rows(&leaf))).fold(1.0, f64::max);
-    // Under a LIMIT the base is read anyway, and a stored aggregate has a known size.
-    let expected_rows = estimate(match limit {
-        Some(top) => rules.base.rows(&top.input),
-        None => Tables.rows(&lowered.plan),
-    });
-    let share = ROWS_PER_SMALL_ROW * small_rows / expected_rows;
-    // A full head shows that there are rows to slice, whatever the planner expects.
-    match settings::force_shortcuts()
-        || limit.is_some_and(|top| verdict.head(&mut rules.base, top).is_cut)
-    {
-        true => share.min(LARGEST_SLICE / 2.0),
-        false => share,
-    }
-}
-
-impl Sliceable<'_> {
-    /// About this share of the rows.
-    fn slice(&self, rows: &Plan, share: f64) -> Option<Plan> {
-        let bound = self.source.quantile(self.position, share)?;
-        sliced(rows, self.column, &mut |_, _, value| {
-            let test = sql!(
-                "{value} {below} {bound} OR {value} {equal} {bound}",
-                value = value.ty.cast(&sql!("$1")),
-                below = value.ty.ordering(false),
-                equal = value.ty.equality()?,
-                bound = value.ty.cast(&bound)
-            );
-            Some(Expr::call(Type::BOOL, test, [value.into()]))
-        })
-    }
-}
-
-/// The plan's rows that meet a condition on one column, which moves down to the
-/// table that the column comes from. `condition` gets that table and position.
-fn sliced(
-    plan: &Plan,
-    column: Column,
-    condition: &mut dyn FnMut(&Table, usize, Column) -> Option<Expr>,
-) -> Option<Plan> {
-    let below = match &plan.op {
-        Op::Scan { table, columns } => {
-            let (_, position) = columns.iter().find(|(c, _)| *c == column)?;
-            return Some(plan.clone().filter(vec![condition(table, *position, column)?]));
-        }
-        Op::Select(select) => select.outputs.iter().find(|(c, _)| *c == column)?.1.as_column()?,
-        Op::Aggregate(Aggregate { keys, .. })
-        | Op::Window(Window { partition: keys, .. })
-        | Op::Top(Top { partition: keys, .. })
-            if keys.contains(&column) =>
+        let hash = self.hash(routes);
+        let slice = match (routes.iter().find_map(|route| self.range(rules, route, share)), in_head)
         {
-            column
+            (Some(condition), _) => restricted(shown.rows, &condition, None),
+            (None, Some(rows)) => {
+                let count = (thickness * ROWS_OF_A_HEAD) as i32;
+                let hashes = sql!(
+                    "SELECT {hash} FROM {rows} ORDER BY 1 LIMIT {count}",
+                    hash = Tables.expr(&hash),
+                    rows,
+                    count
+                );
+                let hashes = Sql::ints(hashes.statement().map(|row| row.int(0)));
+                let condition = Expr::call(Type::BOOL, sql!("$1 = ANY ({hashes})", hashes), [hash]);
+                restricted(shown.rows, &condition, Some((&mut rules.base, &self.wide)))
+            }
+            (None, None) => {
+                let bound = (f64::from(i32::MIN) + share * 2_f64.powi(32)) as i32;
+                let condition = Expr::call(Type::BOOL, sql!("$1 <= ({bound})", bound), [hash]);
+                restricted(shown.rows, &condition, Some((&mut rules.base, &self.wide)))
+            }
+        };
+        let mut changes = rules.changes(&slice)?;
+        for change in &mut changes {
+            *change = change.filter(&is_shown);
+            change.rule = "slices";
         }
-        Op::OuterJoin { full: false, left, .. } if left.columns.contains(&column) => column,
-        Op::Fence(_) | Op::Unnest { .. } => column,
-        _ => return None,
-    };
-    let input = plan.op.inputs().into_iter().find(|input| input.columns.contains(&below))?;
-    let slice = sliced(input, below, condition)?;
-    Some(
-        plan.op
-            .clone()
-            .map_inputs(&mut |other| if other == input { slice.clone() } else { other.clone() })
-            .plan(),
-    )
+        let found = verdict.changed_bags(rules.tags, &changes, shown.columns)?;
+        verdict.prove(rules, found, None)?;
+        Ok(true)
+    }
+
+    /// Values that an answer does not tell apart have the same one.
+    fn hash(&self, routes: &[&Route]) -> Expr {
+        let holes = Sql::list((1..=routes.len()).map(|hole| sql!("${hole}", hole)));
+        let text = sql!("hashint4(hash_record(ROW({holes})) # {salt})", holes, salt = self.number);
+        Expr::call(Type::INT, text, routes.iter().map(|route| route.column.into()))
+    }
+
+    /// For a column of a table that does not change: about this share of its rows, with the least
+    /// values. An index can find those, and no more than a scan is needed without one.
+    fn range(&self, rules: &Rules, route: &Route, share: f64) -> Option<Expr> {
+        let (leaf, column) =
+            route.origin().filter(|_| !matches!(self.wide.plan.op, Op::Window(_)))?;
+        let leaf = as_leaf(&leaf).filter(|_| !rules.can_change(&leaf))?;
+        let scanned = Expr::from(column).substitute(&leaf.select.outputs).as_column()?;
+        let (_, position) = leaf.columns.iter().find(|(own, _)| *own == scanned)?;
+        let ty = route.column.ty;
+        let test = sql!(
+            "{value} {below} {bound} OR {value} {equal} {bound}",
+            value = ty.cast(&sql!("$1")),
+            below = ty.ordering(false),
+            equal = ty.equality().filter(|_| ty.is_sortable())?,
+            bound = ty.cast(&rules.base.source(leaf.table.oid)?.quantile(*position, share)?)
+        );
+        Some(Expr::call(Type::BOOL, test, [route.column.into()]))
+    }
 }

@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use crate::models::support::delta::base::Base;
 use crate::models::support::delta::rows::Staged;
-use crate::pg::{Sql, settings};
+use crate::pg::analyze::tree::Direction;
+use crate::pg::{Type, settings};
 use crate::query::*;
 
 /// Rows read past a LIMIT, so that few neighbors remove more than there are to move up.
@@ -36,7 +37,7 @@ impl Head {
 
     /// The condition that a row's first sort key comes before that of row `number`
     /// of the head or, unless `strictly`, ties with it.
-    pub fn is_before(&self, top: &Top, number: i64, strictly: bool) -> Option<Sql> {
+    pub fn is_before(&self, top: &Top, number: i64, strictly: bool) -> Option<Expr> {
         let SortKey { column, by: SortBy::Value(direction) } = top.order.first()? else {
             return None;
         };
@@ -46,13 +47,24 @@ impl Head {
             head = self.rows.item(),
             skipped = number - 1
         );
-        let (key, before) = (column.as_base_type(), &direction.operator);
+        let is_rank = column.ty == Type::BIGINT
+            && *direction == Direction { operator: column.ty.ordering(false), nulls_first: false };
+        if is_rank && !strictly && !self.rows.has_null(*column) {
+            // In this form, the rule for windows knows that it bounds a rank.
+            return Some(Expr::at_most((*column).into(), Expr::call(Type::BIGINT, edge, [])));
+        }
+        let (key, before) = (
+            if column.ty.base() == column.ty { sql!("$1") } else { column.ty.cast(&sql!("$1")) },
+            &direction.operator,
+        );
         let test = match strictly {
             true => sql!("{key} {before} {edge}", key, before, edge),
             false => sql!("NOT ({edge} {before} {key})", key, before, edge),
         };
         (!self.rows.has_null(*column)).then(|| {
-            sql!("coalesce({test}, {nulls_first})", test, nulls_first = direction.nulls_first)
+            let text =
+                sql!("coalesce({test}, {nulls_first})", test, nulls_first = direction.nulls_first);
+            Expr::call(Type::BOOL, text, [(*column).into()])
         })
     }
 }

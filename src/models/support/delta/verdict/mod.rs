@@ -9,6 +9,7 @@
 
 mod edits;
 mod head;
+mod proofs;
 
 use std::ops::Range;
 
@@ -20,31 +21,36 @@ use super::base::Base;
 use super::batch::Outcome;
 use super::rows::{Change, Delta, Neighbors, Tags};
 use super::rules::Rules;
-use super::tally::favoring_lookups;
+use super::tally::until_stopped;
 use crate::models::support::catalog::neighbor::NeighborId;
 use crate::models::support::fingerprint::{Conflicts, Hashing, add_copies};
 use crate::pg::log::as_rule;
 use crate::pg::{Likeness, Row, Sql, Type, check_interrupts};
+use crate::query::simplify::merge_inputs;
 use crate::query::*;
 
 /// The answer's LIMIT or OFFSET, if the rows that it leaves can be compared as a sequence.
 pub fn final_limit(lowered: &LoweredQuery) -> Option<&Top> {
     let Op::Top(top) = &lowered.plan.op else { return None };
-    (top.partition.is_empty() && (lowered.is_sequence || shows(lowered, &top.order))).then_some(top)
+    (top.partition.is_empty() && (lowered.is_sequence || shows(&lowered.outputs(), &top.order)))
+        .then_some(top)
 }
 
 /// Sorted by what they show, two bags are the same just when the sequences are.
-pub fn shows(lowered: &LoweredQuery, order: &[SortKey]) -> bool {
-    sort_columns(order).all(|column| lowered.outputs().contains(&column))
+pub fn shows(outputs: &[Column], order: &[SortKey]) -> bool {
+    sort_columns(order).all(|column| outputs.contains(&column))
 }
 
 /// Whether the changes to the answer's rows say all, without sorting them into the others.
 pub fn compares_bags(lowered: &LoweredQuery) -> bool {
-    final_limit(lowered).is_none() && shows(lowered, &lowered.order)
+    final_limit(lowered).is_none() && shows(&lowered.outputs(), &lowered.order)
 }
 
 pub struct Verdict {
-    hashing: Hashing,
+    pub hashing: Hashing,
+    conflicts: Conflicts,
+    /// Blocks may have any numbers, since all neighbors that can disagree are decided together.
+    sees_all_neighbors: bool,
     /// Neighbors that change how some number is written, and perhaps more.
     lookalikes: Neighbors,
     head: Option<Head>,
@@ -57,49 +63,65 @@ struct Edited {
     edits: FxHashMap<NeighborId, Vec<Edit>>,
 }
 
-#[derive(Default)]
-struct Compared {
-    conflicts: Conflicts,
-    /// These remove so many rows that more of the base must be read.
-    undecided: Neighbors,
-}
-
 impl Verdict {
-    pub fn new(hashing: Hashing) -> Self {
-        Self { hashing, lookalikes: Neighbors::default(), head: None }
+    pub fn new(hashing: Hashing, sees_all_neighbors: bool) -> Self {
+        let (conflicts, lookalikes, head) = Default::default();
+        Self { hashing, conflicts, sees_all_neighbors, lookalikes, head }
     }
 
-    /// Whether a neighbor that agrees writes some number of the answer otherwise.
-    pub fn has_lookalike_outside(&self, conflicts: &Conflicts) -> bool {
-        self.lookalikes.iter().any(|id| !conflicts.contains_key(id))
+    /// The rows whose changes it needs. Under a LIMIT, a window or a join with an aggregate is told
+    /// to leave out those past the head.
+    pub fn rows_that_matter(&mut self, base: &mut Base, lowered: &LoweredQuery) -> Plan {
+        let Some(top) = final_limit(lowered) else { return lowered.plan.clone() };
+        let inputs = top.input.as_select().map_or(&[][..], |select| &select.inputs);
+        let may_be_wide = |input: &Plan| match input.op {
+            Op::Window(_) => true,
+            Op::Aggregate(_) => inputs.len() > 1,
+            _ => false,
+        };
+        match (top.limit.is_some() && inputs.iter().any(may_be_wide))
+            .then(|| self.is_near(base, top))
+            .flatten()
+        {
+            Some(is_near) => {
+                merge_inputs(&Select::join(vec![top.input.clone()], vec![is_near])).plan()
+            }
+            None => top.input.clone(),
+        }
     }
 
-    /// Of the neighbors that the rules hold, those that disagree.
-    pub fn decide(&mut self, rules: &mut Rules, lowered: &LoweredQuery) -> Outcome<Conflicts> {
+    /// Decides on all neighbors that the rules hold. `rows` are [those that
+    /// matter](Self::rows_that_matter).
+    pub fn decide(
+        &mut self,
+        rules: &mut Rules,
+        lowered: &LoweredQuery,
+        rows: &Plan,
+    ) -> Outcome<()> {
         let outputs = lowered.outputs();
         if let Some(top) = final_limit(lowered) {
-            return self.changed_heads(rules, top, &outputs);
+            return self.changed_heads(rules, top, rows, &outputs);
         }
         if compares_bags(lowered) {
-            let changes = rules.changes(&lowered.plan)?;
-            return Ok(self.changed_bags(rules.tags, &changes, &outputs));
+            let changes = rules.changes(rows)?;
+            let found = self.changed_bags(rules.tags, &changes, &outputs)?;
+            self.conflicts.extend(found);
+            return Ok(());
         }
-        let mut conflicts = Conflicts::default();
         if !self.hashing.goal.blocks {
             // Another bag is another sequence, and needs no sort.
-            let changes = [Change::new(rules.delta(&lowered.plan)?.rows.rows())];
-            conflicts = self.changed_bags(rules.tags, &changes, &outputs);
-            rules.drop_decided(&conflicts)?;
+            let changes = [Change::new(rules.delta(rows)?.rows.rows())];
+            let found = self.changed_bags(rules.tags, &changes, &outputs)?;
+            self.settle(rules, found)?;
         }
         let all = Top {
-            input: lowered.plan.clone(),
+            input: rows.clone(),
             partition: Vec::new(),
             order: lowered.order.clone(),
             offset: 0,
             limit: None,
         };
-        conflicts.extend(self.changed_sequences(rules, &all, &outputs)?);
-        Ok(conflicts)
+        self.changed_sequences(rules, &all, &outputs)
     }
 
     /// The ways in which rows are hashed: by value, and if lookalikes matter also as written.
@@ -117,7 +139,7 @@ impl Verdict {
         tags: Tags,
         changes: &[Change],
         outputs: &[Column],
-    ) -> Conflicts {
+    ) -> Outcome<Conflicts> {
         // One sum for each likeness.
         let mut fingerprints: FxHashMap<NeighborId, [u128; 2]> = FxHashMap::default();
         let mut add_row = |row: Row| {
@@ -125,10 +147,11 @@ impl Verdict {
             for (sum, likeness) in sums.iter_mut().zip(self.likenesses()) {
                 add_copies(sum, row.bigint(1), self.hashing.hasher.hash(row.cells(2..), *likeness));
             }
+            Ok(())
         };
         for change in changes {
             let rows = change.select(tags.before(outputs).into_iter().map(Column::sql), []).query;
-            as_rule(change.rule, || favoring_lookups(|| rows.statement().for_each(&mut add_row)));
+            as_rule(change.rule, || until_stopped(rows.statement(), &mut add_row))?;
         }
         let mut conflicts = Conflicts::default();
         for (id, [by_value, as_written]) in fingerprints {
@@ -138,12 +161,18 @@ impl Verdict {
                 self.lookalikes.insert(id);
             }
         }
-        conflicts
+        Ok(conflicts)
     }
 
     /// The base's first rows, with some to spare. They are read once.
     pub fn head(&mut self, base: &mut Base, top: &Top) -> Head {
         self.head.get_or_insert_with(|| Head::read(base, top)).clone()
+    }
+
+    /// The condition that a row may be in the head, unless all are.
+    fn is_near(&mut self, base: &mut Base, top: &Top) -> Option<Expr> {
+        let head = Some(self.head(base, top)).filter(|head| head.is_cut)?;
+        head.is_before(top, head.len(), false)
     }
 
     /// Under a LIMIT, changes that sort after the head are never computed. That
@@ -152,28 +181,28 @@ impl Verdict {
         &mut self,
         rules: &mut Rules,
         top: &Top,
+        rows: &Plan,
         outputs: &[Column],
-    ) -> Outcome<Conflicts> {
+    ) -> Outcome<()> {
         if top.limit.is_none() {
             return self.changed_sequences(rules, top, outputs);
         }
-        let mut changes = rules.changes(&top.input)?;
+        let mut changes = rules.changes(rows)?;
         if changes.is_empty() {
-            return Ok(Conflicts::default());
+            return Ok(());
         }
         let head = self.head(&mut rules.base, top);
-        if let Some(is_near) = head.is_before(top, head.len(), false).filter(|_| head.is_cut) {
-            changes = changes.iter().map(|change| change.filter(&is_near)).collect();
+        if let Some(is_near) = self.is_near(&mut rules.base, top) {
+            changes = changes.iter().map(|change| change.filter(&Tables.expr(&is_near))).collect();
         }
         let delta = rules.consolidate(&changes, top.input.columns.clone())?;
         let edited = self.merge(rules.tags, &head.rows.rows(), &delta, top, outputs);
-        let Compared { mut conflicts, undecided } =
-            self.compare(edited, positions(top), head.is_cut);
-        if !undecided.is_empty() {
-            rules.narrow(&undecided)?;
-            conflicts.extend(self.changed_sequences(rules, top, outputs)?);
+        let undecided = self.compare(edited, positions(top), head.is_cut);
+        if undecided.is_empty() {
+            return Ok(());
         }
-        Ok(conflicts)
+        rules.narrow(&undecided)?;
+        self.changed_sequences(rules, top, outputs)
     }
 
     /// Compares what each neighbor makes of as much of the base as any can need.
@@ -182,22 +211,24 @@ impl Verdict {
         rules: &mut Rules,
         top: &Top,
         outputs: &[Column],
-    ) -> Outcome<Conflicts> {
+    ) -> Outcome<()> {
         let delta = rules.delta(&top.input)?;
         if delta.is_empty() {
-            return Ok(Conflicts::default());
+            return Ok(());
         }
         let limit = top
             .limit
             .map(|_| positions(top).end.saturating_add(rules.tags.most_removed(&delta.rows, &[])));
         let head = rules.base.operator(&Op::Top(Top { offset: 0, limit, ..top.clone() }).plan());
         let edited = self.merge(rules.tags, &head, &delta, top, outputs);
-        Ok(self.compare(edited, positions(top), false).conflicts)
+        self.compare(edited, positions(top), false);
+        Ok(())
     }
 
-    /// The neighbors that change the `window` of a sequence, as far as it was read.
-    fn compare(&mut self, edited: Vec<Edited>, window: Range<i64>, is_cut: bool) -> Compared {
-        let Compared { mut conflicts, mut undecided } = Compared::default();
+    /// Notes the neighbors that change the `window` of a sequence, as far as it was read. Returns
+    /// those that remove so many rows that more of it must be.
+    fn compare(&mut self, edited: Vec<Edited>, window: Range<i64>, is_cut: bool) -> Neighbors {
+        let mut undecided = Neighbors::default();
         for (Edited { base, edits }, likeness) in edited.into_iter().zip(self.likenesses()) {
             let is_by_value = *likeness == Likeness::ByValue;
             let prefixes = self
@@ -215,14 +246,14 @@ impl Verdict {
                 } else if end < window.end && (!differs || prefixes.is_some()) {
                     undecided.insert(neighbor);
                 } else if differs {
-                    conflicts.insert(
+                    self.conflicts.insert(
                         neighbor,
                         prefixes.as_ref().map_or(0, |p| p.edited(&edits, &window).value.into()),
                     );
                 }
             }
         }
-        Compared { conflicts, undecided }
+        undecided
     }
 
     /// Sorts a delta into base rows, and hashes them in each of the [`Self::likenesses`].
