@@ -28,6 +28,7 @@ mod function;
 mod guard;
 pub mod log;
 mod memory;
+pub mod meter;
 mod nodes;
 mod number;
 mod object;

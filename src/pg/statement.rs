@@ -12,6 +12,7 @@ use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::{IntoDatum, pg_guard};
 
 use super::memory::{Arena, items};
+use super::meter::Meter;
 use super::row::Layout;
 use super::version::{attributes_of, run_to_end};
 use super::{Cell, Row, Sql, Stage, boundary, guard, log, rights, text, with_settings};
@@ -87,11 +88,12 @@ pub struct Estimate {
 pub struct Statement<'a> {
     text: &'a Sql,
     params: &'a [Param<'a>],
+    is_metered: bool,
 }
 
 impl Sql {
     pub fn with<'a>(&'a self, params: &'a [Param<'a>]) -> Statement<'a> {
-        Statement { text: self, params }
+        Statement { text: self, params, is_metered: false }
     }
 
     pub fn statement(&self) -> Statement<'_> {
@@ -100,6 +102,11 @@ impl Sql {
 }
 
 impl Statement<'_> {
+    /// Has what it rereads count against the [allowance](super::meter::allowing).
+    pub fn metered(self) -> Self {
+        Self { is_metered: true, ..self }
+    }
+
     /// Streams the rows of a SELECT until `visit` breaks.
     pub fn scan<B>(self, mut visit: impl FnMut(Row) -> ControlFlow<B>) -> ControlFlow<B> {
         log::statement(self.text, |rows| {
@@ -185,7 +192,7 @@ impl Statement<'_> {
             (environment, pg_sys::pg_plan_query(query, source, options, params))
         };
         let (environment, plan) = arena.run(|| with_settings(&[], plan));
-        Prepared { environment, plan, arena }
+        Prepared { environment, plan, arena, is_metered: self.is_metered }
     }
 
     /// Runs a statement that writes, with the current role's rights, and converts the rows
@@ -230,6 +237,7 @@ pub struct Prepared {
     environment: *mut pg_sys::QueryEnvironment,
     plan: *mut pg_sys::PlannedStmt,
     arena: Arena,
+    is_metered: bool,
 }
 
 impl Prepared {
@@ -256,10 +264,16 @@ impl Prepared {
                 receiver.destination(),
                 param_list(params),
                 self.environment,
-                0,
+                if self.is_metered {
+                    pg_sys::InstrumentOption::INSTRUMENT_ROWS as c_int
+                } else {
+                    0
+                },
             );
             pg_sys::ExecutorStart(query, 0);
+            let meter = self.is_metered.then(|| Meter::start(query));
             run_to_end(query);
+            meter.into_iter().for_each(Meter::stop);
             pg_sys::ExecutorFinish(query);
             pg_sys::ExecutorEnd(query);
             pg_sys::FreeQueryDesc(query);

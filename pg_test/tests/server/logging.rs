@@ -127,7 +127,10 @@ fn each_rule_has_its_label() {
             "WITH RECURSIVE r AS (SELECT 1 AS id UNION SELECT s.id FROM r, staff s
              WHERE boss = r.id) TABLE r",
         ),
-        ("general path", "SELECT percentile_disc(1.0 / (SELECT max(floor) FROM team)) WITHIN GROUP (ORDER BY salary) FROM staff"),
+        (
+            "general path",
+            "SELECT percentile_disc(1.0 / (SELECT max(floor) FROM team)) WITHIN GROUP (ORDER BY salary) FROM staff",
+        ),
     ] {
         let labels = superuser.labels_of(query);
         assert!(labels.contains(label), "{query}: no {label} in {labels:?}");

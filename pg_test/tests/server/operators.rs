@@ -201,7 +201,7 @@ fn lateral_and_set_returning_functions() {
 }
 
 #[test]
-fn recursion_takes_the_general_path_for_its_own_tables() {
+fn a_recursion_is_batched_unless_it_reads_an_outer_row() {
     let chain = "WITH RECURSIVE chain AS (SELECT id, team FROM staff WHERE id = 4
                      UNION SELECT boss.id, boss.team FROM chain JOIN staff s USING (id) JOIN staff boss ON boss.id = s.boss)
                  SELECT team.name FROM chain JOIN team ON team.id = chain.team ORDER BY chain.id";
@@ -209,10 +209,15 @@ fn recursion_takes_the_general_path_for_its_own_tables() {
                      UNION ALL SELECT s.id, s.boss FROM up JOIN staff s ON s.id = up.boss)
                  CYCLE id SET looped USING path SELECT id, looped, path::text FROM up";
     let mut db = company(300);
-    let coverage = oracle::check(&mut db, "d", &[Case::new(chain), Case::new(cycle)]);
-    assert_eq!((coverage.with_conflicts, coverage.not_batched.len()), (2, 2));
+    let down = "WITH RECURSIVE down AS (SELECT id FROM staff WHERE boss IS NULL
+                    UNION ALL SELECT s.id FROM down JOIN staff s ON s.boss = down.id) TABLE down";
+    oracle::check_each(&mut db, "d", &oracle::cases(&[chain, cycle, down]));
+
+    let each = "SELECT name, (WITH RECURSIVE up (id) AS (SELECT t.id UNION SELECT boss FROM up JOIN staff USING (id))
+                              SELECT count(*) FROM up) FROM team t";
+    assert_eq!(oracle::check(&mut db, "d", &[Case::new(each)]).with_conflicts, 1);
     let methods = db.lines(&format!(
-        "SELECT DISTINCT relation, method FROM pricing.explain_price($${chain}$$) ORDER BY 1"
+        "SELECT DISTINCT relation, method FROM pricing.explain_price($${each}$$) ORDER BY 1"
     ));
     assert_eq!(methods, ["team|batched", "staff|per_neighbor"]);
 

@@ -10,6 +10,7 @@ use rustc_hash::FxHashMap;
 use super::delta::{self, Batch, Stop};
 use super::fingerprint::{Differences, Goal, Hashing, residue};
 use super::general::{GeneralPath, check_work};
+use super::pace::Pace;
 use super::source::Source;
 use crate::models::Basis;
 use crate::models::support::catalog::neighbor::{self, NeighborId};
@@ -190,22 +191,29 @@ impl Search<'_> {
         let mut found = Differences::default();
         let whole = Batch { is_alone: self.to_rerun.is_empty(), ..Batch::default() };
         let mut pending = if sources.is_empty() { Vec::new() } else { vec![whole] };
+        let mut pace = Pace::new(self.general.table_rows);
         while let Some(mut batch) = pending.pop() {
-            let outcome =
-                attempt(|| delta::differences(prepared, sources, &mut batch, self.general.hashing));
+            let outcome = pace.run(|| {
+                attempt(|| delta::differences(prepared, sources, &mut batch, self.general.hashing))
+            })?;
             tables.extend(batch.tables);
             for follower in batch.followers {
                 self.followers.entry(follower.leader).or_default().push(follower.id);
             }
+            let Some(outcome) = outcome else {
+                let neighbors = batch.neighbors.unwrap_or_else(|| self.affecting(sources));
+                pending.extend(pace.with_trial(&neighbors).map(|part| Batch::of(&part)));
+                continue;
+            };
             let failed = outcome.is_err();
             let (parts, cause) = match outcome {
                 Ok(Ok(more)) => {
                     found.conflicts.extend(more.conflicts);
                     found.has_lookalike |= more.has_lookalike;
-                    self.plan_rerun(batch.deferred, "neighbors on which a recursion may not end")?;
+                    self.plan_rerun(batch.deferred, "WITH RECURSIVE that goes very deep")?;
                     continue;
                 }
-                Ok(Err(Stop::TooWide(_))) => unreachable!("slices take it up"),
+                Ok(Err(Stop::TooWide(_) | Stop::OverAllowance)) => unreachable!("it was taken up"),
                 Ok(Err(Stop::TooMuchWork(error))) => return Err(error),
                 Ok(Err(Stop::TooLarge { parts })) => {
                     self.general.expect_answer();
@@ -217,12 +225,7 @@ impl Search<'_> {
                     (Batch::FEWEST_PARTS, "neighbors on which the query may fail")
                 }
             };
-            let neighbors = batch.neighbors.unwrap_or_else(|| {
-                sources
-                    .iter()
-                    .flat_map(|source| source.neighbors_affecting(&self.general.lowered.plan))
-                    .collect()
-            });
+            let neighbors = batch.neighbors.unwrap_or_else(|| self.affecting(sources));
             let is_cheap =
                 failed && neighbors.len() as f64 * self.general.table_rows <= ROWS_WORTH_A_SPLIT;
             if neighbors.len() <= 1 || is_cheap {
@@ -232,6 +235,11 @@ impl Search<'_> {
             }
         }
         Ok(found)
+    }
+
+    fn affecting(&self, sources: &[&Source]) -> Vec<NeighborId> {
+        let plan = &self.general.lowered.plan;
+        sources.iter().flat_map(|source| source.neighbors_affecting(plan)).collect()
     }
 
     fn plan_rerun(&mut self, neighbors: Vec<NeighborId>, cause: &str) -> Result<()> {

@@ -8,7 +8,7 @@ use super::source::Source;
 use crate::models::support::catalog::neighbor::NeighborId;
 use crate::models::support::catalog::support_rows::value_column;
 use crate::pg::log::{self, as_rule};
-use crate::pg::{Likeness, Param, Prepared, Result, Sql, SqlState, Type, attempt, settings};
+use crate::pg::{Error, Likeness, Param, Prepared, Result, Sql, SqlState, Type, attempt, settings};
 use crate::query::{Column, LoweredQuery, Op, Plan, Render, Tables, select_from, subquery};
 
 /// Its label in the log.
@@ -185,14 +185,15 @@ fn locate(source: &Source, neighbors: &[NeighborId]) -> Result<Vec<Location>> {
 
 /// Refuses work that would reread too many rows, neighbor by neighbor.
 pub fn check_work(rows: f64, cause: &str) -> Result<()> {
+    if rows <= settings::max_rerun_rows() { Ok(()) } else { Err(too_much_work(cause)) }
+}
+
+pub fn too_much_work(cause: &str) -> Error {
     let limit = settings::max_rerun_rows();
-    if rows <= limit {
-        return Ok(());
-    }
-    Err(SqlState::LimitExceeded
+    SqlState::LimitExceeded
         .error(format!("too much work to price {cause}"))
         .detail(format!("It would reread more rows, neighbor by neighbor, than pricing.max_rerun_rows allows ({limit})."))
-        .hint("Read fewer rows or columns. A superuser can raise the limit, and a smaller support set needs less."))
+        .hint("Read fewer rows or columns. A superuser can raise the limit, and a smaller support set needs less.")
 }
 
 /// The rows that neighbor `$1` puts in.

@@ -23,6 +23,7 @@ mod listing;
 mod lookup;
 mod model;
 mod naming;
+mod pace;
 pub mod points;
 mod rebase;
 mod reshape;

@@ -71,7 +71,8 @@ impl Reader {
                 return Ok(comparison);
             }
             let mut args = Vec::new();
-            let (mut text, traits) = self.with_holes(node, &mut args)?;
+            let (copy, traits) = self.with_holes(node, &mut args)?;
+            let mut text = printed(copy);
             let mut ty = type_of(node);
             if ty.oid == pg_sys::UNKNOWNOID {
                 (text, ty) = (Type::TEXT.cast(&text), Type::TEXT);
@@ -86,6 +87,7 @@ impl Reader {
                 may_overflow: traits.may_overflow,
                 keeps_finite: !traits.makes_special_numbers,
                 strict: is_strict(node),
+                formula: Formula::of(copy).map(Rc::new),
                 ..Form::new(ty, text)
             };
             Ok(Expr::Call(Rc::new(form), args))
@@ -363,25 +365,28 @@ impl Reader {
     /// Prints a node with holes for its operands, which are added to `args`.
     pub(super) unsafe fn template(&mut self, node: *mut Node, args: &mut Vec<Expr>) -> Result<Sql> {
         // SAFETY: see `Reader`.
-        Ok(unsafe { self.with_holes(node, args)?.0 })
+        Ok(unsafe { printed(self.with_holes(node, args)?.0) })
     }
 
     unsafe fn with_holes(
         &mut self,
         node: *mut Node,
         args: &mut Vec<Expr>,
-    ) -> Result<(Sql, Traits)> {
+    ) -> Result<(*mut Node, Traits)> {
         let mut maker = HoleMaker { reader: self, args, traits: Traits::default(), error: None };
-        // SAFETY: see `Reader`. With no Var left, the deparser needs no context.
-        unsafe {
-            let copy = make_hole(node, (&raw mut maker).cast());
-            if let Some(error) = maker.error {
-                return Err(error);
-            }
-            let text = text::from_server(pg_sys::deparse_expression(copy, null_mut(), false, true));
-            Ok((Sql::from_deparser(text), maker.traits))
-        }
+        // SAFETY: see `Reader`.
+        let copy = unsafe { make_hole(node, (&raw mut maker).cast()) };
+        maker.error.map_or(Ok((copy, maker.traits)), Err)
     }
+}
+
+/// # Safety
+/// `node` must be an expression without Vars, for which the deparser needs no context.
+pub(super) unsafe fn printed(node: *mut Node) -> Sql {
+    // SAFETY: passed on from the caller.
+    Sql::from_deparser(unsafe {
+        text::from_server(pg_sys::deparse_expression(node, null_mut(), false, true))
+    })
 }
 
 /// The parser leaves it to the planner to put named arguments in their places, and to

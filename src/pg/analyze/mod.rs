@@ -4,6 +4,7 @@
 mod calls;
 mod clauses;
 mod expr;
+mod formula;
 mod frame;
 mod object_names;
 mod ranges;

@@ -5,6 +5,7 @@
 
 use std::rc::Rc;
 
+pub use super::formula::{Formula, Kind, Monotony};
 pub use super::frame::{Bound, Frame, Unit};
 use crate::pg::{Function, Sql, Table, Type};
 
@@ -200,6 +201,8 @@ pub struct Form {
     pub keeps_finite: bool,
     /// It is known to be NULL if any operand is.
     pub strict: bool,
+    /// Its parts, if it is a user's.
+    pub formula: Option<Rc<Formula>>,
 }
 
 impl Form {
@@ -213,6 +216,7 @@ impl Form {
             may_overflow: false,
             keeps_finite: false,
             strict: false,
+            formula: None,
         }
     }
 

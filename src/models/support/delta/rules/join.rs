@@ -31,8 +31,12 @@ use crate::query::*;
 /// filters, and its outputs.
 pub fn changes(rules: &mut Rules, plan: &Plan, select: &Select) -> Outcome<Vec<Change>> {
     let deltas = input_deltas(rules, select)?;
-    width::check(rules, plan, &select.inputs, &deltas)?;
-    Ok(changed_sets(&deltas).iter().map(|set| term_of(rules, plan, select, &deltas, set)).collect())
+    let narrowed = width::narrowed(rules, plan, select, &deltas)?;
+    let term = |set: &Vec<usize>| {
+        let select = narrowed.as_ref().and_then(|own| own.for_term(set)).unwrap_or(select);
+        term_of(rules, plan, select, &deltas, set)
+    };
+    Ok(changed_sets(&deltas).iter().map(term).collect())
 }
 
 pub fn input_deltas(rules: &mut Rules, select: &Select) -> Outcome<Vec<Rc<Delta>>> {

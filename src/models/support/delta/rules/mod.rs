@@ -13,6 +13,7 @@ pub mod order_statistics;
 mod outer_join;
 mod recompute;
 pub mod recursion;
+mod steady;
 pub mod subquery;
 mod term;
 mod width;
@@ -56,6 +57,8 @@ pub struct Rules<'a> {
     deltas: KnownDeltas,
     /// Those of the sliceable windows, which are read once for each slice.
     sorted: FxHashMap<Plan, Rc<Sorted>>,
+    /// For a join, the rows of its largest input that are not known to be [steady](steady).
+    unsteady: FxHashMap<Plan, Plan>,
     outers: Outers,
     subquery_shortcut: subquery::Shortcut,
     /// Keeps alive the deltas that the generated SQL names.
@@ -86,6 +89,7 @@ impl<'a> Rules<'a> {
             deferred: Neighbors::default(),
             deltas: KnownDeltas::default(),
             sorted: FxHashMap::default(),
+            unsteady: FxHashMap::default(),
             outers: Outers::default(),
             hasher,
             subquery_shortcut,
@@ -119,7 +123,7 @@ impl<'a> Rules<'a> {
                 as_rule("union", || each_row::union_changes(self, plan, branches))
             }
             Op::OuterJoin { full, left, right, on } => {
-                if plan.free.is_empty() && right.free.is_empty() {
+                if self.sliceable.contains(plan) && right.free.is_empty() {
                     let deltas = [self.delta(left)?, self.delta(right)?];
                     width::check(self, plan, &[left.clone(), right.clone()], &deltas)?;
                 }
@@ -243,6 +247,7 @@ impl<'a> Rules<'a> {
     pub fn go_back_to(&mut self, deltas: KnownDeltas) {
         self.deltas = deltas;
         self.moments.clear();
+        self.unsteady.clear();
     }
 
     /// The neighbors that are still to be decided.

@@ -17,7 +17,7 @@ use crate::pg::{Sql, Type};
 use crate::query::*;
 
 /// Each level takes a few statements.
-const MOST_LEVELS: usize = 1000;
+const MOST_LEVELS: usize = 200;
 /// A neighbor may have twice the levels of the base, and so many more.
 const SPARE_LEVELS: usize = 8;
 

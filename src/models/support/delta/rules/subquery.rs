@@ -53,17 +53,22 @@ pub fn changes(
     let joined = as_join(select, subquery);
     let (rows, value_row) = (&joined.inputs[ROWS], &joined.inputs[VALUE]);
     let deltas = [rules.delta(rows)?, correlated_delta(rules, rows, value_row)?];
-    width::check(rules, plan, &joined.inputs, &deltas)?;
     let term = |set: &Vec<usize>| {
         let term = SubqueryTerm { plan, subquery, joined: &joined, deltas: &deltas, changed: set };
         let shortcut = (rules.subquery_shortcut)(&mut rules.base, rules.tags, &term);
-        shortcut.unwrap_or_else(|| match set[..] {
+        Ok(match set[..] {
+            _ if let Some(change) = shortcut => change,
             // As the user wrote it, the planner can make a semi-join of it.
             [ROWS] => join::term_of(rules, plan, select, &deltas[..VALUE], set),
+            [VALUE] => {
+                let narrowed = width::narrowed(rules, plan, &joined, &deltas)?;
+                let joined = narrowed.as_ref().and_then(|own| own.for_term(set)).unwrap_or(&joined);
+                join::term_of(rules, plan, joined, &deltas, set)
+            }
             _ => join::term_of(rules, plan, &joined, &deltas, set),
         })
     };
-    Ok(join::changed_sets(&deltas).iter().map(term).collect())
+    join::changed_sets(&deltas).iter().map(term).collect()
 }
 
 /// The Select with a second input in place of the subquery.

@@ -1,12 +1,14 @@
-//! Foresees a wide delta of a join. A row of a small input is taken to meet its even share of the
-//! rows of the largest, as an average does those of its group.
+//! Foresees a wide delta of a join, and narrows it where it can. A row of a small input is taken to
+//! meet its even share of the rows of the largest, as an average does those of its group.
 
 use std::rc::Rc;
 
 use super::Rules;
+use super::steady::Test;
 use crate::models::support::delta::batch::{Outcome, Wide};
 use crate::models::support::delta::rows::Delta;
 use crate::models::support::delta::shapes::is_leaf;
+use crate::pg::log::as_rule;
 use crate::pg::settings;
 use crate::query::compare::Key;
 use crate::query::*;
@@ -14,38 +16,102 @@ use crate::query::*;
 /// An input is small if each of its rows meets more than so many.
 const FEWEST_PARTNERS: f64 = 4.0;
 
-/// `deltas` are those of the join's `inputs`.
-pub fn check(rules: &Rules, plan: &Plan, inputs: &[Plan], deltas: &[Rc<Delta>]) -> Outcome<()> {
-    if inputs.len() < 2 || !rules.sliceable.contains(plan) {
-        return Ok(());
+/// The join for the terms that read its largest input from the base.
+pub struct Narrowed {
+    pub largest: usize,
+    pub select: Select,
+}
+
+/// `deltas` are those of the join's inputs.
+pub fn narrowed(
+    rules: &mut Rules,
+    plan: &Plan,
+    select: &Select,
+    deltas: &[Rc<Delta>],
+) -> Outcome<Option<Narrowed>> {
+    let inputs = &select.inputs;
+    let is_derived = |(input, delta): (&Plan, &Rc<Delta>)| !is_leaf(input) && !delta.is_empty();
+    let may_be_steady = plan.free.is_empty() && inputs.iter().zip(deltas).any(is_derived);
+    if inputs.len() < 2 || !may_be_steady && !rules.sliceable.contains(plan) {
+        return Ok(None);
     }
-    let base = &rules.base;
-    let sizes = inputs.iter().filter(|input| input.free.is_empty());
-    let sizes: Vec<(&Plan, f64)> =
-        sizes.map(|input| (input, base.expected_rows(|render| render.rows(input)))).collect();
-    let Some(&(largest, size)) = sizes.iter().max_by(|a, b| a.1.total_cmp(&b.1)) else {
-        return Ok(());
+    let Some(Sizes { largest, size, mut rows }) = Sizes::of(rules, inputs, deltas) else {
+        return Ok(None);
     };
-    let partners = |input: &Plan| match sizes.iter().find(|(own, _)| *own == input) {
-        // A neighbor may bring in rows that a filter keeps out.
-        Some(_) if is_leaf(input) => size / base.largest_table(input),
-        Some((_, own)) => size / own,
-        None if input.free.iter().all(|column| largest.columns.contains(column)) => {
-            let outer = Key::default().identical(input.free.clone());
-            size / base.expected_rows(|render| outer.group([], &render.item(largest)))
-        }
-        None => 0.0,
-    };
-    let changed =
-        inputs.iter().zip(deltas).filter(|(input, delta)| *input != largest && !delta.is_empty());
-    let rows_of = |(input, delta): (&Plan, &Rc<Delta>)| {
-        Some(partners(input))
-            .filter(|each| *each > FEWEST_PARTNERS || settings::force_shortcuts())
-            .map(|each| each * delta.len() as f64)
-    };
-    rules.check_width(Wide {
-        plan: plan.clone(),
-        input: largest.clone(),
-        rows: changed.filter_map(rows_of).sum(),
-    })
+    let changed = inputs
+        .iter()
+        .zip(deltas)
+        .enumerate()
+        .filter(|(place, (_, delta))| *place != largest && !delta.is_empty());
+    let moving: Vec<(&Plan, &Delta)> =
+        changed.map(|(_, (input, delta))| (input, &**delta)).collect();
+    let test =
+        (may_be_steady && rows > rules.narrow_rows()).then(|| Test::of(select, &moving)).flatten();
+    // Neighbors only ever drop out, so a row that was steady stays so.
+    let candidates = rules.unsteady.get(plan).unwrap_or(&inputs[largest]).clone();
+    let unsteady = test
+        .and_then(|test| as_rule("steady", || test.unsteady(rules, &inputs[largest], &candidates)));
+    let narrowed = unsteady.map(|unsteady| {
+        rows *= unsteady.stage.len() as f64 / size;
+        let mut select = select.clone();
+        select.inputs[largest] = Plan::rendered(&unsteady.rows(), unsteady.columns);
+        rules.unsteady.insert(plan.clone(), select.inputs[largest].clone());
+        Narrowed { largest, select }
+    });
+    rules.check_width(Wide { plan: plan.clone(), input: inputs[largest].clone(), rows })?;
+    Ok(narrowed)
+}
+
+/// For an outer join, which has no steady rows.
+pub fn check(rules: &Rules, plan: &Plan, inputs: &[Plan], deltas: &[Rc<Delta>]) -> Outcome<()> {
+    let Some(Sizes { largest, rows, .. }) = Sizes::of(rules, inputs, deltas) else { return Ok(()) };
+    rules.check_width(Wide { plan: plan.clone(), input: inputs[largest].clone(), rows })
+}
+
+struct Sizes {
+    /// The position of the largest input, and its rows.
+    largest: usize,
+    size: f64,
+    /// Those that changes to the small inputs meet.
+    rows: f64,
+}
+
+impl Sizes {
+    fn of(rules: &Rules, inputs: &[Plan], deltas: &[Rc<Delta>]) -> Option<Self> {
+        let base = &rules.base;
+        let size_of = |input: &Plan| {
+            input.free.is_empty().then(|| base.expected_rows(|render| render.rows(input)))
+        };
+        let sizes: Vec<Option<f64>> = inputs.iter().map(size_of).collect();
+        let known =
+            sizes.iter().enumerate().rev().filter_map(|(place, size)| Some((place, (*size)?)));
+        let (largest, size) = known.max_by(|a, b| a.1.total_cmp(&b.1))?;
+        let partners = |place: usize| match (&inputs[place], sizes[place]) {
+            // A neighbor may bring in rows that a filter keeps out.
+            (input, Some(_)) if is_leaf(input) => size / base.largest_table(input),
+            (_, Some(own)) => size / own,
+            (input, None)
+                if input.free.iter().all(|outer| inputs[largest].columns.contains(outer)) =>
+            {
+                let outer = Key::default().identical(input.free.clone());
+                size / base.expected_rows(|render| outer.group([], &render.item(&inputs[largest])))
+            }
+            _ => 0.0,
+        };
+        let rows_of = |place: usize| {
+            let each = Some(partners(place))
+                .filter(|each| *each > FEWEST_PARTNERS || settings::force_shortcuts());
+            each.map(|each| each * deltas[place].len() as f64)
+        };
+        let changed =
+            (0..inputs.len()).filter(|place| *place != largest && !deltas[*place].is_empty());
+        Some(Self { largest, size, rows: changed.filter_map(rows_of).sum() })
+    }
+}
+
+impl Narrowed {
+    /// The join for the term that takes the inputs at these positions from their deltas.
+    pub fn for_term(&self, changed: &[usize]) -> Option<&Select> {
+        (!changed.contains(&self.largest)).then_some(&self.select)
+    }
 }

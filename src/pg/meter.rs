@@ -1,0 +1,142 @@
+//! Counts the rows that statements reread, and ends them past a limit.
+//!
+//! A row is *reread* when a join pairs it, whether or not the pair passes, or when a node returns
+//! or rejects it in any run but its first. One pass over a table is free.
+
+use std::cell::{Cell, RefCell};
+use std::ffi::c_void;
+use std::ptr::null_mut;
+
+use pgrx::pg_guard;
+use pgrx::pg_sys::{self, NodeTag, PlanState};
+
+/// The counts are added up after so many calls of a statement's scans.
+const CALLS_PER_READING: u32 = 64;
+
+thread_local! {
+    /// The rows that may still be reread, while statements are metered.
+    static ALLOWANCE: Cell<Option<f64>> = const { Cell::new(None) };
+    /// So many of each statement's do not count.
+    static FREE: Cell<f64> = const { Cell::new(0.0) };
+    static RUNNING: RefCell<Nodes> = RefCell::default();
+    static CALLS: Cell<u32> = const { Cell::new(0) };
+    static IS_OVER: Cell<bool> = const { Cell::new(false) };
+}
+
+#[derive(Default)]
+struct Nodes {
+    all: Vec<*mut PlanState>,
+    /// Each with the function that it had.
+    scans: Vec<(*mut PlanState, pg_sys::ExecProcNodeMtd)>,
+}
+
+/// Runs `work` with an allowance for its [metered](super::Statement::metered) statements, and returns what is left of it.
+/// If that is below zero, the statements since have returned only some of their rows.
+pub fn allowing<T>(rows: f64, free_each: f64, work: impl FnOnce() -> T) -> (T, f64) {
+    struct Restore(Option<f64>);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            ALLOWANCE.set(self.0);
+            IS_OVER.set(false);
+        }
+    }
+    let _restore = Restore(ALLOWANCE.replace(Some(rows)));
+    FREE.set(free_each);
+    let outcome = work();
+    (outcome, if IS_OVER.get() { -1.0 } else { ALLOWANCE.get().unwrap_or(rows) })
+}
+
+pub fn is_over() -> bool {
+    IS_OVER.get()
+}
+
+/// One statement's nodes, from when the executor has started until it ends.
+pub(super) struct Meter(Nodes);
+
+impl Meter {
+    /// # Safety
+    /// The executor must have started the query with `INSTRUMENT_ROWS`, and must not end it before
+    /// [`Self::stop`].
+    pub unsafe fn start(query: *mut pg_sys::QueryDesc) -> Self {
+        let mut nodes = Nodes::default();
+        // SAFETY: the context is the `Nodes`, and the nodes are the query's.
+        unsafe {
+            collect((*query).planstate, (&raw mut nodes).cast());
+            for (scan, _) in &nodes.scans {
+                (**scan).ExecProcNodeReal = Some(next_row);
+            }
+        }
+        Self(RUNNING.replace(nodes))
+    }
+
+    pub fn stop(self) {
+        let left = ALLOWANCE.get().map(|left| left - reread());
+        ALLOWANCE.set(left);
+        IS_OVER.set(IS_OVER.get() || left.is_some_and(|left| left < 0.0));
+    }
+}
+
+impl Drop for Meter {
+    fn drop(&mut self) {
+        RUNNING.set(std::mem::take(&mut self.0));
+    }
+}
+
+#[pg_guard]
+unsafe extern "C-unwind" fn collect(node: *mut PlanState, nodes: *mut c_void) -> bool {
+    // SAFETY: the walker passes the nodes of a plan, and the context is the `Nodes`.
+    unsafe {
+        let own = &mut *nodes.cast::<Nodes>();
+        // Several expressions can share a subplan.
+        if own.all.contains(&node) {
+            return false;
+        }
+        own.all.push(node);
+        // Every loop over the rows of a delta reads one of these.
+        if matches!(
+            (*node).type_,
+            NodeTag::T_SeqScanState
+                | NodeTag::T_NamedTuplestoreScanState
+                | NodeTag::T_MaterialState
+                | NodeTag::T_SortState
+        ) {
+            own.scans.push((node, (*node).ExecProcNodeReal));
+        }
+        pg_sys::planstate_tree_walker(node, Some(collect), nodes)
+    }
+}
+
+fn reread() -> f64 {
+    let of_node = |node: &*mut PlanState| {
+        // SAFETY: the nodes are those of the running statement.
+        let (tag, counts) = unsafe { ((**node).type_, (**node).instrument.as_ref()?) };
+        let is_join = matches!(
+            tag,
+            NodeTag::T_HashJoinState | NodeTag::T_MergeJoinState | NodeTag::T_NestLoopState
+        );
+        // What a nested loop pairs is counted where it comes from.
+        let counts_here =
+            if is_join { tag != NodeTag::T_NestLoopState } else { counts.nloops > 0.0 };
+        counts_here
+            .then_some(counts.ntuples + counts.tuplecount + counts.nfiltered1 + counts.nfiltered2)
+    };
+    let most =
+        RUNNING.with_borrow(|nodes| nodes.all.iter().filter_map(of_node).fold(0.0, f64::max));
+    (most - FREE.get()).max(0.0)
+}
+
+/// It has no guard, which would cost more than most rows. An error jumps over this frame, which
+/// owns nothing by then.
+unsafe extern "C-unwind" fn next_row(node: *mut PlanState) -> *mut pg_sys::TupleTableSlot {
+    if CALLS.replace(CALLS.get().wrapping_add(1)).is_multiple_of(CALLS_PER_READING)
+        && ALLOWANCE.get().is_some_and(|left| reread() > left)
+    {
+        IS_OVER.set(true);
+    }
+    let own = RUNNING.with_borrow(|nodes| nodes.scans.iter().find(|(scan, _)| *scan == node)?.1);
+    match own.filter(|_| !IS_OVER.get()) {
+        // SAFETY: it is the node's own function.
+        Some(next_row) => unsafe { next_row(node) },
+        None => null_mut(),
+    }
+}
