@@ -43,6 +43,10 @@ pub fn money(value: &AnyNumeric, name: &str) -> Result<Amount> {
     money_in(&value.to_string(), name)
 }
 
+pub fn optional_money(value: Option<AnyNumeric>, name: &str) -> Result<Option<Amount>> {
+    value.map(|value| money(&value, name)).transpose()
+}
+
 /// An amount as `numeric` prints it.
 pub fn money_in(text: &str, name: &str) -> Result<Amount> {
     Amount::parse(text)

@@ -4,7 +4,8 @@ use pgrx::datum::TimestampWithTimeZone;
 use pgrx::{AnyNumeric, pg_extern};
 
 use super::arguments::{
-    Text, Texts, choice, elements, invalid, money, nullable_texts, numeric_share, required, text,
+    Text, Texts, choice, elements, invalid, nullable_texts, numeric_share, optional_money,
+    required, text,
 };
 use super::support::{default_settings, shares_in};
 use crate::acquire::build;
@@ -24,7 +25,7 @@ fn create_dataset_0_2(
 ) {
     entry(|| {
         let (name, tables) = (text(name, "name")?, elements(tables, "tables")?);
-        let price = price.map(|price| money(&price, "price")).transpose()?;
+        let price = optional_money(price, "price")?;
         let shares = shares.map(|shares| shares_in(Some(shares))).transpose()?;
         if price.is_none() && shares == Some(Shares::Size) {
             return Err(invalid(
@@ -65,8 +66,8 @@ fn alter_dataset_0_2(
     shows_queries: Option<bool>,
 ) {
     entry(|| {
-        let min_price = min_price.map(|price| money(&price, "min_price")).transpose()?;
-        let price = price.map(|price| money(&price, "price")).transpose()?;
+        let min_price = optional_money(min_price, "min_price")?;
+        let price = optional_money(price, "price")?;
         let quotes = quotes
             .map(|quotes| {
                 choice(&decode(&quotes), "quotes", &["exact", "ceiling"].map(|name| (name, name)))

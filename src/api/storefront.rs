@@ -2,10 +2,10 @@
 
 use pgrx::{AnyNumeric, pg_extern};
 
-use super::arguments::{Text, invalid, money, role, text};
+use super::arguments::{Text, invalid, optional_money, role, text};
+use crate::catalog::calendar;
 use crate::catalog::offer::Access;
 use crate::catalog::plan::Plan;
-use crate::catalog::{Amount, calendar};
 use crate::market::{accounts, storefront};
 use crate::pg::{
     Call, Oid, Param, Result, ResultSet, Role, SqlState, decode, entry, with_fixed_settings,
@@ -77,10 +77,6 @@ fn show_dataset(dataset: Option<Text>, name: Option<Text>) {
 #[pg_extern(sql = false)]
 fn hide_dataset(dataset: Option<Text>, name: Option<Text>) {
     entry(|| set_access(dataset, audience(name)?, Access::See, false));
-}
-
-fn optional_money(amount: Option<AnyNumeric>, name: &str) -> Result<Option<Amount>> {
-    amount.map(|amount| money(&amount, name)).transpose()
 }
 
 fn zone(name: Option<Text>) -> Result<Option<String>> {

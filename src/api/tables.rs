@@ -2,7 +2,7 @@
 
 use pgrx::{AnyNumeric, pg_extern};
 
-use super::arguments::{Text, money, required, text};
+use super::arguments::{Text, optional_money, required, text};
 use crate::acquire::build;
 use crate::catalog::watch;
 use crate::market::{datasets, tables};
@@ -14,7 +14,7 @@ use crate::pg::{Call, Oid, entry};
 #[pg_extern(sql = false)]
 fn add_table(dataset: Option<Text>, relation: Option<Oid>, price: Option<AnyNumeric>) {
     entry(|| {
-        let price = price.map(|price| money(&price, "price")).transpose()?;
+        let price = optional_money(price, "price")?;
         let name = text(dataset, "dataset")?;
         tables::add(&name, required(relation, "relation")?, |dataset| {
             price.map_or(Ok(()), |price| support::seller::raise_price(dataset, price))
