@@ -128,7 +128,7 @@ COMMENT ON FUNCTION pricing.recommendations IS 'the result of a committed pricin
 CREATE VIEW pricing.open_member AS
 SELECT m.id, m.dataset, m.relation, o.id IS NOT NULL AS is_own
 FROM pricing.member AS m LEFT JOIN pricing.own_member AS o USING (id)
-WHERE o.id IS NOT NULL OR m.dataset IN (TABLE pricing.open_dataset);
+WHERE o.id IS NOT NULL OR m.dataset IN (SELECT dataset FROM pricing.open_dataset WHERE name = current_user);
 COMMENT ON VIEW pricing.open_member IS 'internal: the tables that the current role sells or may buy from';
 
 CREATE VIEW pricing.join_tables WITH (security_barrier) AS

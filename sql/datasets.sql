@@ -35,5 +35,5 @@ CROSS JOIN LATERAL (
 ) AS t
 LEFT JOIN pricing.support AS s ON s.dataset = d.id
 LEFT JOIN pricing.row_model AS r ON r.dataset = d.id
-WHERE t.is_own OR d.id IN (TABLE pricing.open_dataset);
+WHERE t.is_own OR d.id IN (SELECT dataset FROM pricing.open_dataset WHERE name = current_user);
 COMMENT ON VIEW pricing.datasets IS 'the datasets that the current role sells or may buy from';

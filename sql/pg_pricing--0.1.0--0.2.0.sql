@@ -604,9 +604,10 @@ FROM pricing.account AS a;
 COMMENT ON VIEW pricing.spending IS 'internal: what this month''s purchases have cost a party, with those that it made for a team';
 
 CREATE VIEW pricing.open_dataset AS
-SELECT dataset FROM pricing.allowance LEFT JOIN pricing.identity USING (party)
-WHERE party = 0 OR pg_catalog.pg_has_role(role::oid, 'MEMBER');
-COMMENT ON VIEW pricing.open_dataset IS 'internal: the datasets that the current role is allowed to buy from';
+SELECT a.dataset, r.oid AS role, r.rolname AS name
+FROM pg_catalog.pg_roles AS r, pricing.allowance AS a
+WHERE a.party = 0 OR (SELECT pg_catalog.pg_has_role(r.oid, i.role::oid, 'MEMBER') FROM pricing.identity AS i WHERE i.party = a.party);
+COMMENT ON VIEW pricing.open_dataset IS 'internal: the datasets that each role is allowed to buy from';
 
 CREATE OR REPLACE VIEW pricing.caller AS
 SELECT (SELECT party FROM pricing.identity WHERE role::oid = r.oid) AS party,
@@ -689,7 +690,7 @@ COMMENT ON VIEW pricing.seller_statements IS 'a dataset''s revenue in each month
 CREATE OR REPLACE VIEW pricing.open_member AS
 SELECT m.id, m.dataset, m.relation, o.id IS NOT NULL AS is_own
 FROM pricing.member AS m LEFT JOIN pricing.own_member AS o USING (id)
-WHERE o.id IS NOT NULL OR m.dataset IN (TABLE pricing.open_dataset);
+WHERE o.id IS NOT NULL OR m.dataset IN (SELECT dataset FROM pricing.open_dataset WHERE name = current_user);
 COMMENT ON VIEW pricing.open_member IS 'internal: the tables that the current role sells or may buy from';
 
 -- Setting prices.
@@ -760,7 +761,7 @@ CROSS JOIN LATERAL (
 ) AS t
 LEFT JOIN pricing.support AS s ON s.dataset = d.id
 LEFT JOIN pricing.row_model AS r ON r.dataset = d.id
-WHERE t.is_own OR d.id IN (TABLE pricing.open_dataset);
+WHERE t.is_own OR d.id IN (SELECT dataset FROM pricing.open_dataset WHERE name = current_user);
 COMMENT ON VIEW pricing.datasets IS 'the datasets that the current role sells or may buy from';
 
 CREATE FUNCTION pricing.allow(dataset text, audience text) RETURNS void

@@ -26,9 +26,10 @@ FROM pricing.account AS a;
 COMMENT ON VIEW pricing.spending IS 'internal: what this month''s purchases have cost a party, with those that it made for a team';
 
 CREATE VIEW pricing.open_dataset AS
-SELECT dataset FROM pricing.allowance LEFT JOIN pricing.identity USING (party)
-WHERE party = 0 OR pg_catalog.pg_has_role(role::oid, 'MEMBER');
-COMMENT ON VIEW pricing.open_dataset IS 'internal: the datasets that the current role is allowed to buy from';
+SELECT a.dataset, r.oid AS role, r.rolname AS name
+FROM pg_catalog.pg_roles AS r, pricing.allowance AS a
+WHERE a.party = 0 OR (SELECT pg_catalog.pg_has_role(r.oid, i.role::oid, 'MEMBER') FROM pricing.identity AS i WHERE i.party = a.party);
+COMMENT ON VIEW pricing.open_dataset IS 'internal: the datasets that each role is allowed to buy from';
 
 CREATE VIEW pricing.caller AS
 SELECT (SELECT party FROM pricing.identity WHERE role::oid = r.oid) AS party,

@@ -22,15 +22,9 @@ pub fn set_access(dataset: &Dataset, audience: Party, access: Access, has: bool)
     write(&change, &[Param::Int(dataset.id), audience.param()]);
 }
 
-/// A query for the datasets that a role may buy from. The view `pricing.open_dataset` says the same
-/// of the current role.
+/// A query for the datasets that a role may buy from.
 pub(super) fn open_to(role: Sql) -> Sql {
-    sql!(
-        "SELECT dataset FROM pricing.allowance
-         WHERE party = 0 OR (SELECT pg_has_role({role}, role::oid, 'MEMBER') FROM pricing.identity AS i
-                             WHERE i.party = allowance.party)",
-        role
-    )
+    sql!("SELECT dataset FROM pricing.open_dataset WHERE role = {role}", role)
 }
 
 pub fn datasets_open_to(role: Role) -> Vec<i32> {
