@@ -3,7 +3,7 @@
 use pgrx::{AnyNumeric, pg_extern};
 
 use super::arguments::{
-    Text, Texts, choice, elements, invalid, money, numeric, required, share, text, texts,
+    Text, Texts, choice, elements, invalid, limit_in, money, numeric, required, share, text, texts,
 };
 use crate::catalog::{Amount, Dataset};
 use crate::market::datasets::{self, change};
@@ -15,7 +15,7 @@ use crate::models::support::catalog::settings::{
 use crate::models::support::seller::{self, NewPoint};
 use crate::models::support::{SupportSet, points};
 use crate::pg::{
-    Call, Cell, Result, ResultSet, Rights, SqlState, decode, entry, random_bytes, settings,
+    Call, Cell, Error, Result, ResultSet, Rights, SqlState, decode, entry, random_bytes, settings,
     with_fixed_settings, with_new_snapshot,
 };
 
@@ -109,6 +109,14 @@ fn define(order: &Order, dataset: &Dataset) -> Result<Definition> {
     order.run(|bundle| Ok(points::define(dataset, &bundle[0])))
 }
 
+/// Has an error say which of many queries it is about.
+fn naming(query: &str) -> impl FnOnce(Error) -> Error {
+    move |error| {
+        let before = error.detail.as_ref().map_or(String::new(), |detail| format!("{detail}\n"));
+        error.detail(format!("{before}The query is: {query}"))
+    }
+}
+
 /// Runs `work` on the locked dataset, with each query's order and point.
 fn with_points<T>(
     name: &str,
@@ -118,13 +126,14 @@ fn with_points<T>(
 ) -> Result<T> {
     let orders: Vec<Order> = queries
         .chunks(1)
-        .map(|query| Order::admit(query, Purpose::Selling))
+        .map(|query| Order::admit(query, Purpose::Selling).map_err(naming(&query[0])))
         .collect::<Result<_>>()?;
     change(name, |dataset| {
         SupportSet::open(dataset)?;
         let mut points = Vec::new();
         for ((order, query), &price) in orders.iter().zip(queries).zip(prices) {
-            points.push(NewPoint { query, definition: define(order, dataset)?, price });
+            let definition = define(order, dataset).map_err(naming(query))?;
+            points.push(NewPoint { query, definition, price });
         }
         work(dataset, &orders, &points)
     })
@@ -208,10 +217,8 @@ fn fit_prices(
                 .error(format!("prices can be fitted to at most {MOST_VALUATIONS} queries")));
         }
         // A valuation is an estimate, often a computed one. No price has later decimals.
-        let cut = |value: AnyNumeric| match value.to_string() {
-            text if text.starts_with(|first: char| first.is_ascii_digit()) => {
-                numeric(Amount::at_most(&text).min(Amount::LIMIT))
-            }
+        let cut = |value: AnyNumeric| match limit_in(&value.to_string(), "valuation") {
+            Ok(amount) if amount < Amount::LIMIT => numeric(amount),
             _ => value,
         };
         let valuations = valuations.map(|all| all.into_iter().map(|own| own.map(cut)).collect());

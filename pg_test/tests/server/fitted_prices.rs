@@ -119,6 +119,15 @@ fn no_weights_earn_more_on_tiny_cases() {
     }
 }
 
+/// Each threshold that serves the first twelve serves the last too, whose 12 they then share.
+#[test]
+fn a_buyer_who_holds_down_many_prices_is_given_up() {
+    let mut db = thousand_rows();
+    let mut demand = Vec::from_iter((0..12).map(|n| (range(50 * n, 50 * n + 40), 5.0)));
+    demand.push((range(0, 600), 12.0));
+    assert_eq!(fit(&mut db, &demand), 60.0);
+}
+
 #[test]
 fn the_revenue_is_real_under_the_floor_min_price_and_rounding() {
     let mut db = thousand_rows();
@@ -233,6 +242,10 @@ fn what_cannot_be_fitted_is_refused() {
         "'{SELECT 1}', '{1}'",
     ] {
         db.fails("22023", &format!("SELECT pricing.fit_prices('d', {arguments})"));
+    }
+    for query in ["SELECT 1", "SELECT random() FROM t", "TABLE pg_class"] {
+        let error = db.try_rows(&fit_call(&[("TABLE t", 1.0), (query, 1.0)])).unwrap_err();
+        assert!(error.detail().is_some_and(|detail| detail.ends_with(query)), "{error:?}");
     }
     db.fails("54000", &fit_call(&vec![("TABLE t", 1.0); 5001]));
     let mut buyer = db.buyer("d", 1.0);

@@ -28,7 +28,7 @@ use crate::pg::{Error, Result, Sql, notice};
 fn with_conflicts<'d>(
     set: &SupportSet,
     sources: &[Source],
-    demand: &'d [PricePoint],
+    demand: impl IntoIterator<Item = &'d PricePoint>,
     on_failure: impl Fn(&PricePoint, Error) -> Result<()>,
 ) -> Result<FxHashMap<&'d Sql, Option<RoaringBitmap>>> {
     let mut known = FxHashMap::default();
@@ -65,23 +65,23 @@ pub struct Terms<'a> {
 pub fn fit(
     set: &SupportSet,
     sources: &[Source],
+    demand: &[PricePoint],
     terms: Terms,
     unfitted: Weights,
 ) -> Result<Weights> {
     let Terms { live, even, mut conflicts, prices } = terms;
     let (total, min_price) = (set.settings.price, set.min_price());
-    let mut demand = price_point::load(set.dataset, Kind::Valuation);
-    demand.retain(|wish| wish.price >= min_price);
+    let demand = Vec::from_iter(demand.iter().filter(|wish| wish.price >= min_price));
     if demand.is_empty() || total == Amount::ZERO {
         return Ok(unfitted);
     }
     // A query that has come to fail has no buyer, and must not keep a refresh from succeeding.
-    let known = with_conflicts(set, sources, &demand, |wish, error| {
+    let known = with_conflicts(set, sources, demand.iter().copied(), |wish, error| {
         notice(format!("the fit leaves out \"{}\", since {}", wish.query, error.message));
         Ok(())
     })?;
     let (mut indexes, mut buyers) = (FxHashMap::default(), Vec::new());
-    for wish in &demand {
+    for wish in demand {
         let Some(own) = &known[&wish.definition] else { continue };
         let query = *indexes.entry(Vec::from_iter(own)).or_insert_with(|| {
             conflicts.push(own.clone());

@@ -49,7 +49,8 @@ pub fn reweigh(mut set: SupportSet, may_grow: bool) -> Result<bool> {
 
 fn weigh(set: &mut SupportSet, may_grow: bool) -> Result<bool> {
     let points = price_point::load(set.dataset, Kind::Price);
-    if points.is_empty() && price_point::load(set.dataset, Kind::Valuation).is_empty() {
+    let demand = price_point::load(set.dataset, Kind::Valuation);
+    if points.is_empty() && demand.is_empty() {
         set.weigh_evenly();
         return Ok(false);
     }
@@ -78,7 +79,7 @@ fn weigh(set: &mut SupportSet, may_grow: bool) -> Result<bool> {
     let mut last: Option<Misfit> = None;
     let mut was_doubled = false;
     for round in 1.. {
-        let Some(misfit) = with_new_snapshot(|| fit(set, &points))? else { break };
+        let Some(misfit) = with_new_snapshot(|| fit(set, &points, &demand))? else { break };
         let has_stalled = last.is_some_and(|last| {
             last.points == misfit.points && last.class_count == misfit.class_count
         });
@@ -123,7 +124,7 @@ struct Misfit {
 }
 
 /// Stores the weights, if some fit.
-fn fit(set: &SupportSet, points: &[PricePoint]) -> Result<Option<Misfit>> {
+fn fit(set: &SupportSet, points: &[PricePoint], demand: &[PricePoint]) -> Result<Option<Misfit>> {
     let sources = set.sources(None, Basis::Exact)?;
     let entries: Vec<_> = set.dataset.members.iter().map(neighbor::entries).collect();
     let mut live: RoaringBitmap = entries.iter().flatten().map(|entry| entry.id.bit()).collect();
@@ -160,7 +161,7 @@ fn fit(set: &SupportSet, points: &[PricePoint]) -> Result<Option<Misfit>> {
         started.elapsed()
     );
     let terms = demand::Terms { live: &live, even: &even, conflicts, prices: &prices };
-    set.store_weights(entries, &demand::fit(set, &sources, terms, weights)?);
+    set.store_weights(entries, &demand::fit(set, &sources, demand, terms, weights)?);
     Ok(None)
 }
 

@@ -8,7 +8,12 @@
 //!     Ada would pay 30 for a and b      threshold 30    a + b = 30        earns 30 at least
 //!     Bo would pay 20 for b and c       threshold 20    and b + c = 20    earns 50
 //!     Cy would pay 1 for a, b and c     threshold 1     a + b + c = 1     earns 3
+//!
+//! No threshold leaves out a buyer who would pay much, but for so much data that their valuation
+//! holds down the prices of many others. So we also let the program choose whom to lose, and then
+//! try what changing our mind about each single buyer brings.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use itertools::Itertools;
@@ -21,7 +26,7 @@ use crate::solver::{Program, TOLERANCE};
 
 /// Of so few buyers every subset is tried, which finds the very best weights.
 const FEW_BUYERS: usize = 10;
-/// The entries that the programs of one round of thresholds may have together.
+/// The entries that the programs of one round may have together.
 const ENTRIES_PER_ROUND: usize = 3_000_000;
 /// A round with this many leaves a third of its range to the next.
 const FEWEST_THRESHOLDS: usize = 5;
@@ -30,6 +35,8 @@ const MOST_REPEATS: usize = 3;
 /// What a price above its valuation costs, for each buyer served. The total and the price points
 /// can put a query out of its buyer's reach, which must not make the others' program infeasible.
 const PENALTY: f64 = 10.0;
+/// At these penalties a program loses a buyer who holds down the prices of a few others.
+const MILD_PENALTIES: [f64; 3] = [1.5, 2.0, 3.0];
 
 pub struct Buyer {
     /// The index of their query's conflict set.
@@ -51,11 +58,14 @@ pub struct Market<'a> {
 }
 
 /// What some weights bring. All amounts are shares of the total.
+#[derive(Default)]
 pub struct Outcome {
     /// For each class.
     pub weights: Vec<f64>,
     /// For each buyer, whether they buy.
     pub buys: Vec<bool>,
+    /// For each conflict set.
+    prices: Vec<f64>,
     revenue: f64,
 }
 
@@ -79,7 +89,12 @@ impl Market<'_> {
             return Ok(best);
         }
         self.try_thresholds(&mut best)?;
-        // Some below the threshold buy by chance, and could pay more.
+        for penalty in MILD_PENALTIES {
+            let rough = self.solve(&vec![true; self.buyers.len()], penalty)?;
+            best.take_if_better(self.serve(&rough.buys)?);
+        }
+        self.try_each_buyer(&mut best)?;
+        // Some who were not served buy by chance, and could pay more.
         for _ in 0..MOST_REPEATS {
             if !best.take_if_better(self.serve(&best.buys)?) {
                 break;
@@ -103,8 +118,7 @@ impl Market<'_> {
     fn try_thresholds(&self, best: &mut Outcome) -> Result<()> {
         let thresholds =
             self.buyers.iter().map(|buyer| buyer.valuation).sorted().dedup().collect_vec();
-        let entries: usize = self.classes.0.iter().map(|class| class.points.len() + 1).sum();
-        let per_round = (ENTRIES_PER_ROUND / entries).max(FEWEST_THRESHOLDS);
+        let per_round = self.programs_per_round().max(FEWEST_THRESHOLDS);
         let mut revenues: BTreeMap<usize, f64> = BTreeMap::new();
         let mut range = 0..thresholds.len();
         loop {
@@ -124,6 +138,29 @@ impl Market<'_> {
         }
     }
 
+    /// For one round, serves a buyer who does not buy, or gives up one who pays their valuation.
+    /// Giving up any other would raise no price.
+    fn try_each_buyer(&self, best: &mut Outcome) -> Result<()> {
+        let mut programs_left = self.programs_per_round();
+        let buyers = self.buyers.iter().enumerate();
+        for (index, buyer) in buyers.sorted_by_key(|(_, buyer)| Reverse(buyer.valuation)) {
+            if programs_left > 0
+                && best.prices[buyer.query] >= self.share(buyer.valuation) - TOLERANCE
+            {
+                let mut served = best.buys.clone();
+                served[index] = !served[index];
+                best.take_if_better(self.serve(&served)?);
+                programs_left -= 1;
+            }
+        }
+        Ok(())
+    }
+
+    fn programs_per_round(&self) -> usize {
+        let entries: usize = self.classes.0.iter().map(|class| class.points.len() + 1).sum();
+        ENTRIES_PER_ROUND / (entries + self.buyers.len())
+    }
+
     fn share(&self, amount: Amount) -> f64 {
         amount.units() / self.total.units()
     }
@@ -132,35 +169,44 @@ impl Market<'_> {
         self.buyers.iter().zip(served).filter(|(_, is_served)| **is_served).map(|(buyer, _)| buyer)
     }
 
-    /// Solves the linear program for some of the buyers.
+    /// The best weights under which these buyers all buy, as far as any weights let them.
     fn serve(&self, served: &[bool]) -> Result<Outcome> {
-        // For each set, the number of its buyers and the most that all of them pay.
-        let (mut counts, mut caps) = (vec![0.0; self.set_count], vec![1.0_f64; self.set_count]);
-        for buyer in self.served(served) {
-            counts[buyer.query] += 1.0;
-            caps[buyer.query] = caps[buyer.query].min(self.share(buyer.valuation));
+        self.solve(served, PENALTY * self.served(served).count() as f64)
+    }
+
+    /// Maximizes the sum of some buyers' prices, less `penalty` times what each is above its
+    /// valuation.
+    fn solve(&self, served: &[bool], penalty: f64) -> Result<Outcome> {
+        // For each set, its buyers' valuations in ascending order.
+        let mut caps = vec![Vec::new(); self.set_count];
+        for buyer in self.served(served).sorted_by_key(|buyer| buyer.valuation) {
+            caps[buyer.query].push(self.share(buyer.valuation).min(1.0));
         }
         let bound = |set: &usize| match self.prices.get(*set) {
             Some(price) => self.share(*price)..=self.share(*price),
-            None => f64::NEG_INFINITY..=caps[*set],
+            None => f64::NEG_INFINITY..=caps[*set][0],
         };
-        let sets = (0..self.set_count).filter(|set| *set < self.prices.len() || counts[*set] > 0.0);
+        let sets =
+            (0..self.set_count).filter(|set| *set < self.prices.len() || !caps[*set].is_empty());
         let sets = sets.collect_vec();
         let (coarse, parents) = self.classes.coarsened(&sets);
         let mut program = Program::new(sets.iter().map(bound).chain([1.0..=1.0]));
         for class in &coarse.0 {
             check_interrupts();
             let rows = || class.points.iter().map(|row| *row as usize);
-            let earnings: f64 = rows().map(|row| counts[sets[row]]).sum();
+            let earnings: f64 = rows().map(|row| caps[sets[row]].len() as f64).sum();
             program.add_variable(-earnings, 1.0, rows().chain([sets.len()]).map(|row| (row, 1.0)));
         }
-        let penalty = PENALTY * counts.iter().sum::<f64>();
-        for row in self.prices.len()..sets.len() {
-            program.add_variable(penalty, 1.0, [(row, -1.0)]);
+        for (row, set) in sets.iter().enumerate().skip(self.prices.len()) {
+            // From one valuation to the next, the price is too high for one more buyer.
+            let stretches = caps[*set].iter().chain([&1.0]).tuple_windows();
+            for (lost, (from, to)) in (1..).zip(stretches) {
+                program.add_variable(penalty * f64::from(lost), to - from, [(row, -1.0)]);
+            }
         }
         // The price points can be at odds within the tolerance of one solver and not of the other.
         let Some(weights) = solving::minimize(program)? else {
-            return Ok(Outcome { weights: Vec::new(), buys: Vec::new(), revenue: -1.0 });
+            return Ok(Outcome { revenue: -1.0, ..Outcome::default() });
         };
         let part = |(class, parent): (&Class, &usize)| {
             weights[*parent].max(0.0) * class.mass / coarse.0[*parent].mass
@@ -181,6 +227,7 @@ impl Market<'_> {
         Outcome {
             weights,
             buys: payments.iter().map(Option::is_some).collect(),
+            prices,
             revenue: payments.iter().flatten().sum(),
         }
     }
