@@ -8,9 +8,9 @@ use itertools::Itertools;
 use super::order::{Order, Purpose};
 use crate::catalog::{Amount, Dataset, Member, keys};
 use crate::models::renaming::as_seller;
-use crate::models::report::{Line, Section, Subject, Warning};
+use crate::models::report::{Line, Section, Subject, Warning, call_for_refresh};
 use crate::models::{self, Model};
-use crate::pg::{Result, Sql, Table, Type, attempt};
+use crate::pg::{Lack, Result, Sql, Table, Type, attempt};
 
 /// A key is guessed from so many rows, and the single ones are among them.
 const FIRST_ROWS: usize = 1000;
@@ -20,10 +20,8 @@ const SINGLE_ROWS: usize = 3;
 pub fn report(dataset: &Dataset) -> Result<Vec<Section<'_>>> {
     let model = models::required_for(dataset)?;
     let mut sections = dataset.members.iter().map(|member| section(model, member)).collect_vec();
-    let refresh =
-        sql!("SELECT pricing.refresh_dataset({name})", name = Sql::literal(&dataset.name));
     for section in &mut sections {
-        section.mend_with("must call pricing.refresh_dataset", refresh.clone());
+        section.mend_with(Lack::Refresh, call_for_refresh(dataset));
     }
     model.advise(dataset, &mut sections)?;
     Ok(sections)
@@ -67,8 +65,7 @@ fn line(subject: Subject, query: Sql) -> Line {
     match attempt(list_price).flatten() {
         Ok(price) => Line { subject, query, price: Some(price), warning: None },
         Err(error) => {
-            let warning =
-                Some(Warning { text: error.message.clone(), remedy: None, refusal: Some(error) });
+            let warning = Some(Warning { text: error.message, remedy: None, lack: error.lack });
             Line { subject, query, price: None, warning }
         }
     }

@@ -19,8 +19,8 @@ use crate::catalog::keys::related_tables;
 use crate::catalog::{Dataset, Member, history};
 use crate::pg::ddl::warning;
 use crate::pg::{
-    Cell, Result, Rights, Sql, SqlState, attempt_for_now, check_interrupts, hash_in_any_type, mix,
-    portable, try_for_now, with_new_snapshot, without_workers,
+    Cell, Lack, Result, Rights, Sql, SqlState, attempt_for_now, check_interrupts, hash_in_any_type,
+    mix, portable, try_for_now, with_new_snapshot, without_workers,
 };
 
 /// Matching takes about 100 bytes of memory for each row.
@@ -177,6 +177,7 @@ pub fn require_carried_over(dataset: &Dataset, member: &Member) -> Result<()> {
     if member.is_imprinted && !namings(dataset, member).is_empty() && has_rows(member) {
         return Err(SqlState::WrongState
             .error(format!("{} was loaded after its last refresh", member.table))
+            .for_lack_of(Lack::Refresh)
             .hint(format!(
                 "The seller must call pricing.refresh_dataset for dataset \"{}\".",
                 dataset.name

@@ -1,7 +1,7 @@
 //! The lines of a seller's price report, to which a model adds its warnings.
 
-use crate::catalog::{Amount, Member};
-use crate::pg::{Error, Sql};
+use crate::catalog::{Amount, Dataset, Member};
+use crate::pg::{Lack, Sql};
 
 /// What a line gives the price of. A column goes by its position.
 #[derive(Clone, Copy, PartialEq)]
@@ -16,8 +16,8 @@ pub struct Warning {
     pub text: String,
     /// The statement that mends it, if one can be named.
     pub remedy: Option<Sql>,
-    /// Why the query has no price, if that is what it warns of.
-    pub refusal: Option<Error>,
+    /// What keeps the query from having a price, if that is what it warns of.
+    pub lack: Option<Lack>,
 }
 
 pub struct Line {
@@ -31,7 +31,7 @@ pub struct Line {
 impl Line {
     /// A line keeps its first warning.
     pub fn warn(&mut self, text: String, remedy: Sql) {
-        self.warning.get_or_insert(Warning { text, remedy: Some(remedy), refusal: None });
+        self.warning.get_or_insert(Warning { text, remedy: Some(remedy), lack: None });
     }
 }
 
@@ -56,12 +56,19 @@ impl Section<'_> {
         sql!("ARRAY[{names}]", names = Sql::list(positions.iter().map(name)))
     }
 
-    /// Names the call that gives the table a price, if it was refused one with this in the hint.
-    pub fn mend_with(&mut self, hint: &str, remedy: Sql) {
-        if let Some(warning) = &mut self.lines[0].warning
-            && warning.refusal.as_ref().is_some_and(|error| error.hints_at(hint))
-        {
+    /// Whether that is why the table has no price.
+    pub fn lacks(&self, lack: Lack) -> bool {
+        self.lines[0].warning.as_ref().is_some_and(|warning| warning.lack == Some(lack))
+    }
+
+    /// Names the call that gives the table a price, if that is what it lacks.
+    pub fn mend_with(&mut self, lack: Lack, remedy: Sql) {
+        if let (true, Some(warning)) = (self.lacks(lack), &mut self.lines[0].warning) {
             warning.remedy = Some(remedy);
         }
     }
+}
+
+pub fn call_for_refresh(dataset: &Dataset) -> Sql {
+    sql!("SELECT pricing.refresh_dataset({name})", name = Sql::literal(&dataset.name))
 }

@@ -63,7 +63,8 @@ impl SqlState {
     }
 
     pub fn error(self, message: impl Into<String>) -> Error {
-        Error { state: self, message: message.into(), detail: None, hint: None, is_users: false }
+        let message = message.into();
+        Error { state: self, message, detail: None, hint: None, lack: None, is_users: false }
     }
 }
 
@@ -73,12 +74,21 @@ pub(super) const RAISE_HINT: &str = "A superuser can raise";
 /// Stands for the name of a function in the report of an error that a user's function raised.
 const RAISED_BY_USER: &str = "a procedural language";
 
+/// What a seller must supply before a query has a price.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Lack {
+    Refresh,
+    Key,
+    Prices,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Error {
     pub state: SqlState,
     pub message: String,
     pub detail: Option<String>,
     pub hint: Option<String>,
+    pub lack: Option<Lack>,
     /// A user's function chose its code and its text, so neither means what it would otherwise.
     is_users: bool,
 }
@@ -92,8 +102,8 @@ impl Error {
         Self { detail: Some(detail.into()), ..self }
     }
 
-    pub fn hints_at(&self, words: &str) -> bool {
-        self.hint.as_ref().is_some_and(|hint| hint.contains(words))
+    pub fn for_lack_of(self, lack: Lack) -> Self {
+        Self { lack: Some(lack), ..self }
     }
 
     pub fn hint(self, hint: impl Into<String>) -> Self {
@@ -128,6 +138,7 @@ impl Error {
             message: report.message().to_owned(),
             detail: report.detail().map(str::to_owned),
             hint: report.hint().map(str::to_owned),
+            lack: None,
             is_users: report.function_name() == Some(RAISED_BY_USER)
                 || ["pl_exec.c", "plperl.c", "plpy_elog.c", "pltcl.c"].contains(&report.file()),
         })

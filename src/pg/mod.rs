@@ -60,7 +60,7 @@ pub use digest::{Hasher, Likeness, hash_in_any_type, mix};
 use entry::market;
 pub use entry::{Market, entry, init, withholding_values};
 use error::boundary;
-pub use error::{Error, Result, SqlState, notice};
+pub use error::{Error, Lack, Result, SqlState, notice};
 pub use exact::exact_value;
 pub use function::{Function, Volatility};
 pub use guard::{as_sellers_code, changed_function};

@@ -131,3 +131,63 @@ fn a_table_without_terms_gets_the_call_that_gives_it_some() {
         }
     }
 }
+
+#[test]
+fn the_key_that_a_remedy_gives_holds_for_all_rows() {
+    for model in ["provenance", "tuple"] {
+        let mut db = Database::new(TABLES);
+        db.sell_under(model, "d", "dim");
+        for (name, columns) in [
+            ("late", "least(n, 1100) AS a, n AS b"),
+            ("nulls", "nullif(n % 40, 0) AS a, n / 40 AS b"),
+            ("twins", "n % 3 AS id"),
+            ("documents", "to_json(n) AS j"),
+        ] {
+            db.run(&format!(
+                "CREATE TABLE {name} AS SELECT {columns} FROM generate_series(1, 1200) n;
+                 SELECT pricing.add_table('d', '{name}')"
+            ));
+            mend(&mut db, "has no primary key");
+            assert_eq!(db.price(&format!("TABLE {name}")), 1200.0, "{name} under {model}");
+        }
+    }
+}
+
+#[test]
+fn a_lost_row_price_and_a_changed_key_each_get_their_own_call() {
+    let mut db = Database::new(TABLES);
+    db.sell_under("tuple", "d", "fact,dim");
+    db.run("SELECT pricing.set_row_price('fact', 'x'); ALTER TABLE fact DROP x");
+    mend(&mut db, "a column that was dropped");
+    db.run("ALTER TABLE dim DROP CONSTRAINT dim_pkey");
+    mend(&mut db, "has no primary key");
+    assert_prices_are_real(&mut db);
+}
+
+#[test]
+fn a_price_that_the_seller_meant_brings_no_warning() {
+    let mut db = sold("support_size => 400");
+    for (query, warning) in [("TABLE dim", "same share"), ("SELECT avg(x) FROM fact", "one number")]
+    {
+        let is_warned =
+            format!("EXISTS (SELECT FROM pricing.price_report('d') WHERE warning ~ '{warning}')");
+        assert!(db.holds(&is_warned), "{warning}");
+        for call in ["set_price_points", "fit_prices"] {
+            db.run(&format!("BEGIN; SELECT pricing.{call}('d', ARRAY['{query}'], '{{30}}')"));
+            assert!(!db.holds(&is_warned), "{warning} after {call}");
+            db.run("ROLLBACK");
+        }
+    }
+}
+
+#[test]
+fn one_call_mends_a_minimum_that_is_above_the_price_of_a_table() {
+    let mut db = sold("support_size => 400, shares => 'size'");
+    db.run("SELECT pricing.remove_table('d', 'fact'); CREATE TABLE few AS SELECT * FROM fact LIMIT 200");
+    db.run("SELECT pricing.add_table('d', 'few'), pricing.alter_dataset('d', min_price => 50)");
+    for price in ["99.9", "100"] {
+        db.run(&format!("BEGIN; SELECT pricing.set_price_point('d', 'TABLE few', {price})"));
+        mend(&mut db, "min_price makes a row cost");
+        db.run("ROLLBACK");
+    }
+}

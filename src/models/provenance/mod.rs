@@ -92,7 +92,7 @@ impl Model for ProvenancePricing {
     }
 
     fn advise(&self, _dataset: &Dataset, sections: &mut [Section]) -> Result<()> {
-        sections.iter_mut().for_each(rows::seller::advise);
+        sections.iter_mut().for_each(rows::advice::advise);
         Ok(())
     }
 

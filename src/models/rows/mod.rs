@@ -1,5 +1,6 @@
 //! What the two models that put a price on each row have in common.
 
+pub mod advice;
 pub mod catalog;
 pub mod ceiling;
 mod holdings;

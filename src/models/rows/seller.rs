@@ -6,7 +6,6 @@ use super::catalog::row_terms::{self, Census, Columns, RowTerms};
 use super::lineage::{Grid, SourceTable, WantedDetails, label, present_key};
 use super::{counts_changes, prices_rows};
 use crate::catalog::{Amount, Dataset, Member, history, imprint, keys, place, watch};
-use crate::models::report::Section;
 use crate::models::{Model, choose, renaming};
 use crate::pg::analyze::{Analysis, analyze};
 use crate::pg::ddl::warning;
@@ -71,20 +70,6 @@ fn missing_key(member: &Member) -> Option<&'static str> {
     let has_key = present_key(member, &row_terms::load(member).unwrap_or_default()).is_ok();
     (!has_key && keys::index_key(&member.table).is_none())
         .then_some("it has a primary key, or pricing.set_row_key gives it one")
-}
-
-/// Adds to a table's part of a price report.
-pub fn advise(section: &mut Section) {
-    let (relation, key) = (section.relation(), section.attributes(&section.key));
-    let remedy = sql!("SELECT pricing.set_row_key({relation}, {key})", relation, key);
-    // A table that was added without a key asks for a refresh, which would fail.
-    if missing_terms(section.member).is_some() {
-        section.mend_with("pricing.", remedy);
-    }
-    if section.lines[0].price == Some(Amount::ZERO) && renaming::has_rows(section.member) {
-        let remedy = sql!("SELECT pricing.set_row_price({relation}, '1')", relation);
-        section.lines[0].warn("all of its rows are free".into(), remedy);
-    }
 }
 
 /// Has a row's values be part of its version, as soon as the triggers could miss a write.

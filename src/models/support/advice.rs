@@ -1,13 +1,15 @@
 //! Warns, in a price report, of support prices that a seller would not expect.
 
-use super::SupportSet;
 use super::catalog::settings::Census;
 use super::catalog::support_rows::column_bit;
 use super::catalog::{neighbor, price_point};
 use super::shares::FAR;
+use super::{SupportSet, points};
 use crate::catalog::Amount;
-use crate::models::report::{Section, Subject};
-use crate::pg::Sql;
+use crate::models::report::{Line, Section, Subject, call_for_refresh};
+use crate::pg::analyze::analyze;
+use crate::pg::{Result, Sql};
+use crate::query::{Style, lower};
 
 /// With this share of the rows written, a refresh is due.
 const MOST_DRIFT: f64 = 0.1;
@@ -37,18 +39,27 @@ impl SupportSet<'_> {
         Sql::literal(&self.dataset.name)
     }
 
+    /// Whether the seller has given the line's price, or what a buyer would pay for its query.
+    /// A price point on another query of the same price, such as a sum for an average, counts.
+    fn is_meant(&self, line: &Line) -> bool {
+        let points = price_point::load(self.dataset, price_point::Kind::Price);
+        let has_amount = || -> Result<bool> {
+            let lowered = lower(&analyze(line.query.as_str())?.query, Style::default())?;
+            Ok(!points::amounts_for(self.dataset, &lowered).is_empty())
+        };
+        points.iter().any(|point| Some(point.price) == line.price) || has_amount().unwrap_or(false)
+    }
+
     fn advise_refresh(&self, sections: &mut [Section]) -> bool {
-        let remedy = || sql!("SELECT pricing.refresh_dataset({name})", name = self.name());
         let mut is_due = false;
         for section in sections {
-            section.mend_with("pricing.refresh_dataset", remedy());
             let drift = self.drift_of(section.member);
             if drift >= MOST_DRIFT {
                 let text = format!(
                     "{:.0}% of its rows were written since the last refresh",
                     100.0 * drift
                 );
-                section.lines[0].warn(text, remedy());
+                section.lines[0].warn(text, call_for_refresh(self.dataset));
                 is_due = true;
             }
         }
@@ -69,6 +80,7 @@ impl SupportSet<'_> {
                 .price
                 .zip(price_of_largest)
                 .is_some_and(|(own, other)| own.units() * most > FAR * other.units() * size)
+                && !self.is_meant(line)
             {
                 let text = format!(
                     "it has the same share of the price as {}, which is {:.0} times its size",
@@ -82,16 +94,21 @@ impl SupportSet<'_> {
 
     /// Only under a floor is a lower minimum safe: without one, it is all that most rows cost.
     fn advise_min_price(&self, sections: &mut [Section]) {
+        let min_price = self.min_price();
         let part_of_a_row = |section: &Section| {
             let rows = Census::load(section.member).filter(|own| own.neighbors > 0)?.rows;
-            let part = section.lines[0].price?.share(0, rows as usize).round_up();
-            Some(part.max(Amount::from_millionths(1)))
+            let mut price = section.lines[0].price?;
+            // The minimum may be what the whole table costs, too.
+            if price == min_price && self.settings.is_additive() {
+                price = neighbor::entries(section.member).iter().map(|entry| entry.weight).sum();
+            }
+            let part = price.share(0, rows as usize).round_up();
+            (price.round_down() > Amount::ZERO).then_some(part.max(Amount::from_millionths(1)))
         };
         let parts: Vec<Option<Amount>> = sections.iter().map(part_of_a_row).collect();
         let Some(&least) = parts.iter().flatten().min().filter(|_| self.dataset.floor > 0.0) else {
             return;
         };
-        let min_price = self.min_price();
         for (section, part) in sections.iter_mut().zip(parts) {
             if let Some(part) = part.filter(|part| min_price > part.repeated(DEAR_ROW))
                 && let Some(line) =
@@ -128,9 +145,7 @@ impl SupportSet<'_> {
             return;
         }
         let Some(line) = section.lines.last_mut() else { return };
-        let points = price_point::load(self.dataset, price_point::Kind::Price);
-        let is_set = points.iter().any(|point| point.price == average);
-        if average.repeated(DEAR_AVERAGE) > column && !is_set {
+        if average.repeated(DEAR_AVERAGE) > column && !self.is_meant(line) {
             let share = 100.0 * average.units() / column.units();
             line.warn(
                 format!("this one number costs {share:.0}% of its column"),

@@ -9,7 +9,7 @@ use crate::catalog::{Amount, Dataset, Member};
 use crate::models::support::catalog::neighbor::{self, Entry, NeighborId, OldRow, Versions};
 use crate::models::support::catalog::settings::Census;
 use crate::models::support::catalog::support_rows::{self, column_mask, value_column};
-use crate::pg::{Error, Param, Result, Sql, SqlState, Stage, Table};
+use crate::pg::{Error, Lack, Param, Result, Sql, SqlState, Stage, Table};
 use crate::query::compare::{equal, image};
 use crate::query::{Column, Plan, subquery};
 
@@ -48,6 +48,7 @@ pub struct Pairing {
 pub fn out_of_date(dataset: &Dataset, detail: String) -> Error {
     SqlState::WrongState
         .error(format!("the support set of dataset \"{}\" is out of date", dataset.name))
+        .for_lack_of(Lack::Refresh)
         .detail(detail)
         .hint("Its seller can bring it up to date with pricing.refresh_dataset.")
 }

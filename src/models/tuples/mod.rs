@@ -103,7 +103,7 @@ impl Model for TuplePricing {
     }
 
     fn advise(&self, _dataset: &Dataset, sections: &mut [Section]) -> Result<()> {
-        sections.iter_mut().for_each(rows::seller::advise);
+        sections.iter_mut().for_each(rows::advice::advise);
         Ok(())
     }
 

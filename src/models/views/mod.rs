@@ -37,7 +37,7 @@ use super::{
 use crate::catalog::{Amount, Dataset, Member};
 use crate::models::renaming::Naming;
 use crate::models::report::Section;
-use crate::pg::Result;
+use crate::pg::{Lack, Result};
 use crate::query::LoweredQuery;
 
 /// The kind of history that keeps the views that a buyer has paid for.
@@ -94,7 +94,7 @@ impl Model for ViewPricing {
             let priced = catalog::priced_positions(section.member);
             let Some(&position) = priced.first().or(section.key.first()) else { continue };
             section.mend_with(
-                "pricing.set_view_price",
+                Lack::Prices,
                 sql!(
                     "SELECT pricing.set_view_price({relation}, {attributes}, 1)",
                     relation = section.relation(),

@@ -7,7 +7,7 @@ use super::table::{self, PricedTable, TableTerms};
 use crate::catalog::{Amount, Dataset};
 use crate::models::views::catalog::ViewPrice;
 use crate::models::{refusal, solving};
-use crate::pg::{Result, SqlState, Table, log};
+use crate::pg::{Lack, Result, SqlState, Table, log};
 use crate::query::{LoweredQuery, unique};
 use crate::solver::{Circuit, Cost, Gate, Solution, Solver, Unsolved};
 
@@ -198,6 +198,7 @@ pub fn settled(outcome: Result<Solution, Unsolved>) -> Result<Solution> {
     outcome.map_err(|unsolved| match unsolved {
         Unsolved::Infeasible => SqlState::WrongState
             .error("the views that are for sale do not determine the query")
+            .for_lack_of(Lack::Prices)
             .detail("It needs a value of a priced column that has no price.")
             .hint("The seller can give every value one with pricing.set_view_price."),
         Unsolved::Late(lower, upper) => {

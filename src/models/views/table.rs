@@ -9,7 +9,7 @@ use super::rules::{AtomSource, Rule, has_head};
 use crate::catalog::{Dataset, Member, domain, keys};
 use crate::models::views::catalog::{self, PriceList, Selection};
 use crate::pg::analyze::tree::Shape;
-use crate::pg::{Oid, Result, Sql, SqlState, Type};
+use crate::pg::{Lack, Oid, Result, Sql, SqlState, Type};
 use crate::query::{Column, Expr, select_from, unique};
 
 /// What the seller has set for a table.
@@ -40,6 +40,7 @@ impl<'a> TableTerms<'a> {
         if lists.is_empty() {
             return Err(SqlState::WrongState
                 .error(format!("{table} has no view prices"))
+                .for_lack_of(Lack::Prices)
                 .hint("Its seller can set some with pricing.set_view_price."));
         }
         let declare = |(position, domain)| Ok((position, Declared::of(table, position, &domain)?));

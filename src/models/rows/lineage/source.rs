@@ -5,7 +5,7 @@ use super::identity::{RowId, row_id};
 use crate::catalog::alias::Name;
 use crate::catalog::{Amount, Dataset, Member, keys};
 use crate::models::rows::catalog::row_terms::{self, RowTerms};
-use crate::pg::{Cell, Error, Hasher, Result, Role, SqlState, Type, hash_in_any_type};
+use crate::pg::{Cell, Error, Hasher, Lack, Result, Role, SqlState, Type, hash_in_any_type};
 use crate::query::{Column, Expr, LoweredQuery};
 
 /// The columns past these are passed as one row value. A function takes 100 arguments, and a key
@@ -52,6 +52,7 @@ pub fn present_key(member: &Member, terms: &RowTerms) -> Result<Vec<usize>> {
     if key.is_empty() {
         return Err(SqlState::WrongState
             .error(format!("{} has no primary key, and so its rows cannot be priced", member.table))
+            .for_lack_of(Lack::Key)
             .hint(format!(
                 "Add one with ALTER TABLE {} ADD PRIMARY KEY (...), or name the columns \
                  that tell its rows apart with pricing.set_row_key.",
@@ -84,12 +85,13 @@ impl SourceTable {
                 let outdated = || {
                     SqlState::WrongState
                         .error(format!("the key of {} has changed", member.table))
+                        .for_lack_of(Lack::Refresh)
                         .hint(format!(
                             "The seller must call pricing.refresh_dataset for dataset \"{}\".",
                             dataset.name
                         ))
                 };
-                let terms = row_terms::load(member).ok_or_else(outdated)?;
+                let terms = row_terms::load(member).unwrap_or_default();
                 let key = present_key(member, &terms)?;
                 if terms.key.as_ref() != Some(&key) {
                     return Err(outdated());
@@ -134,6 +136,7 @@ impl SourceTable {
                     "the row price of {} reads a column that was dropped",
                     self.member.table
                 ))
+                .for_lack_of(Lack::Prices)
                 .hint("The seller must call pricing.set_row_price again.")
         })?;
         Ok(Expr::call(
