@@ -46,6 +46,12 @@ pub const FEWEST_COLUMNS: usize = 12;
 
 pub type Recommendation = [String; COLUMNS.len()];
 
+struct Options {
+    rows: Vec<Recommendation>,
+    /// Even the first is one.
+    is_last_resort: bool,
+}
+
 /// Searches the datasets that ask for no fee.
 pub fn free(request: &Request) -> Result<Vec<Recommendation>> {
     let (free, dear): (Vec<_>, Vec<_>) = open_datasets(request)?
@@ -63,7 +69,16 @@ pub fn free(request: &Request) -> Result<Vec<Recommendation>> {
         }
         notice(format!("{message}: only pricing.buy_recommendation searches those that do"));
     }
-    best(&graph(request, &free)?, request, &Meter::default())?
+    let Options { rows, is_last_resort } =
+        best(&graph(request, &free)?, request, &Meter::default())??;
+    // Only here: a paid report must tell nothing before its purchase has committed.
+    if is_last_resort {
+        notice(
+            "the first option may be meaningless: its join matches few rows, or only repeats them"
+                .to_owned(),
+        );
+    }
+    Ok(rows)
 }
 
 /// Charges the fees of the datasets that could be of use. That nothing qualifies is paid for too,
@@ -79,7 +94,9 @@ pub fn paid(request: &Request, max_fee: Option<Amount>) -> Result<PurchaseId> {
     let meter = Meter::default();
     let purchase = reports::sell(&fees, max_fee, &description, || {
         Ok(match best(&graph, request, &meter)? {
-            Ok(options) => Report::Rows(&COLUMNS, options.into_iter().map(Vec::from).collect()),
+            Ok(options) => {
+                Report::Rows(&COLUMNS, options.rows.into_iter().map(Vec::from).collect())
+            }
             Err(shortfall) => Report::Refusal(shortfall),
         })
     })?;
@@ -135,11 +152,7 @@ fn graph<'a>(request: &Request, datasets: &'a [(Dataset, Terms)]) -> Result<Join
 }
 
 /// The inner error says that nothing qualifies.
-fn best(
-    graph: &JoinGraph,
-    request: &Request,
-    meter: &Meter,
-) -> Result<Result<Vec<Recommendation>>> {
+fn best(graph: &JoinGraph, request: &Request, meter: &Meter) -> Result<Result<Options>> {
     let tables_on_sale = graph.tables_on_sale().collect_vec();
     let is_full = request.method == SearchMethod::Full;
     if let Some(on_sale) =
@@ -170,11 +183,12 @@ fn best(
             outcome => outcome?,
         };
         let options = qualified(&mut search, request)?;
-        if !options.is_empty() {
+        if let Some(first) = options.first() {
+            let is_last_resort = first.outline.measured.is_last_resort;
             let ranked = (1..).zip(&options);
             let rows = ranked
                 .map(|(rank, option)| describe(graph, &mut search, rank, option, method, &stale));
-            return rows.collect::<Result<_>>().map(Ok);
+            return Ok(Ok(Options { rows: rows.collect::<Result<_>>()?, is_last_resort }));
         }
         let Shortfall { error, is_final } = shortfall::explain(&mut search, request)?;
         refusal = Some(error);

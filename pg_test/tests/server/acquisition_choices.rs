@@ -41,6 +41,12 @@ fn on_world_the_foreign_keys_come_first() {
             assert_first(&mut db, [language, country], "code=countrycode|984");
         }
     }
+    // The capitals, and a few cities as large as some country, are no more for having languages.
+    for city in ["city.population", "district"] {
+        for language in ["isofficial", "percentage", "language"] {
+            assert_first(&mut db, [city, language], "countrycode=countrycode|30670");
+        }
+    }
     // No way leads through the languages, and the same few rows are not there twice.
     let all = options(&mut db, "city.population", "continent", ", top => 100");
     assert_eq!(all[..2], ["code=countrycode|4079", "capital=id|232"]);
@@ -117,6 +123,41 @@ fn a_real_correlation_beats_a_declared_key_but_chance_does_not() {
     assert_eq!(options(&mut db, "x", "tied", "")[..2], ["code=code|400", "id=owner|400"]);
     // A value for each row tells all of x under any join, and so nothing.
     assert_eq!(options(&mut db, "x", "serial", "")[..2], ["id=owner|400", "code=code|400"]);
+}
+
+#[test]
+fn a_few_rows_cover_no_more_for_being_multiplied() {
+    let mut db = made_up(
+        "CREATE TABLE land AS SELECT n AS code, n AS seat FROM generate_series(0, 39) n; ALTER TABLE land ADD PRIMARY KEY (code);
+         CREATE TABLE town AS SELECT n AS id, n % 40 AS land, hashint4(n) & 255 AS size FROM generate_series(0, 999) n;
+         CREATE TABLE crop AS SELECT n % 40 AS land, n % 7 AS kind FROM generate_series(0, 399) n;
+         ALTER TABLE town ADD PRIMARY KEY (id), ADD FOREIGN KEY (land) REFERENCES land;
+         ALTER TABLE land ADD FOREIGN KEY (seat) REFERENCES town; ALTER TABLE crop ADD FOREIGN KEY (land) REFERENCES land",
+        "land,town,crop",
+    );
+    assert_eq!(
+        options(&mut db, "size", "kind", "")[..2],
+        ["land=land|10000", "code=land id=seat|400"]
+    );
+}
+
+#[test]
+fn a_budget_that_leaves_only_an_accident_brings_a_notice() {
+    let mut db = Database::new(
+        "CREATE TABLE a AS SELECT n AS id, n % 3 AS x, n AS size FROM generate_series(1, 500) n; ALTER TABLE a ADD PRIMARY KEY (id);
+         CREATE TABLE b AS SELECT id AS a, id % 5 AS y, 490 + id AS size FROM a; ALTER TABLE b ADD FOREIGN KEY (a) REFERENCES a",
+    );
+    db.sell("d", "a,b", 500);
+    db.run(
+        "SELECT pricing.set_price_point('d', 'SELECT a FROM b', 90), pricing.build_join_graph('d')",
+    );
+    for (budget, rows, is_accident) in [(100, "500", false), (50, "10", true)] {
+        db.notices();
+        let first =
+            format!("SELECT join_rows FROM pricing.recommend('{{x,y}}', {budget}, top => 1)");
+        assert_eq!(db.value(&first), rows);
+        assert_eq!(db.notices().concat().contains("may be meaningless"), is_accident);
+    }
 }
 
 #[test]

@@ -245,6 +245,7 @@ fn scored(db: &mut Database, choice: Choice, terminals: &[usize], kind: &str) ->
     let largest = |tables: &[usize]| tables.iter().map(|t| ROWS[*t]).max().unwrap() as f64;
     let doubts = choice.tables.len() - terminals.len() + choice.undeclared();
     let (mut plausibility, mut capacity) = (0.5_f64.powi(doubts as i32), largest(&choice.tables));
+    let mut reached = largest(terminals);
     for edge in &choice.edges {
         let ([a, b], [left, right]) = (edge.ends, edge.sides());
         let pairs = format!("t{a} JOIN t{b} ON {left} = {right}");
@@ -254,6 +255,10 @@ fn scored(db: &mut Database, choice: Choice, terminals: &[usize], kind: &str) ->
              WHERE m > 1 AND n > 1"
         ));
         capacity *= (all / ROWS[a].min(ROWS[b]) as f64).min(1.0);
+        if edge.ends.iter().any(|t| terminals.contains(t) && ROWS[*t] as f64 == largest(terminals))
+        {
+            reached = reached.min(all);
+        }
         let passes_over = edge.declares_one_of(&edge.shared) && !edge.declares_one_of(&edge.keys);
         if passes_over && many_to_many > all / 2.0 {
             plausibility = 0.0;
@@ -266,7 +271,8 @@ fn scored(db: &mut Database, choice: Choice, terminals: &[usize], kind: &str) ->
         }
     }
     let supported = capacity.min(rows.len() as f64);
-    let unrepeated = supported / rows.len() as f64;
+    let covered = supported.min(largest(terminals));
+    let unrepeated = supported / rows.len() as f64 * (reached / covered).min(1.0);
     let support = (supported / largest(terminals)).min(1.0) * unrepeated;
     let strength = strength(&rows, kind == "numeric", supported * unrepeated);
     let score = plausibility * support * (strength + 0.01);

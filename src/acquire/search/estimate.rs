@@ -51,6 +51,7 @@ pub struct Measured {
     pub may_reach: Option<f64>,
     /// All rows of the join were measured.
     pub is_exact: bool,
+    pub is_last_resort: bool,
     /// Of the attributes' values in the rows that were measured.
     pub digest: u64,
 }
@@ -415,7 +416,16 @@ impl<'a> Estimator<'a> {
             }
         };
         let digest = distribution.digest();
-        Estimate::Known(Measured { score, correlation, rows, may_reach, is_exact, digest })
+        let is_last_resort = shape.is_some_and(|shape| shape.is_last_resort(rows));
+        Estimate::Known(Measured {
+            score,
+            correlation,
+            rows,
+            may_reach,
+            is_exact,
+            is_last_resort,
+            digest,
+        })
     }
 
     /// What a table's row adds to the codes of X and of Y. None if one of them is a single

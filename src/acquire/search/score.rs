@@ -9,6 +9,7 @@
 //!     a city's country, by foreign key   4000   4000        1            1
 //!     the same, by way of the languages  20000  4000        4000/20000   0
 //!     a country's capital                200    200         200/4000     1
+//!     a capital's languages              1000   200         200/4000     1/2
 //!     a city named like a country        5      5           5/4000       1/2
 
 use itertools::Itertools;
@@ -21,6 +22,8 @@ const NEGLIGIBLE: f64 = 0.01;
 /// What is left of a score for each join that nobody declared, and for each table that only leads
 /// to others.
 const DOUBT: f64 = 0.5;
+/// With less support, an undeclared join is likely to be an accident.
+const LEAST_SUPPORT: f64 = 0.05;
 
 /// How the two tables of an edge join on some of its links.
 #[derive(Clone, Copy)]
@@ -53,10 +56,13 @@ fn share(part: f64, whole: f64) -> f64 {
 /// What a target graph's score owes to its tables and edges, before they are all joined.
 pub struct Shape {
     plausibility: f64,
+    is_declared: bool,
     /// The most rows that its join can have without repeating some.
     capacity: f64,
     /// The rows that the buyer would want it to cover.
     wanted: f64,
+    /// The most of those that find a partner in each table that theirs is joined with.
+    reached: f64,
 }
 
 impl Shape {
@@ -74,7 +80,18 @@ impl Shape {
         let largest_supplier = sizes.iter().copied().fold(0.0, f64::max);
         let largest = pairings.iter().flat_map(|pairing| pairing.sizes);
         // A buyer who brings a table asks about its rows, however many more are on sale.
-        let own = suppliers().zip(sizes).filter(|(vertex, _)| graph.vertices[*vertex].is_own());
+        let is_own = |vertex: usize| graph.vertices[vertex].is_own();
+        let has_own = suppliers().any(is_own);
+        let asked = || {
+            let sized = suppliers().zip(sizes.iter().copied());
+            sized.filter(|(vertex, _)| is_own(*vertex) == has_own)
+        };
+        let wanted = asked().map(|(_, size)| size).fold(0.0, f64::max);
+        let is_wanted = |end: &usize| asked().contains(&(*end, wanted));
+        let joins = target.joins.keys().zip(pairings);
+        let reached = joins
+            .filter(|(edge, _)| graph.edges[**edge].ends.iter().any(is_wanted))
+            .fold(wanted, |most, (_, pairing)| most.min(pairing.rows));
         Self {
             plausibility: match only_multiplies(graph, target, pairings)
                 || has_idle_table(graph, target)
@@ -82,20 +99,34 @@ impl Shape {
                 true => 0.0,
                 false => DOUBT.powi(doubts as i32),
             },
+            is_declared: graph.undeclared_joins(target) == 0,
             capacity: largest.fold(largest_supplier, f64::max)
                 * pairings.iter().map(Pairing::kept).product::<f64>(),
-            wanted: own.map(|(_, size)| *size).reduce(f64::max).unwrap_or(largest_supplier),
+            wanted,
+            reached,
         }
     }
 
     /// Of a join with so many `rows`, of which a share is `complete`: it has both attributes.
     /// `strength` is told how many independent rows there are.
     pub fn score(&self, rows: f64, complete: f64, strength: impl FnOnce(f64) -> f64) -> f64 {
-        let supported = rows.min(self.capacity) * complete;
-        let unrepeated = share(self.capacity, rows);
-        let support = share(supported, self.wanted) * unrepeated;
         // Rows that are repeated unevenly count for fewer than they are.
+        let supported = rows.min(self.capacity) * complete;
+        let unrepeated = self.unrepeated(rows);
+        let support = share(supported, self.wanted) * unrepeated;
         self.plausibility * support * (strength(supported * unrepeated) + NEGLIGIBLE)
+    }
+
+    /// Whether nobody would make a join of this shape and so many rows, if they had a choice.
+    pub fn is_last_resort(&self, rows: f64) -> bool {
+        let support = share(rows.min(self.capacity), self.wanted) * self.unrepeated(rows);
+        self.plausibility == 0.0 || !self.is_declared && support < LEAST_SUPPORT
+    }
+
+    /// The share of the join's rows that are no repeats. Where few of the wanted rows find a
+    /// partner, a further join that multiplies those covers no more of them.
+    fn unrepeated(&self, rows: f64) -> f64 {
+        share(self.capacity, rows) * share(self.reached, rows.min(self.capacity).min(self.wanted))
     }
 
     /// The highest score of a join with at most so many rows.
