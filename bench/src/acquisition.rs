@@ -11,6 +11,8 @@ use crate::{Options, markets};
 const SEEDS: usize = 3;
 /// An option that is not among so many of the best counts as a total loss.
 const KNOWN: usize = 4;
+/// Of each market.
+const WHOLE_PRICE: f64 = 100.0;
 
 struct Market {
     name: &'static str,
@@ -87,7 +89,8 @@ struct Found {
     price: f64,
 }
 
-/// Empty if nothing qualifies.
+/// Empty if nothing qualifies. Any other error ends the run, or a search that is past a limit would
+/// leave its request out unseen.
 fn found(db: &mut Session, request: (&str, &str, usize), rest: &str) -> Vec<Found> {
     let query = format!(
         "SELECT (queries, join_query)::text, score, price FROM {}",
@@ -96,6 +99,7 @@ fn found(db: &mut Session, request: (&str, &str, usize), rest: &str) -> Vec<Foun
     let text = |row: &TextRow, column: usize| row[column].clone().expect("a value");
     let number = |row: &TextRow, column: usize| text(row, column).parse().expect("a number");
     let rows = db.try_rows(&query).unwrap_or_else(|error| {
+        assert!(error.message().starts_with("no option qualifies"), "{query}: {error:?}");
         println!("  {request:?}, {rest}: {}", error.message());
         Vec::new()
     });
@@ -115,12 +119,15 @@ struct Case {
 fn cases(db: &mut Session, market: &Market) -> Vec<Case> {
     let mut cases = Vec::new();
     for request in market.requests {
-        let mut budget = 100.0;
+        let mut budget = WHOLE_PRICE;
         for _ in 0..2 {
             let (rest, mut truth) =
                 (format!("budget => {budget}, search => 'full', top => {KNOWN}"), Vec::new());
             let seconds = milliseconds(|| truth = found(db, request, &rest)) / 1000.0;
-            let Some(&Found { score, price, .. }) = truth.first() else { break };
+            let Some(&Found { score, price, .. }) = truth.first() else {
+                assert!(budget < WHOLE_PRICE, "{request:?} has no option at any price");
+                break;
+            };
             println!(
                 "  {request:?}, budget {budget:.2}: the full data gives {score:.3e} in {seconds:.1} s"
             );
