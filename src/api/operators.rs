@@ -14,9 +14,11 @@ fn arguments(buyer: Option<Oid>, amount: Option<AnyNumeric>) -> Result<(Role, Am
     Ok((role(buyer, "buyer")?, money(&required(amount, "amount")?, "amount")?))
 }
 
+/// A line ending or a byte order mark from a file must not make a payment count again.
 fn checked(reference: Option<Text>) -> Result<Option<String>> {
-    match reference.map(|reference| decode(&reference)) {
-        Some(text) if text.trim().is_empty() || text.chars().count() > LONGEST_REFERENCE => {
+    let is_padding = |character: char| character.is_whitespace() || character == '\u{feff}';
+    match reference.map(|reference| decode(&reference).trim_matches(is_padding).to_owned()) {
+        Some(text) if text.is_empty() || text.chars().count() > LONGEST_REFERENCE => {
             let rule = format!("It has 1 to {LONGEST_REFERENCE} characters, not all blank.");
             Err(invalid("reference", format!("\"{text:.LONGEST_REFERENCE$}\""), &rule))
         }

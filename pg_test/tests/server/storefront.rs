@@ -149,6 +149,7 @@ fn a_reference_counts_once_also_in_a_race() {
             scope.spawn(move || session.run(&call("deposit", 100)));
         }
     });
+    db.run(&call("deposit", 100).replace("pi_", "\u{feff} pi_").replace('é', "é \r\n"));
     assert_eq!(buyer.balance(), 100.0);
     db.fails("23505", &call("deposit", 99));
     db.fails("23505", &call("deposit", 100).replace(&role, &other));
