@@ -79,6 +79,18 @@ CREATE FUNCTION pricing.exact_value(value float8) RETURNS numeric
 LANGUAGE c IMMUTABLE PARALLEL SAFE STRICT AS 'MODULE_PATHNAME', 'exact_value_wrapper';
 COMMENT ON FUNCTION pricing.exact_value IS 'internal: every digit of a float';
 
+CREATE FUNCTION pricing.add_to_exact_sums(sums internal, x float8, y float8, copies bigint) RETURNS internal
+LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'add_to_exact_sums_wrapper';
+COMMENT ON FUNCTION pricing.add_to_exact_sums IS 'internal: a step of pricing.exact_sums';
+
+CREATE FUNCTION pricing.read_exact_sums(sums internal) RETURNS numeric[]
+LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'read_exact_sums_wrapper';
+COMMENT ON FUNCTION pricing.read_exact_sums IS 'internal: the result of pricing.exact_sums';
+
+CREATE AGGREGATE pricing.exact_sums(x float8, y float8, copies bigint) (
+    SFUNC = pricing.add_to_exact_sums, STYPE = internal, SSPACE = 1024, FINALFUNC = pricing.read_exact_sums, PARALLEL = SAFE);
+COMMENT ON AGGREGATE pricing.exact_sums(float8, float8, bigint) IS 'internal: every digit of the sums of x, y, x * x, y * y and x * y';
+
 CREATE FUNCTION pricing.check_recursion(bytes bigint) RETURNS boolean
 LANGUAGE c STABLE PARALLEL SAFE STRICT AS 'MODULE_PATHNAME', 'check_recursion_wrapper';
 COMMENT ON FUNCTION pricing.check_recursion IS 'internal: true, or an error past pricing.max_recursion_size';

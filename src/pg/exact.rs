@@ -34,7 +34,7 @@ pub fn exact_value(float: f64) -> AnyValue {
     exact.into()
 }
 
-fn odd_times_power_of_two(float: f64) -> (i64, i32) {
+pub(super) fn odd_times_power_of_two(float: f64) -> (i64, i32) {
     let (fraction, biased) =
         ((float.to_bits() & ((1 << 52) - 1)) as i64, (float.to_bits() >> 52 & 0x7FF) as i32);
     let (whole, exponent) =
@@ -46,7 +46,7 @@ fn odd_times_power_of_two(float: f64) -> (i64, i32) {
     ((whole >> zeros) * float.signum() as i64, exponent + zeros as i32)
 }
 
-fn power_of_two(exponent: i32) -> Value {
+pub(super) fn power_of_two(exponent: i32) -> Value {
     POWERS_OF_TWO.with_borrow(|powers| powers.get(&exponent).cloned()).unwrap_or_else(|| {
         // In two steps, since `powi` takes the smallest powers for zero.
         let power = 2_f64.powi(exponent / 2) * 2_f64.powi(exponent - exponent / 2);

@@ -185,6 +185,12 @@ impl Cell<'_> {
         })
     }
 
+    /// The decimals of a `numeric`.
+    pub fn scale(self) -> Option<u16> {
+        (self.layout.oid == pg_sys::NUMERICOID && !self.is_null())
+            .then(|| Numeric::parse(self.bytes()).scale)
+    }
+
     /// Whether this is a `numeric` NaN or infinity.
     pub fn is_special_numeric(self) -> bool {
         self.layout.oid == pg_sys::NUMERICOID

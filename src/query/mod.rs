@@ -5,6 +5,7 @@ pub mod admit;
 pub mod bounds;
 pub mod compare;
 mod expr;
+mod float_sum;
 mod lower;
 mod names;
 mod plan;
@@ -13,6 +14,7 @@ mod render;
 pub mod simplify;
 
 pub use expr::{Column, Expr};
+pub use float_sum::{FloatSum, Product};
 pub use lower::{Style, common_copies, lower};
 pub use names::unique_names;
 pub use plan::*;

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 
 pub use super::expr::unique;
-use super::{Column, Expr};
+use super::{Column, Expr, FloatSum};
 use crate::pg::analyze::tree::{Direction, Frame};
 use crate::pg::{Oid, Sql, Table, Type, check_depth};
 
@@ -174,6 +174,7 @@ pub enum Measure {
         of: Column,
         distinct: bool,
     },
+    FloatSum(FloatSum),
     Extreme {
         of: Column,
         greatest: bool,
@@ -250,6 +251,7 @@ impl Measure {
             | Self::Pick(of) => {
                 vec![*of]
             }
+            Self::FloatSum(sum) => vec![sum.x, sum.y],
             Self::Other(call) => call
                 .args
                 .iter()

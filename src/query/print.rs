@@ -223,6 +223,7 @@ impl Printer {
         let (function, of, distinct) = match *measure {
             Measure::CountRows => return sql!("count(*)"),
             Measure::Other(ref call) => return self.other_call(call),
+            Measure::FloatSum(sum) => return sql!("sum({term})", term = self.expr(&sum.term())),
             Measure::Count { of, distinct } => (sql!("count"), of, distinct),
             Measure::Sum { of, distinct } => (sql!("sum"), of, distinct),
             Measure::Extreme { of, greatest: true } => (sql!("max"), of, false),

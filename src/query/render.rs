@@ -144,6 +144,7 @@ pub trait Render {
             Measure::CountRows => sql!("count(*)"),
             Measure::Count { of, distinct: d } => sql!("count({d}{of})", d = distinct(d), of),
             Measure::Sum { of, distinct: d } => sql!("sum({d}{of})", d = distinct(d), of),
+            Measure::FloatSum(sum) => sum.aggregate(&sql!("1")),
             Measure::Extreme { of, greatest } => extreme(*of, *greatest, &sql!("true")),
             Measure::Pick(of) => pick(*of, &sql!("true")),
             Measure::Other(call) => {

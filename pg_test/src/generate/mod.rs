@@ -5,6 +5,7 @@
 //! leaves no choice open, so plain PostgreSQL gives its one answer.
 //! Floats are such that PostgreSQL's sums of them are exact, in any order.
 
+pub mod analytics;
 mod special;
 
 use rand::seq::IndexedRandom;

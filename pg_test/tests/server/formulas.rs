@@ -4,9 +4,10 @@ use std::collections::HashMap;
 
 use pg_test::database::{literal, price_of};
 use pg_test::generate::Generator;
+use pg_test::generate::analytics::{self, Analytics};
 use pg_test::{Database, Session, oracle, tpch};
 
-use crate::company;
+use crate::{company, seeds};
 
 /// Equations 1 to 4 of the paper.
 /// A neighbor's label stands for its answers, and is 0 where they are the true ones.
@@ -96,6 +97,17 @@ fn each_formula_gives_its_definition_on_generated_queries() {
         db.sell("d", "t0,t1,t2", 1);
         let queries: Vec<String> = (0..20).map(|_| generator.query()).collect();
         check(&mut db, &["t0", "t1", "t2"], &queries, redraw("support_size => 90"));
+    }
+}
+
+#[test]
+fn each_formula_gives_its_definition_on_generated_analytics() {
+    for seed in seeds(5000..5001) {
+        let mut analytics = Analytics::new(seed);
+        let mut db = Database::new(&analytics.schema());
+        db.sell("d", analytics::TABLES, 1);
+        let queries: Vec<String> = (0..25).map(|_| analytics.query()).collect();
+        check(&mut db, &["fact", "node"], &queries, redraw("support_size => 90"));
     }
 }
 

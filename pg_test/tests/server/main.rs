@@ -5,6 +5,7 @@ mod acquisition_choices;
 mod acquisition_search;
 mod admission;
 mod allowance;
+mod analytics;
 mod answers;
 mod arbitrage;
 mod arguments;

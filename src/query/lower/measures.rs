@@ -21,6 +21,26 @@ pub(super) struct Arguments {
 pub(super) struct Measures {
     pub inputs: Inputs,
     pub list: Vec<(Column, Measure)>,
+    /// They are a window's, whose frame may drop rows as it moves.
+    pub are_framed: bool,
+}
+
+/// The count of the rows that have both of two values, and their sums in the order of [`Product`].
+struct Moments {
+    count: Expr,
+    sums: [Expr; 5],
+}
+
+impl Moments {
+    fn sum(&self, product: Product) -> Expr {
+        self.sums[product as usize - 1].clone()
+    }
+
+    /// n·Σab − Σa·Σb, which is n² times the covariance.
+    fn comoment(&self, [ab, a, b]: [Product; 3]) -> Expr {
+        let parts = [self.count.clone(), self.sum(ab), self.sum(a), self.sum(b)];
+        Expr::call(Type::NUMERIC, sql!("$1 * $2 - $3::numeric * $4::numeric"), parts)
+    }
 }
 
 impl Measures {
@@ -163,32 +183,49 @@ impl Measures {
         Expr::fallible_call(ty, text, sums)
     }
 
-    /// n·Σxy − Σx·Σy, which is n² times the covariance.
-    fn comoment(&mut self, x: &Expr, y: &Expr) -> Expr {
-        let product = Expr::finite_call(
-            Type::NUMERIC,
-            sql!("$1::numeric * $2::numeric"),
-            [exact(x), exact(y)],
+    /// Pruning drops those that no formula reads.
+    fn moments(&mut self, x: &Expr, y: &Expr) -> Moments {
+        use Product::*;
+        let both = Expr::call(
+            Type::BOOL,
+            sql!("$1 IS NOT NULL AND $2 IS NOT NULL"),
+            [y.clone(), x.clone()],
         );
-        let parts = [
-            self.count(x.clone(), false),
-            self.sum(product, false),
-            self.sum(exact(x), false),
-            self.sum(exact(y), false),
-        ];
-        Expr::call(Type::NUMERIC, sql!("$1 * $2 - $3::numeric * $4::numeric"), parts)
+        let both = Some(&both).filter(|_| x != y);
+        if x.ty().is_float() && !self.are_framed {
+            let count =
+                self.count(both.map_or(x.clone(), |both| Expr::int(1).only_if(Some(both))), false);
+            let [x, y] = [x, y].map(|own| self.inputs.column(own.clone().cast(Type::DOUBLE)));
+            // A quotient gets no more decimals than its operands have.
+            let with_spare_decimals = sql!("$1 * 1.00000000000000000000");
+            let sum = |product| {
+                let sum = self.add(Type::NUMERIC, Measure::FloatSum(FloatSum { x, y, product }));
+                Expr::call(Type::NUMERIC, with_spare_decimals.clone(), [sum])
+            };
+            return Moments { count, sums: [X, Y, XX, YY, XY].map(sum) };
+        }
+        let [x, y] = [x, y].map(|own| own.clone().only_if(both));
+        let times = |a: &Expr, b: &Expr| {
+            Expr::finite_call(
+                Type::NUMERIC,
+                sql!("$1::numeric * $2::numeric"),
+                [exact(a), exact(b)],
+            )
+        };
+        let terms = [exact(&x), exact(&y), times(&x, &x), times(&y, &y), times(&x, &y)];
+        Moments { count: self.count(x, false), sums: terms.map(|term| self.sum(term, false)) }
     }
 
     /// Variance and standard deviation, as numeric_stddev_internal computes them.
     fn spread(&mut self, name: &str, x: &Expr) -> Expr {
-        let (count, sample) = (self.count(x.clone(), false), i32::from(!name.ends_with("_pop")));
+        let (moments, sample) = (self.moments(x, x), i32::from(!name.ends_with("_pop")));
         let variance = Expr::call(
             Type::NUMERIC,
             sql!(
                 "CASE WHEN $1 <= {sample} THEN NULL WHEN $2 <= 0 THEN 0 ELSE $2 / ($1::numeric * ($1 - {sample})) END",
                 sample
             ),
-            [count, self.comoment(x, x)],
+            [moments.count.clone(), moments.comoment([Product::XX, Product::X, Product::X])],
         );
         let root = match name.starts_with("var") {
             true => return variance,
@@ -202,15 +239,11 @@ impl Measures {
     }
 
     fn regression(&mut self, name: &str, y: &Expr, x: &Expr) -> Option<Expr> {
-        let both = Expr::call(
-            Type::BOOL,
-            sql!("$1 IS NOT NULL AND $2 IS NOT NULL"),
-            [y.clone(), x.clone()],
-        );
-        let (y, x) = (y.clone().only_if(Some(&both)), x.clone().only_if(Some(&both)));
+        use Product::*;
+        let moments = self.moments(x, y);
         // $1 is n, $2 and $3 are Σx and Σy, and $4 to $6 are the comoments xx, yy and xy.
         let text = match name {
-            "regr_count" => return Some(self.count(x, false)),
+            "regr_count" => return Some(moments.count),
             "regr_avgx" => sql!("$2 / NULLIF($1, 0)"),
             "regr_avgy" => sql!("$3 / NULLIF($1, 0)"),
             "regr_sxx" => sql!("$4 / NULLIF($1, 0)"),
@@ -226,14 +259,8 @@ impl Measures {
             "corr" => sql!("sign($6) * sqrt($6 * $6 / NULLIF($4 * $5, 0))"),
             _ => return None,
         };
-        let parts = [
-            self.count(x.clone(), false),
-            self.sum(exact(&x), false),
-            self.sum(exact(&y), false),
-            self.comoment(&x, &x),
-            self.comoment(&y, &y),
-            self.comoment(&x, &y),
-        ];
+        let [xx, yy, xy] = [[XX, X, X], [YY, Y, Y], [XY, X, Y]].map(|sums| moments.comoment(sums));
+        let parts = [moments.count.clone(), moments.sum(X), moments.sum(Y), xx, yy, xy];
         Some(Expr::Call(Form::new(Type::NUMERIC, text).into(), parts.to_vec()))
     }
 }

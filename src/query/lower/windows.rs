@@ -32,7 +32,7 @@ impl<'q> Lowerer<'q> {
         let index = all.iter().position(|calls| calls.window == window).unwrap_or_else(|| {
             all.push(Calls {
                 window,
-                measures: Measures::default(),
+                measures: Measures { are_framed: true, ..Measures::default() },
                 depend_on_ties: false,
                 read_frame: false,
             });

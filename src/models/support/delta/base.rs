@@ -25,6 +25,8 @@ pub struct Base<'a> {
     sources: &'a [&'a Source<'a>],
     /// What is stored from now on are [partial sums](super::shortcuts::partial_sums).
     pub has_partial_sums: bool,
+    /// Operators all of whose rows were read, though they are not stored.
+    pub read_whole: Vec<Plan>,
     /// The queries that read an operator's rows from where they are stored.
     stored: FxHashMap<Plan, Sql>,
     /// An operator to write out, because the one above it is being stored.
@@ -40,8 +42,8 @@ struct TypedQuery {
 
 impl<'a> Base<'a> {
     pub fn new(sources: &'a [&'a Source<'a>]) -> Self {
-        let (stored, results) = Default::default();
-        Self { sources, has_partial_sums: false, stored, inline: None, results }
+        let (read_whole, stored, results) = Default::default();
+        Self { sources, has_partial_sums: false, read_whole, stored, inline: None, results }
     }
 
     pub fn source(&self, table: Oid) -> Option<&'a Source<'a>> {
@@ -191,7 +193,12 @@ impl Base<'_> {
                 .filter(|inner| !inner.free.is_empty());
             node.free.is_empty() && (can_fail(node) || within.any(|inner| can_fail(&inner)))
         };
-        for node in plan.nodes(is_suspect).into_iter().filter(is_suspect) {
+        // What has been computed whole would have failed then.
+        let is_done =
+            |node: &Plan| self.stored.contains_key(node) || self.read_whole.contains(node);
+        let mut suspects = plan.nodes(|node| is_suspect(node) || is_done(node));
+        suspects.retain(|node| is_suspect(node) && !is_done(node));
+        for node in suspects {
             self.rows(&node).statement().for_each(|_| ());
         }
         // What is left to overflow is constant, and the planner works that out.

@@ -85,6 +85,11 @@ fn restated(measure: &Measure, argument: &mut dyn FnMut(Expr) -> Column) -> Meas
         Measure::CountRows => Measure::Count { of: argument(Expr::int(1)), distinct: false },
         Measure::Count { of, .. } => Measure::Count { of: argument(of.into()), distinct: false },
         Measure::Sum { of, .. } => Measure::Sum { of: argument(of.into()), distinct: false },
+        Measure::FloatSum(sum) => Measure::FloatSum(FloatSum {
+            x: argument(sum.x.into()),
+            y: argument(sum.y.into()),
+            ..sum
+        }),
         Measure::Extreme { of, greatest } => Measure::Extreme { of: argument(of.into()), greatest },
         Measure::Pick(of) => Measure::Pick(argument(of.into())),
         Measure::Other(ref call) => {

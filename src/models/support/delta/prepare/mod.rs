@@ -1,10 +1,12 @@
 //! Puts a plan into the shape that the rules expect, with the same result.
 
+mod beside_others;
 mod distinct;
 mod filters;
 mod isolate;
 mod partitions;
 
+use self::beside_others::with_plain_measures;
 use self::distinct::without_distinct_measures;
 use self::filters::push_filters;
 use self::isolate::hoist_subqueries;
@@ -17,7 +19,9 @@ use crate::query::*;
 
 pub fn prepare(lowered: &LoweredQuery) -> LoweredQuery {
     let needed = lowered.needed();
-    let plan = merge(&lowered.plan.rewrite(&mut without_distinct_measures));
+    let plan = merge(
+        &lowered.plan.rewrite(&mut without_distinct_measures).rewrite(&mut with_plain_measures),
+    );
     let plan = plan.rewrite(&mut |plan| plan.as_select().map_or(plan.clone(), push_filters));
     let plan = prune(&plan, &needed).rewrite(&mut |plan| match &plan.op {
         Op::Select(select) => isolate(select.clone()),

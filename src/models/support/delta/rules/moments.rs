@@ -26,6 +26,8 @@ pub struct Moments {
     /// For the arguments of [`Measure::Pick`], whose few values are facets themselves.
     picked: Vec<Derived>,
     sums: Vec<Derived>,
+    /// Each with the column of its facet, and that of its sum.
+    float_sums: Vec<(FloatSum, [Column; 2])>,
 }
 
 /// A column of the moments, and the argument that it describes.
@@ -56,12 +58,18 @@ impl Moments {
             sums: arguments(|m| matches!(m, Measure::Sum { .. }))
                 .map(|of| Derived { column: Column::new(Type::NUMERIC), of })
                 .collect(),
+            float_sums: (aggregate.measures.iter())
+                .filter_map(|(_, m)| if let Measure::FloatSum(sum) = m { Some(*sum) } else { None })
+                .map(|sum| (sum, [Type::INT, Type::NUMERIC].map(Column::new)))
+                .collect(),
         }
     }
 
     /// What one row of moments stands for: a group, and one value of each facet.
     pub fn key(&self) -> Key {
-        self.group.clone().equal(columns_of(&self.facets)).identical(columns_of(&self.picked))
+        let facets =
+            columns_of(&self.facets).chain(self.float_sums.iter().map(|(_, [facet, _])| *facet));
+        self.group.clone().equal(facets).identical(columns_of(&self.picked))
     }
 
     /// The columns of a row of moments, after its count.
@@ -70,7 +78,7 @@ impl Moments {
     }
 
     pub fn sums(&self) -> impl Iterator<Item = Column> {
-        columns_of(&self.sums)
+        columns_of(&self.sums).chain(self.float_sums.iter().map(|(_, [_, sum])| *sum))
     }
 
     /// Adds the facets to rows of the aggregate's input. OFFSET 0 has each argument computed once.
@@ -78,6 +86,17 @@ impl Moments {
         let facets = self.facets.iter().map(|Derived { column: facet, of }| {
             sql!("{value} AS {facet}", value = self.facet(*of), facet)
         });
+        // The digits of these sums do not depend on those of their terms.
+        let facets = facets.chain(self.float_sums.iter().map(|(sum, [facet, _])| {
+            sql!(
+                "CASE WHEN {x} IS NULL OR {y} IS NULL THEN NULL WHEN {x} - {x} + ({y} - {y}) = 0 THEN 0
+                      ELSE coalesce({code}, 0) END AS {facet}",
+                x = sum.x,
+                y = sum.y,
+                code = special_code(&Tables.expr(&sum.term())),
+                facet
+            )
+        }));
         let picked = self
             .picked
             .iter()
@@ -89,24 +108,24 @@ impl Moments {
     /// A number of decimals, a negative code for what is not finite, or NULL.
     fn facet(&self, of: Column) -> Sql {
         match of.ty.is(Type::NUMERIC) && self.sums.iter().any(|sum| sum.of == of) {
-            true => sql!(
-                "coalesce(scale({of}), CASE {of} WHEN 'NaN' THEN -1 WHEN 'Infinity' THEN -2
-                                       WHEN '-Infinity' THEN -3 END)",
-                of
-            ),
+            true => sql!("coalesce(scale({of}), {code})", of, code = special_code(&of.sql())),
             false => sql!("CASE WHEN {of} IS DISTINCT FROM NULL THEN 0 END", of),
         }
     }
 
     /// The sums over rows that each count `copies` times, or once.
     pub fn summed(&self, copies: Option<Column>) -> impl Iterator<Item = (Column, Sql)> {
-        self.sums.iter().map(move |&Derived { column: sum, of }| match copies {
+        let weight = copies.map_or(sql!("1"), Column::sql);
+        let of_floats =
+            self.float_sums.iter().map(move |(sum, [_, column])| (*column, sum.aggregate(&weight)));
+        let plain = self.sums.iter().map(move |&Derived { column: sum, of }| match copies {
             None => (sum, sql!("sum({of})::numeric", of)),
             Some(copies) if of.ty.is(Type::BIGINT) => {
                 (sum, sql!("sum({of}::numeric * {copies})", of, copies))
             }
             Some(copies) => (sum, sql!("sum({of} * {copies})::numeric", of, copies)),
-        })
+        });
+        plain.chain(of_floats)
     }
 
     pub fn facet_of(&self, argument: Column) -> Column {
@@ -126,6 +145,16 @@ impl Moments {
         count: Column,
         sum: impl Fn(Column) -> Column,
     ) -> Option<Sql> {
+        let total = |facet: Column, own: Column| {
+            sql!(
+                "sum(CASE {facet} WHEN -1 THEN 'NaN' WHEN -2 THEN 'Infinity'
+                      WHEN -3 THEN '-Infinity' ELSE {sum} END)
+                 FILTER (WHERE {count} > 0 AND {facet} IS NOT NULL)",
+                facet,
+                sum = sum(own),
+                count,
+            )
+        };
         let value = match *measure {
             Measure::CountRows => sql!("coalesce(sum({count}), 0)", count),
             Measure::Count { of, .. } => {
@@ -135,19 +164,24 @@ impl Moments {
                     facet = self.facet_of(of)
                 )
             }
-            Measure::Sum { of, .. } => sql!(
-                "sum(CASE {facet} WHEN -1 THEN 'NaN' WHEN -2 THEN 'Infinity'
-                      WHEN -3 THEN '-Infinity' ELSE {sum} END)
-                 FILTER (WHERE {count} > 0 AND {facet} IS NOT NULL)",
-                facet = self.facet_of(of),
-                sum = sum(self.sum_of(of)),
-                count,
-            ),
+            Measure::Sum { of, .. } => total(self.facet_of(of), self.sum_of(of)),
+            Measure::FloatSum(wanted) => {
+                let (_, [facet, own]) = self.float_sums.iter().find(|(own, _)| *own == wanted)?;
+                sql!("trim_scale({total})", total = total(*facet, *own))
+            }
             Measure::Pick(of) => pick(find(&self.picked, of), &sql!("{count} > 0", count)),
             Measure::Extreme { .. } | Measure::Other(_) => return None,
         };
         Some(output.ty.cast(&value))
     }
+}
+
+/// The facet of a `numeric` that is not finite.
+fn special_code(value: &Sql) -> Sql {
+    sql!(
+        "CASE {value} WHEN 'NaN' THEN -1 WHEN 'Infinity' THEN -2 WHEN '-Infinity' THEN -3 END",
+        value
+    )
 }
 
 fn columns_of(derived: &[Derived]) -> impl Iterator<Item = Column> {

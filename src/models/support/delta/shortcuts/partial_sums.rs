@@ -47,7 +47,10 @@ fn in_two_steps(rules: &Rules, aggregate: &Aggregate) -> Option<Plan> {
     let applies = rules.can_change(&aggregate.input)
         && select.inputs.iter().all(|input| input.free.is_empty())
         && !select.exprs().any(Expr::reads_tables)
-        && !aggregate.measures.iter().any(|(_, measure)| measure.is_other());
+        && !aggregate
+            .measures
+            .iter()
+            .any(|(_, measure)| matches!(measure, Measure::Other(_) | Measure::FloatSum(_)));
     let core = core_of(rules, select).filter(|_| applies)?;
     let rest: Vec<Plan> =
         select.inputs.iter().filter(|input| !core.contains(input)).cloned().collect();

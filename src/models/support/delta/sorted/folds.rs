@@ -19,9 +19,11 @@ pub enum Fold {
     CountRows,
     Count(Column),
     Sum(Column),
+    /// Of equal values it takes the last, unless they go by their numbers of decimals too.
     Extreme {
         of: Column,
         greatest: bool,
+        by_scale: bool,
     },
     /// A hash of the sequence of values, for the rows that pass the filter.
     Sequence {
@@ -44,9 +46,10 @@ impl Fold {
             Measure::Sum { of, distinct: false } => Self::Sum(of),
             // Among other values that are equal, a rule of its own chooses.
             Measure::Extreme { of, greatest }
-                if of.ty.is_sortable() && (of.ty.has_unique_form() || of.ty.is_float()) =>
+                if of.ty.is_sortable()
+                    && (of.ty.has_unique_form() || of.ty.is_float() || of.ty.is(Type::NUMERIC)) =>
             {
-                Self::Extreme { of, greatest }
+                Self::Extreme { of, greatest, by_scale: true }
             }
             _ => return None,
         })
@@ -138,7 +141,11 @@ impl<'a> Folder<'a> {
 
     fn compare(&self, a: usize, b: usize) -> Ordering {
         let comparer = self.comparer.as_ref().expect("an extreme has one");
-        comparer.compare(self.values[0][a].cell(), self.values[0][b].cell())
+        let [a, b] = [a, b].map(|number| self.values[0][number].cell());
+        comparer.compare(a, b).then_with(|| match self.fold {
+            Fold::Extreme { by_scale: true, .. } => a.scale().cmp(&b.scale()),
+            _ => Ordering::Equal,
+        })
     }
 
     fn then(&self, first: State, next: &State) -> State {
@@ -148,7 +155,8 @@ impl<'a> Folder<'a> {
             (State::Sum(a), State::Sum(b)) => State::Sum(a.plus(b)),
             (State::Best(a), State::Best(b)) => {
                 let greatest = matches!(self.fold, Fold::Extreme { greatest: true, .. });
-                State::Best(if self.compare(a, *b).is_gt() == greatest { a } else { *b })
+                let better = if greatest { Ordering::Greater } else { Ordering::Less };
+                State::Best(if self.compare(a, *b) == better { a } else { *b })
             }
             (State::Hash([lead, a]), State::Hash([separator, b])) => {
                 State::Hash([lead, a.then(*separator).then(*b)])
@@ -162,7 +170,9 @@ impl<'a> Folder<'a> {
             (State::Empty, State::Empty) => true,
             (State::Count(a), State::Count(b)) => a == b,
             (State::Sum(a), State::Sum(b)) => a.is_identical(b),
-            (State::Best(a), State::Best(b)) => self.compare(*a, *b).is_eq(),
+            (State::Best(a), State::Best(b)) => {
+                self.values[0][*a].is_identical(&self.values[0][*b])
+            }
             (State::Hash(a), State::Hash(b)) => a == b,
             _ => false,
         }

@@ -83,6 +83,9 @@ impl<'a> Reading<'a> {
         );
         let rows =
             Sql::union_all([additions, self.old_rows(&mut rules.base, &groups, reader.depth)]);
+        if self.key().columns().is_empty() {
+            rules.base.read_whole.push(self.input.clone());
+        }
         let sorted = self.sorted(tags, &rows, group);
         match favoring_lookups(|| sorted.statement().scan(|row| reader.read(row))) {
             ControlFlow::Break(stop) => Err(stop),

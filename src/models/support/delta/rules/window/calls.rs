@@ -6,7 +6,7 @@ use std::ops::Range;
 use crate::models::support::delta::shapes::{constant, integer_value};
 use crate::models::support::delta::sorted::{Fold, Folder, Folding, Reading, Sorted, View};
 use crate::pg::analyze::tree::{Bound, Unit};
-use crate::pg::{Cell, Hasher, Value};
+use crate::pg::{Cell, Hasher, Type, Value};
 use crate::query::*;
 
 pub struct Calls<'a> {
@@ -107,6 +107,13 @@ impl Call {
                 Some(Self::Ntile(number(tiles).filter(|tiles| *tiles > 0)? as usize))
             }
             ("first_value", [of]) => framed(OfFrame::First { of: *of, otherwise: None }),
+            (name @ ("min" | "max"), [of]) if of.ty.is_float() || of.ty.is(Type::NUMERIC) => {
+                framed(OfFrame::Fold(Fold::Extreme {
+                    of: *of,
+                    greatest: name == "max",
+                    by_scale: false,
+                }))
+            }
             ("last_value", [of]) => framed(OfFrame::Last(*of)),
             (name @ ("lag" | "lead"), [of, more @ ..]) => {
                 let rows =
