@@ -132,11 +132,10 @@ impl Reference {
         let Ok(query) = &parsed else {
             // Syntax that the parser lacks is fine where no tie-break is needed.
             let last_clauses = text.rsplit(')').next().unwrap_or_default();
-            assert!(
-                !last_clauses.contains("ORDER BY") && !text.contains("LIMIT"),
-                "{text}\n{parsed:?}"
-            );
-            return Self { text: text.clone(), is_sequence: false, is_number };
+            let is_sequence = last_clauses.contains("ORDER BY");
+            let is_closed = case.reference.is_some() || !is_sequence && !text.contains("LIMIT");
+            assert!(is_closed, "{text}\n{parsed:?}");
+            return Self { text: text.clone(), is_sequence, is_number };
         };
         let is_sequence = query.order_by.is_some();
         if case.reference.is_some() {

@@ -2,10 +2,9 @@
 
 use std::fmt;
 
-use pgrx::pg_sys::{self, Node, NodeTag, Oid, SysCacheIdentifier};
+use pgrx::pg_sys::{self, Node, NodeTag, Oid};
 
 use super::memory::cells;
-use super::syscache::Entry;
 use super::{Function, Param, Role, Sql, Type, text, version, with_latest_snapshot};
 
 /// A row of one of PostgreSQL's catalogs. Its owner can change it at any time: attach a constraint
@@ -126,11 +125,19 @@ impl Object {
     }
 
     fn id_in(self, column: i16) -> Option<Oid> {
-        // SAFETY: every catalog here has a cache by id.
-        let cache = unsafe { pg_sys::get_object_catcache_oid(self.catalog) };
-        Entry::find(cache as SysCacheIdentifier::Type, self.id)?
-            .cell(column as u32, pg_sys::OIDOID)
-            .as_oid()
+        let lock = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
+        // SAFETY: the row is a copy, of the catalog whose descriptor reads it. The lookup uses the
+        // catalog's cache if it has one, which `pg_extension` may not.
+        unsafe {
+            let catalog = pg_sys::table_open(self.catalog, lock);
+            let key = pg_sys::get_object_attnum_oid(self.catalog);
+            let (row, mut is_null) =
+                (pg_sys::get_catalog_object_by_oid(catalog, key, self.id), true);
+            let value = (!row.is_null())
+                .then(|| pg_sys::heap_getattr(row, column.into(), (*catalog).rd_att, &mut is_null));
+            pg_sys::table_close(catalog, lock);
+            value.filter(|_| !is_null).map(|value| Oid::from(value.value() as u32))
+        }
     }
 
     fn is_constraint(self) -> bool {

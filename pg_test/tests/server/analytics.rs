@@ -3,6 +3,7 @@
 
 use pg_test::database::price_of;
 use pg_test::generate::analytics::{Analytics, TABLES};
+use pg_test::oracle::Case;
 use pg_test::{Database, oracle};
 
 use crate::{assert_enough, seeds};
@@ -18,7 +19,8 @@ fn generated_queries_match_the_oracle() {
         let mut db = Database::new(&analytics.schema());
         db.sell("d", TABLES, 120);
         let queries: Vec<String> = (0..60).map(|_| analytics.query()).collect();
-        let coverage = oracle::check(&mut db, "d", &oracle::cases(&queries));
+        let cases = Vec::from_iter(queries.iter().map(|query| Case::meaning(query, query)));
+        let coverage = oracle::check(&mut db, "d", &cases);
         assert_eq!(coverage.failing, 0);
         for (count, label) in runs.iter_mut().zip(labels) {
             *count += coverage.forced.get(label).unwrap_or(&0);

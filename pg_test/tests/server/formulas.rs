@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use pg_test::database::{literal, price_of};
 use pg_test::generate::Generator;
 use pg_test::generate::analytics::{self, Analytics};
+use pg_test::oracle::Case;
 use pg_test::{Database, Session, oracle, tpch};
 
 use crate::{company, seeds};
@@ -32,7 +33,9 @@ fn check(db: &mut Session, tables: &[&str], queries: &[String], sell: impl Fn(&s
     let whole = tables.iter().map(|table| format!("SELECT * FROM {table}"));
     let all: Vec<String> = queries.iter().cloned().chain(whole).collect();
     db.run(&sell("coverage"));
-    let answers = oracle::answer_labels(db, "d", &oracle::cases(&all));
+    // The parser that adds tie-breaks lacks EXCLUDE, and such queries need none.
+    let case = |query: &String| if query.contains("EXCLUDE") { Case::meaning(query, query) } else { Case::new(query) };
+    let answers = oracle::answer_labels(db, "d", &Vec::from_iter(all.iter().map(case)));
     let of = |bundle: &[usize]| {
         answers
             .iter()

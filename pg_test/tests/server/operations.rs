@@ -37,6 +37,37 @@ fn dropping_things_leaves_nothing_behind() {
 }
 
 #[test]
+fn every_kind_of_object_can_be_dropped_with_cascade() {
+    let mut db = Database::new(
+        "CREATE TABLE t (a int); INSERT INTO t VALUES (1), (2);
+         CREATE SCHEMA s; CREATE TYPE e AS ENUM ('a'); CREATE DOMAIN n AS int; CREATE COLLATION c FROM \"C\";
+         CREATE FUNCTION f() RETURNS int RETURN 1; CREATE VIEW v AS TABLE t; CREATE MATERIALIZED VIEW m AS TABLE t",
+    );
+    db.sell("d", "t", 10);
+    let role = db.role("anyone");
+    let mut anyone = db.connect(&role);
+    for object in [
+        "SCHEMA s",
+        "TYPE e",
+        "DOMAIN n",
+        "COLLATION c",
+        "FUNCTION f",
+        "VIEW v",
+        "MATERIALIZED VIEW m",
+        "EXTENSION plpgsql",
+    ] {
+        anyone.fails("42501", &format!("DROP {object} CASCADE"));
+        db.run(&format!("BEGIN; DROP {object} CASCADE; ROLLBACK"));
+    }
+    assert_eq!(db.price("TABLE t"), 100.0);
+    for object in ["EXTENSION pg_pricing", "SCHEMA pricing"] {
+        db.run(&format!(
+            "BEGIN; DROP {object} CASCADE; INSERT INTO t VALUES (3); DROP TABLE t CASCADE; ROLLBACK"
+        ));
+    }
+}
+
+#[test]
 fn a_redraw_disturbs_no_reader() {
     let mut db = company(100);
     let mut reader = db.connect("postgres");

@@ -68,5 +68,30 @@ fn with_first_input_merged(select: Select, joins: &[Plan]) -> Select {
     let merged = Select { inputs: [&merged.inputs[..], &select.inputs[1..]].concat(), ..merged };
     let is_plain =
         !select.exprs().any(Expr::reads_tables) && merged.inputs.len() <= MOST_INPUTS_OF_ONE_TABLE;
-    if joins.contains(first) && is_plain { merged } else { select }
+    if joins.contains(first) && is_plain { with_totals_finished(merged) } else { select }
+}
+
+/// Computes a mean or a deviation once for each group, and not for each of its rows.
+fn with_totals_finished(mut select: Select) -> Select {
+    for place in 1..select.inputs.len() {
+        let (totals, mut finished) = (select.inputs[place].clone(), Vec::new());
+        let mut finish = |expr: &Expr| {
+            let is_own = expr.reads_any(&totals.columns) && expr.reads_only(&totals.columns);
+            let is_safe = expr.subqueries().is_empty()
+                && !expr.has_form(|form| form.fallible || form.may_overflow);
+            (is_own && is_safe).then(|| match finished.iter().find(|(_, known)| known == expr) {
+                Some((column, _)) => Expr::from(*column),
+                None => {
+                    let column = expr.as_column().unwrap_or_else(|| Column::new(expr.ty()));
+                    finished.push((column, expr.clone()));
+                    column.into()
+                }
+            })
+        };
+        let exprs =
+            select.filters.iter_mut().chain(select.outputs.iter_mut().map(|(_, expr)| expr));
+        exprs.for_each(|expr| *expr = expr.replace(&mut finish));
+        select.inputs[place] = totals.project(finished);
+    }
+    select
 }

@@ -18,8 +18,9 @@ use crate::query::*;
 
 /// A test is worked out at two corners for each value that it reads.
 const MOST_VALUES_IN_A_TEST: usize = 3;
-/// A quotient's last digit depends on the size of its operands, so a box of numerics is widened.
-const MARGIN: f64 = 1e-12;
+/// A quotient's last digit depends on the size of its operands, so a box of numerics is widened in
+/// this digit.
+const MARGIN_DIGITS: i32 = 12;
 
 /// An expression, one operation at a time.
 struct Term {
@@ -118,8 +119,12 @@ impl Analysis<'_> {
 
     fn require_same(&mut self, mut values: impl Iterator<Item = Sql>) {
         let first = values.next().expect("there is a corner");
-        self.varies
-            .extend(values.map(|other| sql!("({first}) IS DISTINCT FROM ({other})", first, other)));
+        // The corners are all NULL, or none is.
+        let others = Sql::list(values);
+        self.varies.extend(
+            (!others.as_str().is_empty())
+                .then(|| sql!("({first}) <> ANY (ARRAY[{others}])", first, others)),
+        );
     }
 
     /// Its values at the corners of the box, between which it stays.
@@ -288,25 +293,17 @@ impl Moving<'_> {
             false => sql!("{value} IS NOT NULL", value),
         });
         let bounds = names.iter().flat_map(|value| {
-            let margin = match value.ty.is(Type::NUMERIC) {
-                true => sql!(
-                    "abs({value}) * {share}",
-                    value,
-                    share = Type::NUMERIC.cast(&Sql::literal(&MARGIN.to_string()))
-                ),
-                false => Sql::default(),
-            };
-            let widened = |sign: Sql| {
-                if margin.as_str().is_empty() {
-                    value.sql()
-                } else {
-                    sql!("{value} {sign} {margin}", value, sign, margin)
-                }
-            };
-            [
-                sql!("min({low}) OVER w", low = widened(sql!("-"))),
-                sql!("max({high}) OVER w", high = widened(sql!("+"))),
-            ]
+            [(sql!("min"), sql!("-")), (sql!("max"), sql!("+"))].map(|(extreme, outward)| {
+                let bound = sql!("{extreme}({value}) OVER w", extreme, value);
+                // The casts leave 15 digits, which are quicker to divide by.
+                let widened = sql!(
+                    "({bound} {outward} abs({bound}) * 1e-{digits})::float8::numeric",
+                    bound,
+                    outward,
+                    digits = MARGIN_DIGITS
+                );
+                if value.ty.is(Type::NUMERIC) { widened } else { bound }
+            })
         });
         let own = [
             sql!("bool_and({all}) OVER w", all = Sql::all(is_finite)),

@@ -21,6 +21,7 @@ use super::base::Base;
 use super::batch::Outcome;
 use super::rows::{Change, Delta, Neighbors, Tags};
 use super::rules::Rules;
+use super::shapes::is_leaf;
 use super::tally::until_stopped;
 use crate::models::support::catalog::neighbor::NeighborId;
 use crate::models::support::fingerprint::{Conflicts, Hashing, add_copies};
@@ -76,8 +77,7 @@ impl Verdict {
         let inputs = top.input.as_select().map_or(&[][..], |select| &select.inputs);
         let may_be_wide = |input: &Plan| match input.op {
             Op::Window(_) => true,
-            Op::Aggregate(_) => inputs.len() > 1,
-            _ => false,
+            _ => inputs.len() > 1 && !is_leaf(input),
         };
         match (top.limit.is_some() && inputs.iter().any(may_be_wide))
             .then(|| self.is_near(base, top))
