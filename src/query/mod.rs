@@ -4,15 +4,18 @@
 pub mod admit;
 pub mod bounds;
 pub mod compare;
+mod computed;
 mod expr;
 mod float_sum;
 mod lower;
 mod names;
+mod partials;
 mod plan;
 mod print;
 mod render;
 pub mod simplify;
 
+pub use computed::{Computed, signature};
 pub use expr::{Column, Expr};
 pub use float_sum::{FloatSum, Product};
 pub use lower::{Style, common_copies, lower};

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 
 pub use super::expr::unique;
-use super::{Column, Expr, FloatSum};
+use super::{Column, Computed, Expr, FloatSum};
 use crate::pg::analyze::tree::{Direction, Frame};
 use crate::pg::{Oid, Sql, Table, Type, check_depth};
 
@@ -23,6 +23,7 @@ pub struct LoweredQuery {
     /// What a bag is delivered by first: the ORDER BY of the subquery that it reads, as far as the
     /// outputs show it. More of it would tell what the price does not cover.
     pub bag_order: Vec<(usize, SortBy)>,
+    pub computed: Rc<Computed>,
 }
 
 impl LoweredQuery {

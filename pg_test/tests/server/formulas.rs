@@ -34,7 +34,9 @@ fn check(db: &mut Session, tables: &[&str], queries: &[String], sell: impl Fn(&s
     let all: Vec<String> = queries.iter().cloned().chain(whole).collect();
     db.run(&sell("coverage"));
     // The parser that adds tie-breaks lacks EXCLUDE, and such queries need none.
-    let case = |query: &String| if query.contains("EXCLUDE") { Case::meaning(query, query) } else { Case::new(query) };
+    let case = |query: &String| {
+        if query.contains("EXCLUDE") { Case::meaning(query, query) } else { Case::new(query) }
+    };
     let answers = oracle::answer_labels(db, "d", &Vec::from_iter(all.iter().map(case)));
     let of = |bundle: &[usize]| {
         answers

@@ -72,6 +72,7 @@ pub fn find(
     }
     let mut tables = FxHashMap::default();
     let found = search.in_batches(&prepared, &batched, &mut tables)?;
+    lowered.computed.release();
     // Only a batch of all neighbors looks for the error that the query may have on
     // the seller's data.
     if basis == Basis::Exact && batched.is_empty() && !read.is_empty() {

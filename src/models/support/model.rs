@@ -114,6 +114,9 @@ impl SupportPricer<'_> {
     fn deliveries<'q>(&self, bundle: &'q [LoweredQuery]) -> Vec<Delivery<'q>> {
         let datasets = || self.sets.iter().map(|set| set.dataset);
         let has_floor = datasets().any(|dataset| dataset.floor > 0.0);
+        if let [only] = bundle {
+            only.computed.is_wanted.set(has_floor);
+        }
         let delivery = |lowered| Delivery::new(lowered, datasets(), self.customer.role);
         bundle.iter().filter(|_| has_floor).map(delivery).collect()
     }

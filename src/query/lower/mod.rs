@@ -45,6 +45,7 @@ pub fn lower(query: &tree::Query, style: Style) -> Result<LoweredQuery> {
         columns: unique_names(names.collect()).into_iter().zip(relation.outputs).collect(),
         plan: relation.plan,
         is_sequence,
+        computed: Default::default(),
     };
     let needed = lowered.needed();
     lowered.plan = prune(&merge(&prune(&lowered.plan, &needed)), &needed);

@@ -6,10 +6,12 @@
 use std::ffi::CStr;
 use std::rc::Rc;
 
-use rustc_hash::FxHashMap;
+use itertools::Itertools;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::rows::{Staged, delta_columns};
 use super::rules::{order_statistics, window};
+use super::shapes::is_leaf;
 use crate::models::support::source::Source;
 use crate::pg::log::as_rule;
 use crate::pg::{Oid, Sql, Stage, Type, with_settings};
@@ -23,6 +25,9 @@ const FOR_FEW_GROUPS: [(&CStr, &CStr); 2] =
 
 pub struct Base<'a> {
     sources: &'a [&'a Source<'a>],
+    computed: &'a Computed,
+    /// The operators that several others read.
+    pub shared: FxHashSet<Plan>,
     /// What is stored from now on are [partial sums](super::shortcuts::partial_sums).
     pub has_partial_sums: bool,
     /// Operators all of whose rows were read, though they are not stored.
@@ -32,6 +37,8 @@ pub struct Base<'a> {
     /// An operator to write out, because the one above it is being stored.
     inline: Option<Plan>,
     results: FxHashMap<TypedQuery, Rc<Stage>>,
+    /// Keeps alive what an earlier batch had computed.
+    recalled: Vec<Rc<Stage>>,
 }
 
 #[derive(PartialEq, Eq, Hash)]
@@ -41,9 +48,19 @@ struct TypedQuery {
 }
 
 impl<'a> Base<'a> {
-    pub fn new(sources: &'a [&'a Source<'a>]) -> Self {
-        let (read_whole, stored, results) = Default::default();
-        Self { sources, has_partial_sums: false, read_whole, stored, inline: None, results }
+    pub fn new(sources: &'a [&'a Source<'a>], computed: &'a Computed) -> Self {
+        let (shared, read_whole, stored, results, recalled) = Default::default();
+        Self {
+            sources,
+            computed,
+            shared,
+            has_partial_sums: false,
+            read_whole,
+            stored,
+            inline: None,
+            results,
+            recalled,
+        }
     }
 
     pub fn source(&self, table: Oid) -> Option<&'a Source<'a>> {
@@ -62,6 +79,20 @@ impl<'a> Base<'a> {
     /// Has the operator read from `rows`, unless it is stored already.
     pub fn provide(&mut self, plan: &Plan, rows: Sql) {
         self.stored.entry(plan.clone()).or_insert(rows);
+    }
+
+    /// The same, where `rows` reads them from a stage that may serve later batches too.
+    pub fn provide_whole(&mut self, plan: &Plan, rows: Sql, stage: &Stage) {
+        self.computed.keep(plan, &rows, stage.len());
+        self.provide(plan, rows);
+    }
+
+    pub fn note_shared(&mut self, plan: &Plan) {
+        let read = plan
+            .nodes(|_| false)
+            .into_iter()
+            .flat_map(|node| Vec::from_iter(node.op.children().into_iter().cloned()));
+        self.shared.extend(read.duplicates().filter(|node| node.free.is_empty() && !is_leaf(node)));
     }
 
     /// Has the operator read from `rows`, wherever it was read from before.
@@ -113,7 +144,7 @@ impl<'a> Base<'a> {
 }
 
 /// Whether the planner computes the whole operator, whatever is joined to it.
-fn is_sealed(plan: &Plan) -> bool {
+pub fn is_sealed(plan: &Plan) -> bool {
     matches!(
         plan.op,
         Op::Aggregate(_) | Op::Window(_) | Op::Top(_) | Op::Fence(_) | Op::Recursion { .. }
@@ -131,21 +162,29 @@ impl Render for Base<'_> {
         // With its HAVING clause, an aggregate is often far smaller.
         let inline = match plan.as_select().map(|select| (&select.inputs[..], select)) {
             Some(([input], select))
-                if is_sealed(input) && !select.exprs().any(Expr::reads_tables) =>
+                if is_sealed(input)
+                    && !self.shared.contains(input)
+                    && !select.exprs().any(Expr::reads_tables) =>
             {
                 Some(input.clone())
             }
             _ if is_sealed(plan) => None,
             _ => return None,
         };
+        if let Some(stage) = self.computed.stage(plan) {
+            let rows = Staged { stage: Rc::new(stage), columns: plan.columns.clone() };
+            self.recalled.push(rows.stage.clone());
+            self.provide(plan, rows.rows());
+            return Some(rows.rows());
+        }
         let outer_inline = std::mem::replace(&mut self.inline, inline);
         let query = self.operator(plan);
         self.inline = outer_inline;
         let settings: &[_] = if self.has_partial_sums { &FOR_FEW_GROUPS } else { &[] };
-        let store = || self.stage(&query, plan.columns.clone()).rows();
+        let store = || self.stage(&query, plan.columns.clone());
         let rows = as_rule("base", || with_settings(settings, store));
-        self.provide(plan, rows.clone());
-        Some(rows)
+        self.provide_whole(plan, rows.rows(), &rows.stage);
+        Some(rows.rows())
     }
 }
 

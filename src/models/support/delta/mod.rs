@@ -24,9 +24,11 @@ mod verdict;
 
 use itertools::Itertools;
 
+use self::base::Base;
 use self::batch::Outcome;
 pub use self::batch::{Batch, Stop};
 pub use self::prepare::{construct_without_rule, prepare};
+use self::rows::Staged;
 use self::rules::{Rules, each_row, leaf, recursion};
 pub use self::shapes::row_conditions;
 use self::shortcuts::slices::{self, Shown};
@@ -36,8 +38,9 @@ pub use self::verdict::compares_bags;
 use self::verdict::{Verdict, final_limit};
 use super::fingerprint::{Differences, Hashing};
 use super::source::Source;
+use crate::pg::Sql;
 use crate::pg::log::{self, as_rule};
-use crate::query::LoweredQuery;
+use crate::query::*;
 
 /// How a [`prepare`]d answer differs on the neighbors of the batch.
 pub fn differences(
@@ -47,7 +50,12 @@ pub fn differences(
     hashing: Hashing,
 ) -> Outcome<Differences> {
     let is_whole_support = batch.neighbors.is_none();
-    let mut rules = Rules::new(sources, hashing.hasher, shortcuts::for_subquery);
+    let mut rules = Rules::new(
+        Base::new(sources, &lowered.computed),
+        sources.iter().map(|source| source.table().oid).collect(),
+        hashing.hasher,
+        shortcuts::for_subquery,
+    );
     let may_defer = lowered
         .plan
         .nodes(|_| false)
@@ -64,8 +72,28 @@ pub fn differences(
     if is_whole_support {
         as_rule("failure check", || rules.base.raise_failure(&lowered.plan));
     }
+    verdict.keep_answer(lowered);
     batch.deferred = rules.deferred.iter().copied().sorted().collect();
     Ok(verdict.without(&rules.deferred))
+}
+
+/// Passes `run` a query for the answer that reads what its price has computed.
+pub fn with_answer<T>(lowered: &LoweredQuery, run: impl FnOnce(&Sql) -> T) -> T {
+    struct Recalling<'a>(&'a Computed, Vec<Staged>);
+    impl Render for Recalling<'_> {
+        fn substitute(&mut self, plan: &Plan) -> Option<Sql> {
+            self.1
+                .push(Staged { stage: self.0.stage(plan)?.into(), columns: plan.columns.clone() });
+            self.1.last().map(Staged::rows)
+        }
+    }
+    let mut recalling = Recalling(&lowered.computed, Vec::new());
+    let query = (!lowered.computed.is_empty())
+        .then(|| recalling.whole_query(&prepare(lowered), lowered.is_sequence));
+    match query.filter(|_| !recalling.1.is_empty()) {
+        Some(query) => run(&query),
+        None => run(&Tables.whole_query(lowered, lowered.is_sequence)),
+    }
 }
 
 fn decide_small_tables_last(
@@ -93,6 +121,7 @@ fn decide_small_tables_last(
 
 /// Decides on the neighbors that the rules still hold, by the least that shows a difference.
 fn decide(rules: &mut Rules, verdict: &mut Verdict, lowered: &LoweredQuery) -> Outcome<()> {
+    rules.base.note_shared(&lowered.plan);
     // A LIMIT may hide the change to a simpler answer.
     if final_limit(lowered).is_none() && verdict.takes_proofs() {
         try_simpler_answers(rules, verdict, lowered)?;

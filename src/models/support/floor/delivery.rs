@@ -10,7 +10,7 @@ use super::extremes;
 use crate::catalog::{Dataset, Member};
 use crate::models::rows::lineage::{Lineage, RowId, SourceTable};
 use crate::models::support::catalog::owned_cells::Mark;
-use crate::models::support::lookup;
+use crate::models::support::{delta, lookup};
 use crate::pg::log::as_rule;
 use crate::pg::{self, Hasher, Result, Role, Row, attempt};
 use crate::query::{LoweredQuery, Op, Render, Tables};
@@ -94,7 +94,9 @@ impl<'a> Delivery<'a> {
             digest = digest.wrapping_add(hasher.salted(place).hash_portably(cells));
             if bytes > enough { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         };
-        let outcome = as_rule("floor size", || query.statement().scan(add));
+        let outcome = as_rule("floor size", || {
+            delta::with_answer(self.lowered, |query| query.statement().scan(add))
+        });
         let mark = |half: u64| Mark::new((half >> 32) as i64, half as u32);
         let receipt =
             outcome.is_continue().then(|| [digest as u64, (digest >> 64) as u64].map(mark));

@@ -5,6 +5,7 @@ mod distinct;
 mod filters;
 mod isolate;
 mod partitions;
+mod sharing;
 
 use self::beside_others::with_plain_measures;
 use self::distinct::without_distinct_measures;
@@ -12,6 +13,7 @@ use self::filters::push_filters;
 use self::isolate::hoist_subqueries;
 pub use self::isolate::isolate;
 use self::partitions::with_joins_for_partitions;
+use self::sharing::{with_copies_shared, with_finest_groups_first};
 use super::rules::recursion;
 use crate::pg::Oid;
 use crate::query::simplify::{merge, prune};
@@ -19,9 +21,9 @@ use crate::query::*;
 
 pub fn prepare(lowered: &LoweredQuery) -> LoweredQuery {
     let needed = lowered.needed();
-    let plan = merge(
-        &lowered.plan.rewrite(&mut without_distinct_measures).rewrite(&mut with_plain_measures),
-    );
+    let restatements = [with_finest_groups_first, without_distinct_measures, with_plain_measures];
+    let restate = |plan: Plan, mut rule: fn(Plan) -> Plan| plan.rewrite(&mut rule);
+    let plan = merge(&restatements.into_iter().fold(lowered.plan.clone(), restate));
     let plan = plan.rewrite(&mut |plan| plan.as_select().map_or(plan.clone(), push_filters));
     let plan = prune(&plan, &needed).rewrite(&mut |plan| match &plan.op {
         Op::Select(select) => isolate(select.clone()),
@@ -31,7 +33,10 @@ pub fn prepare(lowered: &LoweredQuery) -> LoweredQuery {
         }
         _ => plan,
     });
-    LoweredQuery { plan: with_joins_for_partitions(&prune(&plan, &needed)), ..lowered.clone() }
+    LoweredQuery {
+        plan: with_copies_shared(&with_joins_for_partitions(&prune(&plan, &needed))),
+        ..lowered.clone()
+    }
 }
 
 /// What keeps a table's neighbors from the batched path, if anything does.

@@ -183,7 +183,8 @@ impl<'a> State<'a> {
         let finish = |(output, measure): &(Column, Measure)| {
             (*output, self.value(*output, measure, Version::Old))
         };
-        base.provide(plan, moments.group.group(aggregate.measures.iter().map(finish), &old.item()));
+        let rows = moments.group.group(aggregate.measures.iter().map(finish), &old.item());
+        base.provide_whole(plan, rows, &old.stage);
         old
     }
 

@@ -32,7 +32,6 @@ use super::shapes::{is_leaf, table_subqueries};
 use super::sorted::Sorted;
 use super::tally::{self, Tally};
 use crate::models::support::fingerprint::Conflicts;
-use crate::models::support::source::Source;
 use crate::pg::log::as_rule;
 use crate::pg::{Hasher, Oid, Stage, check_depth, settings};
 use crate::query::*;
@@ -76,14 +75,15 @@ pub struct DeltaKey {
 
 impl<'a> Rules<'a> {
     pub fn new(
-        sources: &'a [&'a Source<'a>],
+        base: Base<'a>,
+        changing: Vec<Oid>,
         hasher: Hasher,
         subquery_shortcut: subquery::Shortcut,
     ) -> Self {
         Self {
-            base: Base::new(sources),
+            base,
             tags: Tags::new(),
-            changing: sources.iter().map(|source| source.table().oid).collect(),
+            changing,
             moments: FxHashMap::default(),
             sliceable: Vec::new(),
             deferred: Neighbors::default(),
@@ -99,6 +99,13 @@ impl<'a> Rules<'a> {
 
     /// Queries whose rows add up to the operator's delta.
     pub fn changes(&mut self, plan: &Plan) -> Outcome<Vec<Change>> {
+        if self.base.shared.contains(plan) {
+            self.delta(plan)?;
+        }
+        self.own_changes(plan)
+    }
+
+    fn own_changes(&mut self, plan: &Plan) -> Outcome<Vec<Change>> {
         check_depth();
         if let Some(delta) = self.known_delta(plan) {
             return Ok(if delta.is_empty() {
@@ -175,7 +182,7 @@ impl<'a> Rules<'a> {
         if let Some(delta) = self.known_delta(plan) {
             return Ok(delta.clone());
         }
-        let changes = self.changes(plan)?;
+        let changes = self.own_changes(plan)?;
         let delta = self.consolidate(&changes, delta_columns(plan))?;
         self.deltas.insert(self.key_of(plan), delta.clone());
         Ok(delta)
@@ -201,15 +208,16 @@ impl<'a> Rules<'a> {
 
     /// About how many rows of a delta are worth deriving before a slice has been tried.
     pub fn narrow_rows(&self) -> f64 {
-        match settings::force_shortcuts() {
-            true => 0.0,
-            false => FEWEST_WIDE_ROWS + ROWS_PER_NEIGHBOR * self.undecided().len() as f64,
-        }
+        FEWEST_WIDE_ROWS + ROWS_PER_NEIGHBOR * self.undecided().len() as f64
+    }
+
+    fn is_wide(&self, rows: f64) -> bool {
+        rows > if settings::force_shortcuts() { 0.0 } else { self.narrow_rows() }
     }
 
     /// Stops before a wide delta, if a slice would do.
     fn check_width(&self, wide: Wide) -> Outcome<()> {
-        let is_too_wide = self.sliceable.contains(&wide.plan) && wide.rows > self.narrow_rows();
+        let is_too_wide = self.sliceable.contains(&wide.plan) && self.is_wide(wide.rows);
         if is_too_wide { Err(Stop::TooWide(wide)) } else { Ok(()) }
     }
 

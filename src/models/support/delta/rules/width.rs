@@ -45,8 +45,7 @@ pub fn narrowed(
         .filter(|(place, (_, delta))| *place != largest && !delta.is_empty());
     let moving: Vec<(&Plan, &Delta)> =
         changed.map(|(_, (input, delta))| (input, &**delta)).collect();
-    let test =
-        (may_be_steady && rows > rules.narrow_rows()).then(|| Test::of(select, &moving)).flatten();
+    let test = (may_be_steady && rules.is_wide(rows)).then(|| Test::of(select, &moving)).flatten();
     // Neighbors only ever drop out, so a row that was steady stays so.
     let candidates = rules.unsteady.get(plan).unwrap_or(&inputs[largest]).clone();
     let unsteady = test

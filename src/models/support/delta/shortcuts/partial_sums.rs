@@ -5,7 +5,7 @@
 use crate::models::support::delta::rules::Rules;
 use crate::models::support::delta::shapes::key_columns;
 use crate::pg::Type;
-use crate::pg::analyze::tree::{Comparison, Form, Shape};
+use crate::pg::analyze::tree::Comparison;
 use crate::query::compare::printed_as;
 use crate::query::*;
 
@@ -47,10 +47,7 @@ fn in_two_steps(rules: &Rules, aggregate: &Aggregate) -> Option<Plan> {
     let applies = rules.can_change(&aggregate.input)
         && select.inputs.iter().all(|input| input.free.is_empty())
         && !select.exprs().any(Expr::reads_tables)
-        && !aggregate
-            .measures
-            .iter()
-            .any(|(_, measure)| matches!(measure, Measure::Other(_) | Measure::FloatSum(_)));
+        && aggregate.measures.iter().all(|(_, measure)| measure.has_partials());
     let core = core_of(rules, select).filter(|_| applies)?;
     let rest: Vec<Plan> =
         select.inputs.iter().filter(|input| !core.contains(input)).cloned().collect();
@@ -178,28 +175,9 @@ impl Steps {
     /// Combines the `partial` values of a group into the measure's `column`.
     fn add_total(&mut self, column: Column, measure: &Measure, partial: Expr) {
         let of = Column::new(partial.ty());
-        let (total, combined) = match measure {
-            Measure::Extreme { greatest, .. } => {
-                (column.twin(), Measure::Extreme { of, greatest: *greatest })
-            }
-            Measure::Pick(_) => (column.twin(), Measure::Pick(of)),
-            _ => (Column::new(Measure::sum_type(of)), Measure::Sum { of, distinct: false }),
-        };
-        let is_count = matches!(measure, Measure::CountRows | Measure::Count { .. });
-        let result = match combined {
-            Measure::Sum { .. } => {
-                let value = if is_count { sql!("coalesce($1, 0)") } else { sql!("$1") };
-                let form = Form {
-                    shape: Shape::SameTotal,
-                    keeps_finite: true,
-                    ..Form::new(column.ty, column.ty.cast(&value))
-                };
-                Expr::Call(form.into(), vec![total.into()])
-            }
-            _ => Expr::from(total).cast(column.ty),
-        };
+        let (total, result) = measure.of_partials(column, of);
         self.joined.push((of, partial));
-        self.totals.push((total, combined));
+        self.totals.push(total);
         self.results.push((column, result));
     }
 }

@@ -100,13 +100,11 @@ impl Attempt {
         routes: &[&Route],
     ) -> Outcome<bool> {
         let thickness = GROWTH.powi(self.fruitless);
-        let share = match settings::force_shortcuts() {
-            true => LARGEST_SHARE,
-            false => thickness * rules.narrow_rows() / self.wide.rows,
-        };
-        if share > LARGEST_SHARE {
+        let share = thickness * rules.narrow_rows() / self.wide.rows;
+        if share > LARGEST_SHARE && !settings::force_shortcuts() {
             return Ok(false);
         }
+        let share = share.min(LARGEST_SHARE);
         let mut is_shown = sql!("true");
         let mut in_head = None;
         if let Some(top) = shown.limit {

@@ -169,6 +169,22 @@ impl Verdict {
         self.head.get_or_insert_with(|| Head::read(base, top)).clone()
     }
 
+    /// Notes the answer as computed, if the head has it.
+    pub fn keep_answer(&self, lowered: &LoweredQuery) {
+        if let Some((head, top)) = self
+            .head
+            .as_ref()
+            .zip(final_limit(lowered))
+            .filter(|_| lowered.computed.is_wanted.get())
+        {
+            let input = Plan::rendered(&head.rows.rows(), head.rows.columns.clone());
+            let shown = Op::Top(Top { input, ..top.clone() })
+                .plan()
+                .project(passed(lowered.plan.columns.clone()));
+            lowered.computed.keep(&lowered.plan, &Tables.rows(&shown), head.rows.stage.len());
+        }
+    }
+
     /// The condition that a row may be in the head, unless all are.
     fn is_near(&mut self, base: &mut Base, top: &Top) -> Option<Expr> {
         let head = Some(self.head(base, top)).filter(|head| head.is_cut)?;
