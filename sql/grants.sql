@@ -21,7 +21,8 @@ END $$;
 GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA pricing TO PUBLIC;
 REVOKE ALL ON FUNCTION pricing.deposit, pricing.withdraw,
     pricing.set_credit_limit(regrole, numeric), pricing.discard_expired_answers() FROM PUBLIC;
-REVOKE ALL ON FUNCTION pricing.reassign_account, pricing.pay_out, pricing.move_columns, pricing.forget_values, pricing.is_marked FROM PUBLIC;
+REVOKE ALL ON FUNCTION pricing.reassign_account, pricing.pay_out, pricing.move_columns, pricing.forget_values, pricing.is_marked,
+    pricing.follow_drops, pricing.follow_drops_as_of_now FROM PUBLIC;
 
 -- Each view shows a role what is its own, but for those whose comment says that they are internal.
 DO $$

@@ -294,6 +294,33 @@ COMMENT ON TABLE pricing.dormant_census IS 'the census of a table whose neighbor
 CREATE TABLE pricing.dormant_neighbor (LIKE pricing.neighbor INCLUDING INDEXES, rows bytea NOT NULL);
 COMMENT ON TABLE pricing.dormant_neighbor IS 'a neighbor with hashes in place of its rows';
 
+-- So do those whose rows or columns a refresh has found missing.
+CREATE TABLE pricing.absent_neighbor (
+    LIKE pricing.dormant_neighbor INCLUDING INDEXES,
+    epoch int NOT NULL,
+    slots int[] NOT NULL,
+    key   int[] NOT NULL
+);
+COMMENT ON TABLE pricing.absent_neighbor IS 'a void neighbor that may come back, with the epoch in which it went and the columns that its table had';
+
+CREATE TABLE pricing.absence (
+    member int,
+    epoch  int,
+    rows   bytea NOT NULL,
+    PRIMARY KEY (member, epoch)
+);
+COMMENT ON TABLE pricing.absence IS 'the hashes of the sampled rows that a refresh found missing';
+
+CREATE TABLE pricing.added_column (
+    member int,
+    slot   int,
+    PRIMARY KEY (member, slot)
+);
+COMMENT ON TABLE pricing.added_column IS 'a column that is newer than its table''s neighbors, and that none of them changes yet';
+
+SELECT pg_catalog.pg_extension_config_dump('pricing.absent_neighbor', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.absence', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.added_column', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.dormant_census', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.dormant_neighbor', '');
 
@@ -307,7 +334,7 @@ CREATE TABLE pricing.imprint (
 );
 ALTER TABLE pricing.imprint ALTER rows SET STORAGE EXTERNAL;
 COMMENT ON TABLE pricing.imprint IS 'hashes of a table''s cells from before a change, and the names that histories had for its rows';
-COMMENT ON COLUMN pricing.imprint.facet IS '0 for whole rows, or the attribute whose values were named';
+COMMENT ON COLUMN pricing.imprint.facet IS '0 for whole rows, more for the values of one column, or -1 less the slot of a column that has lapsed';
 
 CREATE TABLE pricing.alias (
     member int,
@@ -318,6 +345,18 @@ CREATE TABLE pricing.alias (
 ALTER TABLE pricing.alias ALTER pairs SET STORAGE EXTERNAL;
 COMMENT ON TABLE pricing.alias IS 'the names that a change has given to unchanged rows, each with the one that histories go on using';
 
+CREATE TABLE pricing.former_column (
+    member    int,
+    slot      int NOT NULL,
+    name      text,
+    spelling  text NOT NULL,
+    is_lapsed boolean NOT NULL,
+    PRIMARY KEY (member, name)
+);
+COMMENT ON TABLE pricing.former_column IS 'a column as it was before a change that is still under way, or before a successor lacked it';
+COMMENT ON COLUMN pricing.former_column.spelling IS 'what its type has in common with those that write the same values alike';
+
+SELECT pg_catalog.pg_extension_config_dump('pricing.former_column', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.imprint', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.alias', '');
 
@@ -426,11 +465,11 @@ CREATE FUNCTION pricing.after_ddl() RETURNS event_trigger LANGUAGE c AS 'MODULE_
 COMMENT ON FUNCTION pricing.after_ddl() IS 'carries what buyers own over to the tables that a command has changed';
 
 CREATE EVENT TRIGGER pricing_before_ddl ON ddl_command_start
-WHEN TAG IN ('ALTER TABLE', 'ALTER DOMAIN', 'DROP TABLE', 'DROP MATERIALIZED VIEW', 'DROP VIEW', 'DROP FOREIGN TABLE',
+WHEN TAG IN ('ALTER TABLE', 'ALTER DOMAIN', 'ALTER TYPE', 'DROP TABLE', 'DROP MATERIALIZED VIEW', 'DROP VIEW', 'DROP FOREIGN TABLE',
              'DROP SCHEMA', 'DROP TYPE', 'DROP DOMAIN', 'DROP COLLATION', 'DROP FUNCTION', 'DROP EXTENSION', 'DROP OWNED')
 EXECUTE FUNCTION pricing.before_ddl();
 CREATE EVENT TRIGGER pricing_after_ddl ON ddl_command_end
-WHEN TAG IN ('ALTER TABLE', 'ALTER DOMAIN', 'DROP TABLE', 'DROP MATERIALIZED VIEW', 'DROP VIEW', 'DROP FOREIGN TABLE',
+WHEN TAG IN ('ALTER TABLE', 'ALTER DOMAIN', 'ALTER TYPE', 'DROP TABLE', 'DROP MATERIALIZED VIEW', 'DROP VIEW', 'DROP FOREIGN TABLE',
              'DROP SCHEMA', 'DROP TYPE', 'DROP DOMAIN', 'DROP COLLATION', 'DROP FUNCTION', 'DROP EXTENSION', 'DROP OWNED',
              'ALTER MATERIALIZED VIEW', 'REFRESH MATERIALIZED VIEW', 'CREATE FOREIGN TABLE', 'CREATE SUBSCRIPTION', 'ALTER SUBSCRIPTION')
 EXECUTE FUNCTION pricing.after_ddl();
@@ -502,8 +541,8 @@ END
 $$;
 COMMENT ON FUNCTION pricing.note_write() IS 'records the first write to a table on sale';
 
-CREATE OR REPLACE FUNCTION pricing.forget_dropped() RETURNS event_trigger
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
+CREATE FUNCTION pricing.follow_drops() RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     dropped record;
 BEGIN
@@ -537,6 +576,22 @@ BEGIN
                   WHERE attrelid = dropped.relation AND attnum > 0 AND (NOT attisdropped OR attnum = ANY (dropped.numbers))) AS a;
         END IF;
     END LOOP;
+END
+$$;
+COMMENT ON FUNCTION pricing.follow_drops IS 'internal: vacates a dropped table''s place, and forgets a dropped column';
+
+CREATE FUNCTION pricing.follow_drops_as_of_now() RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'follow_drops_as_of_now_wrapper';
+COMMENT ON FUNCTION pricing.follow_drops_as_of_now IS 'internal: calls pricing.follow_drops on the latest state of the catalog';
+
+CREATE OR REPLACE FUNCTION pricing.forget_dropped() RETURNS event_trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
+BEGIN
+    IF current_setting('transaction_isolation') IN ('repeatable read', 'serializable')
+       AND EXISTS (SELECT FROM pg_event_trigger_dropped_objects() JOIN pricing.member ON objid = relation::oid) THEN
+        PERFORM pricing.follow_drops_as_of_now();
+    ELSE
+        PERFORM pricing.follow_drops();
+    END IF;
     IF EXISTS (SELECT FROM pg_event_trigger_dropped_objects() WHERE classid = 'pg_proc'::regclass) THEN
         DELETE FROM pricing.admitted_function WHERE signature NOT IN (SELECT oid::regprocedure::text FROM pg_proc);
     END IF;
@@ -903,7 +958,8 @@ BEGIN
             UNION ALL
             SELECT oid, 'FUNCTION ' || oid::regprocedure, coalesce(proacl, acldefault('f', proowner)), proowner,
                    CASE WHEN prorettype NOT IN ('trigger'::regtype, 'event_trigger'::regtype)
-                         AND proname NOT IN ('reassign_account', 'pay_out', 'move_columns', 'forget_values', 'is_marked') THEN 'EXECUTE' END
+                         AND proname NOT IN ('reassign_account', 'pay_out', 'move_columns', 'forget_values', 'is_marked',
+                                             'follow_drops', 'follow_drops_as_of_now') THEN 'EXECUTE' END
             FROM pg_proc WHERE pronamespace = 'pricing'::regnamespace
         ) AS objects (oid, name, acl, owner, public_right)
         WHERE oid <> ALL (current_setting('pg_pricing_update.old_objects')::oid[])

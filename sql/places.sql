@@ -10,7 +10,7 @@ CREATE TABLE pricing.imprint (
 );
 ALTER TABLE pricing.imprint ALTER rows SET STORAGE EXTERNAL;
 COMMENT ON TABLE pricing.imprint IS 'hashes of a table''s cells from before a change, and the names that histories had for its rows';
-COMMENT ON COLUMN pricing.imprint.facet IS '0 for whole rows, or the attribute whose values were named';
+COMMENT ON COLUMN pricing.imprint.facet IS '0 for whole rows, more for the values of one column, or -1 less the slot of a column that has lapsed';
 
 CREATE TABLE pricing.alias (
     member int,
@@ -21,6 +21,18 @@ CREATE TABLE pricing.alias (
 ALTER TABLE pricing.alias ALTER pairs SET STORAGE EXTERNAL;
 COMMENT ON TABLE pricing.alias IS 'the names that a change has given to unchanged rows, each with the one that histories go on using';
 
+CREATE TABLE pricing.former_column (
+    member    int,
+    slot      int NOT NULL,
+    name      text,
+    spelling  text NOT NULL,
+    is_lapsed boolean NOT NULL,
+    PRIMARY KEY (member, name)
+);
+COMMENT ON TABLE pricing.former_column IS 'a column as it was before a change that is still under way, or before a successor lacked it';
+COMMENT ON COLUMN pricing.former_column.spelling IS 'what its type has in common with those that write the same values alike';
+
+SELECT pg_catalog.pg_extension_config_dump('pricing.former_column', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.imprint', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.alias', '');
 
@@ -129,11 +141,11 @@ CREATE FUNCTION pricing.after_ddl() RETURNS event_trigger LANGUAGE c AS 'MODULE_
 COMMENT ON FUNCTION pricing.after_ddl() IS 'carries what buyers own over to the tables that a command has changed';
 
 CREATE EVENT TRIGGER pricing_before_ddl ON ddl_command_start
-WHEN TAG IN ('ALTER TABLE', 'ALTER DOMAIN', 'DROP TABLE', 'DROP MATERIALIZED VIEW', 'DROP VIEW', 'DROP FOREIGN TABLE',
+WHEN TAG IN ('ALTER TABLE', 'ALTER DOMAIN', 'ALTER TYPE', 'DROP TABLE', 'DROP MATERIALIZED VIEW', 'DROP VIEW', 'DROP FOREIGN TABLE',
              'DROP SCHEMA', 'DROP TYPE', 'DROP DOMAIN', 'DROP COLLATION', 'DROP FUNCTION', 'DROP EXTENSION', 'DROP OWNED')
 EXECUTE FUNCTION pricing.before_ddl();
 CREATE EVENT TRIGGER pricing_after_ddl ON ddl_command_end
-WHEN TAG IN ('ALTER TABLE', 'ALTER DOMAIN', 'DROP TABLE', 'DROP MATERIALIZED VIEW', 'DROP VIEW', 'DROP FOREIGN TABLE',
+WHEN TAG IN ('ALTER TABLE', 'ALTER DOMAIN', 'ALTER TYPE', 'DROP TABLE', 'DROP MATERIALIZED VIEW', 'DROP VIEW', 'DROP FOREIGN TABLE',
              'DROP SCHEMA', 'DROP TYPE', 'DROP DOMAIN', 'DROP COLLATION', 'DROP FUNCTION', 'DROP EXTENSION', 'DROP OWNED',
              'ALTER MATERIALIZED VIEW', 'REFRESH MATERIALIZED VIEW', 'CREATE FOREIGN TABLE', 'CREATE SUBSCRIPTION', 'ALTER SUBSCRIPTION')
 EXECUTE FUNCTION pricing.after_ddl();

@@ -55,8 +55,8 @@ END
 $$;
 COMMENT ON FUNCTION pricing.note_write() IS 'records the first write to a table on sale';
 
-CREATE FUNCTION pricing.forget_dropped() RETURNS event_trigger
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
+CREATE FUNCTION pricing.follow_drops() RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     dropped record;
 BEGIN
@@ -90,6 +90,22 @@ BEGIN
                   WHERE attrelid = dropped.relation AND attnum > 0 AND (NOT attisdropped OR attnum = ANY (dropped.numbers))) AS a;
         END IF;
     END LOOP;
+END
+$$;
+COMMENT ON FUNCTION pricing.follow_drops IS 'internal: vacates a dropped table''s place, and forgets a dropped column';
+
+CREATE FUNCTION pricing.follow_drops_as_of_now() RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'follow_drops_as_of_now_wrapper';
+COMMENT ON FUNCTION pricing.follow_drops_as_of_now IS 'internal: calls pricing.follow_drops on the latest state of the catalog';
+
+CREATE FUNCTION pricing.forget_dropped() RETURNS event_trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
+BEGIN
+    IF current_setting('transaction_isolation') IN ('repeatable read', 'serializable')
+       AND EXISTS (SELECT FROM pg_event_trigger_dropped_objects() JOIN pricing.member ON objid = relation::oid) THEN
+        PERFORM pricing.follow_drops_as_of_now();
+    ELSE
+        PERFORM pricing.follow_drops();
+    END IF;
     IF EXISTS (SELECT FROM pg_event_trigger_dropped_objects() WHERE classid = 'pg_proc'::regclass) THEN
         DELETE FROM pricing.admitted_function WHERE signature NOT IN (SELECT oid::regprocedure::text FROM pg_proc);
     END IF;

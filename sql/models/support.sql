@@ -61,6 +61,33 @@ COMMENT ON TABLE pricing.dormant_census IS 'the census of a table whose neighbor
 CREATE TABLE pricing.dormant_neighbor (LIKE pricing.neighbor INCLUDING INDEXES, rows bytea NOT NULL);
 COMMENT ON TABLE pricing.dormant_neighbor IS 'a neighbor with hashes in place of its rows';
 
+-- So do those whose rows or columns a refresh has found missing.
+CREATE TABLE pricing.absent_neighbor (
+    LIKE pricing.dormant_neighbor INCLUDING INDEXES,
+    epoch int NOT NULL,
+    slots int[] NOT NULL,
+    key   int[] NOT NULL
+);
+COMMENT ON TABLE pricing.absent_neighbor IS 'a void neighbor that may come back, with the epoch in which it went and the columns that its table had';
+
+CREATE TABLE pricing.absence (
+    member int,
+    epoch  int,
+    rows   bytea NOT NULL,
+    PRIMARY KEY (member, epoch)
+);
+COMMENT ON TABLE pricing.absence IS 'the hashes of the sampled rows that a refresh found missing';
+
+CREATE TABLE pricing.added_column (
+    member int,
+    slot   int,
+    PRIMARY KEY (member, slot)
+);
+COMMENT ON TABLE pricing.added_column IS 'a column that is newer than its table''s neighbors, and that none of them changes yet';
+
+SELECT pg_catalog.pg_extension_config_dump('pricing.absent_neighbor', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.absence', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.added_column', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.dormant_census', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.dormant_neighbor', '');
 

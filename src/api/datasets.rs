@@ -96,7 +96,7 @@ fn alter_dataset_0_2(
 #[pg_extern(sql = false)]
 fn refresh_dataset(dataset: Option<Text>) {
     entry(|| {
-        let name = text(dataset, "dataset")?;
+        let name = datasets::meant_by(text(dataset, "dataset")?);
         tables::refresh(&name).and_then(|()| build::renew(&name))
     });
 }

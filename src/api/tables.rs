@@ -4,12 +4,12 @@ use pgrx::{AnyNumeric, pg_extern};
 
 use super::arguments::{Text, optional_money, required, text};
 use crate::acquire::build;
-use crate::catalog::watch;
+use crate::catalog::{place, watch};
 use crate::market::{datasets, tables};
 use crate::models::support;
 use crate::pg::call::per_row;
 use crate::pg::ddl::event_trigger;
-use crate::pg::{Call, Oid, entry};
+use crate::pg::{Call, Oid, entry, with_fixed_settings, with_snapshot_moved_up};
 
 #[pg_extern(sql = false)]
 fn add_table(dataset: Option<Text>, relation: Option<Oid>, price: Option<AnyNumeric>) {
@@ -43,6 +43,14 @@ fn before_ddl(call: Call) {
 #[pg_extern(sql = false)]
 fn after_ddl(call: Call) {
     event_trigger(call, tables::after_ddl);
+}
+
+#[pg_extern(sql = false)]
+fn follow_drops_as_of_now() {
+    entry(|| {
+        with_fixed_settings(|| with_snapshot_moved_up(place::follow_drops));
+        Ok(())
+    });
 }
 
 #[pg_extern(sql = false)]

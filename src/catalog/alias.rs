@@ -15,7 +15,7 @@ use crate::pg::{Cell, Param, Stage, Type, Value, mix};
 const PAIRS_PER_BUCKET: usize = 256;
 
 /// What a history knows a row by.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Name {
     pub id: i64,
     pub version: u64,
@@ -26,6 +26,10 @@ impl Name {
 
     pub fn of(bits: u128) -> Self {
         Self { id: bits as i64, version: (bits >> 64) as u64 }
+    }
+
+    pub fn of_value(slot: i32, hash: u64) -> Self {
+        Self { id: hash as i64, version: slot as u64 + 1 }
     }
 
     pub fn bits(self) -> u128 {
@@ -73,6 +77,11 @@ impl Aliases {
         let aliases = loaded.entry(bucket).or_insert_with(|| self.load(bucket));
         let found = aliases.binary_search_by_key(&present, |alias| alias.present);
         found.map_or(present, |place| aliases[place].former)
+    }
+
+    /// What a history knows a value of a user's type by, given its column's slot and its hash.
+    pub fn resolve_value(&self, slot: i32, hash: u64) -> u64 {
+        self.resolve(Name::of_value(slot, hash)).id as u64
     }
 
     fn load(&self, bucket: i32) -> Vec<Alias> {

@@ -4,7 +4,9 @@ use std::rc::Rc;
 
 use super::alias::Aliases;
 use super::{Amount, offer, place, write, write_returning};
-use crate::pg::{Function, Oid, Param, Result, Role, Row, Sql, SqlState, Table, hash_text_in};
+use crate::pg::{
+    Busy, Function, Oid, Param, Result, Role, Row, Sql, SqlState, Table, hash_text_in,
+};
 
 /// Until the seller sets one. The view `pricing.datasets` knows it too.
 const DEFAULT_FLOOR: f64 = 0.5;
@@ -75,8 +77,16 @@ impl Member {
     }
 
     fn list(condition: &Sql, param: Param) -> Vec<Self> {
+        Self::list_by(condition, param, Table::open)
+    }
+
+    fn list_by(
+        condition: &Sql,
+        param: Param,
+        mut open: impl FnMut(Oid) -> Option<Table>,
+    ) -> Vec<Self> {
         let query = sql!(
-            "SELECT id, relation::oid, slots, next_slot, alias_buckets, EXISTS (SELECT FROM pricing.imprint WHERE member = id)
+            "SELECT id, relation::oid, slots, next_slot, alias_buckets, EXISTS (SELECT FROM pricing.imprint WHERE member = id AND facet >= 0)
              FROM pricing.member
              WHERE {condition} AND relation IS NOT NULL ORDER BY id",
             condition
@@ -85,11 +95,11 @@ impl Member {
             .with(&[param])
             .map(|row| (row.int(0), row.oid(1), row.ints(2), row.int(3), row.int(4), row.bool(5)));
         // A table may have been dropped since the snapshot was taken.
-        let open = |(id, oid, slots, next_slot, buckets, is_imprinted)| {
-            let (table, aliases) = (Table::open(oid)?.into(), Aliases::new(id, buckets).into());
+        let member = |(id, oid, slots, next_slot, buckets, is_imprinted)| {
+            let (table, aliases) = (open(oid)?.into(), Aliases::new(id, buckets).into());
             Some(Self { id, table, aliases, is_imprinted, slots, next_slot })
         };
-        rows.into_iter().filter_map(open).collect()
+        rows.into_iter().filter_map(member).collect()
     }
 }
 
@@ -129,6 +139,17 @@ impl Dataset {
 
     pub fn containing(table: Oid) -> Result<Option<Self>> {
         Self::of_table(table).map(|own| own.with_members().unless_bare()).transpose()
+    }
+
+    /// The same for a buyer, who holds locks on the tables that they read. It leaves out the others
+    /// that DDL is at work on, and returns their ids. It keeps no lock on the rest.
+    pub fn glancing_at(table: Oid) -> Result<Option<(Self, Vec<Oid>)>> {
+        let Some(dataset) = Self::of_table(table) else { return Ok(None) };
+        let mut busy = Vec::new();
+        let members = Member::list_by(&sql!("dataset = $1"), Param::Int(dataset.id), |oid| {
+            Table::glance(oid).map_err(|Busy| busy.push(oid)).ok()?
+        });
+        Ok(Some((Self { members, ..dataset }.unless_bare()?, busy)))
     }
 
     /// The dataset of a table, as if that were its only one. It locks no other.
@@ -200,12 +221,12 @@ impl Dataset {
         write_returning(&update, &[Param::Int(self.id)], |row| row.text(0)).remove(0)
     }
 
-    /// The datasets that [gave up](Self::rename_aside) its name, the latest first.
-    pub fn former_namesakes(&self) -> Vec<Self> {
+    /// The datasets that [gave up](Self::rename_aside) a name, the latest first.
+    pub fn former_namesakes(name: &str) -> Vec<Self> {
         let query = sql!(
             "SELECT id FROM pricing.dataset WHERE name = format('%s (%s)', $1, id) ORDER BY id DESC"
         );
-        let ids = query.with(&[Param::Text(&self.name)]).map(|row| row.int(0));
+        let ids = query.with(&[Param::Text(name)]).map(|row| row.int(0));
         ids.into_iter().filter_map(Self::with_id).collect()
     }
 

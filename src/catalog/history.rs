@@ -48,6 +48,12 @@ pub fn any_in(dataset: &Dataset) -> bool {
         .has_rows()
 }
 
+/// The same once the purchases under way are through. It holds off new ones.
+pub fn any_after_sales(dataset: &Dataset) -> bool {
+    dataset.stop_sales();
+    with_latest_snapshot(|| any_in(dataset))
+}
+
 /// Says who is about to lose what they own.
 pub fn warn_of_loss(dataset: &Dataset) {
     let query = sql!(
@@ -67,8 +73,7 @@ pub fn warn_of_loss(dataset: &Dataset) {
 /// Makes way for a change after which what buyers own would mean nothing.
 pub fn void(dataset: &Dataset, is_confirmed: bool, cause: &str) -> Result<()> {
     let id = [Param::Int(dataset.id)];
-    dataset.stop_sales();
-    if !is_confirmed && with_latest_snapshot(|| any_in(dataset)) {
+    if any_after_sales(dataset) && !is_confirmed {
         return Err(SqlState::WrongState
             .error(format!("{cause} would void what buyers own of dataset \"{}\"", dataset.name))
             .hint("Say reset_history => true to have them pay again. A new price needs only pricing.alter_dataset."));

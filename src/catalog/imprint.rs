@@ -4,8 +4,13 @@ use super::alias::Name;
 use super::{Member, write};
 use crate::pg::Param;
 
-/// 0 stands for whole rows, and an attribute's id for its values.
+/// 0 stands for whole rows, and a greater number for the values of one column.
 pub type Facet = i32;
+
+/// The cells of a lapsed column outlast the rest of their imprint, under this facet.
+pub fn remnant_of(slot: i32) -> Facet {
+    -1 - slot
+}
 
 pub struct ImprintedRow<'a> {
     /// What its key made of it. The name may be an older one.
@@ -42,12 +47,14 @@ pub fn add<'a>(
 }
 
 pub fn exists(member: &Member) -> bool {
-    sql!("SELECT FROM pricing.imprint WHERE member = $1").with(&[Param::Int(member.id)]).has_rows()
+    sql!("SELECT FROM pricing.imprint WHERE member = $1 AND facet >= 0")
+        .with(&[Param::Int(member.id)])
+        .has_rows()
 }
 
 /// Whether the table had rows when the imprint was taken.
 pub fn has_rows(member: &Member) -> bool {
-    sql!("SELECT FROM pricing.imprint WHERE member = $1 AND length(rows) > 0")
+    sql!("SELECT FROM pricing.imprint WHERE member = $1 AND facet >= 0 AND length(rows) > 0")
         .with(&[Param::Int(member.id)])
         .has_rows()
 }
@@ -60,7 +67,7 @@ pub fn slots(member: &Member, facet: Facet) -> Option<Vec<i32>> {
 }
 
 pub fn for_each(member: &Member, facet: Facet, mut visit: impl FnMut(ImprintedRow)) {
-    sql!("SELECT cardinality(slots), rows FROM pricing.imprint WHERE member = $1 AND facet = $2")
+    sql!("SELECT cardinality(slots), rows FROM pricing.imprint WHERE member = $1 AND facet = $2 ORDER BY number")
         .with(&[Param::Int(member.id), Param::Int(facet)])
         .for_each(|chunk| {
             let words: Vec<u64> =
@@ -72,6 +79,11 @@ pub fn for_each(member: &Member, facet: Facet, mut visit: impl FnMut(ImprintedRo
         });
 }
 
+/// It spares the remnants of the columns that are still lapsed.
 pub fn delete(member: &Member) {
-    write(&sql!("DELETE FROM pricing.imprint WHERE member = $1"), &[Param::Int(member.id)]);
+    let delete = sql!(
+        "DELETE FROM pricing.imprint WHERE member = $1
+             AND -1 - facet NOT IN (SELECT slot FROM pricing.former_column WHERE member = $1 AND is_lapsed)"
+    );
+    write(&delete, &[Param::Int(member.id)]);
 }

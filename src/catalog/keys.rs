@@ -108,6 +108,15 @@ fn named(table: &Table, names: &Sql) -> Vec<usize> {
         .collect()
 }
 
+/// The tables that refer to some tables, or that those refer to.
+pub fn tied_by_foreign_keys(tables: impl Iterator<Item = Oid>) -> Vec<Oid> {
+    let ids: Vec<i64> = tables.map(|oid| oid.to_u32().into()).collect();
+    // Each key has a trigger on both sides, and unlike the keys those are indexed by either.
+    sql!("SELECT tgconstrrelid FROM pg_trigger WHERE tgrelid = ANY ($1::oid[]) AND tgconstrrelid <> 0")
+        .with(&[Param::BigInts(&ids)])
+        .map(|row| row.oid(0))
+}
+
 /// The table, its partitions, and the tables that foreign keys tie to those.
 pub fn related_tables(table: &Table) -> Vec<Oid> {
     let query = sql!(

@@ -7,6 +7,7 @@ pub mod attribute;
 pub mod calendar;
 mod dataset;
 pub mod domain;
+pub mod former_column;
 pub mod history;
 pub mod imprint;
 pub mod join_graph;

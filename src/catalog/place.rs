@@ -1,9 +1,12 @@
 //! A table's place in a dataset. All that is stored about a table refers to its place, so another
 //! table can take it over.
 
-use super::{Dataset, Member, Party, define, keys, write, write_returning};
+use super::{Dataset, Member, Party, define, former_column, keys, write, write_returning};
 use crate::pg::ddl::{Change, Command};
-use crate::pg::{Oid, Param, Result, Role, SqlState, Table};
+use crate::pg::{
+    Oid, Param, Result, Role, SqlState, Table, snapshot_is_fixed, with_latest_snapshot,
+    with_new_snapshot,
+};
 
 /// A place without a table.
 pub struct Vacancy {
@@ -65,6 +68,7 @@ impl Vacancy {
                 Param::Int(self.columns.len() as i32),
             ],
         );
+        former_column::follow_successor(self.id, table);
         remember(table);
         Ok(())
     }
@@ -170,6 +174,22 @@ pub fn vacate(member: &Member) {
         "UPDATE pricing.member SET relation = NULL, state = 'removed' WHERE id = $1; SELECT pricing.forget_values($1)"
     );
     write(&update, &[Param::Int(member.id)]);
+}
+
+/// What the trigger on `sql_drop` does at READ COMMITTED.
+pub fn follow_drops() {
+    write(&sql!("SELECT pricing.follow_drops()"), &[]);
+}
+
+/// Whether a dataset or one of its places has changed since the transaction took a snapshot that it
+/// keeps to.
+pub fn has_moved_on(dataset: &Dataset) -> bool {
+    let query = sql!(
+        "SELECT concat(m.xmin, ' ', d.xmin) FROM pricing.member m JOIN pricing.dataset d ON d.id = dataset
+         WHERE dataset = $1 ORDER BY m.id"
+    );
+    let versions = || query.with(&[Param::Int(dataset.id)]).map(|row| row.text(0));
+    snapshot_is_fixed() && with_new_snapshot(versions) != with_latest_snapshot(versions)
 }
 
 /// The tables on sale that a command may change, by ascending id.

@@ -90,13 +90,15 @@ pub fn discard_expired(buyer: Option<Party>) -> i64 {
 }
 
 /// Frees the answers that were sold from a dataset before a time, in microseconds since 2000.
-/// The ledger knows a dataset by its name, which another seller may have used before.
+/// An entry of release 0.1.0 has only the dataset's name, which another seller may have used before.
 pub fn discard_sold(dataset: &Dataset, before: i64) -> i64 {
     let is_sold = sql!(
         "EXISTS (SELECT FROM pricing.entry e WHERE e.purchase = stored_answer.purchase AND book = 'revenue'
-                     AND e.dataset = $1 AND extract(epoch FROM entered_at - '2000-01-01Z') * 1000000 < {before}::numeric
-                     AND NOT EXISTS (SELECT FROM pricing.identity i JOIN pg_roles ON oid = role::oid
-                                     WHERE i.party = e.party AND NOT pg_has_role({caller}::oid, oid, 'USAGE')))",
+                     AND extract(epoch FROM entered_at - '2000-01-01Z') * 1000000 < {before}::numeric
+                     AND coalesce(dataset_id = {id}, e.dataset = $1 AND NOT EXISTS (
+                         SELECT FROM pricing.identity i JOIN pg_roles ON oid = role::oid
+                         WHERE i.party = e.party AND NOT pg_has_role({caller}::oid, oid, 'USAGE'))))",
+        id = dataset.id,
         before = Sql::literal(&before.to_string()),
         caller = Role::current().0,
     );

@@ -122,14 +122,39 @@ pub fn require_seller(dataset: &Dataset) -> Result<()> {
     }
     let error =
         SqlState::NotAllowed.error(format!("must be the seller of dataset \"{}\"", dataset.name));
-    let former = with_fixed_settings(|| dataset.former_namesakes());
-    Err(match former.iter().find(|former| former.is_sold_by(Role::current())) {
+    Err(match displaced_by(dataset) {
         None => error,
-        Some(own) => error.hint(format!(
-            "Another seller took the name while your tables were gone. Your dataset is now \"{}\", with its buyers.",
-            own.name
-        )),
+        Some(own) => error.hint(how_displaced(&own)),
     })
+}
+
+/// The caller's dataset that had this one's name.
+fn displaced_by(dataset: &Dataset) -> Option<Dataset> {
+    let is_own = |former: &Dataset| former.is_sold_by(Role::current());
+    with_fixed_settings(|| Dataset::former_namesakes(&dataset.name).into_iter().find(is_own))
+}
+
+fn how_displaced(own: &Dataset) -> String {
+    format!(
+        "Another seller took the name while your tables were gone. Your dataset is now \"{}\", with its buyers.",
+        own.name
+    )
+}
+
+/// The name of the dataset that the caller knows by this one. A nightly load must not fail because
+/// another seller has taken the name.
+pub fn meant_by(name: String) -> String {
+    let own = with_fixed_settings(|| {
+        with_new_snapshot(|| {
+            let is_own = |dataset: &Dataset| dataset.is_sold_by(Role::current());
+            let own = Dataset::former_namesakes(&name).into_iter().find(is_own)?;
+            (!Dataset::even_if_bare(&name).is_ok_and(|named| is_own(&named))).then_some(own)
+        })
+    });
+    own.inspect(|own| {
+        warning(format!("dataset \"{name}\" is taken to mean \"{}\"", own.name), how_displaced(own))
+    })
+    .map_or(name, |own| own.name)
 }
 
 /// Changes a dataset of the caller's, one change at a time.
@@ -147,7 +172,14 @@ fn locking<T>(
     work: impl FnOnce(&Dataset) -> Result<T>,
 ) -> Result<T> {
     with_fixed_settings(|| {
-        with_new_snapshot(&find)?.lock();
+        let dataset = with_new_snapshot(&find)?;
+        dataset.lock();
+        if place::has_moved_on(&dataset) {
+            return Err(SqlState::Conflict.error(format!(
+                "dataset \"{}\" was changed during this transaction",
+                dataset.name
+            )));
+        }
         with_new_snapshot(|| work(&find()?))
     })
 }
@@ -183,8 +215,14 @@ fn delete(dataset: &Dataset) {
 }
 
 /// Frees the stored answers that a dataset has had a part in, and says how many there were.
+/// Without a time, it ends an erasure, and the hashes of deleted rows go too.
 pub fn discard_sold_answers(name: &str, sold_before: i64) -> Result<i64> {
-    change_even_if_bare(name, |dataset| Ok(stored_answer::discard_sold(dataset, sold_before)))
+    change_even_if_bare(name, |dataset| {
+        if sold_before == i64::MAX {
+            models::chosen_for(dataset).inspect(|model| model.forget_deleted_rows(dataset));
+        }
+        Ok(stored_answer::discard_sold(dataset, sold_before))
+    })
 }
 
 pub fn set_admitted(name: &str, function: &Function, is_admitted: bool) -> Result<()> {

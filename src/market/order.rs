@@ -5,6 +5,7 @@ use std::rc::Rc;
 use super::accounts::is_operator;
 use super::allowance::{Limit, Meter};
 use super::datasets::require_seller;
+use super::tables::dataset_of;
 use super::vetting::Vetted;
 use crate::catalog::{Amount, Dataset, offer};
 use crate::models::{self, Basis, Customer, Detail, Item, Listing, Model, Pricer, renaming};
@@ -64,7 +65,7 @@ impl Order {
         let tables: Vec<Rc<Table>> =
             queries.iter().flat_map(|query| query.tables.clone()).collect();
         with_fixed_settings(|| {
-            let mut datasets = datasets_of(&tables, caller)?;
+            let mut datasets = datasets_of(&tables, caller, purpose)?;
             let quotes = check_access(&datasets, &tables, caller, purpose)?;
             datasets.sort_by_key(|dataset| dataset.id);
             let model = models::common_to(&datasets)?;
@@ -191,7 +192,7 @@ pub(super) fn inline_own_tables(query: &mut UserQuery) -> Result<()> {
 }
 
 /// The datasets of some tables, each once.
-fn datasets_of(tables: &[Rc<Table>], caller: Role) -> Result<Vec<Dataset>> {
+fn datasets_of(tables: &[Rc<Table>], caller: Role, purpose: Purpose) -> Result<Vec<Dataset>> {
     let mut datasets: Vec<Dataset> = Vec::new();
     for table in tables {
         let is_filtered = |role: &Role| role.is_under_row_security(table.oid);
@@ -203,7 +204,7 @@ fn datasets_of(tables: &[Rc<Table>], caller: Role) -> Result<Vec<Dataset>> {
                 .detail("A price and an answer cover all of a table's rows."));
         }
         if !datasets.iter().any(|dataset| dataset.member(table.oid).is_some()) {
-            datasets.push(dataset_of(table)?);
+            datasets.push(dataset_of(table, tables, purpose == Purpose::Selling)?);
         }
         for dataset in &datasets {
             dataset
@@ -259,14 +260,6 @@ fn check_access(
             .error("must be an operator, or the seller of a dataset that the query reads"));
     }
     Ok(if needs_ceilings { Quotes::Ceilings } else { Quotes::Exact(limits) })
-}
-
-fn dataset_of(table: &Table) -> Result<Dataset> {
-    Dataset::containing(table.oid)?.ok_or_else(|| {
-        SqlState::NotAllowed
-            .error(format!("{table} is not in a dataset"))
-            .hint("Its owner can put it on sale with pricing.create_dataset.")
-    })
 }
 
 fn not_allowed(dataset: &Dataset, caller: Role) -> Error {

@@ -3,48 +3,108 @@
 //! Whatever the cause, the same two steps keep what buyers own. [`set_aside`] runs while the table
 //! is still as they bought it, and [`put_back`] once it, or its successor, is there again.
 
+use std::rc::Rc;
+
 use super::datasets::{change, change_even_if_bare, sellable};
+use crate::catalog::keys::tied_by_foreign_keys;
 use crate::catalog::place::{self, State, Touched, Vacancy};
-use crate::catalog::{Dataset, Member, history, watch};
-use crate::models::{self, renaming};
+use crate::catalog::{Dataset, Member, former_column, history, watch};
+use crate::models;
+use crate::models::renaming::{self, Pairing};
 use crate::pg::ddl::{self, Change, Event, warning};
 use crate::pg::{
-    Error, Oid, Result, Role, SqlState, Table, notice, try_for_now, with_fixed_settings,
-    with_new_snapshot,
+    Error, Oid, Result, Role, SqlState, Table, notice, snapshot_is_fixed, try_for_now,
+    with_fixed_settings, with_latest_snapshot, with_new_snapshot, with_snapshot_moved_up,
 };
 
 fn set_aside(dataset: &Dataset, member: &Member, change: Change) {
     place::remember(&member.table);
     place::set_key(member, &place::key(member));
+    former_column::note(member);
     let Some(model) = models::chosen_for(dataset) else { return };
     if change != Change::EmptyColumns || model.is_renamed_by_empty_columns() {
-        renaming::prepare(dataset, member);
+        renaming::prepare(dataset, member, Pairing::through(change));
     }
     with_new_snapshot(|| model.set_aside(dataset, member, change));
 }
 
-fn put_back(dataset: &Dataset, member: &Member) {
+fn put_back(dataset: &Dataset, member: &Member, change: Change) {
+    settle_columns(dataset, member);
     if let Some(model) = models::chosen_for(dataset) {
-        model.put_back(dataset, member);
-        renaming::try_to_carry_over(dataset, member);
+        model.put_back(dataset, member, change);
+        renaming::try_to_carry_over(dataset, member, Pairing::through(change));
+    }
+}
+
+fn is_owned(dataset: &Dataset) -> bool {
+    dataset.history != history::NONE && history::any_in(dataset)
+}
+
+fn settle_columns(dataset: &Dataset, member: &Member) {
+    let respelled = former_column::settle(member);
+    if !respelled.is_empty() && is_owned(dataset) {
+        warning(
+            format!("{} has another kind of type in: {}", member.table, respelled.join(", ")),
+            "Buyers pay again for the rows whose values the new type writes differently.",
+        );
     }
 }
 
 /// Runs `work` on a table that is still on sale. The dataset's other tables are left unlocked, so
 /// that loads of two of them do not wait for each other.
 fn with_member(table: Oid, work: impl FnOnce(&Dataset, &Member)) {
-    with_new_snapshot(|| {
+    let is_outdated = || Dataset::narrowed_to(table).is_some_and(|own| place::has_moved_on(&own));
+    let run = || {
         if let Some(dataset) = Dataset::narrowed_to(table) {
             work(&dataset, &dataset.members[0]);
         }
-    });
+    };
+    // What others have stored since the snapshot was taken could be neither read nor replaced.
+    match snapshot_is_fixed() && with_new_snapshot(is_outdated) {
+        true => with_snapshot_moved_up(run),
+        false => with_new_snapshot(run),
+    }
+}
+
+/// The dataset of one of the tables that some queries `read`.
+///
+/// Unless it `needs_all`, it lacks the tables that are being loaded and have no part in the price.
+/// To wait for those while holding the others could close a circle with their loader.
+pub(super) fn dataset_of(table: &Table, read: &[Rc<Table>], needs_all: bool) -> Result<Dataset> {
+    let missing = || match with_latest_snapshot(|| place::require_unsold(table)) {
+        Ok(()) => SqlState::NotAllowed
+            .error(format!("{table} is not in a dataset"))
+            .hint("Its owner can put it on sale with pricing.create_dataset."),
+        Err(_) => {
+            SqlState::Conflict.error(format!("{table} was put on sale during this transaction"))
+        }
+    };
+    let (dataset, busy) = Dataset::glancing_at(table.oid)?.ok_or_else(missing)?;
+    let mut others = [busy.clone(), dataset.table_ids()].concat();
+    others.retain(|oid| read.iter().all(|table| table.oid != *oid));
+    let reads_all =
+        || models::chosen_for(&dataset).is_some_and(|model| model.reads_all_tables(&dataset));
+    if !others.is_empty() && !needs_all && !reads_all() {
+        let tied = tied_by_foreign_keys(read.iter().map(|table| table.oid));
+        others.retain(|oid| tied.contains(oid));
+    }
+    if others.is_empty() {
+        return Ok(dataset);
+    }
+    others.into_iter().try_for_each(Table::lock_or_give_way)?;
+    // They may have changed before they were locked.
+    Ok(Dataset::glancing_at(table.oid)?.ok_or_else(missing)?.0)
 }
 
 pub fn before_ddl(event: &Event) {
     let Some(command) = event.command() else { return };
     with_fixed_settings(|| {
         for table in place::reached_by(&command) {
-            ddl::lock_exclusively(table);
+            ddl::lock_for(command.change, table);
+            if command.change == Change::Respelling {
+                // Its lock on the table does not keep a refresh out.
+                with_member(table, |dataset, _| dataset.lock());
+            }
             with_member(table, |dataset, member| {
                 set_aside(dataset, member, command.change);
                 place::set_state(member, State::Changing);
@@ -54,6 +114,7 @@ pub fn before_ddl(event: &Event) {
 }
 
 pub fn after_ddl(event: &Event) {
+    let change = if event.respells() { Change::Respelling } else { Change::Columns };
     with_fixed_settings(|| {
         with_new_snapshot(place::keep_lookups_enabled);
         for Touched { table, is_changing } in
@@ -67,7 +128,7 @@ pub fn after_ddl(event: &Event) {
                 }
                 if is_changing {
                     place::set_state(member, State::Sold);
-                    put_back(dataset, member);
+                    put_back(dataset, member, change);
                 }
             });
             with_member(table, |dataset, member| {
@@ -149,7 +210,10 @@ fn note_tables(dataset: &Dataset) {
 fn refresh_model(dataset: &Dataset) -> Result<()> {
     let Some(model) = models::chosen_for(dataset) else { return Ok(()) };
     model.refresh(dataset)?;
-    dataset.members.iter().for_each(|member| renaming::carry_over(dataset, member));
+    dataset
+        .members
+        .iter()
+        .for_each(|member| renaming::carry_over(dataset, member, Pairing::ByValues));
     Ok(())
 }
 
@@ -168,14 +232,15 @@ fn admissible(oid: Oid, seller: Option<Role>) -> Result<Table> {
 fn take_up(dataset: &Dataset, vacancy: &Vacancy, table: &Table) -> Result<()> {
     vacancy.fill(table)?;
     with_member(table.oid, |dataset, member| {
+        settle_columns(dataset, member);
         models::chosen_for(dataset).inspect(|model| model.take_up(dataset, member));
     });
     notice(format!("dataset \"{}\" has taken up {table}", dataset.name));
     let lacking = vacancy.columns_missing_from(table);
-    if !lacking.is_empty() && dataset.history != history::NONE && history::any_in(dataset) {
+    if !lacking.is_empty() && is_owned(dataset) {
         warning(
             format!("{table} lacks columns that it had: {}", lacking.join(", ")),
-            "One that comes back counts as a new column, which buyers may have to pay for again.",
+            "If a later successor has them again, buyers pay only for the rows that differ.",
         );
     }
     Ok(())
@@ -214,7 +279,7 @@ pub fn remove(name: &str, table: Oid) -> Result<()> {
             let table = Table::open(table).map_or(table.to_u32().to_string(), |t| t.to_string());
             SqlState::InvalidArgument.error(format!("{table} is not in dataset \"{name}\""))
         })?;
-        ddl::lock_exclusively(table);
+        ddl::lock_for(Change::Drop, table);
         with_new_snapshot(|| set_aside(dataset, member, Change::Drop));
         watch::stop(member);
         models::chosen_for(dataset).inspect(|model| model.release(member));

@@ -115,6 +115,11 @@ pub trait Model {
         true
     }
 
+    /// Whether a price depends on the dataset's tables that the query does not read.
+    fn reads_all_tables(&self, _dataset: &Dataset) -> bool {
+        false
+    }
+
     /// Whether the seller keeps amounts alone, so that a query's text goes when its answer does.
     fn forgets_queries(&self, _dataset: &Dataset) -> bool {
         false
@@ -164,7 +169,7 @@ pub trait Model {
     fn set_aside(&self, _dataset: &Dataset, _member: &Member, _change: Change) {}
 
     /// A table that was set aside has its new columns.
-    fn put_back(&self, _dataset: &Dataset, _member: &Member) {}
+    fn put_back(&self, _dataset: &Dataset, _member: &Member, _change: Change) {}
 
     /// Any command has altered a table. It may be part of a restore that is still under way.
     fn follow_ddl(&self, _dataset: &Dataset, _member: &Member) {}
@@ -190,6 +195,9 @@ pub trait Model {
 
     /// The seller has removed a table, and the dataset has others.
     fn note_removal(&self, _dataset: &Dataset) {}
+
+    /// Drops what it keeps of deleted rows in case they come back.
+    fn forget_deleted_rows(&self, _dataset: &Dataset) {}
 
     /// The buyers' histories have been voided.
     fn forget_buyers(&self, _dataset: &Dataset) {}

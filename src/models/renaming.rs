@@ -7,20 +7,24 @@
 //!     before   name   id  city   rent        after   name   id  rent
 //!              a      1   Oslo   10                  x      1   10.00     x is an alias of a
 //!              b      2   Turin  20                  y      2   25.00     y is new, and b is retired
+//!
+//! If a successor lacks a column, its hashes stay as a *remnant*, by which the rows are judged when
+//! the column is back.
 
 use std::ops::ControlFlow;
 
 use itertools::{EitherOrBoth, Itertools};
+use rustc_hash::FxHashMap;
 
 use super::chosen_for;
 use crate::catalog::alias::{self, Alias, Name};
 use crate::catalog::imprint::{self, Facet, ImprintedRow};
 use crate::catalog::keys::related_tables;
-use crate::catalog::{Dataset, Member, history};
-use crate::pg::ddl::warning;
+use crate::catalog::{Dataset, Member, former_column, history};
+use crate::pg::ddl::{Change, warning};
 use crate::pg::{
     Cell, Lack, Result, Rights, Sql, SqlState, attempt_for_now, check_interrupts, hash_in_any_type,
-    mix, portable, try_for_now, with_new_snapshot, without_workers,
+    mix, portable, try_for_now, with_new_snapshot, with_settings, without_workers,
 };
 
 /// Matching takes about 100 bytes of memory for each row.
@@ -53,6 +57,41 @@ pub trait Naming {
     fn retire(&self, _ids: Option<&[i64]>) {}
 }
 
+/// How the rows from before a change are paired with those after it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Pairing {
+    ByValues,
+    /// By the values of PostgreSQL's own types, and then by the order in which they are stored.
+    InPlace,
+}
+
+impl Pairing {
+    pub fn through(change: Change) -> Self {
+        if change == Change::Respelling { Self::InPlace } else { Self::ByValues }
+    }
+
+    fn hash(self, cell: Cell) -> u64 {
+        if self == Self::InPlace && cell.has_users_type() { 0 } else { hash_in_any_type(cell) }
+    }
+
+    fn scanning<T>(self, work: impl FnOnce() -> T) -> T {
+        match self {
+            Self::ByValues => work(),
+            Self::InPlace => {
+                without_workers(|| with_settings(&[(c"synchronize_seqscans", c"off")], work))
+            }
+        }
+    }
+
+    fn sort<T>(self, rows: &mut [T], hash: impl Fn(&T) -> u64) {
+        check_interrupts();
+        match self {
+            Self::ByValues => rows.sort_unstable_by_key(hash),
+            Self::InPlace => rows.sort_by_key(hash),
+        }
+    }
+}
+
 /// Runs `work` as the table's owner, and so that values hash alike in every session.
 pub fn as_seller<T>(member: &Member, work: impl FnOnce() -> T) -> T {
     Rights::of_seller(member.table.owner, related_tables(&member.table)).run(|| portable(work))
@@ -70,14 +109,15 @@ fn namings(dataset: &Dataset, member: &Member) -> Vec<Box<dyn Naming>> {
 
 /// Takes an imprint of a table that is about to change, if any buyer could own a row of it.
 /// A table that cannot be read changes all the same.
-pub fn prepare(dataset: &Dataset, member: &Member) {
-    try_to_carry_over(dataset, member);
+pub fn prepare(dataset: &Dataset, member: &Member, pairing: Pairing) {
+    try_to_carry_over(dataset, member, Pairing::ByValues);
     with_new_snapshot(|| {
         if imprint::exists(member) || !history::any_in(dataset) {
             return;
         }
         let (member, namings) = (&member.reloaded(), namings(dataset, member));
-        let take_all = || namings.iter().try_for_each(|naming| take(member, &**naming));
+        let take = |naming: &dyn Naming| pairing.scanning(|| take(member, naming, pairing));
+        let take_all = || namings.iter().try_for_each(|naming| take(&**naming));
         if let Err(error) = try_for_now(take_all) {
             namings.iter().for_each(|naming| naming.retire(None));
             warning(
@@ -88,7 +128,7 @@ pub fn prepare(dataset: &Dataset, member: &Member) {
     });
 }
 
-fn take(member: &Member, naming: &dyn Naming) -> Result<()> {
+fn take(member: &Member, naming: &dyn Naming, pairing: Pairing) -> Result<()> {
     let slots: Vec<i32> = naming.columns().into_iter().map(|p| member.slot(p)).collect();
     let (mut read, mut cells) = (Vec::new(), Vec::new());
     let (mut chunks, mut rows) = (0, 0);
@@ -111,7 +151,7 @@ fn take(member: &Member, naming: &dyn Naming) -> Result<()> {
         without_workers(|| {
             naming.query().statement().scan(|row| {
                 read.push(naming.read(row.cells(0..)));
-                cells.extend(row.cells(0..)[..slots.len()].iter().copied().map(hash_in_any_type));
+                cells.extend(row.cells(0..)[..slots.len()].iter().map(|cell| pairing.hash(*cell)));
                 if cells.len() >= CELLS_PER_CHUNK {
                     flush(&mut read, &mut cells);
                 }
@@ -132,7 +172,7 @@ fn take(member: &Member, naming: &dyn Naming) -> Result<()> {
 
 /// Gives the rows that a change has left as they were their former names. It follows [`prepare`],
 /// once the model knows the table as it is now. An empty table's imprint waits for its rows.
-pub fn carry_over(dataset: &Dataset, member: &Member) {
+pub fn carry_over(dataset: &Dataset, member: &Member, pairing: Pairing) {
     with_new_snapshot(|| {
         if !imprint::exists(member) {
             return;
@@ -147,13 +187,45 @@ pub fn carry_over(dataset: &Dataset, member: &Member) {
         if !has_rows(member) {
             return namings.iter().for_each(|naming| naming.retire(None));
         }
-        let matches = namings.iter().map(|naming| match_rows(member, &**naming)).collect_vec();
+        let match_rows =
+            |naming: &dyn Naming| pairing.scanning(|| match_rows(member, naming, pairing));
+        let matches = namings.iter().map(|naming| match_rows(&**naming)).collect_vec();
         if matches.iter().any(|found| found.has_lost_most) {
             warn_of_changed_rows(member);
         }
         alias::replace(member, matches.into_iter().flat_map(|found| found.aliases).collect());
+        keep_remnants(member);
         imprint::delete(member);
     });
+}
+
+fn keep_remnants(member: &Member) {
+    let lapsed = former_column::lapsed_slots(member);
+    let slots = imprint::slots(member, 0).unwrap_or_default();
+    let is_new = |slot: i32| {
+        lapsed.contains(&slot) && imprint::slots(member, imprint::remnant_of(slot)).is_none()
+    };
+    for (place, slot) in slots.into_iter().enumerate().filter(|(_, slot)| is_new(*slot)) {
+        let mut cells = Vec::new();
+        imprint::for_each(member, 0, |row| cells.push((row.name, [row.cells[place]])));
+        for (number, chunk) in (0..).zip(cells.chunks(CELLS_PER_CHUNK)) {
+            let rows = chunk.iter().map(|(name, cells)| ImprintedRow { id: 0, name: *name, cells });
+            imprint::add(member, imprint::remnant_of(slot), number, &[slot], rows);
+        }
+    }
+}
+
+/// The columns that are back after they had lapsed, by their places among the naming's, each with
+/// the hashes that it had in the rows of some names.
+fn remnants(member: &Member, naming: &dyn Naming) -> Vec<(usize, FxHashMap<Name, u64>)> {
+    let remnant = |(place, position): (usize, usize)| {
+        let mut cells = FxHashMap::default();
+        let facet = imprint::remnant_of(member.slot(position));
+        imprint::for_each(member, facet, |row| _ = cells.insert(row.name, row.cells[0]));
+        (!cells.is_empty()).then_some((place, cells))
+    };
+    let columns = naming.columns().into_iter().filter(|_| naming.facet() == 0);
+    columns.enumerate().filter_map(remnant).collect()
 }
 
 /// A few changed rows are a load's purpose. Most of them may well be an accident.
@@ -163,13 +235,13 @@ pub fn warn_of_changed_rows(member: &Member) {
             "most rows of {} have changed or are gone, and buyers pay again for those",
             member.table
         ),
-        "A row also changes when a new column is filled in, or a value is written differently in a new type.",
+        "A row also changes when a value is written differently in a new type.",
     );
 }
 
 /// [`carry_over`] within DDL, which must succeed. If the table cannot be read, its imprint waits.
-pub fn try_to_carry_over(dataset: &Dataset, member: &Member) {
-    drop(attempt_for_now(|| carry_over(dataset, member)));
+pub fn try_to_carry_over(dataset: &Dataset, member: &Member, pairing: Pairing) {
+    drop(attempt_for_now(|| carry_over(dataset, member, pairing)));
 }
 
 /// Refuses to price rows that buyers may own under names which only a refresh can restore.
@@ -199,7 +271,7 @@ struct Matches {
     has_lost_most: bool,
 }
 
-fn match_rows(member: &Member, naming: &dyn Naming) -> Matches {
+fn match_rows(member: &Member, naming: &dyn Naming, pairing: Pairing) -> Matches {
     let Some(former_slots) = imprint::slots(member, naming.facet()) else {
         return Matches::default();
     };
@@ -214,6 +286,8 @@ fn match_rows(member: &Member, naming: &dyn Naming) -> Matches {
         return Matches { aliases: Vec::new(), has_lost_most: true };
     }
     let (mut before, mut after) = (Vec::new(), Vec::new());
+    // For each row in turn, its cells in the columns that have remnants.
+    let (remnants, mut returned) = (remnants(member, naming), Vec::new());
     imprint::for_each(member, naming.facet(), |row| {
         before.push((
             combined(former_places.iter().map(|place| row.cells[*place])),
@@ -223,22 +297,26 @@ fn match_rows(member: &Member, naming: &dyn Naming) -> Matches {
     });
     as_seller(member, || {
         naming.query().statement().for_each(|row| {
-            let shared = combined(places.iter().map(|place| hash_in_any_type(row.cell(*place))));
-            after.push((shared, naming.read(row.cells(0..))));
+            let shared = combined(places.iter().map(|place| pairing.hash(row.cell(*place))));
+            after.push((shared, naming.read(row.cells(0..)), returned.len()));
+            returned.extend(remnants.iter().map(|(place, _)| hash_in_any_type(row.cell(*place))));
         });
     });
-    before.sort_unstable_by_key(|row| row.0);
-    check_interrupts();
-    after.sort_unstable_by_key(|row| row.0);
+    pairing.sort(&mut before, |row| row.0);
+    pairing.sort(&mut after, |row| row.0);
+    let is_as_before = |name: &Name, start: usize| {
+        let mut cells = remnants.iter().zip(&returned[start..]);
+        cells.all(|((_, former), cell)| former.get(name).is_none_or(|former| former == cell))
+    };
 
     let (mut read, mut former, mut retired) = (Vec::new(), Vec::new(), Vec::new());
     for pair in before.into_iter().merge_join_by(after, |old, new| old.0.cmp(&new.0)) {
         match pair {
-            EitherOrBoth::Both((.., name), (_, own)) => {
+            EitherOrBoth::Both((.., name), (_, own, start)) if is_as_before(&name, start) => {
                 former.push(name);
                 read.push(own);
             }
-            EitherOrBoth::Left((_, id, _)) => retired.push(id),
+            EitherOrBoth::Left((_, id, _)) | EitherOrBoth::Both((_, id, _), _) => retired.push(id),
             EitherOrBoth::Right(_) => {}
         }
     }

@@ -16,6 +16,8 @@ pub enum Change {
     EmptyColumns,
     /// It adds, drops or converts values, or changes what a type allows.
     Columns,
+    /// It changes how a user's type writes its values, and rewrites no row.
+    Respelling,
     Drop,
 }
 
@@ -70,6 +72,13 @@ impl Event {
         self.is(NodeTag::T_CreateSubscriptionStmt) || self.is(NodeTag::T_AlterSubscriptionStmt)
     }
 
+    /// Whether it is a [`Change::Respelling`].
+    pub fn respells(&self) -> bool {
+        self.is(NodeTag::T_AlterEnumStmt)
+            // SAFETY: the cast follows the tag.
+            || self.is(NodeTag::T_AlterTableStmt) && alters_attributes(unsafe { &*self.0.cast() })
+    }
+
     /// None if it changes no column, or will be refused. Names mean what they do to the caller, so
     /// this must run under their search path.
     pub fn command(&self) -> Option<Command> {
@@ -77,6 +86,7 @@ impl Event {
         let command = unsafe {
             match (*self.0).type_ {
                 NodeTag::T_AlterTableStmt => altering_table(&*self.0.cast())?,
+                NodeTag::T_AlterEnumStmt => renaming_label(&*self.0.cast())?,
                 NodeTag::T_AlterDomainStmt => altering_domain(&*self.0.cast())?,
                 NodeTag::T_DropStmt => dropping(&*self.0.cast())?,
                 NodeTag::T_DropOwnedStmt => {
@@ -132,9 +142,35 @@ unsafe fn altering_table(statement: &pg_sys::AlterTableStmt) -> Option<Command> 
             }
             cascades |= (*step).behavior == pg_sys::DropBehavior::DROP_CASCADE;
         }
-        let change = change?;
-        Some(Command::on([relation(statement.relation)?], change, cascades))
+        let (change, objects) = (change?, [relation(statement.relation)?]);
+        Some(match alters_attributes(statement) {
+            true => Command::on(objects, Change::Respelling, true),
+            false => Command::on(objects, change, cascades),
+        })
     }
+}
+
+/// `ALTER TYPE` on a composite type is parsed as `ALTER TABLE` is.
+fn alters_attributes(statement: &pg_sys::AlterTableStmt) -> bool {
+    statement.objtype == ObjectType::OBJECT_TYPE
+}
+
+/// # Safety
+/// The list must be a name from the parser.
+unsafe fn type_named(name: *mut pg_sys::List) -> Option<Object> {
+    // SAFETY: passed on from the caller.
+    let ty = unsafe {
+        pg_sys::LookupTypeNameOid(null_mut(), pg_sys::makeTypeNameFromNameList(name), true)
+    };
+    (ty != Oid::INVALID).then(|| Object::of_type(ty))
+}
+
+/// # Safety
+/// The statement must be from the parser.
+unsafe fn renaming_label(statement: &pg_sys::AlterEnumStmt) -> Option<Command> {
+    // SAFETY: passed on from the caller.
+    let ty = unsafe { type_named(statement.typeName) }.filter(|_| !statement.oldVal.is_null());
+    Some(Command::on([ty?], Change::Respelling, true))
 }
 
 /// A default is among the constraints, and `serial` is no type.
@@ -155,11 +191,7 @@ unsafe fn altering_domain(statement: &pg_sys::AlterDomainStmt) -> Option<Command
         return None;
     }
     // SAFETY: passed on from the caller.
-    let ty = unsafe {
-        let name = pg_sys::makeTypeNameFromNameList(statement.typeName);
-        pg_sys::LookupTypeNameOid(null_mut(), name, true)
-    };
-    (ty != Oid::INVALID).then(|| Command::on([Object::of_type(ty)], Change::Columns, true))
+    Some(Command::on([unsafe { type_named(statement.typeName) }?], Change::Columns, true))
 }
 
 /// # Safety
@@ -194,9 +226,14 @@ unsafe fn dropping(statement: &pg_sys::DropStmt) -> Option<Command> {
 }
 
 /// Takes the lock that a command which drops or reshapes the table is about to.
-pub fn lock_exclusively(table: Oid) {
+/// A respelling takes none of its own, and need only hold off writers.
+pub fn lock_for(change: Change, table: Oid) {
+    let mode = match change {
+        Change::Respelling => pg_sys::ExclusiveLock,
+        _ => pg_sys::AccessExclusiveLock,
+    };
     // SAFETY: any id can be locked.
-    unsafe { pg_sys::LockRelationOid(table, pg_sys::AccessExclusiveLock as pg_sys::LOCKMODE) }
+    unsafe { pg_sys::LockRelationOid(table, mode as pg_sys::LOCKMODE) }
 }
 
 /// Runs DDL as a part of the current command, as PostgreSQL makes the triggers of a foreign key.

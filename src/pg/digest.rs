@@ -5,11 +5,12 @@ use std::hash::Hasher as _;
 use pgrx::pg_sys::{self, Datum};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
+use super::json::hash_json;
 use super::number::Numeric;
 use super::row::{Cell, Layout, Value, elements_of, fields_of};
 use super::text::{self, recoded_for_hashing};
 use super::version::attributes_of;
-use super::{Result, check_depth, portable, random_bytes, with_fixed_settings};
+use super::{Result, Type, check_depth, portable, random_bytes, with_fixed_settings};
 
 /// Which values hash alike.
 #[derive(Clone, Copy, PartialEq)]
@@ -175,7 +176,7 @@ impl Hasher {
 /// A hash that a value keeps when its column gets a wider type, in every session and after a dump.
 ///
 /// Numbers hash by value, as do the digits of an integer. A date is its midnight, padding does not
-/// count, and a label of an enum is its text.
+/// count, a label of an enum is its text, and `json` is what it would be as `jsonb`.
 pub fn hash_in_any_type(cell: Cell) -> u64 {
     const MICROSECONDS_PER_DAY: i64 = 86_400_000_000;
     let of_word = |kind: u64, word: u64| mix(mix(word) ^ kind.wrapping_mul(0x9E37_79B9_7F4A_7C15));
@@ -210,6 +211,7 @@ pub fn hash_in_any_type(cell: Cell) -> u64 {
         pg_sys::DATEOID => of_moment(i64::from(word as i32).saturating_mul(MICROSECONDS_PER_DAY)),
         pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID => of_moment(word as i64),
         pg_sys::TEXTOID | pg_sys::VARCHAROID => of_text(cell.bytes()),
+        pg_sys::JSONOID | pg_sys::JSONBOID => hash_json(&cell.text().unwrap_or_default()),
         pg_sys::BPCHAROID => {
             let padded = cell.bytes();
             of_text(
@@ -223,6 +225,32 @@ pub fn hash_in_any_type(cell: Cell) -> u64 {
             Hasher::seeded(0).hash_portably(&[cell]) as u64
         }
         _ => of_text(text::to_owned_server(&cell.text().unwrap_or_default()).as_bytes()),
+    }
+}
+
+/// What the types have in common whose values [`hash_in_any_type`] can find alike.
+#[derive(PartialEq)]
+pub struct Spelling(pub String);
+
+impl Spelling {
+    pub fn of(ty: Type) -> Self {
+        let base = ty.base();
+        Self(match base.oid {
+            _ if base.is_integer() => "integer".into(),
+            pg_sys::NUMERICOID | pg_sys::FLOAT4OID | pg_sys::FLOAT8OID => "number".into(),
+            pg_sys::DATEOID | pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID => "moment".into(),
+            pg_sys::TEXTOID | pg_sys::VARCHAROID | pg_sys::BPCHAROID => "text".into(),
+            _ if base.is_enum() => "text".into(),
+            oid => Type::plain(oid).name().as_str().into(),
+        })
+    }
+
+    /// Whether a value keeps its hash if it is converted from one to the other without loss.
+    /// From `json` to `jsonb` most do, but not `1e3` or an object that has a key twice.
+    pub fn agrees_with(&self, other: &Self) -> bool {
+        let mut pair = [self.0.as_str(), other.0.as_str()];
+        pair.sort_unstable();
+        self == other || matches!(pair, ["integer", "number" | "text"])
     }
 }
 

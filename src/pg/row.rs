@@ -80,6 +80,11 @@ impl<'a> Cell<'a> {
         self.decode() == Some(true)
     }
 
+    /// Whether its type, beneath any domains, is a user's, which `ALTER TYPE` can change.
+    pub fn has_users_type(self) -> bool {
+        self.layout.oid.to_u32() >= pg_sys::FirstNormalObjectId
+    }
+
     /// The bytes that it takes to spell out, with one for a NULL or for a length.
     pub fn size(self) -> usize {
         match self.datum {

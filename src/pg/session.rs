@@ -1,6 +1,7 @@
 //! The state that work runs under: settings, snapshots, subtransactions and interrupts.
 
 use std::ffi::CStr;
+use std::mem::swap;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use pgrx::pg_sys;
@@ -173,6 +174,46 @@ pub fn with_latest_snapshot<T>(work: impl FnOnce() -> T) -> T {
     let result = work();
     // SAFETY: `work` popped every snapshot that it pushed.
     unsafe { pg_sys::PopActiveSnapshot() };
+    result
+}
+
+/// Runs `work` as if the transaction had taken its snapshot just now. A command of PostgreSQL's own
+/// sees the latest state of its catalog at any isolation level, and ours must keep up with it.
+pub fn with_snapshot_moved_up<T>(work: impl FnOnce() -> T) -> T {
+    /// Exchanges what two snapshots take for committed, and does so again when it is dropped.
+    struct Exchange(pg_sys::Snapshot, pg_sys::Snapshot);
+    impl Exchange {
+        fn run(&self) {
+            // SAFETY: they are two registered snapshots, and so outlive the call. Each keeps its
+            // `xmin`, by which the registry is ordered. Too old a one only saves less work.
+            let (own, latest) = unsafe { (&mut *self.0, &mut *self.1) };
+            swap(&mut own.xmax, &mut latest.xmax);
+            swap(&mut own.xip, &mut latest.xip);
+            swap(&mut own.xcnt, &mut latest.xcnt);
+            swap(&mut own.subxip, &mut latest.subxip);
+            swap(&mut own.subxcnt, &mut latest.subxcnt);
+            swap(&mut own.suboverflowed, &mut latest.suboverflowed);
+        }
+    }
+    impl Drop for Exchange {
+        fn drop(&mut self) {
+            self.run();
+        }
+    }
+    if !snapshot_is_fixed() {
+        return with_new_snapshot(work);
+    }
+    // SAFETY: at this level the first is registered until the transaction ends. Statements work on
+    // copies of it, so those that are under way notice nothing.
+    let (own, latest) = unsafe {
+        (pg_sys::GetTransactionSnapshot(), pg_sys::RegisterSnapshot(pg_sys::GetLatestSnapshot()))
+    };
+    let exchange = Exchange(own, latest);
+    exchange.run();
+    let result = with_new_snapshot(work);
+    drop(exchange);
+    // SAFETY: it was registered above. After an error, the abort releases it.
+    unsafe { pg_sys::UnregisterSnapshot(latest) };
     result
 }
 

@@ -35,6 +35,8 @@ pub struct Table {
     pub attributes: Vec<Attribute>,
     pub is_partition: bool,
     pub is_temporary: bool,
+    /// It was made `OF` a composite type.
+    pub is_typed: bool,
     /// Tables inherit from it, or once did.
     pub has_children: bool,
     kind: u8,
@@ -70,6 +72,7 @@ impl Table {
                     .collect(),
                 is_partition: class.relispartition,
                 is_temporary: class.relpersistence as u8 == pg_sys::RELPERSISTENCE_TEMP,
+                is_typed: class.reloftype != Oid::INVALID,
                 has_children: class.relhassubclass,
                 kind: class.relkind as u8,
                 name: Sql::from_deparser(text::from_server(name)),

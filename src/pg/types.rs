@@ -108,6 +108,11 @@ impl Type {
             && !unsafe { pg_sys::type_is_rowtype(self.element().unwrap_or(self).oid) }
     }
 
+    /// As [`Cell::has_users_type`](super::Cell::has_users_type) says of its values.
+    pub fn is_users(self) -> bool {
+        self.base().oid.to_u32() >= pg_sys::FirstNormalObjectId
+    }
+
     /// The type that [`Self::name`] gave this name.
     pub fn named(name: &str) -> Self {
         // SAFETY: it fills in a valid type or raises an error.

@@ -115,8 +115,12 @@ fn only_a_table_of_the_sellers_is_taken_up() {
     other.run("SELECT pricing.create_dataset('d', '{shop}')");
     assert_eq!(other.value("SELECT buyers FROM pricing.datasets WHERE name = 'd'"), "{}");
     assert_eq!(own.lines("SELECT name FROM pricing.datasets"), ["d (1)"]);
-    let error = own.fails("42501", "SELECT pricing.refresh_dataset('d')");
+    let error = own.fails("42501", "SELECT pricing.drop_dataset('d')");
     assert!(error.hint().unwrap().contains("is now \"d (1)\""));
+    own.run(&create_shops("other"));
+    refresh(&mut own);
+    assert_told(&mut own, "is taken to mean \"d (1)\"");
+    assert_eq!(own.value("SELECT name, tables FROM pricing.datasets"), "d (1)|{other}");
 }
 
 /// The commands that replace a table with the answer to a query.
@@ -249,9 +253,8 @@ fn a_seller_is_warned_of_a_load_that_has_buyers_pay_again() {
     }
     let (mut db, _) = two_tables("support");
     for (change, words) in [
-        ("ALTER TABLE shop ADD z int; UPDATE shop SET z = id", "most rows of public.shop"),
-        ("UPDATE shop SET z = 0; ALTER TABLE shop DROP z", "most rows of public.shop"),
-        ("DELETE FROM shop WHERE id <= 10", "has only 20 of its 30 rows"),
+        ("UPDATE shop SET rent = rent + 1", "most rows of public.shop"),
+        ("UPDATE shop SET rent = id; ALTER TABLE shop ADD z int", "most rows of public.shop"),
         ("SELECT pricing.remove_table('d', 'other')", "now share its price of 100"),
     ] {
         db.run(change);
@@ -383,6 +386,97 @@ fn a_purchase_waits_for_a_load_in_one_transaction() {
         });
         assert_eq!(buyer.balance(), before);
         assert_owns_all_but(&mut buyer, &[3]);
+    }
+}
+
+#[test]
+fn a_purchase_holds_up_no_load_of_a_table_that_it_does_not_read() {
+    for terms in TERMS {
+        let (mut db, mut buyer) = two_tables(terms);
+        let mut analyst = db.analyst("d", 1000.0);
+        for session in [&mut *db, &mut buyer, &mut analyst] {
+            session.run("SET lock_timeout = '20s'");
+        }
+        buyer.run("BEGIN");
+        buyer.buy("TABLE shop");
+        db.run("BEGIN; DROP TABLE other");
+        buyer.run("COMMIT");
+        assert_eq!(buyer.quote("TABLE shop"), 0.0);
+        buyer.buy(OWNED);
+        assert_eq!(analyst.lines("TABLE shop").len(), 30);
+        db.run("DROP TABLE shop; COMMIT");
+    }
+}
+
+#[test]
+fn a_purchase_that_needs_a_table_being_loaded_gives_way_to_the_loader() {
+    let entropy = "SELECT pricing.use_support_pricing('d', 100, 'shannon_entropy', 100, reset_history => true)";
+    let foreign_key = "ALTER TABLE shop ADD FOREIGN KEY (id) REFERENCES other";
+    for (tie, is_plain) in [(entropy, false), (entropy, true), (foreign_key, false)] {
+        let (mut db, buyer) = two_tables("support");
+        let mut buyer = if is_plain { db.analyst("d", 1000.0) } else { buyer };
+        let purchase = if is_plain { "TABLE shop" } else { "SELECT pricing.buy('TABLE shop')" };
+        let pid = buyer.value("SELECT pg_backend_pid()");
+        let holds_shop = format!(
+            "EXISTS (SELECT FROM pg_locks WHERE pid = {pid} AND relation = 'shop'::regclass)"
+        );
+        // A buyer who waited in the queue would look for a deadlock too early to find it.
+        db.run(&format!("{tie}; SET deadlock_timeout = '500ms'"));
+        for end in ["COMMIT", "DROP TABLE other, shop; COMMIT"] {
+            db.run("BEGIN; LOCK other");
+            std::thread::scope(|scope| {
+                let outcome = scope.spawn(|| buyer.try_rows(purchase).err());
+                db.wait_until(&holds_shop);
+                db.run(end);
+                let state = outcome.join().unwrap().map(|error| error.code().code().to_owned());
+                assert_eq!(state.as_deref(), (end != "COMMIT").then_some("40001"));
+            });
+        }
+    }
+}
+
+#[test]
+fn ddl_under_an_old_snapshot_follows_a_refresh_that_it_cannot_see() {
+    for terms in TERMS {
+        for level in ["REPEATABLE READ", "SERIALIZABLE"] {
+            let (mut db, mut buyer) = market(terms);
+            let mut loader = db.connect("postgres");
+            db.run("CREATE TABLE seen (n int); SELECT pricing.build_join_graph('d')");
+            for ddl in ["ALTER TABLE shop ADD z int", "ALTER TABLE shop DROP z", "DROP TABLE shop"]
+            {
+                loader.run(&format!("BEGIN ISOLATION LEVEL {level}; TABLE seen"));
+                db.run("INSERT INTO seen VALUES (1); UPDATE shop SET rent = rent + 1 WHERE id = 3");
+                db.run("DROP TABLE IF EXISTS feed; CREATE TABLE feed AS TABLE shop");
+                refresh(&mut db);
+                loader.run(ddl);
+                assert_eq!(loader.value("SELECT count(*) FROM seen"), "0");
+                loader.run("COMMIT; TRUNCATE seen");
+            }
+            buyer.run(&format!("BEGIN ISOLATION LEVEL {level}; SELECT 1"));
+            db.run("ALTER TABLE feed RENAME TO shop");
+            refresh(&mut db);
+            buyer.fails("40001", "SELECT pricing.quote('TABLE shop')");
+            buyer.run("ROLLBACK");
+            assert_owns_all_but(&mut buyer, &[3]);
+        }
+    }
+}
+
+#[test]
+fn ddl_under_an_old_snapshot_follows_other_ddl_and_a_refresh_must_start_over() {
+    for terms in TERMS {
+        let (mut db, mut buyer) = market(terms);
+        let mut loader = db.connect("postgres");
+        for (ty, then) in [("bigint", "SELECT pricing.refresh_dataset('d')"), ("numeric", "")] {
+            loader.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1");
+            db.run(&format!("ALTER TABLE shop ALTER rent TYPE {ty}"));
+            loader.run("ALTER TABLE shop ALTER city TYPE text");
+            if !then.is_empty() {
+                loader.fails("40001", then);
+            }
+            loader.run("COMMIT");
+            assert_owns_all_but(&mut buyer, &[]);
+        }
     }
 }
 

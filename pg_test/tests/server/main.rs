@@ -40,6 +40,7 @@ mod migrations;
 mod neighbors;
 mod operations;
 mod operators;
+mod partial_loads;
 mod plain_sql;
 mod plans;
 mod price_points;

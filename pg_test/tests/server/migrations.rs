@@ -94,6 +94,73 @@ fn types_and_domains_can_be_changed() {
 }
 
 #[test]
+fn a_type_that_writes_its_values_otherwise_charges_nothing() {
+    let setup = "CREATE TYPE town AS ENUM ('Oslo', 'Turin'); CREATE TYPE cost AS (net int, fee town);
+                 CREATE TABLE shop (id int, city town, rent cost, near town[], PRIMARY KEY (id, city));
+                 INSERT INTO shop SELECT n, city, (n, city)::cost, ARRAY[city]
+                 FROM generate_series(1, 30) n, CAST((ARRAY['Oslo', 'Turin'])[n % 2 + 1] AS town) city";
+    for terms in TERMS {
+        let (mut db, mut buyer) = market_of(terms, setup, "shop");
+        if terms == "support" {
+            // No payment for neighbors then covers a cell that the floor takes for a new one.
+            db.run("SELECT pricing.use_support_pricing('d', 100, support_size => 60, seed => 1, reset_history => true)");
+            db.run("SELECT pricing.alter_dataset('d', floor => 1)");
+            buyer.buy(OWNED);
+        }
+        db.run("UPDATE shop SET rent.net = 0 WHERE id = 3");
+        for change in [
+            "ALTER TYPE town RENAME VALUE 'Oslo' TO 'Kristiania'",
+            "ALTER TYPE town ADD VALUE 'Oslo'",
+            "ALTER TYPE cost ADD ATTRIBUTE tax int",
+            "SELECT pricing.refresh_dataset('d')",
+            "ALTER TYPE cost DROP ATTRIBUTE fee",
+            "ALTER TABLE shop DROP near",
+            "SELECT pricing.refresh_dataset('d')",
+        ] {
+            println!("{change}");
+            db.run(change);
+            assert_eq!(buyer.quote(&format!("{OWNED} AND id <> 3")), 0.0);
+            assert!(buyer.quote(OWNED) > 0.0);
+        }
+        assert_eq!(db.notices(), [""; 0]);
+    }
+}
+
+#[test]
+fn json_is_the_same_value_as_jsonb() {
+    let setup = r#"CREATE TABLE shop (id int PRIMARY KEY, city json, rent int);
+        INSERT INTO shop SELECT n, format('{"zip":%s.50,  "at":["\u0041\"]", {}, null,[%s,2]]}', n, n % 2)::json, n
+        FROM generate_series(1, 30) n"#;
+    let others = [
+        r#"'{"zip": 3.50, "at": ["A\"]", {}, null, [2, 1]]}'"#,
+        r#"city::jsonb || '{"zip": 4.500000000000000000001}'"#,
+    ];
+    for terms in TERMS {
+        let (mut db, mut buyer) = market_of(terms, setup, "shop");
+        db.run(&format!(
+            "ALTER TABLE shop ALTER city TYPE jsonb USING CASE id WHEN 3 THEN {} WHEN 4 THEN {} ELSE city::jsonb END",
+            others[0], others[1]
+        ));
+        assert_owns_all_but(&mut buyer, &[3, 4]);
+    }
+}
+
+#[test]
+fn a_type_that_may_change_values_is_warned_of() {
+    let setup = create_shops("shop")
+        + "ALTER TABLE shop ADD fee numeric; UPDATE shop SET fee = 0.5 WHERE id = 3";
+    for terms in TERMS {
+        let (mut db, mut buyer) = market_of(terms, &setup, "shop");
+        db.run("ALTER TABLE shop ALTER rent TYPE text, ALTER fee TYPE text");
+        assert_told(&mut db, "has another kind of type in: fee");
+        db.run("CREATE TABLE feed AS TABLE shop; DROP TABLE shop; CREATE TABLE shop AS SELECT id, city, rent::int, fee::numeric FROM feed");
+        refresh(&mut db);
+        assert_told(&mut db, "has another kind of type in: fee");
+        assert_eq!(buyer.quote(&format!("{OWNED} AND id <> 3")), 0.0);
+    }
+}
+
+#[test]
 fn a_sellers_own_commands_work_from_a_function_and_under_any_isolation() {
     for terms in TERMS {
         let mut db = Database::new("");

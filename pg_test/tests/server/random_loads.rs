@@ -11,7 +11,7 @@ use rand_chacha::ChaCha8Rng;
 use crate::shops::*;
 use crate::{BOOKS_BALANCE, seeds};
 
-const STEPS: usize = 30;
+const STEPS: usize = 36;
 const TABLES: [&str; 2] = ["shop", "other"];
 
 /// What the test knows of a table, by its rows' ids.
@@ -41,13 +41,17 @@ fn rows(table: &str, ids: impl IntoIterator<Item = i32>) -> String {
 
 impl Run {
     fn new(terms: &'static str, seed: u64) -> Self {
-        let (db, buyer) = market_of(terms, &TABLES.map(create_shops).concat(), &TABLES.join(","));
-        let known = [20, 0].map(|bought| Known {
+        let setup = "CREATE TYPE kind AS ENUM ('k0', 'other');".to_owned()
+            + &TABLES.map(create_shops).concat()
+            + "ALTER TABLE shop ADD kind kind; UPDATE shop SET kind = 'k0' WHERE id % 2 = 0";
+        let (db, buyer) = market_of(terms, &setup, &TABLES.join(","));
+        let mut known = [20, 0].map(|bought| Known {
             present: (1..=30).collect(),
             owned: (1..=bought).collect(),
             changed: BTreeSet::new(),
             extra_columns: Vec::new(),
         });
+        known[0].extra_columns.push("kind".into());
         Self {
             terms,
             db,
@@ -136,10 +140,38 @@ impl Run {
         (0..self.random.random_range(0..3)).for_each(|_| self.write(t, "feed"));
     }
 
+    /// Some rows are missing at a refresh, and the buyer's history is written before they are back.
+    fn load_in_batches(&mut self, t: usize) {
+        let (table, remainder) = (TABLES[t], self.random.random_range(0..3));
+        let is_late = format!("id % 3 = {remainder}");
+        self.run(&format!("CREATE TABLE feed AS SELECT * FROM {table} WHERE {is_late}"));
+        self.run(&format!("DELETE FROM {table} WHERE {is_late}"));
+        self.refresh();
+        self.buyer.buy(&rows(table, self.known[t].owned.iter().copied()));
+        self.run(&format!("INSERT INTO {table} TABLE feed; DROP TABLE feed"));
+        self.refresh();
+        if self.terms == "tuple" {
+            let known = &mut self.known[t];
+            known.changed.extend(known.owned.extract_if(.., |id| id % 3 == remainder));
+        }
+    }
+
+    /// One successor lacks a column, and the next has it again.
+    fn load_without_rent(&mut self, t: usize) {
+        let table = TABLES[t];
+        self.build_successor(t);
+        self.run(&format!(
+            "DROP TABLE {table}; CREATE TABLE {table} AS TABLE feed; ALTER TABLE {table} DROP rent"
+        ));
+        self.refresh();
+        self.run(&format!("DROP TABLE {table}; ALTER TABLE feed RENAME TO {table}"));
+        self.refresh();
+    }
+
     fn step(&mut self) {
         let t = self.random.random_range(0..2);
         let table = TABLES[t];
-        match self.random.random_range(0..14) {
+        match self.random.random_range(0..18) {
             0 | 1 => self.write(t, table),
             2 | 3 => self.buy(t),
             4 => self.refresh(),
@@ -195,6 +227,23 @@ impl Run {
                 self.check(1 - t);
                 self.write(t, table);
                 self.run(&format!("SELECT pricing.add_table('d', '{table}')"));
+            }
+            13 => self.load_in_batches(t),
+            14 => self.load_without_rent(t),
+            15 => {
+                let name = format!("c{}", self.fresh());
+                self.run(&format!(
+                    "ALTER TABLE {table} ADD {name} int; UPDATE {table} SET {name} = hashint8(id)"
+                ));
+                let known = &mut self.known[t];
+                known.extra_columns.push(name);
+                if self.terms != "support" {
+                    known.changed.append(&mut known.owned);
+                }
+            }
+            16 => {
+                let (label, fresh) = (self.db.value("SELECT enum_first(NULL::kind)"), self.fresh());
+                self.run(&format!("ALTER TYPE kind RENAME VALUE '{label}' TO 'k{fresh}'"));
             }
             _ => self.run(&format!(
                 "BEGIN; ALTER TABLE {table} DROP city; DROP TABLE {table}; ROLLBACK"

@@ -48,7 +48,7 @@ pub fn adopt(
 fn prepare_other_names(dataset: &Dataset, member: &Member) {
     if counts_changes(&dataset.history) {
         dataset.stop_sales();
-        renaming::prepare(dataset, member);
+        renaming::prepare(dataset, member, renaming::Pairing::ByValues);
         row_terms::renew_rows(member);
     }
 }
@@ -79,7 +79,7 @@ pub fn follow_ddl(dataset: &Dataset, member: &Member) {
     if is_watched && !row_change::sees_all(member) {
         prepare_other_names(dataset, member);
         row_terms::set_watched(member, false);
-        renaming::try_to_carry_over(dataset, member);
+        renaming::try_to_carry_over(dataset, member, renaming::Pairing::ByValues);
     }
 }
 
@@ -282,7 +282,7 @@ fn survey(dataset: &Dataset, member: &Member) -> Result<()> {
         as_seller.run(|| check_declared_key(&source).and_then(|()| source.census(caller)))
     })?;
     row_terms::set_census(member, &Census { is_watched, ..census });
-    renaming::carry_over(dataset, member);
+    renaming::carry_over(dataset, member, renaming::Pairing::ByValues);
     Ok(())
 }
 

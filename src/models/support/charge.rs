@@ -86,6 +86,14 @@ impl SupportSet<'_> {
             if list_price < self.min_price() {
                 list_price = floor.above(self.min_price()).unwrap_or(list_price);
             }
+            // An owned row stays free when a refresh takes its neighbors away.
+            if list_price < self.min_price()
+                && due == Amount::ZERO
+                && had_neighbors
+                && floor.is_owned_lookup(buyer)
+            {
+                list_price = self.min_price();
+            }
             memo = buyer.party.map(|party| Box::new(SoldCells(party, marks)) as _);
         }
         history.floor = tally;

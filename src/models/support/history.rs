@@ -11,7 +11,8 @@ use super::fingerprint::Conflicts;
 use super::floor::Tally;
 use super::source::Source;
 use crate::catalog::{Amount, Member};
-use crate::models::support::catalog::neighbor::{self, NeighborId, OldRow, Versions};
+use crate::models::support::catalog::absent;
+use crate::models::support::catalog::neighbor::{self, Age, NeighborId, OldRow, Versions};
 use crate::models::{decode_history, encode_history};
 use crate::pg::Result;
 
@@ -28,6 +29,8 @@ pub struct SupportHistory {
     credit: Amount,
     /// None if the last purchase was made without a floor.
     pub floor: Option<Tally>,
+    /// By member, the neighbors that were absent in the epoch of its entry in `tables`.
+    absent: BTreeMap<i32, TableHistory>,
 }
 
 /// The neighbors of one member, as it was stored in `epoch`.
@@ -48,13 +51,14 @@ pub struct StillOwned {
 
 impl SupportHistory {
     pub fn decode(stored: Option<&[u8]>) -> Result<Self> {
-        // A history of release 0.1.0 ends before `floor`, and this byte reads as None.
-        let padded = stored.filter(|bytes| !bytes.is_empty()).map(|bytes| [bytes, &[0]].concat());
+        // A history of release 0.1.0 ends before `floor`, and these bytes read as nothing.
+        let padded =
+            stored.filter(|bytes| !bytes.is_empty()).map(|bytes| [bytes, &[0, 0]].concat());
         decode_history(padded.as_deref())
     }
 
     pub fn encode(mut self) -> Vec<u8> {
-        for table in self.tables.values_mut() {
+        for table in self.tables.values_mut().chain(self.absent.values_mut()) {
             table.owned.optimize();
         }
         encode_history(&self)
@@ -66,12 +70,19 @@ impl SupportHistory {
 
     pub fn forget(&mut self, member: &Member) {
         self.tables.remove(&member.id);
+        self.absent.remove(&member.id);
     }
 
     pub fn still_owned(&mut self, source: &Source, epoch: i32) -> StillOwned {
         let table = self.tables.entry(source.member.id).or_default();
-        if table.epoch < epoch && !table.owned.is_empty() {
-            *table = table.caught_up(source);
+        if table.epoch < epoch {
+            let mut absent = self.absent.remove(&source.member.id).unwrap_or_default();
+            table.owned |= &absent.owned;
+            table.sold.append(&mut absent.sold);
+            if !table.owned.is_empty() {
+                (*table, absent) = table.caught_up(source);
+            }
+            self.absent.extend((!absent.owned.is_empty()).then_some((source.member.id, absent)));
         }
         table.epoch = epoch;
         let mut still =
@@ -133,9 +144,15 @@ impl TableHistory {
         };
     }
 
-    /// The same history in terms of the rows that later refreshes have stored.
-    fn caught_up(&self, source: &Source) -> Self {
-        let mut later = Self::default();
+    /// The same history in terms of the rows that later refreshes have stored, in two parts: for the
+    /// neighbors that are there, and for those that are absent.
+    fn caught_up(&self, source: &Source) -> (Self, Self) {
+        let (mut later, mut absent) = (Self::default(), Self::default());
+        for age in absent::ages(source.member) {
+            if age.drawn_in <= self.epoch && self.owned.contains(age.id.bit()) {
+                absent.own(age.id, self.since(&age, self.sold(age.id)));
+            }
+        }
         // The columns that some neighbor changes which is held, and some which is not.
         let (mut with_held, mut with_others) = (0, 0);
         for drawn_together in
@@ -144,13 +161,7 @@ impl TableHistory {
             // Whoever holds all of a column has seen the rows that a refill stands on.
             let whole_columns = with_held & !with_others;
             for age in drawn_together {
-                let since = |sold: Versions| {
-                    [0, 1].map(|place| match sold[place] {
-                        0 if age.revised_in[place] > self.epoch => SUPERSEDED,
-                        version if version == age.versions[place] => 0,
-                        version => version,
-                    })
-                };
+                let since = |sold: Versions| self.since(age, sold);
                 let (is_owned, versions) = match age.copy_of {
                     _ if age.drawn_in <= self.epoch => {
                         (self.owned.contains(age.id.bit()), since(self.sold(age.id)))
@@ -168,6 +179,15 @@ impl TableHistory {
                 }) |= age.changed;
             }
         }
-        later
+        (later, absent)
+    }
+
+    /// What was `sold` of a neighbor, in terms of its rows as they are stored now.
+    fn since(&self, age: &Age, sold: Versions) -> Versions {
+        [0, 1].map(|place| match sold[place] {
+            0 if age.revised_in[place] > self.epoch => SUPERSEDED,
+            version if version == age.versions[place] => 0,
+            version => version,
+        })
     }
 }

@@ -6,8 +6,7 @@ use super::catalog::{self, owned_cells};
 use super::charge::SoldCells;
 use super::floor::{Buyer, Delivery, Floor};
 use super::history::SupportHistory;
-use super::naming::CellNaming;
-use super::{SupportSet, reshape, seller};
+use super::{SupportSet, naming, reshape, seller};
 use crate::catalog::ledger::{PurchaseId, Revenue};
 use crate::catalog::{Amount, Dataset, Member, Party};
 use crate::models::renaming::Naming;
@@ -47,6 +46,10 @@ impl Model for SupportPricing {
         Some(Style::Aggregates)
     }
 
+    fn reads_all_tables(&self, dataset: &Dataset) -> bool {
+        catalog::settings::Settings::load(dataset).is_some_and(|settings| !settings.is_additive())
+    }
+
     fn record_sale(&self, _purchase: PurchaseId, revenue: &Revenue, memo: Option<Box<dyn Any>>) {
         if let Some(SoldCells(buyer, marks)) = memo.and_then(|memo| Some(*memo.downcast().ok()?)) {
             owned_cells::add(revenue.dataset, buyer, marks);
@@ -68,15 +71,15 @@ impl Model for SupportPricing {
 
     /// Neighbors keep their ids, so only the floor needs names.
     fn namings(&self, dataset: &Dataset, member: &Member) -> Vec<Box<dyn Naming>> {
-        Vec::from_iter((dataset.floor > 0.0).then(|| Box::new(CellNaming::of(member)) as _))
+        if dataset.floor > 0.0 { naming::namings(member) } else { Vec::new() }
     }
 
     fn set_aside(&self, dataset: &Dataset, member: &Member, change: Change) {
         reshape::set_aside(dataset, member, change);
     }
 
-    fn put_back(&self, dataset: &Dataset, member: &Member) {
-        reshape::put_back(dataset, member);
+    fn put_back(&self, dataset: &Dataset, member: &Member, change: Change) {
+        reshape::put_back(dataset, member, change);
     }
 
     fn prices_columns(&self) -> bool {
@@ -94,6 +97,10 @@ impl Model for SupportPricing {
                 dataset.name, settings.price
             ));
         }
+    }
+
+    fn forget_deleted_rows(&self, dataset: &Dataset) {
+        catalog::absent::discard(dataset);
     }
 
     fn forget_buyers(&self, dataset: &Dataset) {

@@ -54,9 +54,11 @@ pub fn open<'a>(dataset: &Dataset, member: &'a Member, settings: &Settings) -> R
     Ok(source)
 }
 
-/// The digest of an updated row. It is odd.
-pub fn version_of(row: &[Value], seed: i64) -> i32 {
-    Hasher::seeded(seed as u64).hash_values(row, Likeness::Identical) as i32 | 1
+/// The digest of an updated row, but for the columns that were `added`. It is odd.
+pub fn version_of(row: &[Value], added: &[usize], seed: i64) -> i32 {
+    let counted = row.iter().enumerate().filter(|(position, _)| !added.contains(position));
+    let cells: Vec<_> = counted.map(|(_, value)| value.cell()).collect();
+    Hasher::seeded(seed as u64).hash(&cells, Likeness::Identical) as i32 | 1
 }
 
 pub fn checksum(table: &Table) -> i64 {
@@ -160,14 +162,21 @@ fn suspects(
         let present: Vec<Option<Vec<Value>>> = (0..stored.old.len())
             .map(|place| written.remove(&OldRow { neighbor: id, place }).flatten())
             .collect();
-        let digest = |row: &Option<Vec<Value>>| row.as_ref().map_or(0, |row| version_of(row, seed));
-        let versions = [digest(&present[0]), digest(&present[present.len() - 1])];
+        let digest = |row: &Vec<Value>| version_of(row, &source.census.added, seed);
+        let version = |place: usize| {
+            let is_new = |version: &i32| {
+                source.census.added.is_empty() || *version != digest(&stored.old[place])
+            };
+            present[place].as_ref().map(digest).filter(is_new).unwrap_or(0)
+        };
+        let versions = [version(0), version(present.len() - 1)];
+        let is_written = present.iter().any(Option::is_some);
         let rows = present
             .into_iter()
             .zip(&stored.old)
             .map(|(row, old)| row.unwrap_or_else(|| old.clone()))
             .collect();
-        pending.push(Suspect { id, stored, rows, versions });
+        pending.push(Suspect { id, stored, rows, versions, is_written });
     }
     pending
 }
@@ -189,7 +198,7 @@ fn carry_over(table: &Table, mut pending: Vec<Suspect>, revision: &mut Revision)
         for (index, suspect) in pending.into_iter().enumerate() {
             match accepted.remove(&index) {
                 None => rejected.push(suspect),
-                Some(_) if change == NewValues::SameChange && suspect.versions == [0, 0] => {}
+                Some(_) if change == NewValues::SameChange && !suspect.is_written => {}
                 Some(neighbor) => drop(
                     revision
                         .revised
@@ -208,6 +217,8 @@ struct Suspect {
     stored: Neighbor,
     rows: Vec<Vec<Value>>,
     versions: Versions,
+    /// Also if only added columns were, which makes no new version.
+    is_written: bool,
 }
 
 /// What to give the columns that a neighbor changes. The later ones serve when
@@ -222,7 +233,7 @@ enum NewValues {
 impl Suspect {
     fn proposal(&self, table: &Table, change: NewValues) -> Option<Neighbor> {
         check_interrupts();
-        if self.versions == [0, 0] {
+        if !self.is_written {
             return (change == NewValues::SameChange).then(|| self.stored.clone());
         }
         let mut new = self.rows.clone();

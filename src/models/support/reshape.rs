@@ -23,7 +23,8 @@ pub fn set_aside(dataset: &Dataset, member: &Member, change: Change) {
         // If the table cannot be read, its neighbors are as good as they were.
         drop(attempt_for_now(|| dormancy::store_updates(dataset, source, &settings)));
     }
-    if change == Change::EmptyColumns {
+    // A typed table takes its columns from the type.
+    if change == Change::EmptyColumns || change == Change::Respelling && !member.table.is_typed {
         return;
     }
     if source.is_some()
@@ -37,7 +38,7 @@ pub fn set_aside(dataset: &Dataset, member: &Member, change: Change) {
     support_rows::drop(member);
 }
 
-pub fn put_back(dataset: &Dataset, member: &Member) {
+pub fn put_back(dataset: &Dataset, member: &Member, change: Change) {
     let Some(settings) = Settings::load(dataset) else { return };
     let restore = || {
         if settings.sampling == Sampling::Neighbors {
@@ -46,6 +47,8 @@ pub fn put_back(dataset: &Dataset, member: &Member) {
         if dormant::layout(member).is_some() {
             let settings = Settings { epoch: Settings::next_epoch(dataset), ..settings.clone() };
             dormancy::resume(dataset, member, &settings)?;
+        } else if change == Change::Respelling && settings.sampling == Sampling::Neighbors {
+            dormancy::renew_priorities(dataset, member, &settings)?;
         }
         with_new_snapshot(|| {
             if settings.sampling == Sampling::Neighbors && support_rows::fit(member) {

@@ -63,9 +63,9 @@ pub fn set_shares(dataset: &Dataset, shares: Shares) -> Result<()> {
     if shares == settings.shares {
         return Ok(());
     }
-    let settings = match history::void(dataset, false, "") {
-        Ok(()) => draw::draw(dataset, Settings { shares, ..settings })?,
-        Err(_) => draw::refresh(dataset, Some(shares))?,
+    let settings = match history::any_after_sales(dataset) {
+        false => draw::draw(dataset, Settings { shares, ..settings })?,
+        true => draw::refresh(dataset, Some(shares))?,
     };
     finish(dataset, settings)
 }
@@ -82,7 +82,7 @@ pub(super) fn refresh(dataset: &Dataset) -> Result<()> {
 /// Draws a support set again with its own seed, unless something has been sold on it.
 pub(super) fn apply_domains(dataset: &Dataset) -> Result<()> {
     let settings = SupportSet::open(dataset)?.settings;
-    if history::void(dataset, false, "").is_err() {
+    if history::any_after_sales(dataset) {
         notice(format!(
             "dataset \"{}\" has had sales, so the domain applies only to neighbors drawn from now on",
             dataset.name

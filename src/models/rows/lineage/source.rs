@@ -231,9 +231,12 @@ impl SourceTable {
             let index = if self.passes_all_columns() { *position } else { index };
             let cell =
                 index.checked_sub(MOST_LOOSE_COLUMNS).map_or_else(|| contents[index], |i| rest[i]);
-            let place = (id as u128) << 64 | self.member.slot(*position) as u128;
-            digests
-                .push(hasher.salted(place).salted(hash_in_any_type(cell).into()).finish() as u32);
+            let (slot, mut value) = (self.member.slot(*position), hash_in_any_type(cell));
+            if cell.has_users_type() {
+                value = self.member.aliases.resolve_value(slot, value);
+            }
+            let place = (id as u128) << 64 | slot as u128;
+            digests.push(hasher.salted(place).salted(value.into()).finish() as u32);
         }
     }
 

@@ -13,6 +13,16 @@ pub struct Outline {
     pub rows: Vec<RowOutline>,
 }
 
+impl Outline {
+    pub(super) fn encode(&self) -> Vec<u8> {
+        postcard::to_stdvec(self).expect("a vector takes every write")
+    }
+
+    pub(super) fn decode(bytes: &[u8]) -> Self {
+        postcard::from_bytes(bytes).expect("it was stored in this format")
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 pub struct RowOutline {
     /// A hash of each old value.
@@ -33,6 +43,7 @@ pub struct NewValue {
 
 /// The columns that outlines were made from.
 pub struct Layout {
+    /// An [added](super::added) column has -1, since its values do not count.
     pub slots: Vec<i32>,
     /// The positions of those that told the rows apart.
     pub key: Vec<i32>,
@@ -42,8 +53,7 @@ pub struct Layout {
 pub fn store(member: &Member, slots: &[i32], outlines: &[Outline]) {
     let mut stage = Stage::new([Type::INT, Type::BYTEA]);
     for outline in outlines {
-        let bytes = postcard::to_stdvec(outline).expect("a vector takes every write");
-        stage.push([Cell::int(outline.id.get()), Value::bytea(&bytes).cell()]);
+        stage.push([Cell::int(outline.id.get()), Value::bytea(&outline.encode()).cell()]);
     }
     delete(member);
     write(
@@ -70,7 +80,7 @@ pub fn layout(member: &Member) -> Option<Layout> {
 pub fn outlines(member: &Member) -> Vec<Outline> {
     sql!("SELECT rows FROM pricing.dormant_neighbor WHERE member = $1 ORDER BY id")
         .with(&[Param::Int(member.id)])
-        .map(|row| postcard::from_bytes(row.bytes(0)).expect("it was stored in this format"))
+        .map(|row| Outline::decode(row.bytes(0)))
 }
 
 /// Moves the entries and the census back.
@@ -100,18 +110,30 @@ pub fn delete(member: &Member) {
     );
 }
 
-/// The ids that no other neighbor may take, since histories have them for a table that may return.
+/// The share of a dataset's tables, those that are gone included, whose neighbors are not dormant.
+pub fn share_awake(dataset: &Dataset) -> f64 {
+    let query = sql!(
+        "SELECT avg((member IS NULL)::int)::float8
+         FROM pricing.member LEFT JOIN pricing.dormant_census ON member = id WHERE dataset = $1"
+    );
+    query.with(&[Param::Int(dataset.id)]).only(|row| row.double(0))
+}
+
+/// The ids that no other neighbor may take, since histories have them for rows that may return.
 pub fn reserved_ids(dataset: &Dataset) -> Vec<NeighborId> {
     let query = sql!(
         "SELECT n.id FROM pricing.member m JOIN pricing.dormant_neighbor n ON n.member = m.id WHERE dataset = $1
+         UNION ALL
+         SELECT n.id FROM pricing.member m JOIN pricing.absent_neighbor n ON n.member = m.id WHERE dataset = $1
          UNION ALL
          SELECT n.id FROM pricing.member m JOIN pricing.neighbor n ON n.member = m.id WHERE dataset = $1 AND relation IS NULL"
     );
     query.with(&[Param::Int(dataset.id)]).map(|row| NeighborId::in_row(row, 0))
 }
 
-/// Deletes the neighbors of the tables that are dormant or gone.
+/// Deletes the neighbors that are absent, and those of the tables that are dormant or gone.
 pub fn discard(dataset: &Dataset) {
+    super::absent::discard(dataset);
     let vacant = sql!("SELECT id FROM pricing.member WHERE dataset = $1 AND relation IS NULL");
     let id = [Param::Int(dataset.id)];
     vacant.with(&id).map(|row| row.int(0)).into_iter().for_each(super::support_rows::drop_of);
@@ -119,6 +141,7 @@ pub fn discard(dataset: &Dataset) {
         &sql!(
             "WITH members AS (SELECT id FROM pricing.member WHERE dataset = $1),
                   censuses AS (DELETE FROM pricing.dormant_census WHERE member IN (TABLE members)),
+                  added AS (DELETE FROM pricing.added_column WHERE member IN (TABLE members)),
                   dormant AS (DELETE FROM pricing.dormant_neighbor WHERE member IN (TABLE members))
              DELETE FROM pricing.neighbor WHERE member IN ({vacant})",
             vacant

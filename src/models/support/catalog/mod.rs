@@ -1,5 +1,7 @@
 //! Typed access to the tables of sql/models/support.sql.
 
+pub mod absent;
+pub mod added;
 pub mod appraisal;
 pub mod dormant;
 pub mod neighbor;

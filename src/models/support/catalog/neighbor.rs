@@ -173,11 +173,16 @@ pub fn changing(member: &Member, mask: i64) -> Vec<NeighborId> {
 
 /// The oldest first.
 pub fn ages(member: &Member) -> Vec<Age> {
+    ages_in(&sql!("pricing.neighbor"), member)
+}
+
+pub(super) fn ages_in(table: &Sql, member: &Member) -> Vec<Age> {
     let query = sql!(
         "SELECT id, changed, drawn_in, is_refill,
                 coalesce(revised_in[1], 0), coalesce(revised_in[2], 0),
                 coalesce(versions[1], 0), coalesce(versions[2], 0), coalesce(copy_of, 0)
-         FROM pricing.neighbor WHERE member = $1 ORDER BY drawn_in, id"
+         FROM {table} WHERE member = $1 ORDER BY drawn_in, id",
+        table
     );
     query.with(&[Param::Int(member.id)]).map(|row| Age {
         id: NeighborId::in_row(row, 0),

@@ -131,6 +131,8 @@ pub struct Census {
     pub key: Vec<i32>,
     /// Of all its rows, under uniform sampling.
     pub checksum: i64,
+    /// Positions of the columns that were [added](super::added) since. They are not saved with it.
+    pub added: Vec<usize>,
 }
 
 impl Census {
@@ -141,8 +143,9 @@ impl Census {
 
     pub fn load(member: &Member) -> Option<Self> {
         let query = sql!(
-            "SELECT row_count, neighbor_count, special_columns, checksum, key FROM pricing.census
-             WHERE member = $1"
+            "SELECT row_count, neighbor_count, special_columns, checksum, key,
+                    ARRAY(SELECT slot FROM pricing.added_column WHERE member = $1 ORDER BY slot)
+             FROM pricing.census WHERE member = $1"
         );
         query.with(&[Param::Int(member.id)]).first(|row| Self {
             rows: row.bigint(0),
@@ -150,6 +153,7 @@ impl Census {
             special_columns: row.ints(2),
             checksum: row.bigint(3),
             key: row.ints(4),
+            added: row.ints(5).into_iter().filter_map(|slot| member.position_of(slot)).collect(),
         })
     }
 

@@ -93,6 +93,7 @@ pub fn add_columns(member: &Member) {
                 rows = rows.name(),
                 column = definition(position, attribute.ty)
             ));
+            super::added::note(member, [position]);
         }
     }
 }

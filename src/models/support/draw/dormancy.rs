@@ -8,7 +8,7 @@
 //! |---|---|
 //! | rows and new values are all there | it is as it was |
 //! | row has other values under its key | it makes its change to that row, as after an `UPDATE` |
-//! | row is gone, or only column | it is void |
+//! | row is gone, or only column | it is void, and [`absence`] keeps it |
 //! | new value is in no row any more | it becomes a copy of one like it, or else takes another value |
 
 use std::collections::BTreeMap;
@@ -17,13 +17,15 @@ use rand::seq::IndexedRandom;
 use roaring::RoaringBitmap;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::invent;
 use super::recover::{Recovered, Recovery, outline};
+use super::sample::Sample;
 use super::update::{store_revision, warn_of_updates};
 use super::writer::SupportWriter;
-use crate::catalog::{Dataset, Member};
+use super::{absence, invent};
+use crate::catalog::{Dataset, Member, former_column};
 use crate::models::renaming::has_rows;
-use crate::models::support::catalog::dormant::{self, Layout};
+use crate::models::support::catalog::added;
+use crate::models::support::catalog::dormant::{self, Layout, Outline};
 use crate::models::support::catalog::neighbor::{self, Entry, NeighborId};
 use crate::models::support::catalog::settings::{Census, Settings};
 use crate::models::support::catalog::support_rows::{self, Neighbor};
@@ -31,14 +33,21 @@ use crate::models::support::constraints::Constraints;
 use crate::models::support::rebase::{self, as_seller};
 use crate::models::support::revision::{Revised, Revision, inherited_weights};
 use crate::models::support::source::Source;
-use crate::pg::{Result, mix, with_new_snapshot};
+use crate::pg::{Hasher, Likeness, Result, Value, mix, with_new_snapshot};
 
 /// Values drawn for a neighbor before it is given up, among those present and again among invented.
 const TRIES: usize = 4;
 
-fn present_layout(member: &Member, census: &Census) -> Layout {
-    let slots = (0..member.table.attributes.len()).map(|position| member.slot(position));
-    Layout { slots: slots.collect(), key: census.key.clone() }
+pub(super) fn present_layout(member: &Member, census: &Census) -> Layout {
+    let slot = |position| if census.added.contains(&position) { -1 } else { member.slot(position) };
+    Layout {
+        slots: (0..member.table.attributes.len()).map(slot).collect(),
+        key: census.key.clone(),
+    }
+}
+
+fn all_neighbors(member: &Member) -> Vec<(NeighborId, Neighbor)> {
+    support_rows::load(member, &[], !0)
 }
 
 /// Stores the updates of the neighbors' rows, whose versions could not be worked out again once the
@@ -51,7 +60,7 @@ pub fn store_updates(dataset: &Dataset, source: &Source, settings: &Settings) {
         as_seller(source.member, || rebase::revision(source, settings.seed));
     if !revised.is_empty() {
         let revision = Revision { revised, void: RoaringBitmap::new() };
-        warn_of_updates(dataset, source, &revision);
+        warn_of_updates(dataset, source, &revision, 0);
         store_revision(Settings::next_epoch(dataset), source.member, &revision);
     }
 }
@@ -60,7 +69,8 @@ pub fn store_updates(dataset: &Dataset, source: &Source, settings: &Settings) {
 pub fn suspend(member: &Member) {
     with_new_snapshot(|| {
         let layout = present_layout(member, &Census::load(member).unwrap_or_default());
-        dormant::store(member, &layout.slots, &as_seller(member, || outline(member, &layout)));
+        let outlines = as_seller(member, || outline(member, &layout, all_neighbors(member)));
+        dormant::store(member, &layout.slots, &outlines);
     });
 }
 
@@ -79,7 +89,22 @@ pub fn resume(dataset: &Dataset, member: &Member, settings: &Settings) -> Result
     with_new_snapshot(|| {
         let (census, sampled) = (Census::load(member).unwrap_or_default(), Census::sampled(member));
         let mut writer = SupportWriter::open(dataset, settings, settings.epoch);
-        let Recovery { neighbors, void, key, special_columns, keeps_priorities } = recovery;
+        let Recovery { neighbors, void, key, added, special_columns, keeps_priorities } = recovery;
+        added::note(member, added);
+        // A column that was dropped does not come back.
+        let lapsed = former_column::lapsed_slots(member);
+        let may_exist = |slot: i32| member.position_of(slot).is_some() || lapsed.contains(&slot);
+        let may_return = |outline: &&Outline| {
+            let mut changes = outline.rows.iter().flat_map(|row| &row.changes);
+            void.contains(outline.id.bit())
+                && changes.any(|new| may_exist(layout.slots[new.position]))
+        };
+        absence::keep(
+            &mut writer,
+            member,
+            &layout,
+            &Vec::from_iter(outlines.iter().filter(may_return)),
+        );
         settle(&mut writer, member, neighbors, void, true)?;
         if keeps_priorities {
             Census { key, special_columns, ..census }.save(member, &sampled);
@@ -92,14 +117,54 @@ pub fn resume(dataset: &Dataset, member: &Member, settings: &Settings) -> Result
     })
 }
 
+/// Samples the rows again, if they are known by values that a user's type now writes otherwise.
+/// Against the old priorities, they would seem new to the next refresh.
+pub fn renew_priorities(dataset: &Dataset, member: &Member, settings: &Settings) -> Result<()> {
+    let Some(census) = Census::load(member).filter(|census| census.neighbors > 0) else {
+        return Ok(());
+    };
+    let is_respelled = |position: &i32| member.table.attributes[*position as usize].ty.is_users();
+    if census.key.is_empty() || census.key.iter().any(is_respelled) {
+        let mut writer = SupportWriter::open(dataset, settings, settings.epoch);
+        let seed = writer.seed();
+        let sample =
+            writer.sample(member, &census.key, census.neighbors, &sql!("true"), seed)?.sample;
+        Census { rows: sample.census.rows, ..census }.save(member, &sample.priorities);
+    }
+    Ok(())
+}
+
+/// Whether each value that the neighbors put in is in the sample. A swap takes its own.
+fn has_all_values(sample: &Sample, neighbors: &[(NeighborId, Neighbor)]) -> bool {
+    let mark = |position: usize, value: &Value| {
+        Hasher::seeded(position as u64).hash([&value.cell()], Likeness::Identical)
+    };
+    let mut missing = FxHashSet::default();
+    for (_, neighbor) in neighbors.iter().filter(|(_, neighbor)| neighbor.old.len() == 1) {
+        missing
+            .extend(neighbor.changed_columns().into_iter().map(|p| mark(p, &neighbor.new[0][p])));
+    }
+    let in_domains = (sample.domains.iter().enumerate())
+        .flat_map(|(position, domain)| domain.iter().map(move |value| (position, value)));
+    let in_rows = sample.rows.iter().flat_map(|row| row.iter().enumerate());
+    missing.is_empty()
+        || in_domains
+            .chain(in_rows)
+            .any(|(p, value)| missing.remove(&mark(p, value)) && missing.is_empty())
+}
+
 /// Leaves no neighbor with a new value that was taken from a row which has lost it since.
-/// Their old rows are up to date.
-pub fn erase(writer: &mut SupportWriter, member: &Member) -> Result<()> {
+/// Their old rows are up to date, and so is the `sample`, which mostly saves reading the table.
+pub fn erase(writer: &mut SupportWriter, member: &Member, sample: &Sample) -> Result<()> {
     with_new_snapshot(|| {
+        let stored = as_seller(member, || {
+            Some(all_neighbors(member)).filter(|stored| !has_all_values(sample, stored))
+        });
+        let Some(stored) = stored else { return Ok(()) };
         let census = Census::load(member).unwrap_or_default();
         let layout = present_layout(member, &census);
         let Recovery { neighbors, void, .. } = as_seller(member, || {
-            Recovery::of(member, &layout, &outline(member, &layout), writer.settings.seed)
+            Recovery::of(member, &layout, &outline(member, &layout, stored), writer.settings.seed)
         });
         if neighbors.iter().any(|recovered| !recovered.lost.is_empty()) {
             let sampled = Census::sampled(member);
@@ -112,7 +177,7 @@ pub fn erase(writer: &mut SupportWriter, member: &Member) -> Result<()> {
 
 /// Stores what became of the member's neighbors, whose weights still add up to the same.
 /// Those that are intact have their rows stored already, unless `is_waking`.
-fn settle(
+pub(super) fn settle(
     writer: &mut SupportWriter,
     member: &Member,
     recovered: Vec<Recovered>,

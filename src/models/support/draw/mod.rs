@@ -15,6 +15,7 @@
 //! Taking turns spreads the price evenly over rows and columns. The primary key, here the name,
 //! changes only if nothing else can. Step 2 is in [`sample`], and steps 3 and 4 in [`propose`].
 
+mod absence;
 mod domains;
 pub(super) mod dormancy;
 mod invent;
@@ -39,7 +40,7 @@ use crate::catalog::{Dataset, Member};
 use crate::models::renaming;
 use crate::models::support::catalog::settings::{Census, Sampling, Settings, Shares};
 use crate::models::support::catalog::support_rows;
-use crate::models::support::catalog::{dormant, neighbor, price_point};
+use crate::models::support::catalog::{absent, added, dormant, neighbor, price_point};
 use crate::pg::ddl::warning;
 use crate::pg::{Result, SqlState, notice, with_new_snapshot};
 
@@ -136,7 +137,8 @@ fn store_neighbors(
     let mut tables: Vec<(&Member, Option<Source>)> = Vec::new();
     for (member, source) in dataset.members.iter().zip(sources) {
         let has_rows = renaming::has_rows(member);
-        let source = source.filter(|source| source.neighbor_count() > 0);
+        let may_recall = || has_rows && !absent::layouts(member).is_empty();
+        let source = source.filter(|source| source.neighbor_count() > 0 || may_recall());
         if has_rows {
             dormant::delete(member);
         } else if source.is_some() {
@@ -146,6 +148,7 @@ fn store_neighbors(
         if kept.is_none() {
             support_rows::clear(member);
             neighbor::delete(member, None);
+            added::retain(member, []);
             Census::default().save(member, &[]);
         }
         tables.extend(has_rows.then_some((member, kept)));

@@ -9,13 +9,17 @@ use crate::catalog::{Member, domain};
 use crate::models::renaming::combined;
 use crate::models::support::catalog::dormant::{Layout, NewValue, Outline, RowOutline};
 use crate::models::support::catalog::neighbor::{NeighborId, Versions};
-use crate::models::support::catalog::support_rows::{self, Neighbor, column_mask};
+use crate::models::support::catalog::support_rows::{Neighbor, column_mask};
 use crate::models::support::rebase::version_of;
 use crate::pg::{
     Cell, Hasher, Likeness, Parser, Sql, Table, Value, attempt, check_interrupts, hash_in_any_type,
 };
 
-pub fn outline(member: &Member, layout: &Layout) -> Vec<Outline> {
+pub fn outline(
+    member: &Member,
+    layout: &Layout,
+    stored: Vec<(NeighborId, Neighbor)>,
+) -> Vec<Outline> {
     let declared: Vec<usize> =
         domain::load(member).into_iter().map(|(position, _)| position).collect();
     let outline = |(id, neighbor): (NeighborId, Neighbor)| {
@@ -39,7 +43,7 @@ pub fn outline(member: &Member, layout: &Layout) -> Vec<Outline> {
         };
         Outline { id, rows: neighbor.old.iter().zip(&neighbor.new).map(row).collect() }
     };
-    support_rows::load(member, &[], !0).into_iter().map(outline).collect()
+    stored.into_iter().map(outline).collect()
 }
 
 /// It stays the same for as long as the row's priority in a sample does.
@@ -81,6 +85,8 @@ pub struct Recovery {
     pub void: RoaringBitmap,
     /// The layout's key by its present positions. It is empty if it has lost a column.
     pub key: Vec<i32>,
+    /// The positions of the columns that the layout does not count.
+    pub added: Vec<usize>,
     pub special_columns: Vec<i32>,
     pub keeps_priorities: bool,
 }
@@ -92,6 +98,8 @@ struct Search {
     /// The former and present positions of the columns that remain, and of a key among them.
     shared: Vec<(usize, usize)>,
     key: Vec<(usize, usize)>,
+    /// The present positions of the other columns.
+    added: Vec<usize>,
     same_rows: FxHashMap<u64, Option<Vec<Value>>>,
     same_keys: FxHashMap<u64, Option<Vec<Value>>>,
     /// For each present column.
@@ -118,6 +126,7 @@ impl Recovery {
             void: RoaringBitmap::new(),
             keeps_priorities: key.is_some(),
             key: key.unwrap_or_default(),
+            added: search.added.clone(),
             special_columns,
         };
         for outline in outlines {
@@ -168,7 +177,9 @@ impl Search {
                 values[position].insert(change.hash, None);
             }
         }
-        Self { same_rows: wanted(&shared), same_keys: wanted(&key), positions, shared, key, values }
+        let added = (0..width).filter(|position| !positions.contains(&Some(*position))).collect();
+        let (same_rows, same_keys) = (wanted(&shared), wanted(&key));
+        Self { same_rows, same_keys, positions, shared, key, added, values }
     }
 
     /// Returns the positions of the columns with a NaN or an infinity.
@@ -235,7 +246,7 @@ impl Search {
             let same = self.same_rows.get(&hash_before(&self.shared, row))?.as_ref();
             let found =
                 same.or_else(|| self.same_keys.get(&hash_before(&self.key, row))?.as_ref())?;
-            versions.push(if same.is_some() { 0 } else { version_of(found, seed) });
+            versions.push(if same.is_some() { 0 } else { version_of(found, &self.added, seed) });
             old.push(found.clone());
         }
         let versions = [versions[0], versions[versions.len() - 1]];

@@ -10,6 +10,7 @@
 use rand::Rng;
 use rand::seq::SliceRandom;
 
+use super::absence::{self, KnownRows};
 use super::dormancy;
 use super::sample::{Sample, identifying_columns};
 use super::table::TableDraw;
@@ -20,11 +21,11 @@ use crate::models::renaming::warn_of_changed_rows;
 use crate::models::support::catalog::neighbor::{self, Age, NeighborId};
 use crate::models::support::catalog::settings::Census;
 use crate::models::support::catalog::support_rows::{self, Neighbor, column_bit};
+use crate::models::support::catalog::{absent, added, dormant};
 use crate::models::support::rebase::{self, as_seller};
 use crate::models::support::revision::Revision;
 use crate::models::support::source::Source;
-use crate::pg::Result;
-use crate::pg::ddl::warning;
+use crate::pg::{Result, with_new_snapshot};
 use crate::query::unique;
 
 /// Copies fill the gaps until only one neighbor in this many is an original. A copy adds weight
@@ -36,20 +37,29 @@ const FEWEST_PER_COLUMN: usize = 4;
 /// Leaves the table with `quota` neighbors.
 pub fn update(writer: &mut SupportWriter, source: &Source, quota: usize) -> Result<()> {
     let (member, swap_ratio) = (source.member, writer.settings.swap_ratio);
-    let mut revision = as_seller(member, || rebase::revision(source, writer.settings.seed));
+    let revision = as_seller(member, || rebase::revision(source, writer.settings.seed));
     let mut draw =
         writer.sample(member, &source.census.key, quota, &sql!("true"), writer.seed())?;
-    let Turnover { share, new_rows, old_rows } =
-        turnover(&draw.sample, &Census::sampled(member), source.census.rows);
-    warn_of_updates(writer.dataset, source, &revision);
-    warn_of_deletes(writer.dataset, source, draw.sample.census.rows);
+    let known = KnownRows::follow(writer, source, &draw.sample);
+    let Turnover { share, new_rows, old_rows } = turnover(&draw.sample, &known);
+    // Without a key, an update looks like one row that goes and another that comes.
+    let replaced =
+        if source.census.key.is_empty() && share > 0.5 { revision.void.len() } else { 0 };
+    warn_of_updates(writer.dataset, source, &revision, replaced as usize);
+    absence::keep_stored(writer, member, &revision.void, &source.census);
+    store_revision(writer.settings.epoch, member, &revision);
+    writer.release(&revision.void);
+    let absent_since = absence::recall(writer, member, &known, &source.census.added)?;
+    absent::trim(member, writer.settings.size);
     // Rounding by chance keeps many small refreshes in proportion too.
     let for_new_rows = ((share * quota as f64 + draw.random.random::<f64>()) as usize).min(quota);
 
-    let mut kept: Vec<Age> =
-        neighbor::ages(member).into_iter().filter(|age| !revision.is_void(age.id)).collect();
-    let is_diluted = MOST_DILUTION * kept.iter().filter(|age| age.copy_of.is_none()).count()
-        < quota - for_new_rows;
+    let mut kept = with_new_snapshot(|| neighbor::ages(member));
+    // What it only holds for tables that are gone or empty needs no variety.
+    let awake = with_new_snapshot(|| dormant::share_awake(writer.dataset));
+    let own_part = ((quota - for_new_rows) as f64 * awake).ceil() as usize;
+    let is_diluted =
+        MOST_DILUTION * kept.iter().filter(|age| age.copy_of.is_none()).count() < own_part;
     let (fresh, refills) = as_seller(member, || {
         let mut fresh = draw.neighbors(&new_rows, for_new_rows, swap_ratio);
         fresh.extend(on_neglected_columns(&mut draw, &kept, quota - fresh.len(), swap_ratio));
@@ -58,14 +68,16 @@ pub fn update(writer: &mut SupportWriter, source: &Source, quota: usize) -> Resu
     });
     kept.shuffle(&mut draw.random);
     // The latest copies go first, since a buyer owns a copy only through its original.
-    kept.sort_by_key(|age| age.copy_of.map(|_| age.drawn_in));
-    for age in kept.split_off(kept.len().min(quota - fresh.len())) {
-        revision.revised.remove(&age.id);
-        revision.void.insert(age.id.bit());
-    }
-
-    store_revision(writer.settings.epoch, member, &revision);
-    writer.release(&revision.void);
+    // So do the refills that stood in for neighbors which are back.
+    let stood_in = |age: &Age| age.is_refill && absent_since.is_some_and(|e| age.drawn_in >= e);
+    kept.sort_by_key(|age| {
+        (age.copy_of.is_some() || stood_in(age)).then_some((age.drawn_in, age.is_refill))
+    });
+    let surplus = kept.split_off(kept.len().min(quota - fresh.len()));
+    let void = surplus.iter().map(|age| age.id.bit()).collect();
+    let surplus = Revision { void, ..Revision::default() };
+    store_revision(writer.settings.epoch, member, &surplus);
+    writer.release(&surplus.void);
     writer.store(member, &fresh, false);
     writer.store(member, &refills, true);
     let originals: Vec<NeighborId> = kept
@@ -88,28 +100,34 @@ pub fn update(writer: &mut SupportWriter, source: &Source, quota: usize) -> Resu
     // A kept neighbor may put in a NaN that the table no longer has.
     let special_columns =
         unique([&source.census.special_columns[..], &draw.sample.census.special_columns].concat());
-    Census { special_columns, ..draw.sample.census }.save(member, &draw.sample.priorities);
-    if source.writes >= Writes::Any { dormancy::erase(writer, member) } else { Ok(()) }
-}
-
-pub(super) fn warn_of_updates(dataset: &Dataset, source: &Source, revision: &Revision) {
-    let updated = revision.revised.values().filter(|revised| revised.versions != [0, 0]).count();
-    if 2 * updated > source.neighbor_count() && history::any_in(dataset) {
-        warn_of_changed_rows(source.member);
+    let census = Census { special_columns, ..draw.sample.census.clone() };
+    census.save(member, &draw.sample.priorities);
+    if !source.census.added.is_empty() {
+        let changed = (kept.iter().map(|age| age.changed))
+            .chain(fresh.iter().chain(&refills).map(|neighbor| neighbor.changed))
+            .fold(0, |mask, changed| mask | changed);
+        let is_left_out = |position: &usize| {
+            changed & column_bit(*position) == 0 && !census.key.contains(&(*position as i32))
+        };
+        added::retain(member, source.census.added.iter().copied().filter(is_left_out));
+    }
+    if source.writes >= Writes::Any {
+        dormancy::erase(writer, member, &draw.sample)
+    } else {
+        Ok(())
     }
 }
 
-/// A table that has lost a tenth of its rows may be only partly loaded.
-fn warn_of_deletes(dataset: &Dataset, source: &Source, rows: i64) {
-    let before = source.census.rows;
-    if 10 * rows <= 9 * before && history::any_in(dataset) {
-        warning(
-            format!(
-                "{} has only {rows} of its {before} rows, and buyers pay again for any that come back",
-                source.table()
-            ),
-            "Refresh only once a load is complete.",
-        );
+/// `others` counts the neighbors whose rows were updated too, though `revision` cannot tell.
+pub(super) fn warn_of_updates(
+    dataset: &Dataset,
+    source: &Source,
+    revision: &Revision,
+    others: usize,
+) {
+    let updated = revision.revised.values().filter(|revised| revised.versions != [0, 0]).count();
+    if 2 * (updated + others) > source.neighbor_count() && history::any_in(dataset) {
+        warn_of_changed_rows(source.member);
     }
 }
 
@@ -133,13 +151,10 @@ struct Turnover {
     old_rows: Vec<usize>,
 }
 
-/// `known` has the priorities of an earlier sample, taken when there were `rows`.
-fn turnover(sample: &Sample, known: &[u64], rows: i64) -> Turnover {
-    // Up to its last priority, the earlier sample had every row.
-    let bound = known.last().copied().filter(|_| (known.len() as i64) < rows).unwrap_or(u64::MAX);
-    let comparable = sample.priorities.partition_point(|priority| *priority <= bound);
+fn turnover(sample: &Sample, known: &KnownRows) -> Turnover {
+    let comparable = sample.priorities.partition_point(|priority| *priority <= known.bound);
     let is_new = |index: &usize| {
-        *index < comparable && known.binary_search(&sample.priorities[*index]).is_err()
+        *index < comparable && known.priorities.binary_search(&sample.priorities[*index]).is_err()
     };
     match (0..sample.rows.len()).partition::<Vec<usize>, _>(is_new) {
         (new, old) if new.len() == comparable => {

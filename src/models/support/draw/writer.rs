@@ -19,7 +19,7 @@ pub struct SupportWriter<'a> {
     pub settings: &'a Settings,
     progress: Progress,
     ids_in_use: RoaringBitmap,
-    /// Those of the tables that are dormant or gone.
+    /// Those of the neighbors that are dormant or absent, or whose table is gone.
     reserved_ids: RoaringBitmap,
     /// Makes each draw differ from the others with the same seed.
     salt: u128,
@@ -125,6 +125,18 @@ impl<'a> SupportWriter<'a> {
     /// Lets other neighbors take the ids of some that are deleted.
     pub(super) fn release(&mut self, ids: &RoaringBitmap) {
         self.ids_in_use -= ids;
+    }
+
+    /// Keeps them from doing so.
+    pub(super) fn reserve(&mut self, ids: &[NeighborId]) {
+        self.reserved_ids.extend(ids.iter().map(|id| id.bit()));
+    }
+
+    /// For neighbors that are back under their reserved ids.
+    pub(super) fn take_back(&mut self, ids: &[NeighborId]) {
+        let ids: RoaringBitmap = ids.iter().map(|id| id.bit()).collect();
+        self.reserved_ids -= &ids;
+        self.ids_in_use |= ids;
     }
 
     pub(super) fn take_ids(&mut self, count: usize) -> Vec<NeighborId> {

@@ -16,6 +16,7 @@ use crate::models::support::catalog::neighbor::{self, Entry};
 use crate::models::support::catalog::settings::{Census, Sampling, Settings};
 use crate::models::support::catalog::support_rows::column_bit;
 use crate::models::support::rebase::as_seller;
+use crate::models::support::source::Source;
 use crate::pg::Table;
 
 /// With this much information in a cell, a column without weight counts in full.
@@ -35,6 +36,24 @@ impl SupportSet<'_> {
 
     pub(super) fn appraisal(&self, member: &Member) -> Appraisal {
         Appraisal::load(member).unwrap_or_else(|| appraise(self.dataset, &self.settings, member))
+    }
+
+    /// The same with what the added columns hold now, since they may have been filled in.
+    pub(super) fn appraisal_with_added_columns(&self, source: &Source) -> Appraisal {
+        let Source { member, census, .. } = source;
+        let mut appraisal = self.appraisal(member);
+        let present = as_seller(member, || {
+            information::estimate(&member.table, census, appraisal.rows, &census.added)
+        });
+        let stored = appraisal.bits.clone();
+        for (position, bits) in census.added.iter().zip(present) {
+            appraisal.bits[*position] = bits.max(stored[*position]);
+        }
+        if appraisal.bits != stored {
+            let weights = weights(&neighbor::entries(member), stored.len(), &self.settings);
+            appraisal.parts = parts(&weights, &appraisal.bits, appraisal.rows);
+        }
+        appraisal
     }
 }
 

@@ -35,7 +35,7 @@ use super::catalog::owned_cells::{self, Mark};
 use super::catalog::price_point::Kind;
 use super::source::Source;
 use super::{SupportSet, points};
-use crate::catalog::{Amount, Party};
+use crate::catalog::{Amount, Member, Party};
 use crate::models::Basis;
 use crate::pg::settings::ANSWER_SIZE;
 
@@ -126,10 +126,15 @@ impl<'a> Floor<'a> {
     /// Adds a purchase to a tally. `model` is what is due for it without a floor.
     pub fn assess(&self, tally: &mut Tally, buyer: Buyer, model: Amount) -> Assessment {
         let (mut claims, mut marks) = (self.claims(tally), Vec::new());
-        let bytes = self.narrow(&mut claims, buyer, tally.slack(model), &mut marks);
-        let due = tally.add(model, self.price(&claims, bytes));
+        let is_unpriced = |column: &ColumnRead| column.is_added && column.lot.cell_price > 0.0;
+        let slack =
+            if self.columns.iter().any(is_unpriced) { Amount::ZERO } else { tally.slack(model) };
+        let bytes = self.narrow(&mut claims, buyer, slack, &mut marks);
+        let floor = self.price(&claims, bytes);
         let lots = self.lots(&claims);
         let shown = self.shown(&lots, bytes);
+        let due = tally.add(model, floor);
+        let due = self.with_advances(tally, due, floor, &shown);
         for (((column, claim), lot), shown) in self.columns.iter().zip(claims).zip(lots).zip(shown)
         {
             let tally = tally.column(column.member.id, column.position, self.set.settings.epoch);
@@ -139,6 +144,51 @@ impl<'a> Floor<'a> {
             }
         }
         Assessment { due, marks }
+    }
+
+    /// What a buyer has paid for other columns does not cover the floor of one that the support
+    /// price leaves out. They pay it in advance, and it counts once the column has neighbors.
+    fn with_advances(
+        &self,
+        tally: &mut Tally,
+        mut due: Amount,
+        floor: Amount,
+        shown: &[f64],
+    ) -> Amount {
+        let place = |column: &ColumnRead| (column.member.id, column.member.slot(column.position));
+        for (member, slot) in self.columns.iter().filter(|column| !column.is_added).map(place) {
+            due = tally.redeem(member, slot, due);
+        }
+        let mut least = Amount::ZERO;
+        for (column, cells) in self.columns.iter().zip(shown).filter(|(column, _)| column.is_added)
+        {
+            least = (least + Amount::from_units(column.lot.cell_price * cells)).min(floor);
+            let (member, slot) = place(column);
+            tally.advance(member, slot, least - due);
+            due = due.max(least);
+        }
+        due
+    }
+
+    /// Whether each query names its rows by their keys, and the buyer owns all that it reads of every
+    /// one of them. Its answer then tells them nothing, not even that some row does not exist.
+    pub fn is_owned_lookup(&self, buyer: Buyer) -> bool {
+        let is_owned = |delivery: &&Delivery, member: &Member| -> Option<bool> {
+            let (rows, cells) = (delivery.most_rows(member)?, delivery.cells(member)?);
+            let is_whole = cells.iter().all(|marks| marks.len() == rows.max(1));
+            let marks = cells.concat();
+            Some(is_whole && owned_cells::unowned(self.set.dataset, buyer.party?, marks).is_empty())
+        };
+        let reads_only_owned = |delivery: &&Delivery| {
+            let is_read =
+                |member: &&Member| delivery.lowered.plan.tables.contains(&member.table.oid);
+            self.set.dataset.members.iter().filter(is_read).all(|member| {
+                !delivery.columns(member).is_empty() && is_owned(delivery, member) == Some(true)
+            })
+        };
+        self.basis == Basis::Exact
+            && !self.deliveries.is_empty()
+            && self.deliveries.iter().all(reads_only_owned)
     }
 
     fn claims(&self, tally: &mut Tally) -> Vec<Claim> {

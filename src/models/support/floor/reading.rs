@@ -17,6 +17,8 @@ const CLEARLY_LESS: f64 = 0.9;
 pub struct ColumnRead<'a> {
     pub member: &'a Member,
     pub position: usize,
+    /// It is newer than the neighbors, so that the support price leaves it out.
+    pub is_added: bool,
     /// Its cells in any witness at most, at the seller's share of their price.
     pub lot: Lot,
     /// Its cells in all, if the table is as the last refresh found it.
@@ -43,7 +45,12 @@ pub fn columns_read<'a>(
     if most_cells.iter().all(|cells| *cells == 0) {
         return Vec::new();
     }
-    let Appraisal { rows, parts, bits, value_counts, value_sizes } = set.appraisal(member);
+    let added = &source.census.added;
+    let Appraisal { rows, parts, bits, value_counts, value_sizes } =
+        match source.is_written() && added.iter().any(|position| most_cells[*position] > 0) {
+            true => set.appraisal_with_added_columns(source),
+            false => set.appraisal(member),
+        };
     let most_rows = match source.is_written() {
         false => rows,
         true if most_cells.iter().any(|cells| *cells > rows) => row_count(&member.table),
@@ -53,6 +60,7 @@ pub fn columns_read<'a>(
     let column = |(position, cells): (usize, usize)| ColumnRead {
         member,
         position,
+        is_added: added.contains(&position),
         lot: Lot {
             cells: cells.min(most_rows) as f64,
             cell_price: price * parts[position],

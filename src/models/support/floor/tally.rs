@@ -12,6 +12,8 @@ pub struct Tally {
     lead: Amount,
     /// By member.
     tables: BTreeMap<i32, TableTally>,
+    /// By member and slot, what was paid beyond the greater sum for a column without neighbors.
+    advances: BTreeMap<(i32, i32), Amount>,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -52,6 +54,20 @@ impl Tally {
             table.columns.values_mut().for_each(|column| column.counted = 0.0);
         }
         table.columns.entry(position).or_default()
+    }
+
+    pub fn advance(&mut self, member: i32, slot: i32, amount: Amount) {
+        if amount > Amount::ZERO {
+            let paid = self.advances.entry((member, slot)).or_default();
+            *paid = *paid + amount;
+        }
+    }
+
+    /// What remains `due` once the advance on a column is set against it.
+    pub fn redeem(&mut self, member: i32, slot: i32, due: Amount) -> Amount {
+        let paid = self.advances.remove(&(member, slot)).unwrap_or_default();
+        self.advance(member, slot, paid - due);
+        (due - paid).max(Amount::ZERO)
     }
 
     /// Up to this floor, a purchase with this price under the model costs the same.
