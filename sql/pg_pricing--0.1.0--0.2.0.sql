@@ -318,6 +318,15 @@ CREATE TABLE pricing.added_column (
 );
 COMMENT ON TABLE pricing.added_column IS 'a column that is newer than its table''s neighbors, and that none of them changes yet';
 
+CREATE TABLE pricing.lapsed_cells (
+    member int,
+    slot   int,
+    cells  bytea NOT NULL,
+    PRIMARY KEY (member, slot)
+);
+COMMENT ON TABLE pricing.lapsed_cells IS 'hashes of what the neighbors'' rows had in a column that a successor lacks';
+
+SELECT pg_catalog.pg_extension_config_dump('pricing.lapsed_cells', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.absent_neighbor', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.absence', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.added_column', '');

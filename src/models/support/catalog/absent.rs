@@ -122,7 +122,8 @@ pub fn discard(dataset: &Dataset) {
     write(
         &sql!(
             "WITH members AS (SELECT id FROM pricing.member WHERE dataset = $1),
-                  absences AS (DELETE FROM pricing.absence WHERE member IN (TABLE members))
+                  absences AS (DELETE FROM pricing.absence WHERE member IN (TABLE members)),
+                  cells AS (DELETE FROM pricing.lapsed_cells WHERE member IN (TABLE members))
              DELETE FROM pricing.absent_neighbor WHERE member IN (TABLE members)"
         ),
         &[Param::Int(dataset.id)],

@@ -4,6 +4,7 @@ pub mod absent;
 pub mod added;
 pub mod appraisal;
 pub mod dormant;
+pub mod lapsed_cells;
 pub mod neighbor;
 pub mod owned_cells;
 pub mod price_point;

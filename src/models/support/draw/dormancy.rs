@@ -21,7 +21,7 @@ use super::recover::{Recovered, Recovery, outline};
 use super::sample::Sample;
 use super::update::{store_revision, warn_of_updates};
 use super::writer::SupportWriter;
-use super::{absence, invent};
+use super::{absence, invent, lapse};
 use crate::catalog::{Dataset, Member, former_column};
 use crate::models::renaming::has_rows;
 use crate::models::support::catalog::added;
@@ -84,15 +84,20 @@ pub fn resume(dataset: &Dataset, member: &Member, settings: &Settings) -> Result
         return Ok(());
     }
     let outlines = dormant::outlines(member);
-    let recovery = as_seller(member, || Recovery::of(member, &layout, &outlines, settings.seed));
+    let recovery = as_seller(member, || {
+        let mut recovery = Recovery::of(member, &layout, &outlines, settings.seed);
+        lapse::find_updates(member, &mut recovery, settings.seed);
+        recovery
+    });
     dormant::wake(member);
     with_new_snapshot(|| {
         let (census, sampled) = (Census::load(member).unwrap_or_default(), Census::sampled(member));
         let mut writer = SupportWriter::open(dataset, settings, settings.epoch);
         let Recovery { neighbors, void, key, added, special_columns, keeps_priorities } = recovery;
         added::note(member, added);
-        // A column that was dropped does not come back.
         let lapsed = former_column::lapsed_slots(member);
+        lapse::note(member, &lapsed, &layout, &outlines);
+        // A column that was dropped does not come back.
         let may_exist = |slot: i32| member.position_of(slot).is_some() || lapsed.contains(&slot);
         let may_return = |outline: &&Outline| {
             let mut changes = outline.rows.iter().flat_map(|row| &row.changes);

@@ -19,6 +19,7 @@ mod absence;
 mod domains;
 pub(super) mod dormancy;
 mod invent;
+mod lapse;
 mod progress;
 mod propose;
 mod recover;
