@@ -16,7 +16,7 @@ use super::sample::{Sample, identifying_columns};
 use super::table::TableDraw;
 use super::writer::SupportWriter;
 use crate::catalog::watch::Writes;
-use crate::catalog::{Dataset, Member, history};
+use crate::catalog::{Dataset, Member, former_column, history};
 use crate::models::renaming::warn_of_changed_rows;
 use crate::models::support::catalog::neighbor::{self, Age, NeighborId};
 use crate::models::support::catalog::settings::Census;
@@ -55,11 +55,18 @@ pub fn update(writer: &mut SupportWriter, source: &Source, quota: usize) -> Resu
     let for_new_rows = ((share * quota as f64 + draw.random.random::<f64>()) as usize).min(quota);
 
     let mut kept = with_new_snapshot(|| neighbor::ages(member));
-    // What it only holds for tables that are gone or empty needs no variety.
-    let awake = with_new_snapshot(|| dormant::share_awake(writer.dataset));
-    let own_part = ((quota - for_new_rows) as f64 * awake).ceil() as usize;
-    let is_diluted =
-        MOST_DILUTION * kept.iter().filter(|age| age.copy_of.is_none()).count() < own_part;
+    let needed =
+        with_new_snapshot(|| originals_needed(writer.dataset, member, quota - for_new_rows));
+    let originals = |ages: &[Age]| ages.iter().filter(|age| age.copy_of.is_none()).count();
+    // Those that stood in for neighbors which are back go, if they can be spared.
+    let stood_in = |age: &mut Age| {
+        (age.is_refill || age.copy_of.is_some()) && absent_since.is_some_and(|e| age.drawn_in >= e)
+    };
+    let mut surplus: Vec<Age> = kept.extract_if(.., stood_in).collect();
+    if originals(&kept) < needed {
+        kept.append(&mut surplus);
+    }
+    let is_diluted = originals(&kept) < needed;
     let (fresh, refills) = as_seller(member, || {
         let mut fresh = draw.neighbors(&new_rows, for_new_rows, swap_ratio);
         fresh.extend(on_neglected_columns(&mut draw, &kept, quota - fresh.len(), swap_ratio));
@@ -68,12 +75,8 @@ pub fn update(writer: &mut SupportWriter, source: &Source, quota: usize) -> Resu
     });
     kept.shuffle(&mut draw.random);
     // The latest copies go first, since a buyer owns a copy only through its original.
-    // So do the refills that stood in for neighbors which are back.
-    let stood_in = |age: &Age| age.is_refill && absent_since.is_some_and(|e| age.drawn_in >= e);
-    kept.sort_by_key(|age| {
-        (age.copy_of.is_some() || stood_in(age)).then_some((age.drawn_in, age.is_refill))
-    });
-    let surplus = kept.split_off(kept.len().min(quota - fresh.len()));
+    kept.sort_by_key(|age| age.copy_of.map(|_| age.drawn_in));
+    surplus.extend(kept.split_off(kept.len().min(quota - fresh.len())));
     let void = surplus.iter().map(|age| age.id.bit()).collect();
     let surplus = Revision { void, ..Revision::default() };
     store_revision(writer.settings.epoch, member, &surplus);
@@ -116,6 +119,15 @@ pub fn update(writer: &mut SupportWriter, source: &Source, quota: usize) -> Resu
     } else {
         Ok(())
     }
+}
+
+/// How many of a table's `count` neighbors must be no copies. The places that they only hold for
+/// tables or columns which may come back need no variety.
+fn originals_needed(dataset: &Dataset, member: &Member, count: usize) -> usize {
+    let own = (count as f64 * dormant::share_awake(dataset)).ceil() as usize;
+    let has_lapsed = !former_column::lapsed_slots(member).is_empty();
+    let awaited = if has_lapsed { absent::ages(member).len() } else { 0 };
+    own.saturating_sub(awaited).div_ceil(MOST_DILUTION)
 }
 
 /// `others` counts the neighbors whose rows were updated too, though `revision` cannot tell.
