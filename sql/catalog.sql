@@ -118,7 +118,7 @@ CREATE TABLE pricing.admitted_function (
 );
 COMMENT ON TABLE pricing.admitted_function IS 'a function that the seller lets priced queries call';
 
--- The next three are not dumped: a restored table counts as written to.
+-- The next four are not dumped: a restored table counts as written to.
 CREATE TABLE pricing.watch (
     member    int PRIMARY KEY,
     signature text
@@ -132,12 +132,23 @@ COMMENT ON SEQUENCE pricing.generation IS 'advances when a table is watched afre
 CREATE TABLE pricing.write (
     member     int NOT NULL,
     generation bigint NOT NULL,
-    is_insert  boolean NOT NULL
+    is_insert  boolean NOT NULL,
+    is_listed  boolean NOT NULL DEFAULT false
 );
 -- A publication FOR ALL TABLES refuses deletes from a table that has no replica identity.
 ALTER TABLE pricing.write REPLICA IDENTITY FULL;
 CREATE INDEX ON pricing.write (member, generation);
 COMMENT ON TABLE pricing.write IS 'a table was written to after its last refresh';
+COMMENT ON COLUMN pricing.write.is_listed IS 'it was an update, whose rows pricing.updated_row has if the table has that trigger';
+
+CREATE TABLE pricing.updated_row (
+    member     int NOT NULL,
+    generation bigint NOT NULL,
+    key        text[] NOT NULL,
+    changed    int[] NOT NULL
+);
+ALTER TABLE pricing.updated_row REPLICA IDENTITY FULL;
+COMMENT ON TABLE pricing.updated_row IS 'the primary key of a row that was updated after its table''s last refresh, and the positions of the columns that changed';
 
 SELECT pg_catalog.pg_extension_config_dump('pricing.dataset', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.dataset_id_seq', '');

@@ -108,6 +108,15 @@ CREATE TABLE pricing.history (
 COMMENT ON TABLE pricing.history IS 'what a buyer has paid for, in the format of the dataset''s model';
 COMMENT ON COLUMN pricing.history.is_veiled IS 'no quote rests on it until it commits';
 
+CREATE TABLE pricing.history_bucket (
+    dataset int,
+    buyer   int,
+    bucket  int,
+    entries bytea NOT NULL,
+    PRIMARY KEY (dataset, buyer, bucket)
+);
+COMMENT ON TABLE pricing.history_bucket IS 'the older entries of a long history, spread so that a purchase reads few';
+
 CREATE TABLE pricing.receipt (
     dataset int,
     buyer   int,
@@ -168,6 +177,7 @@ SELECT pg_catalog.pg_extension_config_dump('pricing.purchase_id_seq', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.transfer', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.entry', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.history', '');
+SELECT pg_catalog.pg_extension_config_dump('pricing.history_bucket', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.receipt', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.stored_answer', '');
 SELECT pg_catalog.pg_extension_config_dump('pricing.answer_chunk', '');

@@ -148,6 +148,28 @@ COMMENT ON COLUMN pricing.appraisal.bits IS 'the information in one cell of each
 COMMENT ON COLUMN pricing.appraisal.value_counts IS 'how many values each column has, or infinity if it has many';
 COMMENT ON COLUMN pricing.appraisal.value_sizes IS 'the bytes of the largest of those values';
 
+CREATE TABLE pricing.history_bucket (
+    dataset int,
+    buyer   int,
+    bucket  int,
+    entries bytea NOT NULL,
+    PRIMARY KEY (dataset, buyer, bucket)
+);
+COMMENT ON TABLE pricing.history_bucket IS 'the older entries of a long history, spread so that a purchase reads few';
+SELECT pg_catalog.pg_extension_config_dump('pricing.history_bucket', '');
+
+ALTER TABLE pricing.write ADD is_listed boolean NOT NULL DEFAULT false;
+COMMENT ON COLUMN pricing.write.is_listed IS 'it was an update, whose rows pricing.updated_row has if the table has that trigger';
+
+CREATE TABLE pricing.updated_row (
+    member     int NOT NULL,
+    generation bigint NOT NULL,
+    key        text[] NOT NULL,
+    changed    int[] NOT NULL
+);
+ALTER TABLE pricing.updated_row REPLICA IDENTITY FULL;
+COMMENT ON TABLE pricing.updated_row IS 'the primary key of a row that was updated after its table''s last refresh, and the positions of the columns that changed';
+
 CREATE TABLE pricing.owned_cells (
     dataset int,
     buyer   int,
@@ -339,6 +361,7 @@ CREATE FUNCTION pricing.forget_values(vacant int) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     DELETE FROM pricing.sample WHERE member = vacant;
+    DELETE FROM pricing.updated_row WHERE member = vacant;
     DELETE FROM pricing.sample_column WHERE attribute IN (SELECT id FROM pricing.attribute WHERE member = vacant);
     DELETE FROM pricing.join_edge WHERE vacant IN (member, other);
     UPDATE pricing.row_terms SET bounds = '{}' WHERE member = vacant;
@@ -477,7 +500,7 @@ CREATE FUNCTION pricing.pay_out(buyer_name text) RETURNS numeric
 LANGUAGE c AS 'MODULE_PATHNAME', 'pay_out_wrapper';
 COMMENT ON FUNCTION pricing.pay_out IS 'records the payment of a dropped role''s whole balance, and returns the amount';
 
-CREATE FUNCTION pricing.is_marked(member int, generation bigint, is_insert boolean) RETURNS boolean
+CREATE FUNCTION pricing.is_marked(member int, generation bigint, is_insert boolean, is_listed boolean) RETURNS boolean
 LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'is_marked_wrapper';
 COMMENT ON FUNCTION pricing.is_marked IS 'internal: whether pricing.write has this row, read so that serializable writers do not conflict';
 
@@ -487,20 +510,25 @@ DECLARE
     watched  int := TG_ARGV[0];
     latest   bigint := coalesce(pg_sequence_last_value('pricing.generation'), 0);
     inserted boolean := TG_OP = 'INSERT';
+    updated  boolean := TG_OP = 'UPDATE';
     is_known boolean;
 BEGIN
     IF current_setting('transaction_isolation') = 'serializable' THEN
-        is_known := pricing.is_marked(watched, latest, inserted);
+        is_known := pricing.is_marked(watched, latest, inserted, updated);
     ELSE
-        is_known := EXISTS (SELECT FROM pricing.write WHERE member = watched AND generation = latest AND is_insert = inserted);
+        is_known := EXISTS (SELECT FROM pricing.write WHERE member = watched AND generation = latest AND is_insert = inserted AND is_listed = updated);
     END IF;
     IF NOT is_known THEN
-        INSERT INTO pricing.write VALUES (watched, latest, inserted);
+        INSERT INTO pricing.write VALUES (watched, latest, inserted, updated);
     END IF;
     RETURN NULL;
 END
 $$;
 COMMENT ON FUNCTION pricing.note_write() IS 'records the first write to a table on sale';
+
+CREATE FUNCTION pricing.note_update() RETURNS trigger
+LANGUAGE c SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'note_update_wrapper';
+COMMENT ON FUNCTION pricing.note_update() IS 'lists the first rows that are updated in a table on sale';
 
 CREATE OR REPLACE FUNCTION pricing.forget_dropped() RETURNS event_trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$

@@ -42,6 +42,7 @@ CREATE FUNCTION pricing.forget_values(vacant int) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     DELETE FROM pricing.sample WHERE member = vacant;
+    DELETE FROM pricing.updated_row WHERE member = vacant;
     DELETE FROM pricing.sample_column WHERE attribute IN (SELECT id FROM pricing.attribute WHERE member = vacant);
     DELETE FROM pricing.join_edge WHERE vacant IN (member, other);
     UPDATE pricing.row_terms SET bounds = '{}' WHERE member = vacant;

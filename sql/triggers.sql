@@ -30,7 +30,7 @@ COMMENT ON TRIGGER cascade ON pricing.dataset IS 'deletes what refers to a datas
 COMMENT ON TRIGGER cascade ON pricing.member IS 'deletes what refers to a table';
 COMMENT ON TRIGGER cascade ON pricing.attribute IS 'deletes what refers to a column';
 
-CREATE FUNCTION pricing.is_marked(member int, generation bigint, is_insert boolean) RETURNS boolean
+CREATE FUNCTION pricing.is_marked(member int, generation bigint, is_insert boolean, is_listed boolean) RETURNS boolean
 LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'is_marked_wrapper';
 COMMENT ON FUNCTION pricing.is_marked IS 'internal: whether pricing.write has this row, read so that serializable writers do not conflict';
 
@@ -40,20 +40,25 @@ DECLARE
     watched  int := TG_ARGV[0];
     latest   bigint := coalesce(pg_sequence_last_value('pricing.generation'), 0);
     inserted boolean := TG_OP = 'INSERT';
+    updated  boolean := TG_OP = 'UPDATE';
     is_known boolean;
 BEGIN
     IF current_setting('transaction_isolation') = 'serializable' THEN
-        is_known := pricing.is_marked(watched, latest, inserted);
+        is_known := pricing.is_marked(watched, latest, inserted, updated);
     ELSE
-        is_known := EXISTS (SELECT FROM pricing.write WHERE member = watched AND generation = latest AND is_insert = inserted);
+        is_known := EXISTS (SELECT FROM pricing.write WHERE member = watched AND generation = latest AND is_insert = inserted AND is_listed = updated);
     END IF;
     IF NOT is_known THEN
-        INSERT INTO pricing.write VALUES (watched, latest, inserted);
+        INSERT INTO pricing.write VALUES (watched, latest, inserted, updated);
     END IF;
     RETURN NULL;
 END
 $$;
 COMMENT ON FUNCTION pricing.note_write() IS 'records the first write to a table on sale';
+
+CREATE FUNCTION pricing.note_update() RETURNS trigger
+LANGUAGE c SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS 'MODULE_PATHNAME', 'note_update_wrapper';
+COMMENT ON FUNCTION pricing.note_update() IS 'lists the first rows that are updated in a table on sale';
 
 CREATE FUNCTION pricing.forget_dropped() RETURNS event_trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$

@@ -13,6 +13,7 @@ mod memory;
 mod plain;
 mod prices;
 mod provenance;
+mod small;
 mod suites;
 mod throughput;
 mod timing;
@@ -30,7 +31,7 @@ suites (all by default):
   everyday tpcds tpcds-oracle
   tpch ssb dblp world club lookup scaling memory
   purchases writes loads formulas points prices figures
-  floor thrifty owners plain
+  floor thrifty owners plain small
   views provenance tuples savings acquisition throughput
 options:
   --scale N       the TPC-H scale factor, the millions of rows of loads, and a
@@ -68,6 +69,7 @@ const SUITES: &[&str] = &[
     "thrifty",
     "owners",
     "plain",
+    "small",
     "views",
     "provenance",
     "tuples",
@@ -172,6 +174,7 @@ fn main() {
             "thrifty" => floor::thrifty_buyer(),
             "owners" => floor::large_purchases(),
             "plain" => plain::run(),
+            "small" => small::run(&options),
             "views" => views::run(&options),
             "provenance" => provenance::run(&options),
             "tuples" => tuples::overheads(&options),

@@ -4,11 +4,12 @@ use pgrx::{AnyNumeric, pg_extern};
 
 use super::arguments::{Text, optional_money, required, text};
 use crate::acquire::build;
-use crate::catalog::watch;
+use crate::catalog::{updates, watch};
 use crate::market::{datasets, tables};
 use crate::models::support;
-use crate::pg::call::per_row;
+use crate::pg::call::{AnyValue, per_row};
 use crate::pg::ddl::event_trigger;
+use crate::pg::transition::update_trigger;
 use crate::pg::{Call, Oid, entry};
 
 #[pg_extern(sql = false)]
@@ -46,6 +47,11 @@ fn after_ddl(call: Call) {
 }
 
 #[pg_extern(sql = false)]
-fn is_marked(member: i32, generation: i64, is_insert: bool) -> bool {
-    per_row(|| Ok(watch::is_marked(member, generation, is_insert)))
+fn is_marked(member: i32, generation: i64, is_insert: bool, is_listed: bool) -> bool {
+    per_row(|| Ok(watch::is_marked(member, generation, is_insert, is_listed)))
+}
+
+#[pg_extern(sql = false)]
+fn note_update(call: Call) -> AnyValue {
+    update_trigger(call, updates::note)
 }

@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use super::alias::Aliases;
+use super::plan::Plan;
 use super::{Amount, offer, place, write, write_returning};
 use crate::pg::{Function, Oid, Param, Result, Role, Row, Sql, SqlState, Table, hash_text_in};
 
@@ -23,6 +24,7 @@ pub struct Dataset {
     /// `create_dataset` has found it bare, so its seller takes it for a new one.
     pub is_revived: bool,
     pub shows_queries: bool,
+    pub plan: Option<Plan>,
     /// The tables that it has now, in the order that the seller named them.
     pub members: Vec<Member>,
 }
@@ -145,7 +147,8 @@ impl Dataset {
 
     fn find(condition: &Sql, param: Param) -> Option<Self> {
         let query = sql!(
-            "SELECT id, name, min_price, model, history, floor::float8, is_revived, pg_char_to_encoding(encoding), shows_queries
+            "SELECT id, name, min_price, model, history, floor::float8, is_revived, pg_char_to_encoding(encoding), shows_queries,
+                    monthly_cap, monthly_credit, trial_credit
              FROM pricing.dataset WHERE {condition}",
             condition
         );
@@ -163,8 +166,19 @@ impl Dataset {
         // All datasets have the same, and nothing is hashed for the catalog before one is read.
         hash_text_in(row.int(7));
         let (id, name, is_revived) = (row.int(0), row.text(1), row.bool(6));
-        let (shows_queries, members) = (row.bool(8), Vec::new());
-        Self { id, name, model, history, min_price, floor, is_revived, shows_queries, members }
+        let (shows_queries, plan, members) = (row.bool(8), Plan::in_row(row, 9), Vec::new());
+        Self {
+            id,
+            name,
+            model,
+            history,
+            min_price,
+            floor,
+            is_revived,
+            shows_queries,
+            plan,
+            members,
+        }
     }
 
     fn with_members(self) -> Self {

@@ -3,7 +3,7 @@
 
 use super::{Dataset, Party, write};
 use crate::pg::ddl::warning;
-use crate::pg::{Param, Result, Sql, SqlState, with_latest_snapshot};
+use crate::pg::{Cell, Param, Result, Sql, SqlState, Stage, Type, Value, with_latest_snapshot};
 
 /// The kind of history that keeps nothing.
 pub const NONE: &str = "none";
@@ -42,6 +42,37 @@ pub fn save(dataset: &Dataset, buyer: Party, owned: &[u8], is_veiled: bool) {
     );
 }
 
+/// One part of a history's archive.
+pub struct Bucket {
+    pub number: i32,
+    pub entries: Vec<u8>,
+}
+
+/// The entries of those that exist.
+pub fn load_buckets(dataset: &Dataset, buyer: Party, numbers: &[i32]) -> Vec<Vec<u8>> {
+    // One probe for each. Without statistics, the planner would filter all of the buyer's rows.
+    sql!(
+        "SELECT entries FROM unnest($3) AS wanted,
+             LATERAL (SELECT entries FROM pricing.history_bucket
+                      WHERE dataset = $1 AND buyer = $2 AND bucket = wanted OFFSET 0) AS found"
+    )
+    .with(&[Param::Int(dataset.id), buyer.param(), Param::Ints(numbers)])
+    .map(|row| row.bytes(0).to_vec())
+}
+
+pub fn save_buckets(dataset: &Dataset, buyer: Party, buckets: &[Bucket]) {
+    let mut stage = Stage::new([Type::INT, Type::BYTEA]);
+    for Bucket { number, entries } in buckets {
+        stage.push([Cell::int(*number), Value::bytea(entries).cell()]);
+    }
+    let upsert = sql!(
+        "INSERT INTO pricing.history_bucket SELECT $1, $2, * FROM {stage}
+         ON CONFLICT (dataset, buyer, bucket) DO UPDATE SET entries = excluded.entries",
+        stage = stage.name()
+    );
+    write(&upsert, &[Param::Int(dataset.id), buyer.param()]);
+}
+
 pub fn any_in(dataset: &Dataset) -> bool {
     sql!("SELECT FROM pricing.history WHERE dataset = $1")
         .with(&[Param::Int(dataset.id)])
@@ -74,6 +105,7 @@ pub fn void(dataset: &Dataset, is_confirmed: bool, cause: &str) -> Result<()> {
             .hint("Say reset_history => true to have them pay again. A new price needs only pricing.alter_dataset."));
     }
     write(&sql!("DELETE FROM pricing.history WHERE dataset = $1"), &id);
+    write(&sql!("DELETE FROM pricing.history_bucket WHERE dataset = $1"), &id);
     write(&sql!("DELETE FROM pricing.receipt WHERE dataset = $1"), &id);
     Ok(())
 }

@@ -9,6 +9,11 @@ pub fn family() -> Sql {
     )
 }
 
+/// The same for a table at hand. The planner takes any tree of partitions for a thousand tables.
+pub fn family_of(table: &Table) -> Sql {
+    if table.is_partitioned() { family() } else { sql!("(SELECT $1::oid) AS family (relid)") }
+}
+
 pub fn has_foreign_partitions(table: &Table) -> bool {
     let query =
         sql!("SELECT FROM {family} JOIN pg_foreign_table ON ftrelid = relid", family = family());
@@ -84,7 +89,7 @@ pub fn indexed_columns(table: &Table) -> Vec<usize> {
              OR (indexprs IS NOT NULL OR indpred IS NOT NULL) AND EXISTS (
                  SELECT FROM pg_depend WHERE (classid, objid) = ('pg_class'::regclass::oid, indexrelid)
                      AND (refobjid, refobjsubid) = (relid, attnum::int)))",
-        family = family(),
+        family = family_of(table),
     );
     named(table, &query)
 }
@@ -94,7 +99,7 @@ pub fn referring_columns(table: &Table) -> Vec<usize> {
     let query = sql!(
         "SELECT DISTINCT attname FROM {family} JOIN pg_constraint ON conrelid = relid AND contype = 'f'
          JOIN pg_attribute ON attrelid = relid AND attnum = ANY (conkey)",
-        family = family(),
+        family = family_of(table),
     );
     named(table, &query)
 }
@@ -114,7 +119,7 @@ pub fn related_tables(table: &Table) -> Vec<Oid> {
         "SELECT relid FROM {family} UNION
          SELECT unnest(ARRAY[conrelid, confrelid])
          FROM {family} JOIN pg_constraint ON contype = 'f' AND relid IN (conrelid, confrelid)",
-        family = family(),
+        family = family_of(table),
     );
     query.with(&[Param::Oid(table.oid)]).map(|row| row.oid(0))
 }

@@ -17,6 +17,7 @@ mod party;
 pub mod place;
 pub mod plan;
 pub mod stored_answer;
+pub mod updates;
 pub mod watch;
 
 pub use account::Account;

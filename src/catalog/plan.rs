@@ -14,6 +14,7 @@ use super::ledger::PurchaseId;
 use super::{Amount, Dataset, Moment, Party, write};
 use crate::pg::{Param, Row, Sql};
 
+#[derive(Clone, Copy)]
 pub struct Plan {
     pub monthly_cap: Option<Amount>,
     pub monthly_credit: Option<Amount>,
@@ -23,14 +24,20 @@ pub struct Plan {
 impl Plan {
     /// None if it has no terms.
     pub fn of(dataset: i32) -> Option<Self> {
-        let query = sql!(
-            "SELECT monthly_cap, monthly_credit, trial_credit FROM pricing.dataset
-             WHERE id = $1 AND num_nonnulls(monthly_cap, monthly_credit, trial_credit) > 0"
-        );
-        query.with(&[Param::Int(dataset)]).first(|row| {
-            let [monthly_cap, monthly_credit, trial_credit] =
-                [0, 1, 2].map(|i| (!row.cell(i).is_null()).then(|| Amount::in_row(row, i)));
-            Self { monthly_cap, monthly_credit, trial_credit }
+        sql!("SELECT monthly_cap, monthly_credit, trial_credit FROM pricing.dataset WHERE id = $1")
+            .with(&[Param::Int(dataset)])
+            .first(|row| Self::in_row(row, 0))
+            .flatten()
+    }
+
+    pub(super) fn in_row(row: Row, first: usize) -> Option<Self> {
+        let terms = [first, first + 1, first + 2]
+            .map(|i| (!row.cell(i).is_null()).then(|| Amount::in_row(row, i)));
+        let [monthly_cap, monthly_credit, trial_credit] = terms;
+        terms.iter().any(Option::is_some).then_some(Self {
+            monthly_cap,
+            monthly_credit,
+            trial_credit,
         })
     }
 
@@ -159,8 +166,8 @@ impl Standing {
         self.bound.unwrap_or(self.rest)
     }
 
-    pub fn of(dataset: i32, buyer: Option<Party>, now: Moment) -> Self {
-        let Some(plan) = Plan::of(dataset) else { return Self::default() };
+    pub fn of(dataset: i32, plan: Option<Plan>, buyer: Option<Party>, now: Moment) -> Self {
+        let Some(plan) = plan else { return Self::default() };
         let query = sql!(
             "SELECT sum(amount), sum(monthly_credit), sum(amount) FILTER (WHERE NOT is_hidden), bool_or(is_hidden) IS TRUE,
                     (SELECT sum(trial_credit) FROM pricing.entry WHERE buyer = $2 AND dataset_id = $1 AND trial_credit <> 0)

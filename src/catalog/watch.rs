@@ -5,9 +5,9 @@
 //! constraint, a restore) changes the table's signature instead. Refreshing a
 //! materialized view and subscribing leave a marker through an event trigger. Either way
 //! pricing then checks the stored rows against the table, so a false alarm
-//! costs only time.
+//! costs only time. A second trigger lists the first few [updates](super::updates).
 
-use super::keys::family;
+use super::keys::{family, family_of};
 use super::{Dataset, Member, define, write, write_returning};
 use crate::pg::{Oid, Param, Sql, Table, has_no_writers, snapshot_is_fixed, with_new_snapshot};
 
@@ -31,6 +31,11 @@ fn is_watching() -> Sql {
     )
 }
 
+/// The condition that trigger `u` lists the updates of member `$2`.
+pub(super) fn is_listing() -> Sql {
+    sql!("u.tgname = 'pricing_watch_update' AND u.tgargs = textsend($2::text) || '\\x00'::bytea")
+}
+
 /// NULL where triggers cannot see every write: an unlogged table is emptied by
 /// a crash, and neither a subscriber, a write through a parent nor one on a shard fires them.
 fn signature(member: &Member) -> Sql {
@@ -50,14 +55,16 @@ fn signature(member: &Member) -> Sql {
                                     AND NOT EXISTS (SELECT FROM pg_subscription_rel WHERE srrelid = c.oid))
                            AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = $1)
                  THEN string_agg(concat_ws(':', c.oid, pg_relation_filenode(c.oid), t.xmin,
+                     (SELECT u.xmin FROM pg_trigger u WHERE u.tgrelid = c.oid AND {is_listing}),
                      ARRAY(SELECT oid FROM pg_constraint WHERE conrelid = c.oid UNION ALL
                            SELECT indexrelid FROM pg_index WHERE indrelid = c.oid AND indisunique ORDER BY 1),
                      ARRAY(SELECT xmin FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 ORDER BY attnum){labels}
                  ), ' ' ORDER BY c.oid) END
           FROM {family} JOIN pg_class c ON c.oid = relid
           LEFT JOIN pg_trigger t ON t.tgrelid = c.oid AND t.tgenabled = 'A' AND {is_watching})",
-        family = if member.table.is_partitioned() { family() } else { sql!("(SELECT $1) AS family (relid)") },
+        family = family_of(&member.table),
         is_watching = is_watching(),
+        is_listing = is_listing(),
         labels = Sql::clause(",", has_enums.then(|| sql!(
             "ARRAY(SELECT xmin FROM pg_enum WHERE enumtypid = ANY (ARRAY[{types}]::oid[]) ORDER BY oid)",
             types = Sql::list(enums),
@@ -111,6 +118,27 @@ pub fn start(member: &Member) {
         );
         define(&create);
     }
+    // Transition tables would make the updates of a foreign partition or child fail.
+    let table = &member.table;
+    let is_listed = sql!(
+        "SELECT FROM pg_trigger u WHERE u.tgrelid = $1 AND u.tgenabled = 'A' AND {is_listing}",
+        is_listing = is_listing()
+    );
+    if table.is_table()
+        && !table.is_partitioned()
+        && !table.has_children
+        && !is_listed.with(&params(member)).has_rows()
+    {
+        define(&sql!(
+            "CREATE OR REPLACE TRIGGER pricing_watch_update AFTER UPDATE ON {table}
+             REFERENCING OLD TABLE AS old_rows NEW TABLE AS new_rows
+             FOR EACH STATEMENT EXECUTE FUNCTION pricing.note_update('{id}');
+             ALTER TABLE ONLY {table} ENABLE ALWAYS TRIGGER pricing_watch_update;
+             ALTER TRIGGER pricing_watch_update ON {table} DEPENDS ON EXTENSION pg_pricing",
+            table = table.name(),
+            id = member.id,
+        ));
+    }
 }
 
 /// Undoes `DISABLE TRIGGER` and `ENABLE TRIGGER` for the triggers that are ours. Loaders say those
@@ -128,27 +156,31 @@ pub fn keep_enabled(member: &Member) {
 /// Leaves the marker that a trigger would.
 pub fn mark_written(member: &Member) {
     let insert = sql!(
-        "INSERT INTO pricing.write SELECT $1, coalesce(pg_sequence_last_value('pricing.generation'), 0), false
+        "INSERT INTO pricing.write SELECT $1, coalesce(pg_sequence_last_value('pricing.generation'), 0), false, false
          EXCEPT SELECT * FROM pricing.write WHERE member = $1"
     );
     write(&insert, &[Param::Int(member.id)]);
 }
 
-pub fn is_marked(member: i32, generation: i64, is_insert: bool) -> bool {
+pub fn is_marked(member: i32, generation: i64, is_insert: bool, is_listed: bool) -> bool {
     Table::in_catalog("write").expect("the extension is installed").has_row_outside_snapshot(
-        |row| (row.int(0), row.bigint(1), row.bool(2)) == (member, generation, is_insert),
+        |row| {
+            (row.int(0), row.bigint(1), row.bool(2), row.bool(3))
+                == (member, generation, is_insert, is_listed)
+        },
     )
 }
 
 /// Also removes the triggers of partitions that were detached.
 pub fn stop(member: &Member) {
     let query = sql!(
-        "SELECT tgrelid::regclass::text FROM pg_trigger t WHERE {is_watching}",
-        is_watching = is_watching()
+        "SELECT format('DROP TRIGGER %I ON %s', tgname, tgrelid::regclass)
+         FROM (SELECT t.* FROM pg_trigger t WHERE {is_watching}
+               UNION ALL SELECT u.* FROM pg_trigger u WHERE u.tgrelid = $1 AND {is_listing}) AS own",
+        is_watching = is_watching(),
+        is_listing = is_listing()
     );
-    for table in query.with(&params(member)).map(|row| row.deparsed(0)) {
-        define(&sql!("DROP TRIGGER pricing_watch ON {table}", table));
-    }
+    query.with(&params(member)).map(|row| row.deparsed(0)).iter().for_each(define);
 }
 
 /// What tells later whether a table was written to after some snapshot.
@@ -199,6 +231,7 @@ pub fn restart<T>(dataset: &Dataset, store: impl FnOnce(Vec<Writes>) -> T) -> T 
                 &sql!(
                     "WITH forgotten AS (DELETE FROM pricing.write WHERE member = $1 AND generation < $2 RETURNING generation),
                           kept AS (UPDATE pricing.sample SET is_written = true WHERE member = $1 AND generation <= ANY (TABLE forgotten)),
+                          unlisted AS (DELETE FROM pricing.updated_row WHERE member = $1 AND generation < $2),
                           doubted AS (INSERT INTO pricing.write SELECT $1, $2, false WHERE $3)
                      INSERT INTO pricing.watch VALUES ($1, $4) ON CONFLICT (member) DO UPDATE SET signature = $4"
                 ),

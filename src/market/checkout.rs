@@ -1,7 +1,7 @@
 //! From what the datasets charge to what the buyer pays: plans, limits and funds.
 
 use super::cap::Cap;
-use crate::catalog::plan::{Split, Standing};
+use crate::catalog::plan::{Plan, Split, Standing};
 use crate::catalog::{Account, Amount, Dataset, Moment, Party};
 use crate::pg::{Result, SqlState};
 
@@ -14,7 +14,15 @@ impl Checkout {
         buyer: Option<Party>,
         now: Moment,
     ) -> Self {
-        Self(datasets.into_iter().map(|dataset| Standing::of(dataset.id, buyer, now)).collect())
+        Self(datasets.into_iter().map(|own| Standing::of(own.id, own.plan, buyer, now)).collect())
+    }
+
+    /// The same for datasets that were read before the account was locked.
+    pub fn at_present_plans(datasets: &[&Dataset], account: &Account) -> Self {
+        let (buyer, now) = (Some(account.buyer), account.locked_at);
+        Self(
+            datasets.iter().map(|own| Standing::of(own.id, Plan::of(own.id), buyer, now)).collect(),
+        )
     }
 
     /// Whether what is paid would tell of a purchase at a ceiling that has not committed.

@@ -51,6 +51,16 @@ pub(super) fn deliverable(purchase: PurchaseId) -> Result<Header> {
     }
 }
 
+/// The rows of a stored answer, as text.
+pub(super) fn for_each_row(purchase: PurchaseId, mut visit: impl FnMut(&[Option<&str>])) {
+    stored_answer::for_each_chunk(purchase, |chunk| {
+        for row in unpack(chunk) {
+            check_interrupts();
+            visit(&row);
+        }
+    });
+}
+
 /// Reads each value as the type that the caller declares for its column.
 pub fn rows(purchase: PurchaseId, result: &mut ResultSet) -> Result<()> {
     with_fixed_settings(|| {
@@ -71,17 +81,9 @@ pub fn rows(purchase: PurchaseId, result: &mut ResultSet) -> Result<()> {
         }
         let mut parsers: Vec<Parser> = result.types().iter().map(|ty| Parser::of(*ty)).collect();
         portable(|| {
-            stored_answer::for_each_chunk(purchase, |chunk| {
-                for row in unpack(chunk) {
-                    check_interrupts();
-                    result.push(
-                        &parsers
-                            .iter_mut()
-                            .zip(row)
-                            .map(|(parser, text)| parser.parse(text))
-                            .collect::<Vec<Cell>>(),
-                    );
-                }
+            for_each_row(purchase, |row| {
+                let cells = parsers.iter_mut().zip(row).map(|(parser, text)| parser.parse(*text));
+                result.push(&cells.collect::<Vec<Cell>>());
             });
         });
         Ok(())

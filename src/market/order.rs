@@ -156,9 +156,10 @@ impl Order {
 
     fn listings(&self, detail: Detail) -> Result<Vec<Listing>> {
         self.run(|bundle| {
-            let pricer = self
-                .model
-                .open(&self.datasets, Customer { role: self.caller, is_buying: false })?;
+            let pricer = self.model.open(
+                &self.datasets,
+                Customer { role: self.caller, payer: None, answer: None, is_buying: false },
+            )?;
             let basis = if self.needs_ceilings { Basis::Ceiling } else { Basis::Exact };
             let mut listings = pricer.list_prices(bundle, basis, detail)?;
             for ((dataset, min_price), listing) in

@@ -6,6 +6,7 @@ use sha1::{Digest as _, Sha1};
 use crate::catalog::Dataset;
 use crate::catalog::history::Digest;
 use crate::catalog::stored_answer::Header;
+use crate::models::answer::{LEAST_ROW_BYTES, least_size, seems_too_large};
 use crate::pg::settings::ANSWER_SIZE;
 use crate::pg::{Cell, Sql, Stage, Type, Value, as_sellers_code, portable};
 use crate::query::compare::printed;
@@ -14,8 +15,6 @@ use crate::query::{
 };
 
 const CHUNK_BYTES: usize = 1 << 20;
-/// What a row counts as at least, which is about what it takes in a temporary file.
-const LEAST_ROW_BYTES: usize = 32;
 
 /// A chunk is rows of this type, one after another, each in postcard's encoding.
 type TextRow = Vec<Option<String>>;
@@ -44,6 +43,8 @@ impl Packed {
 
 pub struct Packer<'a> {
     pub lowered: &'a LoweredQuery,
+    /// A query for the rows in their order, if the price has computed them.
+    pub computed: Option<Sql>,
     /// Numbers lose their trailing zeros and the sign of a zero.
     pub normalizes_numbers: bool,
     /// `to_json` may call a cast of the seller's.
@@ -85,7 +86,7 @@ impl Packer<'_> {
     fn check_rows_to_sort(&self) {
         let (rows, most) =
             (Tables.whole_query(self.lowered, false), ANSWER_SIZE.get() / LEAST_ROW_BYTES);
-        if rows.statement().estimate().rows > most as f64 {
+        if seems_too_large(self.lowered) {
             let count =
                 sql!("SELECT count(*) FROM ({rows} LIMIT {most} + 1) AS counted", rows, most);
             check_size(count.statement().only(|row| row.bigint(0)) as usize * LEAST_ROW_BYTES);
@@ -98,14 +99,16 @@ impl Packer<'_> {
         // Staged first, since the query runs under the buyer's settings and its rows are
         // printed under ours.
         let mut stage = Stage::new(columns.iter().map(|column| column.ty));
-        let (is_sorted, mut least_size) = (self.lowered.is_sequence, 0);
-        if is_sorted {
-            self.check_rows_to_sort();
-        }
-        Tables.whole_query(self.lowered, is_sorted).statement().for_each(|row| {
-            least_size += LEAST_ROW_BYTES
-                + row.cells(0..).iter().map(|cell| cell.bytes().len()).sum::<usize>();
-            check_size(least_size);
+        let (is_sorted, mut staged_size) = (self.lowered.is_sequence, 0);
+        let query = self.computed.clone().unwrap_or_else(|| {
+            if is_sorted {
+                self.check_rows_to_sort();
+            }
+            Tables.whole_query(self.lowered, is_sorted)
+        });
+        query.statement().for_each(|row| {
+            staged_size += least_size(row.cells(0..));
+            check_size(staged_size);
             stage.push(
                 row.cells(0..)
                     .iter()

@@ -3,7 +3,7 @@
 
 use super::cap::Cap;
 use super::checkout::Checkout;
-use super::packing::{Packed, unpack};
+use super::packing::Packed;
 use super::{delivery, sale};
 use crate::catalog::ledger::{self, PurchaseId, Revenue};
 use crate::catalog::stored_answer::{self, Header};
@@ -35,7 +35,7 @@ pub fn sell(
         fees.iter().copied().filter(|(_, fee)| *fee > Amount::ZERO).unzip();
     with_new_snapshot(|| {
         let checkout = with_fixed_settings(|| {
-            let checkout = Checkout::new(datasets.clone(), Some(account.buyer), account.locked_at);
+            let checkout = Checkout::at_present_plans(&datasets, &account);
             checkout
                 .check(&fees, max_fee.map_or(Cap::Unlimited, Cap::Fee), &account)
                 .map(|()| checkout)
@@ -93,11 +93,9 @@ pub fn deliver(
     };
     if (fewest..=columns.len()).any(|count| has(&columns[..count])) {
         with_fixed_settings(|| {
-            stored_answer::for_each_chunk(purchase, |chunk| {
-                for row in unpack(chunk) {
-                    let texts = row.into_iter().map(|text| text.map(str::to_owned));
-                    result.push_texts(texts.chain(std::iter::repeat(None)));
-                }
+            delivery::for_each_row(purchase, |row| {
+                let texts = row.iter().map(|text| text.map(str::to_owned));
+                result.push_texts(texts.chain(std::iter::repeat(None)));
             });
         });
         return Ok(());
@@ -106,10 +104,8 @@ pub fn deliver(
         SqlState::InvalidArgument.error(format!("purchase {} is not a recommendation", purchase.0));
     if has(&REFUSAL) {
         with_fixed_settings(|| {
-            stored_answer::for_each_chunk(purchase, |chunk| {
-                if let Some([Some(is_too_expensive), Some(message), Some(detail)]) =
-                    unpack(chunk).next().as_deref()
-                {
+            delivery::for_each_row(purchase, |row| {
+                if let [Some(is_too_expensive), Some(message), Some(detail)] = row {
                     let state = if *is_too_expensive == "true" {
                         SqlState::TooExpensive
                     } else {

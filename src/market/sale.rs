@@ -5,6 +5,8 @@
 //! runs the same writes whatever its price, and a failure on the data is stored
 //! as its answer. docs/security.md lists the channels that remain.
 
+use std::rc::Rc;
+
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
@@ -18,6 +20,7 @@ use crate::catalog::ledger::{self, PurchaseId, Revenue};
 use crate::catalog::plan::Split;
 use crate::catalog::stored_answer::{self, Header};
 use crate::catalog::{Account, Amount, Dataset, Moment, Party};
+use crate::models::answer::KeptAnswer;
 use crate::models::{Basis, Charge, Customer, Pricer};
 use crate::pg::{
     Result, Role, SqlState, UserQuery, Wording, attempt_in_secret, is_restricted, is_standby,
@@ -33,6 +36,7 @@ struct Sale<'a> {
     buyer: Option<Party>,
     histories: Vec<Option<StoredHistory>>,
     query_digest: Digest,
+    answer: Option<Rc<KeptAnswer>>,
 }
 
 /// The histories that the queries quoted so far would leave, by their datasets' ids.
@@ -42,11 +46,15 @@ pub struct Forecast(FxHashMap<i32, Vec<u8>>);
 impl Order {
     /// What the caller would pay now.
     pub fn bill(&self) -> Result<Split> {
-        let prices = self.prices_after(&mut Forecast::default())?;
+        let payer = self.payer();
+        let prices = self.prices_after(payer, &mut Forecast::default())?;
         Ok(with_fixed_settings(|| {
-            Checkout::new(&self.datasets, Party::paying_for(self.caller), Moment::now())
-                .bill(&prices)
+            Checkout::new(&self.datasets, payer, Moment::now()).bill(&prices)
         }))
+    }
+
+    fn payer(&self) -> Option<Party> {
+        with_fixed_settings(|| Party::paying_for(self.caller))
     }
 
     /// The same before any plan.
@@ -57,13 +65,13 @@ impl Order {
     /// What the caller would pay once they have bought the queries of the forecast, which
     /// this one joins.
     pub fn quote_after(&self, forecast: &mut Forecast) -> Result<Amount> {
-        Ok(self.prices_after(forecast)?.into_iter().sum())
+        Ok(self.prices_after(self.payer(), forecast)?.into_iter().sum())
     }
 
     /// Each dataset's part of that.
-    fn prices_after(&self, forecast: &mut Forecast) -> Result<Vec<Amount>> {
+    fn prices_after(&self, payer: Option<Party>, forecast: &mut Forecast) -> Result<Vec<Amount>> {
         self.run(|bundle| {
-            let mut sale = Sale::open(self, &bundle[0], Party::paying_for(self.caller), false)?;
+            let mut sale = Sale::open(self, &bundle[0], payer, false)?;
             if sale.is_veiled() {
                 return sale.ceilings();
             }
@@ -189,12 +197,15 @@ impl<'a> Sale<'a> {
         buyer: Option<Party>,
         is_buying: bool,
     ) -> Result<Self> {
+        // Under ceilings, which statements run must not depend on the data.
+        let answer = (is_buying && !order.needs_ceilings).then(|| KeptAnswer::new(lowered).into());
+        let customer =
+            Customer { role: order.caller, payer: buyer, answer: answer.clone(), is_buying };
         Ok(Self {
             order,
             lowered,
-            pricer: order
-                .model
-                .open(&order.datasets, Customer { role: order.caller, is_buying })?,
+            answer,
+            pricer: order.model.open(&order.datasets, customer)?,
             buyer,
             histories: order
                 .datasets
@@ -284,6 +295,7 @@ impl<'a> Sale<'a> {
     fn packer(&self, charges: &[Charge]) -> Packer<'a> {
         Packer {
             lowered: self.lowered,
+            computed: None,
             normalizes_numbers: charges.iter().any(|charge| charge.must_normalize_numbers),
             may_cast: self.order.sellers.len() <= 1,
         }
@@ -291,14 +303,19 @@ impl<'a> Sale<'a> {
 
     fn close(&self, check: impl Fn(&[Amount]) -> Result<()>) -> Result<Sold> {
         let charges = self.charges(Basis::Exact)?;
-        if !self.may_be_repeat(&charges) {
-            check(&self.amounts(&charges, None))?;
-        }
-        let packer = self.packer(&charges);
+        let known = (!self.may_be_repeat(&charges)).then(|| self.amounts(&charges, None));
+        known.as_deref().map_or(Ok(()), &check)?;
+        let computed = self.answer.as_ref().and_then(|answer| answer.rows());
+        let packer = Packer { computed, ..self.packer(&charges) };
         let mut packed = Packed::empty(packer.header());
         packer.pack_into(&mut packed);
-        let amounts = self.amounts(&charges, Some(&packed.digest));
-        check(&amounts)?;
+        let amounts = match known {
+            Some(amounts) => amounts,
+            None => {
+                let amounts = self.amounts(&charges, Some(&packed.digest));
+                check(&amounts).map(|()| amounts)?
+            }
+        };
         Ok(Sold { packed, charges, amounts, ceilings: None })
     }
 
@@ -366,6 +383,9 @@ impl<'a> Sale<'a> {
             self.order.datasets.iter().zip(sold.charges).zip(checkout.splits(&sold.amounts))
         {
             history::save(dataset, account.buyer, &charge.history, ceiling.is_some());
+            if !charge.archived.is_empty() || ceiling.is_some() {
+                history::save_buckets(dataset, account.buyer, &charge.archived);
+            }
             if dataset.history != history::NONE && !model.forgets_queries(dataset) {
                 history::add_receipt(
                     dataset,

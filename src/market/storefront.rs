@@ -42,7 +42,7 @@ pub fn own_rests() -> Vec<(i32, Rest)> {
     with_fixed_settings(|| {
         let (buyer, now) = (Party::paying_for(Role::current()), Moment::now());
         let planned = offer::datasets_open_to(Role::current()).into_iter();
-        let planned = planned.filter(|dataset| Plan::of(*dataset).is_some());
-        planned.map(|dataset| (dataset, Standing::of(dataset, buyer, now).shown())).collect()
+        let planned = planned.filter_map(|id| Some((id, Plan::of(id)?)));
+        planned.map(|(id, plan)| (id, Standing::of(id, Some(plan), buyer, now).shown())).collect()
     })
 }

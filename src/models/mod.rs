@@ -3,6 +3,8 @@
 //! Each folder holds all that is a model's own: its prices, its `catalog` access and its
 //! `seller`'s calls. `rows` is what provenance pricing and tuple pricing share.
 
+pub mod answer;
+mod archive;
 mod model;
 pub mod provenance;
 pub mod renaming;

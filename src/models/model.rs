@@ -1,14 +1,17 @@
 //! All that the market knows of a pricing model.
 
 use std::any::Any;
+use std::rc::Rc;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::answer::KeptAnswer;
 use super::renaming::Naming;
 use super::report::Section;
+use crate::catalog::history::Bucket;
 use crate::catalog::ledger::{PurchaseId, Revenue};
-use crate::catalog::{Amount, Dataset, Member};
+use crate::catalog::{Amount, Dataset, Member, Party};
 use crate::pg::ddl::Change;
 use crate::pg::{Error, Oid, Result, Role, SqlState};
 use crate::query::{LoweredQuery, Style};
@@ -71,6 +74,8 @@ pub struct Charge {
     pub amount: Amount,
     /// The buyer's history once they have paid.
     pub history: Vec<u8>,
+    /// The buckets of its [archive](super::archive) that change with it.
+    pub archived: Vec<Bucket>,
     /// The way that some number is written would disclose more than the amount pays for.
     pub must_normalize_numbers: bool,
     /// What the model wants back in [`Model::record_sale`].
@@ -222,9 +227,12 @@ pub trait Pricer {
 }
 
 /// Who is asking for a price.
-#[derive(Clone, Copy)]
 pub struct Customer {
     pub role: Role,
+    /// Whose histories the charges rest on. None for a list price, and for a role that is new.
+    pub payer: Option<Party>,
+    /// Where a price that computes the answer of its one query leaves it, if that is wanted.
+    pub answer: Option<Rc<KeptAnswer>>,
     /// The charges are about to be recorded, and are not only for a quote.
     pub is_buying: bool,
 }

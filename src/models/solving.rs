@@ -29,6 +29,14 @@ pub fn check_time(solver: &Solver) -> Result<()> {
     if solver.is_out_of_time() { Err(out_of_time("")) } else { Ok(()) }
 }
 
+/// The error for work past `pricing.max_rerun_rows`.
+pub fn too_much_rereading(cause: &str) -> Error {
+    SqlState::LimitExceeded
+        .error(format!("pricing the query would reread over {} rows", settings::max_rerun_rows()))
+        .detail(cause)
+        .hint("Ask for less, or have a superuser raise pricing.max_rerun_rows.")
+}
+
 /// The error for a search that ran out of time, with what it knew of the price by then.
 pub fn late(lower: Amount, upper: Amount) -> Error {
     out_of_time(&format!(", with the price between {lower} and {upper}"))

@@ -47,6 +47,7 @@ mod statement;
 mod syscache;
 mod table;
 mod text;
+pub mod transition;
 mod trust;
 mod types;
 mod user_query;

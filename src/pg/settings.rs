@@ -241,8 +241,8 @@ pub(super) fn define() {
     }
     GucRegistry::define_float_guc(
         c"pricing.max_rerun_rows",
-        c"Limits the rows that pricing one query may reread neighbor by neighbor.",
-        c"Counted as neighbors times rows, before the work begins.",
+        c"Limits the rows that pricing one query may reread.",
+        c"Under support pricing they count as neighbors times rows, before the work begins.",
         &MAX_RERUN_ROWS,
         0.0,
         f64::MAX,

@@ -30,5 +30,5 @@ mod tests;
 pub use circuit::{Circuit, Gate, Kind};
 pub use problem::{Cost, Precision, Solution};
 pub use program::{GaveUp, Program, TOLERANCE};
-pub use search::{Solver, Unsolved};
+pub use search::{Solver, Technique, Unsolved};
 pub use settings::{Settings, Thresholds};

@@ -55,6 +55,7 @@ mod rules_of_pricing;
 mod seeds;
 mod shares;
 mod shops;
+mod small_purchases;
 mod storefront;
 mod tables;
 mod trust;

@@ -17,6 +17,7 @@ use self::catalog::{Owners, buyer_norm, record_earnings};
 pub use self::display::provenance;
 use self::norm::Norm;
 use self::search::ProvenanceSearch;
+use super::archive::Archive;
 use super::rows::{self, Holdings, RowVersion, ceiling};
 use super::{
     Basis, Charge, Customer, Detail, Listing, Model, Pricer, decode_history, encode_history,
@@ -147,7 +148,7 @@ impl ProvenancePricer<'_> {
     ) -> Result<Lineage> {
         let mut sources = SourceTable::list(self.datasets, bundle)?;
         sources.iter_mut().for_each(|source| source.wanted = wanted(source));
-        Lineage::of(sources, bundle, self.customer.role)
+        Lineage::for_customer(sources, bundle, &self.customer)
     }
 }
 
@@ -155,19 +156,29 @@ fn at_list_prices(lineage: &Lineage, norm: Norm) -> ProvenanceSearch<'_> {
     ProvenanceSearch { lineage, prices: lineage.rows.iter().map(|row| row.price).collect(), norm }
 }
 
-/// `holdings` has the rows that the buyer owns of each dataset, which are free.
+/// For each of the lineage's rows, whether the buyer owns it.
+fn owned_rows(lineage: &Lineage, holdings: &[Holdings], archives: &[Archive]) -> Result<Vec<bool>> {
+    let mut is_owned = vec![false; lineage.rows.len()];
+    for (dataset, (holdings, archive)) in holdings.iter().zip(archives).enumerate() {
+        let own =
+            (0..is_owned.len() as u32).filter(|row| lineage.source_of(*row).dataset == dataset);
+        let (rows, versions): (Vec<u32>, Vec<RowVersion>) =
+            own.filter_map(|row| Some((row, row_version(lineage, row)?))).unzip();
+        for (row, owns) in rows.into_iter().zip(holdings.owns(*archive, &versions)?) {
+            is_owned[row as usize] = owns;
+        }
+    }
+    Ok(is_owned)
+}
+
+/// The rows that the buyer owns are free.
 fn at_buyers_prices<'a>(
     lineage: &'a Lineage,
     norm: Norm,
-    holdings: &[Holdings],
+    is_owned: &[bool],
 ) -> ProvenanceSearch<'a> {
-    let is_owned = |row: u32| {
-        row_version(lineage, row)
-            .is_some_and(|version| holdings[lineage.source_of(row).dataset].has(version))
-    };
-    let prices = (0..)
-        .zip(&lineage.rows)
-        .map(|(row, base)| if is_owned(row) { Amount::ZERO } else { base.price });
+    let prices = (lineage.rows.iter().zip(is_owned))
+        .map(|(row, is_owned)| if *is_owned { Amount::ZERO } else { row.price });
     ProvenanceSearch { lineage, prices: prices.collect(), norm }
 }
 
@@ -228,8 +239,12 @@ impl Pricer for ProvenancePricer<'_> {
             owner: is_buying && source.terms.owner.is_some(),
             ..WantedDetails::default()
         })?;
+        let archives: Vec<Archive> = (self.datasets.iter().zip(histories))
+            .map(|(dataset, history)| Archive::of(dataset, &self.customer, *history))
+            .collect();
+        let is_owned = owned_rows(&lineage, &holdings, &archives)?;
         let (search, listed) =
-            (at_buyers_prices(&lineage, norm, &holdings), at_list_prices(&lineage, norm));
+            (at_buyers_prices(&lineage, norm, &is_owned), at_list_prices(&lineage, norm));
 
         let mut solver = solving::solver();
         let mut chosen = search.rows(method, &mut solver)?;
@@ -252,23 +267,25 @@ impl Pricer for ProvenancePricer<'_> {
         )| {
             let own = chosen
                 .iter()
+                .filter(|row| !is_owned[**row as usize])
                 .filter(|row| is_buying && lineage.source_of(**row).dataset == dataset);
             holdings.add(own.filter_map(|row| row_version(&lineage, *row)).collect());
-            Charge {
+            Ok(Charge {
                 list_price,
                 amount,
+                archived: holdings.move_to(archives[dataset])?,
                 history: encode_history(&holdings),
                 memo: Some(Box::<Owners>::new(search.owners(&chosen, dataset))),
                 ..Charge::default()
-            }
+            })
         };
-        Ok(search
+        search
             .shares(&chosen, count)
             .into_iter()
             .zip(list_prices)
             .zip(holdings)
             .enumerate()
             .map(charge)
-            .collect())
+            .collect()
     }
 }

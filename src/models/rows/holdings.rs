@@ -2,6 +2,8 @@
 //!
 //!     the ids 3, 4, 5, 9    are the runs 3 to 5 and 9 to 9
 //!     the second run        is stored as a gap of 4 and no further id
+//!
+//! Hashed and scattered ids make many short runs. Those move to the history's archive.
 
 use std::collections::BTreeMap;
 
@@ -9,7 +11,15 @@ use serde::{Deserialize, Serialize};
 
 use crate::catalog::Member;
 use crate::catalog::alias::Name;
+use crate::catalog::history::Bucket;
+use crate::models::archive::{self, Archive};
 use crate::models::rows::lineage::RowId;
+use crate::pg::Result;
+
+/// A longer run stays out of the archive, where each id takes an entry.
+const LONGEST_ARCHIVED_RUN: u64 = 16;
+/// So many consecutive ids share a bucket.
+const IDS_TOGETHER: RowId = 64;
 
 /// One version of one row of a table.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -37,6 +47,27 @@ impl RowVersion {
     }
 }
 
+/// A row version in the archive.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+struct ArchivedRow {
+    member: i32,
+    /// One more, so that the version of rows that are known by their values takes one byte.
+    next_version: u64,
+    id: RowId,
+}
+
+impl From<RowVersion> for ArchivedRow {
+    fn from(RowVersion { member, version, id }: RowVersion) -> Self {
+        Self { member, next_version: version.wrapping_add(1), id }
+    }
+}
+
+impl archive::Key for ArchivedRow {
+    fn locality(self) -> u64 {
+        self.id.div_euclid(IDS_TOGETHER) as u64
+    }
+}
+
 #[derive(Default, Serialize, Deserialize)]
 pub struct Holdings(BTreeMap<TableVersion, Bitmap>);
 
@@ -54,7 +85,30 @@ impl TableVersion {
 }
 
 impl Holdings {
-    pub fn has(&self, row: RowVersion) -> bool {
+    /// For each of some rows, whether the buyer owns it.
+    pub fn owns(&self, archive: Archive, rows: &[RowVersion]) -> Result<Vec<bool>> {
+        let others = rows.iter().filter(|row| !self.has(**row));
+        let archived = archive.near::<ArchivedRow, ()>(others.map(|row| (*row).into()))?;
+        Ok(rows.iter().map(|row| self.has(*row) || archived.contains_key(&(*row).into())).collect())
+    }
+
+    /// Takes the short runs out if there are many, and returns the buckets that then have them.
+    pub fn move_to(&mut self, archive: Archive) -> Result<Vec<Bucket>> {
+        let is_short = |run: &IdRun| run.last.abs_diff(run.first) < LONGEST_ARCHIVED_RUN;
+        let runs = self.0.values().flat_map(|Bitmap(runs)| runs);
+        if !archive.takes(runs.filter(|run| is_short(run)).count()) {
+            return Ok(Vec::new());
+        }
+        let mut moved: Vec<(ArchivedRow, ())> = Vec::new();
+        self.0.retain(|&TableVersion { member, version }, Bitmap(runs)| {
+            let ids = runs.extract_if(.., |run| is_short(run)).flat_map(|run| run.first..=run.last);
+            moved.extend(ids.map(|id| (RowVersion { member, version, id }.into(), ())));
+            !runs.is_empty()
+        });
+        archive.with(moved)
+    }
+
+    fn has(&self, row: RowVersion) -> bool {
         self.0.get(&TableVersion::of(&row)).is_some_and(|Bitmap(runs)| {
             runs.get(runs.partition_point(|run| run.last < row.id))
                 .is_some_and(|run| run.first <= row.id)

@@ -95,6 +95,7 @@ impl SupportSet<'_> {
             history: history.encode(),
             must_normalize_numbers: findings.iter().any(|found| found.has_lookalike),
             memo,
+            archived: Vec::new(),
         })
     }
 

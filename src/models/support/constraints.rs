@@ -3,7 +3,7 @@
 
 use rustc_hash::FxHashSet;
 
-use crate::catalog::keys::family;
+use crate::catalog::keys::family_of;
 use crate::models::support::catalog::support_rows::{Neighbor, value_column};
 use crate::pg::{Cell, Param, Row, Sql, Stage, Table, Type, Value, attempt};
 
@@ -17,11 +17,18 @@ pub struct Constraints<'a> {
 
 impl<'a> Constraints<'a> {
     pub fn of(table: &'a Table) -> Self {
+        Self::for_changes(table, true)
+    }
+
+    /// Unless the proposals `may_tie`, they change no column of a unique index or a foreign key.
+    pub fn for_changes(table: &'a Table, may_tie: bool) -> Self {
         let mut constraints = Self { table, completion: None, violations: Vec::new() };
         constraints.add_generated_columns();
         constraints.add_checks();
-        constraints.add_indexes();
-        constraints.add_foreign_keys();
+        if may_tie || constraints.completion.is_some() {
+            constraints.add_indexes();
+            constraints.add_foreign_keys();
+        }
         constraints
     }
 
@@ -121,7 +128,7 @@ impl<'a> Constraints<'a> {
                     coalesce(pg_get_partition_constraintdef(rel.oid), 'true'), {columns}
              FROM {family} JOIN pg_class rel ON rel.oid = relid {rest}",
             columns,
-            family = family(),
+            family = family_of(self.table),
             rest,
         );
         query

@@ -31,6 +31,7 @@ mod revision;
 pub mod seller;
 mod shares;
 mod source;
+mod updated;
 
 use rustc_hash::FxHashMap;
 

@@ -9,7 +9,7 @@ use super::history::SupportHistory;
 use super::naming::CellNaming;
 use super::{SupportSet, reshape, seller};
 use crate::catalog::ledger::{PurchaseId, Revenue};
-use crate::catalog::{Amount, Dataset, Member, Party};
+use crate::catalog::{Amount, Dataset, Member};
 use crate::models::renaming::Naming;
 use crate::models::report::Section;
 use crate::models::{Basis, Charge, Customer, Detail, Item, Listing, Model, Pricer};
@@ -114,7 +114,11 @@ impl SupportPricer<'_> {
     fn deliveries<'q>(&self, bundle: &'q [LoweredQuery]) -> Vec<Delivery<'q>> {
         let datasets = || self.sets.iter().map(|set| set.dataset);
         let has_floor = datasets().any(|dataset| dataset.floor > 0.0);
-        let delivery = |lowered| Delivery::new(lowered, datasets(), self.customer.role);
+        let delivery = |lowered| {
+            let mut delivery = Delivery::new(lowered, datasets(), self.customer.role);
+            delivery.answer = self.customer.answer.clone();
+            delivery
+        };
         bundle.iter().filter(|_| has_floor).map(delivery).collect()
     }
 }
@@ -154,10 +158,7 @@ impl Pricer for SupportPricer<'_> {
         histories: &[Option<&[u8]>],
     ) -> Result<Vec<Charge>> {
         let deliveries = self.deliveries(bundle);
-        let buyer = Buyer {
-            party: deliveries.first().and_then(|_| Party::paying_for(self.customer.role)),
-            is_buying: self.customer.is_buying,
-        };
+        let buyer = Buyer { party: self.customer.payer, is_buying: self.customer.is_buying };
         let charge = |(set, history): (&SupportSet, &Option<&[u8]>)| {
             set.charge(bundle, &deliveries, basis, buyer, SupportHistory::decode(*history)?)
         };

@@ -12,6 +12,7 @@ use rustc_hash::FxHashMap;
 use super::constraints::Constraints;
 use super::revision::{Revised, Revision};
 use super::source::{Source, out_of_date};
+use super::updated::Updated;
 use crate::catalog::keys::{indexed_columns, referring_columns};
 use crate::catalog::watch::Writes;
 use crate::catalog::{Dataset, Member};
@@ -38,7 +39,7 @@ pub fn open<'a>(dataset: &Dataset, member: &'a Member, settings: &Settings) -> R
                 false => Ok(()),
             };
         }
-        source.revise(revision(&source, settings.seed));
+        source.revise(revision_after(&Updated::of(dataset, &source), &source, settings.seed));
         let cannot_change = source.census.neighbors == 0 && source.census.rows > 0;
         if source.neighbor_count() == 0 && !cannot_change && all_rows.statement().has_rows() {
             return Err(out_of_date(
@@ -122,16 +123,21 @@ pub fn written_rows(source: &Source) -> WrittenRows {
 
 /// `source` has the neighbors as they are stored.
 pub fn revision(source: &Source, seed: i64) -> Revision {
-    let written = written_rows(source);
+    revision_after(&Updated::default(), source, seed)
+}
+
+fn revision_after(updates: &Updated, source: &Source, seed: i64) -> Revision {
+    let written = written_rows(updates.among(source).as_ref().unwrap_or(source));
     let void: RoaringBitmap = written
         .iter()
         .filter(|(_, row)| row.is_none())
         .map(|(old, _)| old.neighbor.bit())
         .collect();
-    let suspects = suspects(source, written, &void, seed);
+    let suspects = suspects(source, updates, written, &void, seed);
     let mut revision = Revision { revised: BTreeMap::new(), void };
     if !suspects.is_empty() {
-        carry_over(source.table(), suspects, &mut revision);
+        let may_tie = suspects.iter().any(|suspect| updates.may_tie(suspect.stored.changed));
+        carry_over(source.table(), may_tie, suspects, &mut revision);
     }
     revision
 }
@@ -139,6 +145,7 @@ pub fn revision(source: &Source, seed: i64) -> Revision {
 /// The neighbors that are not `void`, but that the writes may have affected.
 fn suspects(
     source: &Source,
+    updates: &Updated,
     mut written: WrittenRows,
     void: &RoaringBitmap,
     seed: i64,
@@ -149,6 +156,7 @@ fn suspects(
     // A write to any row can make a neighbor break a constraint that looks at other rows.
     let doubtful = match source.writes {
         Writes::Unknown => !0,
+        _ if updates.spares_constraints => 0,
         _ => column_mask(indexed_columns(table).into_iter().chain(referring_columns(table))),
     };
 
@@ -173,8 +181,8 @@ fn suspects(
 }
 
 /// Revises each suspect with the first new values that the constraints allow, or makes it void.
-fn carry_over(table: &Table, mut pending: Vec<Suspect>, revision: &mut Revision) {
-    let constraints = Constraints::of(table);
+fn carry_over(table: &Table, may_tie: bool, mut pending: Vec<Suspect>, revision: &mut Revision) {
+    let constraints = Constraints::for_changes(table, may_tie);
     for change in [NewValues::SameChange, NewValues::StoredNew, NewValues::StoredOld] {
         let proposals = pending
             .iter()

@@ -101,6 +101,11 @@ impl<'a> Source<'a> {
             rows = self.rows,
             wanted
         );
+        self.with_rows(rows)
+    }
+
+    /// Some of its rows, as a FROM item has them.
+    pub fn with_rows(&self, rows: Sql) -> Self {
         Self::new(self.member, self.census.clone(), self.writes, rows)
     }
 

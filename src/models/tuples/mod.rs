@@ -21,6 +21,7 @@ use self::history::TupleHistory;
 pub use self::issue::issue;
 use self::issue::{PurchasedRow, PurchasedRows, PurchasedTable};
 pub use self::wallet::{Pair, fewest_pairs};
+use super::archive::Archive;
 use super::rows::{self, BITMAP, COUPONS, Holdings, RowVersion, ceiling};
 use super::{
     Basis, Charge, Customer, Detail, Listing, Model, Pricer, decode_history, encode_history,
@@ -144,7 +145,7 @@ impl Pricer for TuplePricer<'_> {
         }
         let mut sources = SourceTable::list(self.datasets, bundle)?;
         sources.iter_mut().for_each(|source| source.wanted.label = detail >= Detail::Data);
-        let lineage = Lineage::of(sources, bundle, self.customer.role)?;
+        let lineage = Lineage::for_customer(sources, bundle, &self.customer)?;
         let behind = lineage.contributing();
         let totals = rows::totals(&lineage, behind.iter().copied(), self.datasets.len());
         let shares: Vec<Amount> = totals.into_iter().map(Amount::round_up).collect();
@@ -170,7 +171,7 @@ impl Pricer for TuplePricer<'_> {
             let z_order = kind == COUPONS && !source.terms.dimensions.is_empty();
             source.wanted = WantedDetails { contents, z_order, ..WantedDetails::default() };
         }
-        let lineage = Lineage::of(sources, bundle, self.customer.role)?;
+        let lineage = Lineage::for_customer(sources, bundle, &self.customer)?;
         let mut behind = lineage.contributing();
         lineage.sort(&mut behind);
         let totals = rows::totals(&lineage, behind.iter().copied(), self.datasets.len());
@@ -189,10 +190,13 @@ impl Pricer for TuplePricer<'_> {
             let mut history: TupleHistory = decode_history(histories[dataset])?;
             match self.history_kind(dataset) {
                 BITMAP => {
+                    let archive =
+                        Archive::of(&self.datasets[dataset], &self.customer, histories[dataset]);
                     let due = tables.map(|(source, rows)| {
-                        add_to_holdings(&mut history.holdings, &lineage, source, rows)
+                        add_to_holdings(&mut history.holdings, archive, &lineage, source, rows)
                     });
-                    charge.amount = due.sum::<Amount>().round_up();
+                    charge.amount = due.sum::<Result<Amount>>()?.round_up();
+                    charge.archived = history.holdings.move_to(archive)?;
                 }
                 COUPONS => {
                     let fanout = RowModel::load(&self.datasets[dataset]).fanout;
@@ -252,16 +256,16 @@ fn purchased_rows(lineage: &Lineage, source: &SourceTable, rows: &[u32]) -> Vec<
 /// Adds the rows to what the buyer owns, and returns the price of the new ones.
 fn add_to_holdings(
     holdings: &mut Holdings,
+    archive: Archive,
     lineage: &Lineage,
     source: &SourceTable,
     rows: &[u32],
-) -> Amount {
-    let priced = rows
-        .iter()
-        .map(|row| lineage.rows[*row as usize].price)
-        .zip(versions(lineage, source, rows));
+) -> Result<Amount> {
+    let versions = versions(lineage, source, rows);
+    let is_owned = holdings.owns(archive, &versions)?;
+    let priced = rows.iter().map(|row| lineage.rows[*row as usize].price).zip(versions);
     let (prices, unowned): (Vec<Amount>, Vec<RowVersion>) =
-        priced.filter(|(_, version)| !holdings.has(*version)).unzip();
+        priced.zip(is_owned).filter_map(|(row, is_owned)| (!is_owned).then_some(row)).unzip();
     holdings.add(unowned);
-    prices.into_iter().sum()
+    Ok(prices.into_iter().sum())
 }

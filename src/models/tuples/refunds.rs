@@ -1,7 +1,7 @@
 //! Pays back repeated rows against coupons, and looks after the keys that sign those.
 
 use super::claim::claims;
-use crate::catalog::plan::Standing;
+use crate::catalog::plan::{Plan, Standing};
 use crate::catalog::{Account, Amount, Dataset, Party, history, ledger};
 use crate::models::rows::COUPONS;
 use crate::models::tuples::catalog::Key;
@@ -32,7 +32,10 @@ pub fn refund(pairs: &[[Vec<u8>; 2]]) -> Result<Amount> {
             with_new_snapshot(|| {
                 Key::find(claim.key).ok_or_else(void)?;
                 // Under a plan, the refund would show what that purchase has cost.
-                if Standing::of(dataset.id, Some(buyer), account.locked_at).bound.is_some() {
+                if Standing::of(dataset.id, Plan::of(dataset.id), Some(buyer), account.locked_at)
+                    .bound
+                    .is_some()
+                {
                     return Err(SqlState::WrongState
                         .error("cannot refund after a purchase at a ceiling that has not committed")
                         .hint("Commit first."));

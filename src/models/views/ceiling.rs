@@ -6,6 +6,8 @@
 //!     TABLE usage                  all words or all genres    at most 6
 //!     ... WHERE genre = 'music'    all words or one genre     at most 4
 
+use std::rc::Rc;
+
 use super::columns::Declared;
 use super::program::prepare;
 use super::table::TableTerms;
@@ -73,8 +75,8 @@ pub fn distinct_count(table: &Table, position: usize) -> usize {
 
 /// Only a uniform price is sure to cover every value. Without one, all that is for sale may be
 /// needed.
-fn cover(lists: &[PriceList], fixed: &[usize], size: &dyn Fn(usize) -> usize) -> Amount {
-    let cost = |list: &PriceList| {
+fn cover(lists: &[Rc<PriceList>], fixed: &[usize], size: &dyn Fn(usize) -> usize) -> Amount {
+    let cost = |list: &Rc<PriceList>| {
         let free = list.positions.iter().filter(|position| !fixed.contains(position));
         let views =
             free.clone().fold(1_usize, |views, position| views.saturating_mul(size(*position)));

@@ -9,6 +9,7 @@ use super::values::{self, hash};
 use crate::catalog::domain::Domain;
 use crate::pg::{
     Cell, Error, Likeness, Parser, Result, Sql, SqlState, Table, Type, Value, attempt, portable,
+    settings,
 };
 
 /// A declared range of integers or dates is listed up to this size. A wider one counts as a
@@ -62,6 +63,7 @@ impl RowsBuilder {
             for ((_, dictionary), cell) in builder.columns.iter_mut().zip(row.cells(0..)) {
                 builder.rows.push(dictionary.add_hashed(*cell, hash(*cell, Likeness::Identical)));
             }
+            check_rows(builder.digests.len() + 1).unwrap_or_else(|error| error.raise());
             let rest = row.cells(positions.len()..);
             builder.digests.push(if rest.is_empty() { 0 } else { digest(rest) });
         });
@@ -105,6 +107,14 @@ impl RowsBuilder {
             columns,
         }
     }
+}
+
+pub fn check_rows(count: usize) -> Result<()> {
+    if count <= settings::WITNESSES.get() {
+        return Ok(());
+    }
+    Err(settings::too_many_witnesses()
+        .detail("View pricing reads all rows of a table, unless it can look them up."))
 }
 
 impl Rows {

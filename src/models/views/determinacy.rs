@@ -28,9 +28,9 @@ use super::relation::{Relation, Semiring, Variable, check_size};
 use super::rules::{AtomSource, Rule, has_head};
 use super::table::PricedTable;
 use crate::models::solving;
-use crate::pg::{Result, SqlState};
+use crate::pg::{Result, SqlState, settings};
 use crate::query::{Column, unique};
-use crate::solver::{Circuit, Gate, Kind};
+use crate::solver::{Circuit, Gate, Kind, Solver};
 
 /// Each atom that is joined on several columns doubles the cases, and each case is an elimination.
 const MOST_CASES: usize = 1024;
@@ -41,6 +41,8 @@ pub struct Determinacy<'a> {
     pub circuit: Circuit,
     /// Equal numbers that are written differently were taken for one answer.
     pub has_lookalikes: bool,
+    /// Building the circuit has a time limit as long as that of solving it.
+    clock: Solver,
 }
 
 enum AtomRows {
@@ -86,7 +88,23 @@ struct Cases {
 
 impl<'a> Determinacy<'a> {
     pub fn new(tables: Vec<PricedTable<'a>>) -> Self {
-        Self { tables, circuit: solving::circuit(), has_lookalikes: false }
+        Self {
+            tables,
+            circuit: solving::circuit(),
+            has_lookalikes: false,
+            clock: solving::solver(),
+        }
+    }
+
+    /// Refuses unions whose atoms would take too many passes over their tables.
+    pub fn check_work(&self, unions: &[Vec<Rule>]) -> Result<()> {
+        let atoms = unions.iter().flatten().flat_map(|rule| &rule.atoms);
+        let tables = atoms.filter_map(|atom| self.table_of(&atom.source));
+        let rows: usize = tables.map(|index| self.tables[index].rows.digests.len()).sum();
+        if rows as f64 <= settings::max_rerun_rows() {
+            return Ok(());
+        }
+        Err(solving::too_much_rereading("Each case of its unions and ORs reads its tables."))
     }
 
     /// The gate that holds if the bought views determine the union.
@@ -146,6 +164,7 @@ impl<'a> Determinacy<'a> {
 
     /// `head` numbers the values of each place of the head. None if an expression there can fail.
     pub fn bind(&self, rule: &Rule, head: &mut [HeadValues]) -> Result<Option<BoundRule>> {
+        solving::check_time(&self.clock)?;
         let read = rule.columns_read(!head.is_empty());
         let mut atoms = Vec::new();
         for atom in &rule.atoms {
@@ -229,6 +248,7 @@ impl<'a> Determinacy<'a> {
         let unsold = self.circuit.leaf();
         let mut answers = Relation::new(head.to_vec());
         for BoundRule { atoms, binding, head: definitions } in rules {
+            solving::check_time(&self.clock)?;
             let mut body = binding.conditions(Gate::TRUE);
             body.relations.extend(definitions.iter().cloned().map(Rc::new));
             for atom in atoms {
@@ -292,6 +312,7 @@ impl<'a> Determinacy<'a> {
 
     /// Sums out all of the atom's variables but the `shared` ones.
     fn cases(&mut self, atom: &BoundAtom, binding: &Binding, shared: &[Variable]) -> Result<Cases> {
+        solving::check_time(&self.clock)?;
         let mut present = Body::of(self.present(atom, &atom.columns, binding, Some(Gate::FALSE)));
         let mut uncovered = self.uncovered(atom, binding)?;
         let semiring = &mut Semiring { circuit: &mut self.circuit, join: Kind::Any };
@@ -352,6 +373,7 @@ impl<'a> Determinacy<'a> {
                 .iter()
                 .fold(start.and(uncovered), |body, earlier| body.and(&earlier.present));
             for body in with_each_case(start, &cases[first + 1..])? {
+                solving::check_time(&self.clock)?;
                 gates.extend(
                     body.solve(&[], &mut Semiring { circuit: &mut self.circuit, join: Kind::Any })?
                         .gates,

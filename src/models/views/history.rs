@@ -13,13 +13,19 @@ use serde::{Deserialize, Serialize};
 use super::offer::ViewKey;
 use super::program::{Program, settled};
 use crate::catalog::Amount;
-use crate::models::solving;
+use crate::models::{archive, solving};
 use crate::pg::{Hasher, Result};
 use crate::solver::{Circuit, Cost, Gate};
 
+impl archive::Key for ViewKey {
+    fn locality(self) -> u64 {
+        self as u64
+    }
+}
+
 #[derive(Default, Serialize, Deserialize)]
 pub struct ViewHistory {
-    /// Each with the digest of its rows when it was last paid for.
+    /// Each with the digest of its rows when it was last paid for. The archive has older ones.
     pub views: BTreeMap<ViewKey, u64>,
     pub bundle: Option<PastBundle>,
 }

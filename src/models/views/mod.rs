@@ -18,6 +18,7 @@ mod eliminate;
 mod fair_share;
 mod history;
 mod naming;
+mod narrowing;
 mod offer;
 mod program;
 mod range_sums;
@@ -27,10 +28,17 @@ pub mod seller;
 mod table;
 mod undercut;
 mod values;
+mod whole;
 
+use rustc_hash::FxHashMap;
+
+use self::catalog::PriceList;
 use self::history::{Increase, ViewHistory};
-use self::program::{Bought, Program};
+use self::offer::ViewKey;
+use self::program::{Bought, Prepared, Program, prepare};
+use self::table::Reading;
 pub use self::undercut::undercuts;
+use super::archive::Archive;
 use super::{
     Basis, Charge, Customer, Detail, Item, Listing, Model, Pricer, decode_history, encode_history,
 };
@@ -39,11 +47,14 @@ use crate::models::renaming::Naming;
 use crate::models::report::Section;
 use crate::pg::{Lack, Result};
 use crate::query::LoweredQuery;
+use crate::solver::Technique;
 
 /// The kind of history that keeps the views that a buyer has paid for.
 const VIEWS: &str = "views";
 /// The kind that keeps their queries, and charges what the next one adds to that bundle's price.
 const BUNDLE: &str = "bundle";
+
+const NO_VIEW: &str = "no view needs to be paid for";
 
 pub struct ViewPricing;
 
@@ -60,8 +71,12 @@ impl Model for ViewPricing {
         "view pricing"
     }
 
-    fn open<'a>(&self, datasets: &'a [Dataset], _: Customer) -> Result<Box<dyn Pricer + 'a>> {
-        Ok(Box::new(ViewPricer(datasets)))
+    fn open<'a>(
+        &self,
+        datasets: &'a [Dataset],
+        customer: Customer,
+    ) -> Result<Box<dyn Pricer + 'a>> {
+        Ok(Box::new(ViewPricer(datasets, customer)))
     }
 
     /// A ceiling does not show whether all that a query needs is for sale.
@@ -106,7 +121,7 @@ impl Model for ViewPricing {
     }
 }
 
-struct ViewPricer<'a>(&'a [Dataset]);
+struct ViewPricer<'a>(&'a [Dataset], Customer);
 
 impl Pricer for ViewPricer<'_> {
     fn list_prices(
@@ -128,8 +143,15 @@ impl Pricer for ViewPricer<'_> {
             }
             return Ok(items.into_iter().map(Listing::of).collect());
         }
-        let mut program = Program::of(self.0, bundle, false)?;
-        let prices = program.list_prices();
+        let prepared = prepare(self.0, bundle)?;
+        if detail < Detail::Data
+            && let Some(listings) = self.whole_tables(&prepared)
+        {
+            return Ok(listings);
+        }
+        let (mut program, prices) = Program::of(&prepared, self.reading(false), false, |own| {
+            Ok((own.list_prices(), vec![own.list_prices()]))
+        })?;
         let bought = program.cheapest(program.goal, &prices)?;
         itemize(&program, &bought, detail, &mut items);
         if program.omits_condition {
@@ -163,6 +185,9 @@ impl Pricer for ViewPricer<'_> {
                 histories,
             ));
         }
+        let archives: Vec<Archive> = (self.0.iter().zip(histories))
+            .map(|(dataset, history)| Archive::of(dataset, &self.1, *history))
+            .collect();
         let mut histories: Vec<ViewHistory> =
             histories.iter().map(|history| decode_history(*history)).collect::<Result<_>>()?;
         let keeps = |kind: &str| {
@@ -170,11 +195,18 @@ impl Pricer for ViewPricer<'_> {
         };
         let (keeps_views, is_bundled) = (keeps(VIEWS), keeps(BUNDLE));
         let has_history = keeps_views.contains(&true) || is_bundled.contains(&true);
-        let mut program = Program::of(self.0, bundle, has_history)?;
-        let (list_prices, contents) =
-            (program.list_prices(), if has_history { program.contents() } else { Vec::new() });
-
-        let mut prices = buyers_prices(&program, &histories, &contents);
+        let appraise = |program: &Program| {
+            let contents = if has_history { program.contents()? } else { Vec::new() };
+            let owned = owned_views(program, &histories, &archives)?;
+            let prices = buyers_prices(program, &owned, &contents);
+            let listed = self.has_min_price().then(|| program.list_prices());
+            let price_lists = listed.into_iter().chain([prices.clone()]).collect();
+            Ok(((contents, owned, prices), price_lists))
+        };
+        let reading = self.reading(is_bundled.contains(&true));
+        let (mut program, (contents, held, mut prices)) =
+            Program::of(&prepare(self.0, bundle)?, reading, has_history, appraise)?;
+        let list_prices = program.list_prices();
         let mut increase = None;
         if is_bundled.contains(&true) {
             let past: Vec<_> = histories.iter().map(|history| history.bundle.as_ref()).collect();
@@ -191,7 +223,10 @@ impl Pricer for ViewPricer<'_> {
                 if has_history { program.needed(&bought.views, &prices) } else { Vec::new() },
             ),
         };
-        for view in owned.into_iter().filter(|view| keeps_views[program.dataset_of(*view)]) {
+        let is_new = |view: &usize| {
+            keeps_views[program.dataset_of(*view)] && held[*view] != Some(contents[*view])
+        };
+        for view in owned.into_iter().filter(is_new) {
             histories[program.dataset_of(view)]
                 .views
                 .insert(program.view(view).key, contents[view]);
@@ -206,18 +241,48 @@ impl Pricer for ViewPricer<'_> {
             )?,
             false => amounts.clone(),
         };
-        let charge = |((amount, list_price), history)| Charge {
-            list_price,
-            amount,
-            history: encode_history(&history),
-            must_normalize_numbers: program.has_lookalikes,
-            ..Charge::default()
+        let charge = |(amount, list_price, mut history, archive): (_, _, ViewHistory, Archive)| {
+            let archived = match archive.takes(history.views.len()) {
+                true => archive.with(std::mem::take(&mut history.views).into_iter().collect())?,
+                false => Vec::new(),
+            };
+            Ok(Charge {
+                list_price,
+                amount,
+                history: encode_history(&history),
+                archived,
+                must_normalize_numbers: program.has_lookalikes,
+                ..Charge::default()
+            })
         };
-        Ok(amounts.into_iter().zip(listed).zip(histories).map(charge).collect())
+        itertools::izip!(amounts, listed, histories, archives).map(charge).collect()
     }
 }
 
 impl ViewPricer<'_> {
+    /// A bundle keeps every choice of views, and shares rest on every cheapest one.
+    fn reading(&self, is_bundled: bool) -> Reading {
+        if is_bundled || self.0.len() > 1 { Reading::Exact } else { Reading::Partial }
+    }
+
+    /// None unless the bundle needs all of its tables, and they can be priced by counting.
+    fn whole_tables(&self, (terms, unions): &Prepared) -> Option<Vec<Listing>> {
+        let cheapest = whole::cheapest(terms, unions)?;
+        let mut items: Vec<Vec<Item>> = self.0.iter().map(|_| Vec::new()).collect();
+        for (terms, views) in terms.iter().zip(cheapest) {
+            items[terms.dataset].push(Item {
+                relation: Some(terms.member.table.oid),
+                description: match views.price > Amount::ZERO {
+                    true => counted(terms.member, views.list, views.count),
+                    false => NO_VIEW.into(),
+                },
+                amount: views.price,
+                method: Technique::Forced.name(),
+            });
+        }
+        Some(items.into_iter().map(Listing::of).collect())
+    }
+
     /// Without one, nobody needs each dataset's share of the list price.
     fn has_min_price(&self) -> bool {
         self.0.iter().any(|dataset| dataset.min_price.is_some_and(|price| price > Amount::ZERO))
@@ -235,18 +300,40 @@ impl ViewPricer<'_> {
     }
 }
 
+/// For each view that the buyer owns, the digest of its rows when they last paid for it.
+fn owned_views(
+    program: &Program,
+    histories: &[ViewHistory],
+    archives: &[Archive],
+) -> Result<Vec<Option<u64>>> {
+    let views = || (0..program.view_count()).map(|v| (program.dataset_of(v), program.view(v).key));
+    let near = |(dataset, archive): (usize, &Archive)| {
+        archive.near(views().filter(|(own, _)| *own == dataset).map(|(_, key)| key))
+    };
+    let archived: Vec<FxHashMap<ViewKey, u64>> =
+        archives.iter().enumerate().map(near).collect::<Result<_>>()?;
+    let owned = |(dataset, key): (usize, ViewKey)| {
+        histories[dataset].views.get(&key).or_else(|| archived[dataset].get(&key)).copied()
+    };
+    Ok(views().map(owned).collect())
+}
+
 /// Section 5.2: a view that the buyer owns is free until its rows change, and then costs its update
 /// price. `contents` has a digest of each view's rows.
-fn buyers_prices(program: &Program, histories: &[ViewHistory], contents: &[u64]) -> Vec<Amount> {
-    let price = |(view, list_price): (usize, Amount)| {
-        let history = &histories[program.dataset_of(view)];
-        match history.views.get(&program.view(view).key) {
-            Some(owned) if *owned == contents[view] => Amount::ZERO,
-            Some(_) => program.point(view).update_price,
-            None => list_price,
-        }
+fn buyers_prices(program: &Program, owned: &[Option<u64>], contents: &[u64]) -> Vec<Amount> {
+    let price = |(view, list_price): (usize, Amount)| match owned[view] {
+        // The price of a view whose rows were not read serves only as a lower bound.
+        Some(owned) if owned == contents[view] || !program.is_known(view) => Amount::ZERO,
+        Some(_) => program.point(view).update_price,
+        None => list_price,
     };
     program.list_prices().into_iter().enumerate().map(price).collect()
+}
+
+fn counted(member: &Member, list: &PriceList, count: usize) -> String {
+    let names: Vec<&str> =
+        list.positions.iter().map(|p| &member.table.attributes[*p].name[..]).collect();
+    format!("{count} {} on {}", if count == 1 { "view" } else { "views" }, names.join(", "))
 }
 
 /// Which views are needed depends on the data, so a buyer is told only how many.
@@ -271,24 +358,12 @@ fn itemize(program: &Program, bought: &Bought, detail: Detail, items: &mut [Vec<
                     views.map(|view| item(program.describe(view), program.point(view).price)),
                 );
             } else if let count @ 1.. = views.clone().count() {
-                let names: Vec<&str> = offer
-                    .list
-                    .positions
-                    .iter()
-                    .map(|p| &table.member.table.attributes[*p].name[..])
-                    .collect();
-                let description = format!(
-                    "{count} {} on {}",
-                    if count == 1 { "view" } else { "views" },
-                    names.join(", ")
-                );
+                let description = counted(table.member, &offer.list, count);
                 own.push(item(description, views.map(|view| program.point(view).price).sum()));
             }
         }
         own.sort_by(|a, b| a.description.cmp(&b.description));
-        own.extend(
-            own.is_empty().then(|| item("no view needs to be paid for".into(), Amount::ZERO)),
-        );
+        own.extend(own.is_empty().then(|| item(NO_VIEW.into(), Amount::ZERO)));
         items[table.dataset].extend(own);
     }
 }

@@ -7,11 +7,14 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 
 use super::columns::{Rows, parse};
-use super::naming::value_class;
+use super::naming::{row_digest, value_class};
+use super::narrowing::matching;
 use super::values;
 use crate::catalog::Member;
 use crate::models::views::catalog::{PriceList, Selection, ViewPrice};
 use crate::pg::{Hasher, Result, Sql, Value};
+use crate::query::Column;
+use crate::query::compare::equal;
 use crate::solver::{Circuit, Gate};
 
 /// Names a view in a buyer's history. It rests on the attributes' ids and the values alone.
@@ -28,7 +31,7 @@ pub struct View {
 
 /// The views on one set of attributes.
 pub struct Offer {
-    pub list: PriceList,
+    pub list: Rc<PriceList>,
     columns: Vec<Rc<[Value]>>,
     /// For each attribute and value number, a hash that equal values share.
     classes: Vec<Vec<u128>>,
@@ -42,7 +45,7 @@ pub struct Offer {
 }
 
 impl Offer {
-    pub fn new(member: &Member, rows: &Rows, list: PriceList) -> Result<Self> {
+    pub fn new(member: &Member, rows: &Rows, list: Rc<PriceList>) -> Result<Self> {
         let mut offer = Self {
             columns: list.positions.iter().map(|position| rows.column(*position).clone()).collect(),
             uniform: list
@@ -178,6 +181,57 @@ impl Offer {
         };
         let leaves: Vec<Gate> = holding.into_iter().map(&mut leaf).collect();
         circuit.any(leaves)
+    }
+
+    /// Holds if every value of the one attribute is covered.
+    pub fn cover_all(&mut self, circuit: &mut Circuit) -> Gate {
+        let numbers = 0..self.columns[0].len() as u32;
+        let covers: Vec<Gate> = numbers.map(|number| self.cover(&[number], circuit)).collect();
+        circuit.all(covers)
+    }
+
+    /// Whether the view is a range or a group.
+    pub fn is_set(&self, view: &View) -> bool {
+        matches!(self.point(view).selection, Selection::Range | Selection::Group)
+    }
+
+    /// Reads the rows of a range or a group, and gives their digest.
+    pub fn read_set(&self, member: &Member, view: &View) -> Result<u64> {
+        let (table, position, set) = (&member.table, self.list.positions[0], self.point(view));
+        let written = parse(table, position, set.values.iter().map(Option::as_deref))?;
+        let own = Column::new(table.attributes[position].ty);
+        let (ty, given) = (own.ty.base(), Column::new(own.ty.base()));
+        let stage = values::stage(ty, (0..).zip(&written));
+        let listed = sql!("{stage} AS listed (place, {given})", stage = stage.name(), given);
+        let (value, below) = (own.as_base_type(), ty.ordering(false));
+        let end = |place: usize| {
+            let end =
+                sql!("(SELECT {given} FROM {listed} WHERE place = {place})", given, listed, place);
+            set.values[place].as_ref().map(|_| match place {
+                // An index serves this form, and not the next.
+                0 if ty.is_builtin() => sql!("{value} >= {end}", value, end),
+                0 => sql!("NOT {value} {below} {end}", value, below, end),
+                _ => sql!("{value} {below} {end}", value, below, end),
+            })
+        };
+        let condition = match set.selection {
+            Selection::Range => {
+                let is_present = sql!("{own} IS DISTINCT FROM NULL", own);
+                Sql::all([is_present].into_iter().chain(end(0)).chain(end(1)))
+            }
+            _ => {
+                let same = equal(own, given, stage.has_null(1));
+                sql!("EXISTS (SELECT FROM {listed} WHERE {same})", listed, same)
+            }
+        };
+        let mut digest = 0_u64;
+        sql!(
+            "SELECT * FROM {rows}",
+            rows = matching(&table.rows(), table, position, own, condition)
+        )
+        .statement()
+        .for_each(|row| digest = digest.wrapping_add(row_digest(member, row.cells(0..))));
+        Ok(digest)
     }
 
     pub fn point(&self, view: &View) -> &ViewPrice {

@@ -3,18 +3,23 @@
 use super::determinacy::Determinacy;
 use super::offer::{Offer, View};
 use super::rules;
-use super::table::{self, PricedTable, TableTerms};
+use super::table::{self, PricedTable, Reading, TableTerms};
 use crate::catalog::{Amount, Dataset};
 use crate::models::views::catalog::ViewPrice;
 use crate::models::{refusal, solving};
-use crate::pg::{Lack, Result, SqlState, Table, log};
+use crate::pg::{Lack, Result, SqlState, Table, attempt, log};
 use crate::query::{LoweredQuery, unique};
 use crate::solver::{Circuit, Cost, Gate, Solution, Solver, Unsolved};
+
+/// Each takes a statement, which may be a scan. Past this many, one reading of the table is better.
+const MOST_SETS_READ: usize = 16;
 
 pub struct Program<'a> {
     pub tables: Vec<PricedTable<'a>>,
     pub circuit: Circuit,
     pub goal: Gate,
+    /// If some column lacks values: the goal together with all the views that were looked up.
+    sure_goal: Option<Gate>,
     pub has_lookalikes: bool,
     /// A condition on a continuum was left out, so the price is an upper bound.
     pub omits_condition: bool,
@@ -39,10 +44,9 @@ pub struct Bought {
 }
 
 /// What a seller has set for each table of a bundle, and the bundle's rules.
-pub fn prepare<'a>(
-    datasets: &'a [Dataset],
-    bundle: &[LoweredQuery],
-) -> Result<(Vec<TableTerms<'a>>, Vec<Vec<rules::Rule>>)> {
+pub type Prepared<'a> = (Vec<TableTerms<'a>>, Vec<Vec<rules::Rule>>);
+
+pub fn prepare<'a>(datasets: &'a [Dataset], bundle: &[LoweredQuery]) -> Result<Prepared<'a>> {
     let tables = unique(bundle.iter().flat_map(|lowered| lowered.plan.tables.clone()));
     let mut terms: Vec<TableTerms> =
         tables.into_iter().map(|table| TableTerms::load(datasets, table)).collect::<Result<_>>()?;
@@ -59,25 +63,94 @@ pub fn prepare<'a>(
 }
 
 impl<'a> Program<'a> {
-    pub fn of(
-        datasets: &'a [Dataset],
-        bundle: &[LoweredQuery],
+    /// Reads as few rows as will do. `appraise` gives what the caller wants to know of a program,
+    /// and the lists of prices at which it will solve it.
+    pub fn of<T>(
+        (terms, unions): &Prepared<'a>,
+        reading: Reading,
         with_digests: bool,
-    ) -> Result<Self> {
-        let (terms, unions) = prepare(datasets, bundle)?;
-        let tables = table::open(terms, &unions, with_digests)?;
+        appraise: impl Fn(&Self) -> Result<(T, Vec<Vec<Amount>>)>,
+    ) -> Result<(Self, T)> {
+        let open = |reading| table::open(terms, unions, reading, with_digests);
+        // A constant can fail in the condition of a narrowed table.
+        let tables = match attempt(|| open(reading)) {
+            Err(error) if error.state == SqlState::LimitExceeded => return Err(error),
+            Err(_) => open(Reading::Whole)?,
+            Ok(opened) => opened?,
+        };
+        let mut program = Self::build(tables, unions)?;
+        if !with_digests || program.unread_sets().count() <= MOST_SETS_READ {
+            let (found, price_lists) = appraise(&program)?;
+            if program.confine(&price_lists)? {
+                return Ok((program, found));
+            }
+        }
+        drop(program);
+        let program = Self::build(open(Reading::Whole)?, unions)?;
+        appraise(&program).map(|(found, _)| (program, found))
+    }
+
+    fn build(tables: Vec<PricedTable<'a>>, unions: &[Vec<rules::Rule>]) -> Result<Self> {
         let mut determinacy = Determinacy::new(tables);
+        determinacy.check_work(unions)?;
         let gates: Vec<Gate> =
             unions.iter().map(|union| determinacy.determines(union)).collect::<Result<_>>()?;
         let goal = determinacy.circuit.all(gates);
+        let Determinacy { tables, circuit, .. } = &mut determinacy;
+        let mut covers = Vec::new();
+        for PricedTable { narrowing, offers, .. } in tables {
+            let partial = narrowing.as_ref().filter(|narrowing| narrowing.is_partial);
+            covers.extend(partial.map(|narrowing| offers[narrowing.list].cover_all(circuit)));
+        }
         Ok(Self {
+            sure_goal: (!covers.is_empty()).then(|| circuit.all(covers.into_iter().chain([goal]))),
             omits_condition: unions.iter().flatten().any(|rule| rule.omits_condition),
             ..Self::new(determinacy, goal)
         })
     }
 
+    /// Keeps to the views that were looked up, if no others could be cheaper. Says whether it could.
+    pub fn confine(&mut self, price_lists: &[Vec<Amount>]) -> Result<bool> {
+        let Some(sure_goal) = self.sure_goal else { return Ok(true) };
+        let known: Vec<Option<u32>> = (self.view_of_leaf.iter())
+            .map(|view| view.filter(|view| self.is_known(*view as usize)))
+            .collect();
+        // Its method is not that of the price.
+        let mut solver = solving::solver();
+        for prices in price_lists {
+            let mut least = |goal, views: &[Option<u32>]| {
+                let cost = |view: u32| Cost::of(prices[view as usize].millionths());
+                match solver.cheapest(&self.circuit, goal, |leaf| views[leaf.index()].map(cost)) {
+                    Err(Unsolved::Infeasible) => Ok(None),
+                    outcome => settled(outcome).map(|solution| Some(solution.cost.price)),
+                }
+            };
+            let upper = least(sure_goal, &known)?;
+            if upper.is_none() || upper != least(self.goal, &self.view_of_leaf)? {
+                return Ok(false);
+            }
+        }
+        (self.goal, self.view_of_leaf) = (sure_goal, known);
+        Ok(true)
+    }
+
+    /// Whether [`Self::contents`] has all rows of the view.
+    pub fn is_known(&self, view: usize) -> bool {
+        let narrowing = self.table_of(view).narrowing.as_ref();
+        narrowing.is_none_or(|narrowing| narrowing.list == self.views[view].offer as usize)
+    }
+
+    /// The ranges and groups that were looked up, and may have more rows than were read.
+    fn unread_sets(&self) -> impl Iterator<Item = usize> {
+        (0..self.views.len()).filter(|view| {
+            self.table_of(*view).narrowing.is_some()
+                && self.is_known(*view)
+                && self.offer_of(*view).is_set(self.view(*view))
+        })
+    }
+
     pub fn new(
-        Determinacy { tables, circuit, has_lookalikes }: Determinacy<'a>,
+        Determinacy { tables, circuit, has_lookalikes, .. }: Determinacy<'a>,
         goal: Gate,
     ) -> Self {
         let (mut views, mut view_of_leaf) = (Vec::new(), vec![None; circuit.len()]);
@@ -93,12 +166,17 @@ impl<'a> Program<'a> {
             tables,
             circuit,
             goal,
+            sure_goal: None,
             has_lookalikes,
             omits_condition: false,
             solver: solving::solver(),
             views,
             view_of_leaf,
         }
+    }
+
+    pub fn view_count(&self) -> usize {
+        self.views.len()
     }
 
     pub fn view_of(&self, leaf: Gate) -> Option<usize> {
@@ -135,7 +213,7 @@ impl<'a> Program<'a> {
     }
 
     /// For each view, a digest of its rows.
-    pub fn contents(&self) -> Vec<u64> {
+    pub fn contents(&self) -> Result<Vec<u64>> {
         let mut contents = Vec::new();
         for (table, offer) in self
             .tables
@@ -148,7 +226,11 @@ impl<'a> Program<'a> {
             });
             contents.extend(own);
         }
-        contents
+        for view in self.unread_sets() {
+            contents[view] =
+                self.offer_of(view).read_set(self.table_of(view).member, self.view(view))?;
+        }
+        Ok(contents)
     }
 
     fn solve(&mut self, goal: Gate, cost: impl Fn(usize) -> Cost) -> Result<Solution> {

@@ -55,9 +55,10 @@ pub fn set(
 ) -> Result<()> {
     let positions = positions(&member.table, names)?;
     let points = as_seller(member, || checked(member, &positions, selection, written))?;
+    // A refresh counts only the priced columns, so any other's count may be out of date.
+    let counted = catalog::priced_positions(member);
     catalog::save(member, &enroll(member, &positions), &points);
-    let counted = attribute::distinct_counts(member);
-    let is_new = |position: &&usize| !counted.iter().any(|(own, _)| own == *position);
+    let is_new = |position: &&usize| !counted.contains(position);
     positions.iter().filter(is_new).for_each(|position| count_values(member, *position));
     Ok(())
 }

@@ -1,15 +1,18 @@
 //! Reads what a price rests on: each table's rows, columns, keys and views.
 
+use std::rc::Rc;
+
 use super::binding::constant_rows;
-use super::columns::{Declared, Rows, RowsBuilder, parse};
+use super::columns::{Declared, Rows, RowsBuilder, check_rows, parse};
 use super::continuum::{self, Anchors};
 use super::naming::row_digest;
+use super::narrowing::{Narrowing, has_plain_heads};
 use super::offer::Offer;
 use super::rules::{AtomSource, Rule, has_head};
 use crate::catalog::{Dataset, Member, domain, keys};
 use crate::models::views::catalog::{self, PriceList, Selection};
 use crate::pg::analyze::tree::Shape;
-use crate::pg::{Lack, Oid, Result, Sql, SqlState, Type};
+use crate::pg::{Lack, Oid, Result, Sql, SqlState, Type, settings};
 use crate::query::{Column, Expr, select_from, unique};
 
 /// What the seller has set for a table.
@@ -17,7 +20,7 @@ pub struct TableTerms<'a> {
     /// Its dataset's place among the query's.
     pub dataset: usize,
     pub member: &'a Member,
-    pub lists: Vec<PriceList>,
+    pub lists: Vec<Rc<PriceList>>,
     pub declared: Vec<(usize, Declared)>,
 }
 
@@ -29,6 +32,18 @@ pub struct PricedTable<'a> {
     pub offers: Vec<Offer>,
     /// The unique keys that a buyer can reason with.
     pub keys: Vec<Vec<usize>>,
+    /// None if all of its rows were read.
+    pub narrowing: Option<Narrowing>,
+}
+
+/// How far the tables may be [narrowed](super::narrowing).
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reading {
+    Whole,
+    /// Only where that leaves the circuit as it is.
+    Exact,
+    /// Also where it leaves a column without some of its values.
+    Partial,
 }
 
 impl<'a> TableTerms<'a> {
@@ -36,7 +51,8 @@ impl<'a> TableTerms<'a> {
         let (dataset, member) = (datasets.iter().enumerate())
             .find_map(|(index, dataset)| Some((index, dataset.member(table)?)))
             .expect("every table is in a dataset");
-        let (table, lists) = (&member.table, catalog::load(member));
+        let (table, lists) =
+            (&member.table, Vec::from_iter(catalog::load(member).into_iter().map(Rc::new)));
         if lists.is_empty() {
             return Err(SqlState::WrongState
                 .error(format!("{table} has no view prices"))
@@ -73,12 +89,12 @@ impl<'a> TableTerms<'a> {
         matches!(self.declared(position), Some(Declared::Continuum(_)))
     }
 
-    fn priced(&self) -> impl Iterator<Item = usize> {
+    pub fn priced(&self) -> impl Iterator<Item = usize> {
         self.lists.iter().flat_map(|list| list.positions.clone())
     }
 
     /// A key tells a buyer something only if its columns are public: priced, or declared.
-    fn keys(&self) -> Vec<Vec<usize>> {
+    pub fn keys(&self) -> Vec<Vec<usize>> {
         let is_public = |position: &usize| {
             self.priced().any(|own| own == *position) || self.declared(*position).is_some()
         };
@@ -90,15 +106,25 @@ impl<'a> TableTerms<'a> {
         keys
     }
 
-    fn read(&self, positions: &[usize], with_digests: bool) -> Result<RowsBuilder> {
+    fn read(
+        &self,
+        positions: &[usize],
+        narrowing: Option<&Narrowing>,
+        with_digests: bool,
+    ) -> Result<RowsBuilder> {
         let table = &self.member.table;
+        let rows = narrowing.map_or(table.rows(), |narrowing| narrowing.rows.clone());
+        check_row_count(&rows)?;
         let whole = table.attributes.iter().filter(|_| with_digests);
         let attributes = positions.iter().map(|position| &table.attributes[*position]).chain(whole);
         let mut builder = RowsBuilder::of(
-            &select_from(attributes.map(|a| a.sql()), [table.rows()], Vec::<Sql>::new()),
+            &select_from(attributes.map(|a| a.sql()), [rows], Vec::<Sql>::new()),
             positions,
             |cells| row_digest(self.member, cells),
         );
+        for (position, example) in narrowing.iter().flat_map(|narrowing| &narrowing.examples) {
+            example.statement().for_each(|row| builder.column(*position).add(row.cell(0)));
+        }
         for (position, declared) in
             self.declared.iter().filter(|(position, _)| positions.contains(position))
         {
@@ -108,26 +134,47 @@ impl<'a> TableTerms<'a> {
     }
 }
 
+/// To count rows is far quicker than to read them up to the limit.
+fn check_row_count(rows: &Sql) -> Result<()> {
+    let (all, most) = (sql!("SELECT FROM {rows}", rows), settings::WITNESSES.get());
+    if all.statement().estimate().rows <= most as f64 {
+        return Ok(());
+    }
+    let count = sql!("SELECT count(*) FROM ({all} LIMIT {most} + 1) AS counted", all, most);
+    check_rows(count.statement().only(|row| row.bigint(0)) as usize)
+}
+
 /// Reads each table once, for all that the unions need of it.
 pub fn open<'a>(
-    terms: Vec<TableTerms<'a>>,
+    terms: &[TableTerms<'a>],
     unions: &[Vec<Rule>],
+    reading: Reading,
     with_digests: bool,
 ) -> Result<Vec<PricedTable<'a>>> {
-    let (mut builders, mut keys) = (Vec::new(), Vec::new());
-    for terms in &terms {
+    // The points of a continuum depend on all values of its type, in every table.
+    let has_continuum =
+        |terms: &TableTerms| terms.declared.iter().any(|(own, _)| terms.is_continuous(*own));
+    let may_narrow = reading != Reading::Whole && !terms.iter().any(has_continuum);
+    let may_be_partial = reading == Reading::Partial && has_plain_heads(unions);
+    let (mut builders, mut keys, mut narrowings) = (Vec::new(), Vec::new(), Vec::new());
+    for terms in terms {
         let own_keys = terms.keys();
-        builders.push(terms.read(&positions_needed(terms, &own_keys, unions), with_digests)?);
+        let positions = positions_needed(terms, &own_keys, unions);
+        let narrowing = (may_narrow.then(|| Narrowing::of(terms, unions, &own_keys, &positions)))
+            .flatten()
+            .filter(|narrowing| may_be_partial || !narrowing.is_partial);
+        builders.push(terms.read(&positions, narrowing.as_ref(), with_digests)?);
         keys.push(own_keys);
+        narrowings.push(narrowing);
     }
-    fill_continua(&terms, &mut builders, unions)?;
-    let table = |(terms, builder, keys): (TableTerms<'a>, RowsBuilder, _)| {
-        let (TableTerms { dataset, member, lists, .. }, rows) = (terms, builder.finish());
-        let offers =
-            lists.into_iter().map(|list| Offer::new(member, &rows, list)).collect::<Result<_>>()?;
-        Ok(PricedTable { dataset, member, rows, offers, keys })
+    fill_continua(terms, &mut builders, unions)?;
+    let table = |(terms, builder, keys, narrowing): (&TableTerms<'a>, RowsBuilder, _, _)| {
+        let (&TableTerms { dataset, member, .. }, rows) = (terms, builder.finish());
+        let offer = |list: &Rc<PriceList>| Offer::new(member, &rows, list.clone());
+        let offers = terms.lists.iter().map(offer).collect::<Result<_>>()?;
+        Ok(PricedTable { dataset, member, rows, offers, keys, narrowing })
     };
-    itertools::izip!(terms, builders, keys).map(table).collect()
+    itertools::izip!(terms, builders, keys, narrowings).map(table).collect()
 }
 
 /// The attributes that are priced, in a key, or read by a rule. They ascend.

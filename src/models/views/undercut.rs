@@ -7,7 +7,7 @@ use super::determinacy::{Determinacy, for_each_combination};
 use super::program::Program;
 use super::relation::{Groups, Semiring};
 use super::rules::{Atom, AtomSource, Rule};
-use super::table::{self, TableTerms};
+use super::table::{self, Reading, TableTerms};
 use crate::catalog::{Amount, Dataset, Member};
 use crate::pg::Result;
 use crate::query::unique;
@@ -28,7 +28,7 @@ pub struct Undercut {
 
 pub fn undercuts(dataset: &Dataset, member: &Member) -> Result<Vec<Undercut>> {
     let terms = TableTerms::load(std::slice::from_ref(dataset), member.table.oid)?;
-    let tables = table::open(vec![terms], &[], false)?;
+    let tables = table::open(&[terms], &[], Reading::Whole, false)?;
     let mut determinacy = Determinacy::new(tables);
     let goals = determining_gates(&mut determinacy, member)?;
     let mut program = Program::new(determinacy, Gate::TRUE);

@@ -18,6 +18,7 @@ mod identity;
 mod kept;
 mod looks;
 mod naming;
+mod patience;
 mod recorded;
 pub mod recorder;
 mod rewrite;
@@ -35,21 +36,48 @@ use rustc_hash::FxHashSet;
 pub use source::{SourceTable, WantedDetails, present_key};
 
 use self::kept::Kept;
-use self::rewrite::{Traced, Tracer};
+use self::patience::Deadline;
+use self::rewrite::Tracer;
+use crate::models::Customer;
+use crate::models::answer::{KeptAnswer, seems_too_large};
 use crate::pg::{Result, Role, Row, Sql, attempt_on_data};
-use crate::query::simplify::prune;
-use crate::query::{LoweredQuery, Render, Tables};
+use crate::query::{LoweredQuery, Plan, Render, Tables};
+
+/// What a caller wants of a trace, besides the lineage.
+#[derive(Clone, Copy)]
+pub struct Wishes<'a> {
+    /// Gets the answer of the bundle's one query.
+    pub answer: Option<&'a KeptAnswer>,
+    /// Too much work is refused by the clock. No price may rest on whether it is.
+    pub is_impatient: bool,
+}
 
 impl Lineage {
     /// Runs the queries. Every table that they read is among the sources.
     ///
     /// Each query gives its answer on any part of the database in which all roots hold.
-    pub fn of(sources: Vec<SourceTable>, bundle: &[LoweredQuery], caller: Role) -> Result<Self> {
+    pub fn of(
+        sources: Vec<SourceTable>,
+        bundle: &[LoweredQuery],
+        caller: Role,
+        wishes: Wishes,
+    ) -> Result<Self> {
         let mut outcome = Ok(());
         let lineage = recorder::record(sources.clone(), caller, |roots| {
-            outcome = bundle.iter().try_for_each(|lowered| add_roots(&sources, lowered, roots));
+            let trace = |lowered| Tracing { sources: &sources, lowered, wishes }.add_roots(roots);
+            outcome = bundle.iter().try_for_each(trace);
         });
         outcome.and(lineage)
+    }
+
+    /// The same for the price of the rows.
+    pub fn for_customer(
+        sources: Vec<SourceTable>,
+        bundle: &[LoweredQuery],
+        customer: &Customer,
+    ) -> Result<Self> {
+        let wishes = Wishes { answer: customer.answer.as_deref(), is_impatient: true };
+        Self::of(sources, bundle, customer.role, wishes)
     }
 
     /// Runs one query in its order. `visit` gets each row's values as json, and for each column the
@@ -77,58 +105,84 @@ impl Lineage {
     }
 }
 
-/// Adds a node for each row of the answer, and then those of the rows that must be kept.
-fn add_roots(
-    sources: &[SourceTable],
-    lowered: &LoweredQuery,
-    roots: &mut Vec<LineageNode>,
-) -> Result<()> {
-    let mut answer = Vec::new();
-    let trace = |tracer: &mut Tracer| tracer.trace(&lowered.plan);
-    let kept = match attempt_on_data(|| for_each_node(sources, trace, |node| answer.push(node))) {
-        Ok(outcome) => {
-            outcome?;
-            roots.append(&mut answer);
-            Kept::for_query(&lowered.plan)
-        }
-        // Tracing evaluates subqueries that the query itself may skip. Its own error is raised.
-        Err(_) => {
-            Tables.whole_query(lowered, false).statement().for_each(|_| ());
-            Kept::feeding(&lowered.plan)
-        }
-    };
-    let mut nodes = BTreeSet::new();
-    for part in &kept {
-        // Nothing of a failed statement counts, since the plan decides how far it gets.
-        let found = match attempt_on_data(|| distinct_nodes(sources, slice::from_ref(part))) {
-            Ok(found) => found?,
-            Err(_) => distinct_nodes(sources, &part.fallback())?,
+/// The statements that trace one query.
+struct Tracing<'a> {
+    sources: &'a [SourceTable],
+    lowered: &'a LoweredQuery,
+    wishes: Wishes<'a>,
+}
+
+impl Tracing<'_> {
+    /// Adds a node for each row of the answer, and then those of the rows that must be kept.
+    fn add_roots(&self, roots: &mut Vec<LineageNode>) -> Result<()> {
+        let lowered = self.lowered;
+        // A sort would hold all rows before the size of the answer is known.
+        let fits = |_: &&KeptAnswer| !lowered.is_sequence || !seems_too_large(lowered);
+        let run = |answer| attempt_on_data(|| self.answer_nodes(answer));
+        let traced = match self.wishes.answer.and_then(KeptAnswer::start).filter(fits) {
+            // An error in the answer's values must not move the price from the quote.
+            Some(answer) => run(Some(answer)).or_else(|_| run(None)),
+            None => run(None),
         };
-        nodes.extend(found);
+        let kept = match traced {
+            Ok(nodes) => {
+                roots.append(&mut nodes?);
+                Kept::for_query(&lowered.plan)
+            }
+            // Tracing evaluates subqueries that the query itself may skip. Its own error is raised.
+            Err(_) => {
+                Tables.whole_query(lowered, false).statement().for_each(|_| ());
+                Kept::feeding(&lowered.plan)
+            }
+        };
+        let mut nodes = BTreeSet::new();
+        for part in &kept {
+            // Nothing of a failed statement counts, since the plan decides how far it gets.
+            let found = match attempt_on_data(|| self.distinct_nodes(slice::from_ref(part))) {
+                Ok(found) => found?,
+                Err(_) => self.distinct_nodes(&part.fallback())?,
+            };
+            nodes.extend(found);
+        }
+        roots.extend(nodes.into_iter().filter(|node| *node != LineageNode::ONE));
+        Ok(())
     }
-    roots.extend(nodes.into_iter().filter(|node| *node != LineageNode::ONE));
-    Ok(())
-}
 
-fn distinct_nodes(sources: &[SourceTable], kept: &[Kept]) -> Result<FxHashSet<LineageNode>> {
-    let mut nodes = FxHashSet::default();
-    for part in kept {
-        for_each_node(sources, |tracer| tracer.kept(part), |node| _ = nodes.insert(node))?;
+    /// The node of each row of the answer. The rows themselves go to `answer`.
+    fn answer_nodes(&self, answer: Option<&KeptAnswer>) -> Result<Vec<LineageNode>> {
+        let lowered = self.lowered;
+        let query = cheaper_form(self.sources, false, |tracer| {
+            let traced = tracer.trace(&lowered.plan)?;
+            Ok(if answer.is_some() { traced.with_answer(lowered) } else { traced.nodes() })
+        })?;
+        let has_subquery =
+            |plan: &Plan| plan.op.exprs().into_iter().any(|expr| !expr.subqueries().is_empty());
+        let mut nodes = Vec::new();
+        self.run(&query, lowered.plan.nodes(|_| false).iter().any(has_subquery), |row| {
+            nodes.push(LineageNode(row.int(0) as u32));
+            answer.inspect(|answer| answer.push(row.cells(1..)));
+        });
+        answer.inspect(|answer| answer.finish());
+        Ok(nodes)
     }
-    Ok(nodes)
-}
 
-fn for_each_node(
-    sources: &[SourceTable],
-    trace: impl Fn(&mut Tracer) -> Result<Traced>,
-    mut visit: impl FnMut(LineageNode),
-) -> Result<()> {
-    let query = cheaper_form(sources, false, |tracer| {
-        let Traced { plan, node } = trace(tracer)?;
-        Ok(sql!("SELECT {node} FROM {rows}", node, rows = Tables.item(&prune(&plan, &[node]))))
-    })?;
-    query.statement().for_each(|row| visit(LineageNode(row.int(0) as u32)));
-    Ok(())
+    fn distinct_nodes(&self, kept: &[Kept]) -> Result<FxHashSet<LineageNode>> {
+        let mut nodes = FxHashSet::default();
+        for part in kept {
+            let query = cheaper_form(self.sources, false, |tracer| Ok(tracer.kept(part)?.nodes()))?;
+            self.run(&query, true, |row| _ = nodes.insert(LineageNode(row.int(0) as u32)));
+        }
+        Ok(nodes)
+    }
+
+    /// `may_exceed_query` is false for a statement whose every step beyond the query makes a node.
+    fn run(&self, query: &Sql, may_exceed_query: bool, visit: impl FnMut(Row)) {
+        let is_watched = may_exceed_query && self.wishes.is_impatient;
+        let deadline =
+            is_watched.then(|| Deadline::of(query, self.lowered, self.sources)).flatten();
+        recorder::with_current(|recorder| recorder.deadline = deadline);
+        query.statement().for_each(visit);
+    }
 }
 
 /// A subquery can be traced for each outer row, or once for all of them. The planner's estimate

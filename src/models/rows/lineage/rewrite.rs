@@ -47,6 +47,24 @@ pub(super) struct Traced {
     pub node: Column,
 }
 
+impl Traced {
+    /// The query for each row's node.
+    pub fn nodes(&self) -> Sql {
+        select_from([self.node.sql()], [Tables.item(&prune(&self.plan, &[self.node]))], [])
+    }
+
+    /// The same with the answer's columns after it, and in the answer's order.
+    pub fn with_answer(&self, lowered: &LoweredQuery) -> Sql {
+        let rows = prune(&self.plan, &[&lowered.needed()[..], &[self.node]].concat());
+        let outputs = [self.node].into_iter().chain(lowered.outputs()).map(Column::sql);
+        sql!(
+            "{rows}{order}",
+            rows = select_from(outputs, [Tables.item(&rows)], []),
+            order = order_by(if lowered.is_sequence { &lowered.order } else { &[] })
+        )
+    }
+}
+
 pub(super) struct TracedQuery {
     pub plan: Plan,
     pub node: Column,

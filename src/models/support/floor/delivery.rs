@@ -3,12 +3,14 @@
 
 use std::cell::{Cell, OnceCell};
 use std::ops::ControlFlow;
+use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
 use super::extremes;
 use crate::catalog::{Dataset, Member};
-use crate::models::rows::lineage::{Lineage, RowId, SourceTable};
+use crate::models::answer::KeptAnswer;
+use crate::models::rows::lineage::{Lineage, RowId, SourceTable, Wishes};
 use crate::models::support::catalog::owned_cells::Mark;
 use crate::models::support::lookup;
 use crate::pg::log::as_rule;
@@ -18,6 +20,8 @@ use crate::query::{LoweredQuery, Op, Render, Tables};
 pub struct Delivery<'a> {
     pub lowered: &'a LoweredQuery,
     caller: Role,
+    /// Gets the rows of the first run that reaches their end.
+    pub answer: Option<Rc<KeptAnswer>>,
     /// The tables that it reads, of all datasets.
     sources: Vec<SourceTable>,
     size: Cell<Size>,
@@ -45,7 +49,14 @@ impl<'a> Delivery<'a> {
                 SourceTable::of_cells(place, member, lowered.plan.positions_read(&member.table))
             }));
         }
-        Self { lowered, caller, sources, size: Cell::default(), witness: OnceCell::new() }
+        Self {
+            lowered,
+            caller,
+            answer: None,
+            sources,
+            size: Cell::default(),
+            witness: OnceCell::new(),
+        }
     }
 
     fn place_of(&self, member: &Member) -> Option<usize> {
@@ -87,14 +98,17 @@ impl<'a> Delivery<'a> {
         };
         // That the answer ends where it does is a byte too.
         let (mut bytes, mut digest) = (1, hasher.finish());
+        let answer = self.answer.as_deref().and_then(KeptAnswer::start);
         let add = |row: Row| {
             let cells = row.cells(0..);
+            answer.inspect(|answer| answer.push(cells));
             bytes += cells.iter().map(size_of_cell).sum::<usize>().max(1);
             let place = if is_sequence { digest } else { 0 };
             digest = digest.wrapping_add(hasher.salted(place).hash_portably(cells));
             if bytes > enough { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         };
         let outcome = as_rule("floor size", || query.statement().scan(add));
+        answer.filter(|_| outcome.is_continue()).inspect(|answer| answer.finish());
         let mark = |half: u64| Mark::new((half >> 32) as i64, half as u32);
         let receipt =
             outcome.is_continue().then(|| [digest as u64, (digest >> 64) as u64].map(mark));
@@ -107,7 +121,10 @@ impl<'a> Delivery<'a> {
     pub fn cells(&self, member: &Member) -> Option<Vec<Vec<Mark>>> {
         let trace = || {
             let bundle = &[extremes::on_leading_rows(self.lowered)];
-            attempt(|| Lineage::of(self.sources.clone(), bundle, self.caller)).flatten().ok()
+            let wishes = Wishes { answer: self.answer.as_deref(), is_impatient: false };
+            attempt(|| Lineage::of(self.sources.clone(), bundle, self.caller, wishes))
+                .flatten()
+                .ok()
         };
         let lineage = self.witness.get_or_init(|| as_rule("floor witness", trace)).as_ref()?;
         let Some(place) = self.place_of(member) else { return Some(Vec::new()) };
