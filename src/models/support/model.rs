@@ -8,7 +8,7 @@ use super::floor::{Buyer, Delivery, Floor};
 use super::history::SupportHistory;
 use super::{SupportSet, naming, reshape, seller};
 use crate::catalog::ledger::{PurchaseId, Revenue};
-use crate::catalog::{Amount, Dataset, Member, Party};
+use crate::catalog::{Amount, Dataset, Member};
 use crate::models::renaming::Naming;
 use crate::models::report::Section;
 use crate::models::{Basis, Charge, Customer, Detail, Item, Listing, Model, Pricer};
@@ -124,7 +124,11 @@ impl SupportPricer<'_> {
         if let [only] = bundle {
             only.computed.is_wanted.set(has_floor);
         }
-        let delivery = |lowered| Delivery::new(lowered, datasets(), self.customer.role);
+        let delivery = |lowered| {
+            let mut delivery = Delivery::new(lowered, datasets(), self.customer.role);
+            delivery.answer = self.customer.answer.clone();
+            delivery
+        };
         bundle.iter().filter(|_| has_floor).map(delivery).collect()
     }
 }
@@ -164,10 +168,7 @@ impl Pricer for SupportPricer<'_> {
         histories: &[Option<&[u8]>],
     ) -> Result<Vec<Charge>> {
         let deliveries = self.deliveries(bundle);
-        let buyer = Buyer {
-            party: deliveries.first().and_then(|_| Party::paying_for(self.customer.role)),
-            is_buying: self.customer.is_buying,
-        };
+        let buyer = Buyer { party: self.customer.payer, is_buying: self.customer.is_buying };
         let charge = |(set, history): (&SupportSet, &Option<&[u8]>)| {
             set.charge(bundle, &deliveries, basis, buyer, SupportHistory::decode(*history)?)
         };
