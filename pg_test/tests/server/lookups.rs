@@ -75,7 +75,7 @@ fn a_lookup_that_is_sold_at_its_ceiling_does_not_buy_the_columns() {
         let name = db.name.clone();
         db.run(&format!("ALTER DATABASE {name} SET pricing.max_rerun_rows = 1"));
         let mut buyer = db.buyer("d", 100.0);
-        let query = "WITH RECURSIVE r (n) AS (SELECT rent FROM shop WHERE id = 3 UNION SELECT 1 FROM r) TABLE r";
+        let query = "WITH RECURSIVE r (n) AS (SELECT rent::float8 FROM shop WHERE id = 3 UNION SELECT 1 FROM r) TABLE r";
         let (ceiling, column) = (buyer.quote(query), buyer.quote("SELECT rent FROM shop"));
         buyer.buy(query);
         assert!(ceiling < column && (buyer.balance() - 100.0 + ceiling).abs() < 1e-9, "{formula}");
