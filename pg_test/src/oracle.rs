@@ -297,12 +297,13 @@ pub fn answer_labels(session: &mut Session, dataset: &str, cases: &[Case]) -> Ve
 }
 
 /// The shortcuts of the batched path, as the log names them.
-pub const SHORTCUTS: [&str; 9] = [
+pub const SHORTCUTS: [&str; 10] = [
     "leaders",
     "totals",
     "simpler",
     "small tables",
     "slices",
+    "ranges",
     "partial sums",
     "one pass",
     "thresholds",

@@ -40,6 +40,17 @@ pub fn merge_inputs(outer: &Select) -> Select {
     Select { inputs, filters, outputs }
 }
 
+/// The aggregates of a union of grouping sets, each of which is under a projection.
+pub fn grouping_sets(plan: &Plan) -> Option<Vec<&Aggregate>> {
+    fn aggregate_of(branch: &Plan) -> Option<&Aggregate> {
+        let [only] = &branch.as_select()?.inputs[..] else { return None };
+        if let Op::Aggregate(aggregate) = &only.op { Some(aggregate) } else { None }
+    }
+    let Op::Union { branches, .. } = &plan.op else { return None };
+    let sets: Vec<&Aggregate> = branches.iter().map(aggregate_of).collect::<Option<_>>()?;
+    sets.iter().all(|set| set.input == sets[0].input).then_some(sets)
+}
+
 /// Drops the columns that neither `needed` nor any operator reads.
 pub fn prune(plan: &Plan, needed: &[Column]) -> Plan {
     Pruner::default().prune(plan, needed)
@@ -48,11 +59,14 @@ pub fn prune(plan: &Plan, needed: &[Column]) -> Plan {
 #[derive(Default)]
 struct Pruner {
     done: FxHashMap<(Plan, Vec<Column>), Plan>,
+    /// For the input of some grouping sets, what any of them reads. It then stays one operator.
+    shared: FxHashMap<Plan, Vec<Column>>,
 }
 
 impl Pruner {
     fn prune(&mut self, plan: &Plan, needed: &[Column]) -> Plan {
         check_depth();
+        let needed = &[needed, self.shared.get(plan).map_or(&[], Vec::as_slice)].concat();
         let key = (
             plan.clone(),
             plan.columns.iter().copied().filter(|c| needed.contains(c)).collect::<Vec<_>>(),
@@ -74,7 +88,10 @@ impl Pruner {
                 select.outputs.retain(|(column, _)| needed.contains(column));
                 read.clear();
             }
-            Op::Union { columns, .. } => columns.retain(|column| needed.contains(column)),
+            Op::Union { columns, .. } => {
+                columns.retain(|column| needed.contains(column));
+                self.share_input(plan, needed);
+            }
             Op::Aggregate(Aggregate { keys, measures, .. }) => {
                 measures.retain(|(column, _)| needed.contains(column));
                 read = keys
@@ -106,6 +123,21 @@ impl Pruner {
             read.extend(pruned.last().into_iter().flat_map(|input| input.free.clone()));
         }
         op.map_inputs(&mut |input| pruned.pop().unwrap_or_else(|| input.clone())).plan()
+    }
+
+    fn share_input(&mut self, union: &Plan, needed: &[Column]) {
+        let Some(sets) = grouping_sets(union) else { return };
+        let selects = union.op.inputs().into_iter().filter_map(Plan::as_select);
+        let outputs = selects
+            .flat_map(|select| &select.outputs)
+            .filter(|(column, _)| needed.contains(column));
+        let shown = Vec::from_iter(outputs.flat_map(|(_, expr)| expr.columns()));
+        let measures =
+            sets.iter().flat_map(|set| &set.measures).filter(|(column, _)| shown.contains(column));
+        let read = measures
+            .flat_map(|(_, measure)| measure.columns())
+            .chain(sets.iter().flat_map(|set| set.keys.clone()));
+        self.shared.insert(sets[0].input.clone(), unique(read));
     }
 
     fn prune_subqueries(&mut self, expr: &Expr) -> Expr {

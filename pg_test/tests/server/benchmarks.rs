@@ -71,7 +71,9 @@ fn ssb() -> Option<(Database, Vec<String>)> {
 fn tpch_matches_the_oracle() {
     let mut db = small_tpch();
     db.sell("d", tpch::TABLES, 4000);
-    check(&mut db, &tpch_queries(), &oracle::SHORTCUTS);
+    // No query of these has a window or a subquery among its outputs.
+    let shortcuts = Vec::from_iter(oracle::SHORTCUTS.into_iter().filter(|name| *name != "simpler"));
+    check(&mut db, &tpch_queries(), &shortcuts);
 }
 
 #[test]

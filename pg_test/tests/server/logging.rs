@@ -154,7 +154,8 @@ fn forced_shortcuts_really_run() {
             "SELECT id FROM staff WHERE salary > (SELECT sum(floor) FROM team)".to_owned(),
         ),
         ("small tables", true, format!("SELECT s.name, floor {star}")),
-        ("slices", true, format!("SELECT s.id, floor {star}")),
+        ("ranges", true, format!("SELECT s.id, floor {star}")),
+        ("slices", true, "SELECT id, rank() OVER (ORDER BY salary) FROM staff".to_owned()),
         ("partial sums", true, format!("SELECT t.name, sum(salary) {star} GROUP BY 1")),
         ("one pass", true, format!("SELECT s.name {star} WHERE floor = 1")),
         (

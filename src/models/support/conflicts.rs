@@ -22,6 +22,8 @@ use crate::query::LoweredQuery;
 /// Rereading this many rows takes about as long as splitting a batch again.
 const ROWS_WORTH_A_SPLIT: f64 = 100_000.0;
 
+const DEEP_RECURSION: &str = "WITH RECURSIVE that goes very deep";
+
 /// How a neighbor was decided.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Path {
@@ -211,10 +213,14 @@ impl Search<'_> {
                 Ok(Ok(more)) => {
                     found.conflicts.extend(more.conflicts);
                     found.has_lookalike |= more.has_lookalike;
-                    self.plan_rerun(batch.deferred, "WITH RECURSIVE that goes very deep")?;
+                    self.plan_rerun(batch.deferred, DEEP_RECURSION)?;
                     continue;
                 }
                 Ok(Err(Stop::TooWide(_) | Stop::OverAllowance)) => unreachable!("it was taken up"),
+                Ok(Err(Stop::TooDeep)) => {
+                    self.plan_rerun(batch.neighbors.unwrap_or_default(), DEEP_RECURSION)?;
+                    continue;
+                }
                 Ok(Err(Stop::TooMuchWork(error))) => return Err(error),
                 Ok(Err(Stop::TooLarge { parts })) => {
                     self.general.expect_answer();

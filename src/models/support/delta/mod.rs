@@ -33,7 +33,7 @@ use self::rules::{Rules, each_row, leaf, recursion};
 pub use self::shapes::row_conditions;
 use self::shortcuts::slices::{self, Shown};
 use self::shortcuts::small_tables::{self, SetAside};
-use self::shortcuts::{collections, leaders, one_pass, partial_sums, simpler, totals};
+use self::shortcuts::{collections, leaders, one_pass, partial_sums, ranges, simpler, totals};
 pub use self::verdict::compares_bags;
 use self::verdict::{Verdict, final_limit};
 use super::fingerprint::{Differences, Hashing};
@@ -112,11 +112,15 @@ fn decide_small_tables_last(
     set_aside.take_up(rules)?;
     let summed =
         LoweredQuery { plan: partial_sums::rewrite(rules, &lowered.plan), ..lowered.clone() };
-    if summed.plan != lowered.plan {
+    let rows = final_limit(&summed).map_or(&summed.plan, |top| &top.input);
+    let shown = Shown { rows, columns: &lowered.outputs(), limit: final_limit(lowered) };
+    as_rule("ranges", || ranges::screen(rules, verdict, &shown, lowered))?;
+    let needs_sums = !small_tables::find(rules, &lowered.plan).is_empty();
+    if needs_sums && summed.plan != lowered.plan {
         log::note("partial sums", &summed.plan);
     }
-    rules.base.has_partial_sums = true;
-    decide(rules, verdict, &summed)
+    rules.base.has_partial_sums = needs_sums;
+    decide(rules, verdict, if needs_sums { &summed } else { lowered })
 }
 
 /// Decides on the neighbors that the rules still hold, by the least that shows a difference.

@@ -7,25 +7,19 @@ use rustc_hash::FxHashMap;
 
 use crate::models::support::delta::base::is_sealed;
 use crate::pg::Sql;
+use crate::query::simplify::grouping_sets;
 use crate::query::*;
 
 /// Grouping sets are lowered to one aggregate each, over the same input.
 pub fn with_finest_groups_first(plan: Plan) -> Plan {
-    let Op::Union { branches, columns } = &plan.op else { return plan };
-    let aggregate_of = |branch: &Plan| match &branch.as_select()?.inputs[..] {
-        [only] if let Op::Aggregate(aggregate) = &only.op => Some(aggregate.clone()),
-        _ => None,
-    };
-    let Some(sets) = branches.iter().map(aggregate_of).collect::<Option<Vec<_>>>() else {
+    let (Op::Union { branches, columns }, Some(sets)) = (&plan.op, grouping_sets(&plan)) else {
         return plan;
     };
     let measures = unique(
         sets.iter()
             .flat_map(|set| set.measures.iter().map(|(column, measure)| (column.ty, measure))),
     );
-    if sets.iter().any(|set| set.input != sets[0].input)
-        || !measures.iter().all(|(_, own)| own.has_partials())
-    {
+    if !measures.iter().all(|(_, own)| own.has_partials()) {
         return plan;
     }
     let partials = Vec::from_iter(
@@ -50,7 +44,7 @@ pub fn with_finest_groups_first(plan: Plan) -> Plan {
         branch.op.clone().map_inputs(&mut |_| added_up(set)).plan()
     };
     Op::Union {
-        branches: branches.iter().zip(&sets).map(restated).collect(),
+        branches: branches.iter().zip(sets).map(restated).collect(),
         columns: columns.clone(),
     }
     .plan()

@@ -23,6 +23,18 @@ use crate::pg::{Sql, Type};
 use crate::query::compare::{Key, equal, extreme};
 use crate::query::*;
 
+/// Up to so many rows are read into memory in less time than the statements of this rule take.
+const MOST_ROWS_LOOKED_UP: f64 = 300_000.0;
+
+/// Each extremum may read its groups again, where [look-ups](super::order_statistics) read them once.
+pub fn are_quicker_looked_up(base: &Base, aggregate: &Aggregate) -> bool {
+    let count = Extremum::all_of(aggregate).len();
+    count > 1
+        && !aggregate.keys.is_empty()
+        && aggregate.input.free.is_empty()
+        && base.expected_rows(|render| render.rows(&aggregate.input)) <= MOST_ROWS_LOOKED_UP
+}
+
 /// One min or max, and the columns of its candidates before and after a change.
 pub struct Extremum {
     pub output: Column,

@@ -147,6 +147,12 @@ impl<'a> Rules<'a> {
                     }
                 }
             }
+            Op::Aggregate(aggregate)
+                if extremes::are_quicker_looked_up(&self.base, aggregate)
+                    && let Some(calls) = order_statistics::Calls::of(aggregate) =>
+            {
+                as_rule("order statistics", || calls.changes(self, aggregate))
+            }
             Op::Aggregate(aggregate) => {
                 as_rule("aggregate", || aggregate::changes(self, plan, aggregate))
             }

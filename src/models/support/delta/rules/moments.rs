@@ -28,6 +28,8 @@ pub struct Moments {
     sums: Vec<Derived>,
     /// Each with the column of its facet, and that of its sum.
     float_sums: Vec<(FloatSum, [Column; 2])>,
+    /// OFFSET 0 has those computed once, but keeps parallel workers from adding them up.
+    has_computed_arguments: bool,
 }
 
 /// A column of the moments, and the argument that it describes.
@@ -47,7 +49,11 @@ impl Moments {
         };
         let summed_or_counted =
             arguments(|m| matches!(m, Measure::Sum { .. } | Measure::Count { .. }));
+        let outputs = aggregate.input.as_select().map_or(&[][..], |select| &select.outputs);
+        let is_computed =
+            |of: Column| outputs.iter().any(|(own, expr)| *own == of && expr.as_column().is_none());
         Self {
+            has_computed_arguments: arguments(|_| true).any(is_computed),
             group: Key::default().identical(plan.free.clone()).equal(aggregate.keys.clone()),
             facets: summed_or_counted
                 .map(|of| Derived { column: Column::new(Type::INT), of })
@@ -81,7 +87,7 @@ impl Moments {
         columns_of(&self.sums).chain(self.float_sums.iter().map(|(_, [_, sum])| *sum))
     }
 
-    /// Adds the facets to rows of the aggregate's input. OFFSET 0 has each argument computed once.
+    /// Adds the facets to rows of the aggregate's input.
     pub fn with_facets(&self, rows: &Sql) -> Sql {
         let facets = self.facets.iter().map(|Derived { column: facet, of }| {
             sql!("{value} AS {facet}", value = self.facet(*of), facet)
@@ -101,7 +107,8 @@ impl Moments {
             .picked
             .iter()
             .map(|Derived { column: facet, of }| sql!("{of} AS {facet}", of, facet));
-        let rows = subquery(&sql!("SELECT * FROM {rows} OFFSET 0", rows = subquery(rows)));
+        let fence = Sql::when(self.has_computed_arguments, " OFFSET 0");
+        let rows = subquery(&sql!("SELECT * FROM {rows}{fence}", rows = subquery(rows), fence));
         subquery(&select_from([sql!("*")].into_iter().chain(facets).chain(picked), [rows], []))
     }
 

@@ -11,7 +11,7 @@
 //! is left to the general path.
 
 use super::Rules;
-use crate::models::support::delta::batch::{Outcome, check_size};
+use crate::models::support::delta::batch::{Outcome, Stop, check_size};
 use crate::models::support::delta::rows::{Change, Neighbors};
 use crate::pg::{Sql, Type};
 use crate::query::*;
@@ -57,8 +57,8 @@ pub fn changes(rules: &mut Rules, plan: &Plan) -> Outcome<Vec<Change>> {
             rules.base.replace(plan, Sql::union_all(old_rows));
             break delta.neighbors.clone();
         }
-        if old_rows.len() == MOST_LEVELS {
-            break rules.undecided();
+        if depth == MOST_LEVELS {
+            return Err(Stop::TooDeep);
         }
         if !all {
             let branches = seen.into_iter().chain([level.clone()]).collect();

@@ -86,6 +86,8 @@ impl Sizes {
             sizes.iter().enumerate().rev().filter_map(|(place, size)| Some((place, (*size)?)));
         let (largest, size) = known.max_by(|a, b| a.1.total_cmp(&b.1))?;
         let partners = |place: usize| match (&inputs[place], sizes[place]) {
+            // The neighbors of small tables have had their slices.
+            (input, _) if is_leaf(input) && base.has_partial_sums => 0.0,
             // A neighbor may bring in rows that a filter keeps out.
             (input, Some(_)) if is_leaf(input) => size / base.largest_table(input),
             (_, Some(own)) => size / own,

@@ -5,6 +5,7 @@ mod each_value_once;
 pub mod leaders;
 pub mod one_pass;
 pub mod partial_sums;
+pub mod ranges;
 mod route;
 pub mod simpler;
 pub mod slices;

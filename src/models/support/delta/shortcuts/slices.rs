@@ -11,15 +11,15 @@
 
 use super::route::{Route, restricted};
 use crate::models::support::delta::batch::{Outcome, Stop, Wide};
+use crate::models::support::delta::rows::Change;
 use crate::models::support::delta::rules::Rules;
-use crate::models::support::delta::shapes::as_leaf;
 use crate::models::support::delta::verdict::{Verdict, shows};
 use crate::pg::log::as_rule;
 use crate::pg::{Sql, Type, settings};
 use crate::query::*;
 
 /// A larger share of the answer saves too little over all of it.
-const LARGEST_SHARE: f64 = 0.25;
+pub(super) const LARGEST_SHARE: f64 = 0.25;
 /// A slice is fruitful if it leaves no more than this share of the delta's rows.
 const LEFT_BY_A_FRUITFUL_SLICE: f64 = 0.7;
 /// After one that is not, the next is so many times as thick. Only so many may follow.
@@ -35,6 +35,61 @@ pub struct Shown<'a> {
     pub limit: Option<&'a Top>,
 }
 
+impl Shown<'_> {
+    /// Those of the columns that a slice can go by.
+    pub(super) fn routes(&self, verdict: &Verdict) -> Vec<Route> {
+        let can_tell = self.limit.is_none_or(|top| {
+            let first_key = top.order.get(..1).unwrap_or(&[]);
+            top.offset == 0
+                && top.limit.is_some_and(|rows| rows > 0)
+                && shows(self.columns, first_key)
+        });
+        let columns = self.columns.iter().filter(|_| can_tell && verdict.takes_proofs());
+        columns.map(|column| Route::of(self.rows, *column)).collect()
+    }
+
+    /// A LIMIT may hide a change, unless it is to rows that sort before the last one shown. This is
+    /// the condition for those. None if there is no way to tell them.
+    pub(super) fn visibility(
+        &self,
+        rules: &mut Rules,
+        verdict: &mut Verdict,
+    ) -> Option<Visibility> {
+        let head = self
+            .limit
+            .map(|top| (verdict.head(&mut rules.base, top), top, top.limit.unwrap_or(i64::MAX)));
+        Some(match head.filter(|(head, _, length)| head.len() >= *length) {
+            Some((head, top, length)) => Visibility {
+                condition: Tables.expr(&head.is_before(top, length, true)?),
+                head: Some(head.rows.item()),
+            },
+            None => Visibility { condition: sql!("true"), head: None },
+        })
+    }
+
+    /// Drops the neighbors that change a slice of its rows, and says whether there were any.
+    pub(super) fn try_slice(
+        &self,
+        rules: &mut Rules,
+        verdict: &mut Verdict,
+        slice: &Plan,
+        visibility: &Visibility,
+    ) -> Outcome<bool> {
+        let visible = |change: &Change| Change::new(change.filter(&visibility.condition).query);
+        let changes = Vec::from_iter(rules.changes(slice)?.iter().map(visible));
+        let found = verdict.changed_bags(rules.tags, &changes, self.columns)?;
+        let is_fruitful = !found.is_empty();
+        verdict.prove(rules, found, None)?;
+        Ok(is_fruitful)
+    }
+}
+
+pub(super) struct Visibility {
+    condition: Sql,
+    /// The rows that the LIMIT leaves and some more, as a FROM item.
+    head: Option<Sql>,
+}
+
 /// Runs `decide`, with slices in between whenever it meets a wide delta.
 pub fn narrowing<T>(
     rules: &mut Rules,
@@ -42,15 +97,8 @@ pub fn narrowing<T>(
     shown: &Shown,
     mut decide: impl FnMut(&mut Rules, &mut Verdict) -> Outcome<T>,
 ) -> Outcome<T> {
-    // A LIMIT may hide a change, unless it is to rows that sort before the last one shown.
-    let can_tell = shown.limit.is_none_or(|top| {
-        top.offset == 0
-            && top.limit.is_some_and(|rows| rows > 0)
-            && shows(shown.columns, top.order.get(..1).unwrap_or(&[]))
-    });
-    let columns = shown.columns.iter().filter(|column| column.ty.is_hashable());
-    let columns = columns.filter(|_| can_tell && verdict.takes_proofs());
-    let routes: Vec<Route> = columns.map(|column| Route::of(shown.rows, *column)).collect();
+    let mut routes = shown.routes(verdict);
+    routes.retain(|route| route.column.ty.is_hashable());
     let mut sliceable = unique(routes.iter().flat_map(Route::operators));
     let mut last: Option<Attempt> = None;
     loop {
@@ -105,47 +153,30 @@ impl Attempt {
             return Ok(false);
         }
         let share = share.min(LARGEST_SHARE);
-        let mut is_shown = sql!("true");
-        let mut in_head = None;
-        if let Some(top) = shown.limit {
-            let (head, length) =
-                (verdict.head(&mut rules.base, top), top.limit.unwrap_or(i64::MAX));
-            if head.len() >= length {
-                let Some(is_before) = head.is_before(top, length, true) else { return Ok(false) };
-                is_shown = Tables.expr(&is_before);
-                in_head = Some(sql!("{rows} WHERE {is_shown}", rows = head.rows.item(), is_shown));
-            }
-        }
+        let Some(visibility) = shown.visibility(rules, verdict) else { return Ok(false) };
         let hash = self.hash(routes);
-        let slice = match (routes.iter().find_map(|route| self.range(rules, route, share)), in_head)
-        {
-            (Some(condition), _) => restricted(shown.rows, &condition, None),
-            (None, Some(rows)) => {
-                let count = (thickness * ROWS_OF_A_HEAD) as i32;
+        let test = match &visibility.head {
+            Some(head) => {
                 let hashes = sql!(
-                    "SELECT {hash} FROM {rows} ORDER BY 1 LIMIT {count}",
+                    "SELECT {hash} FROM {head} WHERE {is_shown} ORDER BY 1 LIMIT {count}",
                     hash = Tables.expr(&hash),
-                    rows,
-                    count
+                    head,
+                    is_shown = visibility.condition,
+                    count = (thickness * ROWS_OF_A_HEAD) as i32
                 );
-                let hashes = Sql::ints(hashes.statement().map(|row| row.int(0)));
-                let condition = Expr::call(Type::BOOL, sql!("$1 = ANY ({hashes})", hashes), [hash]);
-                restricted(shown.rows, &condition, Some((&mut rules.base, &self.wide)))
+                sql!(
+                    "$1 = ANY ({hashes})",
+                    hashes = Sql::ints(hashes.statement().map(|row| row.int(0)))
+                )
             }
-            (None, None) => {
-                let bound = (f64::from(i32::MIN) + share * 2_f64.powi(32)) as i32;
-                let condition = Expr::call(Type::BOOL, sql!("$1 <= ({bound})", bound), [hash]);
-                restricted(shown.rows, &condition, Some((&mut rules.base, &self.wide)))
-            }
+            None => sql!(
+                "$1 <= ({bound})",
+                bound = (f64::from(i32::MIN) + share * 2_f64.powi(32)) as i32
+            ),
         };
-        let mut changes = rules.changes(&slice)?;
-        for change in &mut changes {
-            *change = change.filter(&is_shown);
-            change.rule = "slices";
-        }
-        let found = verdict.changed_bags(rules.tags, &changes, shown.columns)?;
-        verdict.prove(rules, found, None)?;
-        Ok(true)
+        let condition = Expr::call(Type::BOOL, test, [hash]);
+        let slice = restricted(shown.rows, &condition, Some((&mut rules.base, &self.wide)));
+        shown.try_slice(rules, verdict, &slice, &visibility).map(|_| true)
     }
 
     /// Values that an answer does not tell apart have the same one.
@@ -153,24 +184,5 @@ impl Attempt {
         let holes = Sql::list((1..=routes.len()).map(|hole| sql!("${hole}", hole)));
         let text = sql!("hashint4(hash_record(ROW({holes})) # {salt})", holes, salt = self.number);
         Expr::call(Type::INT, text, routes.iter().map(|route| route.column.into()))
-    }
-
-    /// For a column of a table that does not change: about this share of its rows, with the least
-    /// values. An index can find those, and no more than a scan is needed without one.
-    fn range(&self, rules: &Rules, route: &Route, share: f64) -> Option<Expr> {
-        let (leaf, column) =
-            route.origin().filter(|_| !matches!(self.wide.plan.op, Op::Window(_)))?;
-        let leaf = as_leaf(&leaf).filter(|_| !rules.can_change(&leaf))?;
-        let scanned = Expr::from(column).substitute(&leaf.select.outputs).as_column()?;
-        let (_, position) = leaf.columns.iter().find(|(own, _)| *own == scanned)?;
-        let ty = route.column.ty;
-        let test = sql!(
-            "{value} {below} {bound} OR {value} {equal} {bound}",
-            value = ty.cast(&sql!("$1")),
-            below = ty.ordering(false),
-            equal = ty.equality().filter(|_| ty.is_sortable())?,
-            bound = ty.cast(&rules.base.source(leaf.table.oid)?.quantile(*position, share)?)
-        );
-        Some(Expr::call(Type::BOOL, test, [route.column.into()]))
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! A table counts as *small* when its neighbors change every row of it several times over, and
 //! each of those changes joins a large share of the other tables. Its neighbors are set aside and
-//! decided last: first on [`super::slices`], and then on [`super::partial_sums`].
+//! decided last: first on [`super::ranges`], and then on [`super::partial_sums`].
 
 use super::is_worth_avoiding;
 use crate::models::support::delta::batch::Outcome;

@@ -313,12 +313,12 @@ impl Reader {
         if self.bytes <= MOST_BYTES {
             return ControlFlow::Continue(());
         }
-        ControlFlow::Break(match 2 * self.group.bytes_before > self.bytes {
+        ControlFlow::Break(match self.group.bytes_before > 0 {
             true => Stop::TooLarge { parts: Batch::FEWEST_PARTS },
             false => Stop::TooMuchWork(
                 SqlState::LimitExceeded
                     .error("a group or a window's partition is too large to price")
-                    .detail(format!("Sorted, it needs over {} MB.", MOST_BYTES >> 21))
+                    .detail(format!("The limit is {} MB.", MOST_BYTES >> 20))
                     .hint("Read fewer rows, or divide them into smaller groups."),
             ),
         })
