@@ -15,6 +15,8 @@ use crate::query::*;
 
 /// An input is small if each of its rows meets more than so many.
 const FEWEST_PARTNERS: f64 = 4.0;
+/// A table needs more, since the join's other filters drop most of the rows that it meets.
+const FEWEST_PARTNERS_OF_A_TABLE: f64 = 100.0;
 
 /// The join for the terms that read its largest input from the base.
 pub struct Narrowed {
@@ -100,8 +102,10 @@ impl Sizes {
             _ => 0.0,
         };
         let rows_of = |place: usize| {
-            let each = Some(partners(place))
-                .filter(|each| *each > FEWEST_PARTNERS || settings::force_shortcuts());
+            let fewest =
+                if is_leaf(&inputs[place]) { FEWEST_PARTNERS_OF_A_TABLE } else { FEWEST_PARTNERS };
+            let each =
+                Some(partners(place)).filter(|each| *each > fewest || settings::force_shortcuts());
             each.map(|each| each * deltas[place].len() as f64)
         };
         let changed =

@@ -10,7 +10,7 @@ use crate::models::support::delta::rules::Rules;
 use crate::models::support::delta::shapes::{as_leaf, leaves};
 use crate::models::support::delta::verdict::Verdict;
 use crate::models::support::source::Source;
-use crate::pg::{Type, settings};
+use crate::pg::{Sql, Type, settings};
 use crate::query::*;
 
 /// A first slice has about this many rows of the answer for each row of a small table, so that
@@ -69,11 +69,15 @@ fn first_share(
     shown: &Shown,
     lowered: &LoweredQuery,
 ) -> f64 {
-    let expected = |plan: &Plan| rules.base.expected_rows(|render| render.rows(plan));
+    let estimate = |rows: Sql| rows.statement().estimate().rows;
     let small_leaves = leaves(shown.rows).filter(|leaf| rules.can_change(leaf));
-    let small_rows = small_leaves.map(|leaf| expected(&leaf)).fold(1.0, f64::max);
-    let share = ROWS_PER_SMALL_ROW * small_rows
-        / expected(shown.limit.map_or(&lowered.plan, |top| &top.input));
+    let small_rows = small_leaves.map(|leaf| estimate(Tables.rows(&leaf))).fold(1.0, f64::max);
+    // Under a LIMIT the base is read anyway, and a stored aggregate has a known size.
+    let expected_rows = estimate(match shown.limit {
+        Some(top) => rules.base.rows(&top.input),
+        None => Tables.rows(&lowered.plan),
+    });
+    let share = ROWS_PER_SMALL_ROW * small_rows / expected_rows;
     // A full head shows that there are rows to slice, whatever the planner expects.
     match settings::force_shortcuts()
         || shown.limit.is_some_and(|top| verdict.head(&mut rules.base, top).is_cut)
