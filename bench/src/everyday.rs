@@ -18,7 +18,7 @@ pub fn run(options: &Options) {
     println!("\nEveryday queries, {sales} sales, {DEFAULT_SUPPORT_SIZE} neighbors");
     println!("  query     run ms   price ms   ratio  peak MB  target");
     let (mut misses, mut peak) = (0.0, 0.0_f64);
-    with_floor(&mut session, "everyday", |session| {
+    with_floor(&mut session, "everyday", options.floor, |session| {
         for (number, (name, query)) in (1..).zip(everyday::queries()) {
             if options.wants(number) {
                 let (is_met, megabytes) = print_query(session, number, name, query, options);

@@ -36,7 +36,7 @@ pub fn scaling(options: &Options) {
         let mut session = tpch_database(options);
         sell(&mut session, "tpch", tpch::TABLES, options.neighbors);
         let title = title("TPC-H", options);
-        with_floor(&mut session, "tpch", |session| {
+        with_floor(&mut session, "tpch", options.floor, |session| {
             measure(session, &title, &tpch_queries(), options)
         })
     };

@@ -40,6 +40,8 @@ options:
   --values 100,1000  the sizes of the columns under view pricing (100 to 1000000)
   --workers N     max_parallel_workers_per_gather, for both times (2)
   --queries 1,6   only these queries of each suite
+  --repeats N     timed calls of each query and its price, of which the median counts (3)
+  --floor N       the floor in the suites that time queries, such as 0 for none (0.5)
   --timeout N     seconds after which a query counts as having no price (30)
   --sample N      neighbors of each table, with a conflict and without, in tpcds-oracle (3)
   --baseline N    neighbors on which to time the paper's baseline (8)
@@ -86,6 +88,8 @@ pub struct Options {
     workers: usize,
     values: Vec<usize>,
     queries: Option<Vec<usize>>,
+    repeats: usize,
+    floor: f64,
     timeout: usize,
     sample: usize,
     baseline: usize,
@@ -117,6 +121,8 @@ fn parse(mut arguments: impl Iterator<Item = String>) -> Option<Options> {
         workers: 2,
         values: vec![100, 1_000, 100_000, 1_000_000],
         queries: None,
+        repeats: 3,
+        floor: 0.5,
         timeout: 30,
         sample: 3,
         baseline: 8,
@@ -128,6 +134,8 @@ fn parse(mut arguments: impl Iterator<Item = String>) -> Option<Options> {
             "--scale" => options.scale = arguments.next()?.parse().ok()?,
             "--neighbors" => options.neighbors = arguments.next()?.parse().ok()?,
             "--workers" => options.workers = arguments.next()?.parse().ok()?,
+            "--repeats" => options.repeats = arguments.next()?.parse().ok().filter(|n| *n > 0)?,
+            "--floor" => options.floor = arguments.next()?.parse().ok()?,
             "--timeout" => options.timeout = arguments.next()?.parse().ok()?,
             "--sample" => options.sample = arguments.next()?.parse().ok()?,
             "--baseline" => options.baseline = arguments.next()?.parse().ok()?,

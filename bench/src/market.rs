@@ -53,7 +53,9 @@ pub fn formulas(options: &Options) {
         for table in session.lines(catalog) {
             session.run(&format!("VACUUM FULL ANALYZE {table}"));
         }
-        with_floor(session, "tpch", |session| measure(session, formula, &tpch_queries(), options))
+        with_floor(session, "tpch", options.floor, |session| {
+            measure(session, formula, &tpch_queries(), options)
+        })
     };
     let others = ["entropy_gain", "shannon_entropy", "q_entropy"]
         .map(|formula| times(&mut session, formula));

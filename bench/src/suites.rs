@@ -48,10 +48,11 @@ pub fn sell(session: &mut Session, dataset: &str, tables: &str, neighbors: usize
     Some(seconds)
 }
 
-/// Runs `work` at the default minimum price and floor, both of which [`sell`] turns off.
+/// Runs `work` with the default minimum price and a floor, both of which [`sell`] turns off.
 pub fn with_floor<T>(
     session: &mut Session,
     dataset: &str,
+    floor: f64,
     work: impl FnOnce(&mut Session) -> T,
 ) -> T {
     let terms = |terms: &str| {
@@ -59,7 +60,7 @@ pub fn with_floor<T>(
             "SELECT pricing.alter_dataset(name, {terms}) FROM pricing.datasets WHERE name = '{dataset}'"
         )
     };
-    session.run(&terms("min_price => price / support_size, floor => 0.5"));
+    session.run(&terms(&format!("min_price => price / support_size, floor => {floor}")));
     let result = work(session);
     session.run(&terms("min_price => 0, floor => 0"));
     result
@@ -90,7 +91,7 @@ pub fn analytical(
     (mean, worst): (f64, f64),
     options: &Options,
 ) -> Report {
-    let (report, megabytes) = with_floor(&mut session, dataset, |session| {
+    let (report, megabytes) = with_floor(&mut session, dataset, options.floor, |session| {
         with_peak_memory(session, |session| measure(session, title, queries, options))
     });
     print(&mut session, dataset, &report, options);
@@ -144,8 +145,9 @@ pub fn dblp(options: &Options) {
     sell(&mut session, "dblp", "dblp", options.neighbors);
     let title = format!("DBLP, {} neighbors", options.neighbors);
     let queries = data::queries(&folder.join("queries.sql"));
-    let report =
-        with_floor(&mut session, "dblp", |session| measure(session, &title, &queries, options));
+    let report = with_floor(&mut session, "dblp", options.floor, |session| {
+        measure(session, &title, &queries, options)
+    });
     print(&mut session, "dblp", &report, options);
     let slow = report.timings.iter().filter(|timing| timing.price_ms >= 100.0);
     target_over(

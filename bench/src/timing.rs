@@ -7,8 +7,6 @@ use pg_test::database::{literal, price_of};
 
 use crate::Options;
 
-const REPEATS: usize = 3;
-
 pub struct Timing {
     pub number: usize,
     pub run_ms: f64,
@@ -128,7 +126,7 @@ pub fn measure_one(
         literal(query)
     ))?;
     let pair = |_| Ok((attempt(&run)?.1, attempt(&price)?.1));
-    let (runs, prices) = (0..REPEATS).map(pair).collect::<Result<_, String>>()?;
+    let (runs, prices) = (0..options.repeats).map(pair).collect::<Result<_, String>>()?;
     Ok(Timing {
         number,
         run_ms: median(runs),
