@@ -115,8 +115,9 @@ pub trait Render {
             }
             Op::Window(window) => self.window(window),
             Op::Top(top) => self.top(top),
+            // Under a WITH of its own, the step may read the work table anywhere, and often.
             Op::Recursion { name, all, is_bounded, seed, step, .. } => sql!(
-                "WITH RECURSIVE {name} AS (SELECT {columns} FROM {seed} UNION{all} SELECT {columns} FROM {step}) {rows}",
+                "WITH RECURSIVE {name} AS (SELECT {columns} FROM {seed} UNION{all} (WITH {name} AS (TABLE {name}) SELECT {columns} FROM {step})) {rows}",
                 name,
                 columns,
                 seed = self.item(seed),

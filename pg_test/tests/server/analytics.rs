@@ -4,7 +4,7 @@
 use pg_test::database::price_of;
 use pg_test::generate::analytics::{Analytics, TABLES};
 use pg_test::oracle::Case;
-use pg_test::{Database, oracle};
+use pg_test::{Database, answers, oracle};
 
 use crate::{assert_enough, seeds};
 
@@ -31,6 +31,28 @@ fn generated_queries_match_the_oracle() {
         assert_enough(count, 4, &format!("queries log \"{label}\""));
     }
     assert_enough(with_conflicts, total * 3 / 4, "queries have a conflict");
+}
+
+#[test]
+fn answers_are_valid_where_the_floor_reads_what_the_price_computed() {
+    for seed in seeds(0..2) {
+        let mut analytics = Analytics::new(seed);
+        let mut db = Database::new(&analytics.schema());
+        let mut queries: Vec<String> = (0..40).map(|_| analytics.query()).collect();
+        // The check has to parse what has an order.
+        queries.retain(|query| !query.contains("EXCLUDE"));
+        queries.push(
+            "SELECT g, s, sum(n), count(*), max(k), grouping(s) FROM fact GROUP BY CUBE (g, s)"
+                .into(),
+        );
+        let sold = answers::check_with(&mut db, &queries, |db, model| {
+            db.sell_under(model, "d", TABLES);
+            if model == "support" {
+                db.run("SELECT pricing.alter_dataset('d', floor => 0.5)");
+            }
+        });
+        assert_eq!(sold[0], queries.len());
+    }
 }
 
 #[test]
@@ -94,4 +116,50 @@ fn a_join_that_would_reread_too_much_is_refused() {
     let prices = ["1e8", "1e12"]
         .map(|limit| db.value(&format!("SET pricing.max_rerun_rows = {limit}; {query}")));
     assert_eq!(prices[0], prices[1]);
+    db.run("SET pricing.max_rerun_rows = 1e8");
+    db.fails(
+        "22012",
+        &price_of(
+            "SELECT 1 / count(*) FROM sale WHERE amount % (SELECT sum(amount) FROM sale) = -1",
+        ),
+    );
+}
+
+#[test]
+fn a_row_is_not_steady_where_only_the_corners_agree() {
+    let mut db = Database::new(
+        "CREATE TABLE t (id int PRIMARY KEY, f float8, n numeric, ns bigint);
+         INSERT INTO t SELECT i, 0, 0, 1 FROM generate_series(1, 12) i;
+         UPDATE t SET (f, n, ns) = ('Infinity', 'Infinity', 3e17) WHERE id = 3;
+         CREATE TABLE u (id int PRIMARY KEY, y int);
+         INSERT INTO u VALUES (1, -2), (2, -1), (3, 1), (4, 2), (5, 1), (6, 0), (7, 1)",
+    );
+    db.sell("d", "t,u", 200);
+    let queries = [
+        "SELECT id FROM t WHERE (ns + (SELECT sum(y)::numeric + 3 FROM u)) / 10 > 30000000000000000",
+        "SELECT id FROM t WHERE f * (SELECT sum(y)::float8 FROM u) <= f",
+        "SELECT id FROM t WHERE n * (SELECT sum(y)::numeric FROM u) <= n",
+        "SELECT id, (id * 1e-30)::real * (SELECT ((sum(y) - 2.99999) * 1e-12)::real FROM u) > 1 FROM t",
+        "SELECT id, (SELECT ((sum(y) - 2.99999) * 1e-12)::real FROM u) / (id * 1e30)::real > 1 FROM t",
+    ];
+    oracle::check(&mut db, "d", &oracle::cases(&queries)).all_with_conflicts();
+}
+
+#[test]
+fn a_recursive_term_reads_its_work_table_through_a_with_as_it_likes() {
+    let mut db = Database::new(
+        "CREATE TABLE u AS SELECT n AS id, n / 2 AS parent, n % 2 AS g FROM generate_series(1, 9) n;
+         ALTER TABLE u ADD PRIMARY KEY (id)",
+    );
+    let queries = [
+        "WITH w AS (TABLE r) SELECT id FROM u WHERE parent IN (TABLE w)",
+        "WITH w AS (TABLE r) SELECT id FROM u, w AS a, w AS b WHERE parent = a.i AND b.i <= a.i",
+        "WITH w AS (TABLE r) SELECT id FROM u LEFT JOIN w ON parent = i WHERE i IS NOT NULL",
+        "SELECT max(id) FROM u, (TABLE r) w WHERE parent = i GROUP BY ROLLUP (g)",
+    ]
+    .map(|step| format!("WITH RECURSIVE r (i) AS (SELECT 1 UNION ({step})) TABLE r"));
+    let sold = answers::check_with(&mut db, &queries, |db, model| db.sell_under(model, "d", "u"));
+    assert_eq!(sold[0], queries.len());
+    db.sell("d", "u", 100);
+    oracle::check(&mut db, "d", &oracle::cases(&queries)).all_with_conflicts();
 }

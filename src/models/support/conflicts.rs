@@ -204,6 +204,7 @@ impl Search<'_> {
                 self.followers.entry(follower.leader).or_default().push(follower.id);
             }
             let Some(outcome) = outcome else {
+                self.general.expect_answer();
                 let neighbors = batch.neighbors.unwrap_or_else(|| self.affecting(sources));
                 pending.extend(pace.with_trial(&neighbors).map(|part| Batch::of(&part)));
                 continue;

@@ -42,8 +42,11 @@ pub enum Monotony {
     Comparison,
     /// It rises in steps with its first operand.
     Rounding,
-    /// It is monotone for as long as the last operand keeps its sign.
+    /// It is monotone for as long as each operand keeps its sign. Near 0 it may turn, underflow,
+    /// or make NaN of an infinity.
     WithinSign,
+    /// The same, and it fails if the second is 0.
+    Quotient,
 }
 
 impl Monotony {
@@ -60,10 +63,13 @@ impl Monotony {
             ("abs", _) => Self::WithinSign,
             ("numeric", _) if operands.len() == 2 => Self::Rounding,
             ("int2" | "int4" | "int8", _) if result.is_integer() => Self::Rounding,
-            ("numeric" | "float4" | "float8", _) => Self::Monotone,
+            ("numeric", _) => Self::Monotone,
+            ("float4" | "float8", _) => Self::WithinSign,
             _ if !is_operator => return None,
+            (_, "mul") if !result.is_integer() => Self::WithinSign,
             (_, "pl" | "mi" | "mul" | "um" | "add" | "sub" | "uminus") => Self::Monotone,
-            (_, "div" | "abs") => Self::WithinSign,
+            (_, "abs") => Self::WithinSign,
+            (_, "div") => Self::Quotient,
             (_, "lt" | "le" | "gt" | "ge") => Self::Comparison,
             _ => return None,
         })

@@ -16,10 +16,9 @@ use crate::pg::{Sql, Stage, Type, attempt_on_data, check_depth};
 use crate::query::compare::{Key, printed_as};
 use crate::query::*;
 
-/// A test is worked out at two corners for each value that it reads.
-const MOST_VALUES_IN_A_TEST: usize = 3;
-/// A quotient's last digit depends on the size of its operands, so a box of numerics is widened in
-/// this digit.
+/// Each value that a test reads doubles its corners, and so does each quotient of numerics.
+const MOST_CORNERS: usize = 16;
+/// A box of numerics is widened in this digit, so that its bounds can be cut short.
 const MARGIN_DIGITS: i32 = 12;
 
 /// An expression, one operation at a time.
@@ -154,21 +153,29 @@ impl Analysis<'_> {
         }
         let each: Vec<Vec<Sql>> =
             operands.iter().map(|own| self.corners(own)).collect::<Option<_>>()?;
-        if each.iter().map(Vec::len).product::<usize>() > 1 << MOST_VALUES_IN_A_TEST {
+        if each.iter().map(Vec::len).product::<usize>() > MOST_CORNERS {
             return None;
         }
-        if *monotony == Monotony::WithinSign {
-            let last = each.last()?;
-            self.require_same(last.iter().map(|corner| sql!("({corner}) > 0", corner)));
-            // A divisor must not reach 0 either.
-            self.varies.extend(
-                last.iter()
-                    .filter(|_| each.len() == 2)
-                    .map(|corner| sql!("({corner}) = 0", corner)),
-            );
+        if matches!(monotony, Monotony::WithinSign | Monotony::Quotient) {
+            for corners in &each {
+                self.require_same(corners.iter().map(|corner| sql!("sign({corner})", corner)));
+            }
+        }
+        let is_quotient = *monotony == Monotony::Quotient;
+        if is_quotient {
+            self.varies.push(sql!("({divisor}) = 0", divisor = each.last()?[0]));
         }
         let combinations = itertools::Itertools::multi_cartesian_product(each.into_iter());
-        Some(combinations.map(|corner| text.fill(&corner)).collect())
+        let results = combinations.map(|corner| text.fill(&corner));
+        if !(is_quotient && term.expr.ty().is(Type::NUMERIC)) {
+            return Some(results.collect());
+        }
+        // It is rounded after 16 digits or more, as its operands' own digits decide.
+        let either_way = |result: Sql| {
+            [sql!("0.99999999999999"), sql!("1.00000000000001")]
+                .map(|factor| sql!("(({result}) * {factor})", result, factor))
+        };
+        Some(results.flat_map(either_way).collect())
     }
 
     /// The condition that some expression varies, or None if that cannot be tested.
