@@ -153,6 +153,19 @@ pub fn keep_enabled(member: &Member) {
     commands.with(&params(member)).map(|row| row.deparsed(0)).iter().for_each(define);
 }
 
+/// Drops the trigger that lists updates from each table that has gained a foreign heir.
+pub fn stop_listing_foreign_heirs() {
+    let commands = sql!(
+        "WITH RECURSIVE ancestor (id) AS (
+             SELECT inhparent FROM pg_inherits JOIN pg_foreign_table ON ftrelid = inhrelid
+             UNION SELECT inhparent FROM pg_inherits JOIN ancestor ON id = inhrelid)
+         SELECT format('DROP TRIGGER %I ON %s', tgname, tgrelid::regclass)
+         FROM ancestor JOIN pg_trigger ON tgrelid = id
+         WHERE tgfoid = to_regprocedure('pricing.note_update()')"
+    );
+    commands.statement().map(|row| row.deparsed(0)).iter().for_each(define);
+}
+
 /// Leaves the marker that a trigger would.
 pub fn mark_written(member: &Member) {
     let insert = sql!(

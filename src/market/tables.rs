@@ -117,6 +117,7 @@ pub fn after_ddl(event: &Event) {
     let change = if event.respells() { Change::Respelling } else { Change::Columns };
     with_fixed_settings(|| {
         with_new_snapshot(place::keep_lookups_enabled);
+        with_new_snapshot(watch::stop_listing_foreign_heirs);
         for Touched { table, is_changing } in
             with_new_snapshot(|| place::touched(event.subscribes()))
         {

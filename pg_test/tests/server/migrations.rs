@@ -313,3 +313,63 @@ fn the_writes_of_a_subscription_count_after_it_is_dropped() {
         assert_owns_all_but(&mut buyer, &[3]);
     }
 }
+
+#[test]
+fn a_foreign_heir_leaves_its_parent_open_to_updates() {
+    if skipped_without("postgres_fdw") {
+        return;
+    }
+    let host = Server::shared().directory.clone();
+    for adoption in [
+        "CREATE FOREIGN TABLE far () INHERITS (shop) SERVER here OPTIONS (table_name 'remote')",
+        "CREATE FOREIGN TABLE far (id int NOT NULL, city varchar(10), rent int) SERVER here OPTIONS (table_name 'remote');
+         ALTER FOREIGN TABLE far INHERIT shop",
+    ] {
+        let (mut db, mut buyer) = market("support");
+        db.run(&format!(
+            "CREATE EXTENSION postgres_fdw; CREATE TABLE remote (LIKE shop); INSERT INTO remote VALUES (41, 'x', 1);
+             DO $$ BEGIN EXECUTE format('CREATE SERVER here FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host %L, dbname %L)', '{host}', current_database()); END $$;
+             CREATE USER MAPPING FOR postgres SERVER here OPTIONS (user 'postgres')"
+        ));
+        db.run(adoption);
+        db.run("UPDATE shop SET rent = 2 WHERE id IN (3, 41)");
+        refresh(&mut db);
+        let mut quote = |id| buyer.quote(&format!("SELECT * FROM ONLY shop WHERE id = {id}"));
+        assert!(quote(3) > 0.0 && quote(4) == 0.0);
+    }
+}
+
+#[test]
+fn a_buyer_of_a_table_owns_a_column_that_gains_neighbors() {
+    let setup = "CREATE TABLE shop (id int PRIMARY KEY, code int, country text, rent int);
+         INSERT INTO shop SELECT n, n + 500, 'NL', n * 37 % 500 FROM generate_series(1, 100) n";
+    for (change, most) in [
+        ("UPDATE shop SET country = 'BE' WHERE id <= 5", 15.0),
+        ("INSERT INTO shop SELECT n, n, 'BE', 1 FROM generate_series(101, 105) n", 15.0),
+        ("ALTER TABLE shop DROP CONSTRAINT shop_pkey, ADD PRIMARY KEY (code)", 0.0),
+    ] {
+        let mut db = Database::new(setup);
+        sell(&mut db, "support", "shop");
+        let mut buyer = db.buyer("d", 1000.0);
+        buyer.buy("TABLE shop");
+        db.run(change);
+        for _ in 0..2 {
+            refresh(&mut db);
+            let again = buyer.quote("TABLE shop");
+            assert!(again <= most && (again > 0.0) == (most > 0.0), "{change}: {again}");
+        }
+        assert_told(&mut db, "had no share of its price");
+    }
+}
+
+#[test]
+fn a_table_may_lose_its_last_column() {
+    let setup = create_shops("shop") + &create_shops("stall");
+    let (mut db, _) = market_of("support", &setup, "shop,stall");
+    db.run("ALTER TABLE shop DROP id, DROP city, DROP rent");
+    refresh(&mut db);
+    assert_eq!(db.price("TABLE stall"), 100.0);
+    db.run("ALTER TABLE shop ADD x float8 DEFAULT random()");
+    refresh(&mut db);
+    assert_eq!(db.price("TABLE shop"), 50.0);
+}

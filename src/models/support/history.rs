@@ -155,11 +155,15 @@ impl TableHistory {
         }
         // The columns that some neighbor changes which is held, and some which is not.
         let (mut with_held, mut with_others) = (0, 0);
-        for drawn_together in
-            neighbor::ages(source.member).chunk_by(|a, b| a.drawn_in == b.drawn_in)
-        {
-            // Whoever holds all of a column has seen the rows that a refill stands on.
-            let whole_columns = with_held & !with_others;
+        let ages = neighbor::ages(source.member);
+        let on_sale = &ages[..ages.partition_point(|age| age.drawn_in <= self.epoch)];
+        // A few survivors may all be owned by chance.
+        let had_all = on_sale.len() > source.member.table.attributes.len()
+            && on_sale.iter().all(|age| self.owned.contains(age.id.bit()));
+        for drawn_together in ages.chunk_by(|a, b| a.drawn_in == b.drawn_in) {
+            // Whoever holds all of a column has seen the rows that a refill stands on. One
+            // without neighbors came with the whole table.
+            let whole_columns = if had_all { !with_others } else { with_held & !with_others };
             for age in drawn_together {
                 let since = |sold: Versions| self.since(age, sold);
                 let (is_owned, versions) = match age.copy_of {

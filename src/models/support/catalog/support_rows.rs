@@ -266,6 +266,9 @@ pub fn load(member: &Member, ids: &[NeighborId], mask: i64) -> Vec<(NeighborId, 
 
 /// Gives each of the `ids` a copy of one of the `originals`, and of its rows.
 pub fn copy(member: &Member, epoch: i32, ids: &[NeighborId], originals: &[NeighborId]) {
+    if ids.is_empty() {
+        return;
+    }
     let values = Sql::list((0..member.table.attributes.len()).map(value_column));
     write(
         &sql!(

@@ -20,6 +20,7 @@ mod domains;
 pub(super) mod dormancy;
 mod invent;
 mod lapse;
+mod neglected;
 mod progress;
 mod propose;
 mod recover;

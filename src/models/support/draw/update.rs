@@ -12,15 +12,15 @@ use rand::seq::SliceRandom;
 
 use super::absence::{self, KnownRows};
 use super::dormancy;
+use super::neglected::{self, FormerValues};
 use super::sample::{Sample, identifying_columns};
-use super::table::TableDraw;
 use super::writer::SupportWriter;
 use crate::catalog::watch::Writes;
 use crate::catalog::{Dataset, Member, former_column, history};
 use crate::models::renaming::warn_of_changed_rows;
 use crate::models::support::catalog::neighbor::{self, Age, NeighborId};
 use crate::models::support::catalog::settings::Census;
-use crate::models::support::catalog::support_rows::{self, Neighbor, column_bit};
+use crate::models::support::catalog::support_rows::{self, column_bit};
 use crate::models::support::catalog::{absent, added, dormant};
 use crate::models::support::rebase::{self, as_seller};
 use crate::models::support::revision::Revision;
@@ -31,8 +31,6 @@ use crate::query::unique;
 /// Copies fill the gaps until only one neighbor in this many is an original. A copy adds weight
 /// but no variety, so prices get coarser as they pile up.
 const MOST_DILUTION: usize = 4;
-/// With fewer neighbors for each column, one may have none by chance.
-const FEWEST_PER_COLUMN: usize = 4;
 
 /// Leaves the table with `quota` neighbors.
 pub fn update(writer: &mut SupportWriter, source: &Source, quota: usize) -> Result<()> {
@@ -46,6 +44,7 @@ pub fn update(writer: &mut SupportWriter, source: &Source, quota: usize) -> Resu
     let replaced =
         if source.census.key.is_empty() && share > 0.5 { revision.void.len() } else { 0 };
     warn_of_updates(writer.dataset, source, &revision, replaced as usize);
+    let former = with_new_snapshot(|| FormerValues::load(source));
     absence::keep_stored(writer, member, &revision.void, &source.census);
     store_revision(writer.settings.epoch, member, &revision);
     writer.release(&revision.void);
@@ -67,16 +66,22 @@ pub fn update(writer: &mut SupportWriter, source: &Source, quota: usize) -> Resu
         kept.append(&mut surplus);
     }
     let is_diluted = originals(&kept) < needed;
-    let (fresh, refills) = as_seller(member, || {
+    let (fresh, on_known_cells, refills) = as_seller(member, || {
         let mut fresh = draw.neighbors(&new_rows, for_new_rows, swap_ratio);
-        fresh.extend(on_neglected_columns(&mut draw, &kept, quota - fresh.len(), swap_ratio));
-        let missing = if is_diluted { quota.saturating_sub(fresh.len() + kept.len()) } else { 0 };
-        (fresh, draw.neighbors(&old_rows, missing, swap_ratio))
+        let count = quota - fresh.len();
+        let [on_known_cells, on_new_cells] =
+            neglected::draw(&mut draw, &kept, &former, &old_rows, count, swap_ratio);
+        fresh.extend(on_new_cells);
+        let drawn = fresh.len() + on_known_cells.len();
+        let missing = if is_diluted { quota.saturating_sub(drawn + kept.len()) } else { 0 };
+        (fresh, on_known_cells, draw.neighbors(&old_rows, missing, swap_ratio))
     });
+    neglected::warn(writer.dataset, member, &on_known_cells);
+    let refills = [on_known_cells, refills].concat();
     kept.shuffle(&mut draw.random);
     // The latest copies go first, since a buyer owns a copy only through its original.
     kept.sort_by_key(|age| age.copy_of.map(|_| age.drawn_in));
-    surplus.extend(kept.split_off(kept.len().min(quota - fresh.len())));
+    surplus.extend(kept.split_off(kept.len().min(quota - fresh.len() - refills.len())));
     let void = surplus.iter().map(|age| age.id.bit()).collect();
     let surplus = Revision { void, ..Revision::default() };
     store_revision(writer.settings.epoch, member, &surplus);
@@ -176,23 +181,4 @@ fn turnover(sample: &Sample, known: &KnownRows) -> Turnover {
             Turnover { share: new.len() as f64 / comparable as f64, new_rows: new, old_rows: old }
         }
     }
-}
-
-/// Their share of `count` neighbors for the columns that had one value, or did not exist, when the
-/// `kept` were drawn.
-fn on_neglected_columns(
-    draw: &mut TableDraw,
-    kept: &[Age],
-    count: usize,
-    swap_ratio: f64,
-) -> Vec<Neighbor> {
-    let (key, covered) = (draw.key.clone(), kept.iter().fold(0, |mask, age| mask | age.changed));
-    let columns: Vec<usize> =
-        draw.variable_columns().into_iter().filter(|position| !key.contains(position)).collect();
-    let neglected: Vec<usize> =
-        columns.iter().copied().filter(|position| covered & column_bit(*position) == 0).collect();
-    if neglected.is_empty() || kept.len() < FEWEST_PER_COLUMN * columns.len() {
-        return Vec::new();
-    }
-    draw.changing(&neglected, &draw.all_rows(), count * neglected.len() / columns.len(), swap_ratio)
 }
