@@ -178,6 +178,12 @@ pub fn carry_over(dataset: &Dataset, member: &Member, pairing: Pairing) {
             return;
         }
         if !imprint::has_rows(member) {
+            if !namings(dataset, member).is_empty() {
+                warning(
+                    format!("{} was changed while it was empty", member.table),
+                    "If its columns differ, buyers pay again for rows that it had before. Change a table before you empty it.",
+                );
+            }
             return imprint::delete(member);
         }
         let namings = namings(dataset, member);

@@ -373,3 +373,12 @@ fn a_table_may_lose_its_last_column() {
     refresh(&mut db);
     assert_eq!(db.price("TABLE shop"), 50.0);
 }
+
+#[test]
+fn a_change_of_an_emptied_table_is_warned_of() {
+    for terms in ["view", "provenance", "values"] {
+        let (mut db, _) = market(terms);
+        db.run("TRUNCATE shop; ALTER TABLE shop ALTER id TYPE bigint");
+        assert_told(&mut db, "was changed while it was empty");
+    }
+}
