@@ -47,6 +47,12 @@ impl KeptAnswer {
         is_needed.then_some(self).inspect(|_| self.runs.set(self.runs.get() + 1))
     }
 
+    /// The same for a run that sorts more than the answer, which would hold all rows before their
+    /// size is known.
+    pub fn start_sorted(&self, lowered: &LoweredQuery) -> Option<&Self> {
+        self.start().filter(|_| !lowered.is_sequence || !seems_too_large(lowered))
+    }
+
     pub fn push(&self, row: &[Cell]) {
         self.size.set(self.size.get() + least_size(row));
         if self.fits() {

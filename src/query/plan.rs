@@ -572,22 +572,12 @@ impl Plan {
     /// Rewrites every operator, children first.
     /// Shared nodes stay shared, and untouched ones the same.
     pub fn rewrite(&self, rule: &mut dyn FnMut(Plan) -> Plan) -> Self {
-        fn visit(
-            plan: &Plan,
-            rule: &mut dyn FnMut(Plan) -> Plan,
-            done: &mut FxHashMap<Plan, Plan>,
-        ) -> Plan {
-            check_depth();
-            if let Some(rewritten) = done.get(plan) {
-                return rewritten.clone();
-            }
-            let op = plan.op.clone().map_children(&mut |child| visit(child, rule, done));
-            let rewritten =
-                rule(if op.children() == plan.op.children() { plan.clone() } else { op.plan() });
-            done.insert(plan.clone(), rewritten.clone());
-            rewritten
-        }
-        visit(self, rule, &mut FxHashMap::default())
+        rewritten(self, rule, &mut FxHashMap::default())
+    }
+
+    /// Puts stand-ins in the place of some nodes, the outermost first.
+    pub fn with_replacements(&self, stand_ins: &FxHashMap<Plan, Plan>) -> Self {
+        rewritten(self, &mut |plan| plan, &mut stand_ins.clone())
     }
 
     /// Every node once, parents first, short of the children of those that `stop` accepts.
@@ -604,6 +594,22 @@ impl Plan {
         }
         nodes
     }
+}
+
+/// `done` has what the nodes that were rewritten before have become.
+fn rewritten(
+    plan: &Plan,
+    rule: &mut dyn FnMut(Plan) -> Plan,
+    done: &mut FxHashMap<Plan, Plan>,
+) -> Plan {
+    check_depth();
+    if let Some(known) = done.get(plan) {
+        return known.clone();
+    }
+    let op = plan.op.clone().map_children(&mut |child| rewritten(child, rule, done));
+    let new = rule(if op.children() == plan.op.children() { plan.clone() } else { op.plan() });
+    done.insert(plan.clone(), new.clone());
+    new
 }
 
 impl Deref for Plan {

@@ -3,6 +3,7 @@
 use rustc_hash::FxHashMap;
 
 use super::*;
+use crate::pg::analyze::tree::Shape;
 use crate::pg::check_depth;
 
 /// An output with more parts than this stays where it is, since substituting
@@ -38,6 +39,22 @@ pub fn merge_inputs(outer: &Select) -> Select {
         .map(|(column, expr)| (*column, expr.substitute(&definitions)))
         .collect();
     Select { inputs, filters, outputs }
+}
+
+/// What an OR over several inputs says of one of them.
+pub fn implied_on(filter: &Expr, columns: &[Column]) -> Option<Expr> {
+    let arms = filter.split(Shape::Or);
+    let own_part = |arm: &Expr| {
+        let is_own = |c: &Expr| {
+            c.reads_any(columns)
+                && c.reads_only(columns)
+                && c.subqueries().is_empty()
+                && !c.has_form(|f| f.fallible)
+        };
+        let own: Vec<Expr> = arm.split(Shape::And).into_iter().filter(is_own).collect();
+        (!own.is_empty()).then(|| Expr::all(own))
+    };
+    (arms.len() > 1).then(|| arms.iter().map(own_part).collect::<Option<_>>().map(Expr::any))?
 }
 
 /// The aggregates of a union of grouping sets, each of which is under a projection.

@@ -18,7 +18,7 @@ impl LineageNode {
     /// What rests on no row.
     pub const ONE: Self = Self(0);
 
-    fn index(self) -> usize {
+    pub(super) fn index(self) -> usize {
         self.0 as usize
     }
 }
@@ -85,44 +85,13 @@ impl LineageGraph {
     }
 
     pub fn rows_beneath(&self, roots: &[LineageNode]) -> Vec<u32> {
-        self.rows_reached(roots, |a, b| [a, b])
-    }
-
-    /// The rows of one small witness of each root. The rows' digests settle ties, so no plan does.
-    pub fn one_witness(&self, roots: &[LineageNode], digest: impl Fn(u32) -> u64) -> Vec<u32> {
-        let mut sizes: Vec<(u32, u64)> = Vec::new();
-        for operation in if self.has_choice() { &self.0[..] } else { &[] } {
-            let of = |node: LineageNode| sizes[node.index()];
-            sizes.push(match *operation {
-                Operation::Row(row) => (1, digest(row)),
-                Operation::Product(a, b) => {
-                    (of(a).0.saturating_add(of(b).0), of(a).1.wrapping_add(of(b).1))
-                }
-                Operation::Sum(a, b) => of(a).min(of(b)),
-                Operation::One | Operation::Cell(..) => (0, 0),
-            });
-        }
-        self.rows_reached(roots, |a, b| {
-            [if sizes[a.index()] < sizes[b.index()] { a } else { b }; 2]
-        })
-    }
-
-    /// `choose` gives the terms of a sum that are followed.
-    fn rows_reached(
-        &self,
-        roots: &[LineageNode],
-        choose: impl Fn(LineageNode, LineageNode) -> [LineageNode; 2],
-    ) -> Vec<u32> {
         let (mut is_reached, mut rows) = (vec![false; self.0.len()], Vec::new());
         roots.iter().for_each(|root| is_reached[root.index()] = true);
         for (index, operation) in self.0.iter().enumerate().rev() {
             match *operation {
                 _ if !is_reached[index] => {}
                 Operation::Row(row) => rows.push(row),
-                Operation::Sum(a, b) => {
-                    choose(a, b).iter().for_each(|term| is_reached[term.index()] = true)
-                }
-                Operation::Product(a, b) => {
+                Operation::Sum(a, b) | Operation::Product(a, b) => {
                     (is_reached[a.index()], is_reached[b.index()]) = (true, true)
                 }
                 Operation::One | Operation::Cell(..) => {}

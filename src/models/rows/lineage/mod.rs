@@ -12,6 +12,7 @@
 
 mod calls;
 mod census;
+mod chosen;
 mod graph;
 mod grid;
 mod identity;
@@ -24,6 +25,7 @@ pub mod recorder;
 mod rewrite;
 mod source;
 mod subqueries;
+mod witness;
 
 use std::collections::BTreeSet;
 use std::slice;
@@ -31,53 +33,35 @@ use std::slice;
 pub use graph::{Formulas, LineageNode};
 pub use grid::Grid;
 pub use identity::{RowId, label, row_id};
+pub use kept::feeding_rows;
 pub use recorded::Lineage;
 use rustc_hash::FxHashSet;
 pub use source::{SourceTable, WantedDetails, present_key};
+pub use witness::{Witness, WitnessSearch};
 
 use self::kept::Kept;
 use self::patience::Deadline;
 use self::rewrite::Tracer;
 use crate::models::Customer;
-use crate::models::answer::{KeptAnswer, seems_too_large};
+use crate::models::answer::KeptAnswer;
 use crate::pg::{Result, Role, Row, Sql, attempt_on_data};
 use crate::query::{LoweredQuery, Plan, Render, Tables};
-
-/// What a caller wants of a trace, besides the lineage.
-#[derive(Clone, Copy)]
-pub struct Wishes<'a> {
-    /// Gets the answer of the bundle's one query.
-    pub answer: Option<&'a KeptAnswer>,
-    /// Too much work is refused by the clock. No price may rest on whether it is.
-    pub is_impatient: bool,
-}
 
 impl Lineage {
     /// Runs the queries. Every table that they read is among the sources.
     ///
     /// Each query gives its answer on any part of the database in which all roots hold.
-    pub fn of(
-        sources: Vec<SourceTable>,
-        bundle: &[LoweredQuery],
-        caller: Role,
-        wishes: Wishes,
-    ) -> Result<Self> {
-        let mut outcome = Ok(());
-        let lineage = recorder::record(sources.clone(), caller, |roots| {
-            let trace = |lowered| Tracing { sources: &sources, lowered, wishes }.add_roots(roots);
-            outcome = bundle.iter().try_for_each(trace);
-        });
-        outcome.and(lineage)
-    }
-
-    /// The same for the price of the rows.
     pub fn for_customer(
         sources: Vec<SourceTable>,
         bundle: &[LoweredQuery],
         customer: &Customer,
     ) -> Result<Self> {
-        let wishes = Wishes { answer: customer.answer.as_deref(), is_impatient: true };
-        Self::of(sources, bundle, customer.role, wishes)
+        let (mut outcome, answer) = (Ok(()), customer.answer.as_deref());
+        let lineage = recorder::record(sources.clone(), customer.role, |roots| {
+            let trace = |lowered| Tracing { sources: &sources, lowered, answer }.add_roots(roots);
+            outcome = bundle.iter().try_for_each(trace);
+        });
+        outcome.and(lineage)
     }
 
     /// Runs one query in its order. `visit` gets each row's values as json, and for each column the
@@ -88,8 +72,9 @@ impl Lineage {
         caller: Role,
         mut visit: impl FnMut(String, Vec<Option<LineageNode>>),
     ) -> Result<Self> {
-        let query =
-            cheaper_form(&sources, true, |tracer| Ok(tracer.whole_query(lowered)?.shown(lowered)))?;
+        let query = cheaper_form(Tracer::new(&sources, true), |tracer| {
+            Ok(tracer.whole_query(lowered)?.shown(lowered))
+        })?;
         let origins = |row: Row| {
             row.cells(2..)
                 .iter()
@@ -109,17 +94,16 @@ impl Lineage {
 struct Tracing<'a> {
     sources: &'a [SourceTable],
     lowered: &'a LoweredQuery,
-    wishes: Wishes<'a>,
+    /// Gets the query's rows.
+    answer: Option<&'a KeptAnswer>,
 }
 
 impl Tracing<'_> {
     /// Adds a node for each row of the answer, and then those of the rows that must be kept.
     fn add_roots(&self, roots: &mut Vec<LineageNode>) -> Result<()> {
         let lowered = self.lowered;
-        // A sort would hold all rows before the size of the answer is known.
-        let fits = |_: &&KeptAnswer| !lowered.is_sequence || !seems_too_large(lowered);
         let run = |answer| attempt_on_data(|| self.answer_nodes(answer));
-        let traced = match self.wishes.answer.and_then(KeptAnswer::start).filter(fits) {
+        let traced = match self.answer.and_then(|answer| answer.start_sorted(lowered)) {
             // An error in the answer's values must not move the price from the quote.
             Some(answer) => run(Some(answer)).or_else(|_| run(None)),
             None => run(None),
@@ -151,7 +135,7 @@ impl Tracing<'_> {
     /// The node of each row of the answer. The rows themselves go to `answer`.
     fn answer_nodes(&self, answer: Option<&KeptAnswer>) -> Result<Vec<LineageNode>> {
         let lowered = self.lowered;
-        let query = cheaper_form(self.sources, false, |tracer| {
+        let query = cheaper_form(Tracer::new(self.sources, false), |tracer| {
             let traced = tracer.trace(&lowered.plan)?;
             Ok(if answer.is_some() { traced.with_answer(lowered) } else { traced.nodes() })
         })?;
@@ -169,7 +153,9 @@ impl Tracing<'_> {
     fn distinct_nodes(&self, kept: &[Kept]) -> Result<FxHashSet<LineageNode>> {
         let mut nodes = FxHashSet::default();
         for part in kept {
-            let query = cheaper_form(self.sources, false, |tracer| Ok(tracer.kept(part)?.nodes()))?;
+            let query = cheaper_form(Tracer::new(self.sources, false), |tracer| {
+                Ok(tracer.kept(part)?.nodes())
+            })?;
             self.run(&query, true, |row| _ = nodes.insert(LineageNode(row.int(0) as u32)));
         }
         Ok(nodes)
@@ -177,9 +163,8 @@ impl Tracing<'_> {
 
     /// `may_exceed_query` is false for a statement whose every step beyond the query makes a node.
     fn run(&self, query: &Sql, may_exceed_query: bool, visit: impl FnMut(Row)) {
-        let is_watched = may_exceed_query && self.wishes.is_impatient;
         let deadline =
-            is_watched.then(|| Deadline::of(query, self.lowered, self.sources)).flatten();
+            may_exceed_query.then(|| Deadline::of(query, self.lowered, self.sources)).flatten();
         recorder::with_current(|recorder| recorder.deadline = deadline);
         query.statement().for_each(visit);
     }
@@ -187,17 +172,13 @@ impl Tracing<'_> {
 
 /// A subquery can be traced for each outer row, or once for all of them. The planner's estimate
 /// decides.
-fn cheaper_form(
-    sources: &[SourceTable],
-    tracks_origins: bool,
-    render: impl Fn(&mut Tracer) -> Result<Sql>,
-) -> Result<Sql> {
-    let mut tracer = Tracer::new(sources, tracks_origins, true);
+fn cheaper_form(mut tracer: Tracer, render: impl Fn(&mut Tracer) -> Result<Sql>) -> Result<Sql> {
+    let mut nesting = Tracer { joins_subqueries: false, ..tracer.clone() };
     let joined = render(&mut tracer)?;
     if !tracer.has_joined_subquery {
         return Ok(joined);
     }
-    let nested = render(&mut Tracer::new(sources, tracks_origins, false))?;
+    let nested = render(&mut nesting)?;
     let is_nested_cheaper = !crate::pg::settings::force_shortcuts()
         && nested.statement().estimate().cost < joined.statement().estimate().cost;
     Ok(if is_nested_cheaper { nested } else { joined })

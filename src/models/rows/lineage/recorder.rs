@@ -131,6 +131,10 @@ impl RowNodes {
 }
 
 impl Recorder {
+    pub(super) fn lineage(&self) -> &Lineage {
+        &self.lineage
+    }
+
     pub fn node(&self, number: i32) -> LineageNode {
         if (number as usize) < self.lineage.graph.0.len() {
             LineageNode(number as u32)

@@ -15,26 +15,31 @@
 //! A scan names a row, a join multiplies, and DISTINCT adds up. With `count(*) ... GROUP BY course`
 //! the aggregate would be `trace_every`, which multiplies.
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::calls::{call, one, one_if_null, product, product_of, sum_of};
-use super::kept::Kept;
+use super::kept::{Kept, contenders_of};
 use super::looks::Looks;
 use super::source::SourceTable;
 use crate::pg::analyze::tree::Frame;
-use crate::pg::{Result, Sql, SqlState, Type, check_depth};
+use crate::pg::{Oid, Result, Sql, SqlState, Type, check_depth};
 use crate::query::simplify::prune;
 use crate::query::*;
 
 /// The window functions that look at the whole partition, whatever the frame.
 const READ_PAST_FRAME: [&str; 5] = ["lag", "lead", "ntile", "percent_rank", "cume_dist"];
 
+#[derive(Clone)]
 pub(super) struct Tracer<'a> {
-    sources: &'a [SourceTable],
-    done: FxHashMap<Plan, Traced>,
+    pub sources: &'a [SourceTable],
+    pub done: FxHashMap<Plan, Traced>,
+    /// Operators whose rows need no trace here.
+    pub covered: FxHashSet<Plan>,
+    /// A LIMIT is run once more, so that no row past its last one is traced.
+    pub cuts_tops: bool,
     /// Present if where-provenance is tracked: for each column, the one with the cells that it
     /// copies.
-    origins: Option<FxHashMap<Column, Column>>,
+    pub origins: Option<FxHashMap<Column, Column>>,
     /// Whether to trace a subquery once for all outer rows, where that can be done.
     pub(super) joins_subqueries: bool,
     pub has_joined_subquery: bool,
@@ -93,6 +98,15 @@ impl TracedQuery {
     }
 }
 
+/// The tables that a plan reads other than through some operators.
+pub(super) fn tables_traced(plan: &Plan, covered: &FxHashSet<Plan>) -> Vec<Oid> {
+    if covered.is_empty() {
+        return plan.tables.clone();
+    }
+    let nodes = plan.nodes(|node| covered.contains(node)).into_iter();
+    nodes.filter(|node| matches!(node.op, Op::Scan { .. })).map(|scan| scan.tables[0]).collect()
+}
+
 fn with_node(plan: Plan, node: Expr) -> Traced {
     match node.as_column() {
         Some(node) => Traced { plan, node },
@@ -104,13 +118,15 @@ fn with_node(plan: Plan, node: Expr) -> Traced {
 }
 
 impl<'a> Tracer<'a> {
-    pub fn new(sources: &'a [SourceTable], tracks_origins: bool, joins_subqueries: bool) -> Self {
+    pub fn new(sources: &'a [SourceTable], tracks_origins: bool) -> Self {
         let origins = tracks_origins.then(FxHashMap::default);
         Self {
             sources,
             done: FxHashMap::default(),
+            covered: FxHashSet::default(),
+            cuts_tops: false,
             origins,
-            joins_subqueries,
+            joins_subqueries: true,
             has_joined_subquery: false,
         }
     }
@@ -147,9 +163,10 @@ impl<'a> Tracer<'a> {
         if let Some(done) = self.done.get(plan) {
             return Ok(done.clone());
         }
+        let is_traced = !tables_traced(plan, &self.covered).is_empty();
         let (traced, mut node) =
-            if plan.reads_tables() { self.operator(plan)? } else { (plan.clone(), one()) };
-        if plan.as_select().is_none() {
+            if is_traced { self.operator(plan)? } else { (plan.clone(), one()) };
+        if is_traced && plan.as_select().is_none() {
             let fed = plan
                 .op
                 .exprs()
@@ -213,6 +230,9 @@ impl<'a> Tracer<'a> {
             }
             Op::Aggregate(aggregate) => self.aggregate(aggregate, nodes[0]),
             Op::Top(top) => {
+                if self.cuts_tops {
+                    top.input = contenders_of(plan).restrict(top.input.clone());
+                }
                 let rank = Column::new(Type::UUID);
                 top.input = top.input.clone().extend(vec![(
                     rank,

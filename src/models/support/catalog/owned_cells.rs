@@ -59,6 +59,16 @@ pub fn load_near<'a>(
     owned
 }
 
+/// How many cells the buyer owns, of all tables and at any values.
+pub fn most(dataset: &Dataset, buyer: Party) -> usize {
+    sql!(
+        "SELECT coalesce(sum(octet_length(digests)), 0) / 4 FROM pricing.owned_cells
+         WHERE dataset = $1 AND buyer = $2"
+    )
+    .with(&[Param::Int(dataset.id), buyer.param()])
+    .only(|row| row.bigint(0) as usize)
+}
+
 /// Those of some marks that the buyer does not own.
 pub fn unowned(dataset: &Dataset, buyer: Party, mut marks: Vec<Mark>) -> Vec<Mark> {
     let owned = load_near(dataset, buyer, &marks);

@@ -14,6 +14,7 @@
 mod base;
 mod batch;
 mod prepare;
+mod recall;
 mod rows;
 mod rules;
 mod shapes;
@@ -28,7 +29,7 @@ use self::base::Base;
 use self::batch::Outcome;
 pub use self::batch::{Batch, Stop};
 pub use self::prepare::{construct_without_rule, prepare};
-use self::rows::Staged;
+pub use self::recall::{with_answer, with_stand_ins};
 use self::rules::{Rules, each_row, leaf, recursion};
 pub use self::shapes::row_conditions;
 use self::shortcuts::slices::{self, Shown};
@@ -38,7 +39,6 @@ pub use self::verdict::compares_bags;
 use self::verdict::{Verdict, final_limit};
 use super::fingerprint::{Differences, Hashing};
 use super::source::Source;
-use crate::pg::Sql;
 use crate::pg::log::{self, as_rule};
 use crate::query::*;
 
@@ -75,25 +75,6 @@ pub fn differences(
     verdict.keep_answer(lowered);
     batch.deferred = rules.deferred.iter().copied().sorted().collect();
     Ok(verdict.without(&rules.deferred))
-}
-
-/// Passes `run` a query for the answer that reads what its price has computed.
-pub fn with_answer<T>(lowered: &LoweredQuery, run: impl FnOnce(&Sql) -> T) -> T {
-    struct Recalling<'a>(&'a Computed, Vec<Staged>);
-    impl Render for Recalling<'_> {
-        fn substitute(&mut self, plan: &Plan) -> Option<Sql> {
-            self.1
-                .push(Staged { stage: self.0.stage(plan)?.into(), columns: plan.columns.clone() });
-            self.1.last().map(Staged::rows)
-        }
-    }
-    let mut recalling = Recalling(&lowered.computed, Vec::new());
-    let query = (!lowered.computed.is_empty())
-        .then(|| recalling.whole_query(&prepare(lowered), lowered.is_sequence));
-    match query.filter(|_| !recalling.1.is_empty()) {
-        Some(query) => run(&query),
-        None => run(&Tables.whole_query(lowered, lowered.is_sequence)),
-    }
 }
 
 fn decide_small_tables_last(

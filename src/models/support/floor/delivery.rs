@@ -10,12 +10,12 @@ use rustc_hash::FxHashMap;
 use super::extremes;
 use crate::catalog::{Dataset, Member};
 use crate::models::answer::KeptAnswer;
-use crate::models::rows::lineage::{Lineage, RowId, SourceTable, Wishes};
+use crate::models::rows::lineage::{RowId, SourceTable, Witness, WitnessSearch, feeding_rows};
 use crate::models::support::catalog::owned_cells::Mark;
 use crate::models::support::{delta, lookup};
 use crate::pg::log::as_rule;
 use crate::pg::{self, Hasher, Result, Role, Row, attempt};
-use crate::query::{LoweredQuery, Op, Render, Tables};
+use crate::query::{LoweredQuery, Op, Plan, Render, Tables};
 
 pub struct Delivery<'a> {
     pub lowered: &'a LoweredQuery,
@@ -25,8 +25,12 @@ pub struct Delivery<'a> {
     /// The tables that it reads, of all datasets.
     sources: Vec<SourceTable>,
     size: Cell<Size>,
-    witness: OnceCell<Option<Lineage>>,
+    /// Set once it is known whole, or known to be out of reach.
+    witness: OnceCell<Option<Rc<Witness>>>,
 }
+
+/// From tables with numbers of rows to the ids of some of them.
+pub type HasEnough<'a> = &'a dyn Fn(&[(&Member, usize)]) -> Vec<i32>;
 
 #[derive(Clone, Copy, Default)]
 pub struct Size {
@@ -118,29 +122,60 @@ impl<'a> Delivery<'a> {
         self.size.get()
     }
 
-    /// The cells of a table's witness, for each of [`Self::columns`].
+    /// For each scan of a table, the rows that pass its own filters. The witness is among them.
+    pub fn feeding(&self, member: &Member) -> Vec<Plan> {
+        let mut scans = feeding_rows(&self.lowered.plan);
+        scans.retain(|rows| rows.tables == [member.table.oid]);
+        scans
+    }
+
     /// None if the witness is past `pricing.max_witnesses`, or cannot be traced.
-    pub fn cells(&self, member: &Member) -> Option<Vec<Vec<Mark>>> {
-        let trace = || {
-            let bundle = &[extremes::on_leading_rows(self.lowered)];
-            let wishes = Wishes { answer: self.answer.as_deref(), is_impatient: false };
-            attempt(|| Lineage::of(self.sources.clone(), bundle, self.caller, wishes))
-                .flatten()
-                .ok()
+    ///
+    /// `has_enough` gets the number of rows found of each table, and returns the tables of which
+    /// more would make no difference.
+    pub fn witness(&self, has_enough: HasEnough) -> Option<Rc<Witness>> {
+        if let Some(known) = self.witness.get() {
+            return known.clone();
+        }
+        let members = || self.sources.iter().map(|source| &source.member);
+        let of_sources = |counts: &[usize]| {
+            let enough = has_enough(&members().zip(counts.iter().copied()).collect::<Vec<_>>());
+            members().map(|member| enough.contains(&member.id)).collect()
         };
-        let lineage = self.witness.get_or_init(|| as_rule("floor witness", trace)).as_ref()?;
+        let lowered = &extremes::on_leading_rows(self.lowered);
+        let trace = || {
+            delta::with_stand_ins(lowered, |computed| {
+                let (sources, answer) = (&self.sources[..], self.answer.as_deref());
+                WitnessSearch { sources, lowered, answer, computed, has_enough: &of_sources }
+                    .run(self.caller)
+            })
+        };
+        let witness = as_rule("floor witness", || attempt(trace)).flatten().ok().map(Rc::new);
+        if witness.as_ref().is_none_or(|own| !own.is_partial.contains(&true)) {
+            self.witness.get_or_init(|| witness.clone());
+        }
+        witness
+    }
+
+    /// Whether the witness lacks some of a table's rows.
+    pub fn is_partial(&self, witness: &Witness, member: &Member) -> bool {
+        self.place_of(member).is_some_and(|place| witness.is_partial[place])
+    }
+
+    /// The cells of a table's witness, for each of [`Self::columns`].
+    pub fn cells(&self, witness: &Witness, member: &Member) -> Option<Vec<Vec<Mark>>> {
         let Some(place) = self.place_of(member) else { return Some(Vec::new()) };
-        let source = &self.sources[place];
-        let mut witness = lineage.graph.one_witness(&lineage.roots, |row| lineage.digest(row));
-        witness.retain(|index| lineage.rows[*index as usize].source as usize == place);
+        let (source, lineage) = (&self.sources[place], &witness.lineage);
+        let is_own = |index: &&u32| lineage.rows[**index as usize].source as usize == place;
+        let rows = || witness.rows.iter().filter(is_own);
         let id = |index: &u32| lineage.rows[*index as usize].id;
         let mut copies = FxHashMap::default();
-        if source.key.is_empty() && !witness.is_empty() {
-            copies.extend(witness.iter().map(|index| (id(index), 0)));
+        if source.key.is_empty() && rows().next().is_some() {
+            copies.extend(rows().map(|index| (id(index), 0)));
             source.for_each_row(|id, _| _ = copies.entry(id).and_modify(|n| *n += 1)).ok()?;
         }
         let mut columns = vec![Vec::new(); source.cells.len()];
-        for index in &witness {
+        for index in rows() {
             for copy in 0..copies.get(&id(index)).copied().unwrap_or(1) {
                 for (marks, digest) in columns.iter_mut().zip(lineage.cells_of(*index)) {
                     marks.push(mark_of(id(index), copy, *digest));

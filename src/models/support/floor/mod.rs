@@ -21,6 +21,7 @@ mod lot;
 mod reading;
 mod tally;
 mod variety;
+mod witness;
 
 use std::cell::OnceCell;
 
@@ -174,7 +175,8 @@ impl<'a> Floor<'a> {
     /// one of them. Its answer then tells them nothing, not even that some row does not exist.
     pub fn is_owned_lookup(&self, buyer: Buyer) -> bool {
         let is_owned = |delivery: &&Delivery, member: &Member| -> Option<bool> {
-            let (rows, cells) = (delivery.most_rows(member)?, delivery.cells(member)?);
+            let (rows, witness) = (delivery.most_rows(member)?, delivery.witness(&|_| Vec::new())?);
+            let cells = delivery.cells(&witness, member)?;
             let is_whole = cells.iter().all(|marks| marks.len() == rows.max(1));
             let marks = cells.concat();
             Some(is_whole && owned_cells::unowned(self.set.dataset, buyer.party?, marks).is_empty())
@@ -248,14 +250,21 @@ impl<'a> Floor<'a> {
             return most_bytes;
         }
         let enough = lot::bytes_for(&self.lots(claims));
+        if !buyer.is_buying {
+            self.count_small_tables(claims);
+            if is_moot(self.price(claims, most_bytes)) {
+                return most_bytes;
+            }
+        }
         let bytes = self.new_bytes(buyer, enough, receipts);
         let by_size = self.price(claims, bytes);
         let is_total = self.deliveries.iter().all(|delivery| delivery.is_total());
         if bytes == 0 || is_moot(by_size) || is_total && by_size.repeated(NEGLIGIBLE) <= slack {
             return bytes;
         }
-        let is_traced = self.trace(claims, buyer).is_some();
+        let is_traced = self.trace(claims, buyer, bytes).is_some();
         if !is_traced {
+            self.take_feeding_rows(claims);
             self.spare_whole_columns(claims, buyer);
         }
         let will_own = is_traced && self.price(claims, bytes) == self.price(claims, usize::MAX);
@@ -306,35 +315,5 @@ impl<'a> Floor<'a> {
         buyer
             .party
             .map_or(Vec::new(), |party| owned_cells::load_near(self.set.dataset, party, marks))
-    }
-
-    /// None if some witness is out of reach. All rows are one, so the claims then stay as they are.
-    fn trace(&self, claims: &mut [Claim], buyer: Buyer) -> Option<()> {
-        let mut cells: Vec<Vec<Mark>> = vec![Vec::new(); claims.len()];
-        for delivery in &self.deliveries {
-            for member in &self.set.dataset.members {
-                for (position, marks) in
-                    delivery.columns(member).iter().zip(delivery.cells(member)?)
-                {
-                    let is_it =
-                        |c: &ColumnRead| c.member.id == member.id && c.position == *position;
-                    cells[self.columns.iter().position(is_it)?].extend(marks);
-                }
-            }
-        }
-        for marks in cells.iter_mut().filter(|_| self.deliveries.len() > 1) {
-            marks.sort_unstable();
-            marks.dedup();
-        }
-        // A trace that met an error keeps more rows than the keys allow, which nobody pays for.
-        if claims.iter().zip(&cells).any(|(claim, marks)| marks.len() as f64 > claim.unowned) {
-            return None;
-        }
-        let owned = self.owned_near(buyer, cells.iter().flatten());
-        for (claim, mut marks) in claims.iter_mut().zip(cells) {
-            marks.retain(|mark| owned.binary_search(mark).is_err());
-            (claim.unowned, claim.marks) = (marks.len() as f64, marks);
-        }
-        Some(())
     }
 }

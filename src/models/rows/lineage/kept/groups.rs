@@ -44,7 +44,9 @@ impl Walk {
         let read = bounded.chain(picked.clone()).flat_map(|(_, measure)| measure.columns());
         self.visit(input, &by_keys, &Reliance::on(keys.iter().copied().chain(read)));
 
-        if picked.count() < deciding.len() {
+        let is_kept = picked.count() < deciding.len();
+        *self.aggregates.entry(plan.clone()).or_insert(plan.free.is_empty()) &= is_kept;
+        if is_kept {
             let rows = if thresholds.conditions.is_empty() { input } else { plan };
             let mut context = by_keys;
             context.conditions.extend(thresholds.conditions);
@@ -79,16 +81,14 @@ impl Walk {
     }
 
     /// The rows that are skipped are kept. So are those returned, unless only their number counts.
-    pub(super) fn top(&mut self, top: &Top, context: &Context, reliance: &Reliance) {
+    pub(super) fn top(&mut self, plan: &Plan, top: &Top, context: &Context, reliance: &Reliance) {
         if top.limit == Some(0) {
             return;
         }
         let partitions = context.for_groups(&top.input.columns, &top.partition);
         let end = top.limit.map(|limit| top.offset.saturating_add(limit));
         let mut contenders = partitions.clone();
-        if let Some(end) = end.filter(|_| top.partition.is_empty()) {
-            cut_off(top, end, &mut contenders);
-        }
+        cut_off(plan, &mut contenders);
         let read = top.partition.iter().copied().chain(sort_columns(&top.order));
         self.visit(&top.input, &contenders, &reliance.and(read));
 
@@ -102,17 +102,28 @@ impl Walk {
     }
 }
 
-/// Leaves out the rows that the first sort key puts after the last place.
-fn cut_off(top: &Top, end: i64, context: &mut Context) {
+/// The rows of a LIMIT's input that may be among those that it skips or returns.
+pub fn contenders_of(limit: &Plan) -> Context {
+    let mut context = Context::default();
+    if limit.free.is_empty() {
+        cut_off(limit, &mut context);
+    }
+    context
+}
+
+/// Leaves out the rows that the first sort key puts after a LIMIT's last place.
+fn cut_off(plan: &Plan, context: &mut Context) {
+    let Op::Top(top @ Top { limit: Some(limit @ 1..), partition, .. }) = &plan.op else { return };
     let Some(SortKey { column, by: SortBy::Value(direction) }) = top.order.first() else { return };
     let (key, ty) = (*column, column.ty);
     let comparison = match &direction.operator {
-        _ if !ty.is_sortable() || ty.base() != ty => return,
+        _ if !partition.is_empty() || !ty.is_sortable() || ty.base() != ty => return,
         operator if *operator == ty.ordering(false) => Comparison::LessOrEqual,
         operator if *operator == ty.ordering(true) => Comparison::GreaterOrEqual,
         _ => return,
     };
-    let last_row = Op::Top(Top { offset: end - 1, limit: Some(1), ..top.clone() }).plan();
+    let last_row = Top { input: plan.clone(), offset: limit - 1, limit: Some(1), ..top.clone() };
+    let last_row = Op::Top(last_row).plan();
     let last = key.twin();
     let renaming = context.give(&Plan::unit().project(vec![(last, Expr::Scalar(last_row, key))]));
     let last = Expr::from(last).substitute(&renaming);

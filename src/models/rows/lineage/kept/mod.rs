@@ -20,9 +20,13 @@ mod groups;
 mod joins;
 mod monotone;
 
-use self::context::Context;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+pub use self::context::Context;
+pub use self::groups::contenders_of;
 use crate::pg::analyze::tree::Shape;
 use crate::pg::check_depth;
+use crate::query::simplify::implied_on;
 use crate::query::*;
 
 /// Bounds the operators that are visited and written out for one query. Past it, all rows that
@@ -38,35 +42,22 @@ pub enum Kept {
 
 impl Kept {
     pub fn for_query(plan: &Plan) -> Vec<Self> {
-        let mut walk = Walk::default();
-        walk.visit(plan, &Context::default(), &Reliance::default());
-        if walk.work > MOST_WORK { Self::feeding(plan) } else { walk.kept }
+        Self::with_aggregates_covered(plan).0
     }
 
-    /// Every row of a plan's tables, short of those that fail a test of their own columns. It is
-    /// enough for any plan, and evaluates nothing that could fail.
-    pub fn feeding(plan: &Plan) -> Vec<Self> {
-        let can_fail = |part: &&Expr| match part {
-            _ if part.columns().is_empty() => false,
-            Expr::Call(form, _) if form.shape.compares() || form.shape == Shape::Among => false,
-            Expr::Call(form, _) => form.fallible || form.may_overflow,
-            _ => part.as_subquery().is_some(),
-        };
-        let mut kept = Vec::new();
-        for parent in Op::Fence(plan.clone()).plan().nodes(|_| false) {
-            let filters = parent.as_select().map_or(&[][..], |select| &select.filters);
-            let children = parent.op.children();
-            for scan in children.into_iter().filter(|child| matches!(child.op, Op::Scan { .. })) {
-                let own = filters.iter().filter(|filter| {
-                    !filter.reads_tables()
-                        && filter.reads_only(&scan.columns)
-                        && !filter.parts().iter().any(can_fail)
-                });
-                let rows = scan.clone().filter(own.cloned().collect());
-                kept.push(Self::Rows(rows, Context::default()));
-            }
+    /// Also returns the aggregates of which those rows make up every group that matters.
+    pub fn with_aggregates_covered(plan: &Plan) -> (Vec<Self>, FxHashSet<Plan>) {
+        let mut walk = Walk::default();
+        walk.visit(plan, &Context::default(), &Reliance::default());
+        if walk.work > MOST_WORK {
+            return (Self::feeding(plan), FxHashSet::default());
         }
-        kept
+        walk.aggregates.retain(|_, is_kept| *is_kept);
+        (walk.kept, walk.aggregates.into_keys().collect())
+    }
+
+    pub fn feeding(plan: &Plan) -> Vec<Self> {
+        feeding_rows(plan).into_iter().map(|rows| Self::Rows(rows, Context::default())).collect()
     }
 
     /// What to keep if its statement fails, as it can on rows that the query never looks at.
@@ -78,6 +69,33 @@ impl Kept {
             }
         }
     }
+}
+
+/// For each scan of a plan, its rows short of those that fail a test of their own columns. They are
+/// a witness of any plan and have every other, and evaluate nothing that could fail.
+pub fn feeding_rows(plan: &Plan) -> Vec<Plan> {
+    let can_fail = |part: &&Expr| match part {
+        _ if part.columns().is_empty() => false,
+        Expr::Call(form, _) if form.shape.compares() || form.shape == Shape::Among => false,
+        Expr::Call(form, _) => form.fallible || form.may_overflow,
+        _ => part.as_subquery().is_some(),
+    };
+    let mut rows = Vec::new();
+    for parent in Op::Fence(plan.clone()).plan().nodes(|_| false) {
+        let filters = parent.as_select().map_or(&[][..], |select| &select.filters);
+        let children = parent.op.children();
+        for scan in children.into_iter().filter(|child| matches!(child.op, Op::Scan { .. })) {
+            let own_part = |filter: &Expr| match filter.reads_only(&scan.columns) {
+                true => Some(filter.clone()),
+                false => implied_on(filter, &scan.columns),
+            };
+            let is_safe = |test: &Expr| !test.reads_tables() && !test.parts().iter().any(can_fail);
+            rows.push(
+                scan.clone().filter(filters.iter().filter_map(own_part).filter(is_safe).collect()),
+            );
+        }
+    }
+    rows
 }
 
 /// The columns of an operator that decide which rows the query has.
@@ -108,6 +126,8 @@ impl Reliance {
 #[derive(Default)]
 struct Walk {
     kept: Vec<Kept>,
+    /// Whether each has had its groups kept wherever it is read.
+    aggregates: FxHashMap<Plan, bool>,
     /// The recursions whose steps are being visited. Their rows are taken care of.
     settled: Vec<Column>,
     work: usize,
@@ -169,7 +189,7 @@ impl Walk {
             }
             Op::Aggregate(aggregate) => self.aggregate(plan, aggregate, context, reliance),
             Op::Window(window) => self.window(plan, window, context, reliance),
-            Op::Top(top) => self.top(top, context, reliance),
+            Op::Top(top) => self.top(plan, top, context, reliance),
             Op::Recursion { name, seed, step, .. } => {
                 self.recursion(plan, *name, [seed, step], &context.without(&plan.columns))
             }

@@ -2,7 +2,7 @@
 
 use crate::pg::analyze::tree::{Comparison, Shape};
 use crate::pg::check_depth;
-use crate::query::simplify::merge_inputs;
+use crate::query::simplify::{implied_on, merge_inputs};
 use crate::query::*;
 
 /// Moves each filter to the one input that it reads.
@@ -98,22 +98,6 @@ fn factor(filter: &Expr) -> Vec<Expr> {
     let rest = Expr::any(rest.collect());
     common.push(rest);
     common
-}
-
-/// What an OR over several inputs says of one of them.
-fn implied_on(filter: &Expr, columns: &[Column]) -> Option<Expr> {
-    let arms = filter.split(Shape::Or);
-    let own_part = |arm: &Expr| {
-        let is_own = |c: &Expr| {
-            c.reads_any(columns)
-                && c.reads_only(columns)
-                && c.subqueries().is_empty()
-                && !c.has_form(|f| f.fallible)
-        };
-        let own: Vec<Expr> = arm.split(Shape::And).into_iter().filter(is_own).collect();
-        (!own.is_empty()).then(|| Expr::all(own))
-    };
-    (arms.len() > 1).then(|| arms.iter().map(own_part).collect::<Option<_>>().map(Expr::any))?
 }
 
 /// Adds `a = c` to `a = b AND b = c`. A term that takes `b` from a delta would lose it.

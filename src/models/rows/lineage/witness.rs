@@ -1,0 +1,207 @@
+//! One witness of a query, for a caller who counts its rows and needs no polynomial.
+//!
+//!     SELECT city, sum(rent) FROM shop GROUP BY city ORDER BY 2 DESC LIMIT 3
+//!
+//! Every group is [kept](super::kept), so the three that are shown need no trace of their own. And
+//! the rows of all groups are just those of `shop`. So one scan finds the witness, and it can stop as
+//! soon as the caller has seen enough.
+
+use std::ops::ControlFlow;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::chosen::Chosen;
+use super::graph::LineageNode;
+use super::kept::{Context, Kept};
+use super::rewrite::{Traced, Tracer, tables_traced};
+use super::{Lineage, SourceTable, cheaper_form, recorder};
+use crate::models::answer::KeptAnswer;
+use crate::pg::{Result, Role, Row, Sql, attempt_on_data, check_depth};
+use crate::query::*;
+
+/// The caller is asked again each time that the rows have grown by this share.
+const GROWTH: f64 = 1.25;
+
+pub struct Witness {
+    pub lineage: Lineage,
+    /// Places among the lineage's rows.
+    pub rows: Vec<u32>,
+    /// For each source, whether the search stopped before it had all of its rows.
+    pub is_partial: Vec<bool>,
+}
+
+pub struct WitnessSearch<'a> {
+    pub sources: &'a [SourceTable],
+    pub lowered: &'a LoweredQuery,
+    /// Gets the query's rows, if it wants them.
+    pub answer: Option<&'a KeptAnswer>,
+    /// Stand-ins for operators whose rows are known.
+    pub computed: &'a FxHashMap<Plan, Plan>,
+    /// Given the rows found of each source, tells of each whether more would make no difference.
+    pub has_enough: &'a dyn Fn(&[usize]) -> Vec<bool>,
+}
+
+impl WitnessSearch<'_> {
+    pub fn run(&self, caller: Role) -> Result<Witness> {
+        let (kept, covered) = Kept::with_aggregates_covered(&self.lowered.plan);
+        let mut run = Run {
+            search: self,
+            covered,
+            chosen: Chosen::new(self.sources.len()),
+            is_partial: vec![false; self.sources.len()],
+        };
+        let mut outcome = Ok(());
+        let lineage = recorder::record(self.sources.to_vec(), caller, |_| outcome = run.all(kept));
+        Ok(Witness {
+            lineage: outcome.and(lineage)?,
+            rows: run.chosen.rows,
+            is_partial: run.is_partial,
+        })
+    }
+}
+
+struct Run<'a> {
+    search: &'a WitnessSearch<'a>,
+    /// The aggregates of which every group that matters is kept.
+    covered: FxHashSet<Plan>,
+    chosen: Chosen,
+    is_partial: Vec<bool>,
+}
+
+impl Run<'_> {
+    fn all(&mut self, mut parts: Vec<Kept>) -> Result<()> {
+        let lowered = self.search.lowered;
+        let answer = self.search.answer.and_then(|answer| answer.start_sorted(lowered));
+        let has_answer = match answer {
+            Some(answer) => self.unless_it_fails(|run| run.with_answer(answer))?,
+            None => false,
+        };
+        parts.extend((!has_answer).then(|| Kept::Rows(lowered.plan.clone(), Context::default())));
+        for part in self.without_repeats(parts) {
+            if !self.unless_it_fails(|run| run.add(&part))? {
+                part.fallback().iter().try_for_each(|rows| self.add(rows))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Nothing of a failed statement counts, since the plan decides how far it gets.
+    fn unless_it_fails(&mut self, work: impl FnOnce(&mut Self) -> Result<()>) -> Result<bool> {
+        let before = self.chosen.rows.len();
+        let outcome = attempt_on_data(|| work(self));
+        if outcome.is_err() {
+            recorder::with_current(|recorder| self.chosen.truncate(recorder.lineage(), before));
+        }
+        outcome.map_or(Ok(false), |outcome| outcome.map(|()| true))
+    }
+
+    /// The plans that are needed whole come first, and make those needed in part redundant.
+    fn without_repeats(&self, parts: Vec<Kept>) -> Vec<Kept> {
+        let (mut whole, mut others) = (Vec::new(), Vec::new());
+        for part in parts {
+            match &part {
+                Kept::Rows(plan, context)
+                    if plan.free.is_empty() && context.conditions.is_empty() =>
+                {
+                    self.add_sources_of(plan, &mut whole)
+                }
+                _ => others.push(part),
+            }
+        }
+        others.retain(|part| !matches!(part, Kept::Rows(plan, _) if whole.contains(plan)));
+        let all_rows = |plan| Kept::Rows(plan, Context::default());
+        unique(whole).into_iter().map(all_rows).chain(others).collect()
+    }
+
+    /// Goes down the operators whose rows together rest on just what their inputs' rows do.
+    fn add_sources_of(&self, plan: &Plan, found: &mut Vec<Plan>) {
+        check_depth();
+        let needs_every_row = match &plan.op {
+            _ if self.covered.contains(plan) => return,
+            op if op.exprs().into_iter().any(Expr::reads_tables) => false,
+            Op::Select(select) => select.inputs.len() == 1 && select.filters.is_empty(),
+            Op::Aggregate(own) => !own.is_distinct() && !own.measures.is_empty(),
+            Op::Fence(_) | Op::Union { .. } | Op::Window(_) => true,
+            _ => false,
+        };
+        match needs_every_row {
+            true => plan.op.inputs().into_iter().for_each(|own| self.add_sources_of(own, found)),
+            false => found.push(plan.clone()),
+        }
+    }
+
+    fn with_answer(&mut self, answer: &KeptAnswer) -> Result<()> {
+        let lowered = self.search.lowered;
+        let query = self.statement(&self.covered, |tracer| {
+            Ok(self.recalling(tracer.trace(&lowered.plan)?).with_answer(lowered))
+        })?;
+        query.statement().for_each(|row| {
+            self.choose(row);
+            answer.push(row.cells(1..));
+        });
+        answer.finish();
+        Ok(())
+    }
+
+    fn add(&mut self, part: &Kept) -> Result<()> {
+        let WitnessSearch { sources, has_enough, .. } = *self.search;
+        let mut covered = self.covered.clone();
+        let tables: Vec<_> = match part {
+            Kept::Rows(plan, _) => {
+                // This may be the statement that covers it.
+                covered.remove(plan);
+                tables_traced(plan, &covered)
+            }
+            Kept::Behind(value, _) => {
+                value.subqueries().iter().flat_map(|plan| tables_traced(plan, &covered)).collect()
+            }
+        };
+        let places: Vec<usize> = (0..sources.len())
+            .filter(|own| tables.contains(&sources[*own].member.table.oid))
+            .collect();
+        let mut next_check = 0;
+        let mut check = |chosen: &Chosen| {
+            if chosen.rows.len() >= next_check {
+                next_check = (chosen.rows.len() as f64 * GROWTH) as usize + 1;
+                let has_enough = has_enough(&chosen.counts);
+                if places.iter().all(|place| has_enough[*place]) {
+                    return ControlFlow::Break(());
+                }
+            }
+            ControlFlow::Continue(())
+        };
+        let is_complete = check(&self.chosen).is_continue() && {
+            let query =
+                self.statement(&covered, |tracer| Ok(self.recalling(tracer.kept(part)?).nodes()))?;
+            let outcome = query.statement().scan(|row| {
+                self.choose(row);
+                check(&self.chosen)
+            });
+            outcome.is_continue()
+        };
+        places.iter().for_each(|place| self.is_partial[*place] |= !is_complete);
+        Ok(())
+    }
+
+    fn choose(&mut self, row: Row) {
+        let root = LineageNode(row.int(0) as u32);
+        recorder::with_current(|recorder| self.chosen.add(recorder.lineage(), root));
+    }
+
+    fn statement(
+        &self,
+        covered: &FxHashSet<Plan>,
+        render: impl Fn(&mut Tracer) -> Result<Sql>,
+    ) -> Result<Sql> {
+        let tracer = Tracer {
+            covered: covered.clone(),
+            cuts_tops: true,
+            ..Tracer::new(self.search.sources, false)
+        };
+        cheaper_form(tracer, render)
+    }
+
+    fn recalling(&self, traced: Traced) -> Traced {
+        Traced { plan: traced.plan.with_replacements(self.search.computed), ..traced }
+    }
+}
