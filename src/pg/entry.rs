@@ -11,7 +11,7 @@ use super::error::{boundary, forget_position, install_panic_hook};
 use super::memory::Arena;
 use super::{
     Error, Oid, Result, ResultSet, Role, UserQuery, extension, guard, plain, seeing_earlier_calls,
-    settings, with_settings, without_rights,
+    settings, stage, with_settings, without_rights,
 };
 
 /// What the hooks of plain SQL, and its workers, need of the layers above.
@@ -37,6 +37,7 @@ pub fn init(market: &'static dyn Market) {
     settings::define();
     guard::define_setting();
     guard::install();
+    stage::install();
     plain::install();
     // SAFETY: the prefix is a static C string.
     unsafe { pg_sys::MarkGUCPrefixReserved(c"pricing".as_ptr()) };

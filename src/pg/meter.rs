@@ -10,6 +10,8 @@ use std::ptr::null_mut;
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, NodeTag, PlanState};
 
+use super::{SqlState, boundary};
+
 /// The counts are added up after so many calls of a statement's scans.
 const CALLS_PER_READING: u32 = 64;
 
@@ -31,7 +33,7 @@ struct Nodes {
 }
 
 /// Runs `work` with an allowance for its [metered](super::Statement::metered) statements, and returns what is left of it.
-/// If that is below zero, the statements since have returned only some of their rows.
+/// If that is below zero, the last of them has failed for it.
 pub fn allowing<T>(rows: f64, free_each: f64, work: impl FnOnce() -> T) -> (T, f64) {
     struct Restore(Option<f64>);
     impl Drop for Restore {
@@ -46,8 +48,10 @@ pub fn allowing<T>(rows: f64, free_each: f64, work: impl FnOnce() -> T) -> (T, f
     (outcome, if IS_OVER.get() { -1.0 } else { ALLOWANCE.get().unwrap_or(rows) })
 }
 
-pub fn is_over() -> bool {
-    IS_OVER.get()
+/// Only an error ends a statement's parallel workers too.
+fn give_up() {
+    IS_OVER.set(true);
+    boundary(|| Err(SqlState::LimitExceeded.error("a statement has reread too many rows")))
 }
 
 /// One statement's nodes, from when the executor has started until it ends.
@@ -72,7 +76,9 @@ impl Meter {
     pub fn stop(self) {
         let left = ALLOWANCE.get().map(|left| left - reread());
         ALLOWANCE.set(left);
-        IS_OVER.set(IS_OVER.get() || left.is_some_and(|left| left < 0.0));
+        if left.is_some_and(|left| left < 0.0) {
+            give_up();
+        }
     }
 }
 
@@ -131,10 +137,11 @@ unsafe extern "C-unwind" fn next_row(node: *mut PlanState) -> *mut pg_sys::Tuple
     if CALLS.replace(CALLS.get().wrapping_add(1)).is_multiple_of(CALLS_PER_READING)
         && ALLOWANCE.get().is_some_and(|left| reread() > left)
     {
-        IS_OVER.set(true);
+        // SAFETY: this is what `#[pg_guard]` does.
+        unsafe { pg_sys::panic::pgrx_extern_c_guard(give_up) };
     }
     let own = RUNNING.with_borrow(|nodes| nodes.scans.iter().find(|(scan, _)| *scan == node)?.1);
-    match own.filter(|_| !IS_OVER.get()) {
+    match own {
         // SAFETY: it is the node's own function.
         Some(next_row) => unsafe { next_row(node) },
         None => null_mut(),

@@ -79,7 +79,7 @@ pub use role::Role;
 pub use row::{Cell, Comparer, Parser, Row, Value};
 pub use session::*;
 pub use sql::{Fragment, Sql};
-pub use stage::Stage;
+pub use stage::{Stage, cautiously};
 pub use statement::{Param, Prepared, Statement};
 pub use table::{Attribute, Table};
 pub use text::{decode, hash_text_in, identifiers};

@@ -15,7 +15,7 @@ use super::memory::{Arena, items};
 use super::meter::Meter;
 use super::row::Layout;
 use super::version::{attributes_of, run_to_end};
-use super::{Cell, Row, Sql, Stage, boundary, guard, log, rights, text, with_settings};
+use super::{Cell, Row, Sql, Stage, boundary, guard, log, rights, stage, text, with_settings};
 
 /// A value for `$1`, `$2` and so on.
 #[derive(Clone, Copy)]
@@ -189,7 +189,8 @@ impl Statement<'_> {
                 false => (0, null_mut()),
             };
             guard::current().inspect(|guard| guard.expect_own_statement());
-            (environment, pg_sys::pg_plan_query(query, source, options, params))
+            let plan = || pg_sys::pg_plan_query(query, source, options, params);
+            (environment, stage::with_environment(environment, plan))
         };
         let (environment, plan) = arena.run(|| with_settings(&[], plan));
         Prepared { environment, plan, arena, is_metered: self.is_metered }
@@ -253,16 +254,19 @@ impl Prepared {
             outcome.is_continue()
         };
         let mut receiver = Receiver::new(&mut visit);
+        // SAFETY: the plan lives as long as `self`.
+        let is_parallel = unsafe { (*self.plan).parallelModeNeeded };
         // SAFETY: the executor's documented sequence. It checks the parameters' types.
         let run = || unsafe {
+            let stages = is_parallel.then(|| stage::pack(&*self.plan, self.environment));
+            let params = [params, stages.as_deref().map(Param::Bytes).as_slice()].concat();
             let query = pg_sys::CreateQueryDesc(
                 self.plan,
-                // Parallel workers show this in pg_stat_activity, and the real text may hold data.
-                c"pg_pricing".as_ptr(),
+                stage::STATEMENT_TEXT.as_ptr(),
                 pg_sys::GetActiveSnapshot(),
                 null_mut(),
                 receiver.destination(),
-                param_list(params),
+                param_list(&params),
                 self.environment,
                 if self.is_metered {
                     pg_sys::InstrumentOption::INSTRUMENT_ROWS as c_int
@@ -278,12 +282,15 @@ impl Prepared {
             pg_sys::ExecutorEnd(query);
             pg_sys::FreeQueryDesc(query);
         };
-        // SAFETY: the plan lives as long as `self`.
-        let for_workers =
-            unsafe { (*self.plan).parallelModeNeeded }.then(guard::setting_for_workers);
-        let for_workers = for_workers.as_ref().map(|(name, value)| (*name, value.as_c_str()));
+        let orders = is_parallel.then(guard::setting_for_workers);
+        // The meter sees only the leader's share of the work.
+        let for_workers = orders.as_ref().map(|(name, value)| {
+            [(*name, value.as_c_str()), (c"parallel_leader_participation", c"on")]
+        });
         // Also without any: a seller's function must not change what the next statement means.
-        self.arena.run(Arena::new).run(|| with_settings(for_workers.as_slice(), run));
+        self.arena
+            .run(Arena::new)
+            .run(|| with_settings(for_workers.as_slice().as_flattened(), run));
         outcome
     }
 }

@@ -16,7 +16,7 @@ use crate::models::Basis;
 use crate::models::support::catalog::neighbor::{self, NeighborId};
 use crate::models::support::catalog::settings::Sampling;
 use crate::models::support::catalog::support_rows::column_mask;
-use crate::pg::{Hasher, Oid, Result, attempt, log};
+use crate::pg::{Hasher, Oid, Result, attempt, cautiously, log};
 use crate::query::LoweredQuery;
 
 /// Rereading this many rows takes about as long as splitting a batch again.
@@ -197,7 +197,10 @@ impl Search<'_> {
         let mut pace = Pace::new(self.general.table_rows);
         while let Some(mut batch) = pending.pop() {
             let outcome = pace.run(|| {
-                attempt(|| delta::differences(prepared, sources, &mut batch, self.general.hashing))
+                let hashing = self.general.hashing;
+                attempt(|| {
+                    cautiously(|| delta::differences(prepared, sources, &mut batch, hashing))
+                })
             })?;
             tables.extend(batch.tables);
             for follower in batch.followers {
@@ -217,7 +220,7 @@ impl Search<'_> {
                     self.plan_rerun(batch.deferred, DEEP_RECURSION)?;
                     continue;
                 }
-                Ok(Err(Stop::TooWide(_) | Stop::OverAllowance)) => unreachable!("it was taken up"),
+                Ok(Err(Stop::TooWide(_))) => unreachable!("it was taken up"),
                 Ok(Err(Stop::TooDeep)) => {
                     self.plan_rerun(batch.neighbors.unwrap_or_default(), DEEP_RECURSION)?;
                     continue;

@@ -21,6 +21,10 @@ use crate::query::*;
 
 /// The caller is asked again each time that the rows have grown by this share.
 const GROWTH: f64 = 1.25;
+/// A statement is first planned for its first rows, if the planner expects so many times as many.
+const FEWEST_TIMES_TOO_MANY: f64 = 8.0;
+/// Those are so many times the rows that would do if none of them came twice.
+const REPEATS: usize = 4;
 
 pub struct Witness {
     pub lineage: Lineage,
@@ -43,7 +47,7 @@ pub struct WitnessSearch<'a> {
 
 impl WitnessSearch<'_> {
     pub fn run(&self, caller: Role) -> Result<Witness> {
-        let (kept, covered) = Kept::with_aggregates_covered(&self.lowered.plan);
+        let (kept, covered) = Kept::with_covered(&self.lowered.plan);
         let mut run = Run {
             search: self,
             covered,
@@ -62,7 +66,7 @@ impl WitnessSearch<'_> {
 
 struct Run<'a> {
     search: &'a WitnessSearch<'a>,
-    /// The aggregates of which every group that matters is kept.
+    /// The operators of which every row that matters is kept.
     covered: FxHashSet<Plan>,
     chosen: Chosen,
     is_partial: Vec<bool>,
@@ -173,14 +177,35 @@ impl Run<'_> {
         let is_complete = check(&self.chosen).is_continue() && {
             let query =
                 self.statement(&covered, |tracer| Ok(self.recalling(tracer.kept(part)?).nodes()))?;
-            let outcome = query.statement().scan(|row| {
-                self.choose(row);
-                check(&self.chosen)
-            });
-            outcome.is_continue()
+            let first_rows = self.rows_that_may_do(&query, &places);
+            let mut count_rows = |query: &Sql| {
+                let mut count = 0;
+                let outcome = query.statement().scan(|row| {
+                    count += 1;
+                    self.choose(row);
+                    check(&self.chosen)
+                });
+                outcome.is_continue().then_some(count)
+            };
+            match first_rows.map(|rows| count_rows(&sql!("{query} LIMIT {rows}", query, rows))) {
+                Some(count) if count < first_rows => count.is_some(),
+                _ => count_rows(&query).is_some(),
+            }
         };
         places.iter().for_each(|place| self.is_partial[*place] |= !is_complete);
         Ok(())
+    }
+
+    /// None unless a small part of a statement's rows may be enough.
+    fn rows_that_may_do(&self, query: &Sql, places: &[usize]) -> Option<usize> {
+        let would_do = |rows: &usize| {
+            let mut counts = self.chosen.counts.clone();
+            places.iter().for_each(|place| counts[*place] += rows);
+            let has_enough = (self.search.has_enough)(&counts);
+            places.iter().all(|place| has_enough[*place])
+        };
+        let rows = REPEATS * (0..u32::BITS).map(|power| 1 << power).find(would_do)?;
+        (FEWEST_TIMES_TOO_MANY * rows as f64 <= query.statement().estimate().rows).then_some(rows)
     }
 
     fn choose(&mut self, row: Row) {
@@ -202,6 +227,28 @@ impl Run<'_> {
     }
 
     fn recalling(&self, traced: Traced) -> Traced {
-        Traced { plan: traced.plan.with_replacements(self.search.computed), ..traced }
+        let stand_ins: Vec<&Plan> = self.search.computed.values().collect();
+        // As a constant, the last key under a LIMIT tells the planner how many rows come before it.
+        let as_constant = |part: &Expr| match part {
+            Expr::Scalar(rows, key)
+                if matches!(&rows.op, Op::Top(Top { input, limit: Some(1), .. }) if stand_ins.contains(&input))
+                    && key.ty.is_builtin() =>
+            {
+                let value = sql!("SELECT quote_nullable({value})", value = Tables.expr(part));
+                Some(Expr::call(
+                    key.ty,
+                    key.ty.cast(&value.statement().only(|row| row.deparsed(0))),
+                    [],
+                ))
+            }
+            _ => None,
+        };
+        let plan = traced.plan.with_replacements(self.search.computed).rewrite(&mut |plan| {
+            if plan.op.exprs().iter().all(|expr| expr.subqueries().is_empty()) {
+                return plan;
+            }
+            plan.op.clone().map_exprs(&mut |expr| expr.replace(&mut &as_constant)).plan()
+        });
+        Traced { plan, ..traced }
     }
 }

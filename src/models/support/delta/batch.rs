@@ -45,8 +45,6 @@ pub enum Stop {
     TooMuchWork(Error),
     /// A recursion has too many levels on the base, so all go to the general path.
     TooDeep,
-    /// Its statements have reread more rows than the [meter](crate::pg::meter) allows.
-    OverAllowance,
     /// Only [slices](super::slices) ask for this one, and none gets past them.
     TooWide(Wide),
 }

@@ -5,8 +5,11 @@ use rustc_hash::FxHashMap;
 use super::base::is_sealed;
 use super::prepare;
 use super::rows::Staged;
-use crate::pg::Sql;
+use crate::pg::{Sql, Stage};
 use crate::query::*;
+
+/// An answer with a LIMIT up to this is stored, since its witness goes by its last row.
+const MOST_ROWS_STORED: i64 = 1000;
 
 /// Passes `run` a query for the answer that reads what its price has computed.
 pub fn with_answer<T>(lowered: &LoweredQuery, run: impl FnOnce(&Sql) -> T) -> T {
@@ -19,18 +22,32 @@ pub fn with_answer<T>(lowered: &LoweredQuery, run: impl FnOnce(&Sql) -> T) -> T 
         }
     }
     let mut recalling = Recalling(&lowered.computed, Vec::new());
-    let query = (!lowered.computed.is_empty())
-        .then(|| recalling.whole_query(&prepare(lowered), lowered.is_sequence));
-    match query.filter(|_| !recalling.1.is_empty()) {
-        Some(query) => run(&query),
-        None => run(&Tables.whole_query(lowered, lowered.is_sequence)),
+    let is_short = matches!(&lowered.plan.op, Op::Top(Top { limit: Some(..=MOST_ROWS_STORED), partition, .. }) if partition.is_empty());
+    if lowered.computed.is_empty() && !is_short {
+        return run(&Tables.whole_query(lowered, lowered.is_sequence));
     }
+    let prepared = prepare(lowered).plan;
+    let query = recalling.rows(&prepared);
+    let (mut query, columns) = match recalling.1.is_empty() {
+        true => (Tables.rows(&lowered.plan), lowered.plan.columns.clone()),
+        false => (query, prepared.columns.clone()),
+    };
+    if is_short {
+        let mut stage = Stage::new(columns.iter().map(|column| column.ty));
+        query.statement().append_to(&mut stage);
+        let rows = recalling.1.push_mut(Staged { stage: stage.into(), columns: columns.clone() });
+        query = rows.rows();
+        let same = select_from(prepared.columns.iter().map(|own| own.sql()), [rows.item()], []);
+        lowered.computed.keep(&prepared, &same, rows.stage.len());
+    }
+    let stored = LoweredQuery { plan: Plan::rendered(&query, columns), ..lowered.clone() };
+    run(&Tables.whole_query(&stored, lowered.is_sequence))
 }
 
 /// Passes `run` plans that read the stored rows of some of a query's operators.
 pub fn with_stand_ins<T>(
     lowered: &LoweredQuery,
-    run: impl FnOnce(&FxHashMap<Plan, Plan>) -> T,
+    run: impl FnOnce(FxHashMap<Plan, Plan>) -> T,
 ) -> T {
     let may_be_stored = |plan: &Plan| {
         let input = plan.as_select().and_then(|select| select.inputs.first()).unwrap_or(plan);
@@ -54,5 +71,5 @@ pub fn with_stand_ins<T>(
     let stand_in = |(plan, rows): &(Plan, Staged)| {
         (plan.clone(), Plan::rendered(&rows.rows(), rows.columns.clone()))
     };
-    run(&stages.iter().map(stand_in).collect())
+    run(stages.iter().map(stand_in).collect())
 }

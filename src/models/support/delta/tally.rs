@@ -5,12 +5,12 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
-use super::batch::{Outcome, Stop, check_size};
+use super::batch::{Outcome, check_size};
 use super::rows::{Delta, Neighbors, Staged};
 use crate::models::support::catalog::neighbor::NeighborId;
 use crate::models::support::fingerprint::add_copies;
 use crate::pg::log::as_rule;
-use crate::pg::{Cell, Hasher, Likeness, Row, Stage, Statement, meter, with_settings};
+use crate::pg::{Cell, Hasher, Likeness, Row, Stage, Statement, with_settings};
 use crate::query::Column;
 
 /// An odd constant that spreads a neighbor's id over all 128 bits of a row's hash.
@@ -109,9 +109,9 @@ pub fn favoring_lookups<T>(work: impl FnOnce() -> T) -> T {
 }
 
 pub fn until_stopped(rows: Statement, mut visit: impl FnMut(Row) -> Outcome<()>) -> Outcome<()> {
-    let stop = favoring_lookups(|| {
+    favoring_lookups(|| {
         rows.metered().scan(|row| visit(row).map_or_else(ControlFlow::Break, ControlFlow::Continue))
     })
-    .break_value();
-    stop.or(meter::is_over().then_some(Stop::OverAllowance)).map_or(Ok(()), Err)
+    .break_value()
+    .map_or(Ok(()), Err)
 }

@@ -14,7 +14,7 @@ use crate::models::rows::lineage::{RowId, SourceTable, Witness, WitnessSearch, f
 use crate::models::support::catalog::owned_cells::Mark;
 use crate::models::support::{delta, lookup};
 use crate::pg::log::as_rule;
-use crate::pg::{self, Hasher, Result, Role, Row, attempt};
+use crate::pg::{self, Hasher, Result, Role, Row, attempt, cautiously};
 use crate::query::{LoweredQuery, Op, Plan, Render, Tables};
 
 pub struct Delivery<'a> {
@@ -144,13 +144,17 @@ impl<'a> Delivery<'a> {
         };
         let lowered = &extremes::on_leading_rows(self.lowered);
         let trace = || {
-            delta::with_stand_ins(lowered, |computed| {
+            delta::with_stand_ins(self.lowered, |mut computed| {
+                let whole = computed.get(&self.lowered.plan).cloned();
+                computed.extend(whole.map(|rows| (lowered.plan.clone(), rows)));
+                let computed = &computed;
                 let (sources, answer) = (&self.sources[..], self.answer.as_deref());
                 WitnessSearch { sources, lowered, answer, computed, has_enough: &of_sources }
                     .run(self.caller)
             })
         };
-        let witness = as_rule("floor witness", || attempt(trace)).flatten().ok().map(Rc::new);
+        let witness =
+            as_rule("floor witness", || attempt(|| cautiously(trace))).flatten().ok().map(Rc::new);
         if witness.as_ref().is_none_or(|own| !own.is_partial.contains(&true)) {
             self.witness.get_or_init(|| witness.clone());
         }

@@ -45,7 +45,7 @@ impl Walk {
         self.visit(input, &by_keys, &Reliance::on(keys.iter().copied().chain(read)));
 
         let is_kept = picked.count() < deciding.len();
-        *self.aggregates.entry(plan.clone()).or_insert(plan.free.is_empty()) &= is_kept;
+        self.cover(plan, is_kept);
         if is_kept {
             let rows = if thresholds.conditions.is_empty() { input } else { plan };
             let mut context = by_keys;
@@ -70,7 +70,9 @@ impl Walk {
         let sorted = sort_columns(&window.order).chain(sort_columns(&window.ties));
         let read = window.partition.iter().copied().chain(sorted);
         self.visit(&window.input, &partitions, &reliance.and(read));
-        if reliance.among(defined(&window.measures)).is_empty() {
+        let is_kept = !reliance.among(defined(&window.measures)).is_empty();
+        self.cover(plan, is_kept);
+        if !is_kept {
             return;
         }
         let places = |own: &Expr| as_leading_places(own, window, &plan.columns);

@@ -42,18 +42,18 @@ pub enum Kept {
 
 impl Kept {
     pub fn for_query(plan: &Plan) -> Vec<Self> {
-        Self::with_aggregates_covered(plan).0
+        Self::with_covered(plan).0
     }
 
-    /// Also returns the aggregates of which those rows make up every group that matters.
-    pub fn with_aggregates_covered(plan: &Plan) -> (Vec<Self>, FxHashSet<Plan>) {
+    /// Also returns the aggregates and windows that they [cover](Walk::covered).
+    pub fn with_covered(plan: &Plan) -> (Vec<Self>, FxHashSet<Plan>) {
         let mut walk = Walk::default();
         walk.visit(plan, &Context::default(), &Reliance::default());
         if walk.work > MOST_WORK {
             return (Self::feeding(plan), FxHashSet::default());
         }
-        walk.aggregates.retain(|_, is_kept| *is_kept);
-        (walk.kept, walk.aggregates.into_keys().collect())
+        walk.covered.retain(|_, is_kept| *is_kept);
+        (walk.kept, walk.covered.into_keys().collect())
     }
 
     pub fn feeding(plan: &Plan) -> Vec<Self> {
@@ -126,8 +126,8 @@ impl Reliance {
 #[derive(Default)]
 struct Walk {
     kept: Vec<Kept>,
-    /// Whether each has had its groups kept wherever it is read.
-    aggregates: FxHashMap<Plan, bool>,
+    /// Whether each has a witness kept for all of its rows that matter, wherever it is read.
+    covered: FxHashMap<Plan, bool>,
     /// The recursions whose steps are being visited. Their rows are taken care of.
     settled: Vec<Column>,
     work: usize,
@@ -139,6 +139,10 @@ impl Walk {
             self.work += plan.size + context.size();
             self.kept.push(Kept::Rows(plan.clone(), context.clone()));
         }
+    }
+
+    fn cover(&mut self, plan: &Plan, is_kept: bool) {
+        *self.covered.entry(plan.clone()).or_insert(plan.free.is_empty()) &= is_kept;
     }
 
     fn keep_behind(&mut self, value: &Expr, context: &Context) {

@@ -44,7 +44,7 @@ pub fn changes(rules: &mut Rules, plan: &Plan, aggregate: &Aggregate) -> Outcome
     let touched = base.stage(&pair.group([], &touching.rows.item()), pair.columns());
 
     let state = State::new(plan, aggregate, tags, moments, extrema);
-    let old = state.read_old(base, &touched);
+    let old = as_rule("old state", || state.read_old(base, &touched));
     let mut parts = vec![state.old_beside_new(&old, &touched, &delta)];
     let groups = extremes::Groups {
         aggregate,

@@ -4,11 +4,21 @@
 //! a temporary table it needs no write, so it works on a standby; unlike a CTE
 //! it tells the planner its true row count.
 
+mod planning;
+mod workers;
+
 use std::cell::{Cell as Counter, RefCell};
+use std::hash::BuildHasher;
 
 use pgrx::pg_sys::{self, Datum, Oid};
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
+pub use self::planning::cautiously;
+pub(super) use self::planning::{install, with_environment};
+pub(super) use self::workers::{STATEMENT_TEXT, pack};
 use super::memory::Arena;
+use super::row::Layout;
+use super::version::attributes_of;
 use super::{Cell, Sql, Type, check_interrupts, text};
 
 /// Kilobytes that a stage holds before it moves to a temporary file.
@@ -16,6 +26,8 @@ const MEMORY_LIMIT: i32 = 16 * 1024;
 
 thread_local! {
     static LIVE: RefCell<Vec<pg_sys::EphemeralNamedRelation>> = const { RefCell::new(Vec::new()) };
+    /// The [`Stage::census`] of a stage's column, and the number of rows that it was taken of.
+    static CENSUSES: RefCell<FxHashMap<(pg_sys::EphemeralNamedRelation, usize), (f64, [f32; 2])>> = RefCell::default();
     static NEXT_NUMBER: Counter<usize> = const { Counter::new(0) };
 }
 
@@ -122,13 +134,77 @@ impl Stage {
         self.has_null[column]
     }
 
+    /// The share of NULLs in a column and the number of its other values, unless it is empty.
+    ///
+    /// # Safety
+    /// `stage` must be live, and have the column.
+    unsafe fn census(stage: pg_sys::EphemeralNamedRelation, column: usize) -> Option<[f32; 2]> {
+        // SAFETY: passed on from the caller. A value has its column's type.
+        let (rows, take) = unsafe {
+            let take = || {
+                let layout = Layout::of(attributes_of((*stage).md.tupdesc)[column].atttypid);
+                let (mut nulls, mut values) = (0.0, FxHashSet::default());
+                for_each_tuple(stage, |slot| {
+                    pg_sys::slot_getsomeattrs_int(slot, column as i32 + 1);
+                    let datum = *(*slot).tts_values.add(column);
+                    match *(*slot).tts_isnull.add(column) {
+                        true => nulls += 1.0,
+                        false if layout.by_value => _ = values.insert(datum.value() as u64),
+                        false => {
+                            _ = values.insert(
+                                FxBuildHasher.hash_one(Cell::new(layout, Some(datum)).bytes()),
+                            )
+                        }
+                    }
+                });
+                [(nulls / (*stage).md.enrtuples) as f32, values.len().max(1) as f32]
+            };
+            ((*stage).md.enrtuples, take)
+        };
+        let known = CENSUSES.with_borrow(|all| all.get(&(stage, column)).copied());
+        let census = match known {
+            _ if rows == 0.0 => return None,
+            Some((counted, census)) if counted == rows => census,
+            _ => Arena::new().run(take),
+        };
+        CENSUSES.with_borrow_mut(|all| all.insert((stage, column), (rows, census)));
+        Some(census)
+    }
+
     pub(super) fn live() -> Vec<pg_sys::EphemeralNamedRelation> {
         LIVE.with_borrow(Vec::clone)
     }
 }
 
+/// Reads a stage as the executor's scan does, with a read pointer of its own.
+///
+/// # Safety
+/// `stage` must be live.
+unsafe fn for_each_tuple(
+    stage: pg_sys::EphemeralNamedRelation,
+    mut visit: impl FnMut(*mut pg_sys::TupleTableSlot),
+) {
+    // SAFETY: passed on from the caller.
+    unsafe {
+        let store = (*stage).reldata.cast();
+        let slot = pg_sys::MakeSingleTupleTableSlot(
+            (*stage).md.tupdesc,
+            &raw const pg_sys::TTSOpsMinimalTuple,
+        );
+        let pointer = pg_sys::tuplestore_alloc_read_pointer(store, pg_sys::EXEC_FLAG_REWIND as i32);
+        pg_sys::tuplestore_select_read_pointer(store, pointer);
+        pg_sys::tuplestore_rescan(store);
+        while pg_sys::tuplestore_gettupleslot(store, true, false, slot) {
+            check_interrupts();
+            visit(slot);
+        }
+        pg_sys::ExecDropSingleTupleTableSlot(slot);
+    }
+}
+
 impl Drop for Stage {
     fn drop(&mut self) {
+        CENSUSES.with_borrow_mut(|all| all.retain(|(stage, _), _| *stage != self.relation));
         LIVE.with_borrow_mut(|live| live.retain(|relation| *relation != self.relation));
         // After an error the abort closes the file, and could not fail doing so.
         if !std::thread::panicking() {
