@@ -6,11 +6,12 @@
 use std::cell::{Cell, RefCell};
 use std::ffi::c_void;
 use std::ptr::null_mut;
+use std::time::Instant;
 
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, NodeTag, PlanState};
 
-use super::{SqlState, boundary};
+use super::{Error, SqlState, boundary};
 
 /// The counts are added up after so many calls of a statement's scans.
 const CALLS_PER_READING: u32 = 64;
@@ -22,6 +23,7 @@ thread_local! {
     static FREE: Cell<f64> = const { Cell::new(0.0) };
     static RUNNING: RefCell<Nodes> = RefCell::default();
     static CALLS: Cell<u32> = const { Cell::new(0) };
+    static ALARM: Cell<Option<Alarm>> = const { Cell::new(None) };
     static IS_OVER: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -46,6 +48,33 @@ pub fn allowing<T>(rows: f64, free_each: f64, work: impl FnOnce() -> T) -> (T, f
     FREE.set(free_each);
     let outcome = work();
     (outcome, if IS_OVER.get() { -1.0 } else { ALLOWANCE.get().unwrap_or(rows) })
+}
+
+/// A time, and the error for a statement that runs past it.
+#[derive(Clone, Copy)]
+pub struct Alarm(pub Instant, pub fn() -> Error);
+
+/// Sets an alarm for the metered statements of `work`.
+pub fn with_alarm<T>(alarm: Alarm, work: impl FnOnce() -> T) -> T {
+    struct Restore(Option<Alarm>);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            ALARM.set(self.0);
+        }
+    }
+    let _restore = Restore(ALARM.replace(Some(alarm)));
+    work()
+}
+
+fn take_reading() {
+    if let Some(Alarm(time, error)) = ALARM.get()
+        && Instant::now() >= time
+    {
+        boundary(|| Err(error()))
+    }
+    if ALLOWANCE.get().is_some_and(|left| reread() > left) {
+        give_up();
+    }
 }
 
 /// Only an error ends a statement's parallel workers too.
@@ -98,10 +127,13 @@ unsafe extern "C-unwind" fn collect(node: *mut PlanState, nodes: *mut c_void) ->
             return false;
         }
         own.all.push(node);
-        // Every loop over the rows of a delta reads one of these.
+        // Every long loop reads one of these.
         if matches!(
             (*node).type_,
             NodeTag::T_SeqScanState
+                | NodeTag::T_IndexScanState
+                | NodeTag::T_IndexOnlyScanState
+                | NodeTag::T_BitmapHeapScanState
                 | NodeTag::T_NamedTuplestoreScanState
                 | NodeTag::T_MaterialState
                 | NodeTag::T_SortState
@@ -134,11 +166,9 @@ fn reread() -> f64 {
 /// It has no guard, which would cost more than most rows. An error jumps over this frame, which
 /// owns nothing by then.
 unsafe extern "C-unwind" fn next_row(node: *mut PlanState) -> *mut pg_sys::TupleTableSlot {
-    if CALLS.replace(CALLS.get().wrapping_add(1)).is_multiple_of(CALLS_PER_READING)
-        && ALLOWANCE.get().is_some_and(|left| reread() > left)
-    {
+    if CALLS.replace(CALLS.get().wrapping_add(1)).is_multiple_of(CALLS_PER_READING) {
         // SAFETY: this is what `#[pg_guard]` does.
-        unsafe { pg_sys::panic::pgrx_extern_c_guard(give_up) };
+        unsafe { pg_sys::panic::pgrx_extern_c_guard(take_reading) };
     }
     let own = RUNNING.with_borrow(|nodes| nodes.scans.iter().find(|(scan, _)| *scan == node)?.1);
     match own {

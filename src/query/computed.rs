@@ -9,9 +9,8 @@ use rustc_hash::FxHashMap;
 use super::{Plan, Render, Tables};
 use crate::pg::{Sql, Stage, Value};
 
-/// No more is kept for one query, or of one operator.
+/// No more is kept for one query.
 const MOST_BYTES: usize = 32 << 20;
-const MOST_ROWS: usize = 30_000;
 /// The levels of a recursion can double in size, as SQL.
 const MOST_OPERATORS: usize = 2000;
 
@@ -30,9 +29,13 @@ pub fn signature(plan: &Plan) -> Sql {
 }
 
 impl Computed {
+    /// Of one operator.
+    pub const MOST_ROWS: usize = 30_000;
+
     /// `query` reads the operator's rows from a stage with no fewer than `count`.
     pub fn keep(&self, plan: &Plan, query: &Sql, count: usize) {
-        if count <= MOST_ROWS && plan.size <= MOST_OPERATORS && self.bytes.get() <= MOST_BYTES {
+        if count <= Self::MOST_ROWS && plan.size <= MOST_OPERATORS && self.bytes.get() <= MOST_BYTES
+        {
             self.rows.borrow_mut().entry(signature(plan)).or_insert_with(|| {
                 let rows = query.statement().map(|row| row.values(0..));
                 self.bytes
@@ -44,6 +47,12 @@ impl Computed {
 
     pub fn is_empty(&self) -> bool {
         self.rows.borrow().is_empty()
+    }
+
+    pub fn has(&self, plan: &Plan) -> bool {
+        !self.is_empty()
+            && plan.size <= MOST_OPERATORS
+            && self.rows.borrow().contains_key(&signature(plan))
     }
 
     pub fn stage(&self, plan: &Plan) -> Option<Stage> {

@@ -51,9 +51,8 @@ pub enum Monotony {
 
 impl Monotony {
     fn of(function: &Function, operands: &[Formula], result: Type) -> Option<Self> {
-        let is_number = |ty: Type| ty.is_integer() || ty.is_float() || ty.is(Type::NUMERIC);
         let name =
-            function.builtin_name().filter(|_| operands.iter().all(|own| is_number(own.ty)))?;
+            function.builtin_name().filter(|_| operands.iter().all(|own| own.ty.is_number()))?;
         let operation = name.trim_start_matches(|c: char| !c.is_ascii_digit() && c != '_');
         let operation = operation.trim_start_matches(|c: char| c.is_ascii_digit() || c == '_');
         let is_operator =

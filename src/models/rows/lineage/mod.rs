@@ -28,24 +28,26 @@ mod subqueries;
 mod witness;
 
 use std::collections::BTreeSet;
+use std::ops::ControlFlow;
 use std::slice;
+use std::time::Duration;
 
 pub use graph::{Formulas, LineageNode};
 pub use grid::Grid;
 pub use identity::{RowId, label, row_id};
 pub use kept::feeding_rows;
+pub use patience::Patience;
 pub use recorded::Lineage;
 use rustc_hash::FxHashSet;
 pub use source::{SourceTable, WantedDetails, present_key};
 pub use witness::{Witness, WitnessSearch};
 
 use self::kept::Kept;
-use self::patience::Deadline;
 use self::rewrite::Tracer;
 use crate::models::Customer;
 use crate::models::answer::KeptAnswer;
 use crate::pg::{Result, Role, Row, Sql, attempt_on_data};
-use crate::query::{LoweredQuery, Plan, Render, Tables};
+use crate::query::{LoweredQuery, Render, Tables};
 
 impl Lineage {
     /// Runs the queries. Every table that they read is among the sources.
@@ -139,10 +141,8 @@ impl Tracing<'_> {
             let traced = tracer.trace(&lowered.plan)?;
             Ok(if answer.is_some() { traced.with_answer(lowered) } else { traced.nodes() })
         })?;
-        let has_subquery =
-            |plan: &Plan| plan.op.exprs().into_iter().any(|expr| !expr.subqueries().is_empty());
         let mut nodes = Vec::new();
-        self.run(&query, lowered.plan.nodes(|_| false).iter().any(has_subquery), |row| {
+        self.run(&query, |row| {
             nodes.push(LineageNode(row.int(0) as u32));
             answer.inspect(|answer| answer.push(row.cells(1..)));
         });
@@ -156,17 +156,16 @@ impl Tracing<'_> {
             let query = cheaper_form(Tracer::new(self.sources, false), |tracer| {
                 Ok(tracer.kept(part)?.nodes())
             })?;
-            self.run(&query, true, |row| _ = nodes.insert(LineageNode(row.int(0) as u32)));
+            self.run(&query, |row| _ = nodes.insert(LineageNode(row.int(0) as u32)));
         }
         Ok(nodes)
     }
 
-    /// `may_exceed_query` is false for a statement whose every step beyond the query makes a node.
-    fn run(&self, query: &Sql, may_exceed_query: bool, visit: impl FnMut(Row)) {
-        let deadline =
-            may_exceed_query.then(|| Deadline::of(query, self.lowered, self.sources)).flatten();
-        recorder::with_current(|recorder| recorder.deadline = deadline);
-        query.statement().for_each(visit);
+    fn run(&self, query: &Sql, mut visit: impl FnMut(Row)) {
+        let _ = Patience::new(self.lowered, self.sources, Duration::ZERO).scan(query, |row| {
+            visit(row);
+            ControlFlow::Continue(())
+        });
     }
 }
 

@@ -4,12 +4,15 @@
 //! nodes, and `pricing.max_witnesses` would end it only after a long time. The planner's estimate
 //! alone is too often wrong for a refusal, so a statement that it suspects gets a few seconds.
 
-use std::time::Instant;
+use std::cell::Cell;
+use std::ops::ControlFlow;
+use std::time::{Duration, Instant};
 
 use super::source::SourceTable;
 use crate::models::solving;
-use crate::pg::{Sql, settings};
-use crate::query::{LoweredQuery, Render, Tables};
+use crate::pg::meter::{self, Alarm};
+use crate::pg::{Error, Row, Sql, settings};
+use crate::query::{LoweredQuery, Op, Plan, Render, Tables};
 
 /// About what the planner counts for passing over one row.
 const COST_OF_A_ROW: f64 = 0.01;
@@ -20,28 +23,67 @@ const MOST_SCANS: f64 = 100.0;
 /// A suspect gets one part in so many of `pricing.solver_time_limit`.
 const PARTS_OF_TIME: u32 = 10;
 
-#[derive(Clone, Copy)]
-pub struct Deadline(Instant);
+/// Runs the statements that trace one query.
+pub struct Patience<'a> {
+    lowered: &'a LoweredQuery,
+    sources: &'a [SourceTable],
+    /// What a suspect gets.
+    time: Duration,
+    /// Of a statement that has not come to its end.
+    alarm: Cell<Option<Alarm>>,
+}
 
-impl Deadline {
-    /// For a statement that traces the query, and starts now. None if it may take its time.
-    pub fn of(statement: &Sql, lowered: &LoweredQuery, sources: &[SourceTable]) -> Option<Self> {
+impl<'a> Patience<'a> {
+    /// `one_run` is a time that the query is known to take, or zero.
+    pub fn new(lowered: &'a LoweredQuery, sources: &'a [SourceTable], one_run: Duration) -> Self {
+        let time = settings::solver_time_limit() / PARTS_OF_TIME + one_run.mul_f64(MOST_RUNS);
+        Self { lowered, sources, time, alarm: Cell::new(None) }
+    }
+
+    pub fn scan(
+        &self,
+        statement: &Sql,
+        visit: impl FnMut(Row) -> ControlFlow<()>,
+    ) -> ControlFlow<()> {
+        self.alarm.set(None);
+        if !self.suspects(statement) {
+            return statement.statement().scan(visit);
+        }
+        let alarm = Alarm(Instant::now() + self.time, refusal);
+        self.alarm.set(Some(alarm));
+        let outcome = meter::with_alarm(alarm, || statement.statement().metered().scan(visit));
+        self.alarm.set(None);
+        outcome
+    }
+
+    /// For a caller who recovers from errors. No price may rest on the clock.
+    pub fn refuse_if_run_out(&self) {
+        if self.alarm.get().is_some_and(|Alarm(time, _)| Instant::now() >= time) {
+            refusal().raise();
+        }
+    }
+
+    fn suspects(&self, statement: &Sql) -> bool {
+        // Without these, every step beyond the query's own makes a node.
+        let may_exceed_query = |plan: &Plan| {
+            matches!(plan.op, Op::OuterJoin { .. } | Op::Recursion { .. })
+                || plan.op.exprs().into_iter().any(|expr| !expr.subqueries().is_empty())
+        };
+        if !self.lowered.plan.nodes(|_| false).iter().any(may_exceed_query) {
+            return false;
+        }
         let cost_of = |query: &Sql| query.statement().estimate().cost;
         let scan =
             |own: &SourceTable| cost_of(&sql!("SELECT FROM {t}", t = own.member.table.rows()));
         let cost = cost_of(statement);
-        let is_suspect = cost > settings::max_rerun_rows() * COST_OF_A_ROW
-            && (cost > MOST_RUNS * cost_of(&Tables.whole_query(lowered, false))
-                || cost > MOST_SCANS * sources.iter().map(scan).sum::<f64>());
-        is_suspect.then(|| Self(Instant::now() + settings::solver_time_limit() / PARTS_OF_TIME))
+        cost > settings::max_rerun_rows() * COST_OF_A_ROW
+            && (cost > MOST_RUNS * cost_of(&Tables.whole_query(self.lowered, false))
+                || cost > MOST_SCANS * self.sources.iter().map(scan).sum::<f64>())
     }
+}
 
-    pub fn check(self) {
-        if Instant::now() >= self.0 {
-            solving::too_much_rereading(
-                "To find all rows behind its answer is far more work than the query.",
-            )
-            .raise();
-        }
-    }
+fn refusal() -> Error {
+    solving::too_much_rereading(
+        "To find all rows behind its answer is far more work than the query.",
+    )
 }

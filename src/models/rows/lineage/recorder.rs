@@ -7,7 +7,6 @@ use rustc_hash::FxHashMap;
 use super::graph::{LineageNode, Operation};
 use super::grid::Grid;
 use super::identity::{RowId, label};
-use super::patience::Deadline;
 use super::recorded::{BaseRow, Details, Lineage};
 use super::source::{SourceTable, row_price};
 use crate::pg::{Cell, Result, Role, SqlState, settings};
@@ -36,8 +35,6 @@ pub struct Recorder {
     has_details: bool,
     has_labels: bool,
     most_witnesses: usize,
-    /// Of the statement that is running.
-    pub(super) deadline: Option<Deadline>,
 }
 
 struct InvalidPrice {
@@ -144,7 +141,6 @@ impl Recorder {
     }
 
     fn push(&mut self, operation: Operation) -> LineageNode {
-        self.deadline.inspect(|deadline| deadline.check());
         let operations = &mut self.lineage.graph.0;
         let rows = self.lineage.rows.len();
         if rows > self.most_witnesses

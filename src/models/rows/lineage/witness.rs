@@ -14,7 +14,7 @@ use super::chosen::Chosen;
 use super::graph::LineageNode;
 use super::kept::{Context, Kept};
 use super::rewrite::{Traced, Tracer, tables_traced};
-use super::{Lineage, SourceTable, cheaper_form, recorder};
+use super::{Lineage, Patience, SourceTable, cheaper_form, recorder};
 use crate::models::answer::KeptAnswer;
 use crate::pg::{Result, Role, Row, Sql, attempt_on_data, check_depth};
 use crate::query::*;
@@ -39,6 +39,7 @@ pub struct WitnessSearch<'a> {
     pub lowered: &'a LoweredQuery,
     /// Gets the query's rows, if it wants them.
     pub answer: Option<&'a KeptAnswer>,
+    pub patience: &'a Patience<'a>,
     /// Stand-ins for operators whose rows are known.
     pub computed: &'a FxHashMap<Plan, Plan>,
     /// Given the rows found of each source, tells of each whether more would make no difference.
@@ -109,6 +110,7 @@ impl Run<'_> {
                 {
                     self.add_sources_of(plan, &mut whole)
                 }
+                _ if others.iter_mut().any(|other: &mut Kept| other.take_in(&part)) => {}
                 _ => others.push(part),
             }
         }
@@ -139,16 +141,17 @@ impl Run<'_> {
         let query = self.statement(&self.covered, |tracer| {
             Ok(self.recalling(tracer.trace(&lowered.plan)?).with_answer(lowered))
         })?;
-        query.statement().for_each(|row| {
+        let _ = self.search.patience.scan(&query, |row| {
             self.choose(row);
             answer.push(row.cells(1..));
+            ControlFlow::Continue(())
         });
         answer.finish();
         Ok(())
     }
 
     fn add(&mut self, part: &Kept) -> Result<()> {
-        let WitnessSearch { sources, has_enough, .. } = *self.search;
+        let WitnessSearch { sources, has_enough, patience, .. } = *self.search;
         let mut covered = self.covered.clone();
         let tables: Vec<_> = match part {
             Kept::Rows(plan, _) => {
@@ -180,7 +183,7 @@ impl Run<'_> {
             let first_rows = self.rows_that_may_do(&query, &places);
             let mut count_rows = |query: &Sql| {
                 let mut count = 0;
-                let outcome = query.statement().scan(|row| {
+                let outcome = patience.scan(query, |row| {
                     count += 1;
                     self.choose(row);
                     check(&self.chosen)

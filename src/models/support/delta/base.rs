@@ -12,6 +12,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::rows::{Staged, delta_columns};
 use super::rules::{order_statistics, window};
 use super::shapes::is_leaf;
+use super::shortcuts::each_value_once;
 use crate::models::support::source::Source;
 use crate::pg::log::as_rule;
 use crate::pg::{Oid, Sql, Stage, Type, with_settings};
@@ -28,12 +29,16 @@ pub struct Base<'a> {
     computed: &'a Computed,
     /// The operators that several others read.
     pub shared: FxHashSet<Plan>,
+    /// The operators that only hand their rows on to the answer, so that no rule reads their base.
+    unread: FxHashSet<Plan>,
     /// What is stored from now on are [partial sums](super::shortcuts::partial_sums).
     pub has_partial_sums: bool,
     /// Operators all of whose rows were read, though they are not stored.
     pub read_whole: Vec<Plan>,
     /// The queries that read an operator's rows from where they are stored.
     stored: FxHashMap<Plan, Sql>,
+    /// Those that were computed as a part of the one above them.
+    inlined: Vec<Plan>,
     /// An operator to write out, because the one above it is being stored.
     inline: Option<Plan>,
     results: FxHashMap<TypedQuery, Rc<Stage>>,
@@ -47,16 +52,24 @@ struct TypedQuery {
     types: Vec<Type>,
 }
 
+impl TypedQuery {
+    fn of(query: &Sql, columns: &[Column]) -> Self {
+        Self { text: query.renumbered(), types: columns.iter().map(|column| column.ty).collect() }
+    }
+}
+
 impl<'a> Base<'a> {
     pub fn new(sources: &'a [&'a Source<'a>], computed: &'a Computed) -> Self {
-        let (shared, read_whole, stored, results, recalled) = Default::default();
+        let (shared, unread, inlined, read_whole, stored, results, recalled) = Default::default();
         Self {
             sources,
             computed,
             shared,
+            unread,
             has_partial_sums: false,
             read_whole,
             stored,
+            inlined,
             inline: None,
             results,
             recalled,
@@ -87,7 +100,22 @@ impl<'a> Base<'a> {
         self.provide(plan, rows);
     }
 
-    pub fn note_shared(&mut self, plan: &Plan) {
+    pub fn has(&self, plan: &Plan) -> bool {
+        self.stored.contains_key(plan) || self.inlined.contains(plan) || self.computed.has(plan)
+    }
+
+    /// Whether the operator is likely to be needed whole.
+    pub fn is_read(&self, plan: &Plan) -> bool {
+        plan.free.is_empty() && !self.unread.contains(plan)
+    }
+
+    /// Takes note of how the plan that is about to be decided on uses its operators.
+    pub fn note_uses(&mut self, plan: &Plan) {
+        let reads_its_inputs = |node: &Plan| match &node.op {
+            Op::Select(select) => select.inputs.len() > 1 || select.exprs().any(Expr::reads_tables),
+            op => !matches!(op, Op::Union { .. } | Op::Fence(_)),
+        };
+        self.unread.extend(plan.nodes(reads_its_inputs));
         let read = plan
             .nodes(|_| false)
             .into_iter()
@@ -120,14 +148,35 @@ impl<'a> Base<'a> {
 
     /// Stores a query's rows as they are. A view or a CTE that is read twice runs once.
     pub fn stage(&mut self, query: &Sql, columns: Vec<Column>) -> Staged {
-        let types: Vec<Type> = columns.iter().map(|column| column.ty).collect();
-        let key = TypedQuery { text: query.renumbered(), types: types.clone() };
-        let stage = self.results.entry(key).or_insert_with(|| {
-            let mut stage = Stage::new(types);
+        let stage = self.results.entry(TypedQuery::of(query, &columns)).or_insert_with(|| {
+            let mut stage = Stage::new(columns.iter().map(|column| column.ty));
             query.statement().append_to(&mut stage);
             Rc::new(stage)
         });
         Staged { stage: stage.clone(), columns }
+    }
+
+    pub fn has_staged(&self, query: &Sql, columns: &[Column]) -> bool {
+        self.results.contains_key(&TypedQuery::of(query, columns))
+    }
+
+    /// Notes a plan's rows as computed, if they are few and follow from what is stored.
+    pub fn keep_if_known(&mut self, plan: &Plan) {
+        // A table may be stored without the rows that join nothing.
+        let is_stored = |node: &Plan| self.stored.contains_key(node) && !is_leaf(node);
+        let is_cheap = |node: &Plan| {
+            is_stored(node)
+                || node.as_select().is_some_and(|own| own.inputs.len() == 1 && node.free.is_empty())
+        };
+        if !self.computed.has(plan) && plan.nodes(is_stored).iter().all(is_cheap) {
+            let rows = sql!(
+                "SELECT * FROM {rows} LIMIT {most}",
+                rows = self.item(plan),
+                most = Computed::MOST_ROWS + 1
+            );
+            let rows = self.stage(&rows, plan.columns.clone());
+            self.computed.keep(plan, &rows.rows(), rows.stage.len());
+        }
     }
 
     /// The base rows of `input` in the groups that `touched` has, with their outer columns.
@@ -159,6 +208,10 @@ impl Render for Base<'_> {
         if self.inline.as_ref() == Some(plan) || !plan.free.is_empty() || !plan.reads_tables() {
             return None;
         }
+        if let Some(rows) = each_value_once::on_the_base(self, plan) {
+            self.provide_whole(plan, rows.rows(), &rows.stage);
+            return Some(rows.rows());
+        }
         // With its HAVING clause, an aggregate is often far smaller.
         let inline = match plan.as_select().map(|select| (&select.inputs[..], select)) {
             Some(([input], select))
@@ -177,6 +230,7 @@ impl Render for Base<'_> {
             self.provide(plan, rows.rows());
             return Some(rows.rows());
         }
+        self.inlined.extend(inline.clone());
         let outer_inline = std::mem::replace(&mut self.inline, inline);
         let query = self.operator(plan);
         self.inline = outer_inline;

@@ -13,6 +13,7 @@
 
 mod base;
 mod batch;
+mod numbers;
 mod prepare;
 mod recall;
 mod rows;
@@ -29,7 +30,7 @@ use self::base::Base;
 use self::batch::Outcome;
 pub use self::batch::{Batch, Stop};
 pub use self::prepare::{construct_without_rule, prepare};
-pub use self::recall::{with_answer, with_stand_ins};
+pub use self::recall::{with_answer, with_having_apart, with_stand_ins};
 use self::rules::{Rules, each_row, leaf, recursion};
 pub use self::shapes::row_conditions;
 use self::shortcuts::slices::{self, Shown};
@@ -72,7 +73,10 @@ pub fn differences(
     if is_whole_support {
         as_rule("failure check", || rules.base.raise_failure(&lowered.plan));
     }
-    verdict.keep_answer(lowered);
+    if lowered.computed.is_wanted.get() {
+        verdict.keep_answer(lowered);
+        rules.base.keep_if_known(&lowered.plan);
+    }
     batch.deferred = rules.deferred.iter().copied().sorted().collect();
     Ok(verdict.without(&rules.deferred))
 }
@@ -86,16 +90,18 @@ fn decide_small_tables_last(
     if small.is_empty() {
         return decide(rules, verdict, lowered);
     }
+    // Only among all neighbors can a slice show that one is alone in its block.
+    if verdict.hashing.goal.blocks {
+        as_rule("ranges", || ranges::screen(rules, verdict, &small, lowered, lowered))?;
+    }
     verdict.expect_several_rounds();
-    let set_aside = SetAside::new(rules, small)?;
+    let set_aside = SetAside::new(rules, small.clone())?;
     decide(rules, verdict, lowered)?;
 
     set_aside.take_up(rules)?;
     let summed =
         LoweredQuery { plan: partial_sums::rewrite(rules, &lowered.plan), ..lowered.clone() };
-    let rows = final_limit(&summed).map_or(&summed.plan, |top| &top.input);
-    let shown = Shown { rows, columns: &lowered.outputs(), limit: final_limit(lowered) };
-    as_rule("ranges", || ranges::screen(rules, verdict, &shown, lowered))?;
+    as_rule("ranges", || ranges::screen(rules, verdict, &small, &summed, lowered))?;
     let needs_sums = !small_tables::find(rules, &lowered.plan).is_empty();
     if needs_sums && summed.plan != lowered.plan {
         log::note("partial sums", &summed.plan);
@@ -106,7 +112,7 @@ fn decide_small_tables_last(
 
 /// Decides on the neighbors that the rules still hold, by the least that shows a difference.
 fn decide(rules: &mut Rules, verdict: &mut Verdict, lowered: &LoweredQuery) -> Outcome<()> {
-    rules.base.note_shared(&lowered.plan);
+    rules.base.note_uses(&lowered.plan);
     // A LIMIT may hide the change to a simpler answer.
     if final_limit(lowered).is_none() && verdict.takes_proofs() {
         try_simpler_answers(rules, verdict, lowered)?;
@@ -117,7 +123,7 @@ fn decide(rules: &mut Rules, verdict: &mut Verdict, lowered: &LoweredQuery) -> O
         return Ok(());
     }
     let (columns, limit) = (&lowered.outputs(), final_limit(lowered));
-    let rows = &verdict.rows_that_matter(&mut rules.base, lowered);
+    let rows = &verdict.rows_that_matter(rules, lowered);
     slices::narrowing(rules, verdict, &Shown { rows, columns, limit }, |rules, verdict| {
         as_rule("verdict", || verdict.decide(rules, lowered, rows))
     })

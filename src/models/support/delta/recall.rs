@@ -6,21 +6,24 @@ use super::base::is_sealed;
 use super::prepare;
 use super::rows::Staged;
 use crate::pg::{Sql, Stage};
+use crate::query::simplify::prune;
 use crate::query::*;
 
 /// An answer with a LIMIT up to this is stored, since its witness goes by its last row.
 const MOST_ROWS_STORED: i64 = 1000;
 
+/// Reads what was computed, from stages that it keeps alive.
+struct Recalling<'a>(&'a Computed, Vec<Staged>);
+
+impl Render for Recalling<'_> {
+    fn substitute(&mut self, plan: &Plan) -> Option<Sql> {
+        self.1.push(Staged { stage: self.0.stage(plan)?.into(), columns: plan.columns.clone() });
+        self.1.last().map(Staged::rows)
+    }
+}
+
 /// Passes `run` a query for the answer that reads what its price has computed.
 pub fn with_answer<T>(lowered: &LoweredQuery, run: impl FnOnce(&Sql) -> T) -> T {
-    struct Recalling<'a>(&'a Computed, Vec<Staged>);
-    impl Render for Recalling<'_> {
-        fn substitute(&mut self, plan: &Plan) -> Option<Sql> {
-            self.1
-                .push(Staged { stage: self.0.stage(plan)?.into(), columns: plan.columns.clone() });
-            self.1.last().map(Staged::rows)
-        }
-    }
     let mut recalling = Recalling(&lowered.computed, Vec::new());
     let is_short = matches!(&lowered.plan.op, Op::Top(Top { limit: Some(..=MOST_ROWS_STORED), partition, .. }) if partition.is_empty());
     if lowered.computed.is_empty() && !is_short {
@@ -44,6 +47,28 @@ pub fn with_answer<T>(lowered: &LoweredQuery, run: impl FnOnce(&Sql) -> T) -> T 
     run(&Tables.whole_query(&stored, lowered.is_sequence))
 }
 
+/// The query with each HAVING clause in an operator of its own, which is how a price stores it.
+pub fn with_having_apart(lowered: &LoweredQuery) -> LoweredQuery {
+    let plan = lowered.plan.rewrite(&mut |plan| {
+        let Some(select) =
+            plan.as_select().filter(|own| own.inputs.len() > 1 || !plan.free.is_empty())
+        else {
+            return plan;
+        };
+        let Select { mut inputs, mut filters, outputs } = select.clone();
+        for input in inputs.iter_mut().filter(|own| matches!(own.op, Op::Aggregate(_))) {
+            let is_own = |filter: &mut Expr| {
+                filter.reads_any(&input.columns)
+                    && filter.reads_only(&input.columns)
+                    && !filter.reads_tables()
+            };
+            *input = input.clone().filter(filters.extract_if(.., is_own).collect());
+        }
+        Select { inputs, filters, outputs }.plan()
+    });
+    LoweredQuery { plan: prune(&plan, &lowered.needed()), ..lowered.clone() }
+}
+
 /// Passes `run` plans that read the stored rows of some of a query's operators.
 pub fn with_stand_ins<T>(
     lowered: &LoweredQuery,
@@ -53,23 +78,22 @@ pub fn with_stand_ins<T>(
         let input = plan.as_select().and_then(|select| select.inputs.first()).unwrap_or(plan);
         is_sealed(input) && plan.free.is_empty() && !lowered.computed.is_empty()
     };
-    let stored = |plan: Plan| {
+    let mut recalling = Recalling(&lowered.computed, Vec::new());
+    let stand_in = |plan: Plan| {
         let columns = plan.columns.iter().map(|column| (String::new(), *column)).collect();
         let alone =
             LoweredQuery { plan: plan.clone(), columns, order: Vec::new(), ..lowered.clone() };
         let prepared = prepare(&alone).plan;
-        let stage = lowered.computed.stage(&prepared)?;
-        Some((plan, Staged { stage: stage.into(), columns: prepared.columns.clone() }))
+        let is_stored = |node: &Plan| lowered.computed.has(node);
+        let is_scan = |node: &Plan| matches!(node.op, Op::Scan { .. });
+        (!prepared.nodes(is_stored).iter().any(is_scan))
+            .then(|| (plan, Plan::rendered(&recalling.rows(&prepared), prepared.columns.clone())))
     };
-    let stages: Vec<(Plan, Staged)> = lowered
+    run(lowered
         .plan
         .nodes(|_| false)
         .into_iter()
         .filter(may_be_stored)
-        .filter_map(stored)
-        .collect();
-    let stand_in = |(plan, rows): &(Plan, Staged)| {
-        (plan.clone(), Plan::rendered(&rows.rows(), rows.columns.clone()))
-    };
-    run(stages.iter().map(stand_in).collect())
+        .filter_map(stand_in)
+        .collect())
 }

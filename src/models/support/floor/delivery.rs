@@ -4,18 +4,19 @@
 use std::cell::{Cell, OnceCell};
 use std::ops::ControlFlow;
 use std::rc::Rc;
+use std::time::Instant;
 
 use rustc_hash::FxHashMap;
 
 use super::extremes;
 use crate::catalog::{Dataset, Member};
 use crate::models::answer::KeptAnswer;
-use crate::models::rows::lineage::{RowId, SourceTable, Witness, WitnessSearch, feeding_rows};
+use crate::models::rows::lineage::{Patience, RowId, SourceTable, Witness, WitnessSearch};
 use crate::models::support::catalog::owned_cells::Mark;
 use crate::models::support::{delta, lookup};
 use crate::pg::log::as_rule;
 use crate::pg::{self, Hasher, Result, Role, Row, attempt, cautiously};
-use crate::query::{LoweredQuery, Op, Plan, Render, Tables};
+use crate::query::{LoweredQuery, Op, Render, Tables};
 
 pub struct Delivery<'a> {
     pub lowered: &'a LoweredQuery,
@@ -24,6 +25,8 @@ pub struct Delivery<'a> {
     pub answer: Option<Rc<KeptAnswer>>,
     /// The tables that it reads, of all datasets.
     sources: Vec<SourceTable>,
+    /// When its price was begun.
+    since: Instant,
     size: Cell<Size>,
     /// Set once it is known whole, or known to be out of reach.
     witness: OnceCell<Option<Rc<Witness>>>,
@@ -58,6 +61,7 @@ impl<'a> Delivery<'a> {
             caller,
             answer: None,
             sources,
+            since: Instant::now(),
             size: Cell::default(),
             witness: OnceCell::new(),
         }
@@ -122,13 +126,6 @@ impl<'a> Delivery<'a> {
         self.size.get()
     }
 
-    /// For each scan of a table, the rows that pass its own filters. The witness is among them.
-    pub fn feeding(&self, member: &Member) -> Vec<Plan> {
-        let mut scans = feeding_rows(&self.lowered.plan);
-        scans.retain(|rows| rows.tables == [member.table.oid]);
-        scans
-    }
-
     /// None if the witness is past `pricing.max_witnesses`, or cannot be traced.
     ///
     /// `has_enough` gets the number of rows found of each table, and returns the tables of which
@@ -142,19 +139,29 @@ impl<'a> Delivery<'a> {
             let enough = has_enough(&members().zip(counts.iter().copied()).collect::<Vec<_>>());
             members().map(|member| enough.contains(&member.id)).collect()
         };
-        let lowered = &extremes::on_leading_rows(self.lowered);
+        let query = &delta::with_having_apart(self.lowered);
+        let lowered = &extremes::on_leading_rows(query);
+        let patience = &Patience::new(lowered, &self.sources, self.since.elapsed());
         let trace = || {
-            delta::with_stand_ins(self.lowered, |mut computed| {
-                let whole = computed.get(&self.lowered.plan).cloned();
+            delta::with_stand_ins(query, |mut computed| {
+                let whole = computed.get(&query.plan).cloned();
                 computed.extend(whole.map(|rows| (lowered.plan.clone(), rows)));
                 let computed = &computed;
                 let (sources, answer) = (&self.sources[..], self.answer.as_deref());
-                WitnessSearch { sources, lowered, answer, computed, has_enough: &of_sources }
-                    .run(self.caller)
+                WitnessSearch {
+                    sources,
+                    lowered,
+                    answer,
+                    patience,
+                    computed,
+                    has_enough: &of_sources,
+                }
+                .run(self.caller)
             })
         };
         let witness =
             as_rule("floor witness", || attempt(|| cautiously(trace))).flatten().ok().map(Rc::new);
+        patience.refuse_if_run_out();
         if witness.as_ref().is_none_or(|own| !own.is_partial.contains(&true)) {
             self.witness.get_or_init(|| witness.clone());
         }

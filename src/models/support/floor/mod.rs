@@ -245,13 +245,14 @@ impl<'a> Floor<'a> {
         if self.basis != Basis::Exact || is_moot(self.price(claims, usize::MAX)) {
             return usize::MAX;
         }
-        let most_bytes = if buyer.is_buying { usize::MAX } else { self.most_bytes() };
+        let most_bytes = if buyer.is_buying { usize::MAX } else { self.most_bytes(&self.columns) };
         if is_moot(self.price(claims, most_bytes)) {
             return most_bytes;
         }
         let enough = lot::bytes_for(&self.lots(claims));
         if !buyer.is_buying {
-            self.count_small_tables(claims);
+            let columns = self.read_small_tables(claims);
+            let most_bytes = most_bytes.min(self.most_bytes(&columns));
             if is_moot(self.price(claims, most_bytes)) {
                 return most_bytes;
             }
@@ -276,8 +277,8 @@ impl<'a> Floor<'a> {
         self.new_bytes(buyer, ANSWER_SIZE.get().max(enough), receipts)
     }
 
-    fn most_bytes(&self) -> usize {
-        let most = |delivery: &&Delivery| extent::most_bytes(delivery.lowered, &self.columns);
+    fn most_bytes(&self, columns: &[ColumnRead]) -> usize {
+        let most = |delivery: &&Delivery| extent::most_bytes(delivery.lowered, columns);
         self.deliveries.iter().map(most).fold(0, usize::saturating_add)
     }
 

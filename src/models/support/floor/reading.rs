@@ -14,6 +14,7 @@ use crate::models::support::source::Source;
 /// move prices by the chance of the sample.
 const CLEARLY_LESS: f64 = 0.9;
 
+#[derive(Clone)]
 pub struct ColumnRead<'a> {
     pub member: &'a Member,
     pub position: usize,

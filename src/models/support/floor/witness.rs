@@ -1,57 +1,76 @@
 //! Narrows a floor's claims from all cells of the columns read to those of the witness.
 
-use super::{Buyer, Claim, Delivery, Floor, Mark};
-use crate::catalog::Member;
-use crate::models::support::catalog::owned_cells;
-use crate::pg::log::as_rule;
-use crate::query::{Plan, Render, Tables};
+use std::cell::LazyCell;
 
-/// A table is quick to count if it has no more rows than this,
+use super::variety::Seen;
+use super::{Buyer, Claim, ColumnRead, Delivery, Floor, Mark};
+use crate::catalog::Member;
+use crate::models::rows::lineage::feeding_rows;
+use crate::models::support::catalog::owned_cells;
+use crate::pg::Row;
+use crate::pg::log::as_rule;
+use crate::query::{Op, Plan, Render, Tables};
+
+/// A table is quick to read if it has no more rows than this,
 const FEW_ROWS: f64 = 10_000.0;
 /// or if the planner expects that to take no more than this share of the query's time.
 const SHARE_OF_THE_QUERY: f64 = 0.125;
 
 impl Floor<'_> {
     /// Bounds the claims by the rows that pass their table's own filters, where those are quick to
-    /// count. The witness is among them, so this can only spare a run.
-    pub(super) fn count_small_tables(&self, claims: &mut [Claim]) {
+    /// read, and returns the columns as those rows have them. The witness is among those rows, so
+    /// this can only spare a run.
+    pub(super) fn read_small_tables(&self, claims: &mut [Claim]) -> Vec<ColumnRead<'_>> {
         let cost_of = |plan: &Plan| Tables.rows(plan).statement().estimate().cost;
-        let budget = std::cell::LazyCell::new(|| {
-            SHARE_OF_THE_QUERY
-                * self.deliveries.iter().map(|own| cost_of(&own.lowered.plan)).sum::<f64>()
+        let budget = LazyCell::new(|| {
+            let plans = self.deliveries.iter().map(|own| &own.lowered.plan);
+            SHARE_OF_THE_QUERY * plans.map(cost_of).sum::<f64>()
         });
         let largest = claims.iter().map(|claim| claim.unowned).fold(0.0, f64::max);
-        self.count_feeding_rows(claims, |scans, rows| {
-            rows < largest
+        let mut columns = self.columns.clone();
+        for (places, scans) in self.filtered_tables() {
+            let rows = claims[places[0]].unowned;
+            if rows < largest
                 && (rows <= FEW_ROWS || scans.iter().map(cost_of).sum::<f64>() <= *budget)
-        });
-    }
-
-    /// The same for all tables, when those rows must stand for the witness.
-    pub(super) fn take_feeding_rows(&self, claims: &mut [Claim]) {
-        self.count_feeding_rows(claims, |_, _| true);
-    }
-
-    /// `is_wanted` gets a table's scans, and the most rows that the witness can have of it.
-    fn count_feeding_rows(&self, claims: &mut [Claim], is_wanted: impl Fn(&[Plan], f64) -> bool) {
-        for member in &self.set.dataset.members {
-            let own = self.places_of(member);
-            let scans: Vec<Plan> =
-                self.deliveries.iter().flat_map(|delivery| delivery.feeding(member)).collect();
-            let rows = own.iter().map(|place| claims[*place].unowned).fold(0.0, f64::max);
-            if rows > 1.0
-                && scans.iter().all(|scan| scan.as_select().is_some())
-                && is_wanted(&scans, rows)
             {
-                let count = |scan: &Plan| {
-                    let query = sql!("SELECT count(*) FROM {rows}", rows = Tables.item(scan));
-                    as_rule("floor witness", || query.statement().only(|row| row.bigint(0))) as f64
-                };
-                let passing: f64 = scans.iter().map(count).sum();
-                own.into_iter()
-                    .for_each(|place| claims[place].unowned = claims[place].unowned.min(passing));
+                let (rows, seen) = read(&scans, self.columns[places[0]].member);
+                for place in places {
+                    let column = &mut columns[place];
+                    (column.values, column.most_bytes) = seen[column.position].bounds();
+                    column.rows = Some(rows);
+                    claims[place].unowned = claims[place].unowned.min(rows);
+                }
             }
         }
+        columns
+    }
+
+    /// Has those rows stand for a witness that is out of reach.
+    pub(super) fn take_feeding_rows(&self, claims: &mut [Claim]) {
+        let count = |scan: &Plan| {
+            let query = sql!("SELECT count(*) FROM {rows}", rows = Tables.item(scan));
+            as_rule("floor witness", || query.statement().only(|row| row.bigint(0))) as f64
+        };
+        for (places, scans) in self.filtered_tables() {
+            let rows: f64 = scans.iter().map(count).sum();
+            places
+                .into_iter()
+                .for_each(|place| claims[place].unowned = claims[place].unowned.min(rows));
+        }
+    }
+
+    /// For each table that is read only under filters, the places of its claims and its scans.
+    fn filtered_tables(&self) -> impl Iterator<Item = (Vec<usize>, Vec<Plan>)> {
+        let scans: Vec<Plan> =
+            self.deliveries.iter().flat_map(|own| feeding_rows(&own.lowered.plan)).collect();
+        self.set.dataset.members.iter().filter_map(move |member| {
+            let places = self.places_of(member);
+            let own = Vec::from_iter(
+                scans.iter().filter(|scan| scan.tables == [member.table.oid]).cloned(),
+            );
+            (!places.is_empty() && own.iter().all(|scan| scan.as_select().is_some()))
+                .then_some((places, own))
+        })
     }
 
     /// Those of a table's columns, among the claims.
@@ -137,4 +156,23 @@ impl Floor<'_> {
             .map(|own| own.id)
             .collect()
     }
+}
+
+/// The number of rows in some filtered scans of a table, and what they have in each of its columns.
+fn read(scans: &[Plan], member: &Member) -> (f64, Vec<Seen>) {
+    let (mut rows, mut seen) = (0.0, vec![Seen::default(); member.table.attributes.len()]);
+    for scan in scans {
+        let Op::Scan { columns, .. } = &scan.op.inputs()[0].op else {
+            unreachable!("it filters a scan")
+        };
+        let add = |row: Row| {
+            rows += 1.0;
+            columns
+                .iter()
+                .zip(row.cells(0..))
+                .for_each(|((_, position), cell)| seen[*position].add(cell));
+        };
+        as_rule("floor bound", || Tables.rows(scan).statement().for_each(add));
+    }
+    (rows, seen)
 }

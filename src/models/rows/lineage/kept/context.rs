@@ -37,6 +37,16 @@ impl Context {
         Self { given: self.given.clone(), conditions }
     }
 
+    /// Has the rows matter that do in either context, if the two are given the same.
+    pub fn take_in(&mut self, other: &Self) -> bool {
+        let is_alike = self.given == other.given;
+        if is_alike && self.conditions != other.conditions {
+            let either = [&self.conditions, &other.conditions].map(|all| Expr::all(all.clone()));
+            self.conditions = vec![Expr::any(either.to_vec())];
+        }
+        is_alike
+    }
+
     pub fn without(&self, columns: &[Column]) -> Self {
         self.retaining(|condition| !condition.reads_any(columns))
     }

@@ -60,6 +60,14 @@ impl Kept {
         feeding_rows(plan).into_iter().map(|rows| Self::Rows(rows, Context::default())).collect()
     }
 
+    /// Has one statement find the rows of both, if it can. Grouping sets read the same plan.
+    pub fn take_in(&mut self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Rows(plan, own), Self::Rows(same, other)) if plan == same => own.take_in(other),
+            _ => false,
+        }
+    }
+
     /// What to keep if its statement fails, as it can on rows that the query never looks at.
     pub fn fallback(&self) -> Vec<Self> {
         match self {

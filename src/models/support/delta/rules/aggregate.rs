@@ -16,19 +16,15 @@
 use std::rc::Rc;
 
 use super::Rules;
-use super::extremes::{self, Extremum, Part};
+use super::extremes::{self, Extremum};
 use super::moments::Moments;
-use crate::models::support::delta::base::Base;
+use super::state::State;
 use crate::models::support::delta::batch::Outcome;
-use crate::models::support::delta::rows::{Change, Delta, Staged, Tags, delta_columns};
-use crate::models::support::delta::tally::{self, favoring_lookups};
+use crate::models::support::delta::rows::{Change, Delta, Tags};
+use crate::models::support::delta::tally;
+use crate::pg::Sql;
 use crate::pg::log::as_rule;
-use crate::pg::{Sql, Type};
 use crate::query::*;
-
-/// Reading all groups costs little more than reading the touched ones when the
-/// planner's costs are within this factor, and then serves as the base too.
-const WHOLE_STATE_FACTOR: f64 = 2.0;
 
 pub fn changes(rules: &mut Rules, plan: &Plan, aggregate: &Aggregate) -> Outcome<Vec<Change>> {
     let extrema = Extremum::all_of(aggregate);
@@ -40,11 +36,14 @@ pub fn changes(rules: &mut Rules, plan: &Plan, aggregate: &Aggregate) -> Outcome
         return Ok(Vec::new());
     }
     let (base, tags) = (&mut rules.base, rules.tags);
-    let pair = moments.group.clone().equal([tags.neighbor]);
-    let touched = base.stage(&pair.group([], &touching.rows.item()), pair.columns());
-
     let state = State::new(plan, aggregate, tags, moments, extrema);
-    let old = as_rule("old state", || state.read_old(base, &touched));
+    let old = as_rule("old state", || state.read_old(base, &touching.rows));
+    if state.has_one_row_per_group() {
+        return Ok(vec![Change::new(state.adjusted(&old, &delta))]);
+    }
+
+    let pair = state.moments.group.clone().equal([tags.neighbor]);
+    let touched = base.stage(&pair.group([], &touching.rows.item()), pair.columns());
     let mut parts = vec![state.old_beside_new(&old, &touched, &delta)];
     let groups = extremes::Groups {
         aggregate,
@@ -59,6 +58,23 @@ pub fn changes(rules: &mut Rules, plan: &Plan, aggregate: &Aggregate) -> Outcome
         }));
     }
     Ok(vec![Change::new(state.old_and_new_rows(&parts))])
+}
+
+/// Before the base of a plan is read, computes its aggregates in a form that the rule can use too.
+pub fn store_states(rules: &mut Rules, plan: &Plan) {
+    for node in plan.nodes(|node| !node.free.is_empty()).iter().rev() {
+        if let Op::Aggregate(aggregate) = &node.op
+            && node.free.is_empty()
+            && rules.can_change(node)
+            && !aggregate.measures.iter().any(|(_, measure)| measure.is_other())
+            && !extremes::are_quicker_looked_up(&rules.base, aggregate)
+        {
+            let (moments, extrema) =
+                (Moments::of(&rules.base, node, aggregate), Extremum::all_of(aggregate));
+            let state = State::new(node, aggregate, rules.tags, moments, extrema);
+            as_rule("old state", || state.read_for_the_base(&mut rules.base));
+        }
+    }
 }
 
 /// What each neighbor adds to the moments. The delta's copies are the change to the count.
@@ -76,7 +92,7 @@ pub fn moment_changes(
     if let Some(known) = rules.moments.get(plan) {
         return Ok(known.clone());
     }
-    let moments = Moments::of(plan, aggregate);
+    let moments = Moments::of(&rules.base, plan, aggregate);
     let changes = rules.changes(&aggregate.input)?;
     let delta = if changes.is_empty() {
         rules.consolidate(&[], moments.columns())?
@@ -106,169 +122,4 @@ fn summed_changes(Tags { neighbor, copies }: Tags, moments: &Moments, changes: V
         [subquery(&moments.key().equal([neighbor]).group(sums, &rows))],
         [Sql::any(is_changed)],
     )
-}
-
-/// The columns of a group's state, on the base and on a neighbor.
-struct State<'a> {
-    plan: &'a Plan,
-    aggregate: &'a Aggregate,
-    tags: Tags,
-    moments: Moments,
-    extrema: Vec<Extremum>,
-    count: OldAndNew,
-    sums: Vec<OldAndNew>,
-}
-
-#[derive(Clone, Copy)]
-struct OldAndNew {
-    old: Column,
-    new: Column,
-}
-
-#[derive(Clone, Copy)]
-enum Version {
-    Old,
-    New,
-}
-
-impl<'a> State<'a> {
-    fn new(
-        plan: &'a Plan,
-        aggregate: &'a Aggregate,
-        tags: Tags,
-        moments: Moments,
-        extrema: Vec<Extremum>,
-    ) -> Self {
-        let with_new = |old: Column| OldAndNew { old, new: old.twin() };
-        let sums = moments.sums().map(with_new).collect();
-        Self {
-            plan,
-            aggregate,
-            tags,
-            moments,
-            extrema,
-            count: with_new(Column::new(Type::BIGINT)),
-            sums,
-        }
-    }
-
-    /// The base's moments, with the count and each extremum, for at least the touched groups.
-    fn read_old(&self, base: &mut Base, touched: &Staged) -> Staged {
-        let Self { plan, aggregate, moments, extrema, count, .. } = self;
-        let state = |rows: &Sql| {
-            let extremes =
-                extrema.iter().map(|extremum| (extremum.old, extremum.over(extremum.of)));
-            let aggregates =
-                moments.summed(None).chain([(count.old, sql!("count(*)"))]).chain(extremes);
-            moments.key().group(aggregates, &moments.with_facets(rows))
-        };
-        let columns = moments
-            .columns()
-            .into_iter()
-            .chain([count.old])
-            .chain(extrema.iter().map(|e| e.old))
-            .collect();
-        let restricted = state(&base.rows_in_groups(&aggregate.input, &aggregate.keys, touched));
-        if !plan.free.is_empty() {
-            return favoring_lookups(|| base.stage(&restricted, columns));
-        }
-        let whole = state(&base.rows(&aggregate.input));
-        if !aggregate.keys.is_empty()
-            && whole.statement().estimate().cost
-                > WHOLE_STATE_FACTOR * favoring_lookups(|| restricted.statement().estimate().cost)
-        {
-            return favoring_lookups(|| base.stage(&restricted, columns));
-        }
-        let old = base.stage(&whole, columns);
-        let finish = |(output, measure): &(Column, Measure)| {
-            (*output, self.value(*output, measure, Version::Old))
-        };
-        let rows = moments.group.group(aggregate.measures.iter().map(finish), &old.item());
-        base.provide_whole(plan, rows, &old.stage);
-        old
-    }
-
-    /// The old and the new moments, for each neighbor, touched group and facet. A row of the old
-    /// state counts for both, and a change for the new alone.
-    fn old_beside_new(&self, old: &Staged, touched: &Staged, changes: &Delta) -> Part {
-        let key = self.moments.key().equal([self.tags.neighbor]);
-        let list = |counts: Sql, old_sum: &dyn Fn(Column) -> Sql| {
-            let both = |&OldAndNew { old, new }: &OldAndNew| {
-                sql!("{value} AS {old}, {old} AS {new}", value = old_sum(old), old, new)
-            };
-            let keys = key.columns().into_iter().map(Column::sql);
-            keys.chain([counts]).chain(self.sums.iter().map(both)).collect::<Vec<_>>()
-        };
-        let touched = touched.joined_on(&self.moments.group);
-        let counts = sql!("{old}, {old} AS {new}", old = self.count.old, new = self.count.new);
-        let before = select_from(
-            list(counts, &Column::sql),
-            [old.item(), touched.item],
-            [touched.condition],
-        );
-        let counts = sql!("0, {copies}", copies = self.tags.copies);
-        let change = select_from(list(counts, &|_| sql!("NULL")), [changes.rows.item()], []);
-
-        let added =
-            [&self.count].into_iter().chain(&self.sums).flat_map(|both| [both.old, both.new]);
-        let added: Vec<(Column, Sql)> =
-            added.map(|column| (column, sql!("sum({column})", column))).collect();
-        Part {
-            columns: key.columns().into_iter().chain(defined(&added)).collect(),
-            query: key.group(added, &subquery(&Sql::union_all([before, change]))),
-        }
-    }
-
-    /// The delta: for each neighbor and touched group, its old row goes and its new row comes.
-    fn old_and_new_rows(&self, parts: &[Part]) -> Sql {
-        let row_count = Column::new(Type::BIGINT);
-        let measures = [&[(row_count, Measure::CountRows)], &self.aggregate.measures[..]].concat();
-        let [old, new] = [Version::Old, Version::New].map(|version| {
-            let value = |(output, measure): &(Column, Measure)| {
-                (output.twin(), self.value(*output, measure, version))
-            };
-            measures.iter().map(value).collect::<Vec<_>>()
-        });
-        let versions = sql!(
-            "LATERAL (VALUES (-1::bigint, {old}), (1, {new})) AS version ({copies}, {columns})",
-            old = Sql::list(defined(&old)),
-            new = Sql::list(defined(&new)),
-            copies = self.tags.copies,
-            columns = Sql::list(defined(&measures)),
-        );
-        let pair = self.moments.group.clone().equal([self.tags.neighbor]);
-        select_from(
-            self.tags.before(&delta_columns(self.plan)).into_iter().map(Column::sql),
-            [subquery(&pair.group([old, new].concat(), &subquery(&padded_union(parts)))), versions],
-            (!self.aggregate.keys.is_empty()).then(|| sql!("{row_count} > 0", row_count)),
-        )
-    }
-
-    /// A measure's value, as an aggregate over the rows of one group's state.
-    fn value(&self, output: Column, measure: &Measure, version: Version) -> Sql {
-        let choose = |old: Column, new: Column| match version {
-            Version::Old => old,
-            Version::New => new,
-        };
-        if let Some(extremum) = self.extrema.iter().find(|extremum| extremum.output == output) {
-            return extremum.over(choose(extremum.old, extremum.new));
-        }
-        let sum = |old: Column| {
-            self.sums.iter().find(|sum| sum.old == old).map_or(old, |sum| choose(old, sum.new))
-        };
-        let count = choose(self.count.old, self.count.new);
-        self.moments.finish(output, measure, count, sum).expect("the measure has a state")
-    }
-}
-
-/// UNION ALL of queries with different columns, each NULL where it is missing.
-fn padded_union(parts: &[Part]) -> Sql {
-    let all = unique(parts.iter().flat_map(|part| part.columns.clone()));
-    Sql::union_all(parts.iter().map(|part| {
-        let value = |column: &Column| match part.columns.contains(column) {
-            true => column.sql(),
-            false => sql!("{null} AS {column}", null = column.ty.null(), column),
-        };
-        select_from(all.iter().map(value), [subquery(&part.query)], [])
-    }))
 }

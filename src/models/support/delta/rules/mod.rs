@@ -13,6 +13,7 @@ pub mod order_statistics;
 mod outer_join;
 mod recompute;
 pub mod recursion;
+mod state;
 mod steady;
 pub mod subquery;
 mod term;

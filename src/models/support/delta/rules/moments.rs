@@ -12,7 +12,12 @@
 //!
 //! A neighbor that removes 2.25 takes the second count to 0. `sum(rent)` adds up the rows whose
 //! count is above 0, and gives 1.5 with just the digits that a rerun would give.
+//!
+//! Most arguments are finite and have a fixed number of decimals. Those need no facets, only a
+//! count of their own, and most groups then have one row.
 
+use crate::models::support::delta::base::Base;
+use crate::models::support::delta::numbers::{has_one_scale, is_finite};
 use crate::pg::{Sql, Type};
 use crate::query::compare::{Key, pick};
 use crate::query::*;
@@ -23,6 +28,8 @@ pub struct Moments {
     /// Outer columns, then the aggregate's own keys.
     pub group: Key,
     facets: Vec<Derived>,
+    /// For each other argument, the rows in which it is not NULL.
+    counts: Vec<Derived>,
     /// For the arguments of [`Measure::Pick`], whose few values are facets themselves.
     picked: Vec<Derived>,
     sums: Vec<Derived>,
@@ -32,6 +39,9 @@ pub struct Moments {
     has_computed_arguments: bool,
 }
 
+/// Adds up a column over a group's rows of moments.
+pub type Total<'a> = &'a dyn Fn(Column) -> Sql;
+
 /// A column of the moments, and the argument that it describes.
 #[derive(Clone, Copy)]
 struct Derived {
@@ -40,30 +50,35 @@ struct Derived {
 }
 
 impl Moments {
-    pub fn of(plan: &Plan, aggregate: &Aggregate) -> Self {
+    pub fn of(base: &Base, plan: &Plan, aggregate: &Aggregate) -> Self {
         let arguments = |wanted: fn(&Measure) -> bool| {
             unique(
                 aggregate.measures.iter().filter(|(_, m)| wanted(m)).flat_map(|(_, m)| m.columns()),
             )
             .into_iter()
         };
-        let summed_or_counted =
-            arguments(|m| matches!(m, Measure::Sum { .. } | Measure::Count { .. }));
+        let summed: Vec<Column> = arguments(|m| matches!(m, Measure::Sum { .. })).collect();
+        let is_plain = |of: Column| {
+            is_finite(base, &aggregate.input, of) && has_one_scale(&aggregate.input, of)
+        };
+        let (faceted, plain): (Vec<Column>, Vec<Column>) =
+            arguments(|m| matches!(m, Measure::Sum { .. } | Measure::Count { .. }))
+                .partition(|of| summed.contains(of) && !is_plain(*of));
+        let derived = |arguments: Vec<Column>, ty: Type| {
+            arguments.into_iter().map(|of| Derived { column: Column::new(ty), of }).collect()
+        };
         let outputs = aggregate.input.as_select().map_or(&[][..], |select| &select.outputs);
         let is_computed =
             |of: Column| outputs.iter().any(|(own, expr)| *own == of && expr.as_column().is_none());
         Self {
             has_computed_arguments: arguments(|_| true).any(is_computed),
             group: Key::default().identical(plan.free.clone()).equal(aggregate.keys.clone()),
-            facets: summed_or_counted
-                .map(|of| Derived { column: Column::new(Type::INT), of })
-                .collect(),
+            facets: derived(faceted, Type::INT),
+            counts: derived(plain, Type::BIGINT),
             picked: arguments(|m| matches!(m, Measure::Pick(_)))
                 .map(|of| Derived { column: of.twin(), of })
                 .collect(),
-            sums: arguments(|m| matches!(m, Measure::Sum { .. }))
-                .map(|of| Derived { column: Column::new(Type::NUMERIC), of })
-                .collect(),
+            sums: derived(summed, Type::NUMERIC),
             float_sums: (aggregate.measures.iter())
                 .filter_map(|(_, m)| if let Measure::FloatSum(sum) = m { Some(*sum) } else { None })
                 .map(|sum| (sum, [Type::INT, Type::NUMERIC].map(Column::new)))
@@ -78,19 +93,30 @@ impl Moments {
         self.group.clone().equal(facets).identical(columns_of(&self.picked))
     }
 
+    pub fn has_one_row_per_group(&self) -> bool {
+        self.key().columns() == self.group.columns()
+    }
+
     /// The columns of a row of moments, after its count.
     pub fn columns(&self) -> Vec<Column> {
         self.key().columns().into_iter().chain(self.sums()).collect()
     }
 
     pub fn sums(&self) -> impl Iterator<Item = Column> {
-        columns_of(&self.sums).chain(self.float_sums.iter().map(|(_, [_, sum])| *sum))
+        let of_floats = self.float_sums.iter().map(|(_, [_, sum])| *sum);
+        columns_of(&self.sums).chain(columns_of(&self.counts)).chain(of_floats)
     }
 
-    /// Adds the facets to rows of the aggregate's input.
+    /// Adds the facets to rows of the aggregate's input. Each is a number of decimals, a negative
+    /// code for what is not finite, or NULL.
     pub fn with_facets(&self, rows: &Sql) -> Sql {
         let facets = self.facets.iter().map(|Derived { column: facet, of }| {
-            sql!("{value} AS {facet}", value = self.facet(*of), facet)
+            sql!(
+                "coalesce(scale({of}), {code}) AS {facet}",
+                of,
+                code = special_code(&of.sql()),
+                facet
+            )
         });
         // The digits of these sums do not depend on those of their terms.
         let facets = facets.chain(self.float_sums.iter().map(|(sum, [facet, _])| {
@@ -112,14 +138,6 @@ impl Moments {
         subquery(&select_from([sql!("*")].into_iter().chain(facets).chain(picked), [rows], []))
     }
 
-    /// A number of decimals, a negative code for what is not finite, or NULL.
-    fn facet(&self, of: Column) -> Sql {
-        match of.ty.is(Type::NUMERIC) && self.sums.iter().any(|sum| sum.of == of) {
-            true => sql!("coalesce(scale({of}), {code})", of, code = special_code(&of.sql())),
-            false => sql!("CASE WHEN {of} IS DISTINCT FROM NULL THEN 0 END", of),
-        }
-    }
-
     /// The sums over rows that each count `copies` times, or once.
     pub fn summed(&self, copies: Option<Column>) -> impl Iterator<Item = (Column, Sql)> {
         let weight = copies.map_or(sql!("1"), Column::sql);
@@ -132,18 +150,28 @@ impl Moments {
             }
             Some(copies) => (sum, sql!("sum({of} * {copies})::numeric", of, copies)),
         });
-        plain.chain(of_floats)
+        let counts = self.counts.iter().map(move |&Derived { column: count, of }| match copies {
+            None => (count, sql!("count({of})", of)),
+            Some(copies) => (count, sql!("sum(num_nonnulls({of}) * {copies})::bigint", of, copies)),
+        });
+        plain.chain(counts).chain(of_floats)
     }
 
-    pub fn facet_of(&self, argument: Column) -> Column {
-        find(&self.facets, argument)
+    /// The rows in which an argument is not NULL. `count` has those of a row of moments.
+    pub fn count_of(&self, argument: Column, count: Column, total: Total) -> Sql {
+        match self.facets.iter().find(|facet| facet.of == argument) {
+            Some(facet) => {
+                sql!("sum({count}) FILTER (WHERE {facet} IS NOT NULL)", count, facet = facet.column)
+            }
+            None => total(find(&self.counts, argument)),
+        }
     }
 
     pub fn sum_of(&self, argument: Column) -> Column {
         find(&self.sums, argument)
     }
 
-    /// A measure's value, as an aggregate over the rows of moments of one group.
+    /// A measure's value, from the rows of moments of one group.
     /// `sum` gives the column that holds a sum in the version being read.
     pub fn finish(
         &self,
@@ -151,8 +179,10 @@ impl Moments {
         measure: &Measure,
         count: Column,
         sum: impl Fn(Column) -> Column,
+        total: Total,
     ) -> Option<Sql> {
-        let total = |facet: Column, own: Column| {
+        let count_of = |of: Column| self.count_of(of, count, &|own| total(sum(own)));
+        let over_facets = |facet: Column, own: Column| {
             sql!(
                 "sum(CASE {facet} WHEN -1 THEN 'NaN' WHEN -2 THEN 'Infinity'
                       WHEN -3 THEN '-Infinity' ELSE {sum} END)
@@ -163,18 +193,19 @@ impl Moments {
             )
         };
         let value = match *measure {
-            Measure::CountRows => sql!("coalesce(sum({count}), 0)", count),
-            Measure::Count { of, .. } => {
-                sql!(
-                    "coalesce(sum({count}) FILTER (WHERE {facet} IS NOT NULL), 0)",
-                    count,
-                    facet = self.facet_of(of)
-                )
-            }
-            Measure::Sum { of, .. } => total(self.facet_of(of), self.sum_of(of)),
+            Measure::CountRows => sql!("coalesce({count}, 0)", count = total(count)),
+            Measure::Count { of, .. } => sql!("coalesce({count}, 0)", count = count_of(of)),
+            Measure::Sum { of, .. } => match self.facets.iter().find(|facet| facet.of == of) {
+                Some(facet) => over_facets(facet.column, self.sum_of(of)),
+                None => sql!(
+                    "CASE WHEN {count} > 0 THEN {sum} END",
+                    count = count_of(of),
+                    sum = total(sum(self.sum_of(of)))
+                ),
+            },
             Measure::FloatSum(wanted) => {
                 let (_, [facet, own]) = self.float_sums.iter().find(|(own, _)| *own == wanted)?;
-                sql!("trim_scale({total})", total = total(*facet, *own))
+                sql!("trim_scale({total})", total = over_facets(*facet, *own))
             }
             Measure::Pick(of) => pick(find(&self.picked, of), &sql!("{count} > 0", count)),
             Measure::Extreme { .. } | Measure::Other(_) => return None,

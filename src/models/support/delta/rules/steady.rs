@@ -134,7 +134,7 @@ impl Analysis<'_> {
         let ty = term.expr.ty();
         let own = self.inputs.iter_mut().find(|own| term.expr.reads_only(&own.input.columns));
         let Some(Moving { values, .. }) = own else { return self.applied(term) };
-        let is_plain = is_number(ty)
+        let is_plain = ty.is_number()
             || [Type::DATE, Type::TIMESTAMP, Type::TIMESTAMPTZ].iter().any(|own| ty.is(*own));
         if !is_plain || !term.expr.subqueries().is_empty() {
             return None;
@@ -184,10 +184,6 @@ impl Analysis<'_> {
         let varies = std::mem::take(&mut self.varies);
         is_tested.map(|()| varies)
     }
-}
-
-fn is_number(ty: Type) -> bool {
-    ty.is_integer() || ty.is_float() || ty.is(Type::NUMERIC)
 }
 
 /// How to tell the steady rows of a join's largest input.
@@ -266,8 +262,15 @@ impl<'a> Test<'a> {
             outputs = in_turn(self.outputs_vary.as_deref().unwrap_or_default()),
             is_untested = self.outputs_vary.is_none(),
         ));
-        let is_unsteady = sql!("EXISTS ({partners})", partners = select_from([], from, links));
-        let query = select_from([sql!("*")], [rules.base.item(rows)], [is_unsteady]);
+        let has_links =
+            self.inputs.iter().any(|own| own.columns.len() < delta_columns(own.input).len());
+        let partners = select_from([], from, links);
+        let (from, test) = match has_links {
+            true => (None, Some(sql!("EXISTS ({partners})", partners))),
+            // In this form, the executor can remember the result for values that repeat.
+            false => (Some(sql!("LATERAL ({partners} LIMIT 1) AS partner", partners)), None),
+        };
+        let query = select_from([sql!("*")], [rules.base.item(rows)].into_iter().chain(from), test);
         staged(rules, &query, largest.columns.clone())
     }
 }
@@ -295,7 +298,7 @@ impl Moving<'_> {
         );
         let valued = select_from([sql!("*"), balance].into_iter().chain(values), [rows], []);
 
-        let is_finite = names.iter().map(|value| match is_number(value.ty) {
+        let is_finite = names.iter().map(|value| match value.ty.is_number() {
             true => sql!("coalesce({value} - {value} = 0, false)", value),
             false => sql!("{value} IS NOT NULL", value),
         });

@@ -72,7 +72,7 @@ pub fn changes(
 }
 
 /// The Select with a second input in place of the subquery.
-fn as_join(select: &Select, subquery: &Expr) -> Select {
+pub fn as_join(select: &Select, subquery: &Expr) -> Select {
     let value = Column::new(subquery.ty());
     let with_value =
         |expr: &Expr| expr.replace(&mut |part| (part == subquery).then(|| value.into()));

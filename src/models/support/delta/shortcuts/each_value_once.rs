@@ -2,8 +2,12 @@
 //! and few values of the outer columns, this runs it once for each value.
 
 use super::is_worth_avoiding;
-use crate::models::support::delta::base::Base;
-use crate::models::support::delta::rows::{Change, Delta, Tags};
+use crate::models::support::delta::base::{Base, is_sealed};
+use crate::models::support::delta::rows::{Change, Delta, Joined, Staged, Tags};
+use crate::models::support::delta::rules::subquery::as_join;
+use crate::models::support::delta::shapes::{has_one_row, table_subqueries};
+use crate::pg::Sql;
+use crate::pg::log::as_rule;
 use crate::query::compare::Key;
 use crate::query::*;
 
@@ -28,18 +32,51 @@ pub fn join(
     {
         return None;
     }
-    let key = Key::default().identical(inner.free.clone());
-    let distinct = base.stage(&key.group([], &rows.rows.item()), key.columns());
-    if FEWEST_ROWS_PER_VALUE * distinct.stage.len() > rows.len() {
+    let outputs = [passed(tags.before(&plan.free)), joined.outputs.clone()].concat();
+    let value = joined.inputs[1].columns[0];
+    let values = values(base, &rows.rows, subquery, value)?;
+    Some(Change::new(beside(base, &rows.rows, values, &Select { outputs, ..joined.clone() })))
+}
+
+/// The rows of a Select with a subquery, if both read only what is stored. No index can help there.
+pub fn on_the_base(base: &mut Base, plan: &Plan) -> Option<Staged> {
+    let select = plan.as_select()?;
+    let ([input], [subquery @ Expr::Scalar(inner, _)]) =
+        (&select.inputs[..], &table_subqueries(select.exprs())[..])
+    else {
+        return None;
+    };
+    let is_stored = |node: &Plan| is_sealed(node) && node.free.is_empty();
+    let reads_no_table =
+        plan.nodes(is_stored).iter().all(|node| !matches!(node.op, Op::Scan { .. }));
+    // Within a CASE, it may fail on rows that it is not run for.
+    let is_safe =
+        has_one_row(inner) && !inner.nodes(is_stored).iter().any(|node| node.op.can_fail());
+    if inner.free.is_empty() || !reads_no_table || !is_safe {
+        return None;
+    }
+    as_rule("each value once", || {
+        let rows = base.rows(input);
+        let rows = base.stage(&rows, input.columns.clone());
+        let joined = as_join(select, subquery);
+        let values = values(base, &rows, subquery, joined.inputs[1].columns[0])?;
+        let query = beside(base, &rows, values, &joined);
+        Some(base.stage(&query, plan.columns.clone()))
+    })
+}
+
+/// The subquery's value for each set of outer values that the rows have. None if those are many.
+fn values(base: &mut Base, rows: &Staged, subquery: &Expr, value: Column) -> Option<Joined> {
+    let key = Key::default().identical(subquery.columns());
+    let distinct = base.stage(&key.group([], &rows.item()), key.columns());
+    if FEWEST_ROWS_PER_VALUE * distinct.stage.len() > rows.stage.len() {
         return None;
     }
     let values = select_from([sql!("*"), base.expr(subquery)], [distinct.item()], []);
-    let values =
-        base.stage(&values, [&inner.free[..], &joined.inputs[1].columns].concat()).joined_on(&key);
-    let outputs = base.outputs(&[passed(tags.before(&plan.free)), joined.outputs.clone()].concat());
-    Some(Change::new(select_from(
-        outputs,
-        [rows.rows.item(), values.item],
-        base.exprs(&joined.filters).into_iter().chain([values.condition]),
-    )))
+    Some(base.stage(&values, [key.columns(), vec![value]].concat()).joined_on(&key))
+}
+
+fn beside(base: &mut Base, rows: &Staged, values: Joined, select: &Select) -> Sql {
+    let conditions = base.exprs(&select.filters).into_iter().chain([values.condition]);
+    select_from(base.outputs(&select.outputs), [rows.item(), values.item], conditions)
 }

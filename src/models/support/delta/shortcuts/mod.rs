@@ -1,7 +1,7 @@
 //! Ways to do less work than the rules alone would. None of them changes a verdict.
 
 pub mod collections;
-mod each_value_once;
+pub mod each_value_once;
 pub mod leaders;
 pub mod one_pass;
 pub mod partial_sums;

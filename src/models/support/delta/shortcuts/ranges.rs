@@ -8,9 +8,9 @@ use super::small_tables;
 use crate::models::support::delta::batch::Outcome;
 use crate::models::support::delta::rules::Rules;
 use crate::models::support::delta::shapes::{as_leaf, leaves};
-use crate::models::support::delta::verdict::Verdict;
+use crate::models::support::delta::verdict::{Verdict, final_limit};
 use crate::models::support::source::Source;
-use crate::pg::{Sql, Type, settings};
+use crate::pg::{Oid, Sql, Type, settings};
 use crate::query::*;
 
 /// A first slice has about this many rows of the answer for each row of a small table, so that
@@ -21,29 +21,33 @@ const GROWTH: f64 = 8.0;
 /// Each column that is tried for a slice takes a statement.
 const MOST_COLUMNS_TRIED: usize = 3;
 
-/// A column of the answer that comes straight from a table which does not change.
+/// A column of the answer that comes straight from a large table.
 struct Origin<'a> {
     column: Column,
     source: &'a Source<'a>,
     position: usize,
 }
 
-/// `shown` is the answer over partial sums, and `lowered` the answer itself.
+/// `summed` is the answer over any partial sums, and `lowered` the answer itself.
 pub fn screen(
     rules: &mut Rules,
     verdict: &mut Verdict,
-    shown: &Shown,
+    small: &[Oid],
+    summed: &LoweredQuery,
     lowered: &LoweredQuery,
 ) -> Outcome<()> {
-    let mut origins =
-        Vec::from_iter(shown.routes(verdict).iter().filter_map(|route| Origin::of(rules, route)));
+    let rows = final_limit(summed).map_or(&summed.plan, |top| &top.input);
+    let shown = &Shown { rows, columns: &lowered.outputs(), limit: final_limit(lowered) };
+    let mut origins = Vec::from_iter(
+        shown.routes(verdict).iter().filter_map(|route| Origin::of(rules, small, route)),
+    );
     origins.sort_by(|a, b| b.source.row_count().total_cmp(&a.source.row_count()));
     let Some(visibility) =
         (!origins.is_empty()).then(|| shown.visibility(rules, verdict)).flatten()
     else {
         return Ok(());
     };
-    let mut share = first_share(rules, verdict, shown, lowered);
+    let mut share = first_share(rules, verdict, small, shown, lowered);
     while share <= LARGEST_SHARE && !small_tables::find(rules, &lowered.plan).is_empty() {
         let condition =
             origins.iter().take(MOST_COLUMNS_TRIED).find_map(|origin| origin.least(share));
@@ -66,11 +70,12 @@ pub fn screen(
 fn first_share(
     rules: &mut Rules,
     verdict: &mut Verdict,
+    small: &[Oid],
     shown: &Shown,
     lowered: &LoweredQuery,
 ) -> f64 {
     let estimate = |rows: Sql| rows.statement().estimate().rows;
-    let small_leaves = leaves(shown.rows).filter(|leaf| rules.can_change(leaf));
+    let small_leaves = leaves(shown.rows).filter(|leaf| small.contains(&leaf.tables[0]));
     let small_rows = small_leaves.map(|leaf| estimate(Tables.rows(&leaf))).fold(1.0, f64::max);
     // Under a LIMIT the base is read anyway, and a stored aggregate has a known size.
     let expected_rows = estimate(match shown.limit {
@@ -88,8 +93,8 @@ fn first_share(
 }
 
 impl<'a> Origin<'a> {
-    fn of(rules: &Rules<'a>, route: &Route) -> Option<Self> {
-        let (leaf, column) = route.origin().filter(|(leaf, _)| !rules.can_change(leaf))?;
+    fn of(rules: &Rules<'a>, small: &[Oid], route: &Route) -> Option<Self> {
+        let (leaf, column) = route.origin().filter(|(leaf, _)| !small.contains(&leaf.tables[0]))?;
         let leaf =
             as_leaf(&leaf).filter(|_| column.ty.is_sortable() && column.ty.base().is_builtin())?;
         let scanned = Expr::from(column).substitute(&leaf.select.outputs).as_column()?;

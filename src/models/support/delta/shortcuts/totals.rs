@@ -6,13 +6,13 @@
 
 use super::simpler::Simpler;
 use crate::models::support::catalog::neighbor::NeighborId;
-use crate::models::support::delta::base::Base;
 use crate::models::support::delta::batch::Outcome;
+use crate::models::support::delta::numbers::is_finite;
 use crate::models::support::delta::rules::{Rules, aggregate};
 use crate::models::support::delta::verdict::Verdict;
 use crate::models::support::fingerprint::{Conflicts, Hashing, add_copies};
 use crate::pg::analyze::tree::Shape;
-use crate::pg::{Likeness, Sql, Type};
+use crate::pg::{Likeness, Sql};
 use crate::query::*;
 
 /// Drops such neighbors, and says whether the simpler answer is an aggregate that may have some.
@@ -79,13 +79,7 @@ fn changed_totals(
     let (moments, copies) = (&changes.moments, rules.tags.copies);
     let total = |measure: &&Measure| match **measure {
         Measure::Sum { of, .. } => sql!("sum({sum})", sum = moments.sum_of(of)),
-        Measure::Count { of, .. } => {
-            sql!(
-                "sum({copies}) FILTER (WHERE {facet} IS NOT NULL)",
-                copies,
-                facet = moments.facet_of(of)
-            )
-        }
+        Measure::Count { of, .. } => moments.count_of(of, copies, &|own| sql!("sum({own})", own)),
         _ => sql!("sum({copies})", copies),
     };
     let totals: Vec<Sql> = linear.iter().map(total).collect();
@@ -111,47 +105,4 @@ fn changed_totals(
         );
     });
     Ok(changed)
-}
-
-/// Whether a column of the plan is known to hold no NaN and no infinity, on any neighbor.
-fn is_finite(base: &Base, plan: &Plan, column: Column) -> bool {
-    if !column.ty.is(Type::NUMERIC) {
-        return true;
-    }
-    let in_input = |column: Column| {
-        plan.op
-            .inputs()
-            .iter()
-            .any(|input| input.columns.contains(&column) && is_finite(base, input, column))
-    };
-    match &plan.op {
-        Op::Scan { table, columns } => {
-            let position =
-                columns.iter().find(|(c, _)| *c == column).map(|(_, position)| *position);
-            base.source(table.oid)
-                .zip(position)
-                .is_some_and(|(source, position)| source.is_finite(position))
-        }
-        Op::Select(select) => {
-            fn stays_finite(expr: &Expr, in_input: &dyn Fn(Column) -> bool) -> bool {
-                !expr.ty().is(Type::NUMERIC)
-                    || match expr {
-                        Expr::Column(column) => in_input(*column),
-                        Expr::Call(form, args) => {
-                            form.keeps_finite && args.iter().all(|arg| stays_finite(arg, in_input))
-                        }
-                        _ => false,
-                    }
-            }
-            select.outputs.iter().any(|(c, expr)| *c == column && stays_finite(expr, &in_input))
-        }
-        Op::Aggregate(aggregate) => aggregate.measures.iter().any(|(c, measure)| {
-            *c == column && matches!(measure, Measure::Sum { of, .. } if in_input(*of))
-        }),
-        Op::Union { branches, .. } => branches.iter().all(|branch| is_finite(base, branch, column)),
-        Op::Fence(_) | Op::OuterJoin { .. } | Op::Top(_) | Op::Window(_) | Op::Unnest { .. } => {
-            in_input(column)
-        }
-        _ => false,
-    }
 }

@@ -20,7 +20,7 @@ use self::head::{Head, positions};
 use super::base::Base;
 use super::batch::Outcome;
 use super::rows::{Change, Delta, Neighbors, Tags};
-use super::rules::Rules;
+use super::rules::{Rules, aggregate};
 use super::shapes::is_leaf;
 use super::tally::until_stopped;
 use crate::models::support::catalog::neighbor::NeighborId;
@@ -72,7 +72,7 @@ impl Verdict {
 
     /// The rows whose changes it needs. Under a LIMIT, a window or a join with an aggregate is told
     /// to leave out those past the head.
-    pub fn rows_that_matter(&mut self, base: &mut Base, lowered: &LoweredQuery) -> Plan {
+    pub fn rows_that_matter(&mut self, rules: &mut Rules, lowered: &LoweredQuery) -> Plan {
         let Some(top) = final_limit(lowered) else { return lowered.plan.clone() };
         let inputs = top.input.as_select().map_or(&[][..], |select| &select.inputs);
         let may_be_wide = |input: &Plan| match input.op {
@@ -80,7 +80,10 @@ impl Verdict {
             _ => inputs.len() > 1 && !is_leaf(input),
         };
         match (top.limit.is_some() && inputs.iter().any(may_be_wide))
-            .then(|| self.is_near(base, top))
+            .then(|| {
+                aggregate::store_states(rules, &top.input);
+                self.is_near(&mut rules.base, top)
+            })
             .flatten()
         {
             Some(is_near) => {
@@ -171,12 +174,7 @@ impl Verdict {
 
     /// Notes the answer as computed, if the head has it.
     pub fn keep_answer(&self, lowered: &LoweredQuery) {
-        if let Some((head, top)) = self
-            .head
-            .as_ref()
-            .zip(final_limit(lowered))
-            .filter(|_| lowered.computed.is_wanted.get())
-        {
+        if let Some((head, top)) = self.head.as_ref().zip(final_limit(lowered)) {
             let input = Plan::rendered(&head.rows.rows(), head.rows.columns.clone());
             let shown = Op::Top(Top { input, ..top.clone() })
                 .plan()
