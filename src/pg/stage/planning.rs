@@ -1,4 +1,4 @@
-//! Tells the planner what it cannot know of a stage, and keeps it from betting on a single row.
+//! Tells the planner what it cannot know of a stage, and keeps it from betting on few rows.
 
 use std::cell::Cell;
 
@@ -6,6 +6,7 @@ use pgrx::pg_sys::{self, Datum, PlannerInfo, RangeTblEntry, RelOptInfo};
 
 use super::{Stage, workers};
 use crate::pg::memory::items;
+use crate::pg::nodes;
 
 /// With fewer rows on one side, a nested loop that rereads the other side looks cheaper than a hash.
 const FEWEST_ROWS_EXPECTED: f64 = 10.0;
@@ -143,6 +144,7 @@ unsafe extern "C-unwind" fn on_paths(
             if stage.is_some_and(|stage| workers::can_have(stage)) {
                 allow_in_workers(planner, relation);
             }
+            expect_few_matches(&*planner);
             let is_filtered_stage = stage.is_some() && !relation.baserestrictinfo.is_null();
             if is_filtered_stage
                 || (*range).rtekind == pg_sys::RTEKind::RTE_SUBQUERY && relation.tuples > 1.0
@@ -150,6 +152,32 @@ unsafe extern "C-unwind" fn on_paths(
                 expect_some_rows(relation);
             }
         });
+    }
+}
+
+/// An EXISTS can be hashed once, or run for each row. The planner expects each run to find its match
+/// soon, but one that finds none reads all that it can.
+///
+/// # Safety
+/// The planner must have made the plans of its subqueries.
+unsafe fn expect_few_matches(planner: &PlannerInfo) {
+    if !IS_CAUTIOUS.get() || !planner.hasAlternativeSubPlans {
+        return;
+    }
+    // SAFETY: each cast follows the node's tag, and a subplan's number is its place from 1.
+    unsafe {
+        let plans = items::<pg_sys::Plan>((*planner.glob).subplans);
+        let mut correct = |node: *mut pg_sys::Node| {
+            if pgrx::is_a(node, pg_sys::NodeTag::T_SubPlan)
+                && let run = &mut *node.cast::<pg_sys::SubPlan>()
+                && run.subLinkType == pg_sys::SubLinkType::EXISTS_SUBLINK
+            {
+                run.per_call_cost =
+                    run.per_call_cost.max((*plans[run.plan_id as usize - 1]).total_cost);
+            }
+        };
+        nodes::for_each_node((*planner.parse).jointree.cast(), &mut correct);
+        nodes::for_each_node((*planner.parse).targetList.cast(), &mut correct);
     }
 }
 

@@ -31,6 +31,8 @@ pub struct Base<'a> {
     pub shared: FxHashSet<Plan>,
     /// The operators that only hand their rows on to the answer, so that no rule reads their base.
     unread: FxHashSet<Plan>,
+    /// The deltas that are being derived may settle all neighbors without the answer.
+    pub may_need_none: bool,
     /// What is stored from now on are [partial sums](super::shortcuts::partial_sums).
     pub has_partial_sums: bool,
     /// Operators all of whose rows were read, though they are not stored.
@@ -66,6 +68,7 @@ impl<'a> Base<'a> {
             computed,
             shared,
             unread,
+            may_need_none: false,
             has_partial_sums: false,
             read_whole,
             stored,
@@ -106,7 +109,7 @@ impl<'a> Base<'a> {
 
     /// Whether the operator is likely to be needed whole.
     pub fn is_read(&self, plan: &Plan) -> bool {
-        plan.free.is_empty() && !self.unread.contains(plan)
+        plan.free.is_empty() && !self.unread.contains(plan) && !self.may_need_none
     }
 
     /// Takes note of how the plan that is about to be decided on uses its operators.

@@ -32,7 +32,12 @@ pub fn union_changes(rules: &mut Rules, plan: &Plan, branches: &[Plan]) -> Outco
     let outputs = passed(plan.columns.clone());
     let mut all = Vec::new();
     for branch in branches {
-        all.extend(changes(rules, plan, branch, &outputs)?);
+        let select =
+            Select { inputs: vec![branch.clone()], filters: Vec::new(), outputs: outputs.clone() };
+        all.extend(match unstored_changes(rules, plan, &select)? {
+            Some(unstored) => unstored,
+            None => changes(rules, plan, branch, &outputs)?,
+        });
     }
     Ok(all)
 }

@@ -75,7 +75,10 @@ fn changed_totals(
     if linear.is_empty() {
         return Ok(Conflicts::default());
     }
-    let changes = aggregate::moment_changes(rules, plan, aggregate)?;
+    rules.base.may_need_none = true;
+    let changes = aggregate::moment_changes(rules, plan, aggregate);
+    rules.base.may_need_none = false;
+    let changes = changes?;
     let (moments, copies) = (&changes.moments, rules.tags.copies);
     let total = |measure: &&Measure| match **measure {
         Measure::Sum { of, .. } => sql!("sum({sum})", sum = moments.sum_of(of)),
