@@ -107,7 +107,7 @@ impl Server {
     pub fn connect(&self, database: &str, user: &str) -> Session {
         let (mut config, (sender, notices)) = (self.config(database, user), channel());
         // Nobody reads those that come while the session closes.
-        config.notice_callback(move |notice| drop(sender.send(notice.message().to_owned())));
+        config.notice_callback(move |notice| drop(sender.send(notice)));
         Session { notices: Some(notices), ..Session::open(&config) }
     }
 
@@ -213,7 +213,7 @@ impl DerefMut for Database {
 pub struct Session {
     pub client: Client,
     /// None where the caller's own configuration says what becomes of them.
-    notices: Option<Receiver<String>>,
+    notices: Option<Receiver<DbError>>,
 }
 
 impl Session {
@@ -223,7 +223,18 @@ impl Session {
 
     /// The notices that have come since this was last asked.
     pub fn notices(&mut self) -> Vec<String> {
-        self.notices.iter().flat_map(Receiver::try_iter).collect()
+        self.whole_notices().map(|notice| notice.message().to_owned()).collect()
+    }
+
+    /// What `pricing.log_statements` has noted under a label, since notices were last asked for.
+    pub fn logged_notes(&mut self, label: &str) -> Vec<String> {
+        let notes =
+            self.whole_notices().filter(|own| own.message() == format!("pg_pricing: {label}"));
+        notes.filter_map(|notice| Some(notice.detail()?.to_owned())).collect()
+    }
+
+    fn whole_notices(&mut self) -> impl Iterator<Item = DbError> {
+        self.notices.iter().flat_map(Receiver::try_iter)
     }
 
     /// The rules and shortcuts that `pricing.log_statements` has named since this was last asked.

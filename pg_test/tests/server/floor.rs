@@ -472,3 +472,84 @@ fn on_generated_queries_it_only_adds_and_a_repeat_is_free() {
     }
     assert_enough(lifted, 10, "prices lifted");
 }
+
+/// The rows that the statements of a quote return under a label.
+fn rows_logged(session: &mut Session, label: &str, query: &str) -> (f64, usize) {
+    session.notices();
+    session.run("SET pricing.log_statements = on");
+    let quote = session.quote(query);
+    session.run("RESET pricing.log_statements");
+    let rows = |notice: &String| {
+        notice
+            .strip_prefix(&format!("pg_pricing: {label}: "))?
+            .split(' ')
+            .next()?
+            .parse::<usize>()
+            .ok()
+    };
+    (quote, session.notices().iter().filter_map(rows).sum())
+}
+
+/// Sales of shops, and a table that has nothing to do with them.
+fn shops() -> Database {
+    let mut db = Database::new(
+        "CREATE TABLE shop AS SELECT n AS id, hashint4(n) & 7 AS kind, md5(n::text) AS name FROM generate_series(1, 300) n;
+         CREATE TABLE sale AS SELECT n AS id, 1 + (hashint4(n) & 65535) % 290 AS shop, hashint4(-n) >> 8 AS amount
+             FROM generate_series(1, 20000) n;
+         CREATE TABLE other AS SELECT n AS id, hashint4(n) AS a FROM generate_series(1, 21000) n;
+         ALTER TABLE shop ADD PRIMARY KEY (id); ALTER TABLE sale ADD PRIMARY KEY (id); ALTER TABLE other ADD PRIMARY KEY (id);
+         ANALYZE; SET jit = off",
+    );
+    db.sell("d", "shop,sale,other", 3);
+    db.run("SELECT pricing.alter_dataset('d', floor => 1), pricing.deposit('postgres', 1000)");
+    db
+}
+
+#[test]
+fn a_trace_stops_early_and_gives_the_price_of_a_whole_one() {
+    let mut db = shops();
+    let sales = "sale s JOIN shop p ON p.id = s.shop AND s.id % 50 > 0 AND p.id % 50 > 0";
+    let queries = [
+        "SELECT sum(amount) FROM sale WHERE id % 50 > 0".to_owned(),
+        format!("SELECT kind, sum(amount) FROM {sales} GROUP BY 1"),
+        format!("SELECT kind, sum(amount), repeat('x', 500) FROM {sales} GROUP BY ROLLUP (1)"),
+        format!("SELECT name, sum(amount) FROM {sales} GROUP BY 1 ORDER BY 2 DESC LIMIT 5"),
+        format!("SELECT name, sum(amount) FROM {sales} GROUP BY 1 ORDER BY 1 LIMIT 40"),
+        format!("SELECT p.id FROM {sales} GROUP BY 1 HAVING avg(amount) > 1000000"),
+        "SELECT count(*) FROM shop p WHERE EXISTS (SELECT FROM sale WHERE shop = p.id AND amount > 0)".into(),
+    ];
+    let early = queries.each_ref().map(|query| rows_logged(&mut db, "floor witness", query));
+    // Whoever owns more cells than a trace finds could own any of those, so theirs cannot stop.
+    db.buy("TABLE other");
+    let whole = queries.each_ref().map(|query| rows_logged(&mut db, "floor witness", query));
+    for ((early, whole), query) in early.iter().zip(&whole).zip(&queries) {
+        assert!(
+            early.0 > 0.0 && (early.0 - whole.0).abs() < 1e-5,
+            "{early:?} and {whole:?} for {query}"
+        );
+    }
+    let stopped = early.iter().zip(&whole).filter(|(early, whole)| 10 * early.1 < whole.1);
+    assert!(stopped.count() >= 3, "{early:?} and {whole:?}");
+}
+
+#[test]
+fn the_filter_on_a_small_table_can_spare_the_run_and_the_trace() {
+    let mut db = shops();
+    let query = "SELECT name, sum(amount) FROM sale s JOIN shop p ON p.id = s.shop WHERE name LIKE 'a1%' GROUP BY 1";
+    let price = db.price(query);
+    assert_no_skip_moves(&mut db, query, price);
+    db.run("SELECT pricing.alter_dataset('d', min_price => 2); SET pricing.log_statements = on");
+    db.notices();
+    assert_eq!(db.price(query), 2.0);
+    let labels = db.logged_labels();
+    assert!(labels.contains("floor bound") && !labels.contains("floor size"), "{labels:?}");
+}
+
+#[test]
+fn a_trace_that_is_far_more_work_than_its_query_is_refused() {
+    let mut db = shops();
+    db.run("SET pricing.max_rerun_rows = 1e6; SET pricing.solver_time_limit = 1");
+    let query = "SELECT id FROM other a WHERE NOT EXISTS (SELECT FROM sale b WHERE b.id > a.id AND amount % 9 = 0)";
+    let error = db.fails("54000", &format!("SELECT pricing.price_query({})", literal(query)));
+    assert!(error.detail().unwrap().contains("rows behind its answer"), "{error}");
+}

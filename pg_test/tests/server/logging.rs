@@ -114,6 +114,7 @@ fn each_rule_has_its_label() {
         ("subquery", "SELECT name FROM team t WHERE EXISTS (SELECT FROM staff WHERE team = t.id)"),
         ("outer join", "SELECT s.name, floor FROM staff s LEFT JOIN team t ON t.id = s.team"),
         ("aggregate", "SELECT DISTINCT salary FROM staff"),
+        ("old state", "SELECT team FROM staff GROUP BY 1 HAVING sum(salary) > 50"),
         ("moments", "SELECT sum(salary) FROM staff"),
         ("extremes", "SELECT max(salary) FROM staff"),
         ("order statistics", "SELECT mode() WITHIN GROUP (ORDER BY salary) FROM staff"),
@@ -162,6 +163,13 @@ fn forced_shortcuts_really_run() {
             "each value once",
             true,
             "SELECT (SELECT name FROM team WHERE id = team) FROM staff".to_owned(),
+        ),
+        (
+            "each value once",
+            false,
+            "WITH pay AS (SELECT team, boss, sum(salary) FROM staff GROUP BY 1, 2)
+             SELECT name FROM pay a, team WHERE id = team AND sum > (SELECT sum(sum) FROM pay WHERE boss = a.boss)"
+                .to_owned(),
         ),
     ] {
         for is_forced in [false, true] {

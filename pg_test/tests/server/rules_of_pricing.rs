@@ -176,3 +176,44 @@ fn pricing_writes_nothing_and_leaves_the_session_as_it_was() {
     assert!(before.ends_with('|'), "{before}");
     db.run("COMMIT");
 }
+
+#[test]
+fn parallel_workers_read_intermediate_results_and_move_no_price() {
+    let mut db = Database::new(
+        "CREATE TYPE mood AS ENUM ('low', 'high');
+         CREATE TABLE shop AS SELECT n AS id, n % 5 AS kind, nullif(repeat('n', n % 4), '') AS name,
+             (ARRAY['low', 'high']::mood[])[1 + n % 2] AS mood, n / 7.0 AS rent,
+             (SELECT string_agg(md5(i || ' ' || n), '') FROM generate_series(1, 100 * (n % 3)) i) AS note
+             FROM generate_series(1, 400) n;
+         CREATE TABLE sale AS SELECT n AS id, 1 + n * 7 % 400 AS shop, n % 13 AS amount FROM generate_series(1, 60000) n;
+         ALTER TABLE shop ADD PRIMARY KEY (id); ALTER TABLE sale ADD PRIMARY KEY (id); ANALYZE; SET jit = off",
+    );
+    db.sell("d", "shop,sale", 100);
+    let sales = "FROM sale s JOIN shop p ON p.id = s.shop";
+    let queries = [
+        format!("SELECT name, mood, sum(amount * rent) {sales} GROUP BY 1, 2"),
+        format!("SELECT s.id, length(note) {sales} WHERE amount = kind + 8"),
+        format!("SELECT ROW(kind, name), max(amount) {sales} WHERE s.id % 9 = 0 GROUP BY 1"),
+        "SELECT rent / (SELECT sum(amount) FROM sale WHERE shop = p.id) FROM shop p WHERE kind = 1"
+            .into(),
+    ];
+    db.run("SET max_parallel_workers_per_gather = 0");
+    let expected = queries.each_ref().map(|query| db.conflicts(query));
+    assert!(expected.iter().all(|conflicts| !conflicts.is_empty()));
+    db.run(
+        "RESET max_parallel_workers_per_gather; SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0;
+         SET min_parallel_table_scan_size = 0;
+         LOAD 'auto_explain'; SET auto_explain.log_min_duration = 0; SET auto_explain.log_level = notice;
+         SET auto_explain.log_nested_statements = on",
+    );
+    assert_eq!(queries.each_ref().map(|query| db.conflicts(query)), expected);
+    let is_shared = |plan: &String| {
+        let mut lines = plan.lines().skip_while(|line| !line.contains("Gather"));
+        let depth = |line: &str| line.len() - line.trim_start().len();
+        let gather = lines.next().map(depth);
+        lines
+            .take_while(|line| Some(depth(line)) > gather)
+            .any(|line| line.contains("Named Tuplestore Scan"))
+    };
+    assert!(db.notices().iter().any(is_shared));
+}

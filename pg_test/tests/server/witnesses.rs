@@ -1,4 +1,6 @@
-//! Under the row models, a query gives its answer on the rows that were paid for.
+//! Under the row models and the floor, a query gives its answer on the rows that were paid for.
+
+use std::collections::BTreeMap;
 
 use pg_test::Database;
 use pg_test::database::literal;
@@ -54,15 +56,54 @@ impl Market {
         gone
     }
 
+    /// The labels of the rows that the floor takes for each query's witness, where it needs one.
+    fn witnesses_of_the_floor(&mut self, queries: &[String]) -> Vec<Option<Vec<String>>> {
+        self.db.run(
+            "SELECT pricing.use_support_pricing('d', 100, support_size => 3, seed => 1, reset_history => true);
+             SELECT pricing.alter_dataset('d', floor => 1, min_price => 0)",
+        );
+        let witness = |query: &String| {
+            // With so long an answer, every row of the witness counts.
+            let padded = format!("SELECT *, repeat('x', 9000) FROM ({query}) q");
+            let mut labels = Vec::new();
+            for query in [&padded, query] {
+                self.db.notices();
+                self.db.run("BEGIN; SET LOCAL pricing.log_statements = on");
+                let bought = self.db.try_rows(&format!("SELECT pricing.buy({})", literal(query)));
+                self.db.run("ROLLBACK");
+                let logged = bought.ok().and(self.db.logged_notes("witness").pop());
+                labels.extend(logged.map(|logged| {
+                    let of_table = |line: &str| {
+                        let (table, ids) =
+                            line.trim_start_matches("public.").split_once(':').unwrap();
+                        let ids: Vec<String> = match ids.ends_with("...") {
+                            true => self.db.lines(&format!("SELECT id FROM {table}")),
+                            false => ids.split_whitespace().map(String::from).collect(),
+                        };
+                        Vec::from_iter(ids.iter().map(|id| format!("{table}({id})")))
+                    };
+                    logged.lines().flat_map(of_table).collect::<Vec<_>>()
+                }));
+            }
+            labels.into_iter().min_by_key(Vec::len)
+        };
+        queries.iter().map(witness).collect()
+    }
+
     /// Buys each query, deletes the unpaid rows, and buys it again. Then the same with only some of
-    /// them deleted, as for a buyer who owns others. Returns how often a row was left unpaid.
+    /// them deleted, as for a buyer who owns others. Returns how often a row was left unpaid,
+    /// under the model that did so least.
     fn check(&mut self, queries: &[String]) -> usize {
-        let (mut faults, mut with_unpaid) = (Vec::new(), 0);
-        for model in MODELS {
-            self.db.run(&format!(
-                "SELECT pricing.use_{model}_pricing('d', history => 'none', reset_history => true)"
-            ));
-            for query in queries {
+        let (mut faults, mut with_unpaid) = (Vec::new(), BTreeMap::new());
+        let of_the_floor = self.witnesses_of_the_floor(queries);
+        for model in MODELS.into_iter().chain(["floor"]) {
+            // The floor's rows are tried under the last model, which no delete puts out of date.
+            if model != "floor" {
+                self.db.run(&format!(
+                    "SELECT pricing.use_{model}_pricing('d', history => 'none', reset_history => true)"
+                ));
+            }
+            for (query, of_the_floor) in queries.iter().zip(&of_the_floor) {
                 let shortcuts = self.random.random_bool(0.5);
                 self.db.run(&format!("SET pricing.force_shortcuts = {shortcuts}"));
                 let whole = match self.answer(query) {
@@ -73,15 +114,19 @@ impl Market {
                         continue;
                     }
                 };
-                let paid = self.db.lines(&format!(
-                    "SELECT item FROM pricing.explain_price({}) WHERE amount > 0",
-                    literal(query)
-                ));
+                let paid = match (model, of_the_floor) {
+                    ("floor", Some(witness)) => witness.clone(),
+                    ("floor", None) => continue,
+                    _ => self.db.lines(&format!(
+                        "SELECT item FROM pricing.explain_price({}) WHERE amount > 0",
+                        literal(query)
+                    )),
+                };
                 for chance in [0.0, 0.5] {
                     if self.reduce_to(&paid, chance) == 0 {
                         break;
                     }
-                    with_unpaid += usize::from(chance == 0.0);
+                    *with_unpaid.entry(model).or_insert(0) += usize::from(chance == 0.0);
                     let part = self.answer(query);
                     if part.as_ref() != Ok(&whole) {
                         faults.push(format!(
@@ -94,7 +139,7 @@ impl Market {
             }
         }
         assert!(faults.is_empty(), "{} faults:\n{}", faults.len(), faults.join("\n"));
-        with_unpaid
+        MODELS.into_iter().chain(["floor"]).map(|model| with_unpaid[model]).min().unwrap()
     }
 }
 
@@ -116,10 +161,10 @@ fn generated_queries_give_their_answers_on_the_rows_paid_for() {
         queries.extend((0..8).map(|_| generator.special_query()));
         let mut market = Market::new(db, tables, seed);
         market.db.run(ALLOW_FUNCTION);
-        total += queries.len() * MODELS.len();
+        total += queries.len();
         with_unpaid += market.check(&queries);
     }
-    assert_enough(with_unpaid, total / 2, "queries leave a row unpaid");
+    assert_enough(with_unpaid, total / 3, "queries leave a row unpaid");
 }
 
 /// Each leaves rows out by something that other rows do, or comes close to that.
@@ -201,7 +246,7 @@ fn hidden_negations_give_their_answers_on_the_rows_paid_for() {
             db.run(&format!("INSERT INTO {table} VALUES ({id}, {a}, nullif({b}, 6))"));
         }
         let with_unpaid = Market::new(db, &["r", "s"], seed).check(&queries);
-        assert_enough(with_unpaid, queries.len(), "queries leave a row unpaid");
+        assert_enough(with_unpaid, queries.len() / 2, "queries leave a row unpaid");
     }
 }
 

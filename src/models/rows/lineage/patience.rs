@@ -22,6 +22,8 @@ const MOST_RUNS: f64 = 10.0;
 const MOST_SCANS: f64 = 100.0;
 /// A suspect gets one part in so many of `pricing.solver_time_limit`.
 const PARTS_OF_TIME: u32 = 10;
+/// And the time of so many runs of its query, where that is known.
+const RUNS_OF_TIME: u32 = 3;
 
 /// Runs the statements that trace one query.
 pub struct Patience<'a> {
@@ -36,7 +38,7 @@ pub struct Patience<'a> {
 impl<'a> Patience<'a> {
     /// `one_run` is a time that the query is known to take, or zero.
     pub fn new(lowered: &'a LoweredQuery, sources: &'a [SourceTable], one_run: Duration) -> Self {
-        let time = settings::solver_time_limit() / PARTS_OF_TIME + one_run.mul_f64(MOST_RUNS);
+        let time = settings::solver_time_limit() / PARTS_OF_TIME + one_run * RUNS_OF_TIME;
         Self { lowered, sources, time, alarm: Cell::new(None) }
     }
 

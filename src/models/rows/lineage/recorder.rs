@@ -35,6 +35,8 @@ pub struct Recorder {
     has_details: bool,
     has_labels: bool,
     most_witnesses: usize,
+    /// The places of the sources whose rows count as resting on nothing, for now.
+    pub(super) ignored: Vec<usize>,
 }
 
 struct InvalidPrice {
@@ -157,6 +159,9 @@ impl Recorder {
         let Lineage { sources, graph, rows, details, labels, owners, cells, .. } =
             &mut self.lineage;
         let place = arguments[0].as_integer().unwrap_or(-1) as usize;
+        if self.ignored.contains(&place) {
+            return LineageNode::ONE;
+        }
         let source = sources.get(place).unwrap_or_else(|| misuse());
         let values = source.split_arguments(&arguments[1..]).unwrap_or_else(|| misuse());
         let contents = || source.digest_contents(values.contents);

@@ -6,8 +6,10 @@
 //! the rows of all groups are just those of `shop`. So one scan finds the witness, and it can stop as
 //! soon as the caller has seen enough.
 
+use std::fmt;
 use std::ops::ControlFlow;
 
+use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::chosen::Chosen;
@@ -16,7 +18,7 @@ use super::kept::{Context, Kept};
 use super::rewrite::{Traced, Tracer, tables_traced};
 use super::{Lineage, Patience, SourceTable, cheaper_form, recorder};
 use crate::models::answer::KeptAnswer;
-use crate::pg::{Result, Role, Row, Sql, attempt_on_data, check_depth};
+use crate::pg::{Oid, Result, Role, Row, Sql, attempt_on_data, check_depth, log};
 use crate::query::*;
 
 /// The caller is asked again each time that the rows have grown by this share.
@@ -25,6 +27,7 @@ const GROWTH: f64 = 1.25;
 const FEWEST_TIMES_TOO_MANY: f64 = 8.0;
 /// Those are so many times the rows that would do if none of them came twice.
 const REPEATS: usize = 4;
+const MOST_IDS_LOGGED: usize = 100;
 
 pub struct Witness {
     pub lineage: Lineage,
@@ -32,6 +35,20 @@ pub struct Witness {
     pub rows: Vec<u32>,
     /// For each source, whether the search stopped before it had all of its rows.
     pub is_partial: Vec<bool>,
+}
+
+/// A line for each table, with the ids of its first rows.
+impl fmt::Display for Witness {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        for (place, source) in self.lineage.sources.iter().enumerate() {
+            let rows = self.rows.iter().map(|row| &self.lineage.rows[*row as usize]);
+            let mut ids = rows.filter(|row| row.source as usize == place).map(|row| row.id);
+            let first = ids.by_ref().take(MOST_IDS_LOGGED).join(" ");
+            let more = if self.is_partial[place] || ids.next().is_some() { " ..." } else { "" };
+            writeln!(f, "{}: {first}{more}", source.member.table)?;
+        }
+        Ok(())
+    }
 }
 
 pub struct WitnessSearch<'a> {
@@ -57,11 +74,10 @@ impl WitnessSearch<'_> {
         };
         let mut outcome = Ok(());
         let lineage = recorder::record(self.sources.to_vec(), caller, |_| outcome = run.all(kept));
-        Ok(Witness {
-            lineage: outcome.and(lineage)?,
-            rows: run.chosen.rows,
-            is_partial: run.is_partial,
-        })
+        let (lineage, rows) = (outcome.and(lineage)?, run.chosen.rows);
+        let witness = Witness { lineage, rows, is_partial: run.is_partial };
+        log::note("witness", &witness);
+        Ok(witness)
     }
 }
 
@@ -151,51 +167,46 @@ impl Run<'_> {
     }
 
     fn add(&mut self, part: &Kept) -> Result<()> {
-        let WitnessSearch { sources, has_enough, patience, .. } = *self.search;
         let mut covered = self.covered.clone();
-        let tables: Vec<_> = match part {
+        let plans = match part {
             Kept::Rows(plan, _) => {
                 // This may be the statement that covers it.
                 covered.remove(plan);
-                tables_traced(plan, &covered)
+                vec![plan]
             }
-            Kept::Behind(value, _) => {
-                value.subqueries().iter().flat_map(|plan| tables_traced(plan, &covered)).collect()
-            }
+            Kept::Behind(value, _) => value.subqueries(),
         };
-        let places: Vec<usize> = (0..sources.len())
-            .filter(|own| tables.contains(&sources[*own].member.table.oid))
-            .collect();
-        let mut next_check = 0;
-        let mut check = |chosen: &Chosen| {
-            if chosen.rows.len() >= next_check {
-                next_check = (chosen.rows.len() as f64 * GROWTH) as usize + 1;
-                let has_enough = has_enough(&chosen.counts);
-                if places.iter().all(|place| has_enough[*place]) {
-                    return ControlFlow::Break(());
-                }
-            }
-            ControlFlow::Continue(())
+        let tables: Vec<Oid> =
+            plans.iter().flat_map(|plan| tables_traced(plan, &covered)).collect();
+        let sources = self.search.sources.iter().map(|source| source.member.table.oid);
+        let mut progress = Progress {
+            places: sources.positions(|table| tables.contains(&table)).collect(),
+            may_ignore: matches!(part, Kept::Rows(plan, _) if !offers_choice(plan, &covered)),
+            has_enough: self.search.has_enough,
+            next_check: 0,
+            partial: Vec::new(),
         };
-        let is_complete = check(&self.chosen).is_continue() && {
+        recorder::with_current(|recorder| recorder.ignored.clear());
+        if progress.check(&self.chosen).is_continue() {
             let query =
                 self.statement(&covered, |tracer| Ok(self.recalling(tracer.kept(part)?).nodes()))?;
-            let first_rows = self.rows_that_may_do(&query, &places);
+            let first_rows = self.rows_that_may_do(&query, &progress.places);
             let mut count_rows = |query: &Sql| {
                 let mut count = 0;
-                let outcome = patience.scan(query, |row| {
+                let outcome = self.search.patience.scan(query, |row| {
                     count += 1;
                     self.choose(row);
-                    check(&self.chosen)
+                    progress.check(&self.chosen)
                 });
                 outcome.is_continue().then_some(count)
             };
-            match first_rows.map(|rows| count_rows(&sql!("{query} LIMIT {rows}", query, rows))) {
-                Some(count) if count < first_rows => count.is_some(),
-                _ => count_rows(&query).is_some(),
+            let limited =
+                first_rows.map(|rows| count_rows(&sql!("{query} LIMIT {rows}", query, rows)));
+            if limited.is_none_or(|count| count == first_rows) {
+                count_rows(&query);
             }
-        };
-        places.iter().for_each(|place| self.is_partial[*place] |= !is_complete);
+        }
+        progress.partial.iter().for_each(|place| self.is_partial[*place] = true);
         Ok(())
     }
 
@@ -254,4 +265,42 @@ impl Run<'_> {
         });
         Traced { plan, ..traced }
     }
+}
+
+/// Asks from time to time whether a statement need go on.
+struct Progress<'a> {
+    /// Of the sources that it traces.
+    places: Vec<usize>,
+    /// It need not trace those that have enough while it goes on for the others.
+    may_ignore: bool,
+    has_enough: &'a dyn Fn(&[usize]) -> Vec<bool>,
+    next_check: usize,
+    /// Of the sources that it has not traced to the end.
+    partial: Vec<usize>,
+}
+
+impl Progress<'_> {
+    fn check(&mut self, chosen: &Chosen) -> ControlFlow<()> {
+        if chosen.rows.len() < self.next_check {
+            return ControlFlow::Continue(());
+        }
+        self.next_check = (chosen.rows.len() as f64 * GROWTH) as usize + 1;
+        let has_enough = (self.has_enough)(&chosen.counts);
+        let done: Vec<usize> = self.places.iter().copied().filter(|own| has_enough[*own]).collect();
+        let is_all = done.len() == self.places.len();
+        if is_all || self.may_ignore {
+            recorder::with_current(|recorder| recorder.ignored.clone_from(&done));
+            self.partial = done;
+        }
+        if is_all { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    }
+}
+
+/// Whether a row can have several witnesses, among which those of all tables decide.
+fn offers_choice(plan: &Plan, covered: &FxHashSet<Plan>) -> bool {
+    plan.nodes(|node| covered.contains(node)).iter().any(|node| match &node.op {
+        _ if covered.contains(node) => false,
+        Op::Aggregate(aggregate) if aggregate.is_distinct() => true,
+        op => matches!(op, Op::Top(_)) || op.exprs().into_iter().any(Expr::reads_tables),
+    })
 }

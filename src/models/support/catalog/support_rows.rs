@@ -23,7 +23,6 @@ pub struct Neighbor {
 impl Neighbor {
     /// The positions of the columns that it changes.
     pub fn changed_columns(&self) -> Vec<usize> {
-        let image = |value: &Value| Hasher::seeded(0).hash([&value.cell()], Likeness::Identical);
         let differs = |position: &usize| {
             self.old
                 .iter()
@@ -44,6 +43,11 @@ impl Neighbor {
         (bag(&self.old) != bag(&self.new))
             .then(|| Self { changed: column_mask(self.changed_columns()), ..self })
     }
+}
+
+/// The same for two values that no expression can tell apart.
+pub fn image(value: &Value) -> u128 {
+    Hasher::seeded(0).hash([&value.cell()], Likeness::Identical)
 }
 
 /// Columns share bits past the 64th, which makes a mask a superset.

@@ -22,6 +22,8 @@ pub struct Tally {
     /// The first of each set of identical rows, and the sum of the set's copies.
     rows: Stage,
     totals: Vec<i64>,
+    /// Some row's total may differ from the copies that it was stored with.
+    has_repeats: bool,
     /// Two words, which pack tighter than a `u128`.
     index: FxHashMap<[u64; 2], u32>,
     /// For each neighbor, the sum of copies × hash.
@@ -36,6 +38,7 @@ impl Tally {
             hasher,
             rows,
             totals: Vec::new(),
+            has_repeats: false,
             index: FxHashMap::default(),
             fingerprints: FxHashMap::default(),
         }
@@ -49,6 +52,7 @@ impl Tally {
             let key = hash.wrapping_add(SPREAD.wrapping_mul(neighbor.get() as u128));
             let next = self.totals.len() as u32;
             let index = *self.index.entry([key as u64, (key >> 64) as u64]).or_insert(next);
+            self.has_repeats |= index != next || copies == 0;
             if index == next {
                 self.rows.push(row.cells(0..).iter().copied());
                 self.totals.push(0);
@@ -61,6 +65,10 @@ impl Tally {
     /// The rows that did not cancel, of the neighbors that `keep` accepts.
     pub fn finish(self, keep: impl Fn(NeighborId) -> bool) -> Delta {
         drop(self.index);
+        if !self.has_repeats && self.fingerprints.keys().all(|neighbor| keep(*neighbor)) {
+            let rows = Staged { stage: Rc::new(self.rows), columns: self.columns };
+            return Delta { rows, neighbors: self.fingerprints.into_keys().collect() };
+        }
         let mut stage = Stage::new(self.rows.types().iter().copied());
         let mut neighbors = Neighbors::default();
         let mut totals = self.totals.into_iter();

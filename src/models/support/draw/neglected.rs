@@ -8,10 +8,10 @@
 use super::table::TableDraw;
 use crate::catalog::{Dataset, Member, history};
 use crate::models::support::catalog::neighbor::{self, Age};
-use crate::models::support::catalog::support_rows::{self, Neighbor, column_bit};
+use crate::models::support::catalog::support_rows::{self, Neighbor, column_bit, image};
 use crate::models::support::source::Source;
 use crate::pg::ddl::warning;
-use crate::pg::{Hasher, Likeness, Sql, Value};
+use crate::pg::{Sql, Value};
 use crate::query::unique;
 
 /// With fewer neighbors for each column, one may have none by chance.
@@ -26,10 +26,6 @@ enum Former {
     Nothing,
     One(u128),
     Several,
-}
-
-fn image(value: &Value) -> u128 {
-    Hasher::seeded(0).hash([&value.cell()], Likeness::Identical)
 }
 
 impl FormerValues {
