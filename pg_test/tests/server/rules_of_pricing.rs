@@ -193,7 +193,9 @@ fn parallel_workers_read_intermediate_results_and_move_no_price() {
     let queries = [
         format!("SELECT name, mood, sum(amount * rent) {sales} GROUP BY 1, 2"),
         format!("SELECT s.id, length(note) {sales} WHERE amount = kind + 8"),
-        format!("SELECT ROW(kind, name), max(amount) {sales} WHERE s.id % 9 = 0 GROUP BY 1"),
+        format!(
+            "SELECT ROW(kind, name), max(amount), count(*) {sales} WHERE s.id % 9 = 0 GROUP BY 1"
+        ),
         "SELECT rent / (SELECT sum(amount) FROM sale WHERE shop = p.id) FROM shop p WHERE kind = 1"
             .into(),
     ];

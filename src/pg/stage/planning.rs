@@ -6,7 +6,7 @@ use pgrx::pg_sys::{self, Datum, PlannerInfo, RangeTblEntry, RelOptInfo};
 
 use super::{Stage, workers};
 use crate::pg::memory::items;
-use crate::pg::nodes;
+use crate::pg::{nodes, with_settings};
 
 /// With fewer rows on one side, a nested loop that rereads the other side looks cheaper than a hash.
 const FEWEST_ROWS_EXPECTED: f64 = 10.0;
@@ -58,7 +58,8 @@ pub fn with_environment<T>(
 /// row where there are thousands. Within `work`, it expects some more of any join.
 pub fn cautiously<T>(work: impl FnOnce() -> T) -> T {
     let _restore = Restore(&IS_CAUTIOUS, IS_CAUTIOUS.replace(true));
-    work()
+    // A join of a dozen tables is planned for each of them, which would take longer than the runs.
+    with_settings(&[(c"geqo_effort", c"2")], work)
 }
 
 /// # Safety

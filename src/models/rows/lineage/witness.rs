@@ -131,8 +131,9 @@ impl Run<'_> {
             }
         }
         others.retain(|part| !matches!(part, Kept::Rows(plan, _) if whole.contains(plan)));
+        // The copies of a CTE differ only in their names.
         let all_rows = |plan| Kept::Rows(plan, Context::default());
-        unique(whole).into_iter().map(all_rows).chain(others).collect()
+        whole.into_iter().unique_by(signature).map(all_rows).chain(others).collect()
     }
 
     /// Goes down the operators whose rows together rest on just what their inputs' rows do.
