@@ -1,17 +1,20 @@
 #!/usr/bin/env bash
-# Runs the README's example from the .deb, from the tarball, and from `make install` in a fresh clone that is then deleted.
+# Checks that installing harms nothing. Then runs the README's example from the .deb, from the tarball,
+# and from `make install` in a fresh clone that is then deleted.
 set -euo pipefail
 # shellcheck source=scripts/toolchain.sh
 source "$(dirname "${BASH_SOURCE[0]}")/toolchain.sh"
 # shellcheck source=scripts/test-report.sh
 source scripts/test-report.sh
 
+scripts/test-apt.sh
+
 find_postgresql
 make_scratch
 check() { PG_PRICING_PACKAGE=$SCRATCH/$1 scripts/check-pages.sh README.md; }
 
 scripts/package.sh "$SCRATCH"
-if [[ $PG_CONFIG == /usr/lib/postgresql/* ]]; then
+if [[ $("$PG_CONFIG" --bindir) == /usr/lib/postgresql/* ]]; then
     dpkg-deb --extract "$SCRATCH"/*.deb "$SCRATCH/deb"
     check deb
 else

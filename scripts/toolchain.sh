@@ -24,38 +24,8 @@ as_root() {
     fi
 }
 
-# Upgrades nothing, since upgrading PostgreSQL would restart its clusters.
-install_packages() {
-    local package missing=()
-    if ! command -v dpkg-query >/dev/null; then
-        say "not Debian or Ubuntu, so assuming that you have: $*"
-        return
-    fi
-    for package in "$@"; do
-        [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
-    done
-    ((${#missing[@]})) || return 0
-    say "installing system packages: ${missing[*]}"
-    as_root apt-get update -q
-    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends --no-upgrade "${missing[@]}"
-}
-
-install_postgresql() {
-    local setting=/etc/postgresql-common/createcluster.d/pg_pricing.conf status=0
-    install_packages postgresql-common ca-certificates
-    as_root apt-get update -q
-    if ! apt-cache show "postgresql-server-dev-$PG_MAJOR" 2>/dev/null | grep -q '^Filename:'; then
-        say "this release has no PostgreSQL $PG_MAJOR: adding the PostgreSQL project's package source"
-        install_packages gnupg
-        as_root /usr/share/postgresql-common/pgdg/apt.postgresql.org.sh -y
-    fi
-    # The package would otherwise create and start a cluster of its own.
-    as_root mkdir -p "${setting%/*}"
-    echo 'create_main_cluster = false' | as_root tee "$setting" >/dev/null
-    install_packages "postgresql-$PG_MAJOR" "postgresql-server-dev-$PG_MAJOR" || status=$?
-    as_root rm "$setting"
-    return "$status"
-}
+# shellcheck source=scripts/apt.sh
+source scripts/apt.sh
 
 has_server_and_headers() {
     [[ -x $1 && -x $("$1" --bindir)/postgres && -f $("$1" --includedir-server)/postgres.h ]]
@@ -74,6 +44,10 @@ installed_postgresql() {
 
 find_postgresql() {
     [[ -n ${PG_CONFIG:-}${PG_MAJOR:-} ]] || PG_CONFIG=$(installed_postgresql)
+    if [[ -z ${PG_CONFIG:-}${PG_MAJOR:-} ]] && command -v apt-get >/dev/null; then
+        PG_MAJOR=$(packaged_major)
+        [[ $PG_MAJOR == 1[5-8] ]] || PG_MAJOR=
+    fi
     PG_MAJOR=${PG_MAJOR:-15}
     local packaged=/usr/lib/postgresql/$PG_MAJOR/bin/pg_config found version
     found=$(command -v "${PG_CONFIG:-$packaged}") || found=${PG_CONFIG:-$packaged}
@@ -86,7 +60,8 @@ find_postgresql() {
         [[ -x $("$found" --bindir)/pg_config ]] && found=$("$found" --bindir)/pg_config
     fi
     if ! has_server_and_headers "$found" && [[ $found == "$packaged" ]] && command -v apt-get >/dev/null; then
-        install_postgresql
+        [[ -x ${found%/*}/postgres ]] || install_postgresql "$PG_MAJOR"
+        has_server_and_headers "$found" || found=$(unpack_headers "$PG_MAJOR" "$found")
     fi
     has_server_and_headers "$found" || die "no PostgreSQL $PG_MAJOR server with headers at $found; set PG_CONFIG"
     export PG_CONFIG=$found PGRX_PG_CONFIG_PATH=$found
@@ -105,11 +80,15 @@ forget_other_checkout() {
     echo "$ROOT" >"$record"
 }
 
-set_up() {
+find_cargo() {
     command -v cargo >/dev/null || PATH=$HOME/.cargo/bin:$PATH
     command -v cargo >/dev/null || die "cargo was not found; install Rust 1.95 or later"
+}
+
+set_up() {
+    find_cargo
     mkdir -p "$CACHE"
-    install_packages build-essential clang cmake libclang-dev pkg-config libssl-dev
+    install_packages build-essential clang cmake libclang-dev
     find_postgresql
     forget_other_checkout
 }
