@@ -1,7 +1,7 @@
 # Each command installs what it needs first. PG_CONFIG chooses the PostgreSQL.
 export PG_CONFIG
 
-.PHONY: help demo demo-stop install package test test-manual test-clients test-loads test-install test-versions bench lint
+.PHONY: help demo demo-stop install package test test-manual test-clients test-loads test-install test-debian test-versions bench lint
 
 help:
 	@echo 'make demo           start a throwaway PostgreSQL and show some prices'
@@ -13,7 +13,8 @@ help:
 	@echo 'make test-clients   buy with psql, Python, Node.js and JDBC, also through PgBouncer'
 	@echo 'make test-loads     have dbt and pandas load tables that are on sale'
 	@echo 'make test-install   run the README from the packages and from a fresh clone'
-	@echo 'make test-versions  run the tests on PostgreSQL 16, 17 and 18'
+	@echo 'make test-debian    run the README and the tests in a new Debian 13, on its PostgreSQL 17'
+	@echo 'make test-versions  do that, and run the tests on PostgreSQL 16, 17 and 18'
 	@echo 'make bench          measure speed and memory (BENCH="options")'
 	@echo 'make lint           run the formatters, linters and type checker'
 
@@ -28,6 +29,11 @@ test:
 
 bench:
 	@scripts/bench.sh $(BENCH)
+
+test-debian:
+	@scripts/test-debian.sh $(TEST)
+
+test-versions: test-debian
 
 install package test-manual test-clients test-loads test-install test-versions lint:
 	@scripts/$@.sh
