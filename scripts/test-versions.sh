@@ -27,7 +27,7 @@ provide_postgresql() {
 
 # The test of pg_upgrade starts from the system's PostgreSQL 15.
 oldest=/usr/lib/postgresql/15/bin/pg_config
-if has_server_and_headers "$oldest"; then
+if [[ -x ${oldest%/*}/postgres ]]; then
     (PG_CONFIG=$oldest build)
     export OLD_PG_CONFIG=$oldest OLD_PG_PRICING_PACKAGE=$CACHE/package-15
 fi
