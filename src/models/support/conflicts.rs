@@ -225,7 +225,7 @@ impl Search<'_> {
                     self.plan_rerun(batch.neighbors.unwrap_or_default(), DEEP_RECURSION)?;
                     continue;
                 }
-                Ok(Err(Stop::TooMuchWork(error))) => return Err(error),
+                Ok(Err(Stop::Refused(error))) => return Err(error),
                 Ok(Err(Stop::TooLarge { parts })) => {
                     self.general.expect_answer();
                     (parts, "neighbors that each change a large part of a result")

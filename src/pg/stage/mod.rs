@@ -4,21 +4,18 @@
 //! a temporary table it needs no write, so it works on a standby; unlike a CTE
 //! it tells the planner its true row count.
 
+mod census;
 mod planning;
 mod workers;
 
 use std::cell::{Cell as Counter, RefCell};
-use std::hash::BuildHasher;
 
 use pgrx::pg_sys::{self, Datum, Oid};
-use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 pub use self::planning::cautiously;
 pub(super) use self::planning::{install, with_environment};
 pub(super) use self::workers::{STATEMENT_TEXT, pack};
 use super::memory::Arena;
-use super::row::Layout;
-use super::version::attributes_of;
 use super::{Cell, Sql, Type, check_interrupts, text};
 
 /// Kilobytes that a stage holds before it moves to a temporary file.
@@ -26,8 +23,6 @@ const MEMORY_LIMIT: i32 = 16 * 1024;
 
 thread_local! {
     static LIVE: RefCell<Vec<pg_sys::EphemeralNamedRelation>> = const { RefCell::new(Vec::new()) };
-    /// The [`Stage::census`] of a stage's column, and the number of rows that it was taken of.
-    static CENSUSES: RefCell<FxHashMap<(pg_sys::EphemeralNamedRelation, usize), (f64, [f32; 2])>> = RefCell::default();
     static NEXT_NUMBER: Counter<usize> = const { Counter::new(0) };
 }
 
@@ -134,43 +129,6 @@ impl Stage {
         self.has_null[column]
     }
 
-    /// The share of NULLs in a column and the number of its other values, unless it is empty.
-    ///
-    /// # Safety
-    /// `stage` must be live, and have the column.
-    unsafe fn census(stage: pg_sys::EphemeralNamedRelation, column: usize) -> Option<[f32; 2]> {
-        // SAFETY: passed on from the caller. A value has its column's type.
-        let (rows, take) = unsafe {
-            let take = || {
-                let layout = Layout::of(attributes_of((*stage).md.tupdesc)[column].atttypid);
-                let (mut nulls, mut values) = (0.0, FxHashSet::default());
-                for_each_tuple(stage, |slot| {
-                    pg_sys::slot_getsomeattrs_int(slot, column as i32 + 1);
-                    let datum = *(*slot).tts_values.add(column);
-                    match *(*slot).tts_isnull.add(column) {
-                        true => nulls += 1.0,
-                        false if layout.by_value => _ = values.insert(datum.value() as u64),
-                        false => {
-                            _ = values.insert(
-                                FxBuildHasher.hash_one(Cell::new(layout, Some(datum)).bytes()),
-                            )
-                        }
-                    }
-                });
-                [(nulls / (*stage).md.enrtuples) as f32, values.len().max(1) as f32]
-            };
-            ((*stage).md.enrtuples, take)
-        };
-        let known = CENSUSES.with_borrow(|all| all.get(&(stage, column)).copied());
-        let census = match known {
-            _ if rows == 0.0 => return None,
-            Some((counted, census)) if counted == rows => census,
-            _ => Arena::new().run(take),
-        };
-        CENSUSES.with_borrow_mut(|all| all.insert((stage, column), (rows, census)));
-        Some(census)
-    }
-
     pub(super) fn live() -> Vec<pg_sys::EphemeralNamedRelation> {
         LIVE.with_borrow(Vec::clone)
     }
@@ -204,7 +162,7 @@ unsafe fn for_each_tuple(
 
 impl Drop for Stage {
     fn drop(&mut self) {
-        CENSUSES.with_borrow_mut(|all| all.retain(|(stage, _), _| *stage != self.relation));
+        census::forget(self.relation);
         LIVE.with_borrow_mut(|live| live.retain(|relation| *relation != self.relation));
         // After an error the abort closes the file, and could not fail doing so.
         if !std::thread::panicking() {

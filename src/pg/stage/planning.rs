@@ -4,7 +4,8 @@ use std::cell::Cell;
 
 use pgrx::pg_sys::{self, Datum, PlannerInfo, RangeTblEntry, RelOptInfo};
 
-use super::{Stage, workers};
+use super::census::{self, Census};
+use super::workers;
 use crate::pg::memory::items;
 use crate::pg::{nodes, with_settings};
 
@@ -97,8 +98,9 @@ unsafe extern "C-unwind" fn on_statistics(
     unsafe {
         let describe = || {
             let stage = stage_of(&*range).filter(|_| column > 0)?;
-            let [nulls, values] = Stage::census(stage, column as usize - 1)?;
-            (*found).statsTuple = statistics(nulls, values);
+            let census =
+                Some(census::of(stage, column as usize - 1)).filter(|own| own.rows > 0.0)?;
+            (*found).statsTuple = statistics(census);
             (*found).freefunc = Some(heap_freetuple);
             Some(())
         };
@@ -110,8 +112,9 @@ unsafe extern "C-unwind" fn on_statistics(
     }
 }
 
-/// A row of `pg_statistic` with the share of NULLs and the number of other values.
-fn statistics(nulls: f32, values: f32) -> pg_sys::HeapTuple {
+/// As a row of `pg_statistic`.
+fn statistics(census: Census) -> pg_sys::HeapTuple {
+    let (nulls, values) = ((census.nulls / census.rows) as f32, census.values.max(1) as f32);
     const COLUMNS: usize = pg_sys::Natts_pg_statistic as usize;
     let mut datums = [Datum::null(); COLUMNS];
     datums[pg_sys::Anum_pg_statistic_stanullfrac as usize - 1] = nulls.to_bits().into();

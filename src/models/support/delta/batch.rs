@@ -42,7 +42,7 @@ pub enum Stop {
     TooLarge {
         parts: usize,
     },
-    TooMuchWork(Error),
+    Refused(Error),
     /// A recursion has too many levels on the base, so all go to the general path.
     TooDeep,
     /// Only [slices](super::slices) ask for this one, and none gets past them.

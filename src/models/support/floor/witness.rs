@@ -11,9 +11,9 @@ use crate::pg::Row;
 use crate::pg::log::as_rule;
 use crate::query::{Op, Plan, Render, Tables};
 
-/// A table is quick to read if it has no more rows than this,
+/// So many rows are quick to read or to trace.
 const FEW_ROWS: f64 = 10_000.0;
-/// or if the planner expects that to take no more than this share of the query's time.
+/// So is a table, if the planner expects it to take no more than this share of the query's time.
 const SHARE_OF_THE_QUERY: f64 = 0.125;
 
 impl Floor<'_> {
@@ -86,8 +86,9 @@ impl Floor<'_> {
     pub(super) fn trace(&self, claims: &mut [Claim], buyer: Buyer, bytes: usize) -> Option<()> {
         let mut cells: Vec<Vec<Mark>> = vec![Vec::new(); claims.len()];
         let mut is_partial = vec![false; claims.len()];
-        // An answer that can show all cells never has enough.
-        let can_fill = self.price(claims, bytes) < self.price(claims, usize::MAX);
+        // An answer that can show all cells never has enough, and a lookup is over soon anyway.
+        let can_fill = self.price(claims, bytes) < self.price(claims, usize::MAX)
+            && claims.iter().any(|claim| claim.unowned > FEW_ROWS);
         let most_owned = match buyer.party.filter(|_| can_fill) {
             Some(party) => owned_cells::most(self.set.dataset, party),
             None => 0,

@@ -86,7 +86,7 @@ impl Grouped<'_> {
             .sort(rules, &delta)?;
         let versions: Vec<&Version> = sorted.versions(&delta.neighbors).collect();
         let volume = versions.iter().map(|version| version.views(&sorted)[1].len() as f64).sum();
-        check_work(volume, self.construct).map_err(Stop::TooMuchWork)?;
+        check_work(volume, self.construct).map_err(Stop::Refused)?;
         check_size(volume)?;
 
         // Each group's old result is computed once, and taken away for each of its versions.

@@ -315,7 +315,7 @@ impl Reader {
         }
         ControlFlow::Break(match self.group.bytes_before > 0 {
             true => Stop::TooLarge { parts: Batch::FEWEST_PARTS },
-            false => Stop::TooMuchWork(
+            false => Stop::Refused(
                 SqlState::LimitExceeded
                     .error("a group or a window's partition is too large to price")
                     .detail(format!("The limit is {} MB.", MOST_BYTES >> 20))

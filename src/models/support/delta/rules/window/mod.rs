@@ -106,7 +106,7 @@ impl Calls<'_> {
             input: window.input.clone(),
             rows: expected,
         })?;
-        check_work(expected, "a window function").map_err(Stop::TooMuchWork)?;
+        check_work(expected, "a window function").map_err(Stop::Refused)?;
         check_size(expected)?;
 
         let mut rows = Numbered::new(rules.tags, &Vec::from_iter(defined(&window.measures)));
