@@ -10,6 +10,7 @@ use std::time::Instant;
 use pgrx::{PgLogLevel, pg_sys};
 
 use super::error::report;
+use super::scoped::with_value;
 use super::{Role, Sql, settings};
 
 thread_local! {
@@ -18,14 +19,7 @@ thread_local! {
 
 /// Logs the statements of `work` under a label, unless a scope within it gives them another.
 pub fn as_rule<T>(label: &'static str, work: impl FnOnce() -> T) -> T {
-    struct Restore(&'static str);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            RULE.set(self.0);
-        }
-    }
-    let _restore = Restore(RULE.replace(label));
-    work()
+    with_value(&RULE, label, work)
 }
 
 pub fn current_rule() -> &'static str {

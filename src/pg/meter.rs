@@ -11,6 +11,7 @@ use std::time::Instant;
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, NodeTag, PlanState};
 
+use super::scoped::with_value;
 use super::{Error, SqlState, boundary};
 
 /// The counts are added up after so many calls of a statement's scans.
@@ -37,17 +38,12 @@ struct Nodes {
 /// Runs `work` with an allowance for its [metered](super::Statement::metered) statements, and returns what is left of it.
 /// If that is below zero, the last of them has failed for it.
 pub fn allowing<T>(rows: f64, free_each: f64, work: impl FnOnce() -> T) -> (T, f64) {
-    struct Restore(Option<f64>);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            ALLOWANCE.set(self.0);
-            IS_OVER.set(false);
-        }
-    }
-    let _restore = Restore(ALLOWANCE.replace(Some(rows)));
     FREE.set(free_each);
-    let outcome = work();
-    (outcome, if IS_OVER.get() { -1.0 } else { ALLOWANCE.get().unwrap_or(rows) })
+    IS_OVER.set(false);
+    with_value(&ALLOWANCE, Some(rows), || {
+        let outcome = work();
+        (outcome, if IS_OVER.get() { -1.0 } else { ALLOWANCE.get().unwrap_or(rows) })
+    })
 }
 
 /// A time, and the error for a statement that runs past it.
@@ -56,14 +52,7 @@ pub struct Alarm(pub Instant, pub fn() -> Error);
 
 /// Sets an alarm for the metered statements of `work`.
 pub fn with_alarm<T>(alarm: Alarm, work: impl FnOnce() -> T) -> T {
-    struct Restore(Option<Alarm>);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            ALARM.set(self.0);
-        }
-    }
-    let _restore = Restore(ALARM.replace(Some(alarm)));
-    work()
+    with_value(&ALARM, Some(alarm), work)
 }
 
 fn take_reading() {

@@ -40,6 +40,7 @@ mod result_set;
 mod rights;
 mod role;
 mod row;
+mod scoped;
 mod session;
 pub mod settings;
 mod signatures;

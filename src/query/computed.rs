@@ -3,14 +3,16 @@
 //! not outlive the subtransaction that made it.
 
 use std::cell::{Cell, RefCell};
+use std::ops::ControlFlow;
 
 use rustc_hash::FxHashMap;
 
 use super::{Plan, Render, Tables};
 use crate::pg::{Sql, Stage, Value};
 
-/// No more is kept for one query.
+/// No more is kept for one query, or of one operator.
 const MOST_BYTES: usize = 32 << 20;
+const MOST_ROWS: usize = 30_000;
 /// The levels of a recursion can double in size, as SQL.
 const MOST_OPERATORS: usize = 2000;
 
@@ -29,19 +31,21 @@ pub fn signature(plan: &Plan) -> Sql {
 }
 
 impl Computed {
-    /// Of one operator.
-    pub const MOST_ROWS: usize = 30_000;
-
-    /// `query` reads the operator's rows from a stage with no fewer than `count`.
+    /// Keeps the rows that `query` gives for the operator, unless they are too many or too large.
+    /// `count` is their number, or else 0.
     pub fn keep(&self, plan: &Plan, query: &Sql, count: usize) {
-        if count <= Self::MOST_ROWS && plan.size <= MOST_OPERATORS && self.bytes.get() <= MOST_BYTES
-        {
-            self.rows.borrow_mut().entry(signature(plan)).or_insert_with(|| {
-                let rows = query.statement().map(|row| row.values(0..));
-                self.bytes
-                    .set(self.bytes.get() + rows.iter().flatten().map(Value::size).sum::<usize>());
-                rows
-            });
+        if count > MOST_ROWS || plan.size > MOST_OPERATORS || self.has(plan) {
+            return;
+        }
+        let (mut rows, mut bytes) = (Vec::new(), self.bytes.get());
+        let outcome = query.statement().scan(|row| {
+            bytes += rows.push_mut(row.values(0..)).iter().map(Value::size).sum::<usize>();
+            let fits = rows.len() <= MOST_ROWS && bytes <= MOST_BYTES;
+            if fits { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        });
+        if outcome.is_continue() {
+            self.rows.borrow_mut().insert(signature(plan), rows);
+            self.bytes.set(bytes);
         }
     }
 

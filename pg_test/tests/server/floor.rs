@@ -553,3 +553,47 @@ fn a_trace_that_is_far_more_work_than_its_query_is_refused() {
     let error = db.fails("54000", &format!("SELECT pricing.price_query({})", literal(query)));
     assert!(error.detail().unwrap().contains("rows behind its answer"), "{error}");
 }
+
+#[test]
+fn a_purchase_goes_on_without_a_slow_trace_that_cannot_move_its_price() {
+    let mut db = shops();
+    db.run("SELECT pricing.alter_dataset('d', floor => 0.001); SET pricing.max_rerun_rows = 1e6; SET pricing.solver_time_limit = 1");
+    let query = "SELECT id, a FROM other o WHERE EXISTS (SELECT FROM sale s WHERE s.id + 0 <= 1 + abs(o.a % 3))";
+    assert!(pay(&mut db, query) > 0.0);
+    assert_eq!(pay(&mut db, query), 0.0);
+}
+
+#[test]
+fn a_branch_without_rows_neither_hides_a_witness_nor_adds_to_it() {
+    let mut db = market();
+    let ids = unsampled(&mut db, 100).join(",");
+    let groups = format!("SELECT id, sum(a) AS s FROM t GROUP BY id HAVING id = ANY ('{{{ids}}}')");
+    for (first, inner) in [("TABLE c", "c"), ("TABLE c", "(SELECT id, a AS s FROM t) x")] {
+        let query = format!(
+            "WITH c AS ({groups}) {first} UNION ALL SELECT 1, 1 FROM (SELECT FROM t WHERE id < 0 LIMIT 1) e
+             WHERE EXISTS (SELECT FROM {inner} GROUP BY s HAVING sum(id) < 5)"
+        );
+        assert_near(db.price(&query), 100.0 * CELL);
+        assert_near(pay(&mut db.buyer("d", 100.0), &query), 100.0 * CELL);
+    }
+}
+
+#[test]
+fn a_repeat_is_free_after_an_answer_that_showed_most_of_a_column() {
+    let mut db = market();
+    db.run("SELECT pricing.alter_dataset('d', floor => 1)");
+    let (mut buyer, query) = (db.buyer("d", 100.0), "SELECT a % 2 = 0 FROM t ORDER BY id");
+    assert!(pay(&mut buyer, query) > 0.0);
+    assert_eq!(pay(&mut buyer, query), 0.0);
+}
+
+#[test]
+fn the_place_of_a_row_on_which_a_trace_fails_moves_no_price() {
+    let mut db = shops();
+    let query = "SELECT sum(amount), repeat('x', 200) FROM sale a, (SELECT kind, sum(length(name)) s FROM shop GROUP BY 1 HAVING kind < 1) d
+        WHERE d.s % 1000 <> 999 AND EXISTS (SELECT FROM sale b WHERE b.id < 3 AND 1 / (abs(a.id - 19999) + abs(b.id - 2)) >= 0)";
+    let price = db.price(query);
+    db.run("CREATE INDEX late ON sale ((id <> 19999), id); CLUSTER sale USING late; SELECT pricing.refresh_dataset('d')");
+    // The information in a cell is estimated anew.
+    assert!((db.price(query) - price).abs() < 0.1 * price, "{price}");
+}

@@ -218,7 +218,12 @@ fn past_the_default_limits_a_backend_with_little_memory_lives_on() {
             "54000",
             "SELECT pricing.buy($$SELECT repeat('x', 4000000) FROM generate_series(1, 300)$$)",
         );
-        if model != "support" {
+        if model == "support" {
+            db.run("BEGIN; SELECT pricing.alter_dataset('d', floor => 1); INSERT INTO t SELECT -id, a FROM t");
+            let huge = "SELECT repeat(md5(a::text), 125000) FROM (SELECT a FROM t WHERE id < 0 ORDER BY id) s LIMIT 290";
+            assert!(db.price(huge) > 0.0);
+            db.run("ROLLBACK");
+        } else {
             db.fails(
                 "54000",
                 &price_of(

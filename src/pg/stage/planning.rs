@@ -7,6 +7,7 @@ use pgrx::pg_sys::{self, Datum, PlannerInfo, RangeTblEntry, RelOptInfo};
 use super::census::{self, Census};
 use super::workers;
 use crate::pg::memory::items;
+use crate::pg::scoped::with_value;
 use crate::pg::{nodes, with_settings};
 
 /// With fewer rows on one side, a nested loop that rereads the other side looks cheaper than a hash.
@@ -38,29 +39,19 @@ pub fn install() {
     workers::install();
 }
 
-struct Restore<T: Copy + 'static>(&'static std::thread::LocalKey<Cell<T>>, T);
-
-impl<T: Copy> Drop for Restore<T> {
-    fn drop(&mut self) {
-        self.0.set(self.1);
-    }
-}
-
 /// Plans one of our statements.
 pub fn with_environment<T>(
     environment: *mut pg_sys::QueryEnvironment,
     plan: impl FnOnce() -> T,
 ) -> T {
-    let _restore = Restore(&ENVIRONMENT, ENVIRONMENT.replace(environment));
-    plan()
+    with_value(&ENVIRONMENT, environment, plan)
 }
 
 /// The planner multiplies the selectivities of conditions that go together, and soon expects one
 /// row where there are thousands. Within `work`, it expects some more of any join.
 pub fn cautiously<T>(work: impl FnOnce() -> T) -> T {
-    let _restore = Restore(&IS_CAUTIOUS, IS_CAUTIOUS.replace(true));
     // A join of a dozen tables is planned for each of them, which would take longer than the runs.
-    with_settings(&[(c"geqo_effort", c"2")], work)
+    with_settings(&[(c"geqo_effort", c"2")], || with_value(&IS_CAUTIOUS, true, work))
 }
 
 /// # Safety

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use super::source::SourceTable;
 use crate::models::solving;
 use crate::pg::meter::{self, Alarm};
-use crate::pg::{Error, Row, Sql, settings};
+use crate::pg::{Error, Result, Row, Sql, settings};
 use crate::query::{LoweredQuery, Op, Plan, Render, Tables};
 
 /// About what the planner counts for passing over one row.
@@ -58,10 +58,11 @@ impl<'a> Patience<'a> {
         outcome
     }
 
-    /// For a caller who recovers from errors. No price may rest on the clock.
-    pub fn refuse_if_run_out(&self) {
-        if self.alarm.get().is_some_and(|Alarm(time, _)| Instant::now() >= time) {
-            refusal().raise();
+    /// For a caller who recovers from errors, tells whether the last statement ran out of time.
+    pub fn check(&self) -> Result<()> {
+        match self.alarm.get() {
+            Some(Alarm(time, error)) if Instant::now() >= time => Err(error()),
+            _ => Ok(()),
         }
     }
 

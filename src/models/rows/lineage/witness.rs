@@ -100,7 +100,12 @@ impl Run<'_> {
         parts.extend((!has_answer).then(|| Kept::Rows(lowered.plan.clone(), Context::default())));
         for part in self.without_repeats(parts) {
             if !self.unless_it_fails(|run| run.add(&part))? {
-                part.fallback().iter().try_for_each(|rows| self.add(rows))?;
+                // With more tables, the rows would depend on whether it stopped before it failed.
+                let places = self.places_traced(&part);
+                let mut feeding = part.fallback();
+                feeding
+                    .retain(|rows| self.places_traced(rows).iter().all(|own| places.contains(own)));
+                feeding.iter().try_for_each(|rows| self.add(rows))?;
             }
         }
         Ok(())
@@ -121,9 +126,7 @@ impl Run<'_> {
         let (mut whole, mut others) = (Vec::new(), Vec::new());
         for part in parts {
             match &part {
-                Kept::Rows(plan, context)
-                    if plan.free.is_empty() && context.conditions.is_empty() =>
-                {
+                Kept::Rows(plan, context) if plan.free.is_empty() && context.takes_every_row() => {
                     self.add_sources_of(plan, &mut whole)
                 }
                 _ if others.iter_mut().any(|other: &mut Kept| other.take_in(&part)) => {}
@@ -131,9 +134,13 @@ impl Run<'_> {
             }
         }
         others.retain(|part| !matches!(part, Kept::Rows(plan, _) if whole.contains(plan)));
-        // The copies of a CTE differ only in their names.
         let all_rows = |plan| Kept::Rows(plan, Context::default());
-        whole.into_iter().unique_by(signature).map(all_rows).chain(others).collect()
+        // The copies of a CTE may differ only in their names.
+        let as_traced = |plan: &Plan| {
+            let nodes = plan.nodes(|_| false);
+            (signature(plan), Vec::from_iter(nodes.iter().map(|node| self.covered.contains(node))))
+        };
+        whole.into_iter().unique_by(as_traced).map(all_rows).chain(others).collect()
     }
 
     /// Goes down the operators whose rows together rest on just what their inputs' rows do.
@@ -167,21 +174,28 @@ impl Run<'_> {
         Ok(())
     }
 
-    fn add(&mut self, part: &Kept) -> Result<()> {
-        let mut covered = self.covered.clone();
+    fn covered_for(&self, part: &Kept) -> FxHashSet<Plan> {
+        // This may be the statement that covers it.
+        let is_other = |plan: &&Plan| !matches!(part, Kept::Rows(own, _) if own == *plan);
+        self.covered.iter().filter(is_other).cloned().collect()
+    }
+
+    /// Those of the sources that a part's statement traces.
+    fn places_traced(&self, part: &Kept) -> Vec<usize> {
         let plans = match part {
-            Kept::Rows(plan, _) => {
-                // This may be the statement that covers it.
-                covered.remove(plan);
-                vec![plan]
-            }
+            Kept::Rows(plan, _) => vec![plan],
             Kept::Behind(value, _) => value.subqueries(),
         };
+        let covered = self.covered_for(part);
         let tables: Vec<Oid> =
             plans.iter().flat_map(|plan| tables_traced(plan, &covered)).collect();
-        let sources = self.search.sources.iter().map(|source| source.member.table.oid);
+        self.search.sources.iter().positions(|own| tables.contains(&own.member.table.oid)).collect()
+    }
+
+    fn add(&mut self, part: &Kept) -> Result<()> {
+        let covered = self.covered_for(part);
         let mut progress = Progress {
-            places: sources.positions(|table| tables.contains(&table)).collect(),
+            places: self.places_traced(part),
             may_ignore: matches!(part, Kept::Rows(plan, _) if !offers_choice(plan, &covered)),
             has_enough: self.search.has_enough,
             next_check: 0,
@@ -201,9 +215,10 @@ impl Run<'_> {
                 });
                 outcome.is_continue().then_some(count)
             };
-            let limited =
-                first_rows.map(|rows| count_rows(&sql!("{query} LIMIT {rows}", query, rows)));
-            if limited.is_none_or(|count| count == first_rows) {
+            let may_have_more = first_rows.is_none_or(|rows| {
+                count_rows(&sql!("{query} LIMIT {rows}", query, rows)) == Some(rows)
+            });
+            if may_have_more {
                 count_rows(&query);
             }
         }

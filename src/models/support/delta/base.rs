@@ -172,13 +172,7 @@ impl<'a> Base<'a> {
                 || node.as_select().is_some_and(|own| own.inputs.len() == 1 && node.free.is_empty())
         };
         if !self.computed.has(plan) && plan.nodes(is_stored).iter().all(is_cheap) {
-            let rows = sql!(
-                "SELECT * FROM {rows} LIMIT {most}",
-                rows = self.item(plan),
-                most = Computed::MOST_ROWS + 1
-            );
-            let rows = self.stage(&rows, plan.columns.clone());
-            self.computed.keep(plan, &rows.rows(), rows.stage.len());
+            self.computed.keep(plan, &self.rows(plan), 0);
         }
     }
 

@@ -5,7 +5,7 @@ use rustc_hash::FxHashMap;
 use super::base::is_sealed;
 use super::prepare;
 use super::rows::Staged;
-use crate::pg::{Sql, Stage};
+use crate::pg::Sql;
 use crate::query::simplify::prune;
 use crate::query::*;
 
@@ -30,21 +30,17 @@ pub fn with_answer<T>(lowered: &LoweredQuery, run: impl FnOnce(&Sql) -> T) -> T 
         return run(&Tables.whole_query(lowered, lowered.is_sequence));
     }
     let prepared = prepare(lowered).plan;
-    let query = recalling.rows(&prepared);
-    let (mut query, columns) = match recalling.1.is_empty() {
-        true => (Tables.rows(&lowered.plan), lowered.plan.columns.clone()),
-        false => (query, prepared.columns.clone()),
+    // Unless that reads what is stored, the query is best run as it was written.
+    let mut rows = || {
+        let known = recalling.1.len();
+        let recalled = Plan::rendered(&recalling.rows(&prepared), prepared.columns.clone());
+        if recalling.1.len() > known { recalled } else { lowered.plan.clone() }
     };
-    if is_short {
-        let mut stage = Stage::new(columns.iter().map(|column| column.ty));
-        query.statement().append_to(&mut stage);
-        let rows = recalling.1.push_mut(Staged { stage: stage.into(), columns: columns.clone() });
-        query = rows.rows();
-        let same = select_from(prepared.columns.iter().map(|own| own.sql()), [rows.item()], []);
-        lowered.computed.keep(&prepared, &same, rows.stage.len());
+    if is_short && !lowered.computed.has(&prepared) {
+        let query = Tables.rows(&rows().project(passed(prepared.columns.clone())));
+        lowered.computed.keep(&prepared, &query, 0);
     }
-    let stored = LoweredQuery { plan: Plan::rendered(&query, columns), ..lowered.clone() };
-    run(&Tables.whole_query(&stored, lowered.is_sequence))
+    run(&Tables.whole_query(&LoweredQuery { plan: rows(), ..lowered.clone() }, lowered.is_sequence))
 }
 
 /// The query with each HAVING clause in an operator of its own, which is how a price stores it.

@@ -130,7 +130,10 @@ impl<'a> Delivery<'a> {
     ///
     /// `has_enough` gets the number of rows found of each table, and returns the tables of which
     /// more would make no difference.
-    pub fn witness(&self, has_enough: HasEnough) -> Option<Rc<Witness>> {
+    ///
+    /// No price may rest on the clock. So a trace that takes too long is refused if it
+    /// `can_move_price`, and is otherwise out of reach.
+    pub fn witness(&self, has_enough: HasEnough, can_move_price: bool) -> Option<Rc<Witness>> {
         if let Some(known) = self.witness.get() {
             return known.clone();
         }
@@ -161,7 +164,11 @@ impl<'a> Delivery<'a> {
         };
         let witness =
             as_rule("floor witness", || attempt(|| cautiously(trace))).flatten().ok().map(Rc::new);
-        patience.refuse_if_run_out();
+        match patience.check() {
+            Err(refusal) if can_move_price => refusal.raise(),
+            Err(_) => return None,
+            Ok(()) => {}
+        }
         if witness.as_ref().is_none_or(|own| !own.is_partial.contains(&true)) {
             self.witness.get_or_init(|| witness.clone());
         }

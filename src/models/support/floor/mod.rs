@@ -175,7 +175,8 @@ impl<'a> Floor<'a> {
     /// one of them. Its answer then tells them nothing, not even that some row does not exist.
     pub fn is_owned_lookup(&self, buyer: Buyer) -> bool {
         let is_owned = |delivery: &&Delivery, member: &Member| -> Option<bool> {
-            let (rows, witness) = (delivery.most_rows(member)?, delivery.witness(&|_| Vec::new())?);
+            let (rows, witness) =
+                (delivery.most_rows(member)?, delivery.witness(&|_| Vec::new(), true)?);
             let cells = delivery.cells(&witness, member)?;
             let is_whole = cells.iter().all(|marks| marks.len() == rows.max(1));
             let marks = cells.concat();
@@ -249,7 +250,8 @@ impl<'a> Floor<'a> {
         if is_moot(self.price(claims, most_bytes)) {
             return most_bytes;
         }
-        let enough = lot::bytes_for(&self.lots(claims));
+        // It does not go by the buyer's tally, so that a repeat is read as far, and has its receipt.
+        let enough = lot::bytes_for(&Vec::from_iter(self.columns.iter().map(|column| column.lot)));
         if !buyer.is_buying {
             let columns = self.read_small_tables(claims);
             let most_bytes = most_bytes.min(self.most_bytes(&columns));
@@ -263,7 +265,7 @@ impl<'a> Floor<'a> {
         if bytes == 0 || is_moot(by_size) || is_total && by_size.repeated(NEGLIGIBLE) <= slack {
             return bytes;
         }
-        let is_traced = self.trace(claims, buyer, bytes).is_some();
+        let is_traced = self.trace(claims, buyer, bytes, by_size > slack).is_some();
         if !is_traced {
             self.take_feeding_rows(claims);
             self.spare_whole_columns(claims, buyer);

@@ -83,7 +83,13 @@ impl Floor<'_> {
     }
 
     /// None if some witness is out of reach. The claims then stay as they are.
-    pub(super) fn trace(&self, claims: &mut [Claim], buyer: Buyer, bytes: usize) -> Option<()> {
+    pub(super) fn trace(
+        &self,
+        claims: &mut [Claim],
+        buyer: Buyer,
+        bytes: usize,
+        can_move_price: bool,
+    ) -> Option<()> {
         let mut cells: Vec<Vec<Mark>> = vec![Vec::new(); claims.len()];
         let mut is_partial = vec![false; claims.len()];
         // An answer that can show all cells never has enough, and a lookup is over soon anyway.
@@ -98,7 +104,7 @@ impl Floor<'_> {
                 true => self.tables_with_enough(claims, delivery, counts, most_owned, bytes),
                 false => Vec::new(),
             };
-            let witness = delivery.witness(&has_enough)?;
+            let witness = delivery.witness(&has_enough, can_move_price)?;
             for member in &self.set.dataset.members {
                 let columns =
                     delivery.columns(member).iter().zip(delivery.cells(&witness, member)?);

@@ -32,6 +32,15 @@ impl Context {
         renaming
     }
 
+    /// Whether all rows matter. None does if a given plan is empty.
+    pub fn takes_every_row(&self) -> bool {
+        fn has_a_row(plan: &Plan) -> bool {
+            plan.as_select()
+                .is_some_and(|own| own.filters.is_empty() && own.inputs.iter().all(has_a_row))
+        }
+        self.conditions.is_empty() && self.given.iter().all(has_a_row)
+    }
+
     pub fn retaining(&self, keeps: impl Fn(&Expr) -> bool) -> Self {
         let conditions = self.conditions.iter().filter(|own| keeps(own)).cloned().collect();
         Self { given: self.given.clone(), conditions }
