@@ -54,7 +54,8 @@ pub fn has_one_scale(plan: &Plan, column: Column) -> bool {
         let mut inputs = plan.op.inputs().into_iter();
         inputs.any(|input| input.columns.contains(&column) && has_one_scale(input, column))
     };
-    column.ty.has_unique_form()
+    column.ty.is_integer()
+        || column.ty.declared_digits().is_some()
         || match &plan.op {
             Op::Select(select) => {
                 keeps_scale(&Expr::from(column).substitute(&select.outputs), &in_input)
