@@ -48,10 +48,15 @@ pub fn with_environment<T>(
 }
 
 /// The planner multiplies the selectivities of conditions that go together, and soon expects one
-/// row where there are thousands. Within `work`, it expects some more of any join.
+/// row where there are thousands. Within `work`, it expects some more of any join, and
+/// may give stages to parallel workers.
 pub fn cautiously<T>(work: impl FnOnce() -> T) -> T {
     // A join of a dozen tables is planned for each of them, which would take longer than the runs.
     with_settings(&[(c"geqo_effort", c"2")], || with_value(&IS_CAUTIOUS, true, work))
+}
+
+pub(super) fn is_cautious() -> bool {
+    IS_CAUTIOUS.get()
 }
 
 /// # Safety
@@ -156,7 +161,7 @@ unsafe extern "C-unwind" fn on_paths(
 /// # Safety
 /// The planner must have made the plans of its subqueries.
 unsafe fn expect_few_matches(planner: &PlannerInfo) {
-    if !IS_CAUTIOUS.get() || !planner.hasAlternativeSubPlans {
+    if !is_cautious() || !planner.hasAlternativeSubPlans {
         return;
     }
     // SAFETY: each cast follows the node's tag, and a subplan's number is its place from 1.
@@ -216,7 +221,7 @@ unsafe extern "C-unwind" fn on_join(
 /// `relation` must be the planner's.
 unsafe fn expect_some_rows(relation: &mut RelOptInfo) {
     // One that is known to be empty has 0.
-    if IS_CAUTIOUS.get() && (1.0..FEWEST_ROWS_EXPECTED).contains(&relation.rows) {
+    if is_cautious() && (1.0..FEWEST_ROWS_EXPECTED).contains(&relation.rows) {
         relation.rows = FEWEST_ROWS_EXPECTED;
         for list in [relation.pathlist, relation.partial_pathlist] {
             // SAFETY: those are lists of paths.

@@ -9,6 +9,7 @@ use std::ffi::{CStr, c_int};
 use pgrx::pg_sys::{self, EphemeralNamedRelation, Oid, QueryDesc};
 use serde::{Deserialize, Serialize};
 
+use super::planning::is_cautious;
 use super::{Stage, for_each_tuple};
 use crate::pg::memory::items;
 use crate::pg::version::attributes_of;
@@ -34,13 +35,14 @@ pub(super) fn install() {
     PREVIOUS.set(unsafe { (&raw mut pg_sys::ExecutorStart_hook).replace(Some(on_start)) });
 }
 
-/// Each worker gets a copy, so it must be small.
+/// Each worker gets a copy, so it must be small. An answer is printed by the leader, since a worker
+/// may not call a seller's casts.
 ///
 /// # Safety
 /// `stage` must be live.
 pub(super) unsafe fn can_have(stage: EphemeralNamedRelation) -> bool {
     // SAFETY: passed on from the caller.
-    unsafe { pg_sys::tuplestore_in_memory((*stage).reldata.cast()) }
+    is_cautious() && unsafe { pg_sys::tuplestore_in_memory((*stage).reldata.cast()) }
 }
 
 /// The last parameter of a statement that may start workers.
