@@ -597,3 +597,13 @@ fn the_place_of_a_row_on_which_a_trace_fails_moves_no_price() {
     // The information in a cell is estimated anew.
     assert!((db.price(query) - price).abs() < 0.1 * price, "{price}");
 }
+
+#[test]
+fn a_trace_may_take_as_long_as_its_query() {
+    let mut db = shops();
+    db.run("SET pricing.max_rerun_rows = 1e6; SET pricing.solver_time_limit = 1");
+    let query = "SELECT repeat(name, 9) FROM shop p WHERE NOT EXISTS (SELECT FROM sale s WHERE s.amount::bigint * p.id = 1 << 30)";
+    db.run("SET pricing.log_statements = on");
+    assert!(db.price(query) > 0.0);
+    assert_eq!(db.logged_notes("witness").len(), 1);
+}

@@ -329,16 +329,16 @@ fn view_pricing_refuses_too_many_rows_before_it_works_on_them() {
 #[test]
 fn a_trace_that_is_far_more_work_than_its_query_is_refused() {
     for model in ["provenance", "tuple"] {
-        let mut db = table(300);
+        let mut db = table(1000);
         db.run(&format!("SELECT pricing.use_{model}_pricing('d')"));
         let exists = "SELECT count(*) FROM t a WHERE EXISTS (SELECT FROM t b WHERE b.id > a.id)";
         // The second setting takes away the seconds that a suspect gets.
         db.run("SET pricing.max_rerun_rows = 1000; SET pricing.solver_time_limit = 1");
         let error = db.fails("54000", &format!("SELECT pricing.quote({})", literal(exists)));
         assert!(error.hint().unwrap().contains("max_rerun_rows"), "{model}");
-        assert_eq!(db.quote("SELECT count(*) FROM t a JOIN t b ON b.id > a.id"), 300.0, "{model}");
+        assert_eq!(db.quote("SELECT count(*) FROM t a JOIN t b ON b.id > a.id"), 1000.0, "{model}");
         db.run("RESET pricing.max_rerun_rows; RESET pricing.solver_time_limit");
-        assert_eq!(db.quote(exists), 300.0, "{model}");
+        assert_eq!(db.quote(exists), 1000.0, "{model}");
     }
 }
 
@@ -354,4 +354,28 @@ fn the_floor_spares_the_purchase_a_run() {
     assert!(bought >= 500.0 && bought < quoted.max(500.0) + 100.0, "{quoted}, {bought}");
     let purchase = buyer.buy(query);
     assert_eq!(buyer.answer(purchase), db.lines(&format!("SELECT to_json(q) FROM ({query}) q")));
+}
+
+#[test]
+fn without_a_floor_a_purchase_takes_the_answer_that_its_price_computed() {
+    let mut db = table(20_000);
+    db.run(
+        "SELECT pricing.use_support_pricing('d', 100, support_size => 100, seed => 1);
+         SELECT pricing.alter_dataset('d', floor => 0)",
+    );
+    let mut buyer = db.buyer("d", 1e6);
+    for query in [
+        "SELECT kind, count(*) FROM t GROUP BY 1 HAVING count(*) > 2857 ORDER BY 1",
+        "SELECT name FROM t WHERE kind = 3 ORDER BY name LIMIT 5",
+    ] {
+        let quoted =
+            rows_read(&mut buyer, "t", &format!("SELECT pricing.quote({})", literal(query)));
+        let bought = rows_read(&mut buyer, "t", &buy(query));
+        assert!(quoted >= 20_000.0 && bought < quoted + 100.0, "{quoted}, {bought}: {query}");
+        let purchase = buyer.buy(query);
+        assert_eq!(
+            buyer.answer(purchase),
+            db.lines(&format!("SELECT to_json(q) FROM ({query}) q"))
+        );
+    }
 }

@@ -117,19 +117,20 @@ impl Model for SupportPricing {
 }
 
 impl SupportPricer<'_> {
-    /// None are needed if no dataset has a floor.
+    /// None are needed without a floor, unless a purchase wants the answer.
     fn deliveries<'q>(&self, bundle: &'q [LoweredQuery]) -> Vec<Delivery<'q>> {
         let datasets = || self.sets.iter().map(|set| set.dataset);
-        let has_floor = datasets().any(|dataset| dataset.floor > 0.0);
+        let is_wanted =
+            self.customer.answer.is_some() || datasets().any(|dataset| dataset.floor > 0.0);
         if let [only] = bundle {
-            only.computed.is_wanted.set(has_floor);
+            only.computed.is_wanted.set(is_wanted);
         }
         let delivery = |lowered| {
             let mut delivery = Delivery::new(lowered, datasets(), self.customer.role);
             delivery.answer = self.customer.answer.clone();
             delivery
         };
-        bundle.iter().filter(|_| has_floor).map(delivery).collect()
+        bundle.iter().filter(|_| is_wanted).map(delivery).collect()
     }
 }
 
@@ -172,6 +173,8 @@ impl Pricer for SupportPricer<'_> {
         let charge = |(set, history): (&SupportSet, &Option<&[u8]>)| {
             set.charge(bundle, &deliveries, basis, buyer, SupportHistory::decode(*history)?)
         };
-        self.sets.iter().zip(histories).map(charge).collect()
+        let charges = self.sets.iter().zip(histories).map(charge).collect::<Result<_>>()?;
+        deliveries.iter().filter(|_| basis == Basis::Exact).for_each(Delivery::keep_answer);
+        Ok(charges)
     }
 }

@@ -30,7 +30,6 @@ mod witness;
 use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 use std::slice;
-use std::time::Duration;
 
 pub use graph::{Formulas, LineageNode};
 pub use grid::Grid;
@@ -60,7 +59,10 @@ impl Lineage {
     ) -> Result<Self> {
         let (mut outcome, answer) = (Ok(()), customer.answer.as_deref());
         let lineage = recorder::record(sources.clone(), customer.role, |roots| {
-            let trace = |lowered| Tracing { sources: &sources, lowered, answer }.add_roots(roots);
+            let trace = |lowered| {
+                let patience = Patience::new(lowered, &sources);
+                Tracing { sources: &sources, lowered, patience, answer }.add_roots(roots)
+            };
             outcome = bundle.iter().try_for_each(trace);
         });
         outcome.and(lineage)
@@ -96,6 +98,7 @@ impl Lineage {
 struct Tracing<'a> {
     sources: &'a [SourceTable],
     lowered: &'a LoweredQuery,
+    patience: Patience<'a>,
     /// Gets the query's rows.
     answer: Option<&'a KeptAnswer>,
 }
@@ -162,7 +165,7 @@ impl Tracing<'_> {
     }
 
     fn run(&self, query: &Sql, mut visit: impl FnMut(Row)) {
-        let _ = Patience::new(self.lowered, self.sources, Duration::ZERO).scan(query, |row| {
+        let _ = self.patience.scan(query, |row| {
             visit(row);
             ControlFlow::Continue(())
         });

@@ -4,7 +4,7 @@
 //! nodes, and `pricing.max_witnesses` would end it only after a long time. The planner's estimate
 //! alone is too often wrong for a refusal, so a statement that it suspects gets a few seconds.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
 
@@ -20,26 +20,22 @@ const COST_OF_A_ROW: f64 = 0.01;
 const MOST_RUNS: f64 = 10.0;
 /// Unless it costs more than so many scans of its tables: the planner overrates EXISTS itself.
 const MOST_SCANS: f64 = 100.0;
-/// A suspect gets one part in so many of `pricing.solver_time_limit`.
+/// A suspect gets the time of those runs, and one part in so many of `pricing.solver_time_limit`.
 const PARTS_OF_TIME: u32 = 10;
-/// And the time of so many runs of its query, where that is known.
-const RUNS_OF_TIME: u32 = 3;
 
 /// Runs the statements that trace one query.
 pub struct Patience<'a> {
     lowered: &'a LoweredQuery,
     sources: &'a [SourceTable],
-    /// What a suspect gets.
-    time: Duration,
+    /// The time that the query takes, which is measured for the first suspect.
+    one_run: OnceCell<Duration>,
     /// Of a statement that has not come to its end.
     alarm: Cell<Option<Alarm>>,
 }
 
 impl<'a> Patience<'a> {
-    /// `one_run` is a time that the query is known to take, or zero.
-    pub fn new(lowered: &'a LoweredQuery, sources: &'a [SourceTable], one_run: Duration) -> Self {
-        let time = settings::solver_time_limit() / PARTS_OF_TIME + one_run * RUNS_OF_TIME;
-        Self { lowered, sources, time, alarm: Cell::new(None) }
+    pub fn new(lowered: &'a LoweredQuery, sources: &'a [SourceTable]) -> Self {
+        Self { lowered, sources, one_run: OnceCell::new(), alarm: Cell::new(None) }
     }
 
     pub fn scan(
@@ -51,7 +47,13 @@ impl<'a> Patience<'a> {
         if !self.suspects(statement) {
             return statement.statement().scan(visit);
         }
-        let alarm = Alarm(Instant::now() + self.time, refusal);
+        let one_run = self.one_run.get_or_init(|| {
+            let (query, start) = (Tables.whole_query(self.lowered, false), Instant::now());
+            query.statement().for_each(|_| ());
+            start.elapsed()
+        });
+        let time = settings::solver_time_limit() / PARTS_OF_TIME + one_run.mul_f64(MOST_RUNS);
+        let alarm = Alarm(Instant::now() + time, refusal);
         self.alarm.set(Some(alarm));
         let outcome = meter::with_alarm(alarm, || statement.statement().metered().scan(visit));
         self.alarm.set(None);

@@ -4,7 +4,6 @@
 use std::cell::{Cell, OnceCell};
 use std::ops::ControlFlow;
 use std::rc::Rc;
-use std::time::Instant;
 
 use rustc_hash::FxHashMap;
 
@@ -15,6 +14,7 @@ use crate::models::rows::lineage::{Patience, RowId, SourceTable, Witness, Witnes
 use crate::models::support::catalog::owned_cells::Mark;
 use crate::models::support::{delta, lookup};
 use crate::pg::log::as_rule;
+use crate::pg::settings::ANSWER_SIZE;
 use crate::pg::{self, Hasher, Result, Role, Row, attempt, cautiously};
 use crate::query::{LoweredQuery, Op, Render, Tables};
 
@@ -25,8 +25,6 @@ pub struct Delivery<'a> {
     pub answer: Option<Rc<KeptAnswer>>,
     /// The tables that it reads, of all datasets.
     sources: Vec<SourceTable>,
-    /// When its price was begun.
-    since: Instant,
     size: Cell<Size>,
     /// Set once it is known whole, or known to be out of reach.
     witness: OnceCell<Option<Rc<Witness>>>,
@@ -61,7 +59,6 @@ impl<'a> Delivery<'a> {
             caller,
             answer: None,
             sources,
-            since: Instant::now(),
             size: Cell::default(),
             witness: OnceCell::new(),
         }
@@ -126,6 +123,15 @@ impl<'a> Delivery<'a> {
         self.size.get()
     }
 
+    /// Hands a purchase its answer, if the price has computed some of that.
+    pub fn keep_answer(&self) {
+        if !self.lowered.computed.is_empty()
+            && self.answer.as_ref().is_some_and(|own| own.rows().is_none())
+        {
+            self.size(ANSWER_SIZE.get());
+        }
+    }
+
     /// None if the witness is past `pricing.max_witnesses`, or cannot be traced.
     ///
     /// `has_enough` gets the number of rows found of each table, and returns the tables of which
@@ -144,7 +150,7 @@ impl<'a> Delivery<'a> {
         };
         let query = &delta::with_having_apart(self.lowered);
         let lowered = &extremes::on_leading_rows(query);
-        let patience = &Patience::new(lowered, &self.sources, self.since.elapsed());
+        let patience = &Patience::new(lowered, &self.sources);
         let trace = || {
             delta::with_stand_ins(query, |mut computed| {
                 let whole = computed.get(&query.plan).cloned();
