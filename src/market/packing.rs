@@ -190,6 +190,10 @@ pub fn unpack(mut chunk: &[u8]) -> impl Iterator<Item = Vec<Option<&str>>> {
 pub fn query_digest(lowered: &LoweredQuery, datasets: &[Dataset]) -> Digest {
     struct ByPosition<'a>(&'a [Dataset]);
     impl Render for ByPosition<'_> {
+        fn is_to_be_run(&self) -> bool {
+            false
+        }
+
         fn substitute(&mut self, plan: &Plan) -> Option<Sql> {
             let Op::Scan { table, columns } = &plan.op else { return None };
             let member = self.0.iter().find_map(|dataset| dataset.member(table.oid))?;

@@ -10,6 +10,11 @@ pub trait Render {
     /// A query to stand for the plan, with the same columns.
     fn substitute(&mut self, plan: &Plan) -> Option<Sql>;
 
+    /// A text that is only stored, to know a query again, must stay as releases have written it.
+    fn is_to_be_run(&self) -> bool {
+        true
+    }
+
     fn rows(&mut self, plan: &Plan) -> Sql {
         self.substitute(plan).unwrap_or_else(|| self.operator(plan))
     }
@@ -79,7 +84,23 @@ pub trait Render {
                 )
             }
             Op::Select(select) => {
-                let inputs: Vec<Sql> = select.inputs.iter().map(|input| self.item(input)).collect();
+                let item = |input: &Plan| match input.op {
+                    // PostgreSQL would compute a CTE again for each outer row.
+                    Op::Fence(_)
+                        if input.free.is_empty()
+                            && !plan.free.is_empty()
+                            && self.is_to_be_run() =>
+                    {
+                        let (name, rows) = (Column::new(Type::RECORD), self.rows(input));
+                        subquery(&sql!(
+                            "WITH {name} AS MATERIALIZED ({rows}) TABLE {name}",
+                            name,
+                            rows
+                        ))
+                    }
+                    _ => self.item(input),
+                };
+                let inputs: Vec<Sql> = select.inputs.iter().map(item).collect();
                 select_from(self.outputs(&select.outputs), inputs, self.exprs(&select.filters))
             }
             Op::Unnest { input, outputs } => {

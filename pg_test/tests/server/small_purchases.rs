@@ -379,3 +379,18 @@ fn without_a_floor_a_purchase_takes_the_answer_that_its_price_computed() {
         );
     }
 }
+
+#[test]
+fn a_cte_in_a_correlated_subquery_is_not_computed_for_each_row() {
+    let query = "WITH c AS (SELECT id % 200 AS part, kind, count(*) FROM t GROUP BY 1, 2)
+        SELECT part FROM c a WHERE kind = 1 AND count > (SELECT avg(count) FROM c WHERE part = a.part)";
+    for model in ["support", "provenance", "tuple"] {
+        let mut db = table(2000);
+        db.run(&format!(
+            "SELECT pricing.use_{model}_pricing('d'{})",
+            if model == "support" { ", 100, seed => 1" } else { "" }
+        ));
+        let read = rows_read(&mut db.buyer("d", 1e6), "t", &buy(query));
+        assert!((2000.0..40.0 * 2000.0).contains(&read), "{model}: {read}");
+    }
+}

@@ -59,6 +59,10 @@ struct ByIds<'a> {
 }
 
 impl Render for ByIds<'_> {
+    fn is_to_be_run(&self) -> bool {
+        false
+    }
+
     fn substitute(&mut self, plan: &Plan) -> Option<Sql> {
         let Op::Scan { table, columns } = &plan.op else { return None };
         let member = self.dataset.member(table.oid)?;
